@@ -1,0 +1,1 @@
+"""Qualities, similarities and their product. The public names are at the top level."""

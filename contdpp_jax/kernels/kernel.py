@@ -1,0 +1,74 @@
+"""The product of a quality and a similarity."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from contdpp_jax.kernels.base import Quality, Similarity
+from contdpp_jax.numerics.checks import as_finite, as_points
+from contdpp_jax.numerics.linalg import has_repeat, log_det
+from contdpp_jax.numerics.module import Module
+from contdpp_jax.numerics.transforms import compiled
+
+
+class Kernel(Module):
+    """L(x, y) = exp(log_amplitude) q(x) k(x, y) q(y).
+
+    The amplitude sets how many points a ``DPP`` has. It does not change a ``KDPP``.
+
+    >>> kernel = cd.Kernel(cd.quality.Gaussian(jnp.zeros(2), 1.0), cd.similarity.Gaussian(0.5))
+    >>> kernel.matrix(jnp.zeros((3, 2)), jnp.ones((4, 2))).shape
+    (3, 4)
+    """
+
+    def __init__(self, quality: Quality, similarity: Similarity, log_amplitude: Any = 0.0) -> None:
+        if not isinstance(quality, Quality) or not isinstance(similarity, Similarity):
+            raise ValueError(
+                "Kernel takes a quality from cd.quality, then a similarity from "
+                f"cd.similarity; got {quality!r} and {similarity!r}."
+            )
+        self.quality = quality._validated()
+        self.similarity = similarity._validated()._check_against(self.quality)
+        self.log_amplitude = as_finite(log_amplitude, "log_amplitude")
+        if self.log_amplitude.ndim:
+            raise ValueError(
+                f"log_amplitude must be a scalar, got shape {self.log_amplitude.shape}. "
+                "Batch kernels with jax.vmap."
+            )
+
+    @property
+    def dim(self) -> int:
+        """The dimension d of a point."""
+        return self.quality.dim
+
+    def matrix(self, x: Any, y: Any) -> Array:
+        """L between the rows of ``x`` (n, d) and of ``y`` (m, d), as ``(n, m)``."""
+        return _matrix(self, as_points(x, self.dim, "x"), as_points(y, self.dim, "y"))
+
+    def _log_det(self, x: Array, mask: Array) -> Array:
+        """log det L over the masked rows of ``x``."""
+        log_quality = jnp.where(mask, self.quality.log_value(x), 0)
+        weight = (2 * log_quality + mask.astype(x.dtype) * self.log_amplitude).sum()
+        possible = ~has_repeat(x, mask) & (weight != -jnp.inf)
+        value = log_det(self.similarity._matrix(x, x), mask & possible)
+        return jnp.where(possible, weight + value, -jnp.inf)
+
+
+def as_kernel(kernel: Any) -> Kernel:
+    """``kernel`` checked afresh, since an optimiser's update bypasses the constructor."""
+    if not isinstance(kernel, Kernel):
+        raise ValueError(
+            f"kernel must be a cd.Kernel(quality, similarity), got {type(kernel).__name__}."
+        )
+    return Kernel(kernel.quality, kernel.similarity, kernel.log_amplitude)
+
+
+@compiled()
+def _matrix(kernel: Kernel, x: Array, y: Array) -> Array:
+    def one(x: Array, y: Array) -> Array:
+        left, right = kernel.quality.log_value(x), kernel.quality.log_value(y)
+        weight = jnp.exp(kernel.log_amplitude + left[:, None] + right[None])
+        return weight * kernel.similarity._matrix(x, y)
+
+    return jnp.vectorize(one, signature="(n,d),(m,d)->(n,m)")(x, y)

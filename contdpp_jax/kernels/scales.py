@@ -1,0 +1,147 @@
+"""Locations, scales and covariances: their validation, and the affine maps they define."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from contdpp_jax.numerics.checks import (
+    as_finite,
+    concrete,
+    epsilon,
+    float_type,
+    precision_hint,
+    require,
+)
+from contdpp_jax.numerics.linalg import inverse_lower
+from contdpp_jax.numerics.module import Module
+
+MAX_DIM = 1024
+
+
+class Frame(Module):
+    """Coordinates u with x = loc + A u. A diagonal A is held as a vector."""
+
+    loc: Array
+    forward: Array
+    inverse: Array
+    log_det: Array
+
+    @staticmethod
+    def of(loc: Array, scale: Array | None, cov: Array | None) -> "Frame":
+        """The frame that whitens ``scale``, or ``cov`` if it is given."""
+        if cov is not None:
+            factor = jnp.linalg.cholesky(cov)
+            return Frame(loc, factor, inverse_lower(factor), jnp.log(jnp.diag(factor)).sum())
+        assert scale is not None
+        scale = jnp.broadcast_to(scale, loc.shape)
+        return Frame(loc, scale, 1 / scale, jnp.log(scale).sum())
+
+    @property
+    def is_diagonal(self) -> bool:
+        return self.forward.ndim == 1
+
+    def matrices(self) -> tuple[Array, Array]:
+        """A and its inverse, as matrices."""
+        if self.is_diagonal:
+            return jnp.diag(self.forward), jnp.diag(self.inverse)
+        return self.forward, self.inverse
+
+    def to_frame(self, x: Array) -> Array:
+        return _apply(self.inverse, x - jnp.broadcast_to(self.loc, x.shape))
+
+    def to_world(self, u: Array) -> Array:
+        return jnp.broadcast_to(self.loc, u.shape) + _apply(self.forward, u)
+
+    def stretched(self, scale: Array) -> "Frame":
+        """The frame of u / scale."""
+        if self.is_diagonal:
+            forward, inverse = self.forward * scale, self.inverse / scale
+        else:
+            forward, inverse = self.forward * scale[None], self.inverse / scale[:, None]
+        return Frame(self.loc, forward, inverse, self.log_det + jnp.log(scale).sum())
+
+    def rotated(self, rotation: Array) -> "Frame":
+        """The frame of rotationᵀ u."""
+        forward, inverse = self.matrices()
+        return Frame(self.loc, forward @ rotation, rotation.T @ inverse, self.log_det)
+
+
+def _apply(matrix: Array, x: Array) -> Array:
+    if matrix.ndim == 1:
+        return x * jnp.broadcast_to(matrix, x.shape)
+    return jnp.matmul(x, matrix.T, precision="highest")
+
+
+def as_vector(value: Any, name: str) -> Array:
+    """A finite scalar or ``(d,)`` vector."""
+    array = as_finite(value, name)
+    if array.ndim > 1 or not 1 <= array.size <= MAX_DIM:
+        raise ValueError(
+            f"{name} must be a scalar or have shape (d,) with d from 1 to the limit of "
+            f"{MAX_DIM}, got {array.shape}. Give a full covariance to Gaussian.from_cov, "
+            "and batch kernels with jax.vmap."
+        )
+    return array
+
+
+def as_scale(value: Any, name: str) -> Array:
+    """A positive scalar or ``(d,)`` vector."""
+    return require(
+        as_vector(value, name),
+        lambda v, xp: v >= np.finfo(float_type()).tiny,
+        f"{name} must be positive, got {{}}. To optimise it, work with its logarithm "
+        "through cd.unconstrain.",
+    )
+
+
+def as_covariance(value: Any, name: str) -> Array:
+    """A symmetric positive definite matrix."""
+    cov = as_finite(value, name)
+    if cov.ndim == 0:
+        cov = cov.reshape(1, 1)
+    if cov.ndim != 2 or cov.shape[0] != cov.shape[1] or not 1 <= len(cov) <= MAX_DIM:
+        raise ValueError(
+            f"{name} must have shape (d, d) with d from 1 to the limit of {MAX_DIM}, got "
+            f"{cov.shape}. Give standard deviations as a scale instead."
+        )
+    known = concrete(cov)
+    if known is None:
+        return cov  # Its Cholesky factor is NaN if it is not positive definite.
+    spread = np.sqrt(np.abs(np.diag(known)).astype(float))
+    spread[spread == 0] = 1
+    correlation = known / np.outer(spread, spread)
+    if np.abs(correlation - correlation.T).max() > 1e-3:
+        raise ValueError(f"{name} is not symmetric. Use (cov + cov.T) / 2 if that is meant.")
+    least = np.linalg.eigvalsh(correlation + correlation.T)[0] / 2
+    if least <= 4 * epsilon():
+        raise ValueError(
+            f"{name} is not positive definite in {float_type()}: scaled to a unit "
+            f"diagonal, its least eigenvalue is {least:.3g}. Drop constant or collinear "
+            f"columns, or add a small multiple of its diagonal{precision_hint()}."
+        )
+    return cov
+
+
+def check_dim(value: Array, dim: int, name: str) -> None:
+    """Refuse a vector or matrix that is not of dimension ``dim``."""
+    if value.ndim and len(value) != dim:
+        raise ValueError(
+            f"{name} has dimension {len(value)}, but the quality's loc or low has "
+            f"dimension {dim}. Make them agree, or give a scalar scale."
+        )
+
+
+def check_resolvable(position: Array, length: Array, what: str) -> Array:
+    """``position``, unless floats are too sparse there to resolve ``length``."""
+    lengths = concrete(length)
+    message = (
+        f"{what} is too narrow for the precision: near {{}} neighbouring {float_type()} "
+        f"numbers are too far apart to tell points in it apart. Centre the "
+        f"coordinates{precision_hint()}."
+    )
+    if lengths is None:
+        fine = jnp.all(jnp.abs(position) * (256 * epsilon()) <= length)
+        return position * jnp.where(fine, 1.0, jnp.nan)
+    return require(position, lambda v, xp: xp.abs(v) * (256 * epsilon()) <= lengths, message)

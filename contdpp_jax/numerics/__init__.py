@@ -1,0 +1,1 @@
+"""Private numerical tools that know nothing of DPPs."""

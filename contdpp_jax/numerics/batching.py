@@ -1,0 +1,84 @@
+"""Running one function for many keys: in chunks, and across devices."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+_ACCELERATOR_ELEMENTS = 2**26
+
+
+def chunk_size(cpu_lanes: int, elements: int, backend: str | None = None) -> int:
+    """How many lanes run in step, given the working ``elements`` of one.
+
+    A CPU is fastest with the few that stay in cache. An accelerator wants as many as fit.
+    """
+    if (backend or jax.default_backend()) == "cpu":
+        return max(cpu_lanes, 1)
+    return max(_ACCELERATOR_ELEMENTS // max(elements, 1), 1)
+
+
+def _pad(tree: Any, count: int) -> Any:
+    """Extend the first axis to ``count`` by repeating from the start."""
+    size = len(jax.tree.leaves(tree)[0])
+    if size == count:
+        return tree
+    return jax.tree.map(lambda leaf: leaf[jnp.arange(count, dtype=jnp.int32) % size], tree)
+
+
+def map_chunks(function: Callable[[Any], Any], items: Any, chunk: int) -> Any:
+    """Apply a batched ``function`` to equal chunks of ``items``, compiling it once."""
+    count = len(jax.tree.leaves(items)[0])
+    if count == 0:
+        one = jax.tree.map(lambda a: jax.ShapeDtypeStruct((1, *a.shape[1:]), a.dtype), items)
+        shapes = jax.eval_shape(function, one)
+        return jax.tree.map(lambda a: jnp.zeros((0, *a.shape[1:]), a.dtype), shapes)
+    if count <= chunk:
+        return function(items)
+    chunks = math.ceil(count / chunk)
+    chunk = math.ceil(count / chunks)
+    padded = _pad(items, chunks * chunk)
+    stacked = jax.tree.map(lambda a: a.reshape(chunks, chunk, *a.shape[1:]), padded)
+    results = lax.map(function, stacked)
+    return jax.tree.map(lambda a: a.reshape(chunks * chunk, *a.shape[2:])[:count], results)
+
+
+def map_devices(
+    function: Callable[[Any, Any], Any], shared: Any, items: Any, mesh: Mesh | None
+) -> Any:
+    """``function(shared, items)`` with the first axis of ``items`` split over ``mesh``."""
+    count = len(jax.tree.leaves(items)[0])
+    if mesh is None or count == 0:
+        return function(shared, items)
+    mesh = Mesh(mesh.devices, mesh.axis_names)  # Automatic axes, whatever the caller's are.
+    split = PartitionSpec(mesh.axis_names)
+    spread = jax.shard_map(
+        function, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+    )
+    results = spread(shared, _pad(items, math.ceil(count / mesh.size) * mesh.size))
+    return jax.tree.map(lambda a: a[:count], results)
+
+
+def as_mesh(mesh: Any) -> Mesh | None:
+    """A device mesh, or None."""
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise ValueError(
+            f"mesh must be a jax.sharding.Mesh or None, got {mesh!r}. To use every "
+            "device, pass jax.make_mesh((jax.device_count(),), ('draws',))."
+        )
+    return mesh
+
+
+def over_batch(function: Callable[..., Array], core: int, *arrays: Array) -> Array:
+    """Map ``function`` over all but the last ``core`` axes of the first array."""
+    batch = arrays[0].shape[: arrays[0].ndim - core]
+    if not batch:
+        return function(*arrays)
+    flat = tuple(a.reshape(math.prod(batch), *a.shape[len(batch) :]) for a in arrays)
+    lanes = chunk_size(32, 4096 * math.prod(flat[0].shape[1:]))
+    result = map_chunks(lambda some: jax.vmap(function)(*some), flat, lanes)
+    return result.reshape(*batch, *result.shape[1:])

@@ -1,0 +1,160 @@
+"""Turning user input into arrays, and refusing what is wrong with it.
+
+Concrete values raise ``ValueError``. Traced values cannot be seen, so they turn to NaN.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def float_type() -> np.dtype:
+    """Float32, or float64 when JAX has 64-bit values enabled."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def epsilon() -> float:
+    """Machine epsilon of ``float_type``."""
+    return float(np.finfo(float_type()).eps)
+
+
+def precision_hint() -> str:
+    """The remedy to append to a message about rounding, where there is one."""
+    if float_type() == np.float64:
+        return ""
+    return ", or use float64 (set JAX_ENABLE_X64=1)"
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf belongs to an enclosing transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def concrete(tree: Any) -> Any:
+    """``tree`` with NumPy leaves, or None if ``jit`` or ``vmap`` hides a value.
+
+    Plain ``grad`` hides nothing.
+    """
+
+    def value(leaf: Any) -> Any:
+        return leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf
+
+    leaves, layout = jax.tree.flatten(tree)
+    values = [value(leaf) for leaf in leaves]
+    if any(v is None for v in values):
+        return None
+    return layout.unflatten([np.asarray(v) for v in values])
+
+
+def as_numpy(value: Any, name: str) -> np.ndarray:
+    """A float64 NumPy array from numbers, nested lists, an array or a data frame."""
+    try:
+        array = np.asarray(value)
+        if value is None or array.dtype.kind == "c":
+            raise TypeError("not real")
+        return array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must be a rectangular array of real numbers ({error}). "
+            "Drop text columns, and give every row the same length."
+        ) from None
+
+
+def as_float(value: Any, name: str) -> Array:
+    """An array of ``float_type``. Constants stay concrete under ``jit``."""
+    if is_traced(value):
+        return jnp.asarray(value).astype(float_type())
+    with jax.core.eval_context(), np.errstate(over="ignore"):
+        return jax.device_put(as_numpy(value, name).astype(float_type()))
+
+
+def require(value: Array, holds: Callable[[Any, Any], Any], message: str) -> Array:
+    """``value`` if ``holds(value, array_module)`` is true throughout."""
+    known = concrete(value)
+    if known is None:
+        return value * jnp.where(jnp.all(holds(value, jnp)), 1.0, jnp.nan)
+    with np.errstate(all="ignore"):
+        if not np.all(holds(known, np)):
+            shown = np.array2string(known, precision=6, threshold=8)
+            raise ValueError(message.replace("{}", shown))
+    return value
+
+
+def as_finite(value: Any, name: str) -> Array:
+    """``as_float``, refusing NaN and infinity."""
+    return require(
+        as_float(value, name),
+        lambda v, xp: xp.isfinite(v),
+        f"{name} holds NaN or an infinite value: {{}}. Remove or replace it.",
+    )
+
+
+def as_count(value: Any, name: str, least: int = 0, most: int | None = None) -> int:
+    """A Python integer in ``[least, most]``."""
+    try:
+        if isinstance(value, bool):
+            raise TypeError
+        count = operator.index(value)
+    except TypeError:
+        raise ValueError(
+            f"{name} must be a Python integer, got {value!r}. It fixes an array shape, "
+            "so under jit mark it static."
+        ) from None
+    if count < least:
+        raise ValueError(f"{name} must be at least {least}, got {count}.")
+    if most is not None and count > most:
+        raise ValueError(f"{name}={count} is above the limit of {most}. Ask for less.")
+    return count
+
+
+def as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
+    """A batch shape from an integer or a sequence of them."""
+    sizes = shape if isinstance(shape, Sequence) else (shape,)
+    return tuple(as_count(size, "shape") for size in sizes)
+
+
+def as_choice(value: Any, name: str, choices: Sequence[str]) -> str:
+    """One of ``choices``."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {tuple(choices)}, got {value!r}.")
+    return value
+
+
+def as_key(key: Any) -> Array:
+    """One typed PRNG key, from a typed or a legacy one."""
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and dtype == np.uint32 and key.ndim == 1:
+        return jax.random.wrap_key_data(key)
+    typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    if not typed or key.shape:
+        raise ValueError(
+            "key must be one PRNG key, such as jax.random.key(0), and comes first. "
+            "For several keys use jax.vmap."
+        )
+    return key
+
+
+def as_points(points: Any, dim: int, name: str = "points") -> Array:
+    """Finite points of shape ``(..., n, dim)``. In one dimension ``(n,)`` will do."""
+    array = as_finite(points, name)
+    if array.ndim == 1 and (dim == 1 or array.size == 0):
+        return array.reshape(array.size, dim)
+    if array.ndim < 2 or array.shape[-1] != dim:
+        raise ValueError(
+            f"{name} must have shape (..., n, {dim}) to match the kernel's dimension, "
+            f"got {array.shape}. Put one point in each row."
+        )
+    return array
+
+
+def round_up(count: float, least: int = 8) -> int:
+    """The next size of the form 2^n or 3·2^n, so that near sizes share a compilation."""
+    size = least
+    while size < count:
+        size = size * 3 // 2 if size & (size - 1) == 0 else size * 4 // 3
+    return size

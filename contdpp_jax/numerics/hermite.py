@@ -1,0 +1,46 @@
+"""Orthonormal Hermite functions of any degree."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def hermite_reach(count: int) -> float:
+    """Beyond this, each of the first ``count`` functions has mass under 1e-19."""
+    return math.sqrt(2 * count) + 5.3
+
+
+def hermite_functions(z: Array, count: int) -> tuple[Array, Array]:
+    """h_0(z), ..., h_(count-1)(z) on a new first axis, as ``values * exp(log_scale)``.
+
+    Half of the Gaussian factor is left in ``log_scale``, which doubles the range before
+    underflow. Past that the recurrence is rescaled as it goes.
+    """
+    n = np.arange(count)
+    steps = np.sqrt([2 / (n + 1), n / (n + 1)]).T.astype(z.dtype)
+    limit = math.sqrt(-3.9 * math.log(np.finfo(z.dtype).tiny))
+    peak = math.pi**-0.25
+
+    if hermite_reach(count) <= limit:
+
+        def plain(pair: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], Array]:
+            return (pair[1], step[0] * z * pair[1] - step[1] * pair[0]), pair[1]
+
+        start = jnp.where(jnp.abs(z) < limit, peak * jnp.exp(-z * z / 4), 0)
+        return lax.scan(plain, (jnp.zeros_like(z), start), steps)[1], -z * z / 4
+
+    State = tuple[Array, Array, Array]
+
+    def rescaled(state: State, step: Array) -> tuple[State, tuple[Array, Array]]:
+        before, current, shifts = state
+        after = step[0] * z * current - step[1] * before
+        large = jnp.abs(after) > 2.0**20
+        factor = jnp.where(large, 2.0**-20, 1).astype(z.dtype)
+        return (current * factor, after * factor, shifts + large), (current, shifts)
+
+    first = (jnp.zeros_like(z), jnp.full_like(z, peak), jnp.zeros(z.shape, jnp.int32))
+    _, (values, shifts) = lax.scan(rescaled, first, steps)
+    logs = shifts.astype(z.dtype) * (20 * math.log(2))
+    return values * jnp.exp(logs - logs[-1:]), logs[-1] - z * z / 2

@@ -1,0 +1,141 @@
+"""Linear algebra that keeps its accuracy in float32 and its derivatives at ties."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from contdpp_jax.numerics.checks import epsilon
+from contdpp_jax.numerics.transforms import frozen, precise, tangent_of
+
+LOG_ZERO = -1e30
+"""Stands for log 0. Unlike -inf it gives no NaN in a difference or a derivative."""
+
+
+def is_live(log_value: Array) -> Array:
+    """Whether a logarithm is of something other than zero."""
+    return log_value > LOG_ZERO / 2
+
+
+def safe_log(x: Array) -> Array:
+    """log x, or ``LOG_ZERO`` where x ≤ 0. NaN stays NaN."""
+    return jnp.where(x <= 0, LOG_ZERO, jnp.log(jnp.where(x <= 0, 1, x)))
+
+
+def fold_last(operation: jnp.ufunc, x: Array) -> Array:
+    """Reduce the last axis. A short one is unrolled, so that the others vectorise."""
+    if x.shape[-1] > 4:
+        return operation.reduce(x, axis=-1)
+    return functools.reduce(operation, (x[..., i] for i in range(x.shape[-1])))
+
+
+def inverse_lower(factor: Array) -> Array:
+    """The inverse of a lower-triangular matrix."""
+    return solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
+
+
+def perturbation(values: Array, change: Array) -> tuple[Array, Array]:
+    """First-order rotation of eigenvectors, and the coupling that ties leave over.
+
+    ``change`` is Vᵀ dA V[:, :r] for the eigenvectors V of A. V[:, :r] moves by
+    ``V @ rotation``. Tied eigenvectors have no derivative: between those the change is
+    returned as ``coupling``, an off-diagonal part of the eigenvalue matrix.
+    """
+    rows, columns = values[:, None], values[None, : change.shape[1]]
+    gap = columns - rows
+    tied = jnp.abs(gap) <= math.sqrt(epsilon()) * jnp.abs(columns)
+    rotation = change * jnp.where(tied, 0, 1 / jnp.where(tied, 1, gap))
+    return rotation, change * (tied & ~jnp.eye(*change.shape, dtype=bool))
+
+
+def eigh_with_ties(matrix: Array) -> tuple[Array, Array, Array]:
+    """Descending eigenvalues, eigenvectors and the coupling of ``perturbation``."""
+    values, vectors = jnp.linalg.eigh(frozen(matrix))
+    values, vectors = values[::-1], vectors[:, ::-1]
+    change = vectors.T @ tangent_of(matrix) @ vectors
+    rotation, coupling = perturbation(values, change)
+    return values + jnp.diag(change), vectors + vectors @ rotation, coupling
+
+
+@jax.custom_jvp
+def gram_root(tall: Array) -> Array:
+    """A square R with RᵀR = AᵀA, in value and in first derivative, at any rank."""
+    return jnp.linalg.qr(tall, mode="r")
+
+
+@gram_root.defjvp
+@precise
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    q, r = jnp.linalg.qr(frozen(primals[0]))
+    return r, q.T @ tangents[0]
+
+
+def hadamard_root(root: Array, rows: Array, block: int = 8) -> Array:
+    """A square R with RᵀR = (rootᵀ root) ∘ (rowsᵀ rows).
+
+    Forming that product would square the condition number. Here it is never formed.
+    Blocks of ``rows`` that are lost in rounding are skipped, so put large rows first.
+    """
+    rows = jnp.pad(rows, ((0, -len(rows) % block), (0, 0)))
+    size = root.shape[1]
+    floor = epsilon() * 4 * jnp.linalg.norm(lax.stop_gradient(rows))
+
+    def absorb(result: Array, some: Array) -> Array:
+        products = (some[:, None] * root[None]).reshape(-1, size)
+        return gram_root(jnp.concatenate([result, products]))
+
+    @jax.checkpoint
+    def step(result: Array, some: Array) -> tuple[Array, None]:
+        negligible = jnp.linalg.norm(lax.stop_gradient(some)) < floor
+        return lax.cond(negligible, lambda r, _: r, absorb, result, some), None
+
+    start = jnp.zeros((size, size), root.dtype)
+    return lax.scan(step, start, rows.reshape(-1, block, size))[0]
+
+
+def pad_identity(matrix: Array, mask: Array) -> Array:
+    """``matrix`` with its unmasked rows and columns replaced by the identity's."""
+    eye = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return jnp.where(mask[:, None] & mask[None, :], matrix, eye)
+
+
+def log_det(matrix: Array, mask: Array) -> Array:
+    """log det of the masked part of a PSD matrix; -inf if singular within rounding."""
+    matrix = pad_identity(matrix, mask)
+    fixed = lax.stop_gradient(matrix)
+    regular = jnp.all(jnp.diag(jnp.linalg.cholesky(fixed)) > 0)
+    factor = jnp.linalg.cholesky(pad_identity(matrix, mask & regular))
+    failure = jnp.where(jnp.isnan(fixed).any(), jnp.nan, -jnp.inf)
+    return jnp.where(regular, 2 * jnp.log(jnp.diag(factor)).sum(), failure)
+
+
+def log_det_gram(rows: Array, mask: Array) -> Array:
+    """``log_det(rows @ rows.T, mask)``, by QR, which keeps twice the digits."""
+
+    def pivots(rows: Array, mask: Array) -> Array:
+        tall = jnp.concatenate([rows.T * mask[None], jnp.diag(~mask).astype(rows.dtype)])
+        return jnp.abs(jnp.diag(jnp.linalg.qr(tall, mode="r")))
+
+    singular = jnp.any(pivots(lax.stop_gradient(rows), mask) == 0)
+    singular |= mask.sum() > rows.shape[1]
+    return jnp.where(singular, -jnp.inf, 2 * jnp.log(pivots(rows, mask & ~singular)).sum())
+
+
+def has_repeat(rows: Array, mask: Array) -> Array:
+    """Whether two masked rows are equal."""
+    same = jnp.all(rows[:, None] == rows[None], axis=-1) & mask[:, None] & mask[None]
+    return jnp.any(same & ~jnp.eye(len(rows), dtype=bool))
+
+
+def deflate(projector: Array, vector: Array, active: Array) -> tuple[Array, Array]:
+    """Remove ``vector`` from the range of a projector; also give the direction removed.
+
+    Projecting twice stops the loss of orthogonality from growing over many steps.
+    """
+    direction = projector @ (projector @ vector)
+    norm = jnp.linalg.norm(direction)
+    direction = jnp.where(active, direction / jnp.where(active, norm, 1), 0)
+    return projector - jnp.outer(direction, direction.conj()), direction

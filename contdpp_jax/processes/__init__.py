@@ -1,0 +1,1 @@
+"""DPPs and k-DPPs. The public names are at the top level."""

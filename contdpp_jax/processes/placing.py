@@ -1,0 +1,116 @@
+"""Phase 2: placing the points of a projection DPP, one after another.
+
+Given orthonormal φ, the next point has density |P φ(x)|² over the rank of P, where P
+projects out φ at the points already placed. The order is exchangeable.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from contdpp_jax.numerics.linalg import deflate
+from contdpp_jax.processes.choosing import ENVELOPE, EXHAUSTED, OK
+from contdpp_jax.processes.spans import Span
+from contdpp_jax.spectra.basis import Basis
+
+PATIENCE = 40
+"""A draw gives up after this many times the proposals that its last point expects."""
+
+
+def by_inverse_cdf(key: Array, span: Span, basis: Basis, prepared: Any, dim: int) -> Array:
+    """The route of Affandi, Fox and Taskar, for one draw.
+
+    The density is an even mixture of f² over any orthonormal basis f of what is left. A
+    random direction picks one f, and each coordinate of the point inverts its CDF.
+    """
+    size, dtype = len(span.active), span.mass.dtype
+
+    def place(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        points, projector = state
+        for_direction, for_point = jax.random.split(jax.random.fold_in(key, i))
+        direction = deflate(projector, jax.random.normal(for_direction, (size,)), jnp.bool_(True))[
+            1
+        ]
+        u = span.draw(basis, prepared, for_point, direction)
+        features = span.features(basis, u[None])[:, 0]
+        return points.at[i].set(u), deflate(
+            projector, features / jnp.abs(features).max(), jnp.bool_(True)
+        )[0]
+
+    start = (jnp.zeros((size, dim), dtype), jnp.diag(span.active.astype(dtype)))
+    return lax.fori_loop(jnp.int32(0), span.active.sum(dtype=jnp.int32), place, start)[0]
+
+
+class _Lanes(NamedTuple):
+    points: Array  # (lanes, size, d)
+    projector: Array  # (lanes, size, size)
+    left: Array  # points still to place
+    status: Array
+
+
+def by_rejection(
+    keys: Array, spans: Span, wanted: Array, basis: Basis, dim: int, pool: int
+) -> tuple[Array, Array]:
+    """Rejection from each span's envelope, for several draws in step: points and status.
+
+    Proposals come in pools. A proposal's margin is |Pφ|² less its uniform share of the
+    envelope. Margins only fall as points are placed, so the first positive one is always
+    the next point, and one pool serves many points.
+    """
+    lanes, size = spans.active.shape
+    dtype = spans.mass.dtype
+    counts = jnp.where(wanted, spans.active.sum(1, dtype=jnp.int32), 0)
+    budget = PATIENCE * spans.mass / pool + 2 * size
+    slots = jnp.arange(pool, dtype=jnp.int32)
+
+    def refill(carry: tuple[Array, _Lanes]) -> tuple[Array, _Lanes]:
+        turn, state = carry
+
+        def propose(key: Array, span: Span) -> tuple[Array, ...]:
+            return span.propose(basis, jax.random.fold_in(key, turn), pool)
+
+        u, features, envelope, uniforms = jax.vmap(propose)(keys, spans)
+        residual = (features * (state.projector @ features)).sum(1)
+        sound = jnp.all(residual <= envelope * 1.001, axis=1)
+        margin = residual - uniforms * envelope
+
+        def first(margin: Array, left: Array) -> Array:
+            slot = jnp.where(margin > 0, slots[None], pool).min(1)
+            return jnp.where(left > 0, slot, pool)
+
+        def accept(inner: tuple[Array, ...]) -> tuple[Array, ...]:
+            slot, margin, projector, left, taken = inner
+            found = slot < pool
+            chosen = jax.vmap(lambda f, j: lax.dynamic_index_in_dim(f, j, 1, False))(features, slot)
+            projector, direction = jax.vmap(deflate)(projector, chosen, found)
+            margin -= jnp.einsum("lk,lkn->ln", direction, features) ** 2
+            margin = jnp.where(slots[None] > slot[:, None], margin, -1)
+            here = found[:, None] & (
+                jnp.arange(size, dtype=jnp.int32)[None] == (counts - left)[:, None]
+            )
+            left -= found
+            return (
+                first(margin, left),
+                margin,
+                projector,
+                left,
+                jnp.where(here, slot[:, None], taken),
+            )
+
+        none = jnp.full((lanes, size), pool, jnp.int32)
+        start = (first(margin, state.left), margin, state.projector, state.left, none)
+        _, _, projector, left, taken = lax.while_loop(lambda s: s[0].min() < pool, accept, start)
+        new = jnp.take_along_axis(u, taken[..., None], axis=1, mode="clip")
+        points = jnp.where((taken < pool)[..., None], new, state.points)
+        status = jnp.where((left > 0) & ~(turn.astype(dtype) < budget), EXHAUSTED, state.status)
+        status = jnp.where((state.left > 0) & ~sound, ENVELOPE, status)
+        return turn + 1, _Lanes(points, projector, jnp.where(status == OK, left, 0), status)
+
+    projector = jax.vmap(jnp.diag)(spans.active.astype(dtype))
+    start = _Lanes(
+        jnp.zeros((lanes, size, dim), dtype), projector, counts, jnp.full(lanes, OK, jnp.int32)
+    )
+    state = lax.while_loop(lambda c: c[1].left.max() > 0, refill, (jnp.int32(0), start))[1]
+    return state.points, state.status

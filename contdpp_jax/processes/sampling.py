@@ -1,0 +1,121 @@
+"""Both phases together, for a batch of draws: routes, chunks, devices and failures."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from contdpp_jax.numerics.batching import chunk_size, map_chunks, map_devices
+from contdpp_jax.numerics.checks import concrete, precision_hint
+from contdpp_jax.processes import choosing
+from contdpp_jax.processes.choosing import INVALID, OK, Choice
+from contdpp_jax.processes.placing import by_inverse_cdf, by_rejection
+from contdpp_jax.processes.spans import Span, span_of
+from contdpp_jax.spectra.spectrum import Spectrum
+from contdpp_jax.spectra.tensor import TensorBasis
+
+METHODS = ("auto", "inverse_cdf")
+
+_MESSAGES = {
+    choosing.OVERFLOW: "had more points than max_points. Raise max_points, or leave it out",
+    choosing.EXHAUSTED: "ran out of proposals in a rejection loop. Raise the spectrum's rank, "
+    "or use method='inverse_cdf'",
+    choosing.DEGREE: "needed a Hermite function of higher degree than is tabulated. Raise the "
+    "spectrum's rank, or leave it out",
+    choosing.INVALID: "came out as NaN: the kernel is invalid, or k is above the numerical "
+    "rank. Build the process outside jit to see which",
+    choosing.ENVELOPE: "met a density above its rejection envelope, through rounding or a "
+    "profile that is not smooth. Use method='inverse_cdf'",
+}
+
+
+def draw_sets(
+    process: Any,
+    choose: Callable[[Any, Array], Choice],
+    keys: Array,
+    method: str,
+    mesh: Mesh | None,
+) -> tuple[Array, Array, Array]:
+    """Points ``(n, size, d)``, counts and statuses: one draw a key, NaN where it failed."""
+    size = jax.eval_shape(choose, process, jax.random.key(0)).index.shape[0]
+    pool, lanes = _layout(process.spectrum, size, method)
+
+    def on_device(process: Any, keys: Array) -> tuple[Array, Array, Array]:
+        spectrum = process.spectrum
+        valid = process._is_valid()
+        pure = spectrum._mixing is None
+        prepared = spectrum._basis.prepare() if method == "inverse_cdf" and not pure else None
+
+        def chunk(keys: Array) -> tuple[Array, Array, Array]:
+            pairs = jax.vmap(jax.random.split)(keys)
+            choice = jax.vmap(lambda key: choose(process, key))(pairs[:, 0])
+            status = jnp.where(valid, choice.status, INVALID)
+            choice = choice._replace(count=jnp.where(status == OK, choice.count, 0))
+            spans = jax.vmap(lambda c: span_of(spectrum, c))(choice)
+            if method == "inverse_cdf":
+                u = jax.vmap(
+                    lambda k, s: by_inverse_cdf(k, s, spectrum._basis, prepared, spectrum.dim)
+                )(pairs[:, 1], spans)
+            else:
+                u, placing = _fastest(pairs[:, 1], spans, spectrum, pool)
+                status = jnp.where(status == OK, placing, status)
+            x = spectrum._to_world(u)
+            status = jnp.where((status == OK) & ~jnp.isfinite(x).all((1, 2)), INVALID, status)
+            return jnp.where((status == OK)[:, None, None], x, jnp.nan), choice.count, status
+
+        return map_chunks(chunk, keys, lanes)
+
+    return map_devices(on_device, process, keys, mesh)
+
+
+def _fastest(keys: Array, spans: Span, spectrum: Spectrum, pool: int) -> tuple[Array, Array]:
+    """Rejection, but inversion for any draw whose envelope is too loose to be worth it.
+
+    The route depends on the chosen eigenfunctions alone, so the law is the same.
+    """
+    basis, dim = spectrum._basis, spectrum.dim
+    if isinstance(basis, TensorBasis):
+        return by_rejection(keys, spans, jnp.ones(len(keys), bool), basis, dim, pool)
+    counts = spans.active.sum(1).astype(spans.mass.dtype)
+    dear = spans.mass * (jnp.log1p(counts) + 0.5) > counts * dim * basis.draw_cost()
+    u, status = by_rejection(keys, spans, ~dear, basis, dim, pool)
+
+    def invert(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        u, pending = state
+        lane = jnp.argmax(pending)
+        span = jax.tree.map(lambda leaf: leaf[lane], spans)
+        points = by_inverse_cdf(keys[lane], span, basis, basis.prepare(), dim)
+        return u.at[lane].set(points), pending.at[lane].set(False)
+
+    return lax.while_loop(lambda state: state[1].any(), invert, (u, dear))[0], status
+
+
+def _layout(spectrum: Spectrum, size: int, method: str) -> tuple[int, int]:
+    """Proposals in a pool, and draws in a chunk. Only the chunk depends on the backend."""
+    if spectrum._mixing is None:
+        pool = 16 * math.ceil(min(size * (math.log(size) + 2), max(512, size)) / 16)
+        width = size + spectrum.dim * vars(spectrum._basis)["cells"].masses.shape[1]
+    else:
+        pool = 16 * math.ceil(min(size * (4 + 4 * spectrum.dim), max(256, size)) / 16)
+        width = size + spectrum._mixing.shape[0]
+    elements = pool * width + size * size
+    if method == "inverse_cdf":
+        return pool, chunk_size(min(2**19 // elements, 16), 64 * elements)
+    return pool, chunk_size(min(2**18 // elements, 32), 4 * elements)
+
+
+def raise_on_failure(status: Array) -> None:
+    """Name the cause if any concrete draw failed."""
+    if isinstance(status, jax.Array) and not isinstance(status, jax.core.Tracer):
+        if not status.is_fully_addressable:  # Across hosts, reduce where the shards live.
+            status = jnp.max(status, initial=OK)
+    known = concrete(status)
+    if known is not None and known.any():
+        code = int(known.max())
+        hint = precision_hint() if code in (choosing.INVALID, choosing.ENVELOPE) else ""
+        raise ValueError(f"{np.sum(known == code)} of {known.size} draws {_MESSAGES[code]}{hint}.")

@@ -1,0 +1,127 @@
+"""The unbiased derivative of a k-DPP's draw: the sorted implicit estimator.
+
+Sort the points by their first coordinate t_1 < ... < t_k, and read each coordinate as the
+inverse of its conditional distribution function at a uniform u. Holding every u fixed as
+the kernel moves carries the exact law to the exact law. That includes the change in which
+eigenfunctions are chosen, which differentiating phase 2 alone would miss.
+
+With P projecting out the features of the points before i, m = k - i + 1, and C(t) the dual
+matrix over first coordinates above t, u_i = e_m(P C(t_i) P) / e_m(P C(t_(i-1)) P). Later
+coordinates have ratios of derivatives of e_m along slices of C.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from contdpp_jax.numerics.checks import epsilon
+from contdpp_jax.numerics.linalg import deflate
+from contdpp_jax.numerics.symmetric import Contour
+from contdpp_jax.spectra.spectrum import Spectrum
+
+
+def _forms(spectrum: Spectrum, root: Array, u: Array) -> tuple[Array, Array, Array]:
+    """The two stacks of ``Basis.sections`` for the features, and the features at ``u``."""
+    values = spectrum._basis.evaluate(u[None])[0][:, 0]
+    if spectrum._mixing is not None:
+        beyond, at = spectrum._basis.sections(u, spectrum._mixing @ root.T)
+        return beyond, at, root @ (values @ spectrum._mixing)
+    beyond, at = spectrum._basis.sections(u, None if root.ndim == 1 else root.T)
+    if root.ndim == 2:
+        return beyond, at, root @ values
+    scale = jnp.outer(root, root)[None]
+    return beyond * scale, at * scale, root * values
+
+
+def _project(projector: Array, matrix: Array) -> Array:
+    return projector @ matrix @ projector
+
+
+def _linearise(matrix: Array, slices: Array, m: Array, most: int) -> tuple[Array, Array, Array]:
+    """∇ log e_m at ``matrix``; and for each slice S, T = ⟨∇ log e_m, S⟩ and ∇T."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    logs = jnp.log(jnp.maximum(values, 1e-3 * epsilon() * values[-1]))
+    contour = Contour.around(logs, m, most)
+    radius = jnp.exp(contour.log_radius).astype(contour.phases.dtype)
+    # z / (1 + zν): its average is ∂ log e_m / ∂ν, and products give the second derivatives.
+    resolvent = (1 - contour.shares(logs)) * (radius * contour.phases)[:, None]
+    first = contour.average(resolvent)
+    pairs = ((resolvent * contour.weights[:, None]).T @ resolvent).real
+
+    def along(piece: Array) -> tuple[Array, Array]:
+        turned = vectors.T @ piece @ vectors
+        diagonal = jnp.diag(turned)
+        total = first @ diagonal
+        slope = jnp.diag(pairs @ diagonal - total * first) - pairs * turned
+        return total, vectors @ slope @ vectors.T
+
+    return (vectors * first[None]) @ vectors.T, *jax.vmap(along)(slices)
+
+
+def frame_velocity(spectrum: Spectrum, change: Spectrum, u: Array) -> Array:
+    """How the ``(k, d)`` frame coordinates of one draw move as the spectrum does."""
+    k, dim = u.shape
+    order = jnp.argsort(u[:, 0])
+    eye = jnp.eye(spectrum.rank, dtype=u.dtype)
+
+    def root_of(spectrum: Spectrum) -> tuple[Array, Array]:
+        logs = spectrum.log_eigenvalues - spectrum.log_eigenvalues[0]
+        if spectrum._coupling is None and spectrum._shear is None:
+            root = jnp.exp(logs / 2)
+        else:
+            root = spectrum._root_times(eye)
+        return root, Contour.around(logs, k, k).log_value
+
+    (root, _), (root_change, log_e_change) = jax.jvp(root_of, (spectrum,), (change,))
+
+    def step(carry: tuple[Array, ...], item: tuple[Array, Array]) -> tuple[tuple, Array]:
+        projector, projector_change, denominator_change = carry
+        point, m = item
+        beyond, at, _ = _forms(spectrum, root, point)
+        slices = jnp.concatenate([beyond[1:], at])
+        gradient, totals, slopes = _linearise(
+            _project(projector, beyond[0]), jax.vmap(_project, (None, 0))(projector, slices), m, k
+        )
+        # Each log T is linear in the changes of C(t), of its slice and of P, with these weights.
+        slopes = jnp.concatenate([gradient[None], slopes / totals[:, None, None]])
+        on_dual = jax.vmap(_project, (None, 0))(projector, slopes)
+        on_slice = _project(projector, gradient)
+        on_projector = 2 * slopes @ (projector @ beyond[0])[None]
+        on_projector = on_projector.at[1:].add(
+            2 * (gradient @ projector)[None] @ slices / totals[:, None, None]
+        )
+
+        def logs(spectrum: Spectrum, root: Array, projector_: Array, point: Array) -> tuple:
+            """To first order: each log u, less the first one's denominator; and the next state."""
+            beyond, at, features = _forms(spectrum, root, point)
+            parts = (on_dual * beyond[:1]).sum((1, 2)) + (on_projector * projector_[None]).sum(
+                (1, 2)
+            )
+            own = (jnp.concatenate([beyond[1:], at]) * on_slice[None]).sum((1, 2)) / totals
+            parts = parts.at[1:].add(own)
+            log_u = parts[:dim] - jnp.pad(parts[dim:-1], (1, 0))
+            left = projector_ @ features
+            here = features @ on_slice @ features
+            # The next denominator is T(FFᵀ) e_m / |PF|², in which F's own scale cancels.
+            onward = parts[0] + parts[-1] - own[-1] + jnp.log(here) - jnp.log(left @ left)
+            return log_u, (deflate(projector_, features, jnp.bool_(True))[0], onward)
+
+        jacobian = jax.jacfwd(lambda p: logs(spectrum, root, projector, p))(point)
+        _, (drift, (projector_drift, onward_drift)) = jax.jvp(
+            lambda *args: logs(*args, point),
+            (spectrum, root, projector),
+            (change, root_change, projector_change),
+        )
+        drift -= denominator_change * jnp.eye(dim, dtype=u.dtype)[0]
+        velocity = -jax.scipy.linalg.solve_triangular(jacobian[0], jnp.eye(dim), lower=True) @ drift
+        by_projector, by_onward = jacobian[1]
+        onward = (
+            logs(spectrum, root, projector, point)[1][0],
+            projector_drift + by_projector @ velocity,
+            onward_drift + by_onward @ velocity,
+        )
+        return onward, velocity
+
+    start = (eye, 0 * log_e_change * eye, log_e_change)
+    items = (u[order], jnp.arange(k, 0, -1, dtype=jnp.int32))
+    return lax.scan(step, start, items)[1][jnp.argsort(order)]

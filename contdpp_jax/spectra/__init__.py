@@ -1,0 +1,1 @@
+"""Eigendecompositions of a kernel. The public names are at the top level."""

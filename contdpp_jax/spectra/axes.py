@@ -1,0 +1,126 @@
+"""Families of orthonormal functions of one variable, one family for each axis."""
+
+import abc
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from contdpp_jax.kernels.base import SeparableQuality
+from contdpp_jax.numerics.cells import Cells
+from contdpp_jax.numerics.checks import float_type, round_up
+from contdpp_jax.numerics.hermite import hermite_functions, hermite_reach
+from contdpp_jax.numerics.module import Module, static
+from contdpp_jax.numerics.quadrature import (
+    ORDER,
+    even_edges,
+    panel_rule,
+    piecewise,
+    to_legendre,
+)
+
+
+class Axes(Module):
+    """r functions on each axis."""
+
+    @abc.abstractmethod
+    def scaled(self, u: Array) -> tuple[Array, Array]:
+        """From ``(d, n)`` coordinates, values ``(r, d, n)`` and log scales ``(d, n)``."""
+
+    @abc.abstractmethod
+    def edges(self) -> Array:
+        """Quadrature panels ``(A, P + 1)``, where A is d, or 1 if the axes are alike."""
+
+    def only(self, axis: Array | int) -> Self:
+        """The functions of one axis."""
+        return self
+
+    def values(self, u: Array) -> Array:
+        values, log_scale = self.scaled(u)
+        return values * jnp.exp(log_scale)[None]
+
+    def cells(self, dim: int, splits: int = 16) -> Cells:
+        """Envelopes, with more cells in high dimension, where their slack compounds."""
+        fixed = lax.stop_gradient(self)
+        edges = fixed.edges()
+        splits = max(splits, round_up(48 * dim / (edges.shape[1] - 1)))
+        return Cells.above(lambda u: fixed.values(u.T).T, split_edges(edges, splits))
+
+
+def split_edges(edges: Array, splits: int) -> Array:
+    """Cut each panel of ``(A, P + 1)`` edges into equal parts."""
+    fractions = (np.arange(splits) / splits).astype(edges.dtype)
+    inner = edges[:, :-1, None] + jnp.diff(edges)[..., None] * fractions[None, None]
+    return jnp.concatenate([inner.reshape(len(edges), -1), edges[:, -1:]], axis=1)
+
+
+class HermiteAxes(Axes):
+    count: int = static()
+
+    def scaled(self, u: Array) -> tuple[Array, Array]:
+        return hermite_functions(u, self.count)
+
+    def edges(self) -> Array:
+        return even_edges(hermite_reach(self.count), self.count // 2 + 16)[None]
+
+
+class PiecewiseAxes(Axes):
+    coefficients: Array  # (d, panels, ORDER, r), in Legendre polynomials
+    half_width: Array  # (d,)
+
+    @staticmethod
+    def through(vectors: Array, half_width: Array) -> "PiecewiseAxes":
+        """From ``(d, nodes, r)`` values that carry the roots of the quadrature weights."""
+        dim, size, count = vectors.shape
+        weights = jax.vmap(lambda w: panel_rule(even_edges(w, size // ORDER))[1])(half_width)
+        values = (vectors / jnp.sqrt(weights)[..., None]).reshape(dim, -1, ORDER, count)
+        return PiecewiseAxes(jnp.einsum("ij,apjr->apir", to_legendre(), values), half_width)
+
+    def scaled(self, u: Array) -> tuple[Array, Array]:
+        values = jax.vmap(piecewise)(self.coefficients, self.half_width, u)
+        return jnp.transpose(values, (2, 0, 1)), 0 * u
+
+    def edges(self) -> Array:
+        return jax.vmap(lambda w: even_edges(w, self.coefficients.shape[1]))(self.half_width)
+
+    def only(self, axis: Array | int) -> Self:
+        return jax.tree.map(lambda leaf: leaf[axis][None], self)
+
+    def cells(self, dim: int, splits: int = 32) -> Cells:
+        return super().cells(dim, splits)
+
+
+class PolynomialAxes(Axes):
+    """q(u) p_m(u), where u p_m = links[m + 1] p_(m+1) + centres[m] p_m + links[m] p_(m-1)."""
+
+    quality: SeparableQuality
+    centres: Array
+    links: Array
+
+    @staticmethod
+    def of(quality: SeparableQuality, degree: int) -> "PolynomialAxes":
+        """Orthonormalise by Stieltjes' procedure."""
+        quality = lax.stop_gradient(quality)
+        nodes, weights = panel_rule(quality._wide_edges())
+        current = jnp.sqrt(weights) * jnp.exp(quality.log_profile(nodes))
+        current /= jnp.linalg.norm(current)
+        before = jnp.zeros_like(current)
+        centres, links = [], [jnp.zeros((), float_type())]
+        for _ in range(degree):
+            centres.append(current @ (nodes * current))
+            after = (nodes - centres[-1]) * current - links[-1] * before
+            links.append(jnp.linalg.norm(after))
+            before, current = current, after / links[-1]
+        return PolynomialAxes(quality, jnp.stack([*centres, links[0]]), jnp.stack(links))
+
+    def scaled(self, u: Array) -> tuple[Array, Array]:
+        values = [jnp.zeros_like(u), jnp.ones_like(u)]
+        for m in range(len(self.links) - 1):
+            after = (u - self.centres[m]) * values[-1] - self.links[m] * values[-2]
+            values.append(after / self.links[m + 1])
+        return jnp.stack(values[1:]), self.quality._log_root_density(u)
+
+    def edges(self) -> Array:
+        return self.quality._wide_edges()[None]

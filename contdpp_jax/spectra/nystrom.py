@@ -1,0 +1,218 @@
+"""The Nyström approximation: choosing landmarks, and decomposing the result."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from contdpp_jax.kernels.base import SeparableQuality
+from contdpp_jax.kernels.kernel import Kernel, as_kernel
+from contdpp_jax.kernels.similarity import Polynomial
+from contdpp_jax.numerics.checks import as_choice, as_count, as_key, as_points, epsilon, round_up
+from contdpp_jax.numerics.linalg import hadamard_root, inverse_lower, pad_identity
+from contdpp_jax.numerics.quadrature import even_edges, panel_rule
+from contdpp_jax.numerics.transforms import compiled, eagerly, frozen, tangent_of, tangent_only
+from contdpp_jax.spectra import grids
+from contdpp_jax.spectra.dual import dual_from_root, log_shortfall
+from contdpp_jax.spectra.landmarks import LandmarkBasis, shear_exponent
+from contdpp_jax.spectra.polynomial import polynomial_features
+from contdpp_jax.spectra.spectrum import Spectrum
+from contdpp_jax.spectra.weighted import MAX_DENSE_RANK, MAX_ENVELOPE_DIM, axis_envelope
+
+
+def nystrom(key: Array, kernel: Kernel, rank: int, landmarks: Any = "pivoted") -> Spectrum:
+    """L~(x, y) = L(x, Z) L(Z, Z)⁻¹ L(Z, y), for ``rank`` landmarks Z.
+
+    Args:
+        key: Draws the landmarks, or their candidates.
+        kernel: Any built-in pair, or separable subclasses.
+        rank: The number of landmarks. Those that add nothing but rounding are ignored.
+        landmarks: ``"pivoted"`` greedily takes the candidate that is worst explained so
+            far. ``"iid"`` draws them from q, as Affandi, Fox and Taskar do. A ``(rank, d)``
+            array gives them outright.
+
+    >>> kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), cd.similarity.Gaussian(0.5))
+    >>> jnp.exp(cd.nystrom(jax.random.key(0), kernel, 16).log_eigenvalues[0]).round(2)
+    Array(0.89, dtype=float32)
+    """
+    key, kernel = as_key(key), as_kernel(kernel)
+    rank = as_count(rank, "rank", 1, MAX_DENSE_RANK)
+    given, pivoted = None, False
+    if isinstance(landmarks, str):
+        pivoted = as_choice(landmarks, "landmarks", ("pivoted", "iid")) == "pivoted"
+    else:
+        given = as_points(landmarks, kernel.dim, "landmarks")
+        if given.shape != (rank, kernel.dim):
+            raise ValueError(
+                f"landmarks must have shape (rank, d) = {(rank, kernel.dim)}, got {given.shape}. "
+                "Pass rank=len(landmarks)."
+            )
+    if isinstance(kernel.similarity, Polynomial):
+        return eagerly(lambda *a: _polynomial(*a, rank, pivoted), key, kernel, given)
+    grids.separable_parts(kernel, "nystrom")
+    panels = max(grids.default_panels(kernel), round_up(rank ** (1 / kernel.dim) / 6))
+    panels = grids.sound_panels(kernel, min(panels, grids.MAX_PANELS), "nystrom")
+    return eagerly(lambda *a: _separable(*a, rank, pivoted, panels), key, kernel, given)
+
+
+def _candidates(
+    key: Array, quality: SeparableQuality, half_width: Array, rank: int, pivoted: bool
+) -> Array:
+    """Points from q in its own frame. For pivoting: many, and in low dimension more spread."""
+    count = max(4096, 8 * rank) if pivoted else rank
+    power = 0.5 if pivoted and quality.dim <= 3 else 1.0
+    edges = even_edges(half_width, 2048)
+    masses = jnp.exp(power * quality.log_profile((edges[1:] + edges[:-1]) / 2))
+    cumulative = jnp.pad(jnp.cumsum(masses), (1, 0))
+    uniforms = jax.random.uniform(key, (count, quality.dim))
+    return lax.stop_gradient(jnp.interp(uniforms * cumulative[-1], cumulative, edges))
+
+
+def _pivot(column: Callable[[Array], Array], log_weight: Array, rank: int) -> tuple[Array, Array]:
+    """Greedy Cholesky of a unit-diagonal matrix K: the pivots, and W with Wᵀ K W = I on them.
+
+    Each pivot has the largest residual times weight. Once no residual stands clear of
+    rounding, the remaining columns of W are zero.
+    """
+
+    def step(state: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], tuple]:
+        factor, residual = state
+        clear = residual > 64 * epsilon()
+        pivot = jnp.argmax(jnp.where(clear, jnp.log(residual) + log_weight, -jnp.inf))
+        live = clear[pivot]
+        row = (column(pivot) - factor[:, pivot] @ factor) * lax.rsqrt(residual[pivot])
+        row = jnp.where(live, row, 0)
+        return (factor.at[i].set(row), (residual - row**2).at[pivot].set(0)), (pivot, live)
+
+    start = (jnp.zeros((rank, len(log_weight)), log_weight.dtype), jnp.ones_like(log_weight))
+    (factor, _), (pivots, live) = lax.scan(step, start, jnp.arange(rank))
+    return pivots, inverse_lower(pad_identity(factor[:, pivots].T, live)).T * live[None]
+
+
+def _follow(whitening: Array, matrix: Array) -> Array:
+    """``whitening`` with the derivative that keeps it whitening ``matrix``."""
+    return whitening - whitening @ (whitening.T @ tangent_of(matrix) @ whitening) / 2
+
+
+@compiled("rank", "pivoted")
+def _polynomial(
+    key: Array, kernel: Kernel, given: Array | None, rank: int, pivoted: bool
+) -> Spectrum:
+    quality = grids.separable_quality(kernel, "nystrom")
+    frame = quality._frame()
+    basis, weights, log_scale = polynomial_features(kernel)
+    if given is None:
+        u = _candidates(key, quality, jnp.asarray(min(quality.reach, 20.0)), rank, pivoted)
+    else:
+        u = frame.to_frame(given)
+    values, log_weight = basis.evaluate(u)
+    features = weights.T @ values
+    length = lax.stop_gradient(jnp.linalg.norm(features, axis=0))
+    features /= jnp.where(length == 0, jnp.inf, length)[None]
+    fixed = frozen(features)
+    log_weight = 2 * (jnp.maximum(lax.stop_gradient(log_weight), -1e3) + jnp.log(length))
+    pivots, whitening = _pivot(lambda i: fixed[:, i] @ fixed, log_weight, min(rank, len(features)))
+    chosen = features[:, pivots]
+    dual = dual_from_root(weights @ chosen @ _follow(whitening, chosen.T @ chosen), None)
+    missing = log_scale + log_shortfall(jnp.log((weights**2).sum()), dual.log_values)
+    return Spectrum(
+        kernel, _frame=frame, _basis=basis, _log_missing=missing, **dual.fields(log_scale)
+    )
+
+
+@compiled("rank", "pivoted", "panels")
+def _separable(
+    key: Array, kernel: Kernel, given: Array | None, rank: int, pivoted: bool, panels: int
+) -> Spectrum:
+    quality, similarity = grids.separable_parts(kernel, "nystrom")
+    frame, scales, rotation, shear = grids.common_axes(kernel)
+    widths = grids.half_widths(kernel, scales, panels)
+    if given is None:
+        u = _candidates(key, quality, widths.max(), rank, pivoted)
+        u = u if rotation is None else u @ rotation
+    else:
+        u = frame.to_frame(given)
+    scaled = u / scales[None]
+    fixed = frozen(scaled)
+    log_weight = 2 * jnp.maximum(quality.log_profile(lax.stop_gradient(u)), -1e3).sum(1)
+    pivots, whitening = _pivot(
+        lambda i: similarity._product(fixed - fixed[i][None]), log_weight, rank
+    )
+    landmarks, scaled = u[pivots], scaled[pivots]
+    matrix = similarity._product(scaled[:, None] - scaled[None])
+    if shear is not None:
+        matrix *= 1 + tangent_only(shear_exponent, shear, landmarks, landmarks)
+
+    basis, root, excess_root = _tabulate(kernel, landmarks, scales, shear, widths, panels)
+    log_norms = jnp.log(basis.norms).sum(0)
+    weights = jnp.exp(log_norms - log_norms.max())[:, None] * _follow(whitening, matrix)
+    extra = None if shear is None else tangent_only(_sheared_gram, shear, landmarks, scales, root)
+    dual = dual_from_root(weights, root, extra)
+    log_trace = kernel.log_amplitude + quality.log_mass()
+    excess = None
+    if excess_root is not None:
+        stretched = excess_root @ lax.stop_gradient(dual.mixing)
+        excess = stretched.T @ stretched
+    return Spectrum(
+        kernel,
+        _frame=frame,
+        _basis=basis,
+        _log_missing=log_trace
+        + log_shortfall(-2 * log_norms.max(), dual.log_values)
+        + 2 * log_norms.max(),
+        _log_ceiling=log_trace,
+        _excess=excess,
+        **dual.fields(log_trace + 2 * log_norms.max()),
+    )
+
+
+def _tabulate(
+    kernel: Kernel, landmarks: Array, scales: Array, shear: Array | None, widths: Array, panels: int
+) -> tuple[LandmarkBasis, Array, Array | None]:
+    """The basis, with roots of its Gram matrix in L² and in the envelope's metric."""
+    quality, similarity = grids.separable_parts(kernel, "nystrom")
+    rank, dim = landmarks.shape
+    edges = jax.vmap(lambda w: even_edges(w, panels))(widths)
+    if similarity._kinked:
+        kinks = jnp.clip(lax.stop_gradient(landmarks.T), -widths[:, None], widths[:, None])
+        edges = jnp.sort(jnp.concatenate([edges, kinks], axis=1), axis=1)
+    ones = jnp.ones((dim, rank), scales.dtype)
+    basis = LandmarkBasis(
+        quality, None, similarity, landmarks, scales, shear, edges, ones, ones, ones
+    )
+
+    def tabulate(a: Array) -> tuple[Array, ...]:
+        nodes, weights = panel_rule(edges[a])
+        table = basis.factors(a, nodes) * jnp.sqrt(weights)[:, None]
+        norms = jnp.maximum(jnp.linalg.norm(lax.stop_gradient(table), axis=0), 1e-9)
+        table /= norms[None]
+        left, singular, _ = jnp.linalg.svd(frozen(table), full_matrices=False)
+        return norms, table, left, singular, left.T @ table
+
+    norms, tables, left, singular, rows = lax.map(tabulate, jnp.arange(dim))
+    root, later = _sweep(rows)
+    cells = excess_root = None
+    if dim <= MAX_ENVELOPE_DIM and not similarity._kinked:
+        cells, stretch = axis_envelope(left, singular, widths, power=1)
+        excess_root = _sweep(lax.stop_gradient(rows) * stretch[..., None])[0]
+    tables, later = lax.stop_gradient((tables, later))
+    return basis._replace(cells=cells, norms=norms, tables=tables, later=later), root, excess_root
+
+
+def _sweep(rows: Array) -> tuple[Array, Array]:
+    """Roots of the Gram matrix over all axes, and over those after each, from each axis's."""
+    dim, count, rank = rows.shape
+    if dim == 1:
+        return rows[0], jnp.ones((1, 1, rank), rows.dtype)
+    last = jnp.pad(rows[-1], ((0, rank - count), (0, 0)))
+    root, later = lax.scan(lambda r, a: (hadamard_root(r, a), r), last, rows[:-1], reverse=True)
+    return root, jnp.concatenate([later, jnp.zeros_like(last).at[0].set(1)[None]])
+
+
+def _sheared_gram(shear: Array, landmarks: Array, scales: Array, root: Array) -> Array:
+    """What ``shear`` adds to the Gram matrix. B_j B_k is a Gaussian about pull_j + pull_k."""
+    pull = landmarks / (2 + 2 * scales**2)[None]
+    half = shear_exponent(shear, pull - landmarks, -pull)
+    return (root.T @ root) * (half + half.T)
