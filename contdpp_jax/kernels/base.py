@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array, lax
 
 from contdpp_jax.kernels.scales import Frame, as_scale, as_vector, check_dim, check_resolvable
-from contdpp_jax.numerics.checks import concrete
+from contdpp_jax.numerics.checks import as_key, concrete
 from contdpp_jax.numerics.linalg import fold_last, safe_log
 from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.quadrature import even_edges, panel_rule, widening_edges
 from contdpp_jax.numerics.roots import invert_cdf, panel_masses
+from contdpp_jax.numerics.streams import seeds, uniforms
 
 
 class Quality(Module):
@@ -78,6 +79,7 @@ class SeparableQuality(Quality):
     """
 
     reach: ClassVar[float] = 9.0
+    _uniforms: ClassVar[int] = 2  # How many ``_from_uniforms`` takes for one draw.
     _bulk: ClassVar[float | None] = None  # The least |u| that a grid must cover.
     _moment_reach: ClassVar[float | None] = None  # ``reach`` for q² times a polynomial.
     _most_degree: ClassVar[float] = np.inf  # The highest p with ∫ u^2p q² finite.
@@ -97,7 +99,7 @@ class SeparableQuality(Quality):
         return self.log_profile(self._frame().to_frame(jnp.asarray(x))).sum(-1)
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
-        u = self._sample_profile(key, (*shape, self.dim))
+        u = self._from_uniforms(uniforms(seeds(as_key(key)), 0, (self._uniforms, *shape, self.dim)))
         return self._clip(self._frame().to_world(u))
 
     def log_mass(self) -> Array:
@@ -147,11 +149,12 @@ class SeparableQuality(Quality):
         sides = jnp.minimum(edges, -half_width), jnp.maximum(edges, half_width)
         return sum(panel_masses(self._density, side).sum() for side in sides)  # type: ignore[return-value]
 
-    def _sample_profile(self, key: Array, shape: tuple[int, ...]) -> Array:
+    def _from_uniforms(self, uniforms: Array) -> Array:
+        """Draws from one axis's q², each made of the uniforms along the first axis."""
         edges = self._wide_edges()
         masses = panel_masses(self._density, edges)
-        keys = jax.random.split(key, int(np.prod(shape)))
-        return jax.vmap(lambda k: invert_cdf(k, self._density, edges, masses))(keys).reshape(shape)
+        draw = jax.vmap(lambda pair: invert_cdf(pair, self._density, edges, masses), 1)
+        return draw(uniforms.reshape(2, -1)).reshape(uniforms.shape[1:])
 
     def _fourier(self, omega: Array, t: Array | None = None) -> Array:
         """∫ q²(u) exp(iωu) du over u > t (all u by default), over ∫ q²."""

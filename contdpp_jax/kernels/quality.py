@@ -3,7 +3,6 @@
 import math
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -40,6 +39,7 @@ class Gaussian(SeparableQuality):
     Array(-1., dtype=float32)
     """
 
+    _uniforms = 1
     _bulk = 3.5
     _moment_reach = 14.0
 
@@ -74,8 +74,8 @@ class Gaussian(SeparableQuality):
     def _log_profile_mass(self) -> Array:
         return jnp.asarray(math.log(math.pi) / 2)
 
-    def _sample_profile(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return jax.random.normal(key, shape) * math.sqrt(0.5)
+    def _from_uniforms(self, uniforms: Array) -> Array:
+        return lax.erf_inv(2 * uniforms[0] - 1)
 
     def _fourier(self, omega: Array, t: Array | None = None) -> Array:
         whole = jnp.exp(-omega * omega / 4)
@@ -94,6 +94,7 @@ class Laplacian(SeparableQuality):
     """
 
     reach = 20.0
+    _uniforms = 1
     _bulk = 5.0
     _moment_reach = 64.0
 
@@ -103,8 +104,9 @@ class Laplacian(SeparableQuality):
     def _log_profile_mass(self) -> Array:
         return jnp.asarray(0.0)
 
-    def _sample_profile(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return jax.random.laplace(key, shape) / 2
+    def _from_uniforms(self, uniforms: Array) -> Array:
+        centred = 2 * uniforms[0] - 1
+        return jnp.sign(centred) * jnp.log1p(-jnp.abs(centred)) / 2
 
     def _fourier(self, omega: Array, t: Array | None = None) -> Array:
         whole = 4 / (4 + omega * omega)
@@ -132,9 +134,9 @@ class Cauchy(SeparableQuality):
     def _log_profile_mass(self) -> Array:
         return jnp.asarray(math.log(math.pi / 2))
 
-    def _sample_profile(self, key: Array, shape: tuple[int, ...]) -> Array:
-        normals = jax.random.normal(key, (4, *shape))  # q² is Student's t on 3 degrees.
-        return normals[0] / jnp.linalg.norm(normals[1:], axis=0)
+    def _from_uniforms(self, uniforms: Array) -> Array:
+        # q² is Student's t on 3 degrees of freedom: one coordinate of a radial law.
+        return jnp.sqrt(uniforms[0] ** (-2 / 3) - 1) * jnp.cos(math.pi * uniforms[1])
 
     def _fourier(self, omega: Array, t: Array | None = None) -> Array:
         rate = jnp.abs(omega)
@@ -164,6 +166,7 @@ class Uniform(SeparableQuality):
     """
 
     reach = 1.0
+    _uniforms = 1
     _bulk = 1.0
 
     def __init__(self, low: Any, high: Any) -> None:
@@ -223,8 +226,8 @@ class Uniform(SeparableQuality):
     def _mass_beyond(self, half_width: Array) -> Array:
         return 2 * jnp.maximum(1 - half_width, 0)
 
-    def _sample_profile(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return jax.random.uniform(key, shape, minval=-1, maxval=1)
+    def _from_uniforms(self, uniforms: Array) -> Array:
+        return 2 * uniforms[0] - 1
 
     def _fourier(self, omega: Array, t: Array | None = None) -> Array:
         half = jnp.ones((), omega.dtype) if t is None else (1 - t) / 2

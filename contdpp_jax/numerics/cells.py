@@ -1,13 +1,14 @@
 """Piecewise-constant densities that dominate smooth ones, for rejection sampling."""
 
+import math
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from contdpp_jax.numerics.module import Module
+from contdpp_jax.numerics.streams import to_uniform
 
 _SAMPLES = 6
 _TICKETS = 2**30
@@ -43,8 +44,15 @@ class Cells(Module):
             values = functions(cell[0][None] + fractions[:, None] * cell[1][None])
             return jnp.abs(jnp.tensordot(fit.astype(edges.dtype), values, 1)).sum(0) ** 2
 
-        count = widths.shape[1]
-        peaks = lax.map(bound, (edges[:, :-1].T, widths.T), batch_size=min(count, 256))
+        peaks = lax.map(
+            bound, (edges[:, :-1].T, widths.T), batch_size=math.gcd(widths.shape[1], 256)
+        )
+        return Cells.of(peaks, edges, floor)
+
+    @staticmethod
+    def of(peaks: Array, edges: Array, floor: float) -> "Cells":
+        """From bounds ``(C, A, r)`` on each cell."""
+        widths, count = jnp.diff(edges), len(peaks)
         shares = jnp.transpose(peaks, (1, 2, 0)) * widths[:, None]
         total = shares.sum(-1, keepdims=True)
         unit = jnp.where(total == 0, 1, total) / _TICKETS
@@ -64,28 +72,16 @@ class Cells(Module):
         flat = self.tickets.reshape(-1)
         row = (axis * self.tickets.shape[1] + which) * count
         ticket = _scale_bits(bits[0], _take(flat, row + count - 1))
-        cell = jnp.zeros_like(which)
-        for power in reversed(range((count - 1).bit_length())):
-            probe = jnp.minimum(cell + 2**power, count)
-            cell = jnp.where(_take(flat, row + probe - 1) <= ticket, probe, cell)
+        steps = (count - 1).bit_length()
+
+        def narrow(i: Array, cell: Array) -> Array:
+            probe = jnp.minimum(cell + (2 ** (steps - 1) >> i.astype(jnp.int32)), count)
+            return jnp.where(_take(flat, row + probe - 1) <= ticket, probe, cell)
+
+        cell = lax.fori_loop(0, steps, narrow, jnp.zeros_like(which))
         at = axis * (count + 1) + cell
         low, high = (_take(self.edges.reshape(-1), at + side) for side in (0, 1))
-        return low + (high - low) * to_uniform(bits[1], low.dtype), cell
-
-
-def random_bits(key: Array, shape: tuple[int, ...]) -> Array:
-    """Random 32-bit words, two from each 64 bits that the generator makes."""
-    size = int(np.prod(shape))
-    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
-        return jax.random.bits(key, shape, jnp.uint32)
-    words = jax.random.bits(key, ((size + 1) // 2,), jnp.uint64)
-    return lax.bitcast_convert_type(words, jnp.uint32).reshape(-1)[:size].reshape(shape)
-
-
-def to_uniform(bits: Array, dtype: np.dtype) -> Array:
-    """A number strictly between 0 and 1 from each word."""
-    spare = max(32 - np.finfo(dtype).nmant, 0)
-    return ((bits >> spare).astype(dtype) + 0.5) * 2.0 ** (spare - 32)
+        return low + (high - low) * to_uniform(bits[1]), cell
 
 
 def _scale_bits(bits: Array, total: Array) -> Array:

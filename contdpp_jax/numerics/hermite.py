@@ -12,15 +12,55 @@ def hermite_reach(count: int) -> float:
     return math.sqrt(2 * count) + 5.3
 
 
+def _plain_limit(dtype: np.dtype) -> float:
+    """Up to this |z|, exp(-z²/4) does not underflow."""
+    return math.sqrt(-3.9 * math.log(np.finfo(dtype).tiny))
+
+
+def _steps(count: int, dtype: np.dtype) -> np.ndarray:
+    """(a, b) in h_(n+1) = a z h_n - b h_(n-1)."""
+    n = np.arange(count)
+    return np.sqrt([2 / (n + 1), n / (n + 1)]).T.astype(dtype)
+
+
+def hermite_select(z: Array, degrees: Array, count: int) -> Array:
+    """h_degrees[a, j](z[a]) as ``(d, k, n)``, for z within reach. Not differentiable.
+
+    The recurrence stops at the highest degree asked for, which is seldom near ``count``.
+    """
+    if count > 128 or hermite_reach(count) > _plain_limit(z.dtype):
+        values, log_scale = hermite_functions(z, count)
+        return values[degrees, np.arange(len(z))[:, None]] * jnp.exp(log_scale)[:, None]
+    block = 8
+    steps = jnp.asarray(
+        _steps(count + block, z.dtype)[: -(count % block) or None].reshape(-1, block, 2)
+    )
+    half = jnp.exp(-z * z / 4)
+
+    def advance(b: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        before, current, chosen = state
+        for i in range(block):
+            chosen = jnp.where((degrees == block * b + i)[..., None], current[:, None], chosen)
+            before, current = current, steps[b, i, 0] * z * current - steps[b, i, 1] * before
+        return before, current, chosen
+
+    start = (
+        jnp.zeros_like(z),
+        math.pi**-0.25 * half,
+        jnp.zeros((*degrees.shape, z.shape[1]), z.dtype),
+    )
+    return (
+        lax.fori_loop(jnp.int32(0), degrees.max() // block + 1, advance, start)[2] * half[:, None]
+    )
+
+
 def hermite_functions(z: Array, count: int) -> tuple[Array, Array]:
     """h_0(z), ..., h_(count-1)(z) on a new first axis, as ``values * exp(log_scale)``.
 
     Half of the Gaussian factor is left in ``log_scale``, which doubles the range before
     underflow. Past that the recurrence is rescaled as it goes.
     """
-    n = np.arange(count)
-    steps = np.sqrt([2 / (n + 1), n / (n + 1)]).T.astype(z.dtype)
-    limit = math.sqrt(-3.9 * math.log(np.finfo(z.dtype).tiny))
+    steps, limit = _steps(count, z.dtype), _plain_limit(z.dtype)
     peak = math.pi**-0.25
 
     if hermite_reach(count) <= limit:

@@ -96,6 +96,13 @@ def hadamard_root(root: Array, rows: Array, block: int = 8) -> Array:
     return lax.scan(step, start, rows.reshape(-1, block, size))[0]
 
 
+def norm_bound(matrix: Array) -> Array:
+    """A close upper bound on the largest eigenvalue of a PSD matrix."""
+    size = jnp.maximum(jnp.abs(matrix).sum(1).max(), 1e-30)
+    square = (matrix / size) @ (matrix / size)
+    return size * jnp.abs(square @ square).sum(1).max() ** 0.25
+
+
 def pad_identity(matrix: Array, mask: Array) -> Array:
     """``matrix`` with its unmasked rows and columns replaced by the identity's."""
     eye = jnp.eye(len(matrix), dtype=matrix.dtype)
@@ -130,7 +137,7 @@ def has_repeat(rows: Array, mask: Array) -> Array:
     return jnp.any(same & ~jnp.eye(len(rows), dtype=bool))
 
 
-def deflate(projector: Array, vector: Array, active: Array) -> tuple[Array, Array]:
+def deflate(projector: Array, vector: Array, active: Array | bool = True) -> tuple[Array, Array]:
     """Remove ``vector`` from the range of a projector; also give the direction removed.
 
     Projecting twice stops the loss of orthogonality from growing over many steps.

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -43,20 +42,22 @@ def find_root(f: Callable[[Array], tuple[Array, Array]], low: Array, high: Array
 def choose(uniform: Array, weights: Array) -> Array:
     """The index that each ``uniform`` in [0, 1) selects, in proportion to ``weights``."""
     cumulative = jnp.cumsum(weights)
-    method = "compare_all" if uniform.size == 1 or len(weights) <= 64 else "scan_unrolled"
+    method = "compare_all" if uniform.size == 1 or len(weights) <= 64 else "scan"
     index = jnp.searchsorted(cumulative, uniform * cumulative[-1], "right", method=method)
     index = jnp.minimum(index, len(weights) - 1).astype(jnp.int32)
     # Rounding can land on a weight of zero.
     return jnp.where(weights[index] > 0, index, jnp.argmax(weights).astype(jnp.int32))
 
 
-def invert_cdf(key: Array, density: Callable[[Array], Array], edges: Array, masses: Array) -> Array:
+def invert_cdf(
+    uniforms: Array, density: Callable[[Array], Array], edges: Array, masses: Array
+) -> Array:
     """Draw from a density that is smooth between ``edges``, where it has ``masses``.
 
-    The panel comes from the masses. Within it the density is expanded in Chebyshev
-    polynomials, whose integral is solved for the point.
+    The first of two ``uniforms`` picks the panel. There the density is expanded in
+    Chebyshev polynomials, whose integral is solved for the second.
     """
-    first, second = jax.random.uniform(key, (2,))
+    first, second = uniforms
     panel = choose(first, masses)
     low, half = edges[panel], (edges[panel + 1] - edges[panel]) / 2
     nodes = np.polynomial.chebyshev.chebpts1(_TERMS)

@@ -33,22 +33,21 @@ def symmetric_table(log_values: Array, k: int) -> tuple[Array, Array]:
     return growth.T, jnp.cumsum(jnp.pad(ratios + shift, (1, 0)))
 
 
-def choose_subset(key: Array, growth: Array, count: Array | int) -> Array:
+def choose_subset(uniforms: Array, growth: Array, count: Array | int) -> Array:
     """Draw ``count`` indices with probability proportional to their product of λ.
 
     The largest of j indices among the first m is at most n with probability
     e_j(1..n) / e_j(1..m), so each index costs one search in a row of ``growth``.
-    Entries from ``count`` on are padding.
+    It takes one uniform for each row. Entries from ``count`` on are padding.
     """
     k, size = growth.shape
 
     def step(limit: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         j, levels, jump = row
-        index = jnp.searchsorted(-levels, -(levels[limit] + jump), method="compare_all")
-        index = jnp.clip(index.astype(jnp.int32), j, limit)
+        index = jnp.clip(jnp.sum(levels > levels[limit] + jump, dtype=jnp.int32), j, limit)
         return jnp.where(j < count, index - 1, limit), index
 
-    rows = (jnp.arange(k, dtype=jnp.int32), growth, jax.random.exponential(key, (k,)))
+    rows = (jnp.arange(k, dtype=jnp.int32), growth, -jnp.log1p(-uniforms))
     return lax.scan(step, jnp.int32(size - 1), rows, reverse=True)[1]
 
 

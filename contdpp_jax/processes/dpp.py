@@ -11,12 +11,14 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from scipy.special import expit
 
+from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.batching import as_mesh, over_batch
 from contdpp_jax.numerics.checks import (
     as_choice,
     as_count,
     as_finite,
     as_key,
+    as_points,
     as_shape,
     concrete,
     require,
@@ -25,7 +27,6 @@ from contdpp_jax.numerics.linalg import LOG_ZERO
 from contdpp_jax.numerics.module import Module, static
 from contdpp_jax.numerics.symmetric import Contour, log_series, saddle
 from contdpp_jax.numerics.transforms import compiled, eagerly
-from contdpp_jax.numerics.checks import as_points
 from contdpp_jax.processes import common
 from contdpp_jax.processes.choosing import OK, Choice, choose_any
 from contdpp_jax.processes.intensity import intensity
@@ -158,8 +159,8 @@ class DPP(Module):
     def _is_valid(self) -> Array:
         return jnp.isfinite(self._log_normalizer)
 
-    def _choose(self, key: Array) -> Choice:
-        return choose_any(key, self.spectrum, self.max_points)
+    def _choose(self, seed: Array) -> Choice:
+        return choose_any(seed, self.spectrum, self.max_points)
 
 
 def _default_max_points(spectrum: Spectrum) -> int:
@@ -224,8 +225,8 @@ def _with_size(spectrum: Spectrum, size: Array) -> Spectrum:
 def _sample(
     process: DPP, key: Array, shape: tuple[int, ...], method: str, mesh: Mesh | None
 ) -> tuple[Array, Array, Array]:
-    keys = jax.random.split(key, math.prod(shape))
-    points, counts, status = draw_sets(process, DPP._choose, keys, method, mesh)
+    seeds = streams.seeds(key, (math.prod(shape),))
+    points, counts, status = draw_sets(process, DPP._choose, seeds, method, mesh)
     mask = jnp.arange(process.max_points, dtype=jnp.int32)[None] < counts[:, None]
     mask |= (status != OK)[:, None]  # So that a masked sum sees the NaN.
     points = jnp.where(mask[..., None], points, 0)

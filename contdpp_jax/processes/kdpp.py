@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.batching import as_mesh, over_batch
 from contdpp_jax.numerics.checks import (
     as_choice,
@@ -125,8 +126,8 @@ class KDPP(Module):
     def _is_valid(self) -> Array:
         return jnp.isfinite(self._log_normalizer)
 
-    def _choose(self, key: Array) -> Choice:
-        return choose_k(key, self.spectrum, self._growth, self._log_e)
+    def _choose(self, seed: Array) -> Choice:
+        return choose_k(seed, self.spectrum, self._growth, self._log_e)
 
 
 def _contour(spectrum: Spectrum, k: int) -> Contour:
@@ -155,8 +156,8 @@ def _tabulate(spectrum: Spectrum, k: int) -> tuple[Array, Array, Array, Array | 
 def _sample(
     process: KDPP, key: Array, shape: tuple[int, ...], method: str, mesh: Mesh | None
 ) -> tuple[Array, Array]:
-    keys = jax.random.split(key, math.prod(shape))
-    points, _, status = draw_sets(process, KDPP._choose, keys, method, mesh)
+    seeds = streams.seeds(key, (math.prod(shape),))
+    points, _, status = draw_sets(process, KDPP._choose, seeds, method, mesh)
     return points.reshape(*shape, *points.shape[1:]), status
 
 

@@ -10,16 +10,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.linalg import deflate
 from contdpp_jax.processes.choosing import ENVELOPE, EXHAUSTED, OK
 from contdpp_jax.processes.spans import Span
 from contdpp_jax.spectra.basis import Basis
+from contdpp_jax.spectra.spectrum import Spectrum
 
 PATIENCE = 40
 """A draw gives up after this many times the proposals that its last point expects."""
 
 
-def by_inverse_cdf(key: Array, span: Span, basis: Basis, prepared: Any, dim: int) -> Array:
+def by_inverse_cdf(seed: Array, span: Span, basis: Basis, prepared: Any, dim: int) -> Array:
     """The route of Affandi, Fox and Taskar, for one draw.
 
     The density is an even mixture of f² over any orthonormal basis f of what is left. A
@@ -29,15 +31,11 @@ def by_inverse_cdf(key: Array, span: Span, basis: Basis, prepared: Any, dim: int
 
     def place(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         points, projector = state
-        for_direction, for_point = jax.random.split(jax.random.fold_in(key, i))
-        direction = deflate(projector, jax.random.normal(for_direction, (size,)), jnp.bool_(True))[
-            1
-        ]
-        u = span.draw(basis, prepared, for_point, direction)
+        uniforms = streams.uniforms(seed, i, (size + 2 * dim,))
+        direction = deflate(projector, streams.to_normal(uniforms[:size]))[1]
+        u = span.draw(basis, prepared, uniforms[size:].reshape(dim, 2), direction)
         features = span.features(basis, u[None])[:, 0]
-        return points.at[i].set(u), deflate(
-            projector, features / jnp.abs(features).max(), jnp.bool_(True)
-        )[0]
+        return points.at[i].set(u), deflate(projector, features / jnp.abs(features).max())[0]
 
     start = (jnp.zeros((size, dim), dtype), jnp.diag(span.active.astype(dtype)))
     return lax.fori_loop(jnp.int32(0), span.active.sum(dtype=jnp.int32), place, start)[0]
@@ -51,7 +49,7 @@ class _Lanes(NamedTuple):
 
 
 def by_rejection(
-    keys: Array, spans: Span, wanted: Array, basis: Basis, dim: int, pool: int
+    seeds: Array, spans: Span, wanted: Array, spectrum: Spectrum, pool: int
 ) -> tuple[Array, Array]:
     """Rejection from each span's envelope, for several draws in step: points and status.
 
@@ -60,19 +58,20 @@ def by_rejection(
     the next point, and one pool serves many points.
     """
     lanes, size = spans.active.shape
-    dtype = spans.mass.dtype
+    dim, dtype = spectrum.dim, spans.mass.dtype
     counts = jnp.where(wanted, spans.active.sum(1, dtype=jnp.int32), 0)
     budget = PATIENCE * spans.mass / pool + 2 * size
+    ones = spans.active.astype(dtype)  # A product with these is faster on CPU than a sum.
     slots = jnp.arange(pool, dtype=jnp.int32)
 
     def refill(carry: tuple[Array, _Lanes]) -> tuple[Array, _Lanes]:
         turn, state = carry
 
-        def propose(key: Array, span: Span) -> tuple[Array, ...]:
-            return span.propose(basis, jax.random.fold_in(key, turn), pool)
+        def propose(seed: Array, span: Span) -> tuple[Array, ...]:
+            return span.propose(spectrum, seed, turn, pool)
 
-        u, features, envelope, uniforms = jax.vmap(propose)(keys, spans)
-        residual = (features * (state.projector @ features)).sum(1)
+        u, features, envelope, uniforms = jax.vmap(propose)(seeds, spans)
+        residual = jnp.einsum("lk,lkn->ln", ones, features * (state.projector @ features))
         sound = jnp.all(residual <= envelope * 1.001, axis=1)
         margin = residual - uniforms * envelope
 
@@ -108,7 +107,7 @@ def by_rejection(
         status = jnp.where((state.left > 0) & ~sound, ENVELOPE, status)
         return turn + 1, _Lanes(points, projector, jnp.where(status == OK, left, 0), status)
 
-    projector = jax.vmap(jnp.diag)(spans.active.astype(dtype))
+    projector = jax.vmap(jnp.diag)(ones)
     start = _Lanes(
         jnp.zeros((lanes, size, dim), dtype), projector, counts, jnp.full(lanes, OK, jnp.int32)
     )

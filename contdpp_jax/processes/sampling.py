@@ -37,59 +37,60 @@ _MESSAGES = {
 def draw_sets(
     process: Any,
     choose: Callable[[Any, Array], Choice],
-    keys: Array,
+    seeds: Array,
     method: str,
     mesh: Mesh | None,
 ) -> tuple[Array, Array, Array]:
-    """Points ``(n, size, d)``, counts and statuses: one draw a key, NaN where it failed."""
-    size = jax.eval_shape(choose, process, jax.random.key(0)).index.shape[0]
+    """Points ``(n, size, d)``, counts and statuses: one draw a stream, NaN where it failed."""
+    size = jax.eval_shape(choose, process, jnp.zeros(2, jnp.uint32)).index.shape[0]
     pool, lanes = _layout(process.spectrum, size, method)
 
-    def on_device(process: Any, keys: Array) -> tuple[Array, Array, Array]:
+    def on_device(process: Any, seeds: Array) -> tuple[Array, Array, Array]:
         spectrum = process.spectrum
         valid = process._is_valid()
         pure = spectrum._mixing is None
         prepared = spectrum._basis.prepare() if method == "inverse_cdf" and not pure else None
 
-        def chunk(keys: Array) -> tuple[Array, Array, Array]:
-            pairs = jax.vmap(jax.random.split)(keys)
-            choice = jax.vmap(lambda key: choose(process, key))(pairs[:, 0])
+        def chunk(seeds: Array) -> tuple[Array, Array, Array]:
+            choice = jax.vmap(lambda seed: choose(process, seed))(seeds)
             status = jnp.where(valid, choice.status, INVALID)
             choice = choice._replace(count=jnp.where(status == OK, choice.count, 0))
             spans = jax.vmap(lambda c: span_of(spectrum, c))(choice)
             if method == "inverse_cdf":
                 u = jax.vmap(
                     lambda k, s: by_inverse_cdf(k, s, spectrum._basis, prepared, spectrum.dim)
-                )(pairs[:, 1], spans)
+                )(seeds, spans)
             else:
-                u, placing = _fastest(pairs[:, 1], spans, spectrum, pool)
+                u, placing = _fastest(seeds, spans, spectrum, pool)
                 status = jnp.where(status == OK, placing, status)
             x = spectrum._to_world(u)
             status = jnp.where((status == OK) & ~jnp.isfinite(x).all((1, 2)), INVALID, status)
             return jnp.where((status == OK)[:, None, None], x, jnp.nan), choice.count, status
 
-        return map_chunks(chunk, keys, lanes)
+        return map_chunks(chunk, seeds, lanes)
 
-    return map_devices(on_device, process, keys, mesh)
+    return map_devices(on_device, process, seeds, mesh)
 
 
-def _fastest(keys: Array, spans: Span, spectrum: Spectrum, pool: int) -> tuple[Array, Array]:
+def _fastest(seeds: Array, spans: Span, spectrum: Spectrum, pool: int) -> tuple[Array, Array]:
     """Rejection, but inversion for any draw whose envelope is too loose to be worth it.
 
     The route depends on the chosen eigenfunctions alone, so the law is the same.
     """
     basis, dim = spectrum._basis, spectrum.dim
     if isinstance(basis, TensorBasis):
-        return by_rejection(keys, spans, jnp.ones(len(keys), bool), basis, dim, pool)
+        return by_rejection(seeds, spans, jnp.ones(len(seeds), bool), spectrum, pool)
     counts = spans.active.sum(1).astype(spans.mass.dtype)
     dear = spans.mass * (jnp.log1p(counts) + 0.5) > counts * dim * basis.draw_cost()
-    u, status = by_rejection(keys, spans, ~dear, basis, dim, pool)
+    u, status = by_rejection(seeds, spans, ~dear, spectrum, pool)
 
     def invert(state: tuple[Array, Array]) -> tuple[Array, Array]:
         u, pending = state
         lane = jnp.argmax(pending)
         span = jax.tree.map(lambda leaf: leaf[lane], spans)
-        points = by_inverse_cdf(keys[lane], span, basis, basis.prepare(), dim)
+        # The barrier keeps XLA from hoisting the preparation out of a loop that seldom runs.
+        own = lax.optimization_barrier((basis, lane))[0]
+        points = by_inverse_cdf(seeds[lane], span, own, own.prepare(), dim)
         return u.at[lane].set(points), pending.at[lane].set(False)
 
     return lax.while_loop(lambda state: state[1].any(), invert, (u, dear))[0], status
@@ -101,7 +102,7 @@ def _layout(spectrum: Spectrum, size: int, method: str) -> tuple[int, int]:
         pool = 16 * math.ceil(min(size * (math.log(size) + 2), max(512, size)) / 16)
         width = size + spectrum.dim * vars(spectrum._basis)["cells"].masses.shape[1]
     else:
-        pool = 16 * math.ceil(min(size * (4 + 4 * spectrum.dim), max(256, size)) / 16)
+        pool = 16 * math.ceil(min(size * (2 + 3 * spectrum.dim), max(256, size)) / 16)
         width = size + spectrum._mixing.shape[0]
     elements = pool * width + size * size
     if method == "inverse_cdf":

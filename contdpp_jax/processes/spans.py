@@ -1,21 +1,21 @@
 """The span of one draw's eigenfunctions, and proposals that dominate their intensity."""
 
 import abc
+import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from contdpp_jax.numerics.cells import random_bits, to_uniform
-from contdpp_jax.numerics.linalg import fold_last
+from contdpp_jax.kernels.base import SeparableQuality
+from contdpp_jax.numerics.linalg import fold_last, norm_bound
 from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.roots import choose
+from contdpp_jax.numerics.streams import to_uniform, words
 from contdpp_jax.processes.choosing import Choice
 from contdpp_jax.spectra.basis import Basis
 from contdpp_jax.spectra.spectrum import Spectrum
 from contdpp_jax.spectra.tensor import TensorBasis
-from contdpp_jax.spectra.weighted import WeightedBasis
 
 _SLACK = 1.05  # Covers the rounding in the weakest eigenfunction that a spectrum keeps.
 
@@ -34,11 +34,13 @@ class Span(Module):
         """φ at ``(n, d)`` points as ``(size, n)``, up to a factor for each point."""
 
     @abc.abstractmethod
-    def draw(self, basis: Any, prepared: Any, key: Array, direction: Array) -> Array:
+    def draw(self, basis: Any, prepared: Any, uniforms: Array, direction: Array) -> Array:
         """A point with density (direction·φ)²."""
 
     @abc.abstractmethod
-    def propose(self, basis: Any, key: Array, count: int) -> tuple[Array, Array, Array, Array]:
+    def propose(
+        self, spectrum: Spectrum, seed: Array, turn: Array, count: int
+    ) -> tuple[Array, Array, Array, Array]:
         """Points from the envelope; ``features`` and the envelope there; and uniforms."""
 
 
@@ -53,25 +55,13 @@ def span_of(spectrum: Spectrum, choice: Choice) -> Span:
         return _TensorSpan.of(
             basis, active, index if index.ndim == 2 else basis.indices[index], None
         )
-    assert isinstance(basis, WeightedBasis) and mixing is not None
-    assert spectrum._log_ceiling is not None
+    assert mixing is not None and spectrum._log_ceiling is not None
     least = jnp.where(active, spectrum.log_eigenvalues[index], jnp.inf).min()
     by_quality = _SLACK * jnp.exp(spectrum._log_ceiling - least)
-    if basis.cells is None or spectrum._excess is None:
-        return _WeightedSpan(active, by_quality, mixing, by_quality, None)
-    excess = jnp.where(active[:, None] & active[None], spectrum._excess[index][:, index], 0)
-    height = _SLACK * _norm_bound(excess)
-    by_cells = height * basis.cells.masses.prod()
-    better = by_cells < by_quality
-    mass, height = jnp.where(better, by_cells, by_quality), jnp.where(better, height, by_quality)
-    return _WeightedSpan(active, mass, mixing, height, better)
-
-
-def _norm_bound(matrix: Array) -> Array:
-    """A close upper bound on the largest eigenvalue of a PSD matrix."""
-    size = jnp.maximum(jnp.abs(matrix).sum(1).max(), 1e-30)
-    square = (matrix / size) @ (matrix / size)
-    return size * jnp.abs(square @ square).sum(1).max() ** 0.25
+    if spectrum._envelope is None:
+        return _WeightedSpan(active, by_quality, mixing.T, None, None)
+    mass, state = spectrum._envelope.over(index, active)
+    return _WeightedSpan(active, jnp.fmin(mass, by_quality), mixing.T, state, mass < by_quality)
 
 
 class _TensorSpan(Span):
@@ -89,7 +79,7 @@ class _TensorSpan(Span):
         else:
             weights = jnp.linalg.norm(mixing, axis=1)
             scaled = mixing / jnp.sqrt(jnp.where(weights == 0, 1, weights))[:, None]
-            weights *= _SLACK * _norm_bound(scaled.T @ scaled)
+            weights *= _SLACK * norm_bound(scaled.T @ scaled)
         listed = basis.indices if indices is None else indices
         masses = basis.cells.masses[basis.cells.axes(listed.shape[1])[None], listed]
         shares = weights * fold_last(jnp.multiply, masses)
@@ -104,63 +94,68 @@ class _TensorSpan(Span):
     def features(self, basis: TensorBasis, u: Array) -> Array:
         return self._mix(self._own(basis).evaluate(u)[0])
 
-    def draw(self, basis: TensorBasis, prepared: Any, key: Array, direction: Array) -> Array:
+    def draw(self, basis: TensorBasis, prepared: Any, uniforms: Array, direction: Array) -> Array:
         if self.mixing is not None:
-            return basis.draw(key, self.mixing @ direction, prepared)
+            return basis.draw(uniforms, self.mixing @ direction, prepared)
         own = self._own(basis)
-        return own.draw(key, direction, own.prepare())
+        return own.draw(uniforms, direction, own.prepare())
 
     def propose(
-        self, basis: TensorBasis, key: Array, count: int
+        self, spectrum: Spectrum, seed: Array, turn: Array, count: int
     ) -> tuple[Array, Array, Array, Array]:
-        basis = self._own(basis)
-        dim, dtype = basis.indices.shape[1], self.weights.dtype
-        bits = random_bits(key, (2, count, dim + 1))
-        pick, uniforms = to_uniform(bits[..., 0], dtype)
-        u, cell = basis.cells.draw(bits[..., 1:], basis.indices[choose(pick, self.shares)])
+        assert isinstance(spectrum._basis, TensorBasis)
+        basis = self._own(spectrum._basis)
+        dim = basis.indices.shape[1]
+        bits = words(seed, turn, (2 * dim + 2, count))
+        pick, uniforms = to_uniform(bits[0]), to_uniform(bits[1])
+        u, cell = basis.cells.draw(
+            bits[2:].reshape(2, count, dim), basis.indices[choose(pick, self.shares)]
+        )
         heights = jnp.transpose(
             basis.cells.heights[basis.cells.axes(dim)[:, None], cell.T], (2, 0, 1)
         )
         if dim <= 4:
-            values = basis.axes.values(u.T)
+            values = functools.reduce(jnp.multiply, basis.axes.select(u.T, basis.indices.T))
         else:
-            values, log_scale = basis.balanced(u.T)
+            factors, log_scale = basis.balanced(u.T)
+            values = basis.multiply(factors)
             heights *= jnp.exp(jnp.minimum(-2 * log_scale, 60))[None]
-        return (
-            u,
-            self._mix(basis.multiply(values)),
-            self.weights @ basis.multiply(heights),
-            uniforms,
-        )
+        return u, self._mix(values), self.weights @ basis.multiply(heights), uniforms
 
 
 class _WeightedSpan(Span):
-    """The envelope is ``height`` times the normalised q², or times the basis's cells."""
+    """The envelope is the spectrum's own where that is tighter, or else a multiple of q²."""
 
-    mixing: Array
-    height: Array
-    by_cells: Array | None
+    mixing: Array  # (size, D)
+    state: Any
+    tighter: Array | None
 
     def features(self, basis: Basis, u: Array) -> Array:
-        return self.mixing.T @ basis.evaluate(u)[0]
+        return self.mixing @ basis.evaluate(u)[0]
 
-    def draw(self, basis: Basis, prepared: Any, key: Array, direction: Array) -> Array:
-        return basis.draw(key, self.mixing @ direction, prepared)
+    def draw(self, basis: Basis, prepared: Any, uniforms: Array, direction: Array) -> Array:
+        return basis.draw(uniforms, direction @ self.mixing, prepared)
 
     def propose(
-        self, basis: WeightedBasis, key: Array, count: int
+        self, spectrum: Spectrum, seed: Array, turn: Array, count: int
     ) -> tuple[Array, Array, Array, Array]:
-        quality, cells = basis.quality, basis.cells
-        for_quality, for_bits = jax.random.split(key)
-        u = quality._sample_profile(for_quality, (count, quality.dim))
-        log_density = 2 * quality._log_root_density(u).sum(1)
-        bits = random_bits(for_bits, (1 if cells is None else 2 * quality.dim + 1, count))
-        if cells is not None and self.by_cells is not None:
-            pairs = bits[1:].reshape(2, count, quality.dim)
-            other, cell = cells.draw(pairs, jnp.zeros(u.shape, jnp.int32))
-            heights = cells.heights[cells.axes(quality.dim)[None], cell, 0]
-            u = jnp.where(self.by_cells, other, u)
-            log_density = jnp.where(self.by_cells, jnp.log(heights).sum(1), log_density)
-        values, log_scale = basis.evaluate(u)
-        envelope = self.height * jnp.exp(log_density - 2 * log_scale)
-        return u, self.mixing.T @ values, envelope, to_uniform(bits[0], u.dtype)
+        quality, envelope = spectrum.kernel.quality, spectrum._envelope
+        assert isinstance(quality, SeparableQuality)
+        layers = quality._uniforms if envelope is None else 2
+        bits = words(seed, turn, (count * (layers * (spectrum.dim + 1) + 1),))
+        block = bits[count:].reshape(layers, count, spectrum.dim + 1)
+        u = quality._from_uniforms(to_uniform(block[..., 1:]))
+        log_height = jnp.log(self.mass) + 2 * fold_last(jnp.add, quality._log_root_density(u))
+        if envelope is not None and self.tighter is not None:
+            other, log_other = envelope.draw(block, self.state)
+            u, log_height = (
+                jnp.where(self.tighter, other, u),
+                jnp.where(self.tighter, log_other, log_height),
+            )
+        values, log_scale = spectrum._basis.evaluate(u)
+        return (
+            u,
+            self.mixing @ values,
+            jnp.exp(log_height - 2 * log_scale),
+            to_uniform(bits[:count]),
+        )

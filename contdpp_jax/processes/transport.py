@@ -104,7 +104,7 @@ def frame_velocity(spectrum: Spectrum, change: Spectrum, u: Array) -> Array:
             here = features @ on_slice @ features
             # The next denominator is T(FFᵀ) e_m / |PF|², in which F's own scale cancels.
             onward = parts[0] + parts[-1] - own[-1] + jnp.log(here) - jnp.log(left @ left)
-            return log_u, (deflate(projector_, features, jnp.bool_(True))[0], onward)
+            return log_u, (deflate(projector_, features)[0], onward)
 
         jacobian = jax.jacfwd(lambda p: logs(spectrum, root, projector, p))(point)
         _, (drift, (projector_drift, onward_drift)) = jax.jvp(

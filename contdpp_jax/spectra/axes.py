@@ -11,7 +11,7 @@ from jax import Array, lax
 from contdpp_jax.kernels.base import SeparableQuality
 from contdpp_jax.numerics.cells import Cells
 from contdpp_jax.numerics.checks import float_type, round_up
-from contdpp_jax.numerics.hermite import hermite_functions, hermite_reach
+from contdpp_jax.numerics.hermite import hermite_functions, hermite_reach, hermite_select
 from contdpp_jax.numerics.module import Module, static
 from contdpp_jax.numerics.quadrature import (
     ORDER,
@@ -41,6 +41,11 @@ class Axes(Module):
         values, log_scale = self.scaled(u)
         return values * jnp.exp(log_scale)[None]
 
+    def select(self, u: Array, indices: Array) -> Array:
+        """The ``(d, k)`` ``indices`` of ``values``, as ``(d, k, n)``. For sampling only."""
+        values = lax.optimization_barrier(self.values(u))
+        return values[indices, np.arange(len(u))[:, None]]
+
     def cells(self, dim: int, splits: int = 16) -> Cells:
         """Envelopes, with more cells in high dimension, where their slack compounds."""
         fixed = lax.stop_gradient(self)
@@ -62,6 +67,9 @@ class HermiteAxes(Axes):
     def scaled(self, u: Array) -> tuple[Array, Array]:
         return hermite_functions(u, self.count)
 
+    def select(self, u: Array, indices: Array) -> Array:
+        return hermite_select(u, indices, self.count)
+
     def edges(self) -> Array:
         return even_edges(hermite_reach(self.count), self.count // 2 + 16)[None]
 
@@ -80,7 +88,7 @@ class PiecewiseAxes(Axes):
 
     def scaled(self, u: Array) -> tuple[Array, Array]:
         values = jax.vmap(piecewise)(self.coefficients, self.half_width, u)
-        return jnp.transpose(values, (2, 0, 1)), 0 * u
+        return jnp.transpose(lax.optimization_barrier(values), (2, 0, 1)), 0 * u
 
     def edges(self) -> Array:
         return jax.vmap(lambda w: even_edges(w, self.coefficients.shape[1]))(self.half_width)

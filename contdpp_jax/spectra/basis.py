@@ -8,6 +8,8 @@ from jax import Array
 
 from contdpp_jax.numerics.module import Module
 
+MAX_DENSE_RANK = 4096
+
 
 class Basis(Module):
     """D functions of the frame coordinates u, each a product over axes.
@@ -27,8 +29,8 @@ class Basis(Module):
         return None
 
     @abc.abstractmethod
-    def draw(self, key: Array, coefficients: Array, prepared: Any) -> Array:
-        """A point with density ∝ (Σ c_j B_j)², by an inverse CDF for each coordinate."""
+    def draw(self, uniforms: Array, coefficients: Array, prepared: Any) -> Array:
+        """A point with density ∝ (Σ c_j B_j)², by inverse CDFs at ``(d, 2)`` uniforms."""
 
     @abc.abstractmethod
     def draw_cost(self) -> float:

@@ -35,13 +35,14 @@ def conditioned(spectrum: Spectrum, points: Array) -> Spectrum:
         added = jnp.maximum(jnp.trace(weights @ lack @ weights.T), 0)
         log_added = jnp.log(lax.stop_gradient(added)) + spectrum.log_eigenvalues[0]
         missing = 2 * jnp.logaddexp(spectrum._log_missing / 2, log_added / 2)
-    fixed = lax.stop_gradient(dual.mixing)
+    mixing = dual.mixing if spectrum._mixing is None else spectrum._mixing @ dual.mixing
+    envelope = spectrum._envelope
     return spectrum._replace(
         log_eigenvalues=dual.log_values
         + spectrum.log_eigenvalues[0]
         + jnp.where(possible, 0, jnp.nan),
-        _mixing=dual.mixing if spectrum._mixing is None else spectrum._mixing @ dual.mixing,
-        _excess=None if spectrum._excess is None else fixed.T @ spectrum._excess @ fixed,
+        _mixing=mixing,
+        _envelope=envelope and envelope.mixed(spectrum._basis, mixing, dual.mixing),
         _log_missing=missing,
         _coupling=dual.coupling,
         _shear=None,

@@ -6,19 +6,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from contdpp_jax.kernels.base import SeparableQuality
 from contdpp_jax.numerics.roots import find_root
-from contdpp_jax.spectra.basis import mix_sections, rescale, stack_sections
-from contdpp_jax.spectra.weighted import WeightedBasis
+from contdpp_jax.numerics.waves import cos_sin, wave
+from contdpp_jax.spectra.basis import Basis, mix_sections, rescale, stack_sections
 
 
-class FourierBasis(WeightedBasis):
+class FourierBasis(Basis):
     """The normalised quality times cos(ω_j·u) for each frequency, then times sin(ω_j·u)."""
 
+    quality: SeparableQuality
     frequencies: Array  # (F, d)
 
     def evaluate(self, u: Array) -> tuple[Array, Array]:
         angles = self.frequencies @ u.T
-        values = jnp.concatenate([jnp.cos(angles), jnp.sin(angles)])
+        values = jnp.concatenate(cos_sin(angles))
         return values, self.quality._log_root_density(u).sum(1)
 
     def over_axes(self, factor: Callable[[Array], Array]) -> tuple[Array, Array]:
@@ -34,8 +36,8 @@ class FourierBasis(WeightedBasis):
     def prepare(self) -> Array:
         return self.over_axes(self.whole)[1]
 
-    def draw(self, key: Array, coefficients: Array, prepared: Array) -> Array:
-        count, dim = self.frequencies.shape
+    def draw(self, uniforms: Array, coefficients: Array, prepared: Array) -> Array:
+        count = len(self.frequencies)
         # Solve for asinh(u), in which even a heavy tail is a short bracket.
         end = jnp.arcsinh(jnp.asarray(self.quality.reach, coefficients.dtype))
 
@@ -58,9 +60,8 @@ class FourierBasis(WeightedBasis):
             )
             return rescale(c * wave(omega * t)), t
 
-        uniforms = jax.random.uniform(key, (dim,), minval=jnp.finfo(end.dtype).eps / 2)
         start = lax.complex(coefficients[:count], -coefficients[count:])
-        return lax.scan(coordinate, start, (self.frequencies.T, prepared, uniforms))[1]
+        return lax.scan(coordinate, start, (self.frequencies.T, prepared, uniforms[:, 0]))[1]
 
     def draw_cost(self) -> float:
         return 40.0 * len(self.frequencies)
@@ -69,16 +70,11 @@ class FourierBasis(WeightedBasis):
         def forms(a: int) -> Array:
             pairs = beats(self.frequencies[:, a])
             density = jnp.exp(2 * self.quality._log_root_density(u[a]))
-            here = lax.complex(density * jnp.cos(pairs * u[a]), density * jnp.sin(pairs * u[a]))
+            here = wave(pairs * u[a]) * density
             return jnp.stack([self.whole(a), self.quality._fourier(pairs, u[a]), here])
 
         beyond, at = stack_sections(*jnp.stack([forms(a) for a in range(len(u))], axis=1))
         return mix_sections((jax.vmap(real_gram)(beyond), jax.vmap(real_gram)(at)), mixing)
-
-
-def wave(angle: Array) -> Array:
-    """exp(i·angle)."""
-    return lax.complex(jnp.cos(angle), jnp.sin(angle))
 
 
 def beats(omega: Array) -> Array:

@@ -1,20 +1,19 @@
 """The Nyström basis: the kernel with one argument held at each landmark."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from contdpp_jax.kernels.base import SeparableSimilarity
+from contdpp_jax.kernels.base import SeparableQuality, SeparableSimilarity
 from contdpp_jax.numerics.quadrature import ORDER, panel_rule
 from contdpp_jax.numerics.roots import invert_cdf
 from contdpp_jax.numerics.transforms import tangent_only
-from contdpp_jax.spectra.basis import mix_sections, rescale, stack_sections
-from contdpp_jax.spectra.weighted import WeightedBasis
+from contdpp_jax.spectra.basis import Basis, mix_sections, rescale, stack_sections
 
 
-class LandmarkBasis(WeightedBasis):
+class LandmarkBasis(Basis):
     """B_j(u) = q(u) k(u, z_j), normalised on each axis, and zero beyond the grid."""
 
+    quality: SeparableQuality
     similarity: SeparableSimilarity
     landmarks: Array  # (D, d)
     scales: Array  # (d,)
@@ -44,18 +43,18 @@ class LandmarkBasis(WeightedBasis):
             values *= 1 + tangent_only(shear_exponent, self.shear, self.landmarks, u)
         return values * inside[None], log_scale
 
-    def draw(self, key: Array, coefficients: Array, prepared: None) -> Array:
+    def draw(self, uniforms: Array, coefficients: Array, prepared: None) -> Array:
         def coordinate(c: Array, axis: tuple[Array, Array]) -> tuple[Array, Array]:
-            a, key = axis
+            a, pair = axis
             root = (self.later[a] * c[None]).T
             masses = ((self.tables[a] @ root) ** 2).sum(1).reshape(-1, ORDER).sum(1)
             t = invert_cdf(
-                key, lambda t: ((self.factors(a, t) @ root) ** 2).sum(1), self.edges[a], masses
+                pair, lambda t: ((self.factors(a, t) @ root) ** 2).sum(1), self.edges[a], masses
             )
             return rescale(c * self.factors(a, t[None])[0]), t
 
         dim = len(self.scales)
-        return lax.scan(coordinate, coefficients, (jnp.arange(dim), jax.random.split(key, dim)))[1]
+        return lax.scan(coordinate, coefficients, (jnp.arange(dim), uniforms))[1]
 
     def draw_cost(self) -> float:
         return self.tables.shape[1] * (0.02 + self.later.shape[1] / 100) + 64

@@ -15,11 +15,12 @@ from contdpp_jax.numerics.linalg import hadamard_root, inverse_lower, pad_identi
 from contdpp_jax.numerics.quadrature import even_edges, panel_rule
 from contdpp_jax.numerics.transforms import compiled, eagerly, frozen, tangent_of, tangent_only
 from contdpp_jax.spectra import grids
+from contdpp_jax.spectra.basis import MAX_DENSE_RANK
 from contdpp_jax.spectra.dual import dual_from_root, log_shortfall
+from contdpp_jax.spectra.envelopes import MAX_PRODUCT_DIM, Envelope, GridEnvelope, ProductEnvelope
 from contdpp_jax.spectra.landmarks import LandmarkBasis, shear_exponent
 from contdpp_jax.spectra.polynomial import polynomial_features
 from contdpp_jax.spectra.spectrum import Spectrum
-from contdpp_jax.spectra.weighted import MAX_DENSE_RANK, MAX_ENVELOPE_DIM, axis_envelope
 
 
 def nystrom(key: Array, kernel: Kernel, rank: int, landmarks: Any = "pivoted") -> Spectrum:
@@ -145,33 +146,36 @@ def _separable(
     if shear is not None:
         matrix *= 1 + tangent_only(shear_exponent, shear, landmarks, landmarks)
 
-    basis, root, excess_root = _tabulate(kernel, landmarks, scales, shear, widths, panels)
+    basis, root, factored = _tabulate(kernel, landmarks, scales, shear, widths, panels)
     log_norms = jnp.log(basis.norms).sum(0)
     weights = jnp.exp(log_norms - log_norms.max())[:, None] * _follow(whitening, matrix)
     extra = None if shear is None else tangent_only(_sheared_gram, shear, landmarks, scales, root)
     dual = dual_from_root(weights, root, extra)
     log_trace = kernel.log_amplitude + quality.log_mass()
-    excess = None
-    if excess_root is not None:
-        stretched = excess_root @ lax.stop_gradient(dual.mixing)
-        excess = stretched.T @ stretched
+    envelope: Envelope | None = None
+    if not similarity._kinked and GridEnvelope.suits(kernel.dim, panels):
+        envelope = GridEnvelope.above(basis, dual.mixing, widths, panels)
+    elif not similarity._kinked and kernel.dim <= MAX_PRODUCT_DIM:
+        left, singular, rows = lax.stop_gradient(factored)
+        cells, stretch = ProductEnvelope.axes(left, singular, widths, power=1)
+        stretched = _sweep(rows * stretch[..., None])[0] @ lax.stop_gradient(dual.mixing)
+        envelope = ProductEnvelope(cells, stretched.T @ stretched)
+    log_scale = 2 * log_norms.max()
     return Spectrum(
         kernel,
         _frame=frame,
         _basis=basis,
-        _log_missing=log_trace
-        + log_shortfall(-2 * log_norms.max(), dual.log_values)
-        + 2 * log_norms.max(),
+        _log_missing=log_trace + log_shortfall(jnp.zeros(()), dual.log_values + log_scale),
         _log_ceiling=log_trace,
-        _excess=excess,
-        **dual.fields(log_trace + 2 * log_norms.max()),
+        _envelope=envelope,
+        **dual.fields(log_trace + log_scale),
     )
 
 
 def _tabulate(
     kernel: Kernel, landmarks: Array, scales: Array, shear: Array | None, widths: Array, panels: int
-) -> tuple[LandmarkBasis, Array, Array | None]:
-    """The basis, with roots of its Gram matrix in L² and in the envelope's metric."""
+) -> tuple[LandmarkBasis, Array, tuple[Array, Array, Array]]:
+    """The basis, a root of its Gram matrix, and the singular decomposition of each axis."""
     quality, similarity = grids.separable_parts(kernel, "nystrom")
     rank, dim = landmarks.shape
     edges = jax.vmap(lambda w: even_edges(w, panels))(widths)
@@ -179,9 +183,7 @@ def _tabulate(
         kinks = jnp.clip(lax.stop_gradient(landmarks.T), -widths[:, None], widths[:, None])
         edges = jnp.sort(jnp.concatenate([edges, kinks], axis=1), axis=1)
     ones = jnp.ones((dim, rank), scales.dtype)
-    basis = LandmarkBasis(
-        quality, None, similarity, landmarks, scales, shear, edges, ones, ones, ones
-    )
+    basis = LandmarkBasis(quality, similarity, landmarks, scales, shear, edges, ones, ones, ones)
 
     def tabulate(a: Array) -> tuple[Array, ...]:
         nodes, weights = panel_rule(edges[a])
@@ -193,12 +195,8 @@ def _tabulate(
 
     norms, tables, left, singular, rows = lax.map(tabulate, jnp.arange(dim))
     root, later = _sweep(rows)
-    cells = excess_root = None
-    if dim <= MAX_ENVELOPE_DIM and not similarity._kinked:
-        cells, stretch = axis_envelope(left, singular, widths, power=1)
-        excess_root = _sweep(lax.stop_gradient(rows) * stretch[..., None])[0]
     tables, later = lax.stop_gradient((tables, later))
-    return basis._replace(cells=cells, norms=norms, tables=tables, later=later), root, excess_root
+    return basis._replace(norms=norms, tables=tables, later=later), root, (left, singular, rows)
 
 
 def _sweep(rows: Array) -> tuple[Array, Array]:

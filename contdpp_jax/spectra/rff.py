@@ -8,15 +8,16 @@ from jax import Array, lax
 
 from contdpp_jax.kernels.base import SeparableSimilarity
 from contdpp_jax.kernels.kernel import Kernel, as_kernel
-from contdpp_jax.numerics.cells import Cells
 from contdpp_jax.numerics.checks import as_count, as_key, epsilon
 from contdpp_jax.numerics.quadrature import even_edges, panel_rule
 from contdpp_jax.numerics.transforms import compiled, eagerly
+from contdpp_jax.numerics.waves import wave
+from contdpp_jax.spectra.basis import MAX_DENSE_RANK
 from contdpp_jax.spectra.dual import dual_from_gram
-from contdpp_jax.spectra.fourier import FourierBasis, real_gram, wave
+from contdpp_jax.spectra.envelopes import MAX_PRODUCT_DIM, Envelope, GridEnvelope, ProductEnvelope
+from contdpp_jax.spectra.fourier import FourierBasis, real_gram
 from contdpp_jax.spectra.grids import separable_quality
 from contdpp_jax.spectra.spectrum import Spectrum
-from contdpp_jax.spectra.weighted import MAX_DENSE_RANK, MAX_ENVELOPE_DIM, axis_envelope
 
 
 def rff(key: Array, kernel: Kernel, rank: int) -> Spectrum:
@@ -50,7 +51,7 @@ def _rff(key: Array, kernel: Kernel, rank: int) -> Spectrum:
     for_frequencies, for_phase = jax.random.split(key)
     relative = similarity._frame(kernel.dim).matrices()[1] @ frame.matrices()[0]
     frequencies = similarity.frequencies(for_frequencies, (count, kernel.dim)) @ relative
-    basis = FourierBasis(quality, None, frequencies)
+    basis = FourierBasis(quality, frequencies)
 
     weights = jnp.eye(2 * count, rank, dtype=frequencies.dtype)
     if rank % 2:
@@ -59,30 +60,33 @@ def _rff(key: Array, kernel: Kernel, rank: int) -> Spectrum:
         weights = weights.at[-1, count - 1].set(jnp.sin(phase))
     dual = dual_from_gram(weights, real_gram(basis.over_axes(basis.whole)[0]))
     log_scale = kernel.log_amplitude + quality.log_mass() + math.log(2 / rank)
-    excess = None
-    if kernel.dim <= MAX_ENVELOPE_DIM and quality.reach <= 32 and not similarity._kinked:
-        cells, excess = _envelope(*lax.stop_gradient((basis, dual.mixing)))
-        basis = basis._replace(cells=cells)
+    envelope = None
+    if kernel.dim <= MAX_PRODUCT_DIM and quality.reach <= 32 and not similarity._kinked:
+        envelope = _envelope(*lax.stop_gradient((basis, dual.mixing)))
     return Spectrum(
         kernel,
         _frame=frame,
         _basis=basis,
         _log_ceiling=log_scale + math.log(count),
-        _excess=excess,
+        _envelope=envelope,
         **dual.fields(log_scale),
     )
 
 
-def _envelope(basis: FourierBasis, mixing: Array) -> tuple[Cells, Array]:
-    """The product envelope. Its constants are infinite if a frequency outruns the grid."""
+def _envelope(basis: FourierBasis, mixing: Array) -> Envelope:
+    """Its mass is infinite if a frequency outruns the grid."""
     quality, omega = basis.quality, basis.frequencies.T
     panels = 16 if quality.reach <= 1 else 32 if quality.reach <= 10 else 64
+    half_width = jnp.full(len(omega), quality.reach, mixing.dtype)
+    resolved = jnp.abs(omega).max() * quality.reach / panels < 7
+    if GridEnvelope.suits(len(omega), panels):
+        return GridEnvelope.above(basis, mixing, half_width, panels, resolved)
     nodes, weights = panel_rule(even_edges(quality.reach, panels))
     factor = jnp.sqrt(weights) * jnp.exp(quality._log_root_density(nodes))
     angles = nodes[None, :, None] * omega[:, None]
     parts = jnp.concatenate([jnp.cos(angles), jnp.sin(angles)], axis=-1) * factor[None, :, None]
     left, singular, _ = lax.map(lambda p: jnp.linalg.svd(p, full_matrices=False), parts)
-    cells, stretch = axis_envelope(left, singular, jnp.full(len(omega), quality.reach), power=2)
+    cells, stretch = ProductEnvelope.axes(left, singular, half_width, power=2)
 
     def metric(a: Array) -> Array:
         rows = (left[a] * stretch[a][None]).T * factor[None]
@@ -91,6 +95,6 @@ def _envelope(basis: FourierBasis, mixing: Array) -> tuple[Cells, Array]:
 
     gram = real_gram(basis.over_axes(metric)[0])
     rounding = 8 * epsilon() * jnp.diag(gram).max() * (mixing**2).sum(0)
-    excess = mixing.T @ gram @ mixing + jnp.diag(rounding)
-    resolved = jnp.abs(omega).max() * quality.reach / panels < 7
-    return cells, jnp.where(resolved, excess, jnp.inf)
+    return ProductEnvelope(
+        cells, jnp.where(resolved, mixing.T @ gram @ mixing + jnp.diag(rounding), jnp.inf)
+    )

@@ -21,6 +21,7 @@ from contdpp_jax.numerics.linalg import (
 from contdpp_jax.numerics.module import Module, static
 from contdpp_jax.numerics.transforms import compiled, tangent_only
 from contdpp_jax.spectra.basis import Basis
+from contdpp_jax.spectra.envelopes import Envelope
 from contdpp_jax.spectra.tail import Tail
 from contdpp_jax.spectra.tensor import TensorBasis
 
@@ -47,8 +48,7 @@ class Spectrum(Module):
     _log_missing: Array | None = None
     # L~(u, u) ≤ exp(log_ceiling) times the normalised q²(u).
     _log_ceiling: Array | None = None
-    # The eigenfunctions' Gram matrix in the metric of the basis's product envelope.
-    _excess: Array | None = None
+    _envelope: Envelope | None = None
     _tail: Tail | None = None
     # Tied eigenfunctions have no derivative, so the kernel's is carried as
     # Λ^½ (I + H) Λ^½, with H zero in value. H is given outright, or for Hermite
@@ -168,7 +168,6 @@ class Spectrum(Module):
             log_eigenvalues=self.log_eigenvalues[:rank],
             _log_missing=missing,
             _mixing=None if self._mixing is None else self._mixing[:, :rank],
-            _excess=None if self._excess is None else self._excess[:rank, :rank],
             _coupling=None if self._coupling is None else self._coupling[:rank, :rank],
         )
 

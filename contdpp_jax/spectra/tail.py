@@ -52,10 +52,9 @@ class Tail(Module):
         """An upper bound on the tail's largest log eigenvalue, and a close one."""
         return self.log_powers[-1] / TERMS
 
-    def draw(self, key: Array, indices: Array, count: int) -> Array:
-        """``count`` independent multi-indices, each in proportion to its eigenvalue."""
+    def draw(self, uniforms: Array, indices: Array) -> Array:
+        """A multi-index, in proportion to its eigenvalue, from each row of d + 1 uniforms."""
         dim = indices.shape[1]
-        uniforms = jax.random.uniform(key, (count, dim + 1))
         weights = jnp.exp(self.blocks - self.log_powers[0]).ravel()
         block = choose(uniforms[:, 0], weights)
         side = np.arange(dim, dtype=np.int32)[None] - (block % dim)[:, None]

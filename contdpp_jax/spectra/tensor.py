@@ -1,6 +1,5 @@
 """The orthonormal basis of products of one function from each axis."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -57,11 +56,11 @@ class TensorBasis(Basis):
 
         return lax.scan(label, jnp.zeros_like(self.indices[:, 0]), self.indices.T, reverse=True)[1]
 
-    def draw(self, key: Array, coefficients: Array, prepared: Array) -> Array:
+    def draw(self, uniforms: Array, coefficients: Array, prepared: Array) -> Array:
         size, dim = self.indices.shape
 
         def coordinate(c: Array, axis: tuple[Array, ...]) -> tuple[Array, Array]:
-            a, key, index, group = axis
+            a, pair, index, group = axis
             functions = self.axes.only(a)
             # Later axes integrate to 1 within a group and to 0 between groups.
             table = jnp.zeros((size, self.count), c.dtype).at[group, index].add(c)
@@ -72,10 +71,10 @@ class TensorBasis(Basis):
                 return jnp.maximum((values * (gram @ values)).sum(0), 0)
 
             edges = functions.edges()[0]
-            t = invert_cdf(key, density, edges, panel_masses(density, edges))
+            t = invert_cdf(pair, density, edges, panel_masses(density, edges))
             return rescale(c * functions.scaled(t[None, None])[0][index, 0, 0]), t
 
-        axes = (jnp.arange(dim), jax.random.split(key, dim), self.indices.T, prepared)
+        axes = (jnp.arange(dim), uniforms, self.indices.T, prepared)
         return lax.scan(coordinate, coefficients, axes)[1]
 
     def draw_cost(self) -> float:

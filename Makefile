@@ -1,0 +1,39 @@
+# Each target makes its own virtual environment. Choose another with VENV=, or PYTHON=.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test test-all lint bench paper notebooks
+.PRECIOUS: $(VENV)/.extra-%
+
+demo: $(VENV)/.extra-plot
+	$(BIN)/python -m contdpp_jax
+
+test: $(VENV)/.extra-test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+test-all: $(VENV)/.extra-test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal --all $(ARGS)
+
+lint: $(VENV)/.extra-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(VENV)/.extra-benchmark
+	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+paper: $(VENV)/.extra-benchmark
+	$(BIN)/python -m benchmarks.paper $(ARGS)
+
+notebooks: $(VENV)/.extra-notebooks
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter nbconvert --to notebook --execute \
+		--output-dir build/notebooks notebooks/*.ipynb
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.extra-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile -e ".[$*]"
+	touch $@

@@ -1,0 +1,58 @@
+"""Counter-based random streams for inner loops.
+
+A stream is a 64-bit seed, drawn from the caller's key. Its words are Threefry-2x32
+(Salmon, Moraes, Dror and Shaw, 2011), JAX's own generator, of a (turn, position) counter.
+Indexing by turn needs no key to be split or folded, each of which would compile and run
+as a loop of its own on CPU.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from contdpp_jax.numerics.checks import float_type
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+def seeds(key: Array, shape: tuple[int, ...] = ()) -> Array:
+    """Independent streams, ``(*shape, 2)``."""
+    return jax.random.bits(key, (*shape, 2), jnp.uint32)
+
+
+def words(seed: Array, turn: Array | int, shape: tuple[int, ...]) -> Array:
+    """Random 32-bit words. Different turns are independent."""
+    schedule = (seed[0], seed[1], seed[0] ^ seed[1] ^ np.uint32(0x1BD11BDA))
+    second = lax.iota(jnp.uint32, math.prod(shape)) + schedule[1]
+    first = jnp.broadcast_to(jnp.asarray(turn).astype(jnp.uint32) + schedule[0], second.shape)
+    for i in range(1, 6):
+        for r in _ROTATIONS[(i - 1) % 2]:
+            first += second
+            second = ((second << r) | (second >> (32 - r))) ^ first
+        first, second = first + schedule[i % 3], second + schedule[(i + 1) % 3] + np.uint32(i)
+    # The barrier stops XLA from computing the hash again in each consumer.
+    return lax.optimization_barrier(first ^ second).reshape(shape)
+
+
+def to_uniform(bits: Array) -> Array:
+    """A number strictly between 0 and 1 from each word."""
+    spare = max(32 - np.finfo(float_type()).nmant, 0)
+    return ((bits >> spare).astype(float_type()) + 0.5) * 2.0 ** (spare - 32)
+
+
+def uniforms(seed: Array, turn: Array | int, shape: tuple[int, ...]) -> Array:
+    """``to_uniform(words(...))``."""
+    return to_uniform(words(seed, turn, shape))
+
+
+def to_key(pair: Array) -> Array:
+    """A JAX key from two words, for code that needs one."""
+    return jax.random.wrap_key_data(pair, impl="threefry2x32")
+
+
+def to_normal(uniform: Array) -> Array:
+    """A standard normal from each uniform."""
+    return math.sqrt(2) * lax.erf_inv(2 * uniform - 1)
