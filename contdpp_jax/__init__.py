@@ -4,8 +4,13 @@ A ``Kernel`` says what L is, a ``Spectrum`` holds its eigenvalues and eigenfunct
 ``KDPP`` or ``DPP`` draws and scores sets of points.
 """
 
+from contdpp_jax import diagnostics, finite
 from contdpp_jax.kernels import quality, similarity
 from contdpp_jax.kernels.kernel import Kernel
+from contdpp_jax.mcmc.birth_death import BirthDeath
+from contdpp_jax.mcmc.chains import Chains, run_chains
+from contdpp_jax.mcmc.gibbs import GaussianTilt, Gibbs
+from contdpp_jax.mcmc.metropolis import Metropolis
 from contdpp_jax.numerics.module import static
 from contdpp_jax.processes.common import TruncationWarning
 from contdpp_jax.processes.dpp import DPP
@@ -21,13 +26,21 @@ __version__ = "0.1.0"
 __all__ = [
     "DPP",
     "KDPP",
+    "BirthDeath",
+    "Chains",
+    "GaussianTilt",
+    "Gibbs",
     "Kernel",
+    "Metropolis",
     "PointSet",
     "Spectrum",
     "TruncationWarning",
+    "diagnostics",
+    "finite",
     "nystrom",
     "quality",
     "rff",
+    "run_chains",
     "similarity",
     "spectral",
     "static",

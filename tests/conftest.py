@@ -68,3 +68,16 @@ def _bounded_mappings():
         with open("/proc/self/maps") as maps:
             if sum(1 for _ in maps) > 40000:
                 jax.clear_caches()
+
+
+@pytest.fixture
+def compilations():
+    seen = []
+
+    def listen(event, duration, **_):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

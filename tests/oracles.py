@@ -82,6 +82,12 @@ def bump(x):
     return (1 / (1 + np.asarray(x, float) ** 2)).sum(-1)
 
 
+def bearing(x):
+    """An f that feels a linear similarity's repulsion, which is between directions."""
+    x = np.asarray(x, float)
+    return x[..., 0] ** 2 / (x**2).sum(-1)
+
+
 def statistic(points, mask=None, f=bump):
     return (f(points) * (1 if mask is None else np.asarray(mask))).sum(-1)
 
@@ -132,30 +138,30 @@ def assert_law(values, mean, variance):
     assert np.abs(z).max() < LIMIT, f"mean and variance are {z} standard errors off"
 
 
-def without_repulsion(points, mask=None):
+def without_repulsion(points, mask=None, f=bump):
     """The same points dealt out to sets at random: the same intensity, independent points."""
     rng = np.random.default_rng(0)
     points = np.asarray(points)
     flat = points.reshape(-1, points.shape[-1])
     if mask is None:
-        return statistic(rng.permutation(flat).reshape(points.shape))
-    values, shape = bump(flat[np.ravel(mask)]), points.shape[:-2]
+        return statistic(rng.permutation(flat).reshape(points.shape), f=f)
+    values, shape = f(flat[np.ravel(mask)]), points.shape[:-2]
     owner = rng.integers(np.prod(shape), size=len(values))
     return np.bincount(owner, values, np.prod(shape)).reshape(shape)
 
 
-def assert_repulsive_law(points, mask, mean, variance):
+def assert_repulsive_law(points, mask, mean, variance, f=bump):
     """The draws pass, and the same test rejects their i.i.d. counterpart."""
-    assert_law(statistic(points, mask), mean, variance)
-    assert np.abs(z_scores(without_repulsion(points, mask), mean, variance)).max() > LIMIT
+    assert_law(statistic(points, mask, f), mean, variance)
+    assert np.abs(z_scores(without_repulsion(points, mask, f), mean, variance)).max() > LIMIT
 
 
-def assert_own_law(process, draws):
+def assert_own_law(process, draws, f=bump):
     """Against quadrature of the kernel that the process's spectrum stands for."""
     x, w = grid(process.spectrum.kernel)
     features, k = own_features(process.spectrum, x), getattr(process, "k", None)
     points, mask = draws if k is None else (draws, None)
-    assert_repulsive_law(points, mask, *moments(features, w, bump(x), k))
+    assert_repulsive_law(points, mask, *moments(features, w, f(x), k), f)
     if k is None:
         assert_law(np.sum(mask, -1), *moments(features, w, np.ones(len(x)), None))
 

@@ -48,7 +48,7 @@ def concrete(tree: Any) -> Any:
     values = [value(leaf) for leaf in leaves]
     if any(v is None for v in values):
         return None
-    return layout.unflatten([np.asarray(v) for v in values])
+    return jax.tree.unflatten(layout, [np.asarray(v) for v in values])
 
 
 def as_numpy(value: Any, name: str) -> np.ndarray:

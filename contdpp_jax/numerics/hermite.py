@@ -60,7 +60,7 @@ def hermite_functions(z: Array, count: int) -> tuple[Array, Array]:
     Half of the Gaussian factor is left in ``log_scale``, which doubles the range before
     underflow. Past that the recurrence is rescaled as it goes.
     """
-    steps, limit = _steps(count, z.dtype), _plain_limit(z.dtype)
+    steps, limit = jnp.asarray(_steps(count, z.dtype)), _plain_limit(z.dtype)
     peak = math.pi**-0.25
 
     if hermite_reach(count) <= limit:
@@ -80,7 +80,7 @@ def hermite_functions(z: Array, count: int) -> tuple[Array, Array]:
         factor = jnp.where(large, 2.0**-20, 1).astype(z.dtype)
         return (current * factor, after * factor, shifts + large), (current, shifts)
 
-    first = (jnp.zeros_like(z), jnp.full_like(z, peak), jnp.zeros(z.shape, jnp.int32))
+    first: State = (jnp.zeros_like(z), jnp.full_like(z, peak), jnp.zeros(z.shape, jnp.int32))
     _, (values, shifts) = lax.scan(rescaled, first, steps)
     logs = shifts.astype(z.dtype) * (20 * math.log(2))
     return values * jnp.exp(logs - logs[-1:]), logs[-1] - z * z / 2

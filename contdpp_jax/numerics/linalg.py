@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +26,7 @@ def safe_log(x: Array) -> Array:
     return jnp.where(x <= 0, LOG_ZERO, jnp.log(jnp.where(x <= 0, 1, x)))
 
 
-def fold_last(operation: jnp.ufunc, x: Array) -> Array:
+def fold_last(operation: Any, x: Array) -> Array:
     """Reduce the last axis. A short one is unrolled, so that the others vectorise."""
     if x.shape[-1] > 4:
         return operation.reduce(x, axis=-1)
@@ -48,7 +49,7 @@ def perturbation(values: Array, change: Array) -> tuple[Array, Array]:
     gap = columns - rows
     tied = jnp.abs(gap) <= math.sqrt(epsilon()) * jnp.abs(columns)
     rotation = change * jnp.where(tied, 0, 1 / jnp.where(tied, 1, gap))
-    return rotation, change * (tied & ~jnp.eye(*change.shape, dtype=bool))
+    return rotation, change * (tied & ~jnp.eye(len(change), change.shape[1], dtype=bool))
 
 
 def eigh_with_ties(matrix: Array) -> tuple[Array, Array, Array]:

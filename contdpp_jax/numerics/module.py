@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import inspect
 from collections.abc import Iterable
 from typing import Any, Self, dataclass_transform
 
@@ -48,7 +49,7 @@ class Module(metaclass=_Freezing):
 
     def __init_subclass__(cls) -> None:
         inherited = cls.__init__ is not object.__init__
-        adds_fields = bool(cls.__dict__.get("__annotations__"))
+        adds_fields = bool(inspect.get_annotations(cls))
         init = "__init__" not in cls.__dict__ and (adds_fields or not inherited)
         dataclasses.dataclass(cls, init=init, eq=False, repr=False)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]

@@ -56,3 +56,23 @@ def to_key(pair: Array) -> Array:
 def to_normal(uniform: Array) -> Array:
     """A standard normal from each uniform."""
     return math.sqrt(2) * lax.erf_inv(2 * uniform - 1)
+
+
+GAMMA_UNIFORMS = 21
+
+
+def to_log_gamma(uniforms: Array, shape: Array) -> Array:
+    """log of Gamma(``shape``) draws, from ``(GAMMA_UNIFORMS, *shape.shape)`` uniforms.
+
+    Marsaglia and Tsang's method for shape + 1, with all ten tries made at once. They all
+    fail, giving NaN, less than once in 1e13.
+    """
+    d = shape[None] + 2 / 3
+    z = to_normal(uniforms[:10])
+    w = z * lax.rsqrt(9 * d)
+    log_v = 3 * jnp.log1p(w)
+    accepted = jnp.log(uniforms[10:20]) < z * z / 2 + d * (log_v - w * (3 + w * (3 + w)))
+    draw = jnp.full_like(shape, jnp.nan)
+    for i in range(10):
+        draw = jnp.where(accepted[i], log_v[i], draw)
+    return draw + jnp.log(d[0]) + jnp.log(uniforms[20]) / shape

@@ -27,18 +27,18 @@ def precise(function: F) -> F:
 
 def compiled(*static_argnames: str) -> Callable[[F], F]:
     """``jit`` with ``precise`` products."""
-    return lambda f: cast(F, jax.jit(precise(f), static_argnames=static_argnames))
+    return lambda f: jax.jit(precise(f), static_argnames=static_argnames)  # type: ignore[return-value]
 
 
-def eagerly(function: Callable[..., T], *args: Any) -> T:
+def eagerly(function: Callable[..., T], *args: Any, **static: Any) -> T:
     """Call now if every argument is concrete, even inside someone else's ``jit``.
 
     The result is then concrete too, and can still size an array or raise an error.
     """
     if is_traced(args):
-        return function(*args)
+        return function(*args, **static)
     with jax.core.eval_context():
-        return function(*args)
+        return function(*args, **static)
 
 
 def forbid_derivative(tree: T, message: str) -> T:

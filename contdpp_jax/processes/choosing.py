@@ -23,13 +23,13 @@ MAX_RESTARTS = 1000
 
 
 class Choice(NamedTuple):
-    """The first ``count`` entries of ``index`` are chosen, and the rest are padding.
+    """The first ``number`` entries of ``chosen`` count, and the rest are padding.
 
-    With a tail, ``index`` holds multi-indices and not positions in the list.
+    With a tail, ``chosen`` holds multi-indices and not positions in the list.
     """
 
-    index: Array
-    count: Array
+    chosen: Array
+    number: Array
     status: Array
 
 
@@ -108,7 +108,7 @@ def _with_tail(
         index = jnp.where((place < count)[:, None], index, 0)
         return state[0] + 1, has_repeat(index, (place >= listed) & (place < count)), index, count
 
-    start = (
+    start: tuple[Array, ...] = (
         jnp.int32(0),
         jnp.bool_(True),
         jnp.zeros((size, spectrum.dim), jnp.int32),

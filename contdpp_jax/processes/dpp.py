@@ -77,13 +77,8 @@ class DPP(Module):
         """
         spectrum = common.sized(spectrum, None)
         known = concrete((spectrum.log_eigenvalues, spectrum.kernel.log_amplitude))
-        if known is not None and known[0][0] > derived.marginal_slack():
-            most = float(known[1] - known[0][0])
-            raise ValueError(
-                f"A marginal kernel needs every eigenvalue at most 1, and the largest is "
-                f"{np.exp(float(known[0][0])):.5g}. At this scale the largest valid intensity, "
-                f"exp(log_amplitude), is {np.exp(most):.5g}. Lower it, or narrow the similarity."
-            )
+        if known is not None:
+            derived.check_marginal(known[0][0], known[1])
         return cls(eagerly(derived.from_marginal, spectrum), max_points)
 
     @classmethod

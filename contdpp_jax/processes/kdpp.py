@@ -53,13 +53,14 @@ class KDPP(Module):
         if self.k > rank and spectrum._tail is None:
             remedy = "Raise the rank"
             if rank < spectrum.rank:
-                remedy = f"The other eigenvalues are lost in rounding: narrow the similarity{precision_hint()}"
+                remedy = f"The rest are lost in rounding: narrow the similarity{precision_hint()}"
+
             raise ValueError(
                 f"k={self.k} is above the spectrum's numerical rank of {rank}, so no such set has "
                 f"positive density. {remedy}, or lower k."
             )
         self._growth, self._log_e, self._log_normalizer, self._distance = eagerly(
-            lambda s: _tabulate(s, self.k), spectrum
+            _tabulate, spectrum, k=self.k
         )
         common.check_process(spectrum, self._log_normalizer, self._distance)
 

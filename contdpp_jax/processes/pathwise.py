@@ -1,7 +1,7 @@
 """Attaching ``transport``'s derivative to finished draws, or refusing to."""
 
 import math
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,8 @@ from contdpp_jax.spectra.landmarks import LandmarkBasis
 from contdpp_jax.spectra.ranks import log_tilt
 from contdpp_jax.spectra.spectrum import Spectrum
 
+T = TypeVar("T")
+
 _MAX_RANK = 2048
 _NEGLIGIBLE = 1e-3
 """The expected number of chosen eigenfunctions that the derivative may leave out."""
@@ -32,7 +34,7 @@ def refusal(what: str) -> str:
     )
 
 
-def refuse_gradient(source: Any, draws: Array, what: str) -> Array:
+def refuse_gradient(source: Any, draws: T, what: str) -> T:
     """``draws``, which raise an error if anything in ``source`` is differentiated."""
     leaves = [leaf for leaf in jax.tree.leaves(source) if isinstance(leaf, jax.core.Tracer)]
     forbid_derivative(
@@ -97,7 +99,7 @@ def _working_rank(spectrum: Spectrum, k: int) -> int:
         return spectrum.rank
     logs = known.astype(float)
     beyond = np.cumsum(np.exp(np.minimum(logs + log_tilt(logs, LOG_ZERO, k), 0))[::-1])
-    return min(round_up(np.sum(beyond > _NEGLIGIBLE / 4)), spectrum.rank)
+    return min(round_up(int(np.sum(beyond > _NEGLIGIBLE / 4))), spectrum.rank)
 
 
 @compiled("k", "rank")
@@ -124,7 +126,7 @@ def _velocity(
         leaves, layout = jax.tree.flatten(spectrum)
         rest = iter(changes)
         full = [next(rest) if _is_real(p) else np.zeros(p.shape, jax.dtypes.float0) for p in leaves]
-        return jax.jvp(lambda s: s._head(rank), (spectrum,), (layout.unflatten(full),))
+        return jax.jvp(lambda s: s._head(rank), (spectrum,), (jax.tree.unflatten(layout, full),))
 
     @jax.checkpoint
     def one(changes: list[Array], x: Array) -> Array:

@@ -99,8 +99,14 @@ def by_rejection(
             )
 
         none = jnp.full((lanes, size), pool, jnp.int32)
-        start = (first(margin, state.left), margin, state.projector, state.left, none)
-        _, _, projector, left, taken = lax.while_loop(lambda s: s[0].min() < pool, accept, start)
+        entry: tuple[Array, ...] = (
+            first(margin, state.left),
+            margin,
+            state.projector,
+            state.left,
+            none,
+        )
+        _, _, projector, left, taken = lax.while_loop(lambda s: s[0].min() < pool, accept, entry)
         new = jnp.take_along_axis(u, taken[..., None], axis=1, mode="clip")
         points = jnp.where((taken < pool)[..., None], new, state.points)
         status = jnp.where((left > 0) & ~(turn.astype(dtype) < budget), EXHAUSTED, state.status)

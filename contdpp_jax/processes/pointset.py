@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from contdpp_jax.numerics.checks import as_float, as_points
 from contdpp_jax.numerics.batching import over_batch
+from contdpp_jax.numerics.checks import as_float, as_points
 from contdpp_jax.numerics.transforms import compiled
 
 
@@ -51,4 +51,9 @@ def set_statistics(sets: PointSet) -> dict[str, Array]:
         nearest = jnp.sqrt(jnp.where(apart, squares, jnp.inf).min(1))
         return jnp.where(mask & (mask.sum() > 1), nearest, 0).sum() / jnp.maximum(mask.sum(), 1)
 
-    return {"size": size, "centre": centre, "spread": jnp.sqrt(spread), "spacing": over_batch(spacing, 2, points, mask)}
+    return {
+        "size": size,
+        "centre": centre,
+        "spread": jnp.sqrt(spread),
+        "spacing": over_batch(spacing, 2, points, mask),
+    }

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from contdpp_jax.numerics.batching import chunk_size, map_chunks, map_devices
-from contdpp_jax.numerics.checks import concrete, precision_hint
+from contdpp_jax.numerics.checks import concrete, is_traced, precision_hint
 from contdpp_jax.processes import choosing
 from contdpp_jax.processes.choosing import INVALID, OK, Choice
 from contdpp_jax.processes.placing import by_inverse_cdf, by_rejection
@@ -42,7 +42,7 @@ def draw_sets(
     mesh: Mesh | None,
 ) -> tuple[Array, Array, Array]:
     """Points ``(n, size, d)``, counts and statuses: one draw a stream, NaN where it failed."""
-    size = jax.eval_shape(choose, process, jnp.zeros(2, jnp.uint32)).index.shape[0]
+    size = jax.eval_shape(choose, process, jnp.zeros(2, jnp.uint32)).chosen.shape[0]
     pool, lanes = _layout(process.spectrum, size, method)
 
     def on_device(process: Any, seeds: Array) -> tuple[Array, Array, Array]:
@@ -54,7 +54,7 @@ def draw_sets(
         def chunk(seeds: Array) -> tuple[Array, Array, Array]:
             choice = jax.vmap(lambda seed: choose(process, seed))(seeds)
             status = jnp.where(valid, choice.status, INVALID)
-            choice = choice._replace(count=jnp.where(status == OK, choice.count, 0))
+            choice = choice._replace(number=jnp.where(status == OK, choice.number, 0))
             spans = jax.vmap(lambda c: span_of(spectrum, c))(choice)
             if method == "inverse_cdf":
                 u = jax.vmap(
@@ -65,7 +65,7 @@ def draw_sets(
                 status = jnp.where(status == OK, placing, status)
             x = spectrum._to_world(u)
             status = jnp.where((status == OK) & ~jnp.isfinite(x).all((1, 2)), INVALID, status)
-            return jnp.where((status == OK)[:, None, None], x, jnp.nan), choice.count, status
+            return jnp.where((status == OK)[:, None, None], x, jnp.nan), choice.number, status
 
         return map_chunks(chunk, seeds, lanes)
 
@@ -112,9 +112,8 @@ def _layout(spectrum: Spectrum, size: int, method: str) -> tuple[int, int]:
 
 def raise_on_failure(status: Array) -> None:
     """Name the cause if any concrete draw failed."""
-    if isinstance(status, jax.Array) and not isinstance(status, jax.core.Tracer):
-        if not status.is_fully_addressable:  # Across hosts, reduce where the shards live.
-            status = jnp.max(status, initial=OK)
+    if not is_traced(status) and not status.is_fully_addressable:
+        status = jnp.max(status, initial=OK)  # Across hosts, reduce where the shards live.
     known = concrete(status)
     if known is not None and known.any():
         code = int(known.max())

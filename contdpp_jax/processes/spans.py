@@ -46,8 +46,8 @@ class Span(Module):
 
 def span_of(spectrum: Spectrum, choice: Choice) -> Span:
     """The span of the chosen eigenfunctions."""
-    basis, index = spectrum._basis, choice.index
-    active = jnp.arange(len(index), dtype=jnp.int32) < choice.count
+    basis, index = spectrum._basis, choice.chosen
+    active = jnp.arange(len(index), dtype=jnp.int32) < choice.number
     mixing = None if spectrum._mixing is None else spectrum._mixing[:, index] * active[None]
     if isinstance(basis, TensorBasis):
         if mixing is not None:

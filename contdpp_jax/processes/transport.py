@@ -10,6 +10,8 @@ matrix over first coordinates above t, u_i = e_m(P C(t_i) P) / e_m(P C(t_(i-1)) 
 coordinates have ratios of derivatives of e_m along slices of C.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -108,7 +110,7 @@ def frame_velocity(spectrum: Spectrum, change: Spectrum, u: Array) -> Array:
 
         jacobian = jax.jacfwd(lambda p: logs(spectrum, root, projector, p))(point)
         _, (drift, (projector_drift, onward_drift)) = jax.jvp(
-            lambda *args: logs(*args, point),
+            functools.partial(logs, point=point),
             (spectrum, root, projector),
             (change, root_change, projector_change),
         )

@@ -1,6 +1,7 @@
 """Spectra made from spectra: given some points, and from a marginal kernel."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from contdpp_jax.numerics.checks import epsilon
@@ -56,7 +57,7 @@ def from_marginal(spectrum: Spectrum) -> Spectrum:
     spectrum = spectrum._head(spectrum.rank)
     logs = spectrum.log_eigenvalues
     log_gaps = jnp.log(-jnp.expm1(jnp.minimum(logs, -epsilon())))
-    log_gaps += jnp.where(logs[0] <= marginal_slack(), 0, jnp.nan)
+    log_gaps += jnp.where(logs[0] <= _marginal_slack(), 0, jnp.nan)
     coupling, missing, ceiling = (
         spectrum._coupling_matrix(),
         spectrum._log_missing,
@@ -79,6 +80,17 @@ def from_marginal(spectrum: Spectrum) -> Spectrum:
     )
 
 
-def marginal_slack() -> float:
+def check_marginal(log_top: float, log_amplitude: float) -> None:
+    """Refuse a marginal kernel whose largest log eigenvalue is above 0."""
+    if log_top > _marginal_slack():
+        raise ValueError(
+            f"A marginal kernel needs every eigenvalue at most 1, and the largest is "
+            f"{np.exp(float(log_top)):.5g}. At this scale the largest valid intensity, "
+            f"exp(log_amplitude), is {np.exp(float(log_amplitude - log_top)):.5g}. Lower it, or "
+            "narrow the similarity."
+        )
+
+
+def _marginal_slack() -> float:
     """How far above 0 rounding may carry the logarithm of an eigenvalue of 1."""
     return 64 * epsilon()

@@ -66,7 +66,9 @@ class GridEnvelope(Envelope):
         strips = np.lib.stride_tricks.sliding_window_view(ticks, 5)[::4]
 
         def strip(first: Array) -> Array:
-            grid = jnp.stack(jnp.meshgrid(*[first, ticks][-dim:], indexing="ij"), axis=-1)
+            grid = jnp.stack(
+                jnp.meshgrid(*[first, jnp.asarray(ticks)][-dim:], indexing="ij"), axis=-1
+            )
             values, log_scale = basis.evaluate(grid.reshape(-1, dim) * half_width[None])
             f = ((values * jnp.exp(log_scale)[None]).T @ mixing).reshape(
                 -1, len(ticks), mixing.shape[1]

@@ -60,11 +60,11 @@ class LandmarkBasis(Basis):
         return self.tables.shape[1] * (0.02 + self.later.shape[1] / 100) + 64
 
     def sections(self, u: Array, mixing: Array | None) -> tuple[Array, Array]:
-        early = len(u) == 1 and mixing is not None  # Mixing first avoids a cancellation.
+        early = mixing if len(u) == 1 else None  # Mixing first avoids a cancellation.
 
         def forms(a: int) -> Array:
             def gram(t: Array, weights: Array) -> Array:
-                values = self.factors(a, t) @ mixing if early else self.factors(a, t)
+                values = self.factors(a, t) if early is None else self.factors(a, t) @ early
                 return (values * weights[:, None]).T @ values
 
             whole = gram(*panel_rule(self.edges[a]))
@@ -72,7 +72,7 @@ class LandmarkBasis(Basis):
             return jnp.stack([whole, beyond, gram(u[a][None], jnp.ones(1, u.dtype))])
 
         stacked = jnp.stack([forms(a) for a in range(len(u))], axis=1)
-        return mix_sections(stack_sections(*stacked), None if early else mixing)
+        return mix_sections(stack_sections(*stacked), mixing if early is None else None)
 
 
 def shear_exponent(shear: Array, left: Array, right: Array) -> Array:

@@ -60,7 +60,8 @@ def solve_axes(kernel: Kernel, panels: int, count: int, deep: bool = True) -> Ax
         rotated = vectors[:, :count] + vectors @ perturbation(values, change)[0]
         return safe_log(moving) + 0 * width, safe_log(rest), rotated * live[None]
 
-    return AxisSpectra(*lax.map(solve, (scales, widths)), widths)
+    logs, log_rest, vectors = lax.map(solve, (scales, widths))
+    return AxisSpectra(logs, log_rest, vectors, widths)
 
 
 def _rest(quality: SeparableQuality, values: Array) -> Array:

@@ -51,11 +51,11 @@ def nystrom(key: Array, kernel: Kernel, rank: int, landmarks: Any = "pivoted") -
                 "Pass rank=len(landmarks)."
             )
     if isinstance(kernel.similarity, Polynomial):
-        return eagerly(lambda *a: _polynomial(*a, rank, pivoted), key, kernel, given)
+        return eagerly(_polynomial, key, kernel, given, rank=rank, pivoted=pivoted)
     grids.separable_parts(kernel, "nystrom")
     panels = max(grids.default_panels(kernel), round_up(rank ** (1 / kernel.dim) / 6))
     panels = grids.sound_panels(kernel, min(panels, grids.MAX_PANELS), "nystrom")
-    return eagerly(lambda *a: _separable(*a, rank, pivoted, panels), key, kernel, given)
+    return eagerly(_separable, key, kernel, given, rank=rank, pivoted=pivoted, panels=panels)
 
 
 def _candidates(

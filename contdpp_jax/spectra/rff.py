@@ -40,7 +40,7 @@ def rff(key: Array, kernel: Kernel, rank: int) -> Spectrum:
             f"{type(kernel.similarity).__name__} is not one. For a polynomial use cd.spectral, "
             "which is exact; for anything else, cd.Gibbs."
         )
-    return eagerly(lambda *args: _rff(*args, rank), key, kernel)
+    return eagerly(_rff, key, kernel, rank=rank)
 
 
 @compiled("rank")

@@ -40,7 +40,7 @@ def spectral(kernel: Kernel, rank: int | None = None, *, exact: bool | None = No
         rank = as_count(rank, "rank", 1, ranks.MAX_RANK)
     if isinstance(kernel.similarity, Polynomial):
         full = kernel.similarity._rank(kernel.dim)
-        return eagerly(lambda k: polynomial_spectrum(k, min(rank or full, full)), kernel)
+        return eagerly(polynomial_spectrum, kernel, rank=min(rank or full, full))
     grids.separable_parts(kernel, "spectral")
     gaussian = grids.is_gaussian(kernel)
     if exact and not gaussian:
@@ -73,7 +73,7 @@ def _of_rank(kernel: Kernel, rank: int, exact: bool) -> Spectrum:
         count = max(2 * even, count, 64) if exact else count
         count = min(count, max(even, ranks.MAX_AXIS_RANK))
         _check_axis(count, rank)
-        return eagerly(lambda k: hermite_spectrum(k, rank, count, exact), kernel)
+        return eagerly(hermite_spectrum, kernel, rank=rank, count=count, exact=exact)
     panels = grids.default_panels(kernel)
     count = min(rank, max(FUNCTIONS_PER_PANEL * panels, even))
     _check_axis(count, rank)
@@ -81,7 +81,8 @@ def _of_rank(kernel: Kernel, rank: int, exact: bool) -> Spectrum:
     sound = grids.sound_panels(kernel, panels, "spectral")
     if sound > panels:
         count = min(rank, FUNCTIONS_PER_PANEL * sound, ranks.MAX_AXIS_RANK)
-    return eagerly(lambda k: product_spectrum(k, solve_axes(k, sound, count), rank, count), kernel)
+    solved = eagerly(solve_axes, kernel, panels=sound, count=count)
+    return eagerly(product_spectrum, kernel, solved, rank=rank, count=count)
 
 
 def _check_axis(count: int, rank: int) -> None:
@@ -131,7 +132,7 @@ def _hermite(kernel: Kernel, k: int | None = None, current: Spectrum | None = No
         count = max(count, vars(current._basis)["axes"].count)
         if (rank, count) == (current.rank, vars(current._basis)["axes"].count):
             return current
-    return eagerly(lambda kernel: hermite_spectrum(kernel, rank, count, True), kernel)
+    return eagerly(hermite_spectrum, kernel, rank=rank, count=count, exact=True)
 
 
 def _numerical(kernel: Kernel, k: int | None = None, current: Spectrum | None = None) -> Spectrum:
@@ -145,7 +146,7 @@ def _numerical(kernel: Kernel, k: int | None = None, current: Spectrum | None = 
     assert scales is not None
     panels = grids.sound_panels(kernel, grids.ideal_panels(kernel, scales), "spectral")
     most = min(FUNCTIONS_PER_PANEL * panels, ranks.MAX_AXIS_RANK)
-    solved = eagerly(lambda kernel: solve_axes(kernel, panels, most), kernel)
+    solved = eagerly(solve_axes, kernel, panels=panels, count=most)
     logs = concrete(solved.logs).astype(float)
     if kernel.dim == 1:
         rank, count = (ranks.axis_count(logs, LOG_ZERO / 2),) * 2
@@ -164,4 +165,4 @@ def _numerical(kernel: Kernel, k: int | None = None, current: Spectrum | None = 
                 return current
         count = ranks.axis_count(logs, max(head[-1], LOG_ZERO / 2))
         rank = min(len(head), count**kernel.dim)
-    return eagerly(lambda *args: product_spectrum(*args, rank, count), kernel, solved)
+    return eagerly(product_spectrum, kernel, solved, rank=rank, count=count)

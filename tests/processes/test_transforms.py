@@ -18,19 +18,6 @@ ROWS = [
 ]
 
 
-@pytest.fixture
-def compilations():
-    seen = []
-
-    def listen(event, duration, **_):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
-            seen.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 @pytest.mark.parametrize("name, quality", cases(ROWS, lambda n, q: q == "Gaussian"))
 def test_one_key_gives_one_draw_however_it_is_called(name, quality, compilations):
     def draw(key, scale):

@@ -1,0 +1,50 @@
+"""The total variation between two processes, by sampling."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from contdpp_jax.numerics.checks import as_count
+from contdpp_jax.processes.common import detached
+from contdpp_jax.processes.dpp import DPP
+from contdpp_jax.processes.kdpp import KDPP
+from contdpp_jax.spectra.spectral import spectral
+
+
+class Estimate(NamedTuple):
+    """A Monte Carlo ``value`` and its ``standard_error``.
+
+    >>> value, error = cd.diagnostics.Estimate(0.25, 0.01)
+    """
+
+    value: Array
+    standard_error: Array
+
+
+def total_variation(
+    key: Array, process: KDPP | DPP, reference: KDPP | DPP | None = None, num_samples: int = 1000
+) -> Estimate:
+    """E max(0, 1 - p(X) / r(X)) over draws X of ``reference``, which is unbiased and bounded.
+
+    The default reference is the same process on ``spectral`` of the same kernel. That is
+    exact for Gaussian × Gaussian, and otherwise within its own ``tv_bound``.
+
+    >>> kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), cd.similarity.Gaussian(0.5))
+    >>> process = cd.KDPP(cd.spectral(kernel, rank=16), k=3)
+    >>> bool(cd.diagnostics.total_variation(jax.random.key(0), process).value < 0.01)
+    True
+    """
+    num_samples = as_count(num_samples, "num_samples", 2)
+    if reference is None and isinstance(process, KDPP | DPP):
+        if not process.spectrum._direct:
+            raise ValueError("A conditioned or marginal process needs an explicit reference=.")
+        spectrum = spectral(process.spectrum.kernel)
+        reference = KDPP(spectrum, process.k) if isinstance(process, KDPP) else DPP(spectrum)
+    if reference is None or type(process) is not type(reference):
+        raise ValueError("process and reference must both be a cd.KDPP, or both a cd.DPP.")
+    process, reference = detached((process, reference))
+    draws = reference.sample(key, (num_samples,))
+    log_ratio = process.log_prob(draws) - reference.log_prob(draws)
+    short = -jnp.expm1(jnp.minimum(log_ratio, 0))
+    return Estimate(short.mean(), short.std(ddof=1) / num_samples**0.5)

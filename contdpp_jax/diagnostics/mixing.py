@@ -1,0 +1,85 @@
+"""How well chains mix. Each takes a ``run_chains`` result, or (chains, draws, n, d) points."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from contdpp_jax.mcmc.chains import Chains
+from contdpp_jax.numerics.autocorrelation import geyer_coefficient, rank_rhat
+from contdpp_jax.numerics.checks import as_float, concrete
+from contdpp_jax.numerics.transforms import compiled
+from contdpp_jax.processes.pointset import PointSet, as_point_set, set_statistics
+
+
+def as_chains(chains: Any, least_draws: int) -> PointSet:
+    """Points (chains, draws, n, d) and their mask. A single chain may lack the first axis."""
+    if isinstance(chains, Chains):
+        chains = PointSet(chains.points, chains.mask)
+    shape = as_float(chains.points if isinstance(chains, PointSet) else chains, "chains").shape
+    if len(shape) not in (3, 4) or shape[-3] < least_draws:
+        raise ValueError(
+            f"chains must have shape (chains, draws, n, d) or (draws, n, d), with at least "
+            f"{least_draws} draws; got {shape}."
+        )
+    sets = as_point_set(chains, shape[-1], "chains")
+    return sets if len(shape) == 4 else PointSet(sets.points[None], sets.mask[None])
+
+
+def _labelled(chains: Any, least_draws: int) -> Array:
+    points, mask = as_chains(chains, least_draws)
+    known = concrete(mask)
+    if known is not None and not known.all():
+        raise ValueError(
+            "This measure follows labelled points, so their number must be fixed. Use split_rhat."
+        )
+    return points
+
+
+def average_movement(chains: Any) -> Array:
+    """The mean of |x_i(t + 1) - x_i(t)|² over points, draws and chains.
+
+    >>> cd.diagnostics.average_movement(jnp.arange(4.0).reshape(4, 1, 1) / 2)
+    Array(0.25, dtype=float32)
+    """
+    return (jnp.diff(_labelled(chains, 2), axis=1) ** 2).sum(-1).mean()
+
+
+def ess_coefficient(chains: Any) -> Array:
+    """α = 1 / (1 + 2 Σ ρ_s), averaged over chains: T draws are worth αT independent ones.
+
+    ρ_s is the lag-s autocorrelation, averaged over a chain's points and axes. The sum stops
+    before the first pair of lags whose sum is not positive.
+
+    >>> draws = jax.random.normal(jax.random.key(0), (4, 500, 10, 1))
+    >>> bool(abs(cd.diagnostics.ess_coefficient(draws) - 1) < 0.1)
+    True
+    """
+    return _ess(_labelled(chains, 4))
+
+
+@compiled()
+def _ess(points: Array) -> Array:
+    return jax.vmap(geyer_coefficient)(points.reshape(*points.shape[:2], -1)).mean()
+
+
+def split_rhat(chains: Any) -> Array:
+    """The largest rank-normalised split R-hat over statistics that ignore point order.
+
+    They are each set's size, centre, spread and mean distance to the nearest neighbour.
+    Values above about 1.05 mean that the chains disagree.
+
+    >>> draws = jax.random.normal(jax.random.key(0), (4, 500, 10, 1))
+    >>> bool(cd.diagnostics.split_rhat(draws) < 1.01)
+    True
+    """
+    return _rhat(as_chains(chains, 4))
+
+
+@compiled()
+def _rhat(sets: PointSet) -> Array:
+    columns = [
+        s.reshape(*s.shape[:2], -1).astype(sets.points.dtype) for s in set_statistics(sets).values()
+    ]
+    return jax.vmap(rank_rhat, 2)(jnp.concatenate(columns, axis=2)).max()

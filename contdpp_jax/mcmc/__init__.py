@@ -1,0 +1,1 @@
+"""Markov chains on the true kernel. The public names are at the top level."""

@@ -1,0 +1,91 @@
+"""A chain over sets of varying size."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from contdpp_jax.kernels.kernel import Kernel, as_kernel
+from contdpp_jax.mcmc.conditional import CANDIDATES, Conditional, is_resolved
+from contdpp_jax.mcmc.gibbs import MAX_CHAIN_POINTS
+from contdpp_jax.mcmc.sampler import Sampler, State, spoiled
+from contdpp_jax.numerics import streams
+from contdpp_jax.numerics.checks import as_count
+from contdpp_jax.numerics.module import static
+from contdpp_jax.numerics.roots import choose
+
+
+class BirthDeathInfo(NamedTuple):
+    births: Array
+    deaths: Array
+    at_capacity: Array  # Whether the set met ``max_points`` since the last draw kept.
+    is_valid: Array
+
+
+class BirthDeath(Sampler):
+    """Births, deaths and moves whose stationary law is the DPP of the true kernel.
+
+    The points are scattered over N = ``max_points`` slots, and a step updates each slot.
+    Given m other points, the slot is empty with weight N - m, or holds x with weight
+    det L_(X+x) / det L_X, among candidates from q². No rate needs tuning to the amplitude.
+
+    The law is that of the DPP given at most N points. ``info.at_capacity`` says when that
+    matters; ``info`` also has ``births``, ``deaths`` and ``is_valid``.
+
+    >>> kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), cd.similarity.Gaussian(0.5), 2.0)
+    >>> cd.BirthDeath(kernel, max_points=12).init(jnp.array([0.0, 1.0])).mask.sum()
+    Array(2, dtype=int32)
+    """
+
+    max_points: int = static()
+
+    def __init__(self, kernel: Kernel, max_points: int) -> None:
+        self.kernel = as_kernel(kernel)
+        self.max_points = as_count(max_points, "max_points", 1, MAX_CHAIN_POINTS)
+
+    def _slots(self) -> tuple[int, bool]:
+        return self.max_points, False
+
+    def _elements(self) -> int:
+        return self.max_points * (self.max_points + CANDIDATES) * self.kernel.dim
+
+    def _start(self, seed: Array) -> State:
+        """The empty set. The first step grows it, each point given the earlier ones."""
+        return State(
+            jnp.zeros((self.max_points, self.kernel.dim)), jnp.zeros(self.max_points, bool)
+        )
+
+    def _merge(self, earlier: BirthDeathInfo, later: BirthDeathInfo) -> BirthDeathInfo:
+        return later._replace(at_capacity=earlier.at_capacity | later.at_capacity)
+
+    def _step(self, seed: Array, state: State) -> tuple[State, BirthDeathInfo]:
+        kernel, slots = self.kernel, jnp.arange(self.max_points, dtype=jnp.int32)
+        log_mass = kernel.log_amplitude + kernel.quality.log_mass()
+
+        def update(state: State, turn: tuple[Array, Array]) -> tuple[State, Any]:
+            (points, mask), (count, i) = state, turn
+            others = mask & (slots != i)
+            conditional = Conditional(kernel.quality, kernel.similarity, points, others)
+            x, log_ratio, spare = conditional.candidates(seed, count, points[i], mask[i])
+            log_weight, residual, definite = conditional.weigh(x)
+            free = (self.max_points - others.sum()).astype(x.dtype)
+            logs = jnp.append(log_weight + log_ratio + log_mass, jnp.log(CANDIDATES * free))
+            pick = choose(spare[0], jnp.exp(logs - logs.max()))
+            held = pick < CANDIDATES
+            pick = jnp.minimum(pick, CANDIDATES - 1)
+            new = State(points.at[i].set(jnp.where(held, x[pick], 0)), mask.at[i].set(held))
+            blurred = held & ~is_resolved(residual[pick]) | jnp.isnan(residual[0])
+            return new, (held & ~mask[i], mask[i] & ~held, new.mask.all(), blurred, definite)
+
+        # States are stored with their points first, so the slots are visited in random order.
+        order = jnp.argsort(streams.words(seed, -1, (self.max_points,))).astype(jnp.int32)
+        sound = jnp.isfinite(state.position).all()
+        (points, mask), (births, deaths, full, blurred, definite) = lax.scan(
+            update, state, (slots, order)
+        )
+        valid = (
+            sound & definite.all() & (2 * blurred.sum() <= mask.sum() + 1) & jnp.isfinite(log_mass)
+        )
+        first = jnp.argsort(~mask, stable=True)
+        info = BirthDeathInfo(births.sum(), deaths.sum(), full.any(), valid)
+        return spoiled(State(points[first], mask[first]), valid), info

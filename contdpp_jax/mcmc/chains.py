@@ -1,0 +1,107 @@
+"""``run_chains`` and its result."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from contdpp_jax.mcmc.runner import run
+from contdpp_jax.mcmc.sampler import Sampler, State, raise_if_invalid
+from contdpp_jax.numerics.batching import as_mesh
+from contdpp_jax.numerics.checks import as_count, as_key, is_traced
+from contdpp_jax.numerics.module import Module
+from contdpp_jax.processes.common import TruncationWarning, detached
+from contdpp_jax.processes.pathwise import refuse_gradient
+from contdpp_jax.processes.pointset import PointSet, set_statistics
+
+
+class Chains(Module):
+    """``points`` (chains, draws, n, d), their ``mask``, each draw's ``info``, the last ``state``.
+
+    >>> kernel = cd.Kernel(cd.quality.Uniform(0.0, 1.0), cd.similarity.Gaussian(0.1))
+    >>> chains = cd.run_chains(jax.random.key(0), cd.Gibbs(kernel, 5), num_chains=4, num_draws=9)
+    >>> chains.to_dict()["posterior"]["spacing"].shape
+    (4, 9)
+    """
+
+    points: Array
+    mask: Array
+    info: Any
+    state: State
+
+    def to_dict(self) -> dict[str, dict[str, np.ndarray]]:
+        """For ``arviz.from_dict(d)``, or ``arviz.from_dict(**d)`` before ArviZ 1.0.
+
+        The posterior holds the points and some statistics that ignore their order. Judge
+        convergence by the statistics: labels mix slowly, and need not mix at all.
+        """
+        posterior = {"points": self.points, **set_statistics(PointSet(self.points, self.mask))}
+        return jax.tree.map(
+            np.asarray, {"posterior": posterior, "sample_stats": self.info._asdict()}
+        )
+
+
+def run_chains(
+    key: Array,
+    sampler: Sampler,
+    *,
+    num_chains: int | None = None,
+    num_draws: int = 100,
+    burn_in: int = 0,
+    thin: int = 1,
+    initial: Any = None,
+    progress: bool | None = None,
+    mesh: Mesh | None = None,
+) -> Chains:
+    """Run chains side by side for ``burn_in + num_draws * thin`` steps each.
+
+    Args:
+        key: Use a new one when continuing a run.
+        sampler: ``Gibbs``, ``Metropolis`` or ``BirthDeath``.
+        num_chains: By default as many as ``initial`` has, or else 4.
+        num_draws: Draws kept from each chain. No other is stored.
+        burn_in: Steps before the first one that counts.
+        thin: Steps for each draw kept.
+        initial: An earlier run's ``.state``; or points or a ``PointSet``, ``(n, d)`` for all
+            chains or ``(chains, n, d)``. By default each chain draws its own start.
+        progress: Whether to show a bar. By default it appears after two seconds.
+        mesh: Splits the chains over its devices, and does not change them.
+
+    >>> kernel = cd.Kernel(cd.quality.Uniform(0.0, 1.0), cd.similarity.Gaussian(0.1))
+    >>> sampler = cd.Gibbs(kernel, 5)
+    >>> first = cd.run_chains(jax.random.key(0), sampler, num_draws=9, burn_in=20)
+    >>> cd.run_chains(jax.random.key(1), sampler, num_draws=9, initial=first.state).points.shape
+    (4, 9, 5, 1)
+    """
+    key, mesh = as_key(key), as_mesh(mesh)
+    if not isinstance(sampler, Sampler):
+        raise ValueError(
+            "sampler must be cd.Gibbs, cd.Metropolis or cd.BirthDeath, got "
+            f"{type(sampler).__name__}."
+        )
+    state = None if initial is None else sampler._place(initial)
+    given = () if state is None else state.mask.shape[:-1]
+    count = as_count((given or (4,))[0] if num_chains is None else num_chains, "num_chains", 1)
+    if given not in ((), (count,)):
+        raise ValueError(
+            f"initial holds {given} chains, but num_chains={count}. Leave num_chains out."
+        )
+    if state is not None and not given:
+        state = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), state)
+    last, draws, info = run(
+        key, detached(sampler), detached(state), count, num_draws, burn_in, thin, progress, mesh
+    )
+    raise_if_invalid(last)
+    if hasattr(info, "at_capacity") and not is_traced(info) and info.at_capacity.any():
+        warnings.warn(
+            "A chain met max_points, so larger sets are missing from its law. Raise max_points.",
+            TruncationWarning,
+            stacklevel=2,
+        )
+    return refuse_gradient(
+        (sampler, state), Chains(draws.position, draws.mask, info, last), "a Markov chain"
+    )

@@ -1,0 +1,192 @@
+"""One point given the others: density ∝ q(x)² (k(x, x) - k_xᵀ K⁻¹ k_x) times any tilt.
+
+K is the similarity matrix of the other points. Both updates leave this law exactly
+invariant, however coarse their table or few their candidates.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from contdpp_jax.kernels import similarity as similarities
+from contdpp_jax.kernels.base import Quality, SeparableQuality, SeparableSimilarity, Similarity
+from contdpp_jax.numerics import streams
+from contdpp_jax.numerics.checks import epsilon
+from contdpp_jax.numerics.linalg import pad_identity
+from contdpp_jax.numerics.roots import choose
+
+CANDIDATES = 32
+_TRUSTED = (
+    similarities.Gaussian,
+    similarities.Laplacian,
+    similarities.Cauchy,
+    similarities.Polynomial,
+    similarities.Linear,
+)
+
+
+class Outcome(NamedTuple):
+    point: Array
+    moved: Array
+    resolved: Array  # Whether the new point's residual stands clear of rounding.
+    definite: Array  # False if some residual was negative beyond rounding.
+
+
+class Conditional:
+    """Lives within one update. It holds a fresh Cholesky factor, so no error builds up."""
+
+    def __init__(
+        self,
+        quality: Quality,
+        similarity: Similarity,
+        points: Array,
+        others: Array,
+        log_tilt: Callable[[Array], Array] | None = None,
+        adapt: bool = True,
+    ) -> None:
+        self.quality, self.similarity, self.log_tilt = quality, similarity, log_tilt
+        self.points, self.others, self.adapt = points, others, adapt
+        self.scales = others * lax.rsqrt(jnp.where(others, self._diagonal(points), 1))
+        matrix = similarity._matrix(points, points) * self.scales[:, None] * self.scales[None]
+        jitter = 2 * epsilon() * jnp.eye(len(points), dtype=points.dtype)
+        self.factor = lax.linalg.cholesky(
+            pad_identity(matrix, others) + jitter, symmetrize_input=False
+        )
+
+    def _diagonal(self, x: Array) -> Array:
+        if isinstance(self.similarity, SeparableSimilarity):
+            return jnp.ones(len(x), x.dtype)
+        return self.similarity(x, x)
+
+    def weigh(self, x: Array) -> tuple[Array, Array, Array]:
+        """At ``(m, d)`` points: log of the density over q², the relative residual, soundness."""
+        diagonal = self._diagonal(x)
+        own = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
+        cross = self.similarity._matrix(x, self.points) * own[:, None] * self.scales[None]
+        explained = lax.linalg.triangular_solve(self.factor, cross, lower=True, transpose_a=True)
+        residual = 1 - (explained * explained) @ jnp.ones_like(self.scales)
+        definite = jnp.bool_(True)
+        if type(self.similarity) not in _TRUSTED:
+            weights = solve_triangular(self.factor, explained.T, lower=True, trans="T")
+            rounding = 64 * epsilon() * (1 + jnp.abs(weights).sum(0)) ** 2
+            definite = ~jnp.any((residual < -rounding) | (diagonal < 0))
+        log_weight = jnp.log(jnp.where(residual > 0, residual * diagonal, 0))
+        if self.log_tilt is not None:
+            log_weight += self.log_tilt(x)
+        return log_weight, residual, definite
+
+    def _spread(self, quality: SeparableQuality) -> Array:
+        """How much wider than q² the other points lie, on each axis. Repulsion widens them."""
+        u = jnp.abs(quality._frame().to_frame(self.points))
+        present = self.others.astype(u.dtype) * self.adapt
+        return jnp.maximum(2 * present @ u / jnp.maximum(present.sum(), 1), 1)
+
+    def candidates(
+        self, seed: Array, turn: Array, current: Array, keep: Array | bool
+    ) -> tuple[Array, Array, Array]:
+        """Independent points, the first being ``current`` if ``keep``.
+
+        Also the log of normalised q² over their density, and two spare uniforms.
+        """
+        quality, dim = self.quality, len(current)
+        if not isinstance(quality, SeparableQuality):
+            bits = streams.words(seed, turn, (4,))
+            x = quality.sample(streams.to_key(bits[:2]), (CANDIDATES,)).astype(current.dtype)
+            x = x.at[0].set(jnp.where(keep, current, x[0]))
+            inside = quality.log_value(x) > -jnp.inf
+            return x, jnp.where(inside, 0, -jnp.inf), streams.to_uniform(bits[2:])
+        uniforms = streams.uniforms(seed, turn, (CANDIDATES * (quality._uniforms * dim + 1) + 2,))
+        spare, coins, rest = uniforms[:2], uniforms[2 : CANDIDATES + 2], uniforms[CANDIDATES + 2 :]
+        frame, u = quality._frame(), quality._from_uniforms(rest.reshape(-1, CANDIDATES, dim))
+        widen = self.adapt and quality.reach > 1
+        if widen:
+            spread = self._spread(quality)[None]
+            u = jnp.where(coins[:, None] < 0.5, u * spread, u)
+        x = quality._clip(frame.to_world(u))
+        x = x.at[0].set(jnp.where(keep, current, x[0]))
+        if not widen:
+            return x, jnp.zeros_like(coins), spare
+        u = frame.to_frame(x)
+        wider = (
+            2 * (quality.log_profile(u / spread) - quality.log_profile(u)) - jnp.log(spread)
+        ).sum(1)
+        return (
+            x,
+            jnp.where(jnp.isnan(wider), -jnp.inf, np.log(2).item() - jnp.logaddexp(0, wider)),
+            spare,
+        )
+
+    def resample(self, seed: Array, turn: Array, current: Array) -> Outcome:
+        """Choose among fresh candidates and the current point, by importance weight.
+
+        This is rejection from q² with no bound to find and no loop to run out. It needs no
+        integral, and its cost is linear in d.
+        """
+        x, log_ratio, spare = self.candidates(seed, turn, current, True)
+        log_weight, residual, definite = self.weigh(x)
+        log_weight += log_ratio
+        possible = jnp.isfinite(log_weight.max())
+        pick = jnp.where(possible, choose(spare[0], jnp.exp(log_weight - log_weight.max())), 0)
+        return Outcome(x[pick], pick > 0, is_resolved(residual[pick]), definite)
+
+    def invert(self, seed: Array, turn: Array, current: Array) -> Outcome:
+        """Each coordinate in turn, by the inverse CDF of a table of the density.
+
+        A Metropolis test, which nearly always passes, removes the table's error.
+        """
+        quality = self.quality
+        assert isinstance(quality, SeparableQuality)
+        frame, spread, dim = quality._frame(), self._spread(quality), len(current)
+        cells = int(np.clip(6 * len(self.points) ** (1 / dim) + 30, 48, 2048))
+        ticks = np.linspace(-1, 1, cells + 1).astype(current.dtype)
+        bounded = quality.reach <= 1
+
+        def along(state: Outcome, axis: tuple[Array, Array]) -> tuple[Outcome, None]:
+            a, (first, second, third) = axis
+            u, width = frame.to_frame(state.point), 1.5 * spread[a]
+
+            def evaluate(t: Array) -> tuple[Array, ...]:
+                """At t in [-1, 1], which covers the whole line if the quality does."""
+                gap = jnp.maximum(1 - t * t, 1e-6)
+                value = t if bounded else width * t / gap
+                x = quality._clip(
+                    frame.to_world(jnp.where(jnp.arange(dim)[None] == a, value[:, None], u[None]))
+                )
+                log_weight, residual, definite = self.weigh(x)
+                log_weight += 2 * quality.log_profile(value)
+                if not bounded:
+                    log_weight += jnp.log((1 + t * t) / gap**2)
+                return log_weight, x, residual, definite
+
+            now = (
+                jnp.clip(u[a], -1, 1)
+                if bounded
+                else 2 * u[a] / (width + jnp.hypot(width, 2 * u[a]))
+            )
+            logs, _, residuals, definite = evaluate(jnp.append(ticks, now))
+            peak = logs[:-1].max()
+            table = jnp.where(jnp.isfinite(peak), jnp.exp(logs[:-1] - peak), 0) + 1e-4
+            cell = choose(first, table[:-1] + table[1:])
+            low, high = table[cell], table[cell + 1]
+            height = jnp.sqrt(low * low + second * (high * high - low * low))
+            t = (cell.astype(u.dtype) + second * (low + high) / (low + height)) * (2 / cells) - 1
+            new, x, residual, _ = evaluate(t[None])
+            position = (now + 1) * (cells / 2)
+            own = jnp.clip(position.astype(jnp.int32), 0, cells - 1)
+            before = table[own] + (position - own.astype(u.dtype)) * (table[own + 1] - table[own])
+            accept = jnp.log(third * height / before) + logs[-1] < new[0]
+            resolved = is_resolved(jnp.where(accept, residual[0], residuals[-1]))
+            point = jnp.where(accept, x[0], state.point)
+            return Outcome(point, state.moved | accept, resolved, state.definite & definite), None
+
+        start = Outcome(current, jnp.bool_(False), jnp.bool_(True), jnp.bool_(True))
+        return lax.scan(along, start, (jnp.arange(dim), streams.uniforms(seed, turn, (dim, 3))))[0]
+
+
+def is_resolved(residual: Array) -> Array:
+    """Whether a relative residual stands clear of rounding."""
+    return residual > 64 * epsilon()

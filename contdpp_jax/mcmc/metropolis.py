@@ -1,0 +1,84 @@
+"""Correcting a low-rank sampler to the true kernel."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from contdpp_jax.kernels.kernel import Kernel, as_kernel
+from contdpp_jax.kernels.quality import Uniform
+from contdpp_jax.mcmc.sampler import Sampler, State, spoiled
+from contdpp_jax.numerics import streams
+from contdpp_jax.numerics.checks import concrete
+from contdpp_jax.processes.dpp import DPP
+from contdpp_jax.processes.kdpp import KDPP
+
+
+class MetropolisInfo(NamedTuple):
+    acceptance_rate: Array  # The probability with which this proposal was accepted.
+    is_accepted: Array
+    is_valid: Array
+
+
+class Metropolis(Sampler):
+    """Independent proposals Y, accepted with probability min(1, w(Y) / w(X)), w = det L / det L~.
+
+    ``proposal`` is a ``KDPP`` or a ``DPP``, and the chain is of the same kind. It mixes as
+    well as the proposal is close, and never holds more points than the proposal can.
+    ``info`` has ``acceptance_rate``, ``is_accepted`` and ``is_valid``.
+
+    >>> kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), cd.similarity.Gaussian(0.5))
+    >>> sampler = cd.Metropolis(kernel, cd.KDPP(cd.spectral(kernel, rank=16), k=3))
+    >>> sampler.init(jnp.array([-1.0, 0.0, 1.0])).position.shape
+    (3, 1)
+    """
+
+    def __init__(self, kernel: Kernel, proposal: KDPP | DPP) -> None:
+        self.kernel = as_kernel(kernel)
+        if not isinstance(proposal, KDPP | DPP) or proposal.spectrum.dim != kernel.dim:
+            raise ValueError(
+                f"proposal must be a cd.KDPP or a cd.DPP of dimension {kernel.dim}, such as "
+                "cd.KDPP(cd.spectral(kernel, rank), k)."
+            )
+        known = concrete((self.kernel.quality, proposal.spectrum.kernel.quality))
+        if known is not None and isinstance(known[1], Uniform):
+            own, box = known
+            if hasattr(own, "loc") or (
+                isinstance(own, Uniform)
+                and (np.any(own.low < box.low) or np.any(own.high > box.high))
+            ):
+                raise ValueError(
+                    "The proposal's box does not cover the kernel's support. Widen it."
+                )
+        self.proposal = proposal
+
+    def _slots(self) -> tuple[int, bool]:
+        if isinstance(self.proposal, KDPP):
+            return self.proposal.k, True
+        return self.proposal.max_points, False
+
+    def _elements(self) -> int:
+        return 256 * (self._slots()[0] + 32)
+
+    def _start(self, seed: Array) -> State:
+        draw = self.proposal.sample(streams.to_key(seed))
+        return State(*draw) if isinstance(draw, tuple) else State(draw, jnp.ones(len(draw), bool))
+
+    def _log_weight(self, state: State) -> Array:
+        return self.kernel._log_det(*state) - self.proposal.spectrum._log_det(*state)
+
+    def _step(self, seed: Array, state: State) -> tuple[State, MetropolisInfo]:
+        bits = streams.words(seed, 0, (3,))
+        new = self._start(bits[:2])
+        before, after = jax.vmap(self._log_weight)(
+            jax.tree.map(lambda *a: jnp.stack(a), state, new)
+        )
+        # A start that the proposal could never have made would hold the chain for ever.
+        chance = jnp.where(jnp.isfinite(before), jnp.exp(jnp.minimum(after - before, 0)), 1)
+        chance = jnp.where(jnp.isfinite(after), chance, 0)
+        accept = streams.to_uniform(bits[2]) < chance
+        valid = jnp.isfinite(new.position).all() & jnp.isfinite(state.position).all()
+        state = jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, state)
+        return spoiled(state, valid), MetropolisInfo(chance, accept, valid)

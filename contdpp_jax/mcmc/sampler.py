@@ -1,0 +1,148 @@
+"""What the three samplers share: BlackJAX's interface, and the checks around it."""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from contdpp_jax.kernels.kernel import Kernel
+from contdpp_jax.numerics import streams
+from contdpp_jax.numerics.checks import as_key, concrete, precision_hint
+from contdpp_jax.numerics.linalg import has_repeat
+from contdpp_jax.numerics.module import Module
+from contdpp_jax.numerics.transforms import compiled, eagerly
+from contdpp_jax.processes.common import detached
+from contdpp_jax.processes.pathwise import refuse_gradient
+from contdpp_jax.processes.pointset import PointSet, as_point_set
+
+
+class State(NamedTuple):
+    """One chain's points ``(n, d)``, and which of them are present."""
+
+    position: Array
+    mask: Array
+
+
+class Stepper(Module):
+    """Anything that ``runner`` can run. A step's randomness is one stream."""
+
+    @abc.abstractmethod
+    def _start(self, seed: Array) -> Any:
+        """A first state."""
+
+    @abc.abstractmethod
+    def _step(self, seed: Array, state: Any) -> tuple[Any, Any]:
+        """The next state, and information about the step."""
+
+    @abc.abstractmethod
+    def _elements(self) -> int:
+        """Roughly how many numbers one chain works on in a step."""
+
+    def _kept(self, state: Any) -> Any:
+        """The part of a state that is stored for each draw."""
+        return state
+
+    def _merge(self, earlier: Any, later: Any) -> Any:
+        """Information about two steps as one, for thinning."""
+        return later
+
+
+class Sampler(Stepper):
+    """A chain over sets of points whose stationary law is the true kernel's."""
+
+    kernel: Kernel
+
+    @abc.abstractmethod
+    def _slots(self) -> tuple[int, bool]:
+        """The number of points in a state, and whether all are always present."""
+
+    def init(self, position: Any = None, rng_key: Array | None = None) -> State:
+        """The state at ``position``, an ``(n, d)`` array or a ``PointSet``.
+
+        With no position, ``rng_key`` draws a well-conditioned start.
+        """
+        if position is not None:
+            state = self._place(position)
+            if state.mask.ndim != 1:
+                raise ValueError(
+                    f"position must be one set of shape (n, {self.kernel.dim}). For many chains "
+                    "use cd.run_chains or jax.vmap."
+                )
+            return state
+        if rng_key is None:
+            raise ValueError("init needs a position, or an rng_key to draw one with.")
+        state = _start(detached(self), as_key(rng_key))
+        return refuse_gradient(self, raise_if_invalid(state), "a Markov chain")
+
+    def step(self, rng_key: Array, state: State) -> tuple[State, Any]:
+        """One transition: the new state, and an ``info`` about it."""
+        new, info = _step(detached(self), as_key(rng_key), detached(state))
+        return refuse_gradient((self, state), raise_if_invalid(new), "a Markov chain"), info
+
+    def _place(self, position: Any) -> State:
+        """A state, or a batch of them, from what the user gave."""
+        slots, full = self._slots()
+        if isinstance(position, State):
+            position = PointSet(*position)
+        points, mask = as_point_set(position, self.kernel.dim, "position")
+        known = concrete(mask)
+        count = mask.shape[-1]
+        if count > slots or (full and (count < slots or (known is not None and not known.all()))):
+            raise ValueError(
+                f"position must have shape ({'' if full else 'at most '}{slots}, "
+                f"{self.kernel.dim}), got {points.shape}."
+            )
+        state = eagerly(_padded, detached(self.kernel), points, mask, slots=slots)
+        known = concrete(state.position)
+        if known is not None and np.isnan(known).any():
+            raise ValueError(
+                "position has zero density: two points coincide, or one is outside the "
+                "quality's support. Move them, or leave position out."
+            )
+        return state
+
+
+@compiled("slots")
+def _padded(kernel: Kernel, points: Array, mask: Array, slots: int) -> State:
+    def one(points: Array, mask: Array) -> tuple[Array, Array]:
+        outside = jnp.any(mask & (kernel.quality.log_value(points) == -jnp.inf))
+        points = jnp.where(outside | has_repeat(points, mask), jnp.nan, points)
+        return jnp.pad(points, ((0, slots - len(mask)), (0, 0))), jnp.pad(
+            mask, (0, slots - len(mask))
+        )
+
+    return State(*jnp.vectorize(one, signature="(n,d),(n)->(m,d),(m)")(points, mask))
+
+
+@compiled()
+def _start(sampler: Sampler, key: Array) -> State:
+    return sampler._start(streams.seeds(key))
+
+
+@compiled()
+def _step(sampler: Sampler, key: Array, state: State) -> tuple[State, Any]:
+    return sampler._step(streams.seeds(key), state)
+
+
+def spoiled(state: State, valid: Array) -> State:
+    """``state``, or NaN points that are all present."""
+    return State(jnp.where(valid, state.position, jnp.nan), state.mask | ~valid)
+
+
+def raise_if_invalid(state: State) -> State:
+    """``state``, unless it is concrete and NaN."""
+    if not isinstance(state.position, jax.core.Tracer) and _any_nan(state.position):
+        raise ValueError(
+            "A chain broke down. Either the similarity is not positive semidefinite, or the "
+            "points are so many and so repulsive that their matrix is singular within rounding, "
+            "or a proposal failed. Use a valid or narrower similarity, fewer "
+            f"points{precision_hint()}."
+        )
+    return state
+
+
+def _any_nan(x: Array) -> bool:
+    return bool(eagerly(lambda x: jnp.isnan(x).any(), x))

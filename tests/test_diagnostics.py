@@ -1,0 +1,50 @@
+import jax
+import numpy as np
+import pytest
+from scipy import signal
+
+import contdpp_jax as cd
+from contdpp_jax import diagnostics
+from tests.oracles import LIMIT, make_kernel
+
+NOISE = np.random.default_rng(0).normal(size=(8, 2000, 5, 2))
+
+
+def test_movement_and_effective_size_of_an_autoregression():
+    series = signal.lfilter([0.8], [1, -0.6], NOISE, axis=1)
+    assert diagnostics.average_movement(series) == pytest.approx(2 * 2 * 0.4, rel=0.02)
+    assert diagnostics.ess_coefficient(series) == pytest.approx(0.4 / 1.6, rel=0.05)
+
+
+def test_rhat_ignores_labels_but_sees_a_stray_chain():
+    labelled = NOISE + 10 * np.array([np.roll(np.arange(5), c) for c in range(8)])[:, None, :, None]
+    assert diagnostics.split_rhat(labelled) < 1.01
+    labelled[0] += 2
+    assert diagnostics.split_rhat(labelled) > 1.1
+
+
+def test_total_variation_of_a_truncation():
+    full, cut = (cd.KDPP(cd.spectral(make_kernel(), rank), 2) for rank in (None, 3))
+    x = np.linspace(-5, 5, 96)
+    pairs = np.stack(np.meshgrid(x, x), -1)[..., None]
+    exact = (
+        np.abs(np.exp(full.log_prob(pairs)) - np.exp(cut.log_prob(pairs))).sum()
+        * (x[1] - x[0]) ** 2
+        / 2
+    )
+    value, error = diagnostics.total_variation(jax.random.key(0), cut, num_samples=4000)
+    assert abs(value - exact) < LIMIT * error < exact / 5 and exact < cut.tv_bound()
+
+
+def test_coverage_matches_brute_force():
+    data, points, radii = NOISE[0, :, 0], NOISE[1:4, :7, 0], np.linspace(0, 3, 6)
+    nearest = np.linalg.norm(data[None, :, None] - points[:, None], axis=-1).min(-1)
+    expected = (nearest[..., None] <= radii).mean(1)
+    np.testing.assert_allclose(diagnostics.coverage(data, points, radii), expected, atol=1e-3)
+
+
+def test_bad_input():
+    with pytest.raises(ValueError, match=r"\(chains, draws, n, d\)"):
+        diagnostics.split_rhat(np.zeros((10, 2)))
+    with pytest.raises(ValueError, match="outside the window"):
+        diagnostics.pair_correlation(NOISE[0, 0], cd.quality.Uniform([0, 0], 1), [0, 0.1])
