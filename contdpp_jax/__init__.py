@@ -7,6 +7,10 @@ A ``Kernel`` says what L is, a ``Spectrum`` holds its eigenvalues and eigenfunct
 from contdpp_jax import diagnostics, finite
 from contdpp_jax.kernels import quality, similarity
 from contdpp_jax.kernels.kernel import Kernel
+from contdpp_jax.learning.expectation import expectation
+from contdpp_jax.learning.fitting import Fit, fit
+from contdpp_jax.learning.likelihood import log_likelihood
+from contdpp_jax.learning.parameters import constrain, unconstrain
 from contdpp_jax.mcmc.birth_death import BirthDeath
 from contdpp_jax.mcmc.chains import Chains, run_chains
 from contdpp_jax.mcmc.gibbs import GaussianTilt, Gibbs
@@ -28,6 +32,7 @@ __all__ = [
     "KDPP",
     "BirthDeath",
     "Chains",
+    "Fit",
     "GaussianTilt",
     "Gibbs",
     "Kernel",
@@ -35,8 +40,12 @@ __all__ = [
     "PointSet",
     "Spectrum",
     "TruncationWarning",
+    "constrain",
     "diagnostics",
+    "expectation",
     "finite",
+    "fit",
+    "log_likelihood",
     "nystrom",
     "quality",
     "rff",
@@ -44,4 +53,5 @@ __all__ = [
     "similarity",
     "spectral",
     "static",
+    "unconstrain",
 ]

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array, lax
 
 from contdpp_jax.kernels.scales import Frame, as_scale, as_vector, check_dim, check_resolvable
-from contdpp_jax.numerics.checks import as_key, concrete
+from contdpp_jax.numerics.checks import concrete
 from contdpp_jax.numerics.linalg import fold_last, safe_log
 from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.quadrature import even_edges, panel_rule, widening_edges
 from contdpp_jax.numerics.roots import invert_cdf, panel_masses
-from contdpp_jax.numerics.streams import seeds, uniforms
+from contdpp_jax.numerics.streams import from_key
 
 
 class Quality(Module):
@@ -99,7 +99,7 @@ class SeparableQuality(Quality):
         return self.log_profile(self._frame().to_frame(jnp.asarray(x))).sum(-1)
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
-        u = self._from_uniforms(uniforms(seeds(as_key(key)), 0, (self._uniforms, *shape, self.dim)))
+        u = self._from_uniforms(from_key(key, (self._uniforms, *shape, self.dim)))
         return self._clip(self._frame().to_world(u))
 
     def log_mass(self) -> Array:

@@ -18,6 +18,7 @@ from contdpp_jax.kernels.scales import (
 )
 from contdpp_jax.numerics.checks import require
 from contdpp_jax.numerics.quadrature import panel_rule
+from contdpp_jax.numerics.streams import to_laplace
 from contdpp_jax.numerics.transforms import eagerly
 
 __all__ = ["Cauchy", "Gaussian", "Laplacian", "Quality", "SeparableQuality", "Uniform"]
@@ -105,8 +106,7 @@ class Laplacian(SeparableQuality):
         return jnp.asarray(0.0)
 
     def _from_uniforms(self, uniforms: Array) -> Array:
-        centred = 2 * uniforms[0] - 1
-        return jnp.sign(centred) * jnp.log1p(-jnp.abs(centred)) / 2
+        return to_laplace(uniforms[0]) / 2
 
     def _fourier(self, omega: Array, t: Array | None = None) -> Array:
         whole = 4 / (4 + omega * omega)

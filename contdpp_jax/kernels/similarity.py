@@ -12,6 +12,7 @@ from contdpp_jax.kernels.scales import Frame, as_covariance, check_dim
 from contdpp_jax.numerics.checks import as_count, as_finite, require
 from contdpp_jax.numerics.linalg import fold_last
 from contdpp_jax.numerics.module import static
+from contdpp_jax.numerics.streams import from_key, to_laplace, to_normal
 
 __all__ = [
     "Cauchy",
@@ -53,7 +54,7 @@ class Gaussian(SeparableSimilarity):
         return jnp.exp(-r * r / 2)
 
     def frequencies(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return jax.random.normal(key, shape)
+        return to_normal(from_key(key, shape))
 
     def _product(self, r: Array) -> Array:
         return jnp.exp(self._log_product(r))
@@ -100,7 +101,7 @@ class Laplacian(SeparableSimilarity):
         return jnp.exp(-jnp.abs(r))
 
     def frequencies(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return jax.random.cauchy(key, shape)
+        return jnp.tan(math.pi * (from_key(key, shape) - 0.5))
 
     def _product(self, r: Array) -> Array:
         return jnp.exp(self._log_product(r))
@@ -120,7 +121,7 @@ class Cauchy(SeparableSimilarity):
         return 1 / (1 + r * r)
 
     def frequencies(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return jax.random.laplace(key, shape)
+        return to_laplace(from_key(key, shape))
 
 
 class Polynomial(Similarity):

@@ -123,13 +123,24 @@ def log_det(matrix: Array, mask: Array) -> Array:
 def log_det_gram(rows: Array, mask: Array) -> Array:
     """``log_det(rows @ rows.T, mask)``, by QR, which keeps twice the digits."""
 
-    def pivots(rows: Array, mask: Array) -> Array:
-        tall = jnp.concatenate([rows.T * mask[None], jnp.diag(~mask).astype(rows.dtype)])
-        return jnp.abs(jnp.diag(jnp.linalg.qr(tall, mode="r")))
+    tall = jnp.concatenate([rows.T * mask[None], jnp.diag(~mask).astype(rows.dtype)])
+    return jnp.where(mask.sum() > rows.shape[1], -jnp.inf, _log_volume(tall))
 
-    singular = jnp.any(pivots(lax.stop_gradient(rows), mask) == 0)
-    singular |= mask.sum() > rows.shape[1]
-    return jnp.where(singular, -jnp.inf, 2 * jnp.log(pivots(rows, mask & ~singular)).sum())
+
+@jax.custom_jvp
+def _log_volume(tall: Array) -> Array:
+    return 2 * jnp.log(jnp.abs(jnp.diag(jnp.linalg.qr(tall, mode="r")))).sum()
+
+
+@_log_volume.defjvp
+@precise
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """JAX's own rule for QR multiplies at default precision, and is NaN if singular."""
+    q, r = jnp.linalg.qr(primals[0])
+    pivots = jnp.abs(jnp.diag(r))
+    regular = jnp.all(pivots > 0)
+    slope = solve_triangular(pad_identity(r, jnp.full(len(r), regular)), q.T * regular).T
+    return 2 * jnp.log(pivots).sum(), 2 * (slope * tangents[0]).sum()
 
 
 def has_repeat(rows: Array, mask: Array) -> Array:

@@ -13,13 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from contdpp_jax.numerics.checks import float_type
+from contdpp_jax.numerics.checks import as_key, float_type
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
 def seeds(key: Array, shape: tuple[int, ...] = ()) -> Array:
     """Independent streams, ``(*shape, 2)``."""
+    if jax.random.key_impl(key) == "threefry2x32":  # The same bits, with no 64-bit counter.
+        return words(jax.random.key_data(key), 0, (*shape, 2))
     return jax.random.bits(key, (*shape, 2), jnp.uint32)
 
 
@@ -48,6 +50,11 @@ def uniforms(seed: Array, turn: Array | int, shape: tuple[int, ...]) -> Array:
     return to_uniform(words(seed, turn, shape))
 
 
+def from_key(key: Array, shape: tuple[int, ...]) -> Array:
+    """Uniforms that are the same, up to rounding, in either precision."""
+    return uniforms(seeds(as_key(key)), 0, shape)
+
+
 def to_key(pair: Array) -> Array:
     """A JAX key from two words, for code that needs one."""
     return jax.random.wrap_key_data(pair, impl="threefry2x32")
@@ -56,6 +63,12 @@ def to_key(pair: Array) -> Array:
 def to_normal(uniform: Array) -> Array:
     """A standard normal from each uniform."""
     return math.sqrt(2) * lax.erf_inv(2 * uniform - 1)
+
+
+def to_laplace(uniform: Array) -> Array:
+    """A standard Laplace draw from each uniform."""
+    centred = 2 * uniform - 1
+    return jnp.sign(centred) * jnp.log1p(-jnp.abs(centred))
 
 
 GAMMA_UNIFORMS = 21

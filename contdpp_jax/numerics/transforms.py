@@ -58,29 +58,43 @@ def _(message: str, primals: Any, tangents: Any) -> Any:
 
 def first_order(tree: T) -> T:
     """``tree``, for use in a derivative rule that cannot itself be differentiated."""
-    return forbid_derivative(
+    guarded = forbid_derivative(
         tree,
         "Only first derivatives pass through this decomposition or draw. For second "
         "derivatives take finite differences of jax.grad, as cd.fit does.",
     )
+    # ``scan`` can drop a custom rule. This identity has no derivative, so it still raises.
+    return jax.tree.map(lambda a: jnp.nextafter(a, a) if is_real(a) else a, guarded)
+
+
+def is_real(leaf: Any) -> bool:
+    """Whether a leaf is of a floating-point type."""
+    return jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
 
 
 @jax.custom_jvp
-def _guard(x: Array) -> Array:
+def once_differentiable(x: Array) -> Array:
+    """``x``, through which only a first derivative can pass."""
     return x
 
 
-_guard.defjvp(lambda primals, tangents: (first_order(primals[0]), tangents[0]))
+once_differentiable.defjvp(lambda primals, tangents: (first_order(primals[0]), tangents[0]))
 
 
 def frozen(x: Array) -> Array:
     """``stop_gradient`` for first-order perturbation theory: a second order raises."""
-    return jax.lax.stop_gradient(_guard(x))
+    return jax.lax.stop_gradient(once_differentiable(x))
 
 
 def tangent_of(x: Array) -> Array:
     """Zero, with the derivative of ``x``."""
     return x - jax.lax.stop_gradient(x)
+
+
+def _batched_zero(tree: Any) -> Array:
+    """Zero, batched whenever ``tree`` is: ``vmap`` needs a rule's value and tangent alike."""
+    firsts = [jnp.ravel(leaf)[0] != 0 for leaf in jax.tree.leaves(tree) if jnp.size(leaf)]
+    return functools.reduce(jnp.logical_and, firsts, jnp.bool_(False))
 
 
 def tangent_only(function: Callable[..., Array], *args: Any) -> Array:
@@ -91,22 +105,22 @@ def tangent_only(function: Callable[..., Array], *args: Any) -> Array:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _tangent_only(function: Callable[..., Array], *args: Any) -> Array:
     result = jax.eval_shape(function, *args)
-    return jnp.zeros(result.shape, result.dtype)
+    return jnp.full(result.shape, _batched_zero(args), result.dtype)
 
 
 @_tangent_only.defjvp
 def _(function: Callable[..., Array], primals: Any, tangents: Any) -> Any:
     value, tangent = jax.jvp(precise(function), first_order(primals), tangents)
-    return jnp.zeros_like(value), tangent
+    return jnp.full_like(value, _batched_zero(primals)), tangent
 
 
 @jax.custom_jvp
 def spoil_derivative(x: Array, where: Array) -> Array:
     """``x``, whose derivative is NaN ``where`` it is known to be unreliable."""
-    return x
+    return x + _batched_zero(where)
 
 
 @spoil_derivative.defjvp
 def _(primals: Any, tangents: Any) -> Any:
     x, where = primals
-    return x, tangents[0] * jnp.where(where, jnp.nan, 1.0).astype(x.dtype)
+    return x + _batched_zero(where), tangents[0] * jnp.where(where, jnp.nan, 1.0).astype(x.dtype)

@@ -13,7 +13,7 @@ from contdpp_jax.numerics.batching import chunk_size, map_chunks
 from contdpp_jax.numerics.checks import concrete, precision_hint, round_up
 from contdpp_jax.numerics.linalg import LOG_ZERO
 from contdpp_jax.numerics.symmetric import saddle
-from contdpp_jax.numerics.transforms import compiled, first_order, forbid_derivative
+from contdpp_jax.numerics.transforms import compiled, first_order, forbid_derivative, is_real
 from contdpp_jax.processes.transport import frame_velocity
 from contdpp_jax.spectra.landmarks import LandmarkBasis
 from contdpp_jax.spectra.ranks import log_tilt
@@ -37,9 +37,7 @@ def refusal(what: str) -> str:
 def refuse_gradient(source: Any, draws: T, what: str) -> T:
     """``draws``, which raise an error if anything in ``source`` is differentiated."""
     leaves = [leaf for leaf in jax.tree.leaves(source) if isinstance(leaf, jax.core.Tracer)]
-    forbid_derivative(
-        [leaf for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.inexact)], refusal(what)
-    )
+    forbid_derivative([leaf for leaf in leaves if is_real(leaf)], refusal(what))
     return draws
 
 
@@ -81,15 +79,9 @@ def _(primals: tuple[Spectrum, Array], tangents: tuple[Spectrum, Array]) -> tupl
             + f" Otherwise change the rank{precision_hint()}."
         )
     changes = [
-        t
-        for p, t in zip(*map(jax.tree.leaves, (spectrum, tangents[0])), strict=True)
-        if _is_real(p)
+        t for p, t in zip(*map(jax.tree.leaves, (spectrum, tangents[0])), strict=True) if is_real(p)
     ]
     return points, _velocity(first_order(spectrum), changes, points, sound, rank)
-
-
-def _is_real(leaf: Array) -> bool:
-    return jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
 
 
 def _working_rank(spectrum: Spectrum, k: int) -> int:
@@ -125,7 +117,7 @@ def _velocity(
     def paired(changes: list[Array]) -> tuple[Spectrum, Spectrum]:
         leaves, layout = jax.tree.flatten(spectrum)
         rest = iter(changes)
-        full = [next(rest) if _is_real(p) else np.zeros(p.shape, jax.dtypes.float0) for p in leaves]
+        full = [next(rest) if is_real(p) else np.zeros(p.shape, jax.dtypes.float0) for p in leaves]
         return jax.jvp(lambda s: s._head(rank), (spectrum,), (jax.tree.unflatten(layout, full),))
 
     @jax.checkpoint

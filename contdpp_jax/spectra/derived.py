@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from contdpp_jax.numerics.checks import epsilon
 from contdpp_jax.numerics.linalg import LOG_ZERO, has_repeat, inverse_lower, is_live
-from contdpp_jax.numerics.transforms import compiled
+from contdpp_jax.numerics.transforms import compiled, frozen, tangent_of
 from contdpp_jax.spectra.dual import dual_from_root
 from contdpp_jax.spectra.spectrum import Spectrum
 
@@ -18,7 +18,9 @@ def conditioned(spectrum: Spectrum, points: Array) -> Spectrum:
     """L~(x, y) - L~(x, X) L~(X, X)⁻¹ L~(X, y). NaN if X itself has no density."""
     spectrum = spectrum._head(_MAX_CONDITIONED_RANK)
     features, log_scale = spectrum._features(points)
-    q, r = jnp.linalg.qr(features)
+    q, r = jnp.linalg.qr(frozen(features))
+    turn = tangent_of(features) @ inverse_lower(r.T).T
+    q += turn - q @ (q.T @ turn)
     possible = jnp.all(jnp.abs(jnp.diag(r)) > 16 * epsilon()) & jnp.all(is_live(log_scale))
     possible &= ~has_repeat(points, jnp.ones(len(points), bool))
     root = spectrum._root_times(jnp.eye(spectrum.rank, dtype=points.dtype)).T

@@ -13,7 +13,7 @@ from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.numerics.checks import epsilon
 from contdpp_jax.numerics.linalg import LOG_ZERO, perturbation, safe_log
 from contdpp_jax.numerics.quadrature import even_edges, panel_rule
-from contdpp_jax.numerics.transforms import compiled, frozen, tangent_of
+from contdpp_jax.numerics.transforms import compiled, frozen, once_differentiable, tangent_of
 from contdpp_jax.spectra.axes import PiecewiseAxes
 from contdpp_jax.spectra.grids import common_axes, half_widths, separable_parts
 from contdpp_jax.spectra.products import block_logs, listed_logs, log_tails, top_products
@@ -34,7 +34,7 @@ class AxisSpectra(NamedTuple):
 def solve_axes(kernel: Kernel, panels: int, count: int, deep: bool = True) -> AxisSpectra:
     """The first ``count`` eigenpairs of each axis. ``deep`` doubles a Gaussian's digits."""
     quality, similarity = separable_parts(kernel, "spectral")
-    scales = common_axes(kernel)[1]
+    scales = once_differentiable(common_axes(kernel)[1])
     widths = half_widths(kernel, scales, panels)
     rooted = deep and type(similarity) is similarities.Gaussian
 

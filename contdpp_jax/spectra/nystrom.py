@@ -13,6 +13,7 @@ from contdpp_jax.kernels.similarity import Polynomial
 from contdpp_jax.numerics.checks import as_choice, as_count, as_key, as_points, epsilon, round_up
 from contdpp_jax.numerics.linalg import hadamard_root, inverse_lower, pad_identity
 from contdpp_jax.numerics.quadrature import even_edges, panel_rule
+from contdpp_jax.numerics.streams import from_key
 from contdpp_jax.numerics.transforms import compiled, eagerly, frozen, tangent_of, tangent_only
 from contdpp_jax.spectra import grids
 from contdpp_jax.spectra.basis import MAX_DENSE_RANK
@@ -67,7 +68,7 @@ def _candidates(
     edges = even_edges(half_width, 2048)
     masses = jnp.exp(power * quality.log_profile((edges[1:] + edges[:-1]) / 2))
     cumulative = jnp.pad(jnp.cumsum(masses), (1, 0))
-    uniforms = jax.random.uniform(key, (count, quality.dim))
+    uniforms = from_key(key, (count, quality.dim))
     return lax.stop_gradient(jnp.interp(uniforms * cumulative[-1], cumulative, edges))
 
 

@@ -2,12 +2,12 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from contdpp_jax.kernels.base import SeparableSimilarity
 from contdpp_jax.kernels.kernel import Kernel, as_kernel
+from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import as_count, as_key, epsilon
 from contdpp_jax.numerics.quadrature import even_edges, panel_rule
 from contdpp_jax.numerics.transforms import compiled, eagerly
@@ -48,14 +48,16 @@ def _rff(key: Array, kernel: Kernel, rank: int) -> Spectrum:
     quality, similarity = separable_quality(kernel, "rff"), kernel.similarity
     assert isinstance(similarity, SeparableSimilarity)
     frame, count = quality._frame(), math.ceil(rank / 2)
-    for_frequencies, for_phase = jax.random.split(key)
+    for_frequencies, for_phase = streams.seeds(key, (2,))
     relative = similarity._frame(kernel.dim).matrices()[1] @ frame.matrices()[0]
-    frequencies = similarity.frequencies(for_frequencies, (count, kernel.dim)) @ relative
+    frequencies = (
+        similarity.frequencies(streams.to_key(for_frequencies), (count, kernel.dim)) @ relative
+    )
     basis = FourierBasis(quality, frequencies)
 
     weights = jnp.eye(2 * count, rank, dtype=frequencies.dtype)
     if rank % 2:
-        phase = jax.random.uniform(for_phase, maxval=2 * math.pi)
+        phase = 2 * math.pi * streams.uniforms(for_phase, 0, ())
         weights = weights.at[count - 1, count - 1].set(jnp.cos(phase))
         weights = weights.at[-1, count - 1].set(jnp.sin(phase))
     dual = dual_from_gram(weights, real_gram(basis.over_axes(basis.whole)[0]))

@@ -1,0 +1,1 @@
+"""Likelihoods, fitting and Monte Carlo gradients. The public names are at the top level."""

@@ -1,0 +1,83 @@
+"""The negative log-likelihood as a function of one flat, unconstrained vector."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from contdpp_jax.kernels.base import SeparableQuality
+from contdpp_jax.kernels.kernel import Kernel
+from contdpp_jax.learning.likelihood import AIM, score
+from contdpp_jax.learning.normalizer import RESOLUTIONS, least_resolution, resolve
+from contdpp_jax.learning.parameters import constrain, unconstrain
+from contdpp_jax.learning.patterns import Patterns
+from contdpp_jax.numerics.module import Module, static
+from contdpp_jax.numerics.transforms import compiled
+
+
+class Point(NamedTuple):
+    """One evaluation. ``value`` is infinite where the kernel is invalid."""
+
+    x: np.ndarray
+    value: float
+    gradient: np.ndarray
+    kernel: Kernel
+    error: float
+    resolution: int
+
+
+class Objective(Module):
+    """x = 0 is the starting kernel, and a step of 1 is a moderate change in any leaf.
+
+    For the marginal model, the amplitude's coordinate is the logit of the largest
+    eigenvalue, so that every x gives a valid kernel.
+    """
+
+    start: Kernel
+    data: Patterns
+    model: str = static()
+    names: tuple[str, ...] = static()
+
+    def unravel(self, x: Array) -> dict[str, Array]:
+        origin = unconstrain(self.start, self.names)
+        steps = ravel_pytree(origin)[1](x)
+        assert isinstance(self.start.quality, SeparableQuality)
+        lengths = jnp.linalg.norm(self.start.quality._frame().matrices()[0], axis=1)
+        for name in {"quality.loc", "quality.low"} & set(steps):
+            steps[name] *= lengths.reshape(steps[name].shape)
+        return jax.tree.map(jnp.add, origin, steps)
+
+    def loss(self, x: Array, resolution: int) -> tuple[Array, tuple[Kernel, Array]]:
+        resolved = resolve(constrain(self.start, self.unravel(x)), resolution)
+        if self.model == "marginal" and "log_amplitude" in self.names:
+            logit = resolved.spectrum.kernel.log_amplitude - self.start.log_amplitude
+            resolved = resolved.shifted(
+                jax.nn.log_sigmoid(logit) - resolved.spectrum.log_eigenvalues[0]
+            )
+        value, error = score(resolved, self.data, self.model)
+        return -value, (lax.stop_gradient(resolved.spectrum.kernel), error)
+
+    def at(self, x: np.ndarray, resolution: int | None = None) -> Point:
+        """Evaluate, by default at the least resolution that is fine enough."""
+        least = resolution or least_resolution(_kernel(self, x))
+        for count in [resolution] if resolution else [r for r in RESOLUTIONS if r >= least]:
+            (value, (kernel, error)), gradient = _value_and_grad(self, x, count)
+            if not error > AIM or not np.isfinite(value):
+                break
+        sound = np.isfinite(value) and np.isfinite(gradient).all() and error < 1
+        return Point(
+            x, float(value) if sound else np.inf, np.asarray(gradient), kernel, float(error), count
+        )
+
+
+@compiled()
+def _kernel(objective: Objective, x: Any) -> Kernel:
+    return constrain(objective.start, objective.unravel(x))
+
+
+@compiled("resolution")
+def _value_and_grad(objective: Objective, x: Any, resolution: int) -> tuple:
+    return jax.value_and_grad(objective.loss, has_aux=True)(x, resolution)

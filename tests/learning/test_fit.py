@@ -1,0 +1,157 @@
+import math
+import operator
+
+import jax
+import numpy as np
+import optax
+import pytest
+
+import contdpp_jax as cd
+from tests import oracles
+from tests.oracles import REFERENCE, cases, make_kernel, needs_data, table
+
+KEY = jax.random.key(0)
+X = np.array([[0.1, 0.9], [1.2, 0.3], [-0.3, -0.2], [0.6, 0.5], [0.0, 0.4], [1.0, 1.1]])
+
+
+@pytest.mark.parametrize(
+    "name",
+    cases(
+        [[n] for n, row in REFERENCE.items() if "dpp" in row], lambda n: n == "Laplacian-Cauchy-2"
+    ),
+)
+def test_likelihood_has_the_exact_normaliser(name):
+    row, kernel = REFERENCE[name], oracles.reference_kernel(name, 2.0)
+    empty = np.zeros((0, row["dim"]))
+    assert -cd.log_likelihood(kernel, [empty]) == pytest.approx(
+        row["dpp"]["log_normalizer"], rel=2e-3
+    )
+    k = row["kdpp"]["k"]
+    x = np.asarray(
+        cd.KDPP(cd.spectral(kernel), k).sample(KEY) if k > 6 else X[:k, : row["dim"]] + 0.4
+    )
+    with jax.enable_x64(True):
+        kernel = oracles.reference_kernel(name)
+        expected = (
+            np.linalg.slogdet(kernel.matrix(x, x))[1]
+            - row["kdpp"]["log_normalizer"]
+            - math.lgamma(k + 1)
+        )
+        assert cd.log_likelihood(kernel, [x, empty], "kdpp") == pytest.approx(expected, abs=3e-3)
+
+
+def test_marginal_likelihood_of_ragged_patterns(float64):
+    kernel = make_kernel("Uniform", dim=2, log_amplitude=-0.5)
+    process = cd.DPP.from_marginal(cd.spectral(kernel, 200))
+    both = jax.jit(
+        jax.value_and_grad(
+            lambda k: cd.log_likelihood(k, [X, X[:2], X[:3]], "marginal", resolution=32)
+        )
+    )
+    value, gradient = both(kernel)
+    sets = cd.PointSet(np.stack([X] * 3), np.arange(6) < np.array([[6], [2], [3]]))
+    assert value == pytest.approx(float(process.log_prob(sets).sum()), abs=1e-6)
+    up, down = (
+        both(make_kernel("Uniform", dim=2, scale=0.5 + h, log_amplitude=-0.5))[0]
+        for h in (1e-5, -1e-5)
+    )
+    assert gradient.similarity.scale == pytest.approx(float(up - down) / 2e-5, rel=1e-5)
+
+
+FITS = {
+    "cells": ([1, 1], 0.1062, 5.246, 130.556),
+    "swedishpines": ([96, 100], 7.058, -3.696, -409.726),
+    "japanesepines": ([1, 1], 0.006, 4.18, 206.51),
+}
+
+
+@needs_data
+@pytest.mark.parametrize(
+    "name, factor",
+    cases([(n, f) for n in FITS for f in (3, 1 / 3)], lambda n, f: n != "japanesepines" and f == 3),
+)
+def test_real_patterns(name, factor):
+    high, scale, log_amplitude, best = FITS[name]
+    start = cd.Kernel(
+        cd.quality.Uniform([0, 0], high),
+        cd.similarity.Gaussian(scale * factor),
+        log_amplitude + math.log(factor),
+    )
+    result = cd.fit(start, table(name))
+    np.testing.assert_array_equal(result.kernel.quality.high, high)
+    assert result.log_likelihood == pytest.approx(best, abs=0.05)
+    if name == "japanesepines":
+        assert 2 * (result.log_likelihood - 65 * (math.log(65) - 1)) < 2.7
+    else:
+        assert result.converged and result.kernel.similarity.scale == pytest.approx(scale, rel=0.01)
+
+
+@pytest.mark.parametrize("model", cases([["dpp"], ["kdpp"]], lambda m: m == "dpp"))
+def test_recovers_simulated_parameters_without_recompiling(model, compilations):
+    truth = make_kernel(dim=2, log_amplitude=2.0)
+    process = cd.DPP(cd.spectral(truth)) if model == "dpp" else cd.KDPP(cd.spectral(truth), 9)
+    draws = jax.tree.map(np.asarray, process.sample(KEY, (2, 60)))
+    start = cd.Kernel(cd.quality.Gaussian([1.0, 0.0], 3.0), cd.similarity.Gaussian(1.5), 1.0)
+    for i, count in enumerate((60, 55)):
+        patterns = (
+            [x[m] for x, m in zip(*(a[i, :count] for a in draws), strict=True)]
+            if model == "dpp"
+            else list(draws[i, :count])
+        )
+        compilations.clear()
+        result = cd.fit(start, patterns, model)
+        assert result.converged
+        for name, error in result.standard_errors.items():
+            found, true = map(operator.attrgetter(name), (result.kernel, truth))
+            assert np.all(np.abs(found - true) < 3 * error) and np.all(error < 0.25)
+    assert not compilations
+
+
+@pytest.mark.exhaustive
+def test_a_marginal_fit_stays_valid_from_an_invalid_start():
+    start = cd.Kernel(cd.quality.Uniform(0.0, 1.0), cd.similarity.Gaussian(0.3), 5.0)
+    result = cd.fit(start, np.linspace(0.05, 0.95, 10), "marginal")
+    assert -0.01 < cd.spectral(result.kernel).log_eigenvalues[0] < 1e-5
+
+
+def test_any_optax_optimiser_and_an_honest_flag(capsys):
+    start = cd.Kernel(cd.quality.Uniform(0.0, 1.0), cd.similarity.Gaussian(0.05))
+    x = [0.1, 0.27, 0.5, 0.58, 0.9]
+    best = cd.fit(start, x, "kdpp", progress=True)
+    assert "log_likelihood=" in capsys.readouterr().err
+    adam = optax.adam(0.1)
+    early, late = (cd.fit(start, x, "kdpp", optimizer=adam, max_steps=n) for n in (1, 300))
+    assert best.converged and late.converged and not early.converged
+    assert late.log_likelihood == pytest.approx(float(best.log_likelihood), abs=1e-3)
+
+
+def test_unconstrained_space_round_trips_and_stays_valid():
+    kernel = cd.Kernel(
+        cd.quality.Uniform([0, 1], [2, 3]), cd.similarity.Gaussian.from_cov([[2, 1], [1, 3]]), 1.0
+    )
+    assert set(cd.unconstrain(kernel)) == {"similarity.cov", "log_amplitude"}
+    free = cd.unconstrain(kernel, ["quality.low", "quality.high", "similarity.cov"])
+    jax.tree.map(
+        lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-5), cd.constrain(kernel, free), kernel
+    )
+    moved = cd.constrain(kernel, jax.tree.map(lambda a: 3 - 4 * a, free))
+    assert (
+        np.all(moved.quality.high > moved.quality.low)
+        and np.linalg.eigvalsh(moved.similarity.cov)[0] > 0
+    )
+
+
+@pytest.mark.parametrize(
+    "patterns, options, message",
+    [
+        (X + 1, {}, "outside the window"),
+        ([X, X[[0, 1, 0]]], {}, "Pattern 1 has duplicate points"),
+        ([], {}, "empty list"),
+        (X, {"trainable": ["similarity.sigma"]}, "unknown leaf.*similarity.scale"),
+        (X, {"model": "poisson"}, "model must be one of"),
+        (X.T, {}, r"\(\.\.\., n, 2\)"),
+    ],
+)
+def test_bad_input(patterns, options, message):
+    with pytest.raises(ValueError, match=message):
+        cd.fit(make_kernel("Uniform", dim=2), patterns, **options)

@@ -1,0 +1,200 @@
+"""Gradients of expectations, by both estimators, against exact values."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import contdpp_jax as cd
+from tests import oracles
+from tests.oracles import REFERENCE, cases, make_kernel
+from tests.processes.test_laws import KEY, decompose
+
+
+def total(x):
+    return (1 / (1 + x**2)).sum((-1, -2))
+
+
+def estimates(build, theta, estimator, draws, groups=30, f=total):
+    """Independent estimates of d E f / d theta."""
+
+    def mean(theta, key):
+        if estimator == "score":
+            return cd.expectation(key, f, build(theta), draws)
+        return f(build(theta).sample(key, (draws,))).mean()
+
+    gradient = jax.jit(jax.grad(mean))
+    return np.array([gradient(theta, key) for key in jax.random.split(KEY, groups)])
+
+
+def assert_unbiased(values, exact, resolving=0.5):
+    error = values.std(0, ddof=1) / len(values) ** 0.5
+    assert np.all(np.abs(values.mean(0) - exact) < oracles.LIMIT * error + 1e-4), (
+        values.mean(0),
+        exact,
+        error,
+    )
+    assert oracles.LIMIT * np.max(error) < resolving * np.abs(exact).max()
+
+
+SETTINGS = {
+    "Gaussian-Gaussian-1": (24, 60),
+    "Uniform-Gaussian-1": (28, 10),
+    "Gaussian-Gaussian-2": (210, 2),
+}
+
+
+@pytest.mark.parametrize(
+    "name, estimator, precision",
+    cases(
+        itertools.product(SETTINGS, ["pathwise", "score"], ["float32", "float64"]),
+        lambda *row: (
+            row
+            in [
+                ("Uniform-Gaussian-1", "pathwise", "float32"),
+                ("Gaussian-Gaussian-2", "score", "float32"),
+            ]
+        ),
+    ),
+)
+def test_exact_derivative_in_the_similarity_scale(name, estimator, precision):
+    row, (rank, draws) = REFERENCE[name], SETTINGS[name]
+    with jax.enable_x64(precision == "float64"):
+        quality = oracles.reference_kernel(name).quality
+
+        def build(scale):
+            return cd.KDPP(
+                cd.spectral(cd.Kernel(quality, cd.similarity.Gaussian(scale)), rank),
+                row["kdpp"]["k"],
+            )
+
+        values = estimates(
+            build, row["similarity"][1], estimator, draws if estimator == "pathwise" else 300
+        )
+    assert_unbiased(values, row["kdpp"]["d_mean_S_d_similarity_scale"], 0.2)
+
+
+def moving_kernel(quality, dim, theta):
+    first = jnp.full(dim, theta[0])
+    if quality == "cov":  # Tied axes, with theta[1] - 1 off the diagonal.
+        cov = jnp.eye(2) + (theta[1] - 1) * (1 - jnp.eye(2))
+        return cd.Kernel(cd.quality.Gaussian.from_cov(first, cov), cd.similarity.Gaussian(theta[2]))
+    return cd.Kernel(
+        getattr(cd.quality, quality)(first, theta[1]), cd.similarity.Gaussian(theta[2])
+    )
+
+
+def by_quadrature(build, theta, f=oracles.bump, h=2e-3):
+    def mean(theta):
+        process = build(theta)
+        x, w = oracles.grid(process.spectrum.kernel)
+        return oracles.moments(
+            oracles.own_features(process.spectrum, x), w, f(x), getattr(process, "k", None)
+        )[0]
+
+    return np.array([(mean(theta + s) - mean(theta - s)) / (2 * h) for s in h * np.eye(len(theta))])
+
+
+ROWS = [
+    (*row, "pathwise")
+    for row in itertools.product(["Gaussian", "Uniform"], ["spectral", "nystrom", "rff"], [1, 2, 3])
+]
+ROWS += [
+    ("cov", "spectral", 2, "pathwise"),
+    ("Gaussian", "spectral", 2, "score"),
+    ("Gaussian", "nystrom", 1, "score"),
+]
+USUAL = [("Gaussian", "spectral", 3), ("Gaussian", "nystrom", 2), ("Uniform", "rff", 2)]
+
+
+@pytest.mark.parametrize(
+    "quality, name, dim, estimator", cases(ROWS, lambda *row: row[:3] in USUAL)
+)
+def test_location_quality_scale_and_similarity_scale(quality, name, dim, estimator):
+    def build(theta):
+        kernel = moving_kernel(quality, dim, theta)
+        if name == "nystrom":
+            return cd.KDPP(cd.nystrom(KEY, kernel, 6, "iid"), 3)
+        return cd.KDPP(decompose(name, kernel, 10 if dim == 3 else 6), 3)
+
+    theta = np.array([-0.5, 1.0, 0.6])
+    values = estimates(build, theta, estimator, 100 if estimator == "pathwise" else 1000)
+    assert_unbiased(values, by_quadrature(build, theta), 0.15)
+
+
+def test_score_of_a_dpp_with_a_jump_and_a_parameter_in_f():
+    def build(theta):
+        return cd.DPP(cd.spectral(make_kernel(scale=theta[0], log_amplitude=theta[1]), 12))
+
+    def count(theta, key):
+        return cd.expectation(
+            key, lambda s: theta[2] * jnp.sum(s.mask & (s.points[:, 0] > 0.25)), build(theta), 500
+        )
+
+    gradient, theta = jax.jit(jax.grad(count)), np.array([0.5, 2.0, 3.0])
+    values = np.array([gradient(theta, key) for key in jax.random.split(KEY, 30)])
+    exact = 3 * by_quadrature(build, theta[:2], lambda x: 1.0 * (x[:, 0] > 0.25))
+    assert_unbiased(values, np.append(exact, build(theta).expected_size() / 2), 0.15)
+
+
+def dpp_draw(kernel):
+    return cd.DPP(cd.spectral(kernel, 12)).sample(KEY).points
+
+
+def chain_draw(kernel):
+    return cd.run_chains(KEY, cd.Gibbs(kernel, 3), num_draws=1).points
+
+
+def kdpp_draw(kernel):
+    return cd.KDPP(cd.spectral(kernel, 12), 3).sample(KEY)
+
+
+@pytest.mark.parametrize(
+    "draw, similarity", [(dpp_draw, "Gaussian"), (chain_draw, "Gaussian"), (kdpp_draw, "Cauchy")]
+)
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+def test_no_silent_bias(draw, similarity, wrap):
+    def loss(scale, hold=lambda x: x):
+        return scale * draw(hold(make_kernel(similarity=similarity, scale=scale))).sum()
+
+    with pytest.raises(ValueError, match=r"cd\.expectation.*stop_gradient"):
+        jax.eval_shape(jax.grad(wrap(loss)), 0.5)
+    assert jax.eval_shape(jax.grad(wrap(lambda s: loss(s, jax.lax.stop_gradient))), 0.5).shape == ()
+
+
+def test_the_score_refuses_a_moving_box():
+    def loss(high):
+        kernel = cd.Kernel(cd.quality.Uniform(0.0, high), cd.similarity.Gaussian(0.5))
+        return cd.expectation(KEY, total, cd.KDPP(cd.spectral(kernel, 6), 3), 10)
+
+    with pytest.raises(ValueError, match="edges of a Uniform box"):
+        jax.eval_shape(jax.grad(loss), 1.0)
+
+
+def test_the_gradient_rule_is_absent_until_differentiated():
+    text = jax.jit(kdpp_draw).lower(make_kernel()).as_text()
+    assert (
+        "syevd" not in text
+        and "syevd" in jax.jit(jax.jacfwd(kdpp_draw)).lower(make_kernel()).as_text()
+    )
+
+
+@pytest.mark.exhaustive
+def test_eager_grad_with_an_open_rank_and_under_vmap(float64):
+    def loss(scale, key, rank=None):
+        return total(
+            cd.KDPP(cd.spectral(make_kernel(scale=scale), rank), 5).sample(key, (600,))
+        ).mean()
+
+    exact, keys = (
+        REFERENCE["Gaussian-Gaussian-1"]["kdpp"]["d_mean_S_d_similarity_scale"],
+        jax.random.split(KEY, 20),
+    )
+    assert_unbiased(np.array([jax.grad(loss)(0.5, key) for key in keys]), exact, 0.1)
+    assert_unbiased(
+        np.asarray(jax.vmap(jax.grad(lambda s, k: loss(s, k, 24)))(jnp.full(20, 0.5), keys)),
+        exact,
+        0.1,
+    )
