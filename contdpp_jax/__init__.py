@@ -4,7 +4,15 @@ A ``Kernel`` says what L is, a ``Spectrum`` holds its eigenvalues and eigenfunct
 ``KDPP`` or ``DPP`` draws and scores sets of points.
 """
 
+import importlib as _importlib
+import sys as _sys
+from types import ModuleType as _ModuleType
+
 from contdpp_jax import diagnostics, finite
+from contdpp_jax.applications import mocap
+from contdpp_jax.applications.mixture import RepulsiveMixture
+from contdpp_jax.applications.mixture_fit import MixtureFit
+from contdpp_jax.applications.perturbations import diverse_perturbations
 from contdpp_jax.kernels import quality, similarity
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.learning.expectation import expectation
@@ -37,15 +45,19 @@ __all__ = [
     "Gibbs",
     "Kernel",
     "Metropolis",
+    "MixtureFit",
     "PointSet",
+    "RepulsiveMixture",
     "Spectrum",
     "TruncationWarning",
     "constrain",
     "diagnostics",
+    "diverse_perturbations",
     "expectation",
     "finite",
     "fit",
     "log_likelihood",
+    "mocap",
     "nystrom",
     "quality",
     "rff",
@@ -55,3 +67,15 @@ __all__ = [
     "static",
     "unconstrain",
 ]
+
+# So that ``from contdpp_jax.mocap import read_amc`` works as the attribute suggests.
+_sys.modules.update(
+    {f"{__name__}.{m.__name__.rpartition('.')[2]}": m for m in (mocap, quality, similarity)}
+)
+
+
+def __getattr__(name: str) -> _ModuleType:
+    """``plot`` and ``numpyro`` need optional packages, so they load on first use."""
+    if name in ("plot", "numpyro"):
+        return _importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,105 @@
+"""The Gibbs sampler of a Gaussian mixture with a k-DPP prior on its means."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from contdpp_jax.mcmc.gibbs import GaussianTilt, Gibbs
+from contdpp_jax.mcmc.sampler import State, Stepper
+from contdpp_jax.numerics import streams
+from contdpp_jax.numerics.linalg import fold_last, inverse_lower
+
+
+class Components(NamedTuple):
+    log_weights: Array  # (K,)
+    means: Array  # (K, d)
+    roots: Array  # (K, d, d), with precision = root rootᵀ
+    log_dets: Array  # of the roots
+
+    def log_joint(self, data: Array) -> Array:
+        """log π_j N(y_i; μ_j, Σ_j) as ``(K, n)``."""
+        dim = data.shape[1]
+        offsets = data[None] - self.means[:, None]
+        white = offsets * self.roots if dim == 1 else offsets @ self.roots
+        constant = self.log_weights + self.log_dets - dim * math.log(2 * math.pi) / 2
+        return constant[:, None] - fold_last(jnp.add, white * white) / 2
+
+
+class SweepInfo(NamedTuple):
+    counts: Array  # Rows assigned to each component of the new state.
+
+
+class MixtureChain(Stepper):
+    """Weights are Dirichlet, and covariances are inverse Wishart(freedom, spread · I)."""
+
+    means: Gibbs
+    concentration: Array
+    freedom: Array
+    spread: Array
+    data: Array
+
+    def _elements(self) -> int:
+        return self.means.k * (self.data.size + 64)
+
+    def _tilted(self, precision: Array, shift: Array) -> Gibbs:
+        return self.means._replace(tilt=GaussianTilt(precision, shift))
+
+    def _start(self, seed: Array) -> Components:
+        """Equal, broad components, each drawn toward a random row."""
+        count, (rows, dim) = self.means.k, self.data.shape
+        bits = streams.words(seed, 0, (count + 2,))
+        eye = jnp.broadcast_to(jnp.eye(dim, dtype=self.data.dtype), (count, dim, dim))
+        means = self._tilted(4 * eye, 4 * self.data[bits[2:] % rows])._start(bits[:2]).position
+        zeros = jnp.zeros_like(means[:, 0])
+        return Components(zeros - math.log(count), means, eye, zeros)
+
+    def _step(self, seed: Array, state: Components) -> tuple[Components, SweepInfo]:
+        count, (rows, dim) = self.means.k, self.data.shape
+        bits = streams.words(
+            seed, 0, (2 + count + count * (streams.GAMMA_UNIFORMS * (dim + 1) + dim**2),)
+        )
+        order, uniforms = jnp.argsort(bits[2 : 2 + count]), streams.to_uniform(bits[2 + count :])
+        state = jax.tree.map(lambda a: a[order], state)  # Labels are permuted at every sweep.
+
+        log_joint = state.log_joint(self.data)
+        running = jnp.tri(count, dtype=log_joint.dtype) @ jnp.exp(
+            log_joint - log_joint.max(0, keepdims=True)
+        )
+        level = streams.uniforms(seed, 1, (1, rows)) * running[-1:]
+        passed = jnp.pad(running[:-1] < level, ((1, 1), (0, 0)), constant_values=(True, False))
+        member = (passed[:-1] & ~passed[1:]).astype(log_joint.dtype)
+        counts = member @ jnp.ones(rows, member.dtype)
+        offsets = (self.data[None] - state.means[:, None]) * member[..., None]
+        scatter = jnp.einsum("kni,knj->kij", offsets, offsets)
+
+        freedoms = (self.freedom + counts)[:, None] - jnp.arange(dim, dtype=counts.dtype)[None]
+        shapes = jnp.concatenate([(self.concentration + counts)[:, None], freedoms / 2], axis=1)
+        normals, for_gamma = jnp.split(uniforms, [count * dim**2])
+        gammas = streams.to_log_gamma(for_gamma.reshape(-1, count, dim + 1), shapes)
+        roots, log_dets = jax.vmap(self._wishart_root)(
+            scatter, gammas[:, 1:], streams.to_normal(normals).reshape(count, dim, dim)
+        )
+
+        precisions = roots @ jnp.swapaxes(roots, 1, 2)
+        shift = jnp.einsum("kij,kj->ki", precisions, member @ self.data)
+        tilted = self._tilted(counts[:, None, None] * precisions, shift)
+        means = tilted._step(bits[:2], State(state.means, jnp.ones(count, bool)))[0].position
+        new = Components(jax.nn.log_softmax(gammas[:, 0]), means, roots, log_dets)
+        return new, SweepInfo(jnp.round(counts).astype(jnp.int32))
+
+    def _wishart_root(
+        self, scatter: Array, log_gammas: Array, normals: Array
+    ) -> tuple[Array, Array]:
+        """Bartlett's root of a Wishart precision, and the root's log determinant."""
+        log_diagonal = (log_gammas + math.log(2)) / 2
+        if len(scatter) == 1:
+            log_root = log_diagonal[0] - jnp.log(self.spread + scatter[0, 0]) / 2
+            return jnp.exp(log_root)[None, None], log_root
+        factor = jnp.linalg.cholesky(
+            scatter + self.spread * jnp.eye(len(scatter), dtype=scatter.dtype)
+        )
+        root = inverse_lower(factor).T @ (jnp.tril(normals, -1) + jnp.diag(jnp.exp(log_diagonal)))
+        return root, (log_diagonal - jnp.log(jnp.diag(factor))).sum()

@@ -1,0 +1,173 @@
+"""The posterior of a repulsive mixture."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import entr
+
+from contdpp_jax.applications.mixture_chain import Components
+from contdpp_jax.applications.tables import as_table, column_names
+from contdpp_jax.numerics.autocorrelation import geyer_coefficient, rank_rhat
+from contdpp_jax.numerics.checks import as_finite, as_float, is_traced
+from contdpp_jax.numerics.module import Module, static
+from contdpp_jax.numerics.transforms import compiled
+
+
+class MixtureFit(Module):
+    """Relabelled draws in the data's units, with the largest component first.
+
+    ``weights`` and ``counts`` (rows assigned) are ``(chains, draws, K)``, ``means`` are
+    ``(chains, draws, K, d)`` and ``covariances`` are ``(chains, draws, K, d, d)``. Methods that
+    take rows ``x`` average over the draws one at a time, in memory linear in the rows.
+
+    >>> data = np.random.default_rng(0).normal([-5, 5], 1, (50, 2)).ravel()
+    >>> fit = cd.RepulsiveMixture(4).fit(jax.random.key(0), data, num_draws=50, burn_in=500)
+    >>> fit.entropy().shape, fit.log_density(data).shape, fit.membership(data).shape
+    ((4, 50), (100,), (100, 4))
+    """
+
+    weights: Array
+    means: Array
+    covariances: Array
+    counts: Array
+    _standard: Components
+    _centre: np.ndarray
+    _spread: np.ndarray
+    _columns: tuple[str, ...] | None = static()
+
+    @staticmethod
+    def _of(
+        draws: Components,
+        counts: Array,
+        centre: np.ndarray,
+        spread: np.ndarray,
+        columns: tuple[str, ...] | None,
+    ) -> "MixtureFit":
+        factors = np.linalg.inv(np.asarray(draws.roots, float)) * spread
+        means = as_float(centre + spread * np.asarray(draws.means, float), "means")
+        covariances = as_float(np.swapaxes(factors, -1, -2) @ factors, "covariances")
+        return MixtureFit(
+            jnp.exp(draws.log_weights), means, covariances, counts, draws, centre, spread, columns
+        )
+
+    def entropy(self) -> Array:
+        """-Σ f log f of the fractions f of rows in each component, for each draw."""
+        return entr(self.counts / self.counts.sum(-1, keepdims=True)).sum(-1)
+
+    def num_occupied(self) -> Array:
+        """How many components hold a row, for each draw."""
+        return (self.counts > 0).sum(-1)
+
+    def log_density(self, x: Any) -> Array:
+        """The log posterior predictive density of each row of ``x``."""
+        return _averages(self._standard, self._standardise(x))[0] - jnp.log(self._spread).sum()
+
+    def membership(self, x: Any) -> Array:
+        """The posterior probability that each row of ``x`` is of each component, ``(n, K)``."""
+        return _averages(self._standard, self._standardise(x))[1]
+
+    def predict(self, x: Any) -> Array:
+        """The most probable component of each row of ``x``."""
+        return self.membership(x).argmax(1)
+
+    def diagnostics(self) -> dict[str, dict[str, float]]:
+        """Split ``"rhat"`` and effective size ``"ess"`` of some statistics that ignore labels.
+
+        They are the entropy, the number occupied, and the mixture's log density one standard
+        deviation below the data's mean, at it, and one above.
+        """
+        if self.counts.shape[1] < 4:
+            raise ValueError("Diagnostics need at least 4 draws in each chain. Raise num_draws.")
+        names = ("entropy", "num_occupied", "density_below", "density_centre", "density_above")
+        rhat, ess = _diagnose(self)
+        return {
+            name: {"rhat": float(r), "ess": float(e)}
+            for name, r, e in zip(names, rhat, ess, strict=True)
+        }
+
+    def summary(self) -> str:
+        """A table of the components' posterior means, and a verdict on convergence."""
+        chains, draws, count = self.counts.shape
+        names = self._columns or [f"x{i}" for i in range(len(self._centre))]
+        weights, means = np.asarray(self.weights), np.asarray(self.means, float).mean((0, 1))
+        spreads = np.sqrt(np.diagonal(np.asarray(self.covariances, float), 0, -1, -2)).mean((0, 1))
+        rows = [["", "weight", "occupied", *(f"{name}: mean (sd)" for name in names)]]
+        for j in range(count):
+            cells = (f"{m:.4g} ({s:.3g})" for m, s in zip(means[j], spreads[j], strict=True))
+            occupied = np.mean(np.asarray(self.counts)[..., j] > 0)
+            rows.append(
+                [
+                    str(j),
+                    f"{weights[..., j].mean():.3f} ± {weights[..., j].std():.3f}",
+                    f"{occupied:.0%}",
+                    *cells,
+                ]
+            )
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = [f"{int(self.counts[0, 0].sum())} rows, {chains} chains of {draws} draws"]
+        lines += ["  ".join(map(str.rjust, row, widths)) for row in rows]
+        lines.append(
+            f"entropy {self.entropy().mean():.2f}, occupied "
+            f"{self.num_occupied().mean():.1f} of {count}"
+        )
+        if draws >= 4:
+            checks = self.diagnostics().values()
+            rhat, ess = max(c["rhat"] for c in checks), min(c["ess"] for c in checks)
+            verdict = "" if rhat < 1.05 else ": the chains disagree, so run them longer"
+            lines.append(f"largest R-hat {rhat:.3f}, least effective size {ess:.0f}{verdict}")
+        return "\n".join(lines)
+
+    def __str__(self) -> str:
+        return repr(self) if is_traced(self) else self.summary()
+
+    def _standardise(self, x: Any) -> Array:
+        dim, names = len(self._centre), column_names(x)
+        if names and self._columns and names != self._columns:
+            raise ValueError(
+                f"x has columns {names}, but the fit has {self._columns}. Reorder them."
+            )
+        if is_traced((x, self)):
+            rows = as_finite(x, "x")
+            rows = rows[:, None] if rows.ndim == 1 else rows
+            if rows.shape[1:] != (dim,):
+                raise ValueError(f"x must have shape (n, {dim}), got {rows.shape}.")
+            return (rows - self._centre[None]) / self._spread[None]
+        return as_float((as_table(x, "x", dim) - self._centre) / self._spread, "x")
+
+
+def _flat(draws: Components) -> Components:
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), draws)
+
+
+@compiled()
+def _averages(draws: Components, x: Array) -> tuple[Array, Array]:
+    def add(totals: tuple[Array, Array], draw: Components) -> tuple[tuple[Array, Array], None]:
+        log_joint = draw.log_joint(x)
+        log_density = jax.nn.logsumexp(log_joint, axis=0)
+        return (
+            jnp.logaddexp(totals[0], log_density),
+            totals[1] + jnp.exp(log_joint - log_density[None]),
+        ), None
+
+    draws = _flat(draws)
+    count, components = draws.log_weights.shape
+    start = (jnp.full(len(x), -jnp.inf, x.dtype), jnp.zeros((components, len(x)), x.dtype))
+    log_density, membership = lax.scan(add, start, draws)[0]
+    return log_density - math.log(count), membership.T / count
+
+
+@compiled()
+def _diagnose(fit: MixtureFit) -> tuple[Array, Array]:
+    chains, draws = fit.counts.shape[:2]
+    probes = jnp.outer(jnp.array([-1.0, 0.0, 1.0]), jnp.ones(len(fit._centre)))
+    density = jax.vmap(lambda d: jax.nn.logsumexp(d.log_joint(probes), axis=0))(
+        _flat(fit._standard)
+    )
+    series = jnp.stack([fit.entropy(), fit.num_occupied(), *density.T.reshape(3, chains, draws)])
+    alphas = jax.vmap(jax.vmap(geyer_coefficient))(series[..., None])
+    constant = jnp.all(series == series[:, :1, :1], axis=(1, 2))
+    return jax.vmap(rank_rhat)(series), jnp.where(constant, chains, alphas.sum(1)) * draws

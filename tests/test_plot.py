@@ -1,0 +1,47 @@
+import jax
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import contdpp_jax as cd
+from tests.applications.test_mixture import SHORT, TWO
+from tests.oracles import make_kernel
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+def area(line):
+    return np.trapezoid(line.get_ydata().ravel(), line.get_xdata().ravel())
+
+
+def test_padding_is_not_drawn(ax):
+    assert cd.plot.points(cd.PointSet(np.eye(3)[:, :2], np.array([True, True, False])), ax) is ax
+    np.testing.assert_array_equal(ax.collections[0].get_offsets(), np.eye(2))
+
+
+def test_intensity_and_eigenvalues(ax):
+    spectrum = cd.spectral(make_kernel(), 16)
+    assert area(cd.plot.intensity(cd.KDPP(spectrum, 3), ax).lines[0]) == pytest.approx(3, rel=1e-3)
+    np.testing.assert_allclose(
+        np.diff(cd.plot.eigenvalues(spectrum, ax).lines[1].get_ydata()), np.log10(0.5), rtol=1e-4
+    )
+
+
+def test_traces_and_curves(ax):
+    points = np.random.default_rng(0).normal(size=(3, 10, 4, 2))
+    np.testing.assert_allclose(
+        cd.plot.trace(points, ax, "centre").lines[2].get_ydata(),
+        points[2, :, :, 0].mean(1),
+        atol=1e-6,
+    )
+    np.testing.assert_allclose(
+        cd.plot.coverage([1, 2], [[0, 1], [1, 1]], ax).lines[-1].get_ydata(), [0.5, 1]
+    )
+
+
+def test_mixture_density_has_unit_area(ax):
+    fit = cd.RepulsiveMixture(4).fit(jax.random.key(0), TWO, **SHORT)
+    assert area(cd.plot.mixture(fit, TWO, ax).lines[-1]) == pytest.approx(1, abs=0.02)
