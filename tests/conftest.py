@@ -1,13 +1,14 @@
 """Shared settings. Compilation is most of the suite's time, so it is made cheap and cached."""
 
 import os
+from importlib.metadata import version
 
 os.environ["XLA_FLAGS"] = " ".join(
     [
         "--xla_force_host_platform_device_count=4",
         "--xla_backend_optimization_level=1",
         "--xla_llvm_disable_expensive_passes=true",
-        "--xla_cpu_use_fusion_emitters=false",
+        "--xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else "",
         "--xla_cpu_parallel_codegen_split_count=1",
         os.environ.get("XLA_FLAGS", ""),
     ]

@@ -1,5 +1,7 @@
 """The Gibbs sampler of a Gaussian mixture with a k-DPP prior on its means."""
 
+import functools
+import itertools
 import math
 from typing import NamedTuple
 
@@ -44,6 +46,9 @@ class MixtureChain(Stepper):
     def _elements(self) -> int:
         return self.means.k * (self.data.size + 64)
 
+    def _is_lapack_free(self) -> bool:
+        return self.means._is_lapack_free() and self.data.shape[1] == 1
+
     def _tilted(self, precision: Array, shift: Array) -> Gibbs:
         return self.means._replace(tilt=GaussianTilt(precision, shift))
 
@@ -65,8 +70,9 @@ class MixtureChain(Stepper):
         state = jax.tree.map(lambda a: a[order], state)  # Labels are permuted at every sweep.
 
         log_joint = state.log_joint(self.data)
-        running = jnp.tri(count, dtype=log_joint.dtype) @ jnp.exp(
-            log_joint - log_joint.max(0, keepdims=True)
+        odds = jnp.exp(log_joint - functools.reduce(jnp.maximum, log_joint)[None])
+        running = (
+            jnp.stack(list(itertools.accumulate(odds))) if count <= 16 else jnp.cumsum(odds, 0)
         )
         level = streams.uniforms(seed, 1, (1, rows)) * running[-1:]
         passed = jnp.pad(running[:-1] < level, ((1, 1), (0, 0)), constant_values=(True, False))

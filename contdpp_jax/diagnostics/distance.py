@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from contdpp_jax.numerics.checks import as_count
-from contdpp_jax.processes.common import detached
+from contdpp_jax.numerics.transforms import detached
 from contdpp_jax.processes.dpp import DPP
 from contdpp_jax.processes.kdpp import KDPP
 from contdpp_jax.spectra.spectral import spectral

@@ -9,8 +9,7 @@ from jax import Array, lax
 
 from contdpp_jax.kernels.quality import Uniform
 from contdpp_jax.numerics.checks import as_count, float_type, is_traced
-from contdpp_jax.numerics.transforms import forbid_derivative, tangent_only
-from contdpp_jax.processes.common import detached
+from contdpp_jax.numerics.transforms import detached, forbid_derivative, tangent_only
 from contdpp_jax.processes.dpp import DPP
 from contdpp_jax.processes.kdpp import KDPP
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from contdpp_jax.kernels.kernel import Kernel, as_kernel
-from contdpp_jax.mcmc.conditional import CANDIDATES, Conditional, is_resolved
+from contdpp_jax.mcmc.conditional import CANDIDATES, SMALL, Conditional, is_resolved
 from contdpp_jax.mcmc.gibbs import MAX_CHAIN_POINTS
 from contdpp_jax.mcmc.sampler import Sampler, State, spoiled
 from contdpp_jax.numerics import streams
@@ -48,6 +48,9 @@ class BirthDeath(Sampler):
 
     def _elements(self) -> int:
         return self.max_points * (self.max_points + CANDIDATES) * self.kernel.dim
+
+    def _is_lapack_free(self) -> bool:
+        return self.max_points <= SMALL
 
     def _start(self, seed: Array) -> State:
         """The empty set. The first step grows it, each point given the earlier ones."""

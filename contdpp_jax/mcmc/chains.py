@@ -14,7 +14,8 @@ from contdpp_jax.mcmc.sampler import Sampler, State, raise_if_invalid
 from contdpp_jax.numerics.batching import as_mesh
 from contdpp_jax.numerics.checks import as_count, as_key, is_traced
 from contdpp_jax.numerics.module import Module
-from contdpp_jax.processes.common import TruncationWarning, detached
+from contdpp_jax.numerics.transforms import detached
+from contdpp_jax.processes.common import TruncationWarning
 from contdpp_jax.processes.pathwise import refuse_gradient
 from contdpp_jax.processes.pointset import PointSet, set_statistics
 

@@ -10,16 +10,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from contdpp_jax.kernels import similarity as similarities
 from contdpp_jax.kernels.base import Quality, SeparableQuality, SeparableSimilarity, Similarity
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.checks import epsilon
-from contdpp_jax.numerics.linalg import pad_identity
+from contdpp_jax.numerics.checks import epsilon, float_type
+from contdpp_jax.numerics.linalg import inverse_lower, inverse_root, pad_identity
 from contdpp_jax.numerics.roots import choose
 
 CANDIDATES = 32
+SMALL = 32
+"""Up to this many points, elimination in XLA beats a batch of LAPACK calls."""
 _TRUSTED = (
     similarities.Gaussian,
     similarities.Laplacian,
@@ -47,31 +48,40 @@ class Conditional:
         others: Array,
         log_tilt: Callable[[Array], Array] | None = None,
         adapt: bool = True,
+        known: tuple[Array, Array] | None = None,
     ) -> None:
+        """``known`` is the similarity of the points to each other, and to ``ticks``."""
         self.quality, self.similarity, self.log_tilt = quality, similarity, log_tilt
         self.points, self.others, self.adapt = points, others, adapt
         self.scales = others * lax.rsqrt(jnp.where(others, self._diagonal(points), 1))
-        matrix = similarity._matrix(points, points) * self.scales[:, None] * self.scales[None]
+        matrix, self.table = known or (similarity._matrix(points, points), None)
+        matrix = matrix * self.scales[:, None] * self.scales[None]
         jitter = 2 * epsilon() * jnp.eye(len(points), dtype=points.dtype)
-        self.factor = lax.linalg.cholesky(
-            pad_identity(matrix, others) + jitter, symmetrize_input=False
+        matrix = pad_identity(matrix, others) + jitter
+        root = (
+            inverse_root(matrix)
+            if len(points) <= SMALL
+            else inverse_lower(jnp.linalg.cholesky(matrix))
         )
+        self.root = root * self.scales[None]
 
     def _diagonal(self, x: Array) -> Array:
         if isinstance(self.similarity, SeparableSimilarity):
             return jnp.ones(len(x), x.dtype)
         return self.similarity(x, x)
 
-    def weigh(self, x: Array) -> tuple[Array, Array, Array]:
+    def weigh(self, x: Array, cross: Array | None = None) -> tuple[Array, Array, Array]:
         """At ``(m, d)`` points: log of the density over q², the relative residual, soundness."""
         diagonal = self._diagonal(x)
-        own = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
-        cross = self.similarity._matrix(x, self.points) * own[:, None] * self.scales[None]
-        explained = lax.linalg.triangular_solve(self.factor, cross, lower=True, transpose_a=True)
-        residual = 1 - (explained * explained) @ jnp.ones_like(self.scales)
+        explained = self.root @ (
+            self.similarity._matrix(self.points, x) if cross is None else cross
+        )
+        divisor = jnp.where(diagonal > 0, diagonal, 1)
+        residual = 1 - jnp.sign(self.scales) @ (explained * explained) / divisor
         definite = jnp.bool_(True)
         if type(self.similarity) not in _TRUSTED:
-            weights = solve_triangular(self.factor, explained.T, lower=True, trans="T")
+            lengths = jnp.sqrt(self._diagonal(self.points)[:, None] / divisor[None])
+            weights = self.root.T @ explained * lengths
             rounding = 64 * epsilon() * (1 + jnp.abs(weights).sum(0)) ** 2
             definite = ~jnp.any((residual < -rounding) | (diagonal < 0))
         log_weight = jnp.log(jnp.where(residual > 0, residual * diagonal, 0))
@@ -93,10 +103,11 @@ class Conditional:
         Also the log of normalised q² over their density, and two spare uniforms.
         """
         quality, dim = self.quality, len(current)
+        first = keep & (np.arange(CANDIDATES) == 0)[:, None]
         if not isinstance(quality, SeparableQuality):
             bits = streams.words(seed, turn, (4,))
             x = quality.sample(streams.to_key(bits[:2]), (CANDIDATES,)).astype(current.dtype)
-            x = x.at[0].set(jnp.where(keep, current, x[0]))
+            x = jnp.where(first, current[None], x)
             inside = quality.log_value(x) > -jnp.inf
             return x, jnp.where(inside, 0, -jnp.inf), streams.to_uniform(bits[2:])
         uniforms = streams.uniforms(seed, turn, (CANDIDATES * (quality._uniforms * dim + 1) + 2,))
@@ -107,7 +118,7 @@ class Conditional:
             spread = self._spread(quality)[None]
             u = jnp.where(coins[:, None] < 0.5, u * spread, u)
         x = quality._clip(frame.to_world(u))
-        x = x.at[0].set(jnp.where(keep, current, x[0]))
+        x = jnp.where(first, current[None], x)
         if not widen:
             return x, jnp.zeros_like(coins), spare
         u = frame.to_frame(x)
@@ -141,22 +152,21 @@ class Conditional:
         quality = self.quality
         assert isinstance(quality, SeparableQuality)
         frame, spread, dim = quality._frame(), self._spread(quality), len(current)
-        cells = int(np.clip(6 * len(self.points) ** (1 / dim) + 30, 48, 2048))
-        ticks = np.linspace(-1, 1, cells + 1).astype(current.dtype)
-        bounded = quality.reach <= 1
+        grid = ticks(len(self.points), dim)
+        cells, bounded = len(grid) - 1, quality.reach <= 1
 
         def along(state: Outcome, axis: tuple[Array, Array]) -> tuple[Outcome, None]:
             a, (first, second, third) = axis
             u, width = frame.to_frame(state.point), 1.5 * spread[a]
 
-            def evaluate(t: Array) -> tuple[Array, ...]:
+            def evaluate(t: Array, cross: Array | None = None) -> tuple[Array, ...]:
                 """At t in [-1, 1], which covers the whole line if the quality does."""
                 gap = jnp.maximum(1 - t * t, 1e-6)
                 value = t if bounded else width * t / gap
                 x = quality._clip(
                     frame.to_world(jnp.where(jnp.arange(dim)[None] == a, value[:, None], u[None]))
                 )
-                log_weight, residual, definite = self.weigh(x)
+                log_weight, residual, definite = self.weigh(x, cross)
                 log_weight += 2 * quality.log_profile(value)
                 if not bounded:
                     log_weight += jnp.log((1 + t * t) / gap**2)
@@ -167,24 +177,30 @@ class Conditional:
                 if bounded
                 else 2 * u[a] / (width + jnp.hypot(width, 2 * u[a]))
             )
-            logs, _, residuals, definite = evaluate(jnp.append(ticks, now))
-            peak = logs[:-1].max()
-            table = jnp.where(jnp.isfinite(peak), jnp.exp(logs[:-1] - peak), 0) + 1e-4
+            logs, _, _, definite = evaluate(jnp.asarray(grid), self.table)
+            peak = logs.max()
+            table = jnp.where(jnp.isfinite(peak), jnp.exp(logs - peak), 0) + 1e-4
             cell = choose(first, table[:-1] + table[1:])
             low, high = table[cell], table[cell + 1]
             height = jnp.sqrt(low * low + second * (high * high - low * low))
             t = (cell.astype(u.dtype) + second * (low + high) / (low + height)) * (2 / cells) - 1
-            new, x, residual, _ = evaluate(t[None])
+            (new, old), x, residual, _ = evaluate(jnp.stack([t, now]))
             position = (now + 1) * (cells / 2)
             own = jnp.clip(position.astype(jnp.int32), 0, cells - 1)
             before = table[own] + (position - own.astype(u.dtype)) * (table[own + 1] - table[own])
-            accept = jnp.log(third * height / before) + logs[-1] < new[0]
-            resolved = is_resolved(jnp.where(accept, residual[0], residuals[-1]))
+            accept = jnp.log(third * height / before) + old < new
+            resolved = is_resolved(jnp.where(accept, residual[0], residual[1]))
             point = jnp.where(accept, x[0], state.point)
             return Outcome(point, state.moved | accept, resolved, state.definite & definite), None
 
         start = Outcome(current, jnp.bool_(False), jnp.bool_(True), jnp.bool_(True))
         return lax.scan(along, start, (jnp.arange(dim), streams.uniforms(seed, turn, (dim, 3))))[0]
+
+
+def ticks(count: int, dim: int) -> np.ndarray:
+    """The table's nodes on [-1, 1]: about six between neighbouring points."""
+    nodes = 16 * int(np.clip(round((6 * count ** (1 / dim) + 24) / 16), 3, 128))
+    return np.linspace(-1, 1, nodes).astype(float_type())
 
 
 def is_resolved(residual: Array) -> Array:

@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from contdpp_jax.kernels.base import Quality, SeparableQuality
 from contdpp_jax.kernels.kernel import Kernel, as_kernel
-from contdpp_jax.kernels.quality import Gaussian
+from contdpp_jax.kernels.quality import Gaussian, Uniform
 from contdpp_jax.kernels.similarity import Polynomial
-from contdpp_jax.mcmc.conditional import Conditional
+from contdpp_jax.mcmc.conditional import SMALL, Conditional, ticks
 from contdpp_jax.mcmc.sampler import Sampler, State, spoiled
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import as_choice, as_count, as_finite
@@ -123,6 +123,11 @@ class Gibbs(Sampler):
     def _elements(self) -> int:
         return self.k * (self.k + 64) * self.kernel.dim
 
+    def _is_lapack_free(self) -> bool:
+        return self.k <= SMALL and (
+            self.tilt is None or (isinstance(self.tilt, GaussianTilt) and self.kernel.dim == 1)
+        )
+
     def _start(self, seed: Array) -> State:
         """Each point given only the earlier ones: independent points would make K singular."""
         key = streams.to_key(streams.words(seed, -1, (2,)))
@@ -132,25 +137,43 @@ class Gibbs(Sampler):
     def _step(self, seed: Array, state: State) -> tuple[State, GibbsInfo]:
         return self._sweep(seed, state.position, growing=False)
 
-    def _conditional(self, points: Array, i: Array, others: Array) -> Conditional:
+    def _conditional(self, points: Array, i: Array, others: Array, known: Any) -> Conditional:
         quality: Quality = self.kernel.quality
         similarity, tilt = self.kernel.similarity, self.tilt
         if tilt is None:
-            return Conditional(quality, similarity, points, others)
+            return Conditional(quality, similarity, points, others, known=known)
         if isinstance(tilt, GaussianTilt) and type(quality) is Gaussian:
             return Conditional(tilt._absorbed(quality, i), similarity, points, others, adapt=False)
-        return Conditional(quality, similarity, points, others, jax.vmap(lambda x: tilt(i, x)))
+        return Conditional(
+            quality, similarity, points, others, jax.vmap(lambda x: tilt(i, x)), known=known
+        )
 
     def _sweep(self, seed: Array, points: Array, growing: bool) -> tuple[State, GibbsInfo]:
         labels = jnp.arange(self.k, dtype=jnp.int32)
 
-        def update(points: Array, i: Array) -> tuple[Array, Any]:
-            conditional = self._conditional(points, i, labels < i if growing else labels != i)
+        quality, matrix = self.kernel.quality, self.kernel.similarity._matrix
+        # On an interval the table's nodes never move, so an update changes one row of each matrix.
+        nodes = None
+        if self.method == "inverse_cdf" and isinstance(quality, Uniform) and quality.dim == 1:
+            nodes = quality._frame().to_world(jnp.asarray(ticks(self.k, 1))[:, None])
+
+        def update(state: tuple[Array, Any], i: Array) -> tuple[Any, Any]:
+            points, known = state
+            conditional = self._conditional(
+                points, i, labels < i if growing else labels != i, known
+            )
             move = conditional.invert if self.method == "inverse_cdf" else conditional.resample
             outcome = move(seed, i, points[i])
-            return points.at[i].set(outcome.point), outcome[1:]
+            here = (labels == i)[:, None]
+            points = jnp.where(here, outcome.point[None], points)
+            if nodes is not None:
+                row, across = (matrix(outcome.point[None], x) for x in (points, nodes))
+                square = jnp.where(here, row, jnp.where(here.T, row.T, known[0]))
+                known = square, lax.dynamic_update_slice_in_dim(known[1], across, i, 0)
+            return (points, known), outcome[1:]
 
-        points, (moved, resolved, definite) = lax.scan(update, points, labels)
+        known = None if nodes is None else (matrix(points, points), matrix(points, nodes))
+        (points, _), (moved, resolved, definite) = lax.scan(update, (points, known), labels)
         valid = definite.all() & (2 * resolved.sum() >= self.k) & jnp.isfinite(points).all()
         state = spoiled(State(points, jnp.ones(self.k, bool)), valid)
         return state, GibbsInfo(moved.mean(dtype=points.dtype), valid)

@@ -1,5 +1,6 @@
 """Running many chains in compiled stretches, and storing only the draws that are kept."""
 
+import functools
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from contdpp_jax.mcmc.sampler import Stepper
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.batching import chunk_size, map_chunks, map_devices
 from contdpp_jax.numerics.checks import as_count, is_traced
+from contdpp_jax.numerics.cores import map_cores
 from contdpp_jax.numerics.transforms import compiled
 
 _STRETCH = 32  # Draws in one compiled call. Fixed, so that any length of run shares it.
@@ -45,30 +47,30 @@ def run(
     """
     num_draws, burn_in = as_count(num_draws, "num_draws", 1), as_count(burn_in, "burn_in")
     thin = as_count(thin, "thin", 1)
-    seeds = _seeds(key, num_chains)
+    seeds = streams.batch_seeds(key, num_chains)
     if state is None:
         state = _start(stepper, seeds, mesh)
     if isinstance(seeds, jax.core.Tracer) or is_traced((stepper, state)):
-        state, kept = _advance(stepper, seeds, state, 0, burn_in, num_draws, thin, num_draws, mesh)
+        state, kept = _advance(
+            (stepper, (0, burn_in, num_draws, thin)), (seeds, state), num_draws, mesh
+        )
         return state, *kept
 
+    advance = functools.partial(_advance, size=_STRETCH, mesh=mesh)
+    if mesh is None and stepper._is_lapack_free():
+        advance = functools.partial(map_cores, advance, least=8)
     parts: list[Any] = []
     done = 0
     with progress_bar(burn_in + num_draws * thin, progress, "step") as bar:
         while done < burn_in + num_draws * thin:
             skip = min(max(burn_in - done, 0), _STRETCH * thin)
             count = 0 if skip else min(num_draws - _STRETCH * len(parts), _STRETCH)
-            state, kept = _advance(stepper, seeds, state, done, skip, count, thin, _STRETCH, mesh)
+            state, kept = advance((stepper, (done, skip, count, thin)), (seeds, state))
             jax.block_until_ready(state)
             parts += [kept] if count else []
             done += skip + count * thin
             bar.update(done - bar.n)
     return state, *jax.tree.map(lambda *a: jnp.concatenate(a, axis=1)[:, :num_draws], *parts)
-
-
-@compiled("count")
-def _seeds(key: Array, count: int) -> Array:
-    return streams.seeds(key, (count,))
 
 
 def _over_chains(function: Any, stepper: Stepper, extra: Any, items: Any, mesh: Mesh | None) -> Any:
@@ -88,39 +90,29 @@ def _start(stepper: Stepper, seeds: Array, mesh: Mesh | None) -> Any:
 
 
 @compiled("size", "mesh")
-def _advance(
-    stepper: Stepper,
-    seeds: Array,
-    state: Any,
-    done: int,
-    skip: int,
-    count: int,
-    thin: int,
-    size: int,
-    mesh: Mesh | None,
-) -> tuple[Any, Any]:
+def _advance(shared: Any, items: Any, size: int, mesh: Mesh | None) -> tuple[Any, Any]:
     """``skip`` steps, then ``count`` draws that are ``thin`` steps apart, in arrays of ``size``."""
 
     def chain(stepper: Stepper, counts: Any, item: tuple[Array, Any]) -> tuple[Any, Any]:
         (done, skip, count, thin), (seed, state) = counts, item
-        shapes = jax.eval_shape(lambda: (stepper._kept(state), stepper._step(seed, state)[1]))
+        shapes = jax.eval_shape(lambda: (state, stepper._step(seed, state)[1]))
         kept = jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), shapes)
         blank = jax.tree.map(lambda a: a[0], kept[1])
 
-        def step(i: Array, carry: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
-            state, earlier, kept = carry
-            state, info = stepper._step(streams.words(seed, done + i, (2,)), state)
-            at = jnp.maximum(i - skip, 0)
-            earlier = jax.tree.map(lambda a, b: jnp.where(at % thin == 0, a, b), blank, earlier)
-            info = stepper._merge(earlier, info)
-            kept = jax.tree.map(
-                lambda stored, new: lax.dynamic_update_index_in_dim(stored, new, at // thin, 0),
-                kept,
-                (stepper._kept(state), info),
-            )
-            return state, info, kept
+        def draw(n: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+            stop = skip + jnp.minimum(n + 1, count) * thin
 
-        state, _, kept = lax.fori_loop(0, skip + count * thin, step, (state, blank, kept))
-        return state, kept
+            def step(i: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+                state, info = stepper._step(streams.words(seed, done + i, (2,)), carry[0])
+                earlier = jax.tree.map(
+                    lambda a, b: jnp.where(i > stop - thin, a, b), carry[1], blank
+                )
+                return state, stepper._merge(earlier, info)
 
-    return _over_chains(chain, stepper, (done, skip, count, thin), (seeds, state), mesh)
+            start = jnp.where(n == 0, 0, stop - thin)
+            state, info = lax.fori_loop(start, stop, step, (carry[0], blank))
+            return state, jax.tree.map(lambda a, b: a.at[n].set(b), carry[1], (state, info))
+
+        return lax.fori_loop(0, jnp.maximum(count, 1), draw, (state, kept))
+
+    return _over_chains(chain, shared[0], shared[1], items, mesh)

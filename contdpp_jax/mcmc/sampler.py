@@ -13,8 +13,7 @@ from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import as_key, concrete, precision_hint
 from contdpp_jax.numerics.linalg import has_repeat
 from contdpp_jax.numerics.module import Module
-from contdpp_jax.numerics.transforms import compiled, eagerly
-from contdpp_jax.processes.common import detached
+from contdpp_jax.numerics.transforms import compiled, detached, eagerly
 from contdpp_jax.processes.pathwise import refuse_gradient
 from contdpp_jax.processes.pointset import PointSet, as_point_set
 
@@ -41,9 +40,9 @@ class Stepper(Module):
     def _elements(self) -> int:
         """Roughly how many numbers one chain works on in a step."""
 
-    def _kept(self, state: Any) -> Any:
-        """The part of a state that is stored for each draw."""
-        return state
+    def _is_lapack_free(self) -> bool:
+        """Whether ``map_cores`` may run the chains."""
+        return False
 
     def _merge(self, earlier: Any, later: Any) -> Any:
         """Information about two steps as one, for thinning."""

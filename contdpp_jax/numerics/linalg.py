@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
@@ -36,6 +37,38 @@ def fold_last(operation: Any, x: Array) -> Array:
 def inverse_lower(factor: Array) -> Array:
     """The inverse of a lower-triangular matrix."""
     return solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
+
+
+@jax.custom_batching.custom_vmap
+def inverse_root(matrix: Array) -> Array:
+    """The inverse Cholesky factor of a small matrix, by elimination with no LAPACK call.
+
+    Any batch axes come last, where they vectorise.
+    """
+    size = len(matrix)
+    rows = jnp.arange(size, dtype=jnp.int32).reshape(size, *[1] * (matrix.ndim - 2))
+
+    def pivot(j: Array | int, work: Array) -> tuple[Array, Array, Array]:
+        row = lax.dynamic_index_in_dim(work, j, keepdims=False)
+        return (
+            work,
+            jnp.where(rows > j, row / lax.dynamic_index_in_dim(row, j), 0),
+            row + (rows == j),
+        )
+
+    def eliminate(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Below the diagonal ``work`` holds the inverse so far, in place of zeros."""
+        work, ratios, row = state
+        return pivot(j, work - ratios[:, None] * row[None])
+
+    work = lax.fori_loop(jnp.int32(1), jnp.int32(size), eliminate, pivot(0, matrix))[0]
+    unit = jnp.where(rows[:, None] > rows[None], work, rows[:, None] == rows[None])
+    return unit * lax.rsqrt(work[np.arange(size), np.arange(size)])[:, None]
+
+
+@inverse_root.def_vmap
+def _(count: int, batched: list[bool], matrix: Array) -> tuple[Array, bool]:
+    return jnp.moveaxis(inverse_root(jnp.moveaxis(matrix, 0, -1)), -1, 0), True
 
 
 def perturbation(values: Array, change: Array) -> tuple[Array, Array]:

@@ -41,12 +41,19 @@ def find_root(f: Callable[[Array], tuple[Array, Array]], low: Array, high: Array
 
 def choose(uniform: Array, weights: Array) -> Array:
     """The index that each ``uniform`` in [0, 1) selects, in proportion to ``weights``."""
-    cumulative = jnp.cumsum(weights)
-    method = "compare_all" if uniform.size == 1 or len(weights) <= 64 else "scan"
-    index = jnp.searchsorted(cumulative, uniform * cumulative[-1], "right", method=method)
-    index = jnp.minimum(index, len(weights) - 1).astype(jnp.int32)
-    # Rounding can land on a weight of zero.
-    return jnp.where(weights[index] > 0, index, jnp.argmax(weights).astype(jnp.int32))
+    count = len(weights)
+    if count <= 128:  # One product and one comparison compile and run faster than a scan.
+        cumulative = weights @ np.tri(count, dtype=weights.dtype).T
+    else:
+        cumulative = jnp.cumsum(weights)
+    level = uniform * (cumulative[-1] * (1 - 2 * epsilon()))
+    if uniform.size * count > 2**14:
+        # Rounding can make a parallel sum step where the weight is zero.
+        steps = lax.cummax(jnp.where(weights > 0, cumulative, 0))
+        return jnp.minimum(jnp.searchsorted(steps, level, "right"), count - 1).astype(jnp.int32)
+    shape = (count,) + (1,) * uniform.ndim
+    beyond = (cumulative.reshape(shape) > level[None]) & (weights.reshape(shape) > 0)
+    return jnp.where(beyond, np.arange(count, dtype=np.int32).reshape(shape), count - 1).min(0)
 
 
 def invert_cdf(

@@ -6,6 +6,7 @@ Indexing by turn needs no key to be split or folded, each of which would compile
 as a loop of its own on CPU.
 """
 
+import functools
 import math
 
 import jax
@@ -23,6 +24,12 @@ def seeds(key: Array, shape: tuple[int, ...] = ()) -> Array:
     if jax.random.key_impl(key) == "threefry2x32":  # The same bits, with no 64-bit counter.
         return words(jax.random.key_data(key), 0, (*shape, 2))
     return jax.random.bits(key, (*shape, 2), jnp.uint32)
+
+
+@functools.partial(jax.jit, static_argnames="count")
+def batch_seeds(key: Array, count: int) -> Array:
+    """``seeds``, compiled."""
+    return seeds(key, (count,))
 
 
 def words(seed: Array, turn: Array | int, shape: tuple[int, ...]) -> Array:

@@ -41,6 +41,11 @@ def eagerly(function: Callable[..., T], *args: Any, **static: Any) -> T:
         return function(*args, **static)
 
 
+def detached(tree: T) -> T:
+    """``stop_gradient``, at no cost in an eager call."""
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
 def forbid_derivative(tree: T, message: str) -> T:
     """``tree``, which raises ``ValueError(message)`` if it is differentiated."""
     return _forbid(message, tree)

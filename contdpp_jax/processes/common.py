@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from contdpp_jax.numerics.checks import as_points, concrete, is_traced, precision_hint
+from contdpp_jax.numerics.checks import as_points, concrete, precision_hint
 from contdpp_jax.numerics.transforms import eagerly
 from contdpp_jax.spectra.derived import conditioned
 from contdpp_jax.spectra.spectrum import Spectrum, as_spectrum
@@ -99,8 +99,3 @@ def given(spectrum: Spectrum, points: Any, most: int) -> tuple[Spectrum, int]:
             f"outnumber the numerical rank. Drop those points{precision_hint()}."
         )
     return result, len(x)
-
-
-def detached(tree: Any) -> Any:
-    """``stop_gradient``, at no cost in an eager call."""
-    return lax.stop_gradient(tree) if is_traced(tree) else tree

@@ -11,10 +11,8 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from scipy.special import expit
 
-from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.batching import as_mesh, over_batch
+from contdpp_jax.numerics.batching import over_batch
 from contdpp_jax.numerics.checks import (
-    as_choice,
     as_count,
     as_finite,
     as_key,
@@ -28,11 +26,11 @@ from contdpp_jax.numerics.module import Module, static
 from contdpp_jax.numerics.symmetric import Contour, log_series, saddle
 from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.processes import common
-from contdpp_jax.processes.choosing import OK, Choice, choose_any
+from contdpp_jax.processes.choosing import Choice, choose_any
 from contdpp_jax.processes.intensity import intensity
 from contdpp_jax.processes.pathwise import refuse_gradient
 from contdpp_jax.processes.pointset import PointSet, as_point_set
-from contdpp_jax.processes.sampling import METHODS, draw_sets, raise_on_failure
+from contdpp_jax.processes.sampling import draw_sets
 from contdpp_jax.spectra import derived
 from contdpp_jax.spectra.spectrum import Spectrum
 
@@ -121,9 +119,8 @@ class DPP(Module):
         error, or all NaN under a trace. For gradients use ``cd.expectation``.
         """
         key, shape = as_key(key), as_shape(shape)
-        method, mesh = as_choice(method, "method", METHODS), as_mesh(mesh)
-        points, mask, status = _sample(common.detached(self), key, shape, method, mesh)
-        raise_on_failure(status)
+
+        points, mask = draw_sets(self, key, shape, self.max_points, method, mesh)
         return PointSet(refuse_gradient(self, points, "a DPP's draw, whose size jumps"), mask)
 
     def log_prob(self, x: Any) -> Array:
@@ -214,18 +211,6 @@ def _with_size(spectrum: Spectrum, size: Array) -> Spectrum:
     start = saddle(spectrum.log_eigenvalues, rest, fixed[1] + 0.25)
     log_z = lax.fori_loop(0, 12, lambda _, z: newton(z, *fixed), start)
     return spectrum._shifted(newton(log_z, spectrum, size))
-
-
-@compiled("shape", "method", "mesh")
-def _sample(
-    process: DPP, key: Array, shape: tuple[int, ...], method: str, mesh: Mesh | None
-) -> tuple[Array, Array, Array]:
-    seeds = streams.seeds(key, (math.prod(shape),))
-    points, counts, status = draw_sets(process, DPP._choose, seeds, method, mesh)
-    mask = jnp.arange(process.max_points, dtype=jnp.int32)[None] < counts[:, None]
-    mask |= (status != OK)[:, None]  # So that a masked sum sees the NaN.
-    points = jnp.where(mask[..., None], points, 0)
-    return points.reshape(*shape, *points.shape[1:]), mask.reshape(*shape, mask.shape[1]), status
 
 
 @compiled()

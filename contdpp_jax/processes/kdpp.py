@@ -9,10 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.batching import as_mesh, over_batch
+from contdpp_jax.numerics.batching import over_batch
 from contdpp_jax.numerics.checks import (
-    as_choice,
     as_count,
     as_key,
     as_points,
@@ -28,7 +26,7 @@ from contdpp_jax.processes import common
 from contdpp_jax.processes.choosing import Choice, choose_k, split_logs
 from contdpp_jax.processes.intensity import intensity
 from contdpp_jax.processes.pathwise import with_gradient
-from contdpp_jax.processes.sampling import METHODS, draw_sets, raise_on_failure
+from contdpp_jax.processes.sampling import draw_sets
 from contdpp_jax.spectra.spectrum import Spectrum
 
 
@@ -79,11 +77,10 @@ class KDPP(Module):
         change them. ``jax.grad`` through the draws is unbiased, or raises.
         """
         key, shape = as_key(key), as_shape(shape)
-        method, mesh = as_choice(method, "method", METHODS), as_mesh(mesh)
+
         if self.k == 0:
             return jnp.zeros((*shape, 0, self.spectrum.dim))
-        points, status = _sample(common.detached(self), key, shape, method, mesh)
-        raise_on_failure(status)
+        points = draw_sets(self, key, shape, self.k, method, mesh)[0]
         if is_traced(self.spectrum):
             flat = points.reshape(math.prod(shape), *points.shape[-2:])
             points = with_gradient(self.spectrum, flat).reshape(points.shape)
@@ -151,15 +148,6 @@ def _tabulate(spectrum: Spectrum, k: int) -> tuple[Array, Array, Array, Array | 
         splits = split_logs(log_e, lax.stop_gradient(spectrum._log_missing))
         distance = jax.nn.sigmoid(jax.nn.logsumexp(jnp.append(splits[1:], -jnp.inf)) - splits[0])
     return growth, log_e, log_normalizer, distance
-
-
-@compiled("shape", "method", "mesh")
-def _sample(
-    process: KDPP, key: Array, shape: tuple[int, ...], method: str, mesh: Mesh | None
-) -> tuple[Array, Array]:
-    seeds = streams.seeds(key, (math.prod(shape),))
-    points, _, status = draw_sets(process, KDPP._choose, seeds, method, mesh)
-    return points.reshape(*shape, *points.shape[1:]), status
 
 
 @compiled()

@@ -1,7 +1,7 @@
 """Both phases together, for a batch of draws: routes, chunks, devices and failures."""
 
+import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,16 +10,17 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from contdpp_jax.numerics.batching import chunk_size, map_chunks, map_devices
-from contdpp_jax.numerics.checks import concrete, is_traced, precision_hint
+from contdpp_jax.numerics.batching import as_mesh, chunk_size, map_chunks, map_devices
+from contdpp_jax.numerics.checks import as_choice, concrete, is_traced, precision_hint
+from contdpp_jax.numerics.cores import map_cores
+from contdpp_jax.numerics.streams import batch_seeds
+from contdpp_jax.numerics.transforms import compiled, detached
 from contdpp_jax.processes import choosing
-from contdpp_jax.processes.choosing import INVALID, OK, Choice
+from contdpp_jax.processes.choosing import INVALID, OK
 from contdpp_jax.processes.placing import by_inverse_cdf, by_rejection
 from contdpp_jax.processes.spans import Span, span_of
 from contdpp_jax.spectra.spectrum import Spectrum
 from contdpp_jax.spectra.tensor import TensorBasis
-
-METHODS = ("auto", "inverse_cdf")
 
 _MESSAGES = {
     choosing.OVERFLOW: "had more points than max_points. Raise max_points, or leave it out",
@@ -35,14 +36,24 @@ _MESSAGES = {
 
 
 def draw_sets(
-    process: Any,
-    choose: Callable[[Any, Array], Choice],
-    seeds: Array,
-    method: str,
-    mesh: Mesh | None,
+    process: Any, key: Array, shape: tuple[int, ...], size: int, method: str, mesh: Mesh | None
+) -> tuple[Array, Array]:
+    """Points ``(*shape, size, d)`` and their mask. A failed draw raises, or is NaN if traced."""
+    method, mesh = as_choice(method, "method", ("auto", "inverse_cdf")), as_mesh(mesh)
+    seeds, process = batch_seeds(key, math.prod(shape)), detached(process)
+    draw = functools.partial(_draw, size=size, method=method, mesh=mesh)
+    if mesh is None:
+        points, mask, status = map_cores(draw, process, seeds, max(400 // size, 1))
+    else:
+        points, mask, status = draw(process, seeds)
+    _raise_on_failure(status)
+    return points.reshape(*shape, *points.shape[1:]), mask.reshape(*shape, size)
+
+
+@compiled("size", "method", "mesh")
+def _draw(
+    process: Any, seeds: Array, size: int, method: str, mesh: Mesh | None
 ) -> tuple[Array, Array, Array]:
-    """Points ``(n, size, d)``, counts and statuses: one draw a stream, NaN where it failed."""
-    size = jax.eval_shape(choose, process, jnp.zeros(2, jnp.uint32)).chosen.shape[0]
     pool, lanes = _layout(process.spectrum, size, method)
 
     def on_device(process: Any, seeds: Array) -> tuple[Array, Array, Array]:
@@ -52,7 +63,7 @@ def draw_sets(
         prepared = spectrum._basis.prepare() if method == "inverse_cdf" and not pure else None
 
         def chunk(seeds: Array) -> tuple[Array, Array, Array]:
-            choice = jax.vmap(lambda seed: choose(process, seed))(seeds)
+            choice = jax.vmap(process._choose)(seeds)
             status = jnp.where(valid, choice.status, INVALID)
             choice = choice._replace(number=jnp.where(status == OK, choice.number, 0))
             spans = jax.vmap(lambda c: span_of(spectrum, c))(choice)
@@ -65,7 +76,9 @@ def draw_sets(
                 status = jnp.where(status == OK, placing, status)
             x = spectrum._to_world(u)
             status = jnp.where((status == OK) & ~jnp.isfinite(x).all((1, 2)), INVALID, status)
-            return jnp.where((status == OK)[:, None, None], x, jnp.nan), choice.number, status
+            mask = jnp.arange(size, dtype=jnp.int32)[None] < choice.number[:, None]
+            x = jnp.where((status == OK)[:, None, None], jnp.where(mask[..., None], x, 0), jnp.nan)
+            return x, mask | (status != OK)[:, None], status  # A masked sum must see the NaN.
 
         return map_chunks(chunk, seeds, lanes)
 
@@ -99,10 +112,12 @@ def _fastest(seeds: Array, spans: Span, spectrum: Spectrum, pool: int) -> tuple[
 def _layout(spectrum: Spectrum, size: int, method: str) -> tuple[int, int]:
     """Proposals in a pool, and draws in a chunk. Only the chunk depends on the backend."""
     if spectrum._mixing is None:
-        pool = 16 * math.ceil(min(size * (math.log(size) + 2), max(512, size)) / 16)
+        pool = 16 * math.ceil(
+            min(size * (math.log(size) + 2), max(3 * size, 64), max(256, size)) / 16
+        )
         width = size + spectrum.dim * vars(spectrum._basis)["cells"].masses.shape[1]
     else:
-        pool = 16 * math.ceil(min(size * (2 + 3 * spectrum.dim), max(256, size)) / 16)
+        pool = 16 * math.ceil(min(size * (1 + spectrum.dim**2 / 2), max(256, size)) / 16)
         width = size + spectrum._mixing.shape[0]
     elements = pool * width + size * size
     if method == "inverse_cdf":
@@ -110,7 +125,7 @@ def _layout(spectrum: Spectrum, size: int, method: str) -> tuple[int, int]:
     return pool, chunk_size(min(2**18 // elements, 32), 4 * elements)
 
 
-def raise_on_failure(status: Array) -> None:
+def _raise_on_failure(status: Array) -> None:
     """Name the cause if any concrete draw failed."""
     if not is_traced(status) and not status.is_fully_addressable:
         status = jnp.max(status, initial=OK)  # Across hosts, reduce where the shards live.

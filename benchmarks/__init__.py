@@ -1,0 +1,1 @@
+"""Timings and experiments. Run them with `make bench` and `make paper`."""

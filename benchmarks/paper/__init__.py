@@ -1,0 +1,1 @@
+"""The experiments of Affandi, Fox and Taskar (2013)."""

@@ -1,0 +1,80 @@
+"""Every example in the README, the manual and the docstrings runs."""
+
+import doctest
+import re
+import subprocess
+import sys
+import types
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import contdpp_jax as cd
+from contdpp_jax import __main__ as demo
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+MODULES = [cd, cd.quality, cd.similarity, cd.finite, cd.diagnostics, cd.mocap, cd.plot, cd.numpyro]
+
+
+def snippets(page):
+    return re.findall(r"(?s)```python\n(.*?)```", page.read_text(encoding="utf-8"))
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if snippets(p)], ids=lambda p: p.name)
+def test_snippets(page):
+    namespace = {}
+    for snippet in snippets(page):
+        exec(compile(snippet, page.name, "exec"), namespace)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links(page):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("module", MODULES, ids=lambda m: m.__name__)
+def test_each_public_name_has_an_example_that_runs(module, tmp_path):
+    runner = doctest.DocTestRunner()
+    names = {"cd": cd, "jax": jax, "jnp": jax.numpy, "np": np, "folder": tmp_path}
+    for name in module.__all__:
+        public = getattr(module, name)
+        if not isinstance(public, types.ModuleType):
+            assert ">>>" in public.__doc__, name
+            for example in doctest.DocTestFinder().find(public, name, globs=names):
+                runner.run(example)
+    pyplot.close("all")
+    assert runner.tries and not runner.failures
+
+
+def test_the_demo(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert demo.main() == 0
+    assert "sets a second" in capsys.readouterr().out and (tmp_path / demo.PICTURE).exists()
+
+
+BARE = """
+import sys
+sys.modules.update(matplotlib=None, numpyro=None)
+import jax
+settings = dict(jax.config.values)
+import contdpp_jax as cd
+from contdpp_jax.mocap import read_amc
+assert not jax.live_arrays() and all(jax.config.values[k] == v for k, v in settings.items())
+for name in ("plot", "numpyro"):
+    try:
+        getattr(cd, name)
+    except ImportError as error:
+        print(error)
+"""
+
+
+def test_importing_is_inert_and_a_missing_extra_says_what_to_install():
+    result = subprocess.run([sys.executable, "-c", BARE], capture_output=True, text=True, cwd=ROOT)
+    assert "pip install matplotlib" in result.stdout and "pip install numpyro" in result.stdout, (
+        result.stderr
+    )
