@@ -35,8 +35,8 @@ __all__ = ["sample_dpp", "sample_dual", "sample_kdpp"]
 def sample_dpp(key: Array, matrix: Any, shape: int | Sequence[int] = ()) -> Array:
     """Subsets Y with P(Y) ∝ det L_Y, as boolean masks ``(*shape, N)``.
 
-    A mask cannot be NaN, so under a trace an invalid ``matrix`` goes unreported here: the
-    mask is all true. ``sample_kdpp`` gives indices of -1.
+    An invalid ``matrix`` raises. A mask cannot be NaN, so under a trace it gives masks that are
+    all true, and in ``sample_kdpp`` indices of -1.
 
     >>> cd.finite.sample_dpp(jax.random.key(0), jnp.eye(6), (10,)).shape
     (10, 6)

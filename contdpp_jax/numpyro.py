@@ -10,7 +10,8 @@ from contdpp_jax.processes.kdpp import KDPP
 from contdpp_jax.processes.pathwise import is_covered
 
 try:
-    from numpyro.distributions import Distribution, constraints
+    # Through the parent: ArviZ 1 leaves a lazy ``numpyro``, which would load a submodule twice.
+    from numpyro import distributions
 except ImportError as error:
     raise ImportError(
         "contdpp_jax.numpyro needs NumPyro: pip install numpyro, or install this package's "
@@ -20,7 +21,7 @@ except ImportError as error:
 __all__ = ["KDPPDistribution"]
 
 
-class KDPPDistribution(Distribution):
+class KDPPDistribution(distributions.Distribution):
     """``process`` as a prior or a likelihood, with events of shape ``(k, d)``.
 
     Where a hyperparameter is latent, build the spectrum inside the model with a ``rank``.
@@ -42,9 +43,9 @@ class KDPPDistribution(Distribution):
         self.process = process
         super().__init__(event_shape=(process.k, process.spectrum.dim), validate_args=validate_args)
 
-    @constraints.dependent_property(is_discrete=False, event_dim=2)
+    @distributions.constraints.dependent_property(is_discrete=False, event_dim=2)
     def support(self) -> Any:  # type: ignore[override]
-        quality = self.process.spectrum.kernel.quality
+        quality, constraints = self.process.spectrum.kernel.quality, distributions.constraints
         if not isinstance(quality, Uniform):
             return constraints.real_matrix
         low, high = (jnp.broadcast_to(edge, self.event_shape) for edge in quality._extent())

@@ -5,6 +5,7 @@ A comparison fails beyond 4.5 standard errors: about 7 in a million for a right 
 
 import itertools
 import json
+import os
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +14,10 @@ import pytest
 import contdpp_jax as cd
 
 LIMIT = 4.5
-DATA = Path(__file__).parents[2] / "shared" / "data"
-needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the public data sets are not here")
+DATA = Path(os.environ.get("CONTDPP_DATA", Path(__file__).parents[2] / "shared" / "data"))
+needs_data = pytest.mark.skipif(
+    not DATA.is_dir(), reason="CONTDPP_DATA names no folder of public data"
+)
 # Exact values, by one-dimensional quadrature and 150-digit Newton identities, good to about
 # four digits (two or three for a DPP with a Laplacian similarity or a Cauchy quality).
 REFERENCE = json.loads((Path(__file__).parent / "reference.json").read_text())

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import numpyro
 import pytest
-from numpyro.infer import MCMC, NUTS, Predictive
+from numpyro import infer
 
 import contdpp_jax as cd
 from contdpp_jax.numpyro import KDPPDistribution
@@ -20,8 +20,8 @@ def test_as_a_prior(quality):
     def model():
         numpyro.sample("x", KDPPDistribution(process))
 
-    oracles.assert_own_law(process, Predictive(model, num_samples=2000)(KEY)["x"])
-    mcmc = MCMC(NUTS(model), num_warmup=300, num_samples=4000, progress_bar=False)
+    oracles.assert_own_law(process, infer.Predictive(model, num_samples=2000)(KEY)["x"])
+    mcmc = infer.MCMC(infer.NUTS(model), num_warmup=300, num_samples=4000, progress_bar=False)
     mcmc.run(KEY)
     oracles.assert_own_law(process, mcmc.get_samples()["x"].reshape(40, 100, 3, 1))
 

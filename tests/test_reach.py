@@ -25,7 +25,7 @@ from tests.processes.test_laws import KEY, decompose
     "dim, precision",
     cases(
         [(d, p) for d in (5, 10) for p in ("float32", "float64")],
-        lambda *row: row in [(10, "float32"), (5, "float64")],
+        lambda *row: row == (10, "float32"),
     ),
 )
 def test_exact_in_high_dimension(dim, precision):

@@ -64,7 +64,8 @@ def test_cell(quality, similarity, method, precision):
         [
             ("Cauchy", "Gaussian", "rff"),
             ("Laplacian", "Cauchy", "rff"),
-            ("Uniform", "Gaussian", "rff")("Laplacian", "Laplacian", "nystrom"),
+            ("Uniform", "Gaussian", "rff"),
+            ("Laplacian", "Laplacian", "nystrom"),
             ("Cauchy", "Cauchy", "spectral"),
             ("Gaussian", "Polynomial", "spectral"),
         ],

@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array, lax
 
 from contdpp_jax.kernels.scales import Frame, as_scale, as_vector, check_dim, check_resolvable
-from contdpp_jax.numerics.checks import concrete
+from contdpp_jax.numerics.checks import concrete, require
 from contdpp_jax.numerics.linalg import fold_last, safe_log
 from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.quadrature import even_edges, panel_rule, widening_edges
 from contdpp_jax.numerics.roots import invert_cdf, panel_masses
 from contdpp_jax.numerics.streams import from_key
+from contdpp_jax.numerics.transforms import eagerly
 
 
 class Quality(Module):
@@ -78,6 +79,8 @@ class SeparableQuality(Quality):
     (3, 1)
     """
 
+    loc: Array
+    scale: Array
     reach: ClassVar[float] = 9.0
     _uniforms: ClassVar[int] = 2  # How many ``_from_uniforms`` takes for one draw.
     _bulk: ClassVar[float | None] = None  # The least |u| that a grid must cover.
@@ -194,6 +197,10 @@ class Similarity(Module):
         """k between all rows of ``(n, d)`` and ``(m, d)``."""
         return self(x[:, None], y[None])
 
+    def _is_built_in(self) -> bool:
+        """Whether it is known to be positive semidefinite."""
+        return type(self).__module__.startswith("contdpp_jax.")
+
     def _validated(self) -> Self:
         return self
 
@@ -215,6 +222,7 @@ class SeparableSimilarity(Similarity):
     (3, 1)
     """
 
+    scale: Array
     # Quadrature panel widths, in scales: the one aimed for, and the widest that is sound.
     _panel: ClassVar[float] = 1.0
     _widest_panel: ClassVar[float] = 3.0
@@ -249,7 +257,15 @@ class SeparableSimilarity(Similarity):
 
     def _validated(self) -> Self:
         name = f"{type(self).__name__} similarity: scale"
-        return self._replace(scale=as_scale(self.scale, name))
+        checked = self._replace(scale=as_scale(self.scale, name))
+        if self._is_built_in():
+            return checked
+        message = (
+            f"{type(self).__name__} similarity: the profile must be 1 at 0 and positive "
+            "semidefinite, and on a grid it misses that by {}. Use a valid correlation function."
+        )
+        flaw = require(eagerly(_flaw, checked), lambda v, xp: v < 1e-4, message)
+        return checked._replace(scale=eagerly(lambda s, f: s + 0 * f, checked.scale, flaw))
 
     def _check_against(self, quality: Quality) -> Self:
         name = f"{type(self).__name__} similarity: scale"
@@ -258,3 +274,11 @@ class SeparableSimilarity(Similarity):
             for position in quality._extent():
                 check_resolvable(position, self.scale, name)
         return self
+
+
+@jax.jit
+def _flaw(similarity: SeparableSimilarity) -> Array:
+    """How far the profile is from a correlation function, judged on a grid."""
+    grid = jnp.arange(64) / 4
+    matrix = lax.stop_gradient(similarity).profile(grid[:, None] - grid[None])
+    return jnp.maximum(-jnp.linalg.eigvalsh(matrix)[0], jnp.abs(matrix[0, 0] - 1))

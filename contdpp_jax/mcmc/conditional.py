@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from contdpp_jax.kernels import similarity as similarities
 from contdpp_jax.kernels.base import Quality, SeparableQuality, SeparableSimilarity, Similarity
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import epsilon, float_type
@@ -21,13 +20,6 @@ from contdpp_jax.numerics.roots import choose
 CANDIDATES = 32
 SMALL = 32
 """Up to this many points, elimination in XLA beats a batch of LAPACK calls."""
-_TRUSTED = (
-    similarities.Gaussian,
-    similarities.Laplacian,
-    similarities.Cauchy,
-    similarities.Polynomial,
-    similarities.Linear,
-)
 
 
 class Outcome(NamedTuple):
@@ -79,7 +71,7 @@ class Conditional:
         divisor = jnp.where(diagonal > 0, diagonal, 1)
         residual = 1 - jnp.sign(self.scales) @ (explained * explained) / divisor
         definite = jnp.bool_(True)
-        if type(self.similarity) not in _TRUSTED:
+        if not self.similarity._is_built_in():
             lengths = jnp.sqrt(self._diagonal(self.points)[:, None] / divisor[None])
             weights = self.root.T @ explained * lengths
             rounding = 64 * epsilon() * (1 + jnp.abs(weights).sum(0)) ** 2

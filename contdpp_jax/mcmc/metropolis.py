@@ -12,6 +12,7 @@ from contdpp_jax.kernels.quality import Uniform
 from contdpp_jax.mcmc.sampler import Sampler, State, spoiled
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import concrete
+from contdpp_jax.numerics.linalg import pad_identity
 from contdpp_jax.processes.dpp import DPP
 from contdpp_jax.processes.kdpp import KDPP
 
@@ -80,5 +81,9 @@ class Metropolis(Sampler):
         chance = jnp.where(jnp.isfinite(after), chance, 0)
         accept = streams.to_uniform(bits[2]) < chance
         valid = jnp.isfinite(new.position).all() & jnp.isfinite(state.position).all()
+        if not self.kernel.similarity._is_built_in():
+            matrix = self.kernel.similarity._matrix(new.position, new.position)
+            values = jnp.linalg.eigvalsh(pad_identity(matrix, new.mask))
+            valid &= values[0] > -1e-4 * values[-1]
         state = jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, state)
         return spoiled(state, valid), MetropolisInfo(chance, accept, valid)

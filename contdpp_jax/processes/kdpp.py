@@ -143,7 +143,7 @@ def _tabulate(spectrum: Spectrum, k: int) -> tuple[Array, Array, Array, Array | 
         valid = common.tail_is_sound(spectrum, contour.log_radius)
         valid &= (spectrum._tail is not None) | (is_live(logs).sum() >= k)
         log_normalizer = contour.log_value + jnp.where(valid, 0, jnp.nan)
-    distance = None if spectrum._tail is None else 0 * lax.stop_gradient(log_normalizer)
+    distance = None if spectrum._tail is None else jnp.abs(0 * lax.stop_gradient(log_normalizer))
     if spectrum._log_missing is not None:
         splits = split_logs(log_e, lax.stop_gradient(spectrum._log_missing))
         distance = jax.nn.sigmoid(jax.nn.logsumexp(jnp.append(splits[1:], -jnp.inf)) - splits[0])

@@ -34,8 +34,8 @@ class Spectrum(Module):
 
     >>> kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), cd.similarity.Gaussian(0.5))
     >>> spectrum = cd.spectral(kernel, rank=32)
-    >>> jnp.exp(spectrum.log_eigenvalues[:3]).round(3)
-    Array([0.886, 0.443, 0.222], dtype=float32)
+    >>> [round(value, 3) for value in jnp.exp(spectrum.log_eigenvalues[:3]).tolist()]
+    [0.886, 0.443, 0.222]
     """
 
     kernel: Kernel

@@ -104,3 +104,21 @@ def test_integrals_and_draws_of_the_squared_quality(build, float64):
 def test_bad_kernels_name_cause_and_remedy(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+class PowerExponential(S.SeparableSimilarity):
+    power: jax.Array
+
+    def profile(self, r):
+        return jax.numpy.exp(-(abs(r) ** self.power))
+
+
+def test_a_separable_subclass_adds_leaves_and_must_be_definite(dtype):
+    def build(power):
+        return cd.Kernel(Q.Uniform(0, 1), PowerExponential(0.5, power))
+
+    assert build(2.0).matrix([0.0], [1.0]) == pytest.approx(np.exp(-4), rel=1e-5)
+    assert len(jax.tree.leaves(build(2.0).similarity)) == 2
+    with pytest.raises(ValueError, match="positive semidefinite"):
+        build(3.0)
+    assert np.isnan(jax.jit(build)(3.0).similarity.scale)

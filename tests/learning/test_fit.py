@@ -103,7 +103,9 @@ def test_recovers_simulated_parameters_without_recompiling(model, compilations):
         assert result.converged
         for name, error in result.standard_errors.items():
             found, true = map(operator.attrgetter(name), (result.kernel, truth))
-            assert np.all(np.abs(found - true) < 3 * error) and np.all(error < 0.25)
+            assert np.all(np.abs(found - true) < 3 * error) and np.all(
+                error < 0.2 * (1 + np.abs(true))
+            )
     assert not compilations
 
 

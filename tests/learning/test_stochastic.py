@@ -106,7 +106,7 @@ ROWS += [
     ("Gaussian", "spectral", 2, "score"),
     ("Gaussian", "nystrom", 1, "score"),
 ]
-USUAL = [("Gaussian", "spectral", 3), ("Gaussian", "nystrom", 2), ("Uniform", "rff", 2)]
+USUAL = [("Gaussian", "spectral", 3), ("Uniform", "nystrom", 1), ("Gaussian", "rff", 1)]
 
 
 @pytest.mark.parametrize(
@@ -116,7 +116,10 @@ def test_location_quality_scale_and_similarity_scale(quality, name, dim, estimat
     def build(theta):
         kernel = moving_kernel(quality, dim, theta)
         if name == "nystrom":
-            return cd.KDPP(cd.nystrom(KEY, kernel, 6, "iid"), 3)
+            landmarks = np.array(
+                [[-1, 0, 1, -0.6, 0.5], [0, 1, -0.5, -1, 0.2], [1, -1, 0, 0.4, -0.7]]
+            )
+            return cd.KDPP(cd.nystrom(KEY, kernel, 5, landmarks[:dim].T / 2), 3)
         return cd.KDPP(decompose(name, kernel, 10 if dim == 3 else 6), 3)
 
     theta = np.array([-0.5, 1.0, 0.6])

@@ -62,6 +62,9 @@ def test_metropolis(name, kind):
     assert_row(run(cd.Metropolis(kernel, proposal), draws=96, burn_in=16), exact)
 
 
+@pytest.mark.parametrize(
+    "dtype", cases([[p] for p in PRECISIONS], lambda p: p == "float32"), indirect=True
+)
 def test_metropolis_corrects_a_wrong_proposal(dtype):
     exact, proposal = (
         REFERENCE["Gaussian-Gaussian-1"]["kdpp"],
@@ -182,6 +185,15 @@ def test_an_indefinite_similarity_never_gives_quiet_draws(dtype):
     sampler = cd.Gibbs(cd.Kernel(cd.quality.Gaussian(0.0, 1.0), Cubic()), 5)
     with pytest.raises(ValueError, match="not positive semidefinite"):
         run(sampler, chains=4)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("kind", ["Metropolis", "BirthDeath"])
+def test_the_other_samplers_notice_an_indefinite_similarity(kind):
+    kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), Cubic(), 3.0)
+    second = cd.KDPP(cd.spectral(make_kernel(), 12), 5) if kind == "Metropolis" else 12
+    with pytest.raises(ValueError, match="not positive semidefinite"):
+        run(getattr(cd, kind)(kernel, second), chains=4)
 
 
 def test_a_matrix_singular_within_rounding_is_flagged_under_a_trace():

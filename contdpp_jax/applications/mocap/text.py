@@ -16,7 +16,7 @@ _CMU_ORDER = (
     "rfoot rtoes lfemur ltibia lfoot ltoes"
 )
 _PLACE = {name: i for i, name in enumerate(_CMU_ORDER.split())}
-_NUMBER = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)(e[-+]?[0-9]+)?")
+_DIGITS = frozenset("0123456789+-.e")
 
 
 def in_order(bones: Iterable[str]) -> list[str]:
@@ -37,17 +37,20 @@ class Line(NamedTuple):
     def numbers(self, count: int | None = None) -> list[float]:
         """The words after the first, or the first ``count`` of them."""
         words = self.words[1:] if count is None else self.words[1 : count + 1]
-        for word in words:
-            if not _NUMBER.fullmatch(word) or not math.isfinite(float(word)):
-                raise self.error(
-                    f"{word[:30]!r} is not a finite number written with a decimal point."
-                )
+        try:  # ``float`` alone would take "1_0", "nan" and other scripts' digits.
+            values = list(map(float, words)) if _DIGITS.issuperset("".join(words)) else [math.nan]
+        except ValueError:
+            values = [math.nan]
+        if not math.isfinite(sum(values)):
+            raise self.error(
+                f"expected finite numbers with a decimal point, got {' '.join(words)[:60]!r}."
+            )
         if len(words) < (count or 1):
             raise self.error(
                 f"{self.words[0][:30]!r} has {len(words)} numbers after it, and needs "
                 f"{count or 'some'}."
             )
-        return [float(word) for word in words]
+        return values
 
 
 def read_lines(path: FilePath) -> list[Line]:
