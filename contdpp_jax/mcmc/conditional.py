@@ -46,7 +46,8 @@ class Conditional:
         self.quality, self.similarity, self.log_tilt = quality, similarity, log_tilt
         self.points, self.others, self.adapt = points, others, adapt
         self.scales = others * lax.rsqrt(jnp.where(others, self._diagonal(points), 1))
-        matrix, self.table = known or (similarity._matrix(points, points), None)
+        matrix = similarity._matrix(points, points) if known is None else known[0]
+        self.table = None if known is None else known[1]
         matrix = matrix * self.scales[:, None] * self.scales[None]
         jitter = 2 * epsilon() * jnp.eye(len(points), dtype=points.dtype)
         matrix = pad_identity(matrix, others) + jitter

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+_State = tuple[Array, Array, Array]
+
 
 def hermite_reach(count: int) -> float:
     """Beyond this, each of the first ``count`` functions has mass under 1e-19."""
@@ -71,16 +73,14 @@ def hermite_functions(z: Array, count: int) -> tuple[Array, Array]:
         start = jnp.where(jnp.abs(z) < limit, peak * jnp.exp(-z * z / 4), 0)
         return lax.scan(plain, (jnp.zeros_like(z), start), steps)[1], -z * z / 4
 
-    State = tuple[Array, Array, Array]
-
-    def rescaled(state: State, step: Array) -> tuple[State, tuple[Array, Array]]:
+    def rescaled(state: _State, step: Array) -> tuple[_State, tuple[Array, Array]]:
         before, current, shifts = state
         after = step[0] * z * current - step[1] * before
         large = jnp.abs(after) > 2.0**20
         factor = jnp.where(large, 2.0**-20, 1).astype(z.dtype)
         return (current * factor, after * factor, shifts + large), (current, shifts)
 
-    first: State = (jnp.zeros_like(z), jnp.full_like(z, peak), jnp.zeros(z.shape, jnp.int32))
-    _, (values, shifts) = lax.scan(rescaled, first, steps)
+    first: _State = (jnp.zeros_like(z), jnp.full_like(z, peak), jnp.zeros(z.shape, jnp.int32))
+    values, shifts = lax.scan(rescaled, first, steps)[1]
     logs = shifts.astype(z.dtype) * (20 * math.log(2))
     return values * jnp.exp(logs - logs[-1:]), logs[-1] - z * z / 2
