@@ -23,6 +23,7 @@ from contdpp_jax.mcmc.birth_death import BirthDeath
 from contdpp_jax.mcmc.chains import Chains, run_chains
 from contdpp_jax.mcmc.gibbs import GaussianTilt, Gibbs
 from contdpp_jax.mcmc.metropolis import Metropolis
+from contdpp_jax.mcmc.sampler import ChainState
 from contdpp_jax.numerics.module import static
 from contdpp_jax.processes.common import TruncationWarning
 from contdpp_jax.processes.dpp import DPP
@@ -39,6 +40,7 @@ __all__ = [
     "DPP",
     "KDPP",
     "BirthDeath",
+    "ChainState",
     "Chains",
     "Fit",
     "GaussianTilt",

@@ -4,8 +4,8 @@ Kernels may be real or complex Hermitian. Phase 1 is that of the continuous proc
 """
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,15 +21,18 @@ from contdpp_jax.numerics.checks import (
     as_shape,
     concrete,
     epsilon,
+    float_type,
     is_traced,
 )
-from contdpp_jax.numerics.linalg import deflate, is_live, safe_log
+from contdpp_jax.numerics.linalg import deflate, is_live, safe_log, thin_svd
 from contdpp_jax.numerics.roots import choose
 from contdpp_jax.numerics.symmetric import choose_subset, symmetric_table
 from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.processes.choosing import flip_coins
 
 __all__ = ["sample_dpp", "sample_dual", "sample_kdpp"]
+
+_MOST_MISSED = 0.01
 
 
 def sample_dpp(key: Array, matrix: Any, shape: int | Sequence[int] = ()) -> Array:
@@ -41,7 +44,7 @@ def sample_dpp(key: Array, matrix: Any, shape: int | Sequence[int] = ()) -> Arra
     >>> cd.finite.sample_dpp(jax.random.key(0), jnp.eye(6), (10,)).shape
     (10, 6)
     """
-    return _sample(key, *_from_kernel(matrix), None, shape)
+    return _sample(key, _decompose(_eigen, matrix, "matrix"), None, shape)
 
 
 def sample_kdpp(key: Array, matrix: Any, k: int, shape: int | Sequence[int] = ()) -> Array:
@@ -50,7 +53,7 @@ def sample_kdpp(key: Array, matrix: Any, k: int, shape: int | Sequence[int] = ()
     >>> cd.finite.sample_kdpp(jax.random.key(0), jnp.eye(3), 3).sort()
     Array([0, 1, 2], dtype=int32)
     """
-    return _sample(key, *_from_kernel(matrix), k, shape)
+    return _sample(key, _decompose(_eigen, matrix, "matrix"), k, shape)
 
 
 def sample_dual(
@@ -64,54 +67,62 @@ def sample_dual(
     >>> cd.finite.sample_dual(jax.random.key(1), features, k=4).shape
     (4,)
     """
-    return _sample(key, *eagerly(_singular, _as_matrix(features, "features")), k, shape)
+    return _sample(key, _decompose(_singular, features, "features"), k, shape)
 
 
-def _as_matrix(value: Any, name: str) -> Array:
+class _Eigen(NamedTuple):
+    logs: Array
+    vectors: Array
+    log_lost: Array  # The sum of the eigenvalues that were lost in rounding.
+
+
+def _decompose(method: Callable[[Array], _Eigen], value: Any, name: str) -> _Eigen:
+    """In the precision of concrete input, where that is more than the default."""
     value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     if value.ndim != 2 or not value.size:
         raise ValueError(f"{name} must be a matrix that is not empty, got shape {value.shape}.")
-    if not np.iscomplexobj(value):
-        return as_finite(value, name)
-    return eagerly(lax.complex, as_finite(value.real, name), as_finite(value.imag, name))
-
-
-def _from_kernel(value: Any) -> tuple[Array, Array]:
-    matrix = _as_matrix(value, "matrix")
-    if matrix.shape[0] != matrix.shape[1]:
-        raise ValueError(
-            f"matrix must be square, got {matrix.shape}. For features use sample_dual."
-        )
-    logs, vectors = eagerly(_eigen, matrix)
-    known = concrete(logs)
+    single = value.dtype in (np.float16, np.float32, np.complex64)
+    wider = not (is_traced(value) or single or jax.default_backend() == "tpu")
+    with jax.enable_x64(wider or float_type() == np.float64):
+        matrix = as_finite(value.real, name)
+        if np.iscomplexobj(value):
+            matrix = eagerly(lax.complex, matrix, as_finite(value.imag, name))
+        result = eagerly(method, matrix)
+    known = concrete(result.logs)
     if known is not None and np.isnan(known).any():
         raise ValueError(
             "matrix must be Hermitian and positive semidefinite. Build it as BᴴB, or pass B to "
             "sample_dual."
         )
-    return logs, vectors
+    return jax.tree.map(np.asarray, result) if wider else result
 
 
 @compiled()
-def _eigen(matrix: Array) -> tuple[Array, Array]:
+def _eigen(matrix: Array) -> _Eigen:
+    if matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(
+            f"matrix must be square, got {matrix.shape}. For features use sample_dual."
+        )
     matrix = lax.stop_gradient(matrix)
     values, vectors = jnp.linalg.eigh(matrix)
     tolerance = max(math.sqrt(epsilon()), 1e-6) * jnp.abs(values).max()
     valid = (values[0] >= -tolerance) & (jnp.abs(matrix - matrix.T.conj()).max() <= tolerance)
     clear = values > (4 + math.sqrt(len(matrix))) * epsilon() * values[-1]
     logs = safe_log(jnp.where(clear, values, 0)) + jnp.where(valid, 0, jnp.nan)
-    return logs[::-1], vectors[:, ::-1]
+    return _Eigen(logs[::-1], vectors[:, ::-1], safe_log(jnp.where(clear, 0, values).sum()))
 
 
 @compiled()
-def _singular(features: Array) -> tuple[Array, Array]:
+def _singular(features: Array) -> _Eigen:
     """The dual matrix BBᴴ is never formed, which would lose half the digits."""
-    _, singular, right = jnp.linalg.svd(lax.stop_gradient(features), full_matrices=False)
+    _, singular, right = thin_svd(lax.stop_gradient(features))
     noise = singular <= (4 + math.sqrt(max(features.shape))) * epsilon() * singular[0]
-    return 2 * safe_log(jnp.where(noise, 0, singular)), right.T.conj()
+    lost = jnp.linalg.norm(jnp.where(noise, singular, 0))
+    return _Eigen(2 * safe_log(jnp.where(noise, 0, singular)), right.T.conj(), 2 * safe_log(lost))
 
 
-def _sample(key: Array, logs: Array, vectors: Array, k: int | None, shape: Any) -> Array:
+def _sample(key: Array, eigen: _Eigen, k: int | None, shape: Any) -> Array:
+    logs, vectors, log_lost = eigen
     if k is not None:
         k, known = as_count(k, "k"), concrete(logs)
         rank = len(logs) if known is None else int(is_live(known).sum())
@@ -119,7 +130,23 @@ def _sample(key: Array, logs: Array, vectors: Array, k: int | None, shape: Any) 
             raise ValueError(f"k={k} is above the kernel's numerical rank of {rank}. Lower k.")
         if k == 0:
             return jnp.zeros((*as_shape(shape), 0), jnp.int32)
+    logs, missed = eagerly(_spoil_if_lossy, logs, log_lost, k=k)
+    known = concrete(missed)
+    if known is not None and known > _MOST_MISSED:
+        raise ValueError(
+            f"Eigenvalues that are lost in rounding would give about {float(known):.2g} items of "
+            "each draw. Pass a float64 NumPy matrix, or its features to sample_dual, or add a "
+            "small multiple of the identity."
+        )
     return _draw(as_key(key), logs, vectors, k, as_shape(shape))
+
+
+@compiled("k")
+def _spoil_if_lossy(logs: Array, log_lost: Array, k: int | None) -> tuple[Array, Array]:
+    """``logs``, or NaN; and how many items of a draw the lost eigenvalues would give."""
+    log_z = 0 if k is None else -jnp.diff(symmetric_table(logs, k)[1][-2:])[0]
+    missed = jnp.exp(log_lost + log_z)
+    return jnp.where(missed > _MOST_MISSED, jnp.nan, logs), missed
 
 
 @compiled("k", "shape")

@@ -21,6 +21,7 @@ def test_rhat_ignores_labels_but_sees_a_stray_chain():
     assert diagnostics.split_rhat(labelled) < 1.01
     labelled[0] += 2
     assert diagnostics.split_rhat(labelled) > 1.1
+    assert diagnostics.split_rhat(np.broadcast_to(NOISE[0, 0], NOISE.shape)) == np.inf
 
 
 def test_total_variation_of_a_truncation():
@@ -41,10 +42,14 @@ def test_coverage_matches_brute_force():
     nearest = np.linalg.norm(data[None, :, None] - points[:, None], axis=-1).min(-1)
     expected = (nearest[..., None] <= radii).mean(1)
     np.testing.assert_allclose(diagnostics.coverage(data, points, radii), expected, atol=1e-3)
+    padded = cd.PointSet(
+        np.pad(points, ((0, 0), (0, 2), (0, 0))), np.tile(np.arange(9) < 7, (3, 1))
+    )
+    np.testing.assert_allclose(diagnostics.coverage(data, padded, radii), expected, atol=1e-3)
 
 
 def test_bad_input():
     with pytest.raises(ValueError, match=r"\(chains, draws, n, d\)"):
-        diagnostics.split_rhat(np.zeros((10, 2)))
+        diagnostics.split_rhat(NOISE[..., 0])
     with pytest.raises(ValueError, match="outside the window"):
         diagnostics.pair_correlation(NOISE[0, 0], cd.quality.Uniform([0, 0], 1), [0, 0.1])

@@ -57,6 +57,13 @@ def test_orthogonality_does_not_decay(dtype):
         assert len(set(draw % 800)) == 392
 
 
+def test_small_eigenvalues_count_beside_a_huge_one():
+    matrix = np.diag([1e7, 1, 1, 1, 1, 1])
+    assert p_value(cd.finite.sample_dpp(KEY, matrix, DRAWS), matrix, None) > 1e-5
+    with pytest.raises(ValueError, match="lost in rounding would give about 5 items"):
+        cd.finite.sample_dpp(KEY, matrix.astype(np.float32))
+
+
 def test_bad_kernels():
     with pytest.raises(ValueError, match="positive semidefinite"):
         cd.finite.sample_dpp(KEY, [[1, 2], [2, 1]])

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from contdpp_jax.mcmc.gibbs import GaussianTilt, Gibbs
-from contdpp_jax.mcmc.sampler import State, Stepper
+from contdpp_jax.mcmc.sampler import ChainState, Stepper
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.linalg import fold_last, inverse_lower
 
@@ -92,7 +92,7 @@ class MixtureChain(Stepper):
         precisions = roots @ jnp.swapaxes(roots, 1, 2)
         shift = jnp.einsum("kij,kj->ki", precisions, member @ self.data)
         tilted = self._tilted(counts[:, None, None] * precisions, shift)
-        means = tilted._step(bits[:2], State(state.means, jnp.ones(count, bool)))[0].position
+        means = tilted._step(bits[:2], ChainState(state.means, jnp.ones(count, bool)))[0].position
         new = Components(jax.nn.log_softmax(gammas[:, 0]), means, roots, log_dets)
         return new, SweepInfo(jnp.round(counts).astype(jnp.int32))
 

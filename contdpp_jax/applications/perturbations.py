@@ -13,6 +13,7 @@ from jax import Array
 from contdpp_jax.applications.tables import as_table, rounding
 from contdpp_jax.kernels import quality, similarity
 from contdpp_jax.kernels.kernel import Kernel
+from contdpp_jax.kernels.scales import check_resolvable
 from contdpp_jax.numerics.checks import as_choice, as_count, as_finite, as_float, as_key, round_up
 from contdpp_jax.processes.kdpp import KDPP
 from contdpp_jax.spectra.nystrom import nystrom
@@ -60,6 +61,9 @@ def diverse_perturbations(
             f"reference must have shape ({axes.shape[1]},) like a row of data, got "
             f"{reference.shape}."
         )
+    spread = np.linalg.norm(axes, axis=0)
+    lengths = np.where(spread > 1e-6 * spread.max(), spread, np.inf)
+    reference = check_resolvable(reference.reshape(-1), lengths, "The spread of data")
     dim = len(axes) if components is None else as_count(components, "components", 1)
     if dim > len(axes):
         raise ValueError(
@@ -81,7 +85,7 @@ def diverse_perturbations(
         spectrum = approximate(for_spectrum, kernel, round_up(4 * k, 256) if rank is None else rank)
     white = KDPP(spectrum, k).sample(for_points, shape)
     offsets = jnp.matmul(white, as_float(axes[:dim], "data"), precision="highest")
-    return offsets + jnp.broadcast_to(reference.reshape(-1), offsets.shape)
+    return offsets + jnp.broadcast_to(reference, offsets.shape)
 
 
 def _principal_axes(data: Any) -> np.ndarray:

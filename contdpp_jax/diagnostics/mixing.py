@@ -14,17 +14,16 @@ from contdpp_jax.processes.pointset import PointSet, as_point_set, set_statistic
 
 
 def as_chains(chains: Any, least_draws: int) -> PointSet:
-    """Points (chains, draws, n, d) and their mask. A single chain may lack the first axis."""
+    """Points (chains, draws, n, d) and their mask."""
     if isinstance(chains, Chains):
         chains = PointSet(chains.points, chains.mask)
     shape = as_float(chains.points if isinstance(chains, PointSet) else chains, "chains").shape
-    if len(shape) not in (3, 4) or shape[-3] < least_draws:
+    if len(shape) != 4 or shape[1] < least_draws:
         raise ValueError(
-            f"chains must have shape (chains, draws, n, d) or (draws, n, d), with at least "
-            f"{least_draws} draws; got {shape}."
+            f"chains must have shape (chains, draws, n, d), with at least {least_draws} draws; "
+            f"got {shape}. Keep an axis of length 1 for one chain or one dimension."
         )
-    sets = as_point_set(chains, shape[-1], "chains")
-    return sets if len(shape) == 4 else PointSet(sets.points[None], sets.mask[None])
+    return as_point_set(chains, shape[-1], "chains")
 
 
 def _labelled(chains: Any, least_draws: int) -> Array:
@@ -40,7 +39,7 @@ def _labelled(chains: Any, least_draws: int) -> Array:
 def average_movement(chains: Any) -> Array:
     """The mean of |x_i(t + 1) - x_i(t)|² over points, draws and chains.
 
-    >>> cd.diagnostics.average_movement(jnp.arange(4.0).reshape(4, 1, 1) / 2)
+    >>> cd.diagnostics.average_movement(jnp.arange(4.0).reshape(1, 4, 1, 1) / 2)
     Array(0.25, dtype=float32)
     """
     return (jnp.diff(_labelled(chains, 2), axis=1) ** 2).sum(-1).mean()
@@ -68,7 +67,7 @@ def split_rhat(chains: Any) -> Array:
     """The largest rank-normalised split R-hat over statistics that ignore point order.
 
     They are each set's size, centre, spread and mean distance to the nearest neighbour.
-    Values above about 1.05 mean that the chains disagree.
+    Values above about 1.05 mean that the chains disagree. It is infinite if none of them moved.
 
     >>> draws = jax.random.normal(jax.random.key(0), (4, 500, 10, 1))
     >>> bool(cd.diagnostics.split_rhat(draws) < 1.01)
@@ -82,4 +81,7 @@ def _rhat(sets: PointSet) -> Array:
     columns = [
         s.reshape(*s.shape[:2], -1).astype(sets.points.dtype) for s in set_statistics(sets).values()
     ]
-    return jax.vmap(rank_rhat, 2)(jnp.concatenate(columns, axis=2)).max()
+    series = jnp.concatenate(columns, axis=2)
+    return jnp.where(
+        jnp.all(series == series[:, :1]), jnp.inf, jax.vmap(rank_rhat, 2)(series).max()
+    )

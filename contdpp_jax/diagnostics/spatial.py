@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from contdpp_jax.kernels.quality import Uniform
 from contdpp_jax.numerics.batching import over_batch
-from contdpp_jax.numerics.checks import as_finite, as_points, require
+from contdpp_jax.numerics.checks import as_finite, require
 from contdpp_jax.numerics.transforms import compiled
 from contdpp_jax.processes.pointset import PointSet, as_point_set
 
@@ -78,7 +78,7 @@ def _pair_correlation(sets: PointSet, window: Uniform, edges: Array) -> PairCorr
 def coverage(data: Any, points: Any, radii: Any) -> Array:
     """The share of the rows of ``data`` (N, d) within each of ``radii`` of one of ``points``.
 
-    ``points`` of shape ``(..., k, d)`` give curves of shape ``(..., len(radii))``.
+    ``points``, a ``PointSet`` or ``(..., k, d)``, give curves of shape ``(..., len(radii))``.
 
     >>> cd.diagnostics.coverage([0.0, 1.0, 2.0, 3.0], [0.0], [0.5, 2.5])
     Array([0.25, 0.75], dtype=float32)
@@ -87,11 +87,14 @@ def coverage(data: Any, points: Any, radii: Any) -> Array:
     data = data[:, None] if data.ndim == 1 else data
     if data.ndim != 2 or not data.size:
         raise ValueError(f"data must have shape (N, d) with N at least 1, got {data.shape}.")
-    return _coverage(data, as_points(points, data.shape[1]), as_finite(radii, "radii").reshape(-1))
+    sets = as_point_set(points, data.shape[1])
+    return _coverage(data, sets, as_finite(radii, "radii").reshape(-1))
 
 
 @compiled()
-def _coverage(data: Array, points: Array, radii: Array) -> Array:
+def _coverage(data: Array, sets: PointSet, radii: Array) -> Array:
+    points = jnp.where(sets.mask[..., None], sets.points, jnp.inf)
+
     def curve(x: Array) -> Array:
         def closer(best: Array, point: Array) -> tuple[Array, None]:
             return jnp.minimum(best, jnp.linalg.norm(data - point[None], axis=1)), None

@@ -1,6 +1,7 @@
 """What the samplers ask of a quality and of a similarity."""
 
 import abc
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from contdpp_jax.kernels.scales import Frame, as_scale, as_vector, check_dim, check_resolvable
-from contdpp_jax.numerics.checks import concrete, require
+from contdpp_jax.numerics.checks import as_shape, concrete, require
 from contdpp_jax.numerics.linalg import fold_last, safe_log
 from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.quadrature import even_edges, panel_rule, widening_edges
@@ -99,14 +100,22 @@ class SeparableQuality(Quality):
         return self.loc.size
 
     def log_value(self, x: Array) -> Array:
-        return self.log_profile(self._frame().to_frame(jnp.asarray(x))).sum(-1)
+        return self.log_profile(self._frame().to_frame(self._rows(x))).sum(-1)
 
-    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
-        u = self._from_uniforms(from_key(key, (self._uniforms, *shape, self.dim)))
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
+        u = self._from_uniforms(from_key(key, (self._uniforms, *as_shape(shape), self.dim)))
         return self._clip(self._frame().to_world(u))
 
     def log_mass(self) -> Array:
         return self._frame().log_det + self.dim * self._log_profile_mass()
+
+    def _rows(self, x: Any) -> Array:
+        x = jnp.asarray(x)
+        if x.shape[-1:] != (self.dim,):
+            raise ValueError(
+                f"x must have shape (..., {self.dim}), got {x.shape}. Put one point in each row."
+            )
+        return x
 
     def _checked(self, loc: Any, scale: Any) -> tuple[Array, Array]:
         name = f"{type(self).__name__} quality"
@@ -191,7 +200,10 @@ class Similarity(Module):
 
     @abc.abstractmethod
     def __call__(self, x: Array, y: Array) -> Array:
-        """k(x, y), from two ``(..., d)`` arrays that broadcast to ``(...)``."""
+        """k(x, y), from two ``(..., d)`` arrays that broadcast to ``(...)``.
+
+        The last axis is always a point's coordinates, in one dimension too.
+        """
 
     def _matrix(self, x: Array, y: Array) -> Array:
         """k between all rows of ``(n, d)`` and ``(m, d)``."""

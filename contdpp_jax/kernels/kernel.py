@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from contdpp_jax.kernels.base import Quality, Similarity
-from contdpp_jax.numerics.checks import as_finite, as_points
+from contdpp_jax.numerics.checks import as_count, as_finite, as_points
 from contdpp_jax.numerics.linalg import has_repeat, log_det
 from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.transforms import compiled
@@ -22,11 +22,15 @@ class Kernel(Module):
     (3, 4)
     """
 
+    quality: Quality
+    similarity: Similarity
+    log_amplitude: Array
+
     def __init__(self, quality: Quality, similarity: Similarity, log_amplitude: Any = 0.0) -> None:
         if not isinstance(quality, Quality) or not isinstance(similarity, Similarity):
             raise ValueError(
                 "Kernel takes a quality from cd.quality, then a similarity from "
-                f"cd.similarity; got {quality!r} and {similarity!r}."
+                f"cd.similarity; got {type(quality)} and {type(similarity)}."
             )
         self.quality = quality._validated()
         self.similarity = similarity._validated()._check_against(self.quality)
@@ -40,6 +44,8 @@ class Kernel(Module):
     @property
     def dim(self) -> int:
         """The dimension d of a point."""
+        if jnp.ndim(self.log_amplitude):
+            raise ValueError("This is a batch of kernels. Use it inside jax.vmap.")
         return self.quality.dim
 
     def matrix(self, x: Any, y: Any) -> Array:
@@ -61,6 +67,7 @@ def as_kernel(kernel: Any) -> Kernel:
         raise ValueError(
             f"kernel must be a cd.Kernel(quality, similarity), got {type(kernel).__name__}."
         )
+    as_count(kernel.dim, "d", 1)  # Refuses a batch.
     return Kernel(kernel.quality, kernel.similarity, kernel.log_amplitude)
 
 

@@ -180,7 +180,7 @@ class Uniform(SeparableQuality):
         return jnp.where(jnp.abs(u) <= 1, jnp.zeros_like(u), -jnp.inf)
 
     def log_value(self, x: Array) -> Array:
-        x = jnp.asarray(x)
+        x = self._rows(x)
         return self.log_profile(self._inside(x, self._frame().to_frame(x))).sum(-1)
 
     def _checked(self, loc: Any, scale: Any) -> tuple[Array, Array]:
@@ -188,7 +188,11 @@ class Uniform(SeparableQuality):
             as_vector(loc, "Uniform quality: low"),
             as_vector(scale, "Uniform quality: high"),
         )
-        check_dim(high, low.size, "Uniform quality: high")
+        if high.ndim and len(high) != low.size:
+            raise ValueError(
+                f"Uniform quality: high has dimension {len(high)}, but low has dimension "
+                f"{low.size}. The shape of low gives d, so give it an entry for each axis."
+            )
         width = eagerly(jnp.subtract, high, low)
         low = check_resolvable(low, eagerly(jnp.abs, width), "Uniform quality: the box")
         width = require(

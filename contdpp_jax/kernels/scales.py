@@ -133,7 +133,7 @@ def check_dim(value: Array, dim: int, name: str) -> None:
         )
 
 
-def check_resolvable(position: Array, length: Array, what: str) -> Array:
+def check_resolvable(position: Array, length: Any, what: str) -> Array:
     """``position``, unless floats are too sparse there to resolve ``length``."""
     lengths = concrete(length)
     message = (

@@ -9,6 +9,7 @@ import numpy as np
 import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from scipy.special import logit
 
 from contdpp_jax.kernels.kernel import Kernel, as_kernel
 from contdpp_jax.learning.likelihood import AIM, MODELS
@@ -22,6 +23,7 @@ from contdpp_jax.numerics.module import Module, static
 from contdpp_jax.numerics.transforms import compiled
 
 _LBFGS = optax.chain(optax.scale_by_lbfgs(), optax.scale(-1.0))
+_BRINK = 0.999  # A marginal kernel with an eigenvalue above this is at its boundary.
 _NEAR = 0.01  # In log-likelihood, from the top of the local quadratic.
 
 
@@ -110,7 +112,7 @@ def _feasible_start(
         objective = Objective(kernel, data, model, names)
         point = objective.at(origin)
         if np.isfinite(point.value):
-            return objective, point
+            return objective, _at_given_amplitude(objective, point)
         for name in widths:
             field = name.partition(".")[2]
             narrower = kernel.similarity._replace(**{field: named_leaves(kernel)[name] / 2})
@@ -120,6 +122,15 @@ def _feasible_start(
         "wide or too narrow for these points, or a marginal kernel has an eigenvalue above 1. "
         "Start from a scale near half the distance between neighbours."
     )
+
+
+def _at_given_amplitude(objective: Objective, origin: Point) -> Point:
+    """A capped objective's origin has a largest eigenvalue of 1/2. Go to the start's, if valid."""
+    top = np.exp(float(objective.start.log_amplitude - origin.kernel.log_amplitude)) / 2
+    if not objective.is_capped or not 0 < top < 1:
+        return origin
+    point = objective.at(np.eye(len(origin.x))[0] * logit(min(top, _BRINK)))
+    return point if np.isfinite(point.value) else origin
 
 
 @compiled("optimizer", "resolution")
@@ -209,6 +220,12 @@ def _assess(objective: Objective, point: Point) -> tuple[dict[str, np.ndarray], 
         ),
         *jacobian,
     )
+    if objective.is_capped and point.x[0] > logit(_BRINK):
+        return jax.tree.map(lambda e: e * np.nan, errors), (
+            "The largest eigenvalue is at its limit of 1: the patterns are at least as regular as "
+            "this marginal kernel can make them. The estimate lies on that boundary, so it has no "
+            "standard errors. model='dpp' allows more regularity."
+        )
     if not definite:
         return (
             errors,

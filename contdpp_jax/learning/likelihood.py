@@ -8,11 +8,12 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from contdpp_jax.kernels.kernel import Kernel, as_kernel
+from contdpp_jax.kernels.similarity import Polynomial
 from contdpp_jax.learning.normalizer import RESOLUTIONS, Resolved, least_resolution, resolve
 from contdpp_jax.learning.patterns import Patterns, as_patterns
 from contdpp_jax.numerics.batching import over_batch
 from contdpp_jax.numerics.checks import as_choice, as_count, concrete, precision_hint
-from contdpp_jax.numerics.linalg import has_repeat, is_live, log_det
+from contdpp_jax.numerics.linalg import has_repeat, is_live, log_det, log_det_error
 from contdpp_jax.numerics.symmetric import Contour, log_series
 from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.spectra.derived import check_marginal, from_marginal
@@ -29,13 +30,13 @@ def log_likelihood(
 
     Args:
         kernel: One that ``spectral`` accepts.
-        patterns: One ``(n, d)`` array, a list of them of any sizes, or a ``PointSet``.
+        patterns: One ``(n, d)`` array, a ``PointSet``, or a list of either, of any sizes.
         model: ``"dpp"`` is log det L_X - log det(I + L). ``"kdpp"`` is
             log det L_X - log e_n - log n!, for each pattern's own n. ``"marginal"`` is the
             DPP whose marginal kernel K is ``kernel``.
         resolution: Eigenvalues on each axis of the normaliser. By default it is doubled until
             the estimated error is under 0.001 a pattern. Under ``jit`` the default is fixed,
-            and the result is NaN if that error is over 0.05.
+            and the result is NaN if that error, or rounding, is over 0.05.
 
     >>> kernel = cd.Kernel(cd.quality.Uniform(0.0, 1.0), cd.similarity.Gaussian(0.2), 2.0)
     >>> even, clumped = jnp.array([0.2, 0.5, 0.8]), jnp.array([0.45, 0.5, 0.55])
@@ -49,12 +50,17 @@ def log_likelihood(
     if resolution is not None:
         ladder = [as_count(resolution, "resolution", 8, RESOLUTIONS[-1])]
     for count in ladder:
-        value, error, log_top = eagerly(_evaluate, kernel, data, model=model, count=count)
-        known = concrete((error, log_top, kernel.log_amplitude))
+        value, error, rounding, log_top = eagerly(_evaluate, kernel, data, model=model, count=count)
+        known = concrete((error, rounding, log_top, kernel.log_amplitude))
         if known is None:
-            return value * jnp.where(error <= TOLERATED, 1, jnp.nan)
+            return value * jnp.where(jnp.maximum(error, rounding) <= TOLERATED, 1, jnp.nan)
         if model == "marginal":
-            check_marginal(*known[1:])
+            check_marginal(*known[2:])
+        if known[1] > TOLERATED:
+            raise ValueError(
+                "A pattern's matrix is singular within rounding: its points are too close for a "
+                f"similarity this wide. Narrow the similarity{precision_hint()}."
+            )
         if known[0] <= AIM:
             break
     if not known[0] <= TOLERATED:
@@ -67,18 +73,21 @@ def log_likelihood(
 
 
 @compiled("model", "count")
-def _evaluate(kernel: Kernel, data: Patterns, model: str, count: int) -> tuple[Array, Array, Array]:
+def _evaluate(kernel: Kernel, data: Patterns, model: str, count: int) -> tuple[Array, ...]:
     resolved = resolve(kernel, count)
     return *score(resolved, data, model), resolved.spectrum.log_eigenvalues[0]
 
 
-def score(resolved: Resolved, data: Patterns, model: str) -> tuple[Array, Array]:
-    """The log-likelihood, and the estimated error of one pattern's."""
+def score(resolved: Resolved, data: Patterns, model: str) -> tuple[Array, Array, Array]:
+    """The log-likelihood, and estimated errors in one pattern's: the normaliser's, and rounding."""
     spectrum, powers = resolved.spectrum, resolved.log_powers
     logs, zero = spectrum.log_eigenvalues, jnp.zeros_like(powers[0])
     inside = jnp.broadcast_to(lax.stop_gradient(spectrum._frame.loc), data.points.shape)
     points = jnp.where(data.mask[..., None], data.points, inside)
-    error, one = resolved.error(zero), spectrum.kernel._log_det
+    kernel, error = spectrum.kernel, resolved.error(zero)
+    most = data.mask.shape[1]
+    if isinstance(kernel.similarity, Polynomial):
+        most = min(kernel.similarity._rank(kernel.dim), most)
     if model == "dpp":
         normalizers = jax.nn.softplus(logs).sum() + log_series(powers, zero).sum()
     elif model == "kdpp":
@@ -89,7 +98,8 @@ def score(resolved: Resolved, data: Patterns, model: str) -> tuple[Array, Array]
             sizes > 0, contours.log_value + gammaln(some.astype(logs.dtype) + 1), 0
         )
         error = resolved.error(contours.log_radius.max())
-        error += jnp.where(is_live(logs).sum() >= jnp.minimum(sizes.max(), len(logs)), 0, jnp.inf)
+        enough = is_live(logs).sum() >= jnp.minimum(sizes.max(), len(logs))
+        error += jnp.where(enough & (sizes.max() <= most), 0, jnp.inf)
     else:
         ensemble = from_marginal(spectrum)
         normalizers = (
@@ -98,10 +108,18 @@ def score(resolved: Resolved, data: Patterns, model: str) -> tuple[Array, Array]
         )
         error += jnp.exp(powers[1]) if len(powers) > 1 else 0
 
-        def one(x: Array, mask: Array) -> Array:
+    def one(x: Array, mask: Array) -> Array:
+        if model == "marginal":
             # L = K + (L - K), and the difference has squared eigenvalues, so it converges fast.
-            matrix = spectrum.kernel.matrix(x, x) + (ensemble.matrix(x, x) - spectrum.matrix(x, x))
-            return jnp.where(has_repeat(x, mask), -jnp.inf, log_det(matrix, mask))
+            matrix = kernel.matrix(x, x) + (ensemble.matrix(x, x) - spectrum.matrix(x, x))
+            value = log_det(matrix, mask)
+        else:
+            matrix, value = kernel.similarity._matrix(x, x), kernel._log_det(x, mask)
+        void = (kernel.quality.log_value(x) == -jnp.inf) | (kernel.similarity(x, x) == 0)
+        impossible = has_repeat(x, mask) | jnp.any(mask & void) | (mask.sum() > most)
+        pair = jnp.stack([value, log_det_error(matrix, mask)])
+        return jnp.where(impossible, jnp.array([-jnp.inf, 0]), pair)
 
-    values = over_batch(one, 2, points, data.mask) - normalizers
-    return (values * data.weights).sum(), lax.stop_gradient(error + 0 * logs[0])
+    values, rounding = over_batch(one, 2, points, data.mask).T
+    total = ((values - normalizers) * data.weights).sum()
+    return total, *lax.stop_gradient((error + 0 * logs[0], rounding.max()))

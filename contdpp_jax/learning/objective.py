@@ -10,12 +10,14 @@ from jax.flatten_util import ravel_pytree
 
 from contdpp_jax.kernels.base import SeparableQuality
 from contdpp_jax.kernels.kernel import Kernel
-from contdpp_jax.learning.likelihood import AIM, score
+from contdpp_jax.learning.likelihood import AIM, TOLERATED, score
 from contdpp_jax.learning.normalizer import RESOLUTIONS, least_resolution, resolve
 from contdpp_jax.learning.parameters import constrain, unconstrain
 from contdpp_jax.learning.patterns import Patterns
 from contdpp_jax.numerics.module import Module, static
 from contdpp_jax.numerics.transforms import compiled
+
+_MARGIN = 1e-4  # Keeps the largest eigenvalue below 1 when the result is rounded to float32.
 
 
 class Point(NamedTuple):
@@ -41,6 +43,11 @@ class Objective(Module):
     model: str = static()
     names: tuple[str, ...] = static()
 
+    @property
+    def is_capped(self) -> bool:
+        """Whether x[0], the amplitude's coordinate, is that logit."""
+        return self.model == "marginal" and "log_amplitude" in self.names
+
     def unravel(self, x: Array) -> dict[str, Array]:
         origin = unconstrain(self.start, self.names)
         steps = ravel_pytree(origin)[1](x)
@@ -52,13 +59,16 @@ class Objective(Module):
 
     def loss(self, x: Array, resolution: int) -> tuple[Array, tuple[Kernel, Array]]:
         resolved = resolve(constrain(self.start, self.unravel(x)), resolution)
-        if self.model == "marginal" and "log_amplitude" in self.names:
+        if self.is_capped:
             logit = resolved.spectrum.kernel.log_amplitude - self.start.log_amplitude
             resolved = resolved.shifted(
-                jax.nn.log_sigmoid(logit) - resolved.spectrum.log_eigenvalues[0]
+                jax.nn.log_sigmoid(logit) - _MARGIN - resolved.spectrum.log_eigenvalues[0]
             )
-        value, error = score(resolved, self.data, self.model)
-        return -value, (lax.stop_gradient(resolved.spectrum.kernel), error)
+        value, error, rounding = score(resolved, self.data, self.model)
+        return jnp.where(rounding < TOLERATED, -value, jnp.inf), (
+            lax.stop_gradient(resolved.spectrum.kernel),
+            error,
+        )
 
     def at(self, x: np.ndarray, resolution: int | None = None) -> Point:
         """Evaluate, by default at the least resolution that is fine enough."""

@@ -21,24 +21,23 @@ class Patterns(NamedTuple):
 
 
 def as_patterns(patterns: Any, kernel: Kernel) -> Patterns:
-    """From one array, a stack of them, a ragged list or a ``PointSet``."""
+    """From one array, a stack of them, a ``PointSet``, or a ragged list of either."""
     dim = kernel.dim
+    masks: list[Any]
     if isinstance(patterns, list | tuple) and not isinstance(patterns, PointSet):
         if not patterns:
             raise ValueError(
                 f"patterns is an empty list. Give at least one (n, {dim}) array; a pattern with "
                 f"no points is an array of shape (0, {dim})."
             )
-        first = patterns[0]
-        is_point = np.ndim(first) == 0 or (
-            np.shape(first) == (dim,) and (dim > 1 or isinstance(first, list | tuple))
-        )
-        if is_point and not (dim == 1 and len({np.shape(p) for p in patterns}) > 1):
-            patterns = [patterns]
-        sets = [as_points(p, dim, f"patterns[{i}]") for i, p in enumerate(patterns)]
+        if all(isinstance(p, PointSet) for p in patterns):
+            pairs = [as_point_set(p, dim, f"patterns[{i}]") for i, p in enumerate(patterns)]
+            sets, masks = map(list, zip(*pairs, strict=True))
+        else:
+            sets = _as_arrays(patterns, dim)
+            masks = [np.ones(len(s), bool) for s in sets]
         if any(s.ndim != 2 for s in sets):
             raise ValueError(f"Each pattern in a list must have shape (n, {dim}).")
-        masks: list[Any] = [np.ones(len(s), bool) for s in sets]
     else:
         points, mask = as_point_set(patterns, dim, "patterns")
         count = math.prod(mask.shape[:-1])
@@ -63,6 +62,17 @@ def as_patterns(patterns: Any, kernel: Kernel) -> Patterns:
     result = Patterns(as_float(stack(sets), "patterns"), stack(masks), weights)
     _check(result, kernel)
     return result
+
+
+def _as_arrays(patterns: list | tuple, dim: int) -> list[Array]:
+    """From a list of patterns, or from one pattern given as a list of its points."""
+    first = patterns[0]
+    is_point = np.ndim(first) == 0 or (
+        np.shape(first) == (dim,) and (dim > 1 or isinstance(first, list | tuple))
+    )
+    if is_point and not (dim == 1 and len({np.shape(p) for p in patterns}) > 1):
+        patterns = [patterns]
+    return [as_points(p, dim, f"patterns[{i}]") for i, p in enumerate(patterns)]
 
 
 def _check(patterns: Patterns, kernel: Kernel) -> None:

@@ -8,7 +8,7 @@ from jax import Array, lax
 from contdpp_jax.kernels.kernel import Kernel, as_kernel
 from contdpp_jax.mcmc.conditional import CANDIDATES, SMALL, Conditional, is_resolved
 from contdpp_jax.mcmc.gibbs import MAX_CHAIN_POINTS
-from contdpp_jax.mcmc.sampler import Sampler, State, spoiled
+from contdpp_jax.mcmc.sampler import ChainState, Sampler, spoiled
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import as_count
 from contdpp_jax.numerics.module import static
@@ -52,20 +52,20 @@ class BirthDeath(Sampler):
     def _is_lapack_free(self) -> bool:
         return self.max_points <= SMALL
 
-    def _start(self, seed: Array) -> State:
+    def _start(self, seed: Array) -> ChainState:
         """The empty set. The first step grows it, each point given the earlier ones."""
-        return State(
+        return ChainState(
             jnp.zeros((self.max_points, self.kernel.dim)), jnp.zeros(self.max_points, bool)
         )
 
     def _merge(self, earlier: BirthDeathInfo, later: BirthDeathInfo) -> BirthDeathInfo:
         return later._replace(at_capacity=earlier.at_capacity | later.at_capacity)
 
-    def _step(self, seed: Array, state: State) -> tuple[State, BirthDeathInfo]:
+    def _step(self, seed: Array, state: ChainState) -> tuple[ChainState, BirthDeathInfo]:
         kernel, slots = self.kernel, jnp.arange(self.max_points, dtype=jnp.int32)
         log_mass = kernel.log_amplitude + kernel.quality.log_mass()
 
-        def update(state: State, turn: tuple[Array, Array]) -> tuple[State, Any]:
+        def update(state: ChainState, turn: tuple[Array, Array]) -> tuple[ChainState, Any]:
             (points, mask), (count, i) = state, turn
             others = mask & (slots != i)
             conditional = Conditional(kernel.quality, kernel.similarity, points, others)
@@ -76,7 +76,7 @@ class BirthDeath(Sampler):
             pick = choose(spare[0], jnp.exp(logs - logs.max()))
             held = pick < CANDIDATES
             pick = jnp.minimum(pick, CANDIDATES - 1)
-            new = State(points.at[i].set(jnp.where(held, x[pick], 0)), mask.at[i].set(held))
+            new = ChainState(points.at[i].set(jnp.where(held, x[pick], 0)), mask.at[i].set(held))
             blurred = held & ~is_resolved(residual[pick]) | jnp.isnan(residual[0])
             return new, (held & ~mask[i], mask[i] & ~held, new.mask.all(), blurred, definite)
 
@@ -91,4 +91,4 @@ class BirthDeath(Sampler):
         )
         first = jnp.argsort(~mask, stable=True)
         info = BirthDeathInfo(births.sum(), deaths.sum(), full.any(), valid)
-        return spoiled(State(points[first], mask[first]), valid), info
+        return spoiled(ChainState(points[first], mask[first]), valid), info

@@ -10,7 +10,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from contdpp_jax.mcmc.runner import run
-from contdpp_jax.mcmc.sampler import Sampler, State, raise_if_invalid
+from contdpp_jax.mcmc.sampler import ChainState, Sampler, raise_if_invalid
 from contdpp_jax.numerics.batching import as_mesh
 from contdpp_jax.numerics.checks import as_count, as_key, is_traced
 from contdpp_jax.numerics.module import Module
@@ -32,15 +32,16 @@ class Chains(Module):
     points: Array
     mask: Array
     info: Any
-    state: State
+    state: ChainState
 
     def to_dict(self) -> dict[str, dict[str, np.ndarray]]:
         """For ``arviz.from_dict(d)``, or ``arviz.from_dict(**d)`` before ArviZ 1.0.
 
-        The posterior holds the points and some statistics that ignore their order. Judge
-        convergence by the statistics: labels mix slowly, and need not mix at all.
+        The posterior holds the points, NaN where absent, and some statistics that ignore their
+        order. Judge convergence by the statistics: labels mix slowly, and need not mix at all.
         """
-        posterior = {"points": self.points, **set_statistics(PointSet(self.points, self.mask))}
+        present = np.where(np.asarray(self.mask)[..., None], self.points, np.nan)
+        posterior = {"points": present, **set_statistics(PointSet(self.points, self.mask))}
         return jax.tree.map(
             np.asarray, {"posterior": posterior, "sample_stats": self.info._asdict()}
         )
@@ -67,7 +68,7 @@ def run_chains(
         num_draws: Draws kept from each chain. No other is stored.
         burn_in: Steps before the first one that counts.
         thin: Steps for each draw kept.
-        initial: An earlier run's ``.state``; or points or a ``PointSet``, ``(n, d)`` for all
+        initial: An earlier run or its ``.state``; or points or a ``PointSet``, ``(n, d)`` for all
             chains or ``(chains, n, d)``. By default each chain draws its own start.
         progress: Whether to show a bar. By default it appears after two seconds.
         mesh: Splits the chains over its devices, and does not change them.
@@ -84,7 +85,8 @@ def run_chains(
             "sampler must be cd.Gibbs, cd.Metropolis or cd.BirthDeath, got "
             f"{type(sampler).__name__}."
         )
-    state = None if initial is None else sampler._place(initial)
+    initial = initial.state if isinstance(initial, Chains) else initial
+    state = None if initial is None else sampler._place(initial, "initial")
     given = () if state is None else state.mask.shape[:-1]
     count = as_count((given or (4,))[0] if num_chains is None else num_chains, "num_chains", 1)
     if given not in ((), (count,)):
@@ -99,7 +101,8 @@ def run_chains(
     raise_if_invalid(last)
     if hasattr(info, "at_capacity") and not is_traced(info) and info.at_capacity.any():
         warnings.warn(
-            "A chain met max_points, so larger sets are missing from its law. Raise max_points.",
+            "A chain met max_points, or its proposal's rank, so larger sets are missing from its "
+            "law. Raise that limit.",
             TruncationWarning,
             stacklevel=2,
         )

@@ -26,7 +26,7 @@ class Outcome(NamedTuple):
     point: Array
     moved: Array
     resolved: Array  # Whether the new point's residual stands clear of rounding.
-    definite: Array  # False if some residual was negative beyond rounding.
+    definite: Array  # False if some residual was negative beyond rounding, or a tilt was NaN.
 
 
 class Conditional:
@@ -79,7 +79,8 @@ class Conditional:
             definite = ~jnp.any((residual < -rounding) | (diagonal < 0))
         log_weight = jnp.log(jnp.where(residual > 0, residual * diagonal, 0))
         if self.log_tilt is not None:
-            log_weight += self.log_tilt(x)
+            log_tilt = self.log_tilt(x)
+            log_weight, definite = log_weight + log_tilt, definite & jnp.all(log_tilt < jnp.inf)
         return log_weight, residual, definite
 
     def _spread(self, quality: SeparableQuality) -> Array:

@@ -12,11 +12,13 @@ from contdpp_jax.kernels.kernel import Kernel, as_kernel
 from contdpp_jax.kernels.quality import Gaussian, Uniform
 from contdpp_jax.kernels.similarity import Polynomial
 from contdpp_jax.mcmc.conditional import SMALL, Conditional, ticks
-from contdpp_jax.mcmc.sampler import Sampler, State, spoiled
+from contdpp_jax.mcmc.sampler import ChainState, Sampler, spoiled
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.checks import as_choice, as_count, as_finite
+from contdpp_jax.numerics.checks import as_choice, as_count, as_finite, float_type
 from contdpp_jax.numerics.linalg import inverse_lower
 from contdpp_jax.numerics.module import Module, static
+from contdpp_jax.numerics.transforms import forbid_derivative
+from contdpp_jax.processes.pathwise import refusal
 
 MAX_CHAIN_POINTS = 1024
 
@@ -59,6 +61,16 @@ class GaussianTilt(Module):
             )
         root = inverse_lower(jnp.linalg.cholesky(precision))
         return quality._replace(loc=root.T @ (root @ shift), scale=None, cov=2 * root.T @ root)
+
+
+def _check_tilt(tilt: Any, dim: int) -> None:
+    arguments = jax.ShapeDtypeStruct((), jnp.int32), jax.ShapeDtypeStruct((dim,), float_type())
+    result = jax.eval_shape(lambda i, x: tilt(i, x), *arguments) if callable(tilt) else tilt
+    if not callable(tilt) or getattr(result, "size", None) != 1:
+        raise ValueError(
+            f"tilt(i, x) must be a function that gives one number for x of shape ({dim},), got "
+            f"{result}. Sum over the axes."
+        )
 
 
 class Gibbs(Sampler):
@@ -114,6 +126,8 @@ class Gibbs(Sampler):
             raise ValueError(
                 f"tilt.shift must have shape {(self.k, kernel.dim)}, got {tilt.shift.shape}."
             )
+        if tilt is not None and not isinstance(tilt, GaussianTilt):
+            _check_tilt(tilt, kernel.dim)
         plain = tilt is not None and jax.tree_util.all_leaves([tilt])
         self.tilt = jax.tree_util.Partial(tilt) if plain else tilt
 
@@ -128,13 +142,13 @@ class Gibbs(Sampler):
             self.tilt is None or (isinstance(self.tilt, GaussianTilt) and self.kernel.dim == 1)
         )
 
-    def _start(self, seed: Array) -> State:
+    def _start(self, seed: Array) -> ChainState:
         """Each point given only the earlier ones: independent points would make K singular."""
         key = streams.to_key(streams.words(seed, -1, (2,)))
         points = self.kernel.quality.sample(key, (self.k,)).astype(self.kernel.log_amplitude.dtype)
         return self._sweep(seed, points, growing=True)[0]
 
-    def _step(self, seed: Array, state: State) -> tuple[State, GibbsInfo]:
+    def _step(self, seed: Array, state: ChainState) -> tuple[ChainState, GibbsInfo]:
         return self._sweep(seed, state.position, growing=False)
 
     def _conditional(self, points: Array, i: Array, others: Array, known: Any) -> Conditional:
@@ -144,11 +158,15 @@ class Gibbs(Sampler):
             return Conditional(quality, similarity, points, others, known=known)
         if isinstance(tilt, GaussianTilt) and type(quality) is Gaussian:
             return Conditional(tilt._absorbed(quality, i), similarity, points, others, adapt=False)
-        return Conditional(
-            quality, similarity, points, others, jax.vmap(lambda x: tilt(i, x)), known=known
-        )
 
-    def _sweep(self, seed: Array, points: Array, growing: bool) -> tuple[State, GibbsInfo]:
+        def log_tilt(x: Array) -> Array:
+            # What a function closes over is no leaf, so only this can see it differentiated.
+            values = jax.vmap(lambda x: tilt(i, x))(x).reshape(-1)
+            return forbid_derivative(values, refusal("a Markov chain"))
+
+        return Conditional(quality, similarity, points, others, log_tilt, known=known)
+
+    def _sweep(self, seed: Array, points: Array, growing: bool) -> tuple[ChainState, GibbsInfo]:
         labels = jnp.arange(self.k, dtype=jnp.int32)
 
         quality, matrix = self.kernel.quality, self.kernel.similarity._matrix
@@ -175,5 +193,5 @@ class Gibbs(Sampler):
         known = None if nodes is None else (matrix(points, points), matrix(points, nodes))
         (points, _), (moved, resolved, definite) = lax.scan(update, (points, known), labels)
         valid = definite.all() & (2 * resolved.sum() >= self.k) & jnp.isfinite(points).all()
-        state = spoiled(State(points, jnp.ones(self.k, bool)), valid)
+        state = spoiled(ChainState(points, jnp.ones(self.k, bool)), valid)
         return state, GibbsInfo(moved.mean(dtype=points.dtype), valid)

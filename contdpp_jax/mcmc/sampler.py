@@ -18,8 +18,13 @@ from contdpp_jax.processes.pathwise import refuse_gradient
 from contdpp_jax.processes.pointset import PointSet, as_point_set
 
 
-class State(NamedTuple):
-    """One chain's points ``(n, d)``, and which of them are present."""
+class ChainState(NamedTuple):
+    """A chain's points ``(n, d)`` as ``position``, and a ``mask`` of those that are present.
+
+    >>> kernel = cd.Kernel(cd.quality.Uniform(0.0, 1.0), cd.similarity.Gaussian(0.1))
+    >>> cd.Gibbs(kernel, 2).init([0.2, 0.7]).position.shape
+    (2, 1)
+    """
 
     position: Array
     mask: Array
@@ -58,7 +63,7 @@ class Sampler(Stepper):
     def _slots(self) -> tuple[int, bool]:
         """The number of points in a state, and whether all are always present."""
 
-    def init(self, position: Any = None, rng_key: Array | None = None) -> State:
+    def init(self, position: Any = None, rng_key: Array | None = None) -> ChainState:
         """The state at ``position``, an ``(n, d)`` array or a ``PointSet``.
 
         With no position, ``rng_key`` draws a well-conditioned start.
@@ -76,36 +81,36 @@ class Sampler(Stepper):
         state = _start(detached(self), as_key(rng_key))
         return refuse_gradient(self, raise_if_invalid(state), "a Markov chain")
 
-    def step(self, rng_key: Array, state: State) -> tuple[State, Any]:
+    def step(self, rng_key: Array, state: ChainState) -> tuple[ChainState, Any]:
         """One transition: the new state, and an ``info`` about it."""
         new, info = _step(detached(self), as_key(rng_key), detached(state))
         return refuse_gradient((self, state), raise_if_invalid(new), "a Markov chain"), info
 
-    def _place(self, position: Any) -> State:
+    def _place(self, position: Any, name: str = "position") -> ChainState:
         """A state, or a batch of them, from what the user gave."""
         slots, full = self._slots()
-        if isinstance(position, State):
+        if isinstance(position, ChainState):
             position = PointSet(*position)
-        points, mask = as_point_set(position, self.kernel.dim, "position")
+        points, mask = as_point_set(position, self.kernel.dim, name)
         known = concrete(mask)
         count = mask.shape[-1]
         if count > slots or (full and (count < slots or (known is not None and not known.all()))):
             raise ValueError(
-                f"position must have shape ({'' if full else 'at most '}{slots}, "
+                f"{name} must have shape ({'' if full else 'at most '}{slots}, "
                 f"{self.kernel.dim}), got {points.shape}."
             )
         state = eagerly(_padded, detached(self.kernel), points, mask, slots=slots)
         known = concrete(state.position)
         if known is not None and np.isnan(known).any():
             raise ValueError(
-                "position has zero density: two points coincide, or one is outside the "
-                "quality's support. Move them, or leave position out."
+                f"{name} has zero density: two points coincide, or one is outside the "
+                f"quality's support. Move them, or leave {name} out."
             )
         return state
 
 
 @compiled("slots")
-def _padded(kernel: Kernel, points: Array, mask: Array, slots: int) -> State:
+def _padded(kernel: Kernel, points: Array, mask: Array, slots: int) -> ChainState:
     def one(points: Array, mask: Array) -> tuple[Array, Array]:
         outside = jnp.any(mask & (kernel.quality.log_value(points) == -jnp.inf))
         points = jnp.where(outside | has_repeat(points, mask), jnp.nan, points)
@@ -113,31 +118,31 @@ def _padded(kernel: Kernel, points: Array, mask: Array, slots: int) -> State:
             mask, (0, slots - len(mask))
         )
 
-    return State(*jnp.vectorize(one, signature="(n,d),(n)->(m,d),(m)")(points, mask))
+    return ChainState(*jnp.vectorize(one, signature="(n,d),(n)->(m,d),(m)")(points, mask))
 
 
 @compiled()
-def _start(sampler: Sampler, key: Array) -> State:
+def _start(sampler: Sampler, key: Array) -> ChainState:
     return sampler._start(streams.seeds(key))
 
 
 @compiled()
-def _step(sampler: Sampler, key: Array, state: State) -> tuple[State, Any]:
+def _step(sampler: Sampler, key: Array, state: ChainState) -> tuple[ChainState, Any]:
     return sampler._step(streams.seeds(key), state)
 
 
-def spoiled(state: State, valid: Array) -> State:
+def spoiled(state: ChainState, valid: Array) -> ChainState:
     """``state``, or NaN points that are all present."""
-    return State(jnp.where(valid, state.position, jnp.nan), state.mask | ~valid)
+    return ChainState(jnp.where(valid, state.position, jnp.nan), state.mask | ~valid)
 
 
-def raise_if_invalid(state: State) -> State:
+def raise_if_invalid(state: ChainState) -> ChainState:
     """``state``, unless it is concrete and NaN."""
     if not isinstance(state.position, jax.core.Tracer) and _any_nan(state.position):
         raise ValueError(
             "A chain broke down. Either the similarity is not positive semidefinite, or the "
             "points are so many and so repulsive that their matrix is singular within rounding, "
-            "or a proposal failed. Use a valid or narrower similarity, fewer "
+            "or a proposal failed, or a tilt gave NaN. Use a valid or narrower similarity, fewer "
             f"points{precision_hint()}."
         )
     return state

@@ -101,10 +101,8 @@ def as_count(value: Any, name: str, least: int = 0, most: int | None = None) -> 
             raise TypeError
         count = operator.index(value)
     except TypeError:
-        raise ValueError(
-            f"{name} must be a Python integer, got {value!r}. It fixes an array shape, "
-            "so under jit mark it static."
-        ) from None
+        hint = " It fixes an array shape, so under jit mark it static." if is_traced(value) else ""
+        raise ValueError(f"{name} must be a Python integer, got {value!r}.{hint}") from None
     if count < least:
         raise ValueError(f"{name} must be at least {least}, got {count}.")
     if most is not None and count > most:

@@ -94,16 +94,32 @@ def eigh_with_ties(matrix: Array) -> tuple[Array, Array, Array]:
     return values + jnp.diag(change), vectors + vectors @ rotation, coupling
 
 
+def _nudged(matrix: Array) -> Array:
+    """``matrix`` with one rounding error added along its diagonal.
+
+    Many equal columns leave a QR or SVD with ever smaller remainders. XLA flushes those to
+    zero once they are subnormal, and LAPACK then gives NaN. This puts a floor under them.
+    """
+    step = (epsilon() * jnp.abs(matrix).max()).astype(matrix.dtype)
+    return matrix + step * jnp.eye(len(matrix), matrix.shape[1], dtype=matrix.dtype)
+
+
+def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """U, the singular values and Vᴴ, at any rank. Not differentiable."""
+    left, singular, right = jnp.linalg.svd(_nudged(matrix), full_matrices=False)
+    return left, singular, right
+
+
 @jax.custom_jvp
 def gram_root(tall: Array) -> Array:
     """A square R with RᵀR = AᵀA, in value and in first derivative, at any rank."""
-    return jnp.linalg.qr(tall, mode="r")
+    return jnp.linalg.qr(_nudged(tall), mode="r")
 
 
 @gram_root.defjvp
 @precise
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    q, r = jnp.linalg.qr(frozen(primals[0]))
+    q, r = jnp.linalg.qr(_nudged(frozen(primals[0])))
     return r, q.T @ tangents[0]
 
 
@@ -151,6 +167,14 @@ def log_det(matrix: Array, mask: Array) -> Array:
     factor = jnp.linalg.cholesky(pad_identity(matrix, mask & regular))
     failure = jnp.where(jnp.isnan(fixed).any(), jnp.nan, -jnp.inf)
     return jnp.where(regular, 2 * jnp.log(jnp.diag(factor)).sum(), failure)
+
+
+def log_det_error(matrix: Array, mask: Array) -> Array:
+    """About how far rounding in its entries moves ``log_det``; infinite if that fails."""
+    matrix = pad_identity(lax.stop_gradient(matrix), mask)
+    inverse = inverse_lower(jnp.linalg.cholesky(matrix))
+    error = epsilon() * (inverse**2).sum(0) @ jnp.diag(matrix)
+    return jnp.where(jnp.isnan(error), jnp.inf, error)
 
 
 def log_det_gram(rows: Array, mask: Array) -> Array:

@@ -38,6 +38,13 @@ class _Freezing(abc.ABCMeta):
         del vars(self)[_OPEN]
         return self
 
+    @property
+    def __signature__(cls) -> inspect.Signature:
+        """That of ``__init__``, which ``__call__`` would hide from ``help``."""
+        signature = inspect.signature(cls.__init__)  # type: ignore[misc]
+        parameters = list(signature.parameters.values())[1:]
+        return inspect.Signature(parameters)
+
 
 @dataclass_transform(eq_default=False, field_specifiers=(static,))
 class Module(metaclass=_Freezing):
@@ -91,6 +98,9 @@ class Module(metaclass=_Freezing):
 
 
 def _brief(value: Any) -> str:
+    if hasattr(value, "_asdict"):
+        fields = (f"{name}={_brief(field)}" for name, field in value._asdict().items())
+        return f"{type(value).__name__}({', '.join(fields)})"
     if isinstance(value, jax.core.Tracer) or not isinstance(value, jax.Array):
         return repr(value)
     if value.size > 8:

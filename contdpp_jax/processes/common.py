@@ -64,7 +64,7 @@ def check_process(spectrum: Spectrum, log_normalizer: Array, distance: Array | N
         warnings.warn(
             f"At rank {spectrum.rank} this process may be up to {float(known[1]):.1%} away from "
             f"the true kernel's in total variation. Raise the rank{precision_hint()}, or "
-            "correct it with cd.Metropolis.",
+            "use a Markov chain, which needs no rank.",
             TruncationWarning,
             stacklevel=4,
         )
@@ -95,7 +95,8 @@ def given(spectrum: Spectrum, points: Any, most: int) -> tuple[Spectrum, int]:
     known = concrete(result.log_eigenvalues)
     if known is not None and np.isnan(known).any():
         raise ValueError(
-            "points have zero density: they coincide, lie outside the quality's support, or "
-            f"outnumber the numerical rank. Drop those points{precision_hint()}."
+            "points have zero density under this spectrum: they coincide, lie outside the "
+            "quality's support or too far out in its tails, or outnumber the numerical rank. "
+            f"Drop those points, raise the rank{precision_hint()}."
         )
     return result, len(x)

@@ -27,7 +27,7 @@ from contdpp_jax.processes.choosing import Choice, choose_k, split_logs
 from contdpp_jax.processes.intensity import intensity
 from contdpp_jax.processes.pathwise import with_gradient
 from contdpp_jax.processes.sampling import draw_sets
-from contdpp_jax.spectra.spectrum import Spectrum
+from contdpp_jax.spectra.spectrum import Spectrum, as_spectrum
 
 
 class KDPP(Module):
@@ -44,7 +44,7 @@ class KDPP(Module):
     k: int = static()
 
     def __init__(self, spectrum: Spectrum, k: int) -> None:
-        self.k = as_count(k, "k", 0, common.MAX_POINTS)
+        spectrum, self.k = as_spectrum(spectrum), as_count(k, "k", 0, common.MAX_POINTS)
         self.spectrum = spectrum = common.sized(spectrum, self.k)
         rank = spectrum._numerical_rank()
         rank = spectrum.rank if rank is None else rank

@@ -19,7 +19,7 @@ from contdpp_jax.processes import choosing
 from contdpp_jax.processes.choosing import INVALID, OK
 from contdpp_jax.processes.placing import by_inverse_cdf, by_rejection
 from contdpp_jax.processes.spans import Span, span_of
-from contdpp_jax.spectra.spectrum import Spectrum
+from contdpp_jax.spectra.spectrum import Spectrum, as_spectrum
 from contdpp_jax.spectra.tensor import TensorBasis
 
 _MESSAGES = {
@@ -40,6 +40,7 @@ def draw_sets(
 ) -> tuple[Array, Array]:
     """Points ``(*shape, size, d)`` and their mask. A failed draw raises, or is NaN if traced."""
     method, mesh = as_choice(method, "method", ("auto", "inverse_cdf")), as_mesh(mesh)
+    as_spectrum(process.spectrum)
     seeds, process = batch_seeds(key, math.prod(shape)), detached(process)
     draw = functools.partial(_draw, size=size, method=method, mesh=mesh)
     if mesh is None:

@@ -24,6 +24,10 @@ class Basis(Module):
         In high dimension the values themselves would underflow.
         """
 
+    def reach(self) -> Array | None:
+        """The |u| on each axis beyond which all the functions are zero, if there is one."""
+        return None
+
     def prepare(self) -> Any:
         """Whatever ``draw`` needs that does not depend on its coefficients."""
         return None

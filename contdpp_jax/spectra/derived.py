@@ -1,5 +1,6 @@
 """Spectra made from spectra: given some points, and from a marginal kernel."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -38,6 +39,9 @@ def conditioned(spectrum: Spectrum, points: Array) -> Spectrum:
         added = jnp.maximum(jnp.trace(weights @ lack @ weights.T), 0)
         log_added = jnp.log(lax.stop_gradient(added)) + spectrum.log_eigenvalues[0]
         missing = 2 * jnp.logaddexp(spectrum._log_missing / 2, log_added / 2)
+        # Far out in the quality's tails this overflows, and tr L is a bound too.
+        log_trace = jax.nn.logsumexp(jnp.append(spectrum.log_eigenvalues, spectrum._log_missing))
+        missing = jnp.fmin(missing, log_trace)
     mixing = dual.mixing if spectrum._mixing is None else spectrum._mixing @ dual.mixing
     envelope = spectrum._envelope
     return spectrum._replace(
@@ -87,7 +91,7 @@ def check_marginal(log_top: float, log_amplitude: float) -> None:
     if log_top > _marginal_slack():
         raise ValueError(
             f"A marginal kernel needs every eigenvalue at most 1, and the largest is "
-            f"{np.exp(float(log_top)):.5g}. At this scale the largest valid intensity, "
+            f"{np.exp(float(log_top)):.7g}. At this scale the largest valid intensity, "
             f"exp(log_amplitude), is {np.exp(float(log_amplitude - log_top)):.5g}. Lower it, or "
             "narrow the similarity."
         )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from contdpp_jax.numerics.checks import epsilon
-from contdpp_jax.numerics.linalg import LOG_ZERO, perturbation, safe_log
+from contdpp_jax.numerics.linalg import LOG_ZERO, perturbation, safe_log, thin_svd
 from contdpp_jax.numerics.transforms import frozen, tangent_of
 
 _TOLERATED_ERROR = 0.02
@@ -39,7 +39,7 @@ def dual_from_root(
     ``floor`` is the size of anything that was subtracted to make ``weights``.
     """
     factor = weights if root is None else root @ weights
-    left, singular, right = jnp.linalg.svd(frozen(factor), full_matrices=False)
+    left, singular, right = thin_svd(frozen(factor))
     rotated = weights @ right.T
     half = singular[:, None] * (left.T @ tangent_of(factor) @ right.T)
     change = half + half.T

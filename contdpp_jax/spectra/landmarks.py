@@ -43,6 +43,9 @@ class LandmarkBasis(Basis):
             values *= 1 + tangent_only(shear_exponent, self.shear, self.landmarks, u)
         return values * inside[None], log_scale
 
+    def reach(self) -> Array:
+        return self.edges[:, -1]
+
     def draw(self, uniforms: Array, coefficients: Array, prepared: None) -> Array:
         def coordinate(c: Array, axis: tuple[Array, Array]) -> tuple[Array, Array]:
             a, pair = axis

@@ -11,7 +11,7 @@ from contdpp_jax.kernels import similarity as similarities
 from contdpp_jax.kernels.base import SeparableQuality, SeparableSimilarity
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.numerics.checks import epsilon
-from contdpp_jax.numerics.linalg import LOG_ZERO, perturbation, safe_log
+from contdpp_jax.numerics.linalg import LOG_ZERO, perturbation, safe_log, thin_svd
 from contdpp_jax.numerics.quadrature import even_edges, panel_rule
 from contdpp_jax.numerics.transforms import compiled, frozen, once_differentiable, tangent_of
 from contdpp_jax.spectra.axes import PiecewiseAxes
@@ -98,7 +98,7 @@ def _by_root(
     step = 2 * span / (len(nodes) - 1)
     bumps = jnp.exp(-(((nodes[:, None] - centres[None]) / scale) ** 2))
     root = factor[:, None] * bumps * jnp.sqrt(step / scale * math.sqrt(2 / math.pi))
-    vectors, singular, right = jnp.linalg.svd(frozen(root))
+    vectors, singular, right = thin_svd(frozen(root))
     moved = tangent_of(root)
     change = vectors.T @ (moved @ right[:count].T) * singular[None, :count]
     change += singular[:, None] * (right @ (moved.T @ vectors[:, :count]))

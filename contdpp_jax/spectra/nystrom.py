@@ -11,7 +11,7 @@ from contdpp_jax.kernels.base import SeparableQuality
 from contdpp_jax.kernels.kernel import Kernel, as_kernel
 from contdpp_jax.kernels.similarity import Polynomial
 from contdpp_jax.numerics.checks import as_choice, as_count, as_key, as_points, epsilon, round_up
-from contdpp_jax.numerics.linalg import hadamard_root, inverse_lower, pad_identity
+from contdpp_jax.numerics.linalg import hadamard_root, inverse_lower, pad_identity, thin_svd
 from contdpp_jax.numerics.quadrature import even_edges, panel_rule
 from contdpp_jax.numerics.streams import from_key
 from contdpp_jax.numerics.transforms import compiled, eagerly, frozen, tangent_of, tangent_only
@@ -191,7 +191,7 @@ def _tabulate(
         table = basis.factors(a, nodes) * jnp.sqrt(weights)[:, None]
         norms = jnp.maximum(jnp.linalg.norm(lax.stop_gradient(table), axis=0), 1e-9)
         table /= norms[None]
-        left, singular, _ = jnp.linalg.svd(frozen(table), full_matrices=False)
+        left, singular, _ = thin_svd(frozen(table))
         return norms, table, left, singular, left.T @ table
 
     norms, tables, left, singular, rows = lax.map(tabulate, jnp.arange(dim))

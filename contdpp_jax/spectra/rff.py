@@ -9,6 +9,7 @@ from contdpp_jax.kernels.base import SeparableSimilarity
 from contdpp_jax.kernels.kernel import Kernel, as_kernel
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import as_count, as_key, epsilon
+from contdpp_jax.numerics.linalg import thin_svd
 from contdpp_jax.numerics.quadrature import even_edges, panel_rule
 from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.numerics.waves import wave
@@ -87,7 +88,7 @@ def _envelope(basis: FourierBasis, mixing: Array) -> Envelope:
     factor = jnp.sqrt(weights) * jnp.exp(quality._log_root_density(nodes))
     angles = nodes[None, :, None] * omega[:, None]
     parts = jnp.concatenate([jnp.cos(angles), jnp.sin(angles)], axis=-1) * factor[None, :, None]
-    left, singular, _ = lax.map(lambda p: jnp.linalg.svd(p, full_matrices=False), parts)
+    left, singular, _ = lax.map(thin_svd, parts)
     cells, stretch = ProductEnvelope.axes(left, singular, half_width, power=2)
 
     def metric(a: Array) -> Array:

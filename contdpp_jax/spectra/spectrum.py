@@ -10,7 +10,7 @@ from jax import Array
 from contdpp_jax.kernels.base import SeparableQuality
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.scales import Frame
-from contdpp_jax.numerics.checks import as_points, concrete, epsilon
+from contdpp_jax.numerics.checks import as_count, as_points, concrete, epsilon
 from contdpp_jax.numerics.linalg import (
     LOG_ZERO,
     has_repeat,
@@ -29,7 +29,8 @@ from contdpp_jax.spectra.tensor import TensorBasis
 class Spectrum(Module):
     """L~(x, y) = Σ λ_n φ_n(x) φ_n(y), with orthonormal φ_n.
 
-    ``spectral``, ``nystrom`` and ``rff`` build one. ``kernel`` is the kernel it came from.
+    ``spectral``, ``nystrom`` and ``rff`` build one. ``kernel`` is the kernel it came from; after
+    ``condition`` or ``from_marginal``, L~ is derived from that kernel and does not approximate it.
     ``log_eigenvalues`` descend; those lost in rounding are -1e30, which stands for log 0.
 
     >>> kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), cd.similarity.Gaussian(0.5))
@@ -68,6 +69,8 @@ class Spectrum(Module):
     @property
     def dim(self) -> int:
         """The dimension d of a point."""
+        if self.log_eigenvalues.ndim != 1:
+            raise ValueError("This is a batch of spectra or processes. Use it inside jax.vmap.")
         return self._frame.loc.shape[-1]
 
     def eigenfunctions(self, x: Any) -> Array:
@@ -79,6 +82,9 @@ class Spectrum(Module):
         if self._tail is not None:
             return self.kernel.matrix(x, y)
         return _matrix(self, as_points(x, self.dim, "x"), as_points(y, self.dim, "y"))
+
+    def __repr__(self) -> str:
+        return ("" if self._direct else "Derived") + super().__repr__()
 
     def _numerical_rank(self) -> int | None:
         known = concrete(self.log_eigenvalues)
@@ -219,6 +225,5 @@ def as_spectrum(spectrum: Any) -> Spectrum:
             f"spectrum must be a cd.Spectrum, got {type(spectrum).__name__}. Decompose the "
             "kernel first, as in cd.spectral(kernel)."
         )
-    if spectrum.log_eigenvalues.ndim != 1:
-        raise ValueError("This is a batch of spectra. Build and use the process inside jax.vmap.")
+    as_count(spectrum.dim, "d", 1)  # Refuses a batch.
     return spectrum

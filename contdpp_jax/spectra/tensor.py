@@ -7,7 +7,7 @@ from jax import Array, lax
 from contdpp_jax.numerics.cells import Cells
 from contdpp_jax.numerics.quadrature import ORDER, panel_rule
 from contdpp_jax.numerics.roots import invert_cdf, panel_masses
-from contdpp_jax.spectra.axes import Axes
+from contdpp_jax.spectra.axes import Axes, PiecewiseAxes
 from contdpp_jax.spectra.basis import Basis, mix_sections, rescale, stack_sections
 
 
@@ -26,6 +26,9 @@ class TensorBasis(Basis):
     def evaluate(self, u: Array) -> tuple[Array, Array]:
         values, log_scale = self.balanced(u.T)
         return self.multiply(values), log_scale.sum(0)
+
+    def reach(self) -> Array | None:
+        return self.axes.half_width if isinstance(self.axes, PiecewiseAxes) else None
 
     def balanced(self, u: Array) -> tuple[Array, Array]:
         """``axes.scaled``, rescaled so that products over many axes stay near 1."""

@@ -94,6 +94,8 @@ def test_integrals_and_draws_of_the_squared_quality(build, float64):
         (lambda: S.Polynomial(2, -1.0), "offset must be 0 or more"),
         (lambda: S.Polynomial(13, 1.0), "limit of 12"),
         (lambda: cd.Kernel(Q.Gaussian(0, 1), S.Gaussian(SCALE)), "dimension 2.*dimension 1"),
+        (lambda: Q.Gaussian(0, 1).log_value(np.zeros(5)), r"\(\.\.\., 1\)"),
+        (lambda: Q.Uniform(0, [1, 2]), "shape of low"),
         (lambda: cd.Kernel(S.Gaussian(1), Q.Gaussian(0, 1)), "takes a quality"),
         (lambda: cd.Kernel(Q.Gaussian(0, 1), S.Gaussian(1), np.inf), "log_amplitude"),
         (lambda: cd.Kernel(Q.Cauchy(0, 1), S.Polynomial(2, 1.0)), "diverges.*degree 1"),

@@ -58,6 +58,24 @@ def test_marginal_likelihood_of_ragged_patterns(float64):
     assert gradient.similarity.scale == pytest.approx(float(up - down) / 2e-5, rel=1e-5)
 
 
+def test_a_determinant_lost_in_rounding_is_refused():
+    x = np.random.default_rng(0).uniform(size=12)
+    kernel = cd.Kernel(cd.quality.Uniform(0.0, 1.0), cd.similarity.Gaussian(0.2), 3.0)
+    with pytest.raises(ValueError, match=r"singular within rounding.*float64"):
+        cd.log_likelihood(kernel, x)
+    some = cd.PointSet(x[:, None], np.arange(12) < 3)
+    assert cd.log_likelihood(kernel, [some]) == pytest.approx(cd.log_likelihood(kernel, x[:3]))
+
+
+@pytest.mark.exhaustive
+def test_more_points_than_a_polynomials_rank_are_impossible():
+    kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), cd.similarity.Polynomial(2, 1.0))
+    for x in np.random.default_rng(0).normal(size=(6, 4)):
+        assert cd.log_likelihood(kernel, x) == -np.inf
+    with pytest.raises(ValueError, match="so many points"):
+        cd.log_likelihood(kernel, x, "kdpp")
+
+
 FITS = {
     "cells": ([1, 1], 0.1062, 5.246, 130.556),
     "swedishpines": ([96, 100], 7.058, -3.696, -409.726),
@@ -113,7 +131,13 @@ def test_recovers_simulated_parameters_without_recompiling(model, compilations):
 def test_a_marginal_fit_stays_valid_from_an_invalid_start():
     start = cd.Kernel(cd.quality.Uniform(0.0, 1.0), cd.similarity.Gaussian(0.3), 5.0)
     result = cd.fit(start, np.linspace(0.05, 0.95, 10), "marginal")
-    assert -0.01 < cd.spectral(result.kernel).log_eigenvalues[0] < 1e-5
+    assert -0.01 < cd.spectral(result.kernel).log_eigenvalues[0] < 0
+    assert not result.converged and "at its limit of 1" in result.message
+    again = cd.log_likelihood(result.kernel, np.linspace(0.05, 0.95, 10), "marginal")
+    assert again == pytest.approx(float(result.log_likelihood), abs=0.02)
+    valid = cd.Kernel(start.quality, cd.similarity.Gaussian(0.05), 1.0)
+    unmoved = cd.fit(valid, np.linspace(0.05, 0.95, 10), "marginal", max_steps=0)
+    assert unmoved.kernel.log_amplitude == pytest.approx(1, abs=1e-3)
 
 
 def test_any_optax_optimiser_and_an_honest_flag(capsys):

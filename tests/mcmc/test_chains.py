@@ -33,10 +33,33 @@ def test_a_run_continues_from_its_state():
     key = jax.random.key(1)
     by_state, by_points, fresh = (
         cd.run_chains(key, gibbs(), num_draws=1, initial=start).points
-        for start in (first.state, first.points[:, -1], None)
+        for start in (first, first.points[:, -1], None)
     )
     np.testing.assert_array_equal(by_state, by_points)
     assert np.abs(by_state - fresh).max() > 0.01
+
+
+def test_a_tilt_that_is_nan_or_differentiated_is_an_error():
+    def mean(tilt):
+        sampler = cd.Gibbs(make_kernel(), 3, "resample", tilt)
+        return sampler.step(KEY, sampler.init([0.3, 1.0, 2.0]))[0].position.mean()
+
+    with pytest.raises(ValueError, match="tilt gave NaN"):
+        mean(lambda i, x: jax.numpy.log(x))
+    with pytest.raises(ValueError, match="stop_gradient"):
+        jax.grad(lambda centre: mean(lambda i, x: -((x - centre) ** 2)))(0.5)
+
+
+@pytest.mark.exhaustive
+def test_metropolis_says_what_its_proposal_cannot_reach():
+    kernel = make_kernel(log_amplitude=4.0)
+    with pytest.warns(cd.TruncationWarning, match="proposal's rank"):
+        chains = cd.run_chains(KEY, cd.Metropolis(kernel, cd.DPP(cd.spectral(kernel, 6))))
+    absent = np.isnan(chains.to_dict()["posterior"]["points"][..., 0])
+    assert absent.any() and (absent != chains.mask).all()
+    heavy = cd.Kernel(cd.quality.Cauchy(0.0, 1.0), cd.similarity.Laplacian(0.5))
+    with pytest.warns(cd.TruncationWarning, match="beyond the proposal's grid"):
+        cd.Metropolis(heavy, cd.KDPP(cd.spectral(heavy, 64), 8))
 
 
 def test_arviz_reads_the_output():
@@ -72,6 +95,7 @@ def test_blackjax_runs_the_samplers(build):
         (lambda: gibbs().init(np.zeros((4, 1))), r"shape \(3, 1\)"),
         (lambda: gibbs().init([0.0, 0.0, 1.0]), "coincide"),
         (lambda: gibbs().init(), "rng_key"),
+        (lambda: cd.Gibbs(make_kernel(dim=2), 2, tilt=lambda i, x: x), "one number"),
         (lambda: cd.Gibbs(make_kernel("Uniform"), 2).init([0.0, 9.0]), "outside"),
         (lambda: cd.Gibbs(make_kernel(similarity="Polynomial"), 5), "rank of 4"),
         (lambda: cd.Metropolis(make_kernel(), make_kernel()), "proposal must be"),

@@ -51,6 +51,7 @@ def test_condition_on_none_on_all_and_on_the_impossible():
     assert process.condition(np.zeros((0, 1))).log_prob(five) == process.log_prob(five)
     nothing = process.condition(five)
     assert nothing.sample(KEY, (3,)).shape == (3, 0, 1) and nothing.log_prob(np.zeros((0, 1))) == 0
+    assert 0 <= process.condition(five + 9 * (five == 1.5)).tv_bound() <= 1
     with pytest.raises(ValueError, match="coincide"):
         process.condition([0.5, 0.5])
     with pytest.raises(ValueError, match="at most 5"):

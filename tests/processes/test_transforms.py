@@ -54,6 +54,19 @@ def test_a_process_is_an_immutable_pytree_that_passes_through_jit():
     assert len(jax.tree.leaves(process.spectrum.kernel)) == 4
 
 
+def test_a_batch_outside_vmap_says_so():
+    process = cd.KDPP(cd.spectral(make_kernel(), 12), 5)
+    batch = jax.tree.map(lambda a: np.stack([a] * 3), process)
+    for call in (
+        lambda: batch.sample(jax.random.key(0)),
+        lambda: batch.log_prob(np.arange(5)),
+        lambda: batch.spectrum.kernel.matrix(np.eye(3), np.eye(3)),
+        lambda: cd.spectral(batch.spectrum.kernel, 12),
+    ):
+        with pytest.raises(ValueError, match=r"batch of .* inside jax\.vmap"):
+            call()
+
+
 def test_an_open_rank_needs_concrete_values():
     with pytest.raises(ValueError, match="Pass rank="):
         jax.jit(cd.spectral)(make_kernel())

@@ -90,3 +90,12 @@ def tilted_box():
 def test_refusals_give_an_alternative(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize("dim", cases([[1], [2]], lambda d: d == 1))
+def test_landmarks_far_beyond_the_numerical_rank(dim, float64):
+    """Most are then ignored, and leave equal columns, which LAPACK must survive."""
+    for seed, scale in enumerate([1.0, 2.0, 5.0, 50.0]):
+        kernel = make_kernel(dim=dim, scale=scale)
+        top = cd.nystrom(jax.random.key(seed), kernel, 100, "iid").log_eigenvalues[0]
+        assert top == pytest.approx(float(cd.spectral(kernel, 12).log_eigenvalues[0]), abs=1e-3)

@@ -122,7 +122,7 @@ def _is_integer(word: str) -> bool:
 
 
 def write_amc(path: FilePath, motion: Motion) -> None:
-    """Write ``motion`` in degrees, with enough digits to read back exactly.
+    """Write ``motion`` in degrees, with enough digits for each value to read back exactly.
 
     >>> cd.mocap.write_amc(folder / "nod.amc", cd.mocap.Motion([[0.1]], ["head.0"]))
     >>> (folder / "nod.amc").read_text().split()
