@@ -40,10 +40,10 @@ def hermite_select(z: Array, degrees: Array, count: int) -> Array:
     half = jnp.exp(-z * z / 4)
 
     def advance(b: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        before, current, chosen = state
+        (before, current, chosen), row = state, steps[b]
         for i in range(block):
             chosen = jnp.where((degrees == block * b + i)[..., None], current[:, None], chosen)
-            before, current = current, steps[b, i, 0] * z * current - steps[b, i, 1] * before
+            before, current = current, row[i, 0] * z * current - row[i, 1] * before
         return before, current, chosen
 
     start = (

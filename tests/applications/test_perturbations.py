@@ -37,6 +37,7 @@ def nearest(points):
 
 
 @needs_data
+@pytest.mark.exhaustive
 def test_dance():
     motions = [cd.mocap.read_amc(path) for path in sorted(DATA.glob("mocap/*.amc"))]
     frames = np.concatenate([motion.frames for motion in motions])

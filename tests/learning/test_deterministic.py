@@ -36,12 +36,7 @@ ROWS = [
     if (s != "exact" or k in ("tied", "cov", "tied-cov"))
     and (s, k) != ("rff", "Gaussian-Polynomial")
 ]
-USUAL = [
-    ("tied-cov", "spectral"),
-    ("tied-box", "spectral"),
-    ("tied-cov", "nystrom"),
-    ("Laplacian-Cauchy", "rff"),
-]
+USUAL = [("tied-cov", "spectral"), ("tied-cov", "nystrom")]
 
 
 def quantities(name, kernel, x):
@@ -84,7 +79,7 @@ def test_gradients_match_finite_differences(family, name, float64):
     np.testing.assert_allclose(both(flat)[1], numeric, rtol=2e-4, atol=2e-4)
 
 
-@pytest.mark.parametrize("family, name", cases(ROWS, lambda *row: row == ("tied", "exact")))
+@pytest.mark.parametrize("family, name", cases(ROWS, lambda *row: row == ("tied", "rff")))
 def test_gradients_are_finite_in_float32(family, name):
     flat, f = flattened(family, name)
     gradient = jax.jit(jax.grad(lambda v: f(v).sum()))(flat)

@@ -40,6 +40,7 @@ def test_likelihood_has_the_exact_normaliser(name):
         assert cd.log_likelihood(kernel, [x, empty], "kdpp") == pytest.approx(expected, abs=3e-3)
 
 
+@pytest.mark.exhaustive
 def test_marginal_likelihood_of_ragged_patterns(float64):
     kernel = make_kernel("Uniform", dim=2, log_amplitude=-0.5)
     process = cd.DPP.from_marginal(cd.spectral(kernel, 200))

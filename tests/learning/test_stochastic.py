@@ -53,7 +53,7 @@ SETTINGS = {
         lambda *row: (
             row
             in [
-                ("Uniform-Gaussian-1", "pathwise", "float32"),
+                ("Gaussian-Gaussian-1", "pathwise", "float32"),
                 ("Gaussian-Gaussian-2", "score", "float32"),
             ]
         ),
@@ -106,7 +106,7 @@ ROWS += [
     ("Gaussian", "spectral", 2, "score"),
     ("Gaussian", "nystrom", 1, "score"),
 ]
-USUAL = [("Gaussian", "spectral", 3), ("Uniform", "nystrom", 1), ("Gaussian", "rff", 1)]
+USUAL = [("Gaussian", "spectral", 3), ("Uniform", "nystrom", 1)]
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,7 @@ def check(name, mean, cov, k, sets):
     "name, precision",
     cases(
         itertools.product(["spectral", "nystrom", "rff"], ["float32", "float64"]),
-        lambda n, p: p == "float32",
+        lambda n, p: (n, p) == ("spectral", "float32"),
     ),
 )
 def test_iris(name, precision):
@@ -40,7 +40,7 @@ def test_iris(name, precision):
         assert check(name, data.mean(0), np.cov(data.T), 20, 1000) > 1.4
 
 
-@pytest.mark.parametrize("name", ["rff", "spectral"])
+@pytest.mark.parametrize("name", cases([["rff"], ["spectral"]], lambda n: n == "rff"))
 def test_dance(name):
     rows = table("dance_moments")
     varies = np.diag(rows[1:]) > 1e-12
