@@ -37,16 +37,23 @@ def test_links(page):
         assert (page.parent / target).exists(), target
 
 
+def members(module):
+    found = {name: getattr(module, name) for name in module.__all__}
+    return {name: p for name, p in found.items() if not isinstance(p, types.ModuleType)}
+
+
+def test_each_public_name_has_an_example():
+    assert not [n for m in MODULES for n, p in members(m).items() if ">>>" not in p.__doc__]
+
+
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("module", MODULES, ids=lambda m: m.__name__)
-def test_each_public_name_has_an_example_that_runs(module, tmp_path):
+def test_docstring_examples_run(module, tmp_path):
     runner = doctest.DocTestRunner()
     names = {"cd": cd, "jax": jax, "jnp": jax.numpy, "np": np, "folder": tmp_path}
-    for name in module.__all__:
-        public = getattr(module, name)
-        if not isinstance(public, types.ModuleType):
-            assert ">>>" in public.__doc__, name
-            for example in doctest.DocTestFinder().find(public, name, globs=names):
-                runner.run(example)
+    for name, public in members(module).items():
+        for example in doctest.DocTestFinder().find(public, name, globs=names):
+            runner.run(example)
     pyplot.close("all")
     assert runner.tries and not runner.failures
 

@@ -159,6 +159,7 @@ def host_is_loopback():
         return False
 
 
+@pytest.mark.exhaustive
 def test_two_processes():
     if not host_is_loopback():
         pytest.skip("the host name does not resolve to loopback, where the processes must stay")

@@ -12,7 +12,7 @@ jobs:
   test:
     name: Python ${{ matrix.python }}, ${{ matrix.jax }}
     runs-on: ubuntu-latest
-    timeout-minutes: 30
+    timeout-minutes: 150
     strategy:
       fail-fast: false
       matrix:
@@ -25,7 +25,7 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
       - run: python -m venv .venv && .venv/bin/pip install "${{ matrix.jax }}"
-      - run: make test
+      - run: make ${{ github.event_name == 'push' && 'test-all' || 'test' }}
       - run: make lint
         if: matrix.python == '3.11'
       - name: The wheel runs outside the checkout, with no extras

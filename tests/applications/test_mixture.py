@@ -56,7 +56,9 @@ def prior_draws(rng, count, dim, repulsion):
     )
 
 
-@pytest.mark.parametrize("dim, dtype", [(1, "float64"), (2, "float32")], indirect=["dtype"])
+@pytest.mark.parametrize(
+    "dim, dtype", cases([(1, "float64"), (2, "float32")], lambda d, p: d == 2), indirect=["dtype"]
+)
 def test_geweke(dim, dtype):
     """Alternating data | parameters with a sweep must leave the prior as it is."""
     rng, count = np.random.default_rng(0), 4000
@@ -95,7 +97,8 @@ ENTROPIES = {"galaxy": (0.85, 0.71), "acidity": (1.03, 0.96), "enzyme": (1.00, 0
 
 
 @needs_data
-@pytest.mark.parametrize("name", cases([[n] for n in ENTROPIES], lambda n: n == "galaxy"))
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", ENTROPIES)
 def test_entropies_of_real_data(name):
     for repulsion, expected in enumerate(ENTROPIES[name]):
         fit = cd.RepulsiveMixture(6, repulsion).fit(KEY, table(name))
@@ -124,6 +127,7 @@ def test_relabelled_results_in_the_datas_units():
     assert "speed: mean (sd)" in scaled.summary()
 
 
+@pytest.mark.exhaustive
 def test_a_hundred_thousand_rows_in_two_dimensions():
     cov = np.array([[1.0, 0.6], [0.6, 2.0]])
     data = np.random.default_rng(0).multivariate_normal([0, 0], cov, 100_000)

@@ -172,6 +172,7 @@ def test_mutated_files_give_a_result_or_a_value_error(save, is_motion, edits):
 
 
 @needs_data
+@pytest.mark.exhaustive
 def test_cmu_trials_round_trip_and_stand_like_a_person(tmp_path):
     skeleton = mocap.read_asf(DATA / "mocap" / "05.asf")
     for path in sorted(DATA.glob("mocap/*.amc")):

@@ -87,7 +87,7 @@ FITS = {
 @needs_data
 @pytest.mark.parametrize(
     "name, factor",
-    cases([(n, f) for n in FITS for f in (3, 1 / 3)], lambda n, f: n != "japanesepines" and f == 3),
+    cases([(n, f) for n in FITS for f in (3, 1 / 3)], lambda n, f: (n, f) == ("cells", 3)),
 )
 def test_real_patterns(name, factor):
     high, scale, log_amplitude, best = FITS[name]

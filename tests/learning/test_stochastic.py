@@ -50,13 +50,7 @@ SETTINGS = {
     "name, estimator, precision",
     cases(
         itertools.product(SETTINGS, ["pathwise", "score"], ["float32", "float64"]),
-        lambda *row: (
-            row
-            in [
-                ("Gaussian-Gaussian-1", "pathwise", "float32"),
-                ("Gaussian-Gaussian-2", "score", "float32"),
-            ]
-        ),
+        lambda *row: row == ("Gaussian-Gaussian-2", "score", "float32"),
     ),
 )
 def test_exact_derivative_in_the_similarity_scale(name, estimator, precision):
@@ -106,7 +100,7 @@ ROWS += [
     ("Gaussian", "spectral", 2, "score"),
     ("Gaussian", "nystrom", 1, "score"),
 ]
-USUAL = [("Gaussian", "spectral", 3), ("Uniform", "nystrom", 1)]
+USUAL = [("Gaussian", "spectral", 3)]
 
 
 @pytest.mark.parametrize(

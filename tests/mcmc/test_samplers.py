@@ -34,10 +34,7 @@ def assert_row(chains, exact):
     "name, precision",
     cases(
         itertools.product(REFERENCE, PRECISIONS),
-        lambda n, p: (
-            p == "float32"
-            and n in ("Gaussian-Gaussian-2", "Gaussian-Gaussian-10", "Uniform-Gaussian-1")
-        ),
+        lambda n, p: p == "float32" and n in ("Gaussian-Gaussian-2", "Uniform-Gaussian-1"),
     ),
 )
 def test_gibbs(name, precision):
@@ -49,12 +46,8 @@ def test_gibbs(name, precision):
         )
 
 
-@pytest.mark.parametrize(
-    "name, kind",
-    cases(
-        itertools.product(LOW, ["kdpp", "dpp"]), lambda n, k: (n, k) == ("Gaussian-Cauchy-1", "dpp")
-    ),
-)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name, kind", list(itertools.product(LOW, ["kdpp", "dpp"])))
 def test_metropolis(name, kind):
     exact, kernel = REFERENCE[name][kind], reference_kernel(name, 2.0)
     spectrum = cd.spectral(kernel)
@@ -81,7 +74,7 @@ def test_metropolis_corrects_a_wrong_proposal(dtype):
     "name, precision",
     cases(
         itertools.product(LOW, PRECISIONS),
-        lambda *row: row in [("Gaussian-Gaussian-2", "float32"), ("Cauchy-Laplacian-1", "float64")],
+        lambda *row: row == ("Gaussian-Gaussian-2", "float32"),
     ),
 )
 def test_birth_death(name, precision):

@@ -29,6 +29,7 @@ def test_densities_integrate_to_one(name, dtype):
     np.testing.assert_allclose(free.intensity(x), one[0] + two @ w, atol=1e-4)
 
 
+@pytest.mark.exhaustive
 def test_the_tail_makes_a_short_list_exact(float64):
     kernel = make_kernel(dim=2, log_amplitude=0.5)
     short, long = cd.spectral(kernel, 36, exact=True), cd.spectral(kernel, 1275)

@@ -21,7 +21,7 @@ FIXED = np.array([[0.1], [0.9]])
             for k in (5, None)
             for p in ("float32", "float64")
         ],
-        lambda *row: row in [("spectral", 5, "float32"), ("nystrom", None, "float64")],
+        lambda *row: row == ("spectral", 5, "float32"),
     ),
 )
 def test_condition_matches_quadrature_of_the_schur_complement(name, k, precision):
