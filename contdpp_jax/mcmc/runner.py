@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from contdpp_jax.mcmc.sampler import Stepper
 from contdpp_jax.numerics import streams
