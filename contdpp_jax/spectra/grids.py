@@ -37,6 +37,12 @@ def is_gaussian(kernel: Kernel) -> bool:
     )
 
 
+def is_isotropic(kernel: Kernel) -> bool:
+    """Whether all axes are alike whatever the leaves' values: both scales are scalars."""
+    scales = (getattr(part, "scale", None) for part in (kernel.quality, kernel.similarity))
+    return all(scale is not None and scale.ndim == 0 for scale in scales)
+
+
 def has_covariance(kernel: Kernel) -> bool:
     """Whether either factor has a full covariance that mixes axes."""
     parts = (kernel.quality, kernel.similarity)

@@ -15,7 +15,7 @@ from contdpp_jax.numerics.linalg import LOG_ZERO, perturbation, safe_log, thin_s
 from contdpp_jax.numerics.quadrature import even_edges, panel_rule
 from contdpp_jax.numerics.transforms import compiled, frozen, once_differentiable, tangent_of
 from contdpp_jax.spectra.axes import PiecewiseAxes
-from contdpp_jax.spectra.grids import common_axes, half_widths, separable_parts
+from contdpp_jax.spectra.grids import common_axes, half_widths, is_isotropic, separable_parts
 from contdpp_jax.spectra.products import block_logs, listed_logs, log_tails, top_products
 from contdpp_jax.spectra.spectrum import Spectrum
 from contdpp_jax.spectra.tensor import TensorBasis
@@ -60,7 +60,9 @@ def solve_axes(kernel: Kernel, panels: int, count: int, deep: bool = True) -> Ax
         rotated = vectors[:, :count] + vectors @ perturbation(values, change)[0]
         return safe_log(moving) + 0 * width, safe_log(rest), rotated * live[None]
 
-    logs, log_rest, vectors = lax.map(solve, (scales, widths))
+    distinct = 1 if is_isotropic(kernel) else kernel.dim
+    solved = lax.map(solve, (scales[:distinct], widths[:distinct]))
+    logs, log_rest, vectors = (jnp.broadcast_to(a, (kernel.dim, *a.shape[1:])) for a in solved)
     return AxisSpectra(logs, log_rest, vectors, widths)
 
 

@@ -67,9 +67,7 @@ def _of_rank(kernel: Kernel, rank: int, exact: bool) -> Spectrum:
     """Every size here follows from shapes, so that new leaf values do not recompile."""
     even = ranks.isotropic_count(rank, kernel.dim)
     if grids.is_gaussian(kernel):
-        scales = (vars(kernel.quality)["scale"], vars(kernel.similarity)["scale"])
-        alike = all(s is not None and s.ndim == 0 for s in scales)
-        count = even if alike else min(rank, max(128, 4 * even))
+        count = even if grids.is_isotropic(kernel) else min(rank, max(128, 4 * even))
         count = max(2 * even, count, 64) if exact else count
         count = min(count, max(even, ranks.MAX_AXIS_RANK))
         _check_axis(count, rank)

@@ -45,7 +45,7 @@ def quantities(name, kernel, x):
         spectrum = cd.spectral(kernel, 120, exact=True)
     elif name == "nystrom":
         spectrum = cd.nystrom(
-            KEY, kernel, 6, np.vstack([POINTS[::-1] * 0.8, POINTS[:, ::-1] - 0.1])[:, : kernel.dim]
+            KEY, kernel, 6, np.vstack([POINTS[::-1] * 0.8, POINTS[:, ::-1] - 0.15])[:, : kernel.dim]
         )
     else:
         spectrum = decompose(
