@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import jax
 import jax.numpy as jnp
 
-from benchmarks import growth, peers
+from benchmarks import peers
 from benchmarks.common import duration, print_table, steady
 
 
@@ -111,7 +111,8 @@ def main(names: list[str]) -> None:
     if "rff" in names:
         print("\n" + matmul_share())
     if "growth" in names:
-        growth.main()
+        sys.stdout.flush()  # A fresh process, so that the peers do not set its peak memory.
+        subprocess.run([sys.executable, "-m", "benchmarks.growth"], check=True)
 
 
 if __name__ == "__main__":

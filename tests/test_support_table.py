@@ -79,14 +79,21 @@ def test_inverse_cdf_in_two_dimensions(quality, similarity, method):
 
 @pytest.mark.parametrize("method", cases([["spectral"], ["nystrom"], ["rff"]], lambda m: False))
 def test_eight_dimensions(method):
-    """A 1-DPP has density L~(x, x) / tr L~, so q² / L~ has a known mean under it."""
+    """A pair's mean similarity, against independent pairs weighted by the density."""
     kernel = make_kernel("Laplacian", "Cauchy", 8, scale=4.0)
-    process = cd.KDPP(decompose(method, kernel, 32), 1)
-    x = process.sample(KEY, (4000,))
-    ratio = np.exp(
-        2 * kernel.quality.log_value(x[:, 0]) - kernel.quality.log_mass() - process.log_prob(x)
+    process = cd.KDPP(decompose(method, kernel, 32), 2)
+    drawn, independent = (
+        process.sample(KEY, 4000),
+        kernel.quality.sample(jax.random.key(1), (20000, 2)),
     )
-    assert abs(ratio.mean() - 1) < oracles.LIMIT * ratio.std() / 4000**0.5
+    log_q = (2 * kernel.quality.log_value(independent) - kernel.quality.log_mass()).sum(1)
+    weights = np.exp(process.log_prob(independent) - log_q)
+    ours, plain = (np.asarray(kernel.similarity(x[:, 0], x[:, 1])) for x in (drawn, independent))
+
+    def z(other):
+        return abs(ours.mean() - other.mean()) / (ours.var() / 4000 + other.var() / 20000) ** 0.5
+
+    assert z(weights * plain) < oracles.LIMIT < z(plain)
 
 
 def test_the_bound_owns_up_to_a_laplacian_similarity():
