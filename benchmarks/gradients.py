@@ -30,7 +30,7 @@ def measure(dim: int, k: int, rank: int, draws: int, pathwise: bool) -> list[str
 
 
 def rows() -> Iterator[list[str]]:
-    for dim, k, rank, draws in [(1, 5, 24, 100), (2, 3, 66, 20), (2, 20, 210, 1)]:
+    for dim, k, rank, draws in [(1, 5, 24, 100), (2, 3, 66, 20)]:
         yield [f"d = {dim}, k = {k}, rank {rank}", "pathwise", *measure(dim, k, rank, draws, True)]
         yield ["", "score", *measure(dim, k, rank, 500, False)]
 
