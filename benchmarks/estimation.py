@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from tqdm import tqdm
 
 import contdpp_jax as cd
 from benchmarks.common import duration, print_table, spatstat_kernel
@@ -33,7 +34,8 @@ def main(count: int) -> None:
     points, masks = map(np.asarray, process.sample(jax.random.key(0), (count,)))
     patterns = [x[mask] for x, mask in zip(points, masks, strict=True)]
     start = time.perf_counter()
-    fits = [cd.fit(spatstat_kernel(100, 0.03), x, "marginal", progress=False) for x in patterns]
+    guess = spatstat_kernel(100, 0.03)
+    fits = [cd.fit(guess, x, "marginal", progress=False) for x in tqdm(patterns, disable=None)]
     middle = time.perf_counter()
     ours, theirs = (
         np.array([f.kernel.similarity.scale for f in fits]) * 2**0.5,

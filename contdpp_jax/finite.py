@@ -130,7 +130,7 @@ def _sample(key: Array, eigen: _Eigen, k: int | None, shape: Any) -> Array:
             raise ValueError(f"k={k} is above the kernel's numerical rank of {rank}. Lower k.")
         if k == 0:
             return jnp.zeros((*as_shape(shape), 0), jnp.int32)
-    logs, missed = eagerly(_spoil_if_lossy, logs, log_lost, k=k)
+    logs, growth, missed = eagerly(_prepare, logs, log_lost, k=k)
     known = concrete(missed)
     if known is not None and known > _MOST_MISSED:
         raise ValueError(
@@ -138,23 +138,28 @@ def _sample(key: Array, eigen: _Eigen, k: int | None, shape: Any) -> Array:
             "each draw. Pass a float64 NumPy matrix, or its features to sample_dual, or add a "
             "small multiple of the identity."
         )
-    return _draw(as_key(key), logs, vectors, k, as_shape(shape))
+    return _draw(as_key(key), logs, growth, vectors, as_shape(shape))
 
 
 @compiled("k")
-def _spoil_if_lossy(logs: Array, log_lost: Array, k: int | None) -> tuple[Array, Array]:
-    """``logs``, or NaN; and how many items of a draw the lost eigenvalues would give."""
-    log_z = 0 if k is None else -jnp.diff(symmetric_table(logs, k)[1][-2:])[0]
+def _prepare(logs: Array, log_lost: Array, k: int | None) -> tuple[Array, Array | None, Array]:
+    """``logs`` or NaN, a k-DPP's table, and how many items the lost eigenvalues would give."""
+    growth, log_z = None, jnp.zeros_like(log_lost)
+    if k is not None:
+        growth, log_e = symmetric_table(logs, k)
+        log_z = log_e[-2] - log_e[-1]
     missed = jnp.exp(log_lost + log_z)
-    return jnp.where(missed > _MOST_MISSED, jnp.nan, logs), missed
+    return jnp.where(missed > _MOST_MISSED, jnp.nan, logs), growth, missed
 
 
-@compiled("k", "shape")
-def _draw(key: Array, logs: Array, vectors: Array, k: int | None, shape: tuple[int, ...]) -> Array:
+@compiled("shape")
+def _draw(
+    key: Array, logs: Array, growth: Array | None, vectors: Array, shape: tuple[int, ...]
+) -> Array:
     items, rank = vectors.shape
+    k = None if growth is None else len(growth)
     size = rank if k is None else k
     valid = ~jnp.isnan(logs[0]) & (is_live(logs).sum() >= (k or 0))
-    growth = None if k is None else symmetric_table(logs, k)[0]
 
     def one(seed: Array) -> Array:
         first, second = streams.uniforms(seed, 0, (2, size))

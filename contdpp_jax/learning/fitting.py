@@ -168,7 +168,8 @@ def _descend(
                 step, state = _lbfgs_update(point.gradient, state, point.x)
                 if not np.dot(step, point.gradient) < 0:  # The curvature was not convex.
                     step, state = -point.gradient, _LBFGS.init(jnp.asarray(point.x))
-                step = step / max(np.abs(step).max(), 1)
+                # Until the curvature is known, a long step wastes time on another resolution.
+                step = step / max(np.abs(step).max() * (1 if steps else 8), 1)
             else:
                 step, state = _update(optimizer, objective, point.resolution, *point[:3], state)
             new = _backtrack(objective, point, np.asarray(step), optimizer is None)
@@ -188,8 +189,9 @@ def _backtrack(
     for _ in range(16):
         if must_fall and -step @ point.gradient < 1e-8:
             break
-        new = objective.at(point.x + step)
-        if new.value < (point.value + 1e-4 * step @ point.gradient if must_fall else np.inf):
+        ceiling = point.value + 1e-4 * step @ point.gradient if must_fall else np.inf
+        new = objective.at(point.x + step, ceiling=ceiling)
+        if new.value < ceiling:
             return new
         step = step / 2
     return None

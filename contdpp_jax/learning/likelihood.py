@@ -9,11 +9,12 @@ from jax.scipy.special import gammaln
 
 from contdpp_jax.kernels.kernel import Kernel, as_kernel
 from contdpp_jax.kernels.similarity import Polynomial
+from contdpp_jax.learning.marginal import ensemble_log_det, log_omitted
 from contdpp_jax.learning.normalizer import RESOLUTIONS, Resolved, least_resolution, resolve
 from contdpp_jax.learning.patterns import Patterns, as_patterns
 from contdpp_jax.numerics.batching import over_batch
 from contdpp_jax.numerics.checks import as_choice, as_count, concrete, precision_hint
-from contdpp_jax.numerics.linalg import has_repeat, is_live, log_det, log_det_error
+from contdpp_jax.numerics.linalg import is_live
 from contdpp_jax.numerics.symmetric import Contour, log_series
 from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.spectra.derived import check_marginal, from_marginal
@@ -101,24 +102,18 @@ def score(resolved: Resolved, data: Patterns, model: str) -> tuple[Array, Array,
         enough = is_live(logs).sum() >= jnp.minimum(sizes.max(), len(logs))
         error += jnp.where(enough & (sizes.max() <= most), 0, jnp.inf)
     else:
-        ensemble = from_marginal(spectrum)
         normalizers = (
-            jax.nn.softplus(ensemble.log_eigenvalues).sum()
+            jax.nn.softplus(from_marginal(spectrum).log_eigenvalues).sum()
             + jnp.abs(log_series(powers, zero)).sum()
         )
-        error += jnp.exp(powers[1]) if len(powers) > 1 else 0
+        error += jnp.exp(log_omitted(resolved)).sum()
 
     def one(x: Array, mask: Array) -> Array:
         if model == "marginal":
-            # L = K + (L - K), and the difference has squared eigenvalues, so it converges fast.
-            matrix = kernel.matrix(x, x) + (ensemble.matrix(x, x) - spectrum.matrix(x, x))
-            value = log_det(matrix, mask)
+            log_det = ensemble_log_det(resolved, x, mask)
         else:
-            matrix, value = kernel.similarity._matrix(x, x), kernel._log_det(x, mask)
-        void = (kernel.quality.log_value(x) == -jnp.inf) | (kernel.similarity(x, x) == 0)
-        impossible = has_repeat(x, mask) | jnp.any(mask & void) | (mask.sum() > most)
-        pair = jnp.stack([value, log_det_error(matrix, mask)])
-        return jnp.where(impossible, jnp.array([-jnp.inf, 0]), pair)
+            log_det = kernel._log_det(x, mask)
+        return jnp.stack(log_det.unless(mask.sum() > most))
 
     values, rounding = over_batch(one, 2, points, data.mask).T
     total = ((values - normalizers) * data.weights).sum()

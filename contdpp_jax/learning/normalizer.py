@@ -25,11 +25,15 @@ _TERMS = 8
 
 
 class Resolved(NamedTuple):
-    """``log_unseen`` bounds Σλ² over eigenvalues that ``log_powers`` has only the sum of."""
+    """``log_unseen`` bounds Σλ² over eigenvalues that ``log_powers`` has only the sum of.
+
+    ``axis_logs`` are the eigenvalues of each axis, up to a factor, where those were solved for.
+    """
 
     spectrum: Spectrum
     log_powers: Array
     log_unseen: Array
+    axis_logs: Array | None = None
 
     def shifted(self, change: Array) -> "Resolved":
         """For exp(change) times the kernel."""
@@ -38,6 +42,7 @@ class Resolved(NamedTuple):
             self.spectrum._shifted(change),
             self.log_powers + powers * change,
             self.log_unseen + 2 * change,
+            self.axis_logs,
         )
 
     def error(self, log_z: Array) -> Array:
@@ -91,4 +96,4 @@ def resolve(kernel: Kernel, count: int) -> Resolved:
     squares = jax.nn.logsumexp(2 * solved.logs, axis=1)
     unseen = jax.nn.logsumexp(solved.logs[:, -1] + solved.log_rest - squares) + squares.sum()
     powers = jax.vmap(power_sum)(jnp.arange(1, _TERMS + 1, dtype=float_type()))
-    return Resolved(spectrum, powers, unseen + 2 * log_scale)
+    return Resolved(spectrum, powers, unseen + 2 * log_scale, solved.logs)

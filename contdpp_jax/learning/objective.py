@@ -70,12 +70,16 @@ class Objective(Module):
             error,
         )
 
-    def at(self, x: np.ndarray, resolution: int | None = None) -> Point:
-        """Evaluate, by default at the least resolution that is fine enough."""
+    def at(self, x: np.ndarray, resolution: int | None = None, ceiling: float = np.inf) -> Point:
+        """Evaluate, by default at the least resolution that is fine enough.
+
+        A value that is plainly above ``ceiling`` is of no use, and is not refined.
+        """
         least = resolution or least_resolution(_kernel(self, x))
         for count in [resolution] if resolution else [r for r in RESOLUTIONS if r >= least]:
             (value, (kernel, error)), gradient = _value_and_grad(self, x, count)
-            if not error > AIM or not np.isfinite(value):
+            hopeless = value - 4 * error * len(self.data.weights) > ceiling
+            if not error > AIM or not np.isfinite(value) or hopeless:
                 break
         sound = np.isfinite(value) and np.isfinite(gradient).all() and error < 1
         return Point(

@@ -58,9 +58,6 @@ class BirthDeath(Sampler):
             jnp.zeros((self.max_points, self.kernel.dim)), jnp.zeros(self.max_points, bool)
         )
 
-    def _merge(self, earlier: BirthDeathInfo, later: BirthDeathInfo) -> BirthDeathInfo:
-        return later._replace(at_capacity=earlier.at_capacity | later.at_capacity)
-
     def _step(self, seed: Array, state: ChainState) -> tuple[ChainState, BirthDeathInfo]:
         kernel, slots = self.kernel, jnp.arange(self.max_points, dtype=jnp.int32)
         log_mass = kernel.log_amplitude + kernel.quality.log_mass()

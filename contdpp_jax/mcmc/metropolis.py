@@ -86,9 +86,6 @@ class Metropolis(Sampler):
             else ChainState(draw, jnp.ones(len(draw), bool))
         )
 
-    def _merge(self, earlier: MetropolisInfo, later: MetropolisInfo) -> MetropolisInfo:
-        return later._replace(at_capacity=earlier.at_capacity | later.at_capacity)
-
     def _is_full(self, state: ChainState) -> Array:
         """Whether the true kernel has larger sets than this, but the proposal has none."""
         spectrum, similarity = self.proposal.spectrum, self.kernel.similarity
@@ -101,7 +98,7 @@ class Metropolis(Sampler):
         return full
 
     def _log_weight(self, state: ChainState) -> Array:
-        return self.kernel._log_det(*state) - self.proposal.spectrum._log_det(*state)
+        return self.kernel._log_det(*state).value - self.proposal.spectrum._log_det(*state)
 
     def _step(self, seed: Array, state: ChainState) -> tuple[ChainState, MetropolisInfo]:
         bits = streams.words(seed, 0, (3,))

@@ -50,8 +50,10 @@ class Stepper(Module):
         return False
 
     def _merge(self, earlier: Any, later: Any) -> Any:
-        """Information about two steps as one, for thinning."""
-        return later
+        """Information about two steps as one, for thinning. Meeting a limit is not forgotten."""
+        if not hasattr(later, "at_capacity"):
+            return later
+        return later._replace(at_capacity=earlier.at_capacity | later.at_capacity)
 
 
 class Sampler(Stepper):

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -159,27 +159,36 @@ def pad_identity(matrix: Array, mask: Array) -> Array:
     return jnp.where(mask[:, None] & mask[None, :], matrix, eye)
 
 
-def log_det(matrix: Array, mask: Array) -> Array:
-    """log det of the masked part of a PSD matrix; -inf if singular within rounding."""
+class LogDet(NamedTuple):
+    """``error`` is about how far rounding in the entries moves ``value``."""
+
+    value: Array
+    error: Array
+
+    def unless(self, impossible: Array) -> "LogDet":
+        """Exactly log 0 where ``impossible``."""
+        return LogDet(
+            jnp.where(impossible, -jnp.inf, self.value), jnp.where(impossible, 0, self.error)
+        )
+
+
+def log_det(matrix: Array, mask: Array) -> LogDet:
+    """Of the masked part of a PSD matrix. Singular within rounding, it is -inf ± inf."""
     matrix = pad_identity(matrix, mask)
     fixed = lax.stop_gradient(matrix)
-    regular = jnp.all(jnp.diag(jnp.linalg.cholesky(fixed)) > 0)
+    trial = jnp.linalg.cholesky(fixed)
+    regular = jnp.all(jnp.diag(trial) > 0)
     factor = jnp.linalg.cholesky(pad_identity(matrix, mask & regular))
     failure = jnp.where(jnp.isnan(fixed).any(), jnp.nan, -jnp.inf)
-    return jnp.where(regular, 2 * jnp.log(jnp.diag(factor)).sum(), failure)
-
-
-def log_det_error(matrix: Array, mask: Array) -> Array:
-    """About how far rounding in its entries moves ``log_det``; infinite if that fails."""
-    matrix = pad_identity(lax.stop_gradient(matrix), mask)
-    inverse = inverse_lower(jnp.linalg.cholesky(matrix))
-    error = epsilon() * (inverse**2).sum(0) @ jnp.diag(matrix)
-    return jnp.where(jnp.isnan(error), jnp.inf, error)
+    error = epsilon() * (inverse_lower(trial) ** 2).sum(0) @ jnp.diag(fixed)
+    return LogDet(
+        jnp.where(regular, 2 * jnp.log(jnp.diag(factor)).sum(), failure),
+        jnp.where(jnp.isnan(error), jnp.inf, error),
+    )
 
 
 def log_det_gram(rows: Array, mask: Array) -> Array:
-    """``log_det(rows @ rows.T, mask)``, by QR, which keeps twice the digits."""
-
+    """The value of ``log_det(rows @ rows.T, mask)``, by QR, which keeps twice the digits."""
     tall = jnp.concatenate([rows.T * mask[None], jnp.diag(~mask).astype(rows.dtype)])
     return jnp.where(mask.sum() > rows.shape[1], -jnp.inf, _log_volume(tall))
 

@@ -10,7 +10,7 @@ from jax import Array
 from contdpp_jax.kernels.base import SeparableQuality
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.scales import Frame
-from contdpp_jax.numerics.checks import as_count, as_points, concrete, epsilon
+from contdpp_jax.numerics.checks import as_points, concrete, epsilon
 from contdpp_jax.numerics.linalg import (
     LOG_ZERO,
     has_repeat,
@@ -69,8 +69,7 @@ class Spectrum(Module):
     @property
     def dim(self) -> int:
         """The dimension d of a point."""
-        if self.log_eigenvalues.ndim != 1:
-            raise ValueError("This is a batch of spectra or processes. Use it inside jax.vmap.")
+        self._refuse_batch()
         return self._frame.loc.shape[-1]
 
     def eigenfunctions(self, x: Any) -> Array:
@@ -85,6 +84,10 @@ class Spectrum(Module):
 
     def __repr__(self) -> str:
         return ("" if self._direct else "Derived") + super().__repr__()
+
+    def _refuse_batch(self) -> None:
+        if self.log_eigenvalues.ndim != 1:
+            raise ValueError("This is a batch of spectra or processes. Use it inside jax.vmap.")
 
     def _numerical_rank(self) -> int | None:
         known = concrete(self.log_eigenvalues)
@@ -142,7 +145,7 @@ class Spectrum(Module):
             log_diagonal = self.kernel.log_amplitude + 2 * self.kernel.quality.log_value(x)
             rounding = 8 * epsilon() * (4 + jnp.abs(log_diagonal) + jnp.abs(self._frame.log_det))
             matters = jnp.any(mask & (log_diagonal - 2 * log_scale > rounding)) | ~possible
-            value = jnp.where(matters, self.kernel._log_det(x, mask & matters), value)
+            value = jnp.where(matters, self.kernel._log_det(x, mask & matters).value, value)
         return jnp.where(jnp.isnan(x).any() | jnp.isnan(self.log_eigenvalues[0]), jnp.nan, value)
 
     def _shifted(self, change: Array) -> Self:
@@ -225,5 +228,5 @@ def as_spectrum(spectrum: Any) -> Spectrum:
             f"spectrum must be a cd.Spectrum, got {type(spectrum).__name__}. Decompose the "
             "kernel first, as in cd.spectral(kernel)."
         )
-    as_count(spectrum.dim, "d", 1)  # Refuses a batch.
+    spectrum._refuse_batch()
     return spectrum

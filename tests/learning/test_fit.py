@@ -59,6 +59,32 @@ def test_marginal_likelihood_of_ragged_patterns(float64):
     assert gradient.similarity.scale == pytest.approx(float(up - down) / 2e-5, rel=1e-5)
 
 
+@pytest.mark.parametrize("scale, top", cases([(0.012, 0.1), (0.05, 0.9)], lambda s, _: s < 0.02))
+def test_marginal_likelihood_sums_more_eigenfunctions_than_it_lists(scale, top):
+    x = np.random.default_rng(0).uniform(size=(40, 2)) * [2, 1]
+    intensity = top / (2 * np.pi * scale**2)
+    nodes, weights = np.polynomial.legendre.leggauss(600)
+
+    def profile(a, b):
+        return np.exp(-(((a[:, None] - b) / scale) ** 2) / 2)
+
+    def axis(t, length):
+        """Eigenvalues, and λφ(t) by Nyström's extension."""
+        grid, root = (nodes + 1) * length / 2, np.sqrt(weights * length / 2)
+        values, vectors = np.linalg.eigh(root[:, None] * profile(grid, grid) * root)
+        return values[-300:], profile(t, grid) * root @ vectors[:, -300:]
+
+    (a, left), (b, right) = axis(x[:, 0], 2), axis(x[:, 1], 1)
+    gaps = 1 - intensity * np.outer(a, b).ravel()
+    features = intensity * np.einsum("ni,nj->nij", left, right).reshape(len(x), -1)
+    matrix = intensity * profile(x[:, 0], x[:, 0]) * profile(x[:, 1], x[:, 1])
+    expected = np.linalg.slogdet(matrix + features / gaps @ features.T)[1] + np.log(gaps).sum()
+    kernel = cd.Kernel(
+        cd.quality.Uniform([0, 0], [2, 1]), cd.similarity.Gaussian(scale), np.log(intensity)
+    )
+    assert cd.log_likelihood(kernel, x, "marginal") == pytest.approx(expected, abs=2e-3)
+
+
 def test_a_determinant_lost_in_rounding_is_refused():
     x = np.random.default_rng(0).uniform(size=12)
     kernel = cd.Kernel(cd.quality.Uniform(0.0, 1.0), cd.similarity.Gaussian(0.2), 3.0)
