@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from contdpp_jax.kernels.base import SeparableQuality
 from contdpp_jax.kernels.quality import Uniform
 from contdpp_jax.processes.kdpp import KDPP
 from contdpp_jax.processes.pathwise import is_covered
@@ -19,6 +20,48 @@ except ImportError as error:
     ) from error
 
 __all__ = ["KDPPDistribution"]
+
+
+class _Support(distributions.constraints.interval):
+    """Sets of points in a quality's box, or in all of space.
+
+    It is an ``interval`` because that is how NumPyro tells that a support may depend on latent
+    values. It would map the draws of any other back with the values that the run started from.
+    """
+
+    event_dim = 2
+
+    def __init__(self, quality: SeparableQuality) -> None:
+        self.quality = quality
+
+    @property
+    def lower_bound(self) -> Array:  # type: ignore[override]
+        return self.quality.low if isinstance(self.quality, Uniform) else jnp.array(-jnp.inf)
+
+    @property
+    def upper_bound(self) -> Array:  # type: ignore[override]
+        return self.quality.high if isinstance(self.quality, Uniform) else jnp.array(jnp.inf)
+
+    def __call__(self, x: Any) -> Array:
+        return jnp.all(super().__call__(x), axis=(-2, -1))
+
+    def feasible_like(self, prototype: Any) -> Array:
+        return jnp.broadcast_to(self.quality._frame().loc, jnp.shape(prototype))
+
+    def tree_flatten(self) -> tuple:
+        return (self.quality,), (("quality",), {})
+
+
+@distributions.biject_to.register(_Support)
+def _(support: _Support) -> Any:
+    """From the quality's own units, so that NumPyro's starts near zero have a density."""
+    transforms = distributions.transforms
+    if isinstance(support.quality, Uniform):
+        box = distributions.constraints.interval(support.lower_bound, support.upper_bound)
+        return transforms.IndependentTransform(distributions.biject_to(box), 2)
+    frame = support.quality._frame()
+    affine = transforms.LowerCholeskyAffine(frame.loc, frame.matrices()[0])
+    return transforms.IndependentTransform(affine, 1)
 
 
 class KDPPDistribution(distributions.Distribution):
@@ -45,11 +88,9 @@ class KDPPDistribution(distributions.Distribution):
 
     @distributions.constraints.dependent_property(is_discrete=False, event_dim=2)
     def support(self) -> Any:  # type: ignore[override]
-        quality, constraints = self.process.spectrum.kernel.quality, distributions.constraints
-        if not isinstance(quality, Uniform):
-            return constraints.real_matrix
-        low, high = (jnp.broadcast_to(edge, self.event_shape) for edge in quality._extent())
-        return constraints.independent(constraints.interval(low, high), 2)
+        quality = self.process.spectrum.kernel.quality
+        assert isinstance(quality, SeparableQuality)
+        return _Support(quality)
 
     @property
     def has_rsample(self) -> bool:

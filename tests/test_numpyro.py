@@ -26,6 +26,47 @@ def test_as_a_prior(quality):
     oracles.assert_own_law(process, mcmc.get_samples()["x"].reshape(40, 100, 3, 1))
 
 
+@pytest.mark.parametrize("family", oracles.cases([["Uniform"], ["Gaussian"]], lambda _: False))
+def test_a_prior_far_from_the_origin_follows_a_latent_location(family):
+    def process(shift):
+        second = shift + 2 if family == "Uniform" else 1.0
+        kernel = cd.Kernel(getattr(cd.quality, family)(shift, second), cd.similarity.Gaussian(0.5))
+        return cd.KDPP(cd.spectral(kernel, 12), 3)
+
+    def model():
+        shift = numpyro.sample("shift", numpyro.distributions.Normal(50, 5))
+        numpyro.sample("x", KDPPDistribution(process(shift)))
+
+    mcmc = infer.MCMC(infer.NUTS(model), num_warmup=200, num_samples=800, progress_bar=False)
+    mcmc.run(KEY)
+    shift, x = (mcmc.get_samples()[name] for name in ("shift", "x"))
+    oracles.assert_law(shift.reshape(40, 20), 50, 25)
+    oracles.assert_own_law(process(0.0), (x - shift[:, None, None]).reshape(40, 20, 3, 1))
+
+
+@pytest.mark.parametrize(
+    "quality",
+    [
+        cd.quality.Uniform([5, 7], [6, 9]),
+        cd.quality.Gaussian.from_cov([20, 0], [[1, 0.99], [0.99, 1]]),
+    ],
+    ids=["box", "covariance"],
+)
+def test_numpyros_default_start_has_a_density(quality):
+    kernel = cd.Kernel(quality, cd.similarity.Gaussian(0.5))
+    prior = KDPPDistribution(cd.KDPP(cd.spectral(kernel, 10), 3))
+    support = jax.jit(lambda s: s)(prior.support)
+    to_points = numpyro.distributions.biject_to(support)
+    free = np.random.default_rng(0).uniform(-2, 2, (4, 3, 2))
+    x = to_points(free)
+    assert support(x).tolist() == [True] * 4 and np.isfinite(prior.log_prob(x)).all()
+    np.testing.assert_allclose(to_points.inv(x), free, atol=1e-3)
+    jacobian = jax.jacfwd(to_points)(free[0]).reshape(6, 6)
+    assert to_points.log_abs_det_jacobian(free, x)[0] == pytest.approx(
+        np.linalg.slogdet(jacobian)[1], abs=1e-3
+    )
+
+
 def test_it_is_a_pytree_that_knows_about_rsample():
     smooth, rough = (
         KDPPDistribution(cd.KDPP(cd.spectral(oracles.make_kernel(similarity=s), 4), 3))
