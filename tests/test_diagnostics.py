@@ -1,3 +1,4 @@
+import arviz
 import jax
 import numpy as np
 import pytest
@@ -5,6 +6,7 @@ from scipy import signal
 
 import contdpp_jax as cd
 from contdpp_jax import diagnostics
+from contdpp_jax.numerics.autocorrelation import bulk_ess, rank_rhat
 from tests.oracles import LIMIT, make_kernel
 
 NOISE = np.random.default_rng(0).normal(size=(8, 2000, 5, 2))
@@ -22,6 +24,15 @@ def test_rhat_ignores_labels_but_sees_a_stray_chain():
     labelled[0] += 2
     assert diagnostics.split_rhat(labelled) > 1.1
     assert diagnostics.split_rhat(np.broadcast_to(NOISE[0, 0], NOISE.shape)) == np.inf
+
+
+@pytest.mark.parametrize("shift, scale", [(0, 1), (5, 1), (0, 0.2)])
+def test_rhat_and_effective_size_agree_with_arviz(shift, scale):
+    series = signal.lfilter([0.8], [1, -0.6], NOISE[:4, :, 0, 0], axis=1)
+    series[0] = shift + scale * series[0]
+    rhat, ess = jax.jit(lambda s: (rank_rhat(s), bulk_ess(s)))(series)
+    assert rhat == pytest.approx(float(arviz.rhat(series)), abs=2e-3)
+    assert ess == pytest.approx(float(arviz.ess(series)), rel=0.1)
 
 
 def test_total_variation_of_a_truncation():

@@ -11,7 +11,7 @@ from jax.scipy.special import entr
 
 from contdpp_jax.applications.mixture_chain import Components
 from contdpp_jax.applications.tables import as_table, column_names
-from contdpp_jax.numerics.autocorrelation import geyer_coefficient, rank_rhat
+from contdpp_jax.numerics.autocorrelation import bulk_ess, rank_rhat
 from contdpp_jax.numerics.checks import as_finite, as_float, is_traced
 from contdpp_jax.numerics.module import Module, static
 from contdpp_jax.numerics.transforms import compiled
@@ -168,6 +168,4 @@ def _diagnose(fit: MixtureFit) -> tuple[Array, Array]:
         _flat(fit._standard)
     )
     series = jnp.stack([fit.entropy(), fit.num_occupied(), *density.T.reshape(3, chains, draws)])
-    alphas = jax.vmap(jax.vmap(geyer_coefficient))(series[..., None])
-    constant = jnp.all(series == series[:, :1, :1], axis=(1, 2))
-    return jax.vmap(rank_rhat)(series), jnp.where(constant, chains, alphas.sum(1)) * draws
+    return jax.vmap(rank_rhat)(series), jax.vmap(bulk_ess)(series)

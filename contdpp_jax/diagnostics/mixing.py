@@ -49,7 +49,8 @@ def ess_coefficient(chains: Any) -> Array:
     """α = 1 / (1 + 2 Σ ρ_s), averaged over chains: T draws are worth αT independent ones.
 
     ρ_s is the lag-s autocorrelation, averaged over a chain's points and axes. The sum stops
-    before the first pair of lags whose sum is not positive.
+    before the first pair of lags whose sum is not positive. It looks within each chain, so check
+    ``split_rhat`` too.
 
     >>> draws = jax.random.normal(jax.random.key(0), (4, 500, 10, 1))
     >>> bool(abs(cd.diagnostics.ess_coefficient(draws) - 1) < 0.1)
@@ -67,7 +68,8 @@ def split_rhat(chains: Any) -> Array:
     """The largest rank-normalised split R-hat over statistics that ignore point order.
 
     They are each set's size, centre, spread and mean distance to the nearest neighbour.
-    Values above about 1.05 mean that the chains disagree. It is infinite if none of them moved.
+    Values above about 1.05 mean that the chains disagree, in location or in scale. It is infinite
+    if none of them moved.
 
     >>> draws = jax.random.normal(jax.random.key(0), (4, 500, 10, 1))
     >>> bool(cd.diagnostics.split_rhat(draws) < 1.01)
