@@ -68,7 +68,8 @@ def fit(
         model: As for ``log_likelihood``. A marginal kernel stays valid throughout.
         trainable: Leaf names, such as ``("similarity.scale", "log_amplitude")``. By default
             all but a Uniform window, and but the amplitude of a k-DPP, which has no effect.
-        optimizer: Any Optax optimiser. By default L-BFGS with backtracking.
+        optimizer: An Optax optimiser of plain parameters, such as ``optax.adam(0.1)``. By default
+            L-BFGS with backtracking.
         max_steps: The most updates to take.
         progress: Whether to show a bar. By default it appears after two seconds.
 
@@ -87,6 +88,10 @@ def fit(
         names = tuple(name for name in names if name != "log_amplitude")
     if not names:
         raise ValueError(f"trainable names no leaf that model={model!r} depends on.")
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise ValueError(
+            f"optimizer must be an Optax optimiser such as optax.adam(0.1), got {optimizer!r}."
+        )
     least_resolution(kernel)  # Refuses a kernel that has no normaliser.
     data, max_steps = as_patterns(patterns, kernel), as_count(max_steps, "max_steps")
     with jax.enable_x64(jax.default_backend() != "tpu"):
@@ -175,7 +180,8 @@ def _descend(
             new = _backtrack(objective, point, np.asarray(step), optimizer is None)
             if new is None:
                 break
-            still = still + 1 if abs(point.value - new.value) < 1e-6 else 0
+            if np.any(step):  # An optimiser may wait, to accumulate gradients or to warm up.
+                still = still + 1 if abs(point.value - new.value) < 1e-6 else 0
             point, steps = new, steps + 1
             best = min(best, point, key=lambda p: p.value)
             bar.set_postfix(log_likelihood=f"{-point.value:.3f}", refresh=False)

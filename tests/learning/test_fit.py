@@ -178,6 +178,13 @@ def test_any_optax_optimiser_and_an_honest_flag(capsys):
     assert late.log_likelihood == pytest.approx(float(best.log_likelihood), abs=1e-3)
 
 
+@pytest.mark.exhaustive
+def test_an_optimiser_that_waits_is_not_taken_for_a_stalled_one():
+    start = cd.Kernel(cd.quality.Uniform(0.0, 1.0), cd.similarity.Gaussian(0.05))
+    waiting = optax.MultiSteps(optax.sgd(0.3), 12)
+    assert cd.fit(start, [0.1, 0.27, 0.5, 0.58, 0.9], "kdpp", optimizer=waiting).converged
+
+
 def test_unconstrained_space_round_trips_and_stays_valid():
     kernel = cd.Kernel(
         cd.quality.Uniform([0, 1], [2, 3]), cd.similarity.Gaussian.from_cov([[2, 1], [1, 3]]), 1.0
@@ -202,6 +209,7 @@ def test_unconstrained_space_round_trips_and_stays_valid():
         ([], {}, "empty list"),
         (X, {"trainable": ["similarity.sigma"]}, "unknown leaf.*similarity.scale"),
         (X, {"model": "poisson"}, "model must be one of"),
+        (X, {"optimizer": optax.adam}, r"such as optax.adam\(0.1\)"),
         (X.T, {}, r"\(\.\.\., n, 2\)"),
     ],
 )
