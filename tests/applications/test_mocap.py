@@ -107,6 +107,32 @@ def test_wrapping_and_radians_leave_the_position_alone(save):
     np.testing.assert_allclose(frames[1], [2, 3, 400, 0, 0, 0, 0, 0, 572.958], rtol=1e-6)
 
 
+def test_a_motion_with_no_unit_takes_its_skeletons(save):
+    skeleton = mocap.read_asf(save(ASF.replace("angle deg", "angle rad")))
+    bare = mocap.read_amc(save(AMC.replace(":DEGREES\n", "")), skeleton=skeleton)
+    assert bare.frames[1, -1] == pytest.approx(np.rad2deg(10))
+    assert mocap.read_amc(save(AMC), skeleton=skeleton).frames[1, -1] == 10
+
+
+def test_what_the_format_allows_but_few_files_use(save):
+    plain = mocap.read_asf(save(ASF))
+    text = ASF.replace("1 0 0", "(1, 0, 0)").replace("limits (", "limits(")
+    with pytest.warns(UserWarning, match="line 18: skipped the unknown 'acme_colour'"):
+        skeleton = mocap.read_asf(save(text.replace("dof rz\n", "dof rz\nacme_colour 1 0 0\n")))
+    assert skeleton.dofs == plain.dofs
+    np.testing.assert_array_equal(skeleton.offsets, plain.offsets)
+    motion = mocap.read_amc(save(":FORCE-ALL-JOINTS-BE-3DOF\n" + AMC))
+    np.testing.assert_array_equal(motion.frames, FRAMES)
+
+
+def test_the_root_places_the_whole_motion(save):
+    text = ASF.replace("position 0 0 0", "position 5 6 7")
+    text = text.replace("orientation 0 0 0", "orientation 10 20 90")
+    plain, placed = (mocap.forward_kinematics(mocap.read_asf(save(t)), FRAMES) for t in (ASF, text))
+    turn = Rotation.from_euler("xyz", [10, 20, 90], degrees=True).as_matrix()
+    np.testing.assert_allclose(placed, plain @ turn.T + np.array([5, 6, 7]), atol=1e-3)
+
+
 def test_forward_kinematics_against_scipy(save):
     joints = mocap.forward_kinematics(mocap.read_asf(save(ASF)), mocap.read_amc(save(AMC)))
     root, axes, turn, flap = (
@@ -135,6 +161,7 @@ def test_forward_kinematics_against_scipy(save):
         (mocap.read_amc, "", 1),
         (mocap.read_asf, ASF[: ASF.index("    thorax wing")], 31),
         (mocap.read_asf, ASF.replace("length 3", "length x"), 15),
+        (mocap.read_asf, ASF.replace("length 3", "length 3,5"), 15),
         (mocap.read_asf, ASF.replace("root thorax", "wing thorax"), 33),
         (mocap.read_asf, AMC, 10),
     ],
@@ -144,6 +171,7 @@ def test_damage_is_reported_with_its_line(read, text, line, save):
         read(save(text))
 
 
+@pytest.mark.filterwarnings("ignore:.*skipped the unknown")
 @settings(max_examples=400)
 @given(
     st.booleans(),

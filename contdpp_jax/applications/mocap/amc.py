@@ -12,6 +12,14 @@ from contdpp_jax.applications.mocap.text import FilePath, Line, in_order, read_l
 from contdpp_jax.applications.tables import as_table
 from contdpp_jax.numerics.module import Module, static
 
+_KEYWORDS = (
+    ":fully-specified",
+    ":degrees",
+    ":radians",
+    ":samples-per-second",
+    ":force-all-joints-be-3dof",
+)
+
 
 class Motion(Module):
     """``frames`` of shape ``(n, channels)`` in float64, with angles in degrees.
@@ -38,7 +46,8 @@ def read_amc(path: FilePath, *, wrap: bool = False, skeleton: Skeleton | None = 
         wrap: Bring angles into [-180, 180). Captured ones can run on past a full turn, so
             that like poses have unlike numbers.
         skeleton: Checks the bones, and says which channels are not angles. Without it, those
-            are the first three of a root that has six.
+            are the first three of a root that has six. It also gives the unit of angles where the
+            file names none, which is otherwise degrees.
 
     >>> _ = (folder / "nod.amc").write_text(":DEGREES\\n1\\nhead 10 370\\n2\\nhead 20 380\\n")
     >>> cd.mocap.read_amc(folder / "nod.amc", wrap=True).frames
@@ -48,7 +57,7 @@ def read_amc(path: FilePath, *, wrap: bool = False, skeleton: Skeleton | None = 
     lines = read_lines(path)
     header = list(itertools.takewhile(lambda line: line.words[0].startswith(":"), lines))
     for line in header:
-        if line.words[0] not in (":fully-specified", ":degrees", ":radians", ":samples-per-second"):
+        if line.words[0] not in _KEYWORDS:
             raise line.error(f"unknown keyword {line.words[0][:30]!r}. Is this an .amc file?")
     if len(header) == len(lines):
         raise lines[-1].error("the file ends before its first frame.")
@@ -64,7 +73,9 @@ def read_amc(path: FilePath, *, wrap: bool = False, skeleton: Skeleton | None = 
         dofs = itertools.chain.from_iterable(skeleton.dofs)
         linear = [c for c, dof in zip(skeleton.channels, dofs, strict=True) if dof[0] == "t"]
     angles = ~np.isin(channels, linear)
-    if any(line.words[0] == ":radians" for line in header):
+    keywords = {line.words[0] for line in header}
+    radians = skeleton is not None and skeleton.angle_unit == "rad" and ":degrees" not in keywords
+    if radians or ":radians" in keywords:
         frames[:, angles] = np.rad2deg(frames[:, angles])
     if wrap:
         frames[:, angles] -= 360 * np.floor(frames[:, angles] / 360 + 0.5)

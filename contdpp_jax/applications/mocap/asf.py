@@ -1,6 +1,7 @@
 """Reading Acclaim skeleton files."""
 
 import math
+import warnings
 
 import numpy as np
 
@@ -13,10 +14,10 @@ Fields = dict[str, Line]
 
 
 def read_asf(path: FilePath) -> Skeleton:
-    """The ``Skeleton`` in an ``.asf`` file. Joint limits and masses are ignored.
+    """The ``Skeleton`` in an ``.asf`` file. Limits, masses and the unit of length are ignored.
 
     Bones come in a fixed order, whatever the file's. A damaged file raises ``ValueError``
-    with the line's number.
+    with the line's number. A vendor's own keyword in a bone is skipped, with a warning.
 
     >>> text = ":root\\norder TX TY TZ\\n:bonedata\\nbegin\\nname arm\\ndirection 1 0 0\\n"
     >>> text += "length 2\\naxis 0 0 0 XYZ\\ndof rz\\nend\\n:hierarchy\\nbegin\\nroot arm\\nend\\n"
@@ -24,7 +25,7 @@ def read_asf(path: FilePath) -> Skeleton:
     >>> cd.mocap.read_asf(folder / "arm.asf").names
     ('root', 'arm')
     """
-    sections = _sections(read_lines(path))
+    sections = _sections(read_lines(path, blanks=",()"))
     units = _fields(sections.get(":units", [])[1:], ("mass", "length", "angle"))
     angle = units["angle"].words[1:] if "angle" in units else ["deg"]
     if not angle or angle[0] not in ("deg", "degree", "degrees", "rad", "radian", "radians"):
@@ -43,7 +44,7 @@ def read_asf(path: FilePath) -> Skeleton:
         )
     }
     for begin, *lines in _blocks(sections[":bonedata"]):
-        fields = _fields(_without_limits(lines), _BONE_FIELDS)
+        fields = _fields(_known(lines), _BONE_FIELDS)
         for needed in ("name", "direction", "length", "axis"):
             if needed not in fields:
                 raise begin.error(f"the bone that begins here has no {needed}.")
@@ -57,7 +58,7 @@ def read_asf(path: FilePath) -> Skeleton:
     names = in_order(bones)
     parents = _parents(sections[":hierarchy"], names)
     offsets, frames, dofs = zip(*(bones[name] for name in names), strict=True)
-    return Skeleton(np.stack(offsets), np.stack(frames), tuple(names), parents, dofs)
+    return Skeleton(np.stack(offsets), np.stack(frames), tuple(names), parents, dofs, angle[0][:3])
 
 
 def _sections(lines: list[Line]) -> dict[str, list[Line]]:
@@ -93,8 +94,18 @@ def _blocks(section: list[Line]) -> list[list[Line]]:
     return blocks
 
 
-def _without_limits(lines: list[Line]) -> list[Line]:
-    return [line for line in lines if not line.words[0].startswith("(")]
+def _known(lines: list[Line]) -> list[Line]:
+    """A bone's lines, less further lines of limits and vendors' keywords."""
+    known: list[Line] = []
+    for line in lines:
+        word = line.words[0]
+        if word in _BONE_FIELDS:
+            known.append(line)
+        elif word[0].isalpha() and word != "inf":
+            warnings.warn(str(line.error(f"skipped the unknown {word[:30]!r}.")), stacklevel=3)
+        elif not known or known[-1].words[0] not in ("limits", "bodymass", "cofmass"):
+            raise line.error(f"expected a keyword, got {word[:30]!r}.")
+    return known
 
 
 def _fields(lines: list[Line], allowed: tuple[str, ...]) -> Fields:

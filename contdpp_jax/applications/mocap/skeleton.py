@@ -15,7 +15,9 @@ class Skeleton(Module):
     """A tree of bones, as ``read_asf`` returns it. The root is bone 0, with parent -1.
 
     ``offsets[i]`` runs along bone i in the rest pose, ``axes[i]`` is the rotation matrix of
-    its own axes, and ``dofs[i]`` names its channels, such as ``("rx", "rz")``.
+    its own axes, and ``dofs[i]`` names its channels, such as ``("rx", "rz")``. The root's offset
+    and axes place the whole motion. ``angle_unit``, ``"deg"`` or ``"rad"``, is that of the motion
+    files that name none.
 
     >>> offsets, axes = np.array([[0, 0, 0], [2.0, 0, 0]]), np.stack([np.eye(3)] * 2)
     >>> cd.mocap.Skeleton(offsets, axes, ("root", "arm"), (-1, 0), ((), ("rz",))).channels
@@ -27,6 +29,7 @@ class Skeleton(Module):
     names: tuple[str, ...] = static()
     parents: tuple[int, ...] = static()
     dofs: tuple[tuple[str, ...], ...] = static()
+    angle_unit: str = static(default="deg")
 
     @property
     def channels(self) -> tuple[str, ...]:
@@ -80,7 +83,7 @@ def _positions(skeleton: Skeleton, frames: Array) -> Array:
     flat = frames.reshape(-1, frames.shape[-1])
     starts = np.cumsum([0, *map(len, skeleton.dofs)])
     eye = jnp.broadcast_to(jnp.eye(3, dtype=flat.dtype), (len(flat), 3, 3))
-    placed = {-1: (eye, jnp.zeros_like(eye[:, 0]))}
+    placed = {-1: (eye @ skeleton.axes[:1], jnp.broadcast_to(skeleton.offsets[0], (len(flat), 3)))}
     while len(placed) <= len(skeleton.names):
         ready = [
             i for i, parent in enumerate(skeleton.parents) if parent in placed and i not in placed
@@ -88,13 +91,16 @@ def _positions(skeleton: Skeleton, frames: Array) -> Array:
         if not ready:
             raise ValueError("The skeleton's parents do not form a tree.")
         for i in ready:
-            (above, position), turn, axes = placed[skeleton.parents[i]], eye, skeleton.axes[i][None]
+            (above, position), turn = placed[skeleton.parents[i]], eye
             for column, dof in enumerate(skeleton.dofs[i], starts[i]):
                 if dof[0] == "r":
                     turn = rotation(dof[1], jnp.deg2rad(flat[:, column])) @ turn
                 else:
                     position += above[..., "xyz".index(dof[1])] * flat[:, column, None]
-            turn = above @ axes @ turn @ jnp.swapaxes(axes, 1, 2)
-            placed[i] = turn, position + (turn if i else eye) @ skeleton.offsets[i]
+            if i == 0:
+                placed[i] = above @ turn, position
+            else:
+                turn = above @ skeleton.axes[i][None] @ turn @ skeleton.axes[i].T[None]
+                placed[i] = turn, position + turn @ skeleton.offsets[i]
     ends = jnp.stack([placed[i][1] for i in range(len(skeleton.names))], axis=1)
     return ends.reshape(*frames.shape[:-1], *ends.shape[1:])

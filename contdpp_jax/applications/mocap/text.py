@@ -53,9 +53,10 @@ class Line(NamedTuple):
         return values
 
 
-def read_lines(path: FilePath) -> list[Line]:
-    """The file's lines, without comments and blank ones."""
-    rows = re.split(r"\r\n|\r|\n", _decode(Path(path).read_bytes()).rstrip("\x1a").lower())
+def read_lines(path: FilePath, blanks: str = "") -> list[Line]:
+    """The file's lines, without comments and empty ones. ``blanks`` count as spaces."""
+    text = _decode(Path(path).read_bytes()).rstrip("\x1a").lower()
+    rows = re.split(r"\r\n|\r|\n", text.translate(dict.fromkeys(map(ord, blanks), " ")))
     name = os.fspath(path)
     lines = [
         Line(name, i, words)
