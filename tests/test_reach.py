@@ -127,6 +127,21 @@ def test_the_same_draws_on_any_number_of_devices():
     np.testing.assert_allclose(spread, alone, atol=1e-4)
 
 
+@pytest.mark.parametrize("count", cases([[8], [7]], lambda count: False))
+def test_a_mesh_that_is_also_the_ambient_one(count):
+    process, sampler = cd.KDPP(cd.spectral(make_kernel(), 12), 3), cd.Gibbs(make_kernel(), 3)
+
+    def draws(mesh):
+        chains = cd.run_chains(KEY, sampler, num_chains=count, num_draws=3, mesh=mesh)
+        points = process.sample(KEY, (count,), mesh=mesh)
+        scores = jax.jit(lambda key: process.log_prob(process.sample(key, (count,), mesh=mesh)))
+        return jax.tree.map(np.asarray, (points, scores(KEY), chains.points))
+
+    with jax.set_mesh(mesh_of(4)):
+        spread = draws(mesh_of(4))
+    chex.assert_trees_all_close(spread, draws(None), atol=1e-4)
+
+
 WORKER = """
 import sys, jax, numpy as np
 address = "127.0.0.1:" + sys.argv[2]

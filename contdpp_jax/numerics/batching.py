@@ -54,13 +54,20 @@ def map_devices(
     count = len(jax.tree.leaves(items)[0])
     if mesh is None or count == 0:
         return function(shared, items)
-    mesh = Mesh(mesh.devices, mesh.axis_names)  # Automatic axes, whatever the caller's are.
-    split = PartitionSpec(mesh.axis_names)
-    spread = jax.shard_map(
-        function, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
-    )
-    results = spread(shared, _pad(items, math.ceil(count / mesh.size) * mesh.size))
-    return jax.tree.map(lambda a: a[:count], results)
+    automatic, split = Mesh(mesh.devices, mesh.axis_names), PartitionSpec(mesh.axis_names)
+    padded = math.ceil(count / mesh.size) * mesh.size
+
+    def spread(shared: Any, items: Any) -> Any:
+        specs = (PartitionSpec(), split)
+        each = jax.shard_map(
+            function, mesh=automatic, in_specs=specs, out_specs=split, check_vma=False
+        )
+        return jax.tree.map(lambda a: a[:count], each(shared, _pad(items, padded)))
+
+    if jax.sharding.get_abstract_mesh().explicit_axes:  # The caller is inside ``jax.set_mesh``.
+        # Replicated, since the operations that follow a draw do not name their shardings.
+        return jax.sharding.auto_axes(spread, out_sharding=PartitionSpec())(shared, items)
+    return spread(shared, items)
 
 
 def as_mesh(mesh: Any) -> Mesh | None:

@@ -69,6 +69,9 @@ def as_float(value: Any, name: str) -> Array:
     """An array of ``float_type``. Constants stay concrete under ``jit``."""
     if is_traced(value):
         return jnp.asarray(value).astype(float_type())
+    settled = isinstance(value, jax.Array) and value.dtype == float_type() and not value.weak_type
+    if settled and len(value.sharding.device_set) == 1:
+        return value
     with jax.core.eval_context(), np.errstate(over="ignore"):
         return jax.device_put(as_numpy(value, name).astype(float_type()))
 
