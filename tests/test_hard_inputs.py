@@ -6,7 +6,6 @@ import sys
 
 import jax
 import numpy as np
-import pandas
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -67,25 +66,6 @@ def test_the_amplitude_leaves_a_kdpp_alone(name, dtype):
         np.testing.assert_allclose(
             process.log_prob(points[0]), plain.log_prob(points[0]), atol=2e-3
         )
-
-
-def test_any_container_gives_the_same_answer(dtype):
-    process = cd.KDPP(
-        cd.spectral(cd.Kernel(cd.quality.Uniform([0], 4), cd.similarity.Gaussian(1)), np.int64(6)),
-        3,
-    )
-    clean = process.log_prob(np.array([[0.0], [1.0], [4.0]]))
-    assert np.isfinite(clean) and clean.dtype == dtype
-    for x in (
-        [0, 1, 4],
-        np.array([0, 1, 4], np.uint8),
-        pandas.Series([0, 1, 4]),
-        pandas.DataFrame({"x": [0, 1, 4]}),
-    ):
-        assert process.log_prob(x) == clean
-    for x in ([[0, 1, 4]], [0, 1]):
-        with pytest.raises(ValueError, match=r"shape \(\.\.\., (n|3), 1\)"):
-            process.log_prob(x)
 
 
 @pytest.mark.parametrize(

@@ -86,6 +86,17 @@ def test_converged_spectra_match_exact_values(name, spectrum, precision):
         oracles.assert_law(mask.sum(1), exact["mean_size"], exact["var_size"])
 
 
+@pytest.mark.parametrize("name", cases([[n] for n in GAUSSIAN], lambda n: n == GAUSSIAN[0]))
+def test_the_law_test_rejects_a_scale_that_is_ten_percent_off(name):
+    row, quality = REFERENCE[name], oracles.reference_kernel(name).quality
+    exact = row["kdpp"]
+    for factor in (0.9, 1.1):
+        kernel = cd.Kernel(quality, cd.similarity.Gaussian(factor * row["similarity"][1]))
+        values = oracles.statistic(cd.KDPP(cd.spectral(kernel), exact["k"]).sample(KEY, (6000,)))
+        z = oracles.z_scores(values, exact["mean_S"], exact["var_S"])
+        assert np.abs(z).max() > oracles.LIMIT
+
+
 def test_full_covariances_with_no_common_axes_of_their_own():
     quality = cd.quality.Gaussian.from_cov([0.5, 0], [[1.0, 0.6], [0.6, 0.8]])
     kernel = cd.Kernel(quality, cd.similarity.Gaussian.from_cov([[0.5, -0.2], [-0.2, 0.9]]))

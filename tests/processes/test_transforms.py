@@ -19,7 +19,7 @@ ROWS = [
 
 
 @pytest.mark.parametrize("name, quality", cases(ROWS, lambda *row: row == ROWS[0]))
-def test_one_key_gives_one_draw_however_it_is_called(name, quality, compilations):
+def test_one_key_gives_one_draw_however_it_is_called(name, quality, dtype, compilations):
     def draw(key, scale):
         kernel = make_kernel(quality, scale=scale, log_amplitude=3.0)
         return cd.KDPP(decompose(name, kernel, 12), 5).sample(key)
