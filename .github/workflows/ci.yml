@@ -20,8 +20,8 @@ jobs:
           - { python: "3.11", jax: "jax==0.10.2" }
           - { python: "3.13", jax: "jax" }
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v5
+      - uses: actions/setup-python@v6
         with:
           python-version: ${{ matrix.python }}
       - run: python -m venv .venv && .venv/bin/pip install "${{ matrix.jax }}"
