@@ -1,6 +1,7 @@
-"""Conventions that hold at every entry point: what counts as points, and what a key does."""
+"""Conventions that hold at every entry point: what counts as points, keys, and pickling."""
 
 import functools
+import pickle
 
 import chex
 import jax
@@ -126,3 +127,11 @@ def test_one_key_gives_one_answer_however_it_is_passed(name, precision):
         for wrong in (0, keys):
             with pytest.raises(ValueError, match="one PRNG key"):
                 call(wrong)
+
+
+def test_a_pickled_process_draws_the_same_sets():
+    process = cd.KDPP(spectrum(), 3)
+    copy = pickle.loads(pickle.dumps(process))
+    np.testing.assert_array_equal(copy.sample(KEY, (4,)), process.sample(KEY, (4,)))
+    with pytest.raises(AttributeError, match="immutable"):
+        copy.k = 4
