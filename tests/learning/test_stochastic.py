@@ -41,7 +41,7 @@ def assert_unbiased(values, exact, resolving=0.5):
 
 SETTINGS = {
     "Gaussian-Gaussian-1": (24, 60),
-    "Uniform-Gaussian-1": (28, 10),
+    "Uniform-Gaussian-1": (28, 40),
     "Gaussian-Gaussian-2": (210, 2),
 }
 

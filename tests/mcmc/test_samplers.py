@@ -40,7 +40,7 @@ def assert_row(chains, exact):
 def test_gibbs(name, precision):
     exact = REFERENCE[name]["kdpp"]
     with jax.enable_x64(precision == "float64"):
-        draws = 256 if name.endswith("10") else 64
+        draws = 256 if name.endswith(("10", "Laplacian-1")) else 64
         assert_row(
             run(cd.Gibbs(reference_kernel(name), exact["k"]), draws=draws, burn_in=64), exact
         )
@@ -52,7 +52,8 @@ def test_metropolis(name, kind):
     exact, kernel = REFERENCE[name][kind], reference_kernel(name, 2.0)
     spectrum = cd.spectral(kernel)
     proposal = cd.KDPP(spectrum, exact["k"]) if kind == "kdpp" else cd.DPP(spectrum)
-    assert_row(run(cd.Metropolis(kernel, proposal), draws=96, burn_in=16), exact)
+    draws = 384 if name.endswith("Laplacian-1") else 96  # The law moves slowly with this scale.
+    assert_row(run(cd.Metropolis(kernel, proposal), draws=draws, burn_in=16), exact)
 
 
 @pytest.mark.parametrize(

@@ -45,7 +45,7 @@ def test_draws_follow_the_spectrums_own_kernel(spectrum, method, kind, dim, prec
         kernel = make_kernel(dim=dim, scale=0.5 * dim**0.5, log_amplitude=3.0)
         spectrum = decompose(spectrum, kernel, 12)
         process = cd.KDPP(spectrum, 5) if kind == "kdpp" else cd.DPP(spectrum)
-        draws = process.sample(KEY, (6000 if dim == 3 else 1500,), method)
+        draws = process.sample(KEY, (12000 if dim == 3 else 4000,), method)
         assert jax.tree.leaves(draws)[0].dtype == precision
         oracles.assert_own_law(process, draws)
 
