@@ -21,14 +21,15 @@ from contdpp_jax.learning.likelihood import log_likelihood
 from contdpp_jax.learning.parameters import constrain, unconstrain
 from contdpp_jax.mcmc.birth_death import BirthDeath
 from contdpp_jax.mcmc.chains import Chains, run_chains
-from contdpp_jax.mcmc.gibbs import GaussianTilt, Gibbs
+from contdpp_jax.mcmc.gibbs import Gibbs
 from contdpp_jax.mcmc.metropolis import Metropolis
 from contdpp_jax.mcmc.sampler import ChainState
+from contdpp_jax.mcmc.tilts import GaussianTilt
 from contdpp_jax.numerics.module import static
-from contdpp_jax.processes.common import TruncationWarning
+from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.processes.dpp import DPP
 from contdpp_jax.processes.kdpp import KDPP
-from contdpp_jax.processes.pointset import PointSet
+from contdpp_jax.routes.base import TruncationWarning
 from contdpp_jax.spectra.nystrom import nystrom
 from contdpp_jax.spectra.rff import rff
 from contdpp_jax.spectra.spectral import spectral

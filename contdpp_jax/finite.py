@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.batching import chunk_size, map_chunks
+from contdpp_jax.numerics.batching import CACHE_ELEMENTS, chunk_size, map_chunks
 from contdpp_jax.numerics.checks import (
     as_count,
     as_finite,
@@ -24,15 +24,17 @@ from contdpp_jax.numerics.checks import (
     float_type,
     is_traced,
 )
-from contdpp_jax.numerics.linalg import deflate, is_live, safe_log, thin_svd
+from contdpp_jax.numerics.linalg import deflate, safe_log, thin_svd
 from contdpp_jax.numerics.roots import choose
-from contdpp_jax.numerics.symmetric import choose_subset, symmetric_table
 from contdpp_jax.numerics.transforms import compiled, eagerly
-from contdpp_jax.processes.choosing import flip_coins
+from contdpp_jax.spectra.eigenvalues.base import Table
+from contdpp_jax.spectra.eigenvalues.listed import Listed
 
 __all__ = ["sample_dpp", "sample_dual", "sample_kdpp"]
 
-_MOST_MISSED = 0.01
+_MOST_MISSED = 0.01  # The items in a draw that eigenvalues lost in rounding may have been due.
+_ASYMMETRY = 1e-6  # Input made in float32 and then widened is Hermitian only to this.
+_CPU_LANES = 256  # The most draws in step.
 
 
 def sample_dpp(key: Array, matrix: Any, shape: int | Sequence[int] = ()) -> Array:
@@ -105,7 +107,7 @@ def _eigen(matrix: Array) -> _Eigen:
         )
     matrix = lax.stop_gradient(matrix)
     values, vectors = jnp.linalg.eigh(matrix)
-    tolerance = max(math.sqrt(epsilon()), 1e-6) * jnp.abs(values).max()
+    tolerance = max(math.sqrt(epsilon()), _ASYMMETRY) * jnp.abs(values).max()
     valid = (values[0] >= -tolerance) & (jnp.abs(matrix - matrix.T.conj()).max() <= tolerance)
     clear = values > (4 + math.sqrt(len(matrix))) * epsilon() * values[-1]
     logs = safe_log(jnp.where(clear, values, 0)) + jnp.where(valid, 0, jnp.nan)
@@ -124,13 +126,12 @@ def _singular(features: Array) -> _Eigen:
 def _sample(key: Array, eigen: _Eigen, k: int | None, shape: Any) -> Array:
     logs, vectors, log_lost = eigen
     if k is not None:
-        k, known = as_count(k, "k"), concrete(logs)
-        rank = len(logs) if known is None else int(is_live(known).sum())
+        k, rank = as_count(k, "k"), Listed(logs).capacity()
         if k > rank:
             raise ValueError(f"k={k} is above the kernel's numerical rank of {rank}. Lower k.")
         if k == 0:
             return jnp.zeros((*as_shape(shape), 0), jnp.int32)
-    logs, growth, missed = eagerly(_prepare, logs, log_lost, k=k)
+    values, table, missed = eagerly(_prepare, logs, log_lost, k=k)
     known = concrete(missed)
     if known is not None and known > _MOST_MISSED:
         raise ValueError(
@@ -138,41 +139,43 @@ def _sample(key: Array, eigen: _Eigen, k: int | None, shape: Any) -> Array:
             "each draw. Pass a float64 NumPy matrix, or its features to sample_dual, or add a "
             "small multiple of the identity."
         )
-    return _draw(as_key(key), logs, growth, vectors, as_shape(shape))
+    return _draw(as_key(key), values, table, vectors, as_shape(shape))
 
 
 @compiled("k")
-def _prepare(logs: Array, log_lost: Array, k: int | None) -> tuple[Array, Array | None, Array]:
-    """``logs`` or NaN, a k-DPP's table, and how many items the lost eigenvalues would give."""
-    growth, log_z = None, jnp.zeros_like(log_lost)
+def _prepare(logs: Array, log_lost: Array, k: int | None) -> tuple[Listed, Table | None, Array]:
+    """The eigenvalues or NaN, a k-DPP's table, and how many items the lost ones would give."""
+    table, log_z = None, jnp.zeros_like(log_lost)
     if k is not None:
-        growth, log_e = symmetric_table(logs, k)
-        log_z = log_e[-2] - log_e[-1]
+        table = Listed(logs).table(k)
+        log_z = table.log_z()
     missed = jnp.exp(log_lost + log_z)
-    return jnp.where(missed > _MOST_MISSED, jnp.nan, logs), growth, missed
+    return Listed(jnp.where(missed > _MOST_MISSED, jnp.nan, logs)), table, missed
 
 
 @compiled("shape")
 def _draw(
-    key: Array, logs: Array, growth: Array | None, vectors: Array, shape: tuple[int, ...]
+    key: Array, values: Listed, table: Table | None, vectors: Array, shape: tuple[int, ...]
 ) -> Array:
     items, rank = vectors.shape
-    k = None if growth is None else len(growth)
+    k = None if table is None else len(table.growth)
     size = rank if k is None else k
-    valid = ~jnp.isnan(logs[0]) & (is_live(logs).sum() >= (k or 0))
+    valid = ~jnp.isnan(values.logs[0]) & (values.count() >= (k or 0))
+    labels = jnp.arange(rank, dtype=jnp.int32)
 
     def one(seed: Array) -> Array:
-        first, second = streams.uniforms(seed, 0, (2, size))
-        if growth is None:
-            index, count = flip_coins(first, logs, size)
+        if table is None:
+            index, count, _ = values.choose_any(seed, size, labels)
         else:
-            index, count = choose_subset(first, growth, size), jnp.int32(size)
+            index, count, _ = values.choose_k(seed, table, labels)
+        uniforms = streams.uniforms(seed, 0, (size,))
         active = jnp.arange(size, dtype=jnp.int32) < count
         rows = vectors[:, index] * active[None]
 
         def place(i: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            """Pick an item by its residual, and project its row out of the others'."""
             chosen, projector, residual = state
-            item = choose(second[i], residual)
+            item = choose(uniforms[i], residual)
             projector, direction = deflate(projector, rows[item])
             residual = jnp.maximum(residual - jnp.abs(rows @ direction.conj()) ** 2, 0)
             return chosen.at[i].set(item), projector, residual.at[item].set(0)
@@ -187,6 +190,6 @@ def _draw(
             return jnp.zeros(items, bool).at[chosen].set(True, mode="drop") | ~valid
         return jnp.where(valid, chosen, -1)
 
-    lanes = chunk_size(min(2**18 // (items * size), 256), items * size)
+    lanes = chunk_size(min(CACHE_ELEMENTS // (items * size), _CPU_LANES), items * size)
     draws = map_chunks(jax.vmap(one), streams.seeds(key, (math.prod(shape),)), lanes)
     return draws.reshape(*shape, draws.shape[-1])

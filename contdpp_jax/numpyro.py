@@ -5,10 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from contdpp_jax.kernels.base import SeparableQuality
+from contdpp_jax.kernels.base import Quality
 from contdpp_jax.kernels.quality import Uniform
+from contdpp_jax.kernels.separable import standardise
+from contdpp_jax.processes.base import as_route
 from contdpp_jax.processes.kdpp import KDPP
-from contdpp_jax.processes.pathwise import is_covered
 
 try:
     # Through the parent: ArviZ 1 leaves a lazy ``numpyro``, which would load a submodule twice.
@@ -31,7 +32,7 @@ class _Support(distributions.constraints.interval):
 
     event_dim = 2
 
-    def __init__(self, quality: SeparableQuality) -> None:
+    def __init__(self, quality: Quality) -> None:
         self.quality = quality
 
     @property
@@ -46,7 +47,7 @@ class _Support(distributions.constraints.interval):
         return jnp.all(super().__call__(x), axis=(-2, -1))
 
     def feasible_like(self, prototype: Any) -> Array:
-        return jnp.broadcast_to(self.quality._frame().loc, jnp.shape(prototype))
+        return jnp.broadcast_to(standardise(self.quality).frame.loc, jnp.shape(prototype))
 
     def tree_flatten(self) -> tuple:
         return (self.quality,), (("quality",), {})
@@ -59,7 +60,7 @@ def _(support: _Support) -> Any:
     if isinstance(support.quality, Uniform):
         box = distributions.constraints.interval(support.lower_bound, support.upper_bound)
         return transforms.IndependentTransform(distributions.biject_to(box), 2)
-    frame = support.quality._frame()
+    frame = standardise(support.quality).frame
     affine = transforms.LowerCholeskyAffine(frame.loc, frame.matrices()[0])
     return transforms.IndependentTransform(affine, 1)
 
@@ -88,14 +89,12 @@ class KDPPDistribution(distributions.Distribution):
 
     @distributions.constraints.dependent_property(is_discrete=False, event_dim=2)
     def support(self) -> Any:  # type: ignore[override]
-        quality = self.process.spectrum.kernel.quality
-        assert isinstance(quality, SeparableQuality)
-        return _Support(quality)
+        return _Support(as_route(self.process).kernel.quality)
 
     @property
     def has_rsample(self) -> bool:
         """Whether draws carry an unbiased pathwise gradient."""
-        return is_covered(self.process.spectrum)
+        return as_route(self.process).has_pathwise_gradient
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         return self.process.sample(key, sample_shape)

@@ -13,11 +13,12 @@ from contdpp_jax.applications.tables import as_table
 from contdpp_jax.diagnostics import PairCorrelation
 from contdpp_jax.diagnostics.mixing import as_chains
 from contdpp_jax.kernels.quality import Uniform
+from contdpp_jax.kernels.separable import standardise
 from contdpp_jax.numerics.checks import as_choice
 from contdpp_jax.numerics.linalg import is_live
+from contdpp_jax.numerics.pointset import PointSet, set_statistics
 from contdpp_jax.processes.dpp import DPP
 from contdpp_jax.processes.kdpp import KDPP
-from contdpp_jax.processes.pointset import PointSet, set_statistics
 from contdpp_jax.spectra.spectrum import Spectrum
 
 try:
@@ -39,6 +40,8 @@ __all__ = [
     "pose",
     "trace",
 ]
+
+_REACH = 3.5  # An unbounded quality is drawn this many scales either side of its centre.
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -78,16 +81,11 @@ def intensity(
     dim, quality = process.spectrum.dim, process.spectrum.kernel.quality
     if dim > 2:
         raise ValueError(f"The intensity can be drawn in 1 or 2 dimensions, not {dim}.")
-    if limits is None:
-        frame = quality._frame()  # type: ignore[attr-defined]
-        reach = np.linalg.norm(frame.matrices()[0], axis=1) * (
-            1 if isinstance(quality, Uniform) else 3.5
-        )
-        limits = (
-            quality._extent()
-            if isinstance(quality, Uniform)
-            else (frame.loc - reach, frame.loc + reach)
-        )
+    if limits is None and isinstance(quality, Uniform):
+        limits = quality.low, quality.high
+    elif limits is None:
+        frame = standardise(quality).frame
+        limits = frame.loc - _REACH * frame.lengths(), frame.loc + _REACH * frame.lengths()
     low, high = (np.broadcast_to(limit, (dim,)) for limit in limits)
     ticks, ax = np.linspace(low, high, 400 if dim == 1 else 64), _axes(ax)
     if dim == 1:

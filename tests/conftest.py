@@ -1,6 +1,8 @@
 """Shared settings. Compilation is most of the suite's time, so it is made cheap and cached."""
 
+import importlib
 import os
+import warnings
 from importlib.metadata import version
 
 os.environ["XLA_FLAGS"] = " ".join(
@@ -39,6 +41,10 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "exhaustive: a case that only `make test-all` runs")
     jax.config.update("jax_compilation_cache_dir", str(config.rootpath / ".xla_cache"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    if not hasattr(config, "workerinput"):
+        # ArviZ's first import of the day writes a file, and parallel workers would race for it.
+        with warnings.catch_warnings(action="ignore"):
+            importlib.import_module("arviz")
 
 
 def pytest_collection_modifyitems(config, items):

@@ -11,16 +11,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import contdpp_jax as cd
+from contdpp_jax.numerics.module import replace
+from contdpp_jax.spectra.spectrum import as_expansion
 from tests import oracles
 from tests.oracles import cases, make_kernel
-from tests.processes.test_laws import KEY, decompose
+from tests.routes.spectrum.test_laws import KEY, decompose
 
 
 def test_500_eigenvalues_of_100(dtype):
-    spectrum = cd.spectral(make_kernel(dim=2), 500)
-    process = cd.KDPP(
-        spectrum._replace(log_eigenvalues=0 * spectrum.log_eigenvalues + math.log(100)), 250
-    )
+    expansion = as_expansion(cd.spectral(make_kernel(dim=2), 500))
+    level = replace(expansion.values, logs=0 * expansion.values.logs + math.log(100))
+    process = cd.KDPP(cd.Spectrum(replace(expansion, values=level)), 250)
     exact = math.log(math.comb(500, 250)) + 250 * math.log(100)
     assert process.log_normalizer() == pytest.approx(exact, rel=20 * float(np.finfo(dtype).eps))
     points = process.sample(KEY, (2,))
@@ -89,10 +90,11 @@ def test_max_points_running_out(dtype):
 
 
 def test_a_rejection_loop_running_out(dtype):
-    process = cd.KDPP(cd.spectral(make_kernel(), 12), 5)
-    basis = process.spectrum._basis
-    loose = basis._replace(cells=basis.cells._replace(heights=basis.cells.heights * 1e9))
-    process = process._replace(spectrum=process.spectrum._replace(_basis=loose))
+    expansion = as_expansion(cd.spectral(make_kernel(), 12))
+    basis = expansion.functions.basis
+    loose = replace(basis, cells=replace(basis.cells, heights=basis.cells.heights * 1e9))
+    functions = replace(expansion.functions, basis=loose)
+    process = cd.KDPP(cd.Spectrum(replace(expansion, functions=functions)), 5)
     with pytest.raises(ValueError, match="ran out of proposals"):
         process.sample(KEY)
     assert np.isnan(jax.jit(process.sample)(KEY)).all()

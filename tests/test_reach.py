@@ -16,9 +16,10 @@ import pytest
 import contdpp_jax as cd
 from contdpp_jax.mcmc.runner import run
 from contdpp_jax.numerics.batching import chunk_size
+from contdpp_jax.spectra.spectrum import as_expansion
 from tests import oracles
 from tests.oracles import REFERENCE, cases, make_kernel
-from tests.processes.test_laws import KEY, decompose
+from tests.routes.spectrum.test_laws import KEY, decompose
 
 
 @pytest.mark.parametrize(
@@ -74,7 +75,7 @@ def mean_square(process, beta):
     logs = np.asarray(process.spectrum.log_eigenvalues, float)
     values, second = (
         np.exp(logs - logs[process.k]),
-        (np.asarray(process.spectrum._basis.indices) + 0.5).sum(1) / beta,
+        (np.asarray(as_expansion(process.spectrum).functions.labels()) + 0.5).sum(1) / beta,
     )
     low, high = -50.0, 50.0
     for _ in range(60):

@@ -14,8 +14,8 @@ from contdpp_jax.applications.relabelling import stephens
 from contdpp_jax.applications.tables import as_table, column_names, rounding
 from contdpp_jax.kernels import quality, similarity
 from contdpp_jax.kernels.kernel import Kernel
-from contdpp_jax.mcmc.gibbs import Gibbs
 from contdpp_jax.mcmc.runner import run
+from contdpp_jax.mcmc.sweep import Sweep
 from contdpp_jax.numerics.batching import as_mesh
 from contdpp_jax.numerics.checks import (
     as_count,
@@ -26,9 +26,10 @@ from contdpp_jax.numerics.checks import (
     precision_hint,
     require,
 )
-from contdpp_jax.numerics.module import Module, static
+from contdpp_jax.numerics.module import Module, replace, static
 
 _MAX_COMPONENTS = 256
+_INDEPENDENT = 1e-12  # At this scale no two means see each other.
 
 
 class RepulsiveMixture(Module):
@@ -136,11 +137,10 @@ class RepulsiveMixture(Module):
             jnp.broadcast_to(self.mean_loc, (dim,)), jnp.sqrt(2 * self.mean_variance)
         )
         kernel = Kernel(prior, similarity.Gaussian(1.0))
-        # At a scale of 1e-12 no two means see each other, which is the independent prior.
-        narrow = kernel.similarity._replace(scale=jnp.maximum(jnp.sqrt(self.repulsion / 2), 1e-12))
-        means = Gibbs(kernel, self.num_components, "resample")._replace(
-            kernel=kernel._replace(similarity=narrow)
-        )
+        # Set after the kernel's checks, which would refuse so narrow a scale.
+        scale = jnp.maximum(jnp.sqrt(self.repulsion / 2), _INDEPENDENT)
+        kernel = replace(kernel, similarity=replace(kernel.similarity, scale=scale))
+        means = Sweep(kernel, None, self.num_components, "resample")
         freedom = 2 * self.variance_shape + dim - 1
         return MixtureChain(means, self.concentration, freedom, 2 * self.variance_scale, data)
 

@@ -9,10 +9,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from contdpp_jax.mcmc.gibbs import GaussianTilt, Gibbs
-from contdpp_jax.mcmc.sampler import ChainState, Stepper
+from contdpp_jax.mcmc.conditional import CANDIDATES
+from contdpp_jax.mcmc.sampler import ChainState
+from contdpp_jax.mcmc.stepper import Stepper
+from contdpp_jax.mcmc.sweep import Sweep
+from contdpp_jax.mcmc.tilts import GaussianTilt
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.linalg import fold_last, inverse_lower
+from contdpp_jax.numerics.module import replace
+
+_START_PRECISION = 4  # A first mean is within about half a standard deviation of its row.
+_UNROLLED = 16  # Up to this many components, a running sum is faster written out.
 
 
 class Components(NamedTuple):
@@ -37,31 +44,35 @@ class SweepInfo(NamedTuple):
 class MixtureChain(Stepper):
     """Weights are Dirichlet, and covariances are inverse Wishart(freedom, spread · I)."""
 
-    means: Gibbs
+    means: Sweep
     concentration: Array
     freedom: Array
     spread: Array
     data: Array
 
-    def _elements(self) -> int:
-        return self.means.k * (self.data.size + 64)
+    def elements(self) -> int:
+        return self.means.k * (self.data.size + 2 * CANDIDATES)
 
-    def _is_lapack_free(self) -> bool:
-        return self.means._is_lapack_free() and self.data.shape[1] == 1
+    def is_lapack_free(self) -> bool:
+        return self.means.is_lapack_free() and self.data.shape[1] == 1
 
-    def _tilted(self, precision: Array, shift: Array) -> Gibbs:
-        return self.means._replace(tilt=GaussianTilt(precision, shift))
+    def _tilted(self, precision: Array, shift: Array) -> Sweep:
+        return replace(self.means, tilt=GaussianTilt(precision, shift))
 
-    def _start(self, seed: Array) -> Components:
+    def start(self, seed: Array) -> Components:
         """Equal, broad components, each drawn toward a random row."""
         count, (rows, dim) = self.means.k, self.data.shape
         bits = streams.words(seed, 0, (count + 2,))
         eye = jnp.broadcast_to(jnp.eye(dim, dtype=self.data.dtype), (count, dim, dim))
-        means = self._tilted(4 * eye, 4 * self.data[bits[2:] % rows])._start(bits[:2]).position
+        means = (
+            self._tilted(_START_PRECISION * eye, _START_PRECISION * self.data[bits[2:] % rows])
+            .start(bits[:2])
+            .position
+        )
         zeros = jnp.zeros_like(means[:, 0])
         return Components(zeros - math.log(count), means, eye, zeros)
 
-    def _step(self, seed: Array, state: Components) -> tuple[Components, SweepInfo]:
+    def step(self, seed: Array, state: Components) -> tuple[Components, SweepInfo]:
         count, (rows, dim) = self.means.k, self.data.shape
         bits = streams.words(
             seed, 0, (2 + count + count * (streams.GAMMA_UNIFORMS * (dim + 1) + dim**2),)
@@ -69,10 +80,13 @@ class MixtureChain(Stepper):
         order, uniforms = jnp.argsort(bits[2 : 2 + count]), streams.to_uniform(bits[2 + count :])
         state = jax.tree.map(lambda a: a[order], state)  # Labels are permuted at every sweep.
 
+        # Each row's component, by the inverse CDF of its odds.
         log_joint = state.log_joint(self.data)
         odds = jnp.exp(log_joint - functools.reduce(jnp.maximum, log_joint)[None])
         running = (
-            jnp.stack(list(itertools.accumulate(odds))) if count <= 16 else jnp.cumsum(odds, 0)
+            jnp.stack(list(itertools.accumulate(odds)))
+            if count <= _UNROLLED
+            else jnp.cumsum(odds, 0)
         )
         level = streams.uniforms(seed, 1, (1, rows)) * running[-1:]
         passed = jnp.pad(running[:-1] < level, ((1, 1), (0, 0)), constant_values=(True, False))
@@ -81,6 +95,7 @@ class MixtureChain(Stepper):
         offsets = (self.data[None] - state.means[:, None]) * member[..., None]
         scatter = jnp.einsum("kni,knj->kij", offsets, offsets)
 
+        # The weights and the precisions, from gamma draws.
         freedoms = (self.freedom + counts)[:, None] - jnp.arange(dim, dtype=counts.dtype)[None]
         shapes = jnp.concatenate([(self.concentration + counts)[:, None], freedoms / 2], axis=1)
         normals, for_gamma = jnp.split(uniforms, [count * dim**2])
@@ -89,10 +104,11 @@ class MixtureChain(Stepper):
             scatter, gammas[:, 1:], streams.to_normal(normals).reshape(count, dim, dim)
         )
 
+        # The means, by one sweep of their k-DPP tilted by the rows that each holds.
         precisions = roots @ jnp.swapaxes(roots, 1, 2)
         shift = jnp.einsum("kij,kj->ki", precisions, member @ self.data)
         tilted = self._tilted(counts[:, None, None] * precisions, shift)
-        means = tilted._step(bits[:2], ChainState(state.means, jnp.ones(count, bool)))[0].position
+        means = tilted.step(bits[:2], ChainState(state.means, jnp.ones(count, bool)))[0].position
         new = Components(jax.nn.log_softmax(gammas[:, 0]), means, roots, log_dets)
         return new, SweepInfo(jnp.round(counts).astype(jnp.int32))
 

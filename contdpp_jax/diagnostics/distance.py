@@ -7,6 +7,7 @@ from jax import Array
 
 from contdpp_jax.numerics.checks import as_count
 from contdpp_jax.numerics.transforms import detached
+from contdpp_jax.processes.base import as_route
 from contdpp_jax.processes.dpp import DPP
 from contdpp_jax.processes.kdpp import KDPP
 from contdpp_jax.spectra.spectral import spectral
@@ -36,12 +37,13 @@ def total_variation(
     True
     """
     num_samples = as_count(num_samples, "num_samples", 2)
-    if reference is None and isinstance(process, KDPP | DPP):
-        if not process.spectrum._direct:
+    if reference is None:
+        route = as_route(process)
+        if route.is_derived:
             raise ValueError("A conditioned or marginal process needs an explicit reference=.")
-        spectrum = spectral(process.spectrum.kernel)
+        spectrum = spectral(route.kernel)
         reference = KDPP(spectrum, process.k) if isinstance(process, KDPP) else DPP(spectrum)
-    if reference is None or type(process) is not type(reference):
+    if type(process) is not type(reference):
         raise ValueError("process and reference must both be a cd.KDPP, or both a cd.DPP.")
     process, reference = detached((process, reference))
     draws = reference.sample(key, (num_samples,))

@@ -9,8 +9,8 @@ from jax import Array
 from contdpp_jax.mcmc.chains import Chains
 from contdpp_jax.numerics.autocorrelation import geyer_coefficient, rank_rhat
 from contdpp_jax.numerics.checks import as_float, concrete
+from contdpp_jax.numerics.pointset import PointSet, as_point_set, set_statistics
 from contdpp_jax.numerics.transforms import compiled
-from contdpp_jax.processes.pointset import PointSet, as_point_set, set_statistics
 
 
 def as_chains(chains: Any, least_draws: int) -> PointSet:

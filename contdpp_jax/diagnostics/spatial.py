@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from contdpp_jax.kernels.quality import Uniform
+from contdpp_jax.kernels.separable import standardise
 from contdpp_jax.numerics.batching import over_batch
 from contdpp_jax.numerics.checks import as_finite, require
+from contdpp_jax.numerics.pointset import PointSet, as_point_set
 from contdpp_jax.numerics.transforms import compiled
-from contdpp_jax.processes.pointset import PointSet, as_point_set
 
 
 class PairCorrelation(NamedTuple):
@@ -57,7 +58,7 @@ def pair_correlation(points: Any, window: Uniform, edges: Any) -> PairCorrelatio
 
 @compiled()
 def _pair_correlation(sets: PointSet, window: Uniform, edges: Array) -> PairCorrelation:
-    dim, sides = window.dim, 2 * window._frame().forward
+    dim, sides = window.dim, 2 * standardise(window).frame.forward
 
     def weigh(x: Array, mask: Array) -> Array:
         apart = jnp.abs(x[:, None] - x[None])

@@ -1,22 +1,24 @@
 """What the samplers ask of a quality and of a similarity."""
 
 import abc
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from contdpp_jax.kernels.scales import Frame, as_scale, as_vector, check_dim, check_resolvable
+from contdpp_jax.kernels.correlations import Correlation
+from contdpp_jax.kernels.densities import AxisDensity
+from contdpp_jax.kernels.frames import Frame
+from contdpp_jax.kernels.scales import as_scale, as_vector, check_dim, check_resolvable
 from contdpp_jax.numerics.checks import as_shape, concrete, require
-from contdpp_jax.numerics.linalg import fold_last, safe_log
-from contdpp_jax.numerics.module import Module
-from contdpp_jax.numerics.quadrature import even_edges, panel_rule, widening_edges
-from contdpp_jax.numerics.roots import invert_cdf, panel_masses
+from contdpp_jax.numerics.module import Module, replace
 from contdpp_jax.numerics.streams import from_key
 from contdpp_jax.numerics.transforms import eagerly
+
+_FLAW = 1e-4  # How far float32 rounding may leave a valid profile from a correlation function.
 
 
 class Quality(Module):
@@ -61,6 +63,7 @@ class Quality(Module):
         )
 
     def _validated(self) -> Self:
+        """With its leaves as checked arrays. ``Kernel`` calls it: an optimiser skips __init__."""
         return self
 
 
@@ -83,10 +86,6 @@ class SeparableQuality(Quality):
     loc: Array
     scale: Array
     reach: ClassVar[float] = 9.0
-    _uniforms: ClassVar[int] = 2  # How many ``_from_uniforms`` takes for one draw.
-    _bulk: ClassVar[float | None] = None  # The least |u| that a grid must cover.
-    _moment_reach: ClassVar[float | None] = None  # ``reach`` for q² times a polynomial.
-    _most_degree: ClassVar[float] = np.inf  # The highest p with ∫ u^2p q² finite.
 
     def __init__(self, loc: Any, scale: Any) -> None:
         self.loc, self.scale = self._checked(loc, scale)
@@ -100,14 +99,15 @@ class SeparableQuality(Quality):
         return self.loc.size
 
     def log_value(self, x: Array) -> Array:
-        return self.log_profile(self._frame().to_frame(self._rows(x))).sum(-1)
+        return self.log_profile(self._frame().locate(self._rows(x))).sum(-1)
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
-        u = self._from_uniforms(from_key(key, (self._uniforms, *as_shape(shape), self.dim)))
-        return self._clip(self._frame().to_world(u))
+        axis = self._axis()
+        uniforms = from_key(key, (axis.uniforms, *as_shape(shape), self.dim))
+        return self._frame().place(axis.from_uniforms(uniforms))
 
     def log_mass(self) -> Array:
-        return self._frame().log_det + self.dim * self._log_profile_mass()
+        return self._frame().log_det + self.dim * self._axis().log_mass()
 
     def _rows(self, x: Any) -> Array:
         x = jnp.asarray(x)
@@ -125,62 +125,34 @@ class SeparableQuality(Quality):
 
     def _validated(self) -> Self:
         loc, scale = self._checked(self.loc, self.scale)
-        return self._replace(loc=loc, scale=scale)
+        return replace(self, loc=loc, scale=scale)
 
     def _frame(self) -> Frame:
-        return Frame.of(self.loc.reshape(-1), self.scale, None)
+        return Frame.of(self.loc.reshape(-1), self.scale)
 
     def _extent(self) -> tuple[Any, ...]:
         """The leaves that bound the quality's distance from the origin."""
         return (self.loc,)
 
-    def _clip(self, x: Array) -> Array:
-        """Undo rounding that carried ``x`` out of the support."""
-        return x
+    def _axis(self) -> AxisDensity:
+        return _ProfileDensity(self)
 
-    def _inside(self, x: Array, u: Array) -> Array:
-        """Undo rounding that carried frame coordinates ``u`` across the support's edge."""
-        return u
+    def _unless_reshaped(self, family: type["SeparableQuality"], known: AxisDensity) -> AxisDensity:
+        """``known``, unless a subclass of the built-in ``family`` has a profile of its own."""
+        return known if type(self).log_profile is family.log_profile else _ProfileDensity(self)
 
-    def _density(self, u: Array) -> Array:
-        return jnp.exp(2 * self.log_profile(u))
 
-    def _log_root_density(self, u: Array) -> Array:
-        """The profile, scaled so that its square integrates to 1."""
-        return self.log_profile(u) - self._log_profile_mass() / 2
+class _ProfileDensity(AxisDensity):
+    """The axis of a user's quality, of which only the profile is known."""
 
-    def _wide_edges(self, panels: int = 128) -> Array:
-        """Panels that hold q² times any allowed polynomial."""
-        return jnp.asarray(widening_edges(self._moment_reach or self.reach, panels))
+    quality: SeparableQuality
 
-    def _log_profile_mass(self) -> Array:
-        return jnp.log(panel_masses(self._density, self._wide_edges()).sum())
+    def log_profile(self, u: Array) -> Array:
+        return self.quality.log_profile(u)
 
-    def _mass_beyond(self, half_width: Array) -> Array:
-        edges = self._wide_edges()
-        sides = jnp.minimum(edges, -half_width), jnp.maximum(edges, half_width)
-        return sum(panel_masses(self._density, side).sum() for side in sides)  # type: ignore[return-value]
-
-    def _from_uniforms(self, uniforms: Array) -> Array:
-        """Draws from one axis's q², each made of the uniforms along the first axis."""
-        edges = self._wide_edges()
-        masses = panel_masses(self._density, edges)
-        draw = jax.vmap(lambda pair: invert_cdf(pair, self._density, edges, masses), 1)
-        return draw(uniforms.reshape(2, -1)).reshape(uniforms.shape[1:])
-
-    def _fourier(self, omega: Array, t: Array | None = None) -> Array:
-        """∫ q²(u) exp(iωu) du over u > t (all u by default), over ∫ q²."""
-        edges = even_edges(self.reach, 128)
-        nodes, weights = panel_rule(edges if t is None else jnp.maximum(edges, t))
-        masses = weights * self._density(nodes) * jnp.exp(-self._log_profile_mass())
-
-        def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
-            angle = omega * node[0]
-            return total + lax.complex(node[1] * jnp.cos(angle), node[1] * jnp.sin(angle)), None
-
-        zero = jnp.zeros_like(omega)
-        total = lax.scan(add, lax.complex(zero, zero), (nodes, masses))[0]
-        return jnp.where(jnp.abs(omega) * self.reach > 12 * 128, jnp.nan, total)
+    @property
+    def reach(self) -> float:
+        return self.quality.reach
 
 
 class Similarity(Module):
@@ -217,7 +189,12 @@ class Similarity(Module):
         return self
 
     def _check_against(self, quality: Quality) -> Self:
+        """Refuse a quality that this similarity has no DPP with."""
         return self
+
+    def _rank(self, dim: int) -> float:
+        """The most points that can have a positive determinant."""
+        return math.inf
 
 
 class SeparableSimilarity(Similarity):
@@ -235,10 +212,6 @@ class SeparableSimilarity(Similarity):
     """
 
     scale: Array
-    # Quadrature panel widths, in scales: the one aimed for, and the widest that is sound.
-    _panel: ClassVar[float] = 1.0
-    _widest_panel: ClassVar[float] = 3.0
-    _kinked: ClassVar[bool] = False
 
     def __init__(self, scale: Any) -> None:
         self.scale = as_scale(scale, f"{type(self).__name__} similarity: scale")
@@ -256,28 +229,25 @@ class SeparableSimilarity(Similarity):
 
     def __call__(self, x: Array, y: Array) -> Array:
         r = jnp.subtract(*jnp.broadcast_arrays(jnp.asarray(x), jnp.asarray(y)))
-        return self._product(self._frame(r.shape[-1]).to_frame(r))
+        return self._correlation().product(self._frame(r.shape[-1]).to_frame(r))
 
-    def _product(self, r: Array) -> Array:
-        return fold_last(jnp.multiply, self.profile(r))
-
-    def _log_product(self, r: Array) -> Array:
-        return safe_log(self.profile(r)).sum(-1)
+    def _correlation(self) -> Correlation:
+        return _ProfileCorrelation(self)
 
     def _frame(self, dim: int) -> Frame:
-        return Frame.of(jnp.zeros(dim, self.scale.dtype), self.scale, None)
+        return Frame.of(jnp.zeros(dim, self.scale.dtype), self.scale)
 
     def _validated(self) -> Self:
         name = f"{type(self).__name__} similarity: scale"
-        checked = self._replace(scale=as_scale(self.scale, name))
+        checked = replace(self, scale=as_scale(self.scale, name))
         if self._is_built_in():
             return checked
         message = (
             f"{type(self).__name__} similarity: the profile must be 1 at 0 and positive "
             "semidefinite, and on a grid it misses that by {}. Use a valid correlation function."
         )
-        flaw = require(eagerly(_flaw, checked), lambda v, xp: v < 1e-4, message)
-        return checked._replace(scale=eagerly(lambda s, f: s + 0 * f, checked.scale, flaw))
+        flaw = require(eagerly(_flaw, checked), lambda v, xp: v < _FLAW, message)
+        return replace(checked, scale=eagerly(lambda s, f: s + 0 * f, checked.scale, flaw))
 
     def _check_against(self, quality: Quality) -> Self:
         name = f"{type(self).__name__} similarity: scale"
@@ -286,6 +256,15 @@ class SeparableSimilarity(Similarity):
             for position in quality._extent():
                 check_resolvable(position, self.scale, name)
         return self
+
+
+class _ProfileCorrelation(Correlation):
+    """That of a similarity of which only the profile is known."""
+
+    similarity: SeparableSimilarity
+
+    def profile(self, r: Array) -> Array:
+        return self.similarity.profile(r)
 
 
 @jax.jit

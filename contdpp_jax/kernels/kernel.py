@@ -7,7 +7,6 @@ from jax import Array
 
 from contdpp_jax.kernels.base import Quality, Similarity
 from contdpp_jax.numerics.checks import as_finite, as_points
-from contdpp_jax.numerics.linalg import LogDet, has_repeat, log_det
 from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.transforms import compiled
 
@@ -44,29 +43,20 @@ class Kernel(Module):
     @property
     def dim(self) -> int:
         """The dimension d of a point."""
-        self._refuse_batch()
+        refuse_batch(self)
         return self.quality.dim
 
     def matrix(self, x: Any, y: Any) -> Array:
         """L between the rows of ``x`` (n, d) and of ``y`` (m, d), as ``(n, m)``."""
         return _matrix(self, as_points(x, self.dim, "x"), as_points(y, self.dim, "y"))
 
-    def _refuse_batch(self) -> None:
-        if jnp.ndim(self.log_amplitude):
-            raise ValueError("This is a batch of kernels. Use it inside jax.vmap.")
 
-    def _can_hold(self, x: Array, mask: Array) -> Array:
-        """Whether the masked rows of ``x`` differ, and L is not zero at any of them."""
-        void = (self.quality.log_value(x) == -jnp.inf) | (self.similarity(x, x) == 0)
-        return ~has_repeat(x, mask) & ~jnp.any(mask & void)
-
-    def _log_det(self, x: Array, mask: Array) -> LogDet:
-        """log det L over the masked rows of ``x``."""
-        log_quality = jnp.where(mask, self.quality.log_value(x), 0)
-        weight = (2 * log_quality + mask.astype(x.dtype) * self.log_amplitude).sum()
-        possible = self._can_hold(x, mask)
-        value, error = log_det(self.similarity._matrix(x, x), mask & possible)
-        return LogDet(weight + value, error).unless(~possible)
+def refuse_batch(kernel: Kernel) -> None:
+    """Refuse a kernel, or whatever holds it, whose leaves have been stacked."""
+    if jnp.ndim(kernel.log_amplitude):
+        raise ValueError(
+            "This is a batch of kernels, spectra or processes. Use it inside jax.vmap."
+        )
 
 
 def as_kernel(kernel: Any) -> Kernel:
@@ -75,7 +65,7 @@ def as_kernel(kernel: Any) -> Kernel:
         raise ValueError(
             f"kernel must be a cd.Kernel(quality, similarity), got {type(kernel).__name__}."
         )
-    kernel._refuse_batch()
+    refuse_batch(kernel)
     return Kernel(kernel.quality, kernel.similarity, kernel.log_amplitude)
 
 

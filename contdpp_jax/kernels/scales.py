@@ -1,4 +1,4 @@
-"""Locations, scales and covariances: their validation, and the affine maps they define."""
+"""Locations, scales and covariances: their validation."""
 
 from typing import Any
 
@@ -14,64 +14,10 @@ from contdpp_jax.numerics.checks import (
     precision_hint,
     require,
 )
-from contdpp_jax.numerics.linalg import inverse_lower
-from contdpp_jax.numerics.module import Module
 
 MAX_DIM = 1024
-
-
-class Frame(Module):
-    """Coordinates u with x = loc + A u. A diagonal A is held as a vector."""
-
-    loc: Array
-    forward: Array
-    inverse: Array
-    log_det: Array
-
-    @staticmethod
-    def of(loc: Array, scale: Array | None, cov: Array | None) -> "Frame":
-        """The frame that whitens ``scale``, or ``cov`` if it is given."""
-        if cov is not None:
-            factor = jnp.linalg.cholesky(cov)
-            return Frame(loc, factor, inverse_lower(factor), jnp.log(jnp.diag(factor)).sum())
-        assert scale is not None
-        scale = jnp.broadcast_to(scale, loc.shape)
-        return Frame(loc, scale, 1 / scale, jnp.log(scale).sum())
-
-    @property
-    def is_diagonal(self) -> bool:
-        return self.forward.ndim == 1
-
-    def matrices(self) -> tuple[Array, Array]:
-        """A and its inverse, as matrices."""
-        if self.is_diagonal:
-            return jnp.diag(self.forward), jnp.diag(self.inverse)
-        return self.forward, self.inverse
-
-    def to_frame(self, x: Array) -> Array:
-        return _apply(self.inverse, x - jnp.broadcast_to(self.loc, x.shape))
-
-    def to_world(self, u: Array) -> Array:
-        return jnp.broadcast_to(self.loc, u.shape) + _apply(self.forward, u)
-
-    def stretched(self, scale: Array) -> "Frame":
-        """The frame of u / scale."""
-        if self.is_diagonal:
-            forward, inverse = self.forward * scale, self.inverse / scale
-        else:
-            forward, inverse = self.forward * scale[None], self.inverse / scale[:, None]
-        return Frame(self.loc, forward, inverse, self.log_det + jnp.log(scale).sum())
-
-    def rotated(self, rotation: Array) -> "Frame":
-        """The frame of rotationᵀ u."""
-        forward, inverse = self.matrices()
-        return Frame(self.loc, forward @ rotation, rotation.T @ inverse, self.log_det)
-
-
-def _apply(matrix: Array, x: Array) -> Array:
-    if matrix.ndim == 1:
-        return x * jnp.broadcast_to(matrix, x.shape)
-    return jnp.matmul(x, matrix.T, precision="highest")
+_LEAST_FLOATS = 256  # A length must span this many floats, or the points in it lie on a lattice.
+_ASYMMETRY = 1e-3  # In a correlation. Rounding gives far less, and a mistake far more.
 
 
 def as_vector(value: Any, name: str) -> Array:
@@ -112,7 +58,7 @@ def as_covariance(value: Any, name: str) -> Array:
     spread = np.sqrt(np.abs(np.diag(known)).astype(float))
     spread[spread == 0] = 1
     correlation = known / np.outer(spread, spread)
-    if np.abs(correlation - correlation.T).max() > 1e-3:
+    if np.abs(correlation - correlation.T).max() > _ASYMMETRY:
         raise ValueError(f"{name} is not symmetric. Use (cov + cov.T) / 2 if that is meant.")
     least = np.linalg.eigvalsh(correlation + correlation.T)[0] / 2
     if least <= 4 * epsilon():
@@ -142,6 +88,8 @@ def check_resolvable(position: Array, length: Any, what: str) -> Array:
         f"coordinates{precision_hint()}."
     )
     if lengths is None:
-        fine = jnp.all(jnp.abs(position) * (256 * epsilon()) <= length)
+        fine = jnp.all(jnp.abs(position) * (_LEAST_FLOATS * epsilon()) <= length)
         return position * jnp.where(fine, 1.0, jnp.nan)
-    return require(position, lambda v, xp: xp.abs(v) * (256 * epsilon()) <= lengths, message)
+    return require(
+        position, lambda v, xp: xp.abs(v) * (_LEAST_FLOATS * epsilon()) <= lengths, message
+    )

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from contdpp_jax.kernels.base import Quality, SeparableQuality, SeparableSimilarity, Similarity
-from contdpp_jax.kernels.scales import Frame, as_covariance, check_dim
+from contdpp_jax.kernels.correlations import Correlation, GaussianCorrelation, LaplaceCorrelation
+from contdpp_jax.kernels.frames import Frame
+from contdpp_jax.kernels.scales import as_covariance, check_dim
 from contdpp_jax.numerics.checks import as_count, as_finite, require
-from contdpp_jax.numerics.linalg import fold_last
-from contdpp_jax.numerics.module import static
+from contdpp_jax.numerics.module import replace, static
 from contdpp_jax.numerics.streams import from_key, to_laplace, to_normal
 
 __all__ = [
@@ -24,7 +25,7 @@ __all__ = [
     "Similarity",
 ]
 
-_MAX_DEGREE = 12
+_MAX_DEGREE = 12  # Higher powers overflow float32 on ordinary data.
 
 
 class Gaussian(SeparableSimilarity):
@@ -33,9 +34,6 @@ class Gaussian(SeparableSimilarity):
     >>> jnp.log(cd.similarity.Gaussian(0.5)(jnp.zeros(1), jnp.ones(1))).round(3)
     Array(-2., dtype=float32)
     """
-
-    _panel = 2.5
-    _widest_panel = 6.5
 
     def __init__(self, scale: Any) -> None:
         super().__init__(scale)
@@ -48,19 +46,17 @@ class Gaussian(SeparableSimilarity):
         >>> cd.similarity.Gaussian.from_cov([[2, 1], [1, 2]]).cov.shape
         (2, 2)
         """
-        return object.__new__(cls)._replace(scale=None, cov=cov)._validated()
+        return replace(object.__new__(cls), scale=None, cov=cov)._validated()
 
     def profile(self, r: Array) -> Array:
-        return jnp.exp(-r * r / 2)
+        return GaussianCorrelation().profile(r)
 
     def frequencies(self, key: Array, shape: tuple[int, ...]) -> Array:
         return to_normal(from_key(key, shape))
 
-    def _product(self, r: Array) -> Array:
-        return jnp.exp(self._log_product(r))
-
-    def _log_product(self, r: Array) -> Array:
-        return -fold_last(jnp.add, r * r) / 2
+    def _correlation(self) -> Correlation:
+        reshaped = type(self).profile is not Gaussian.profile
+        return super()._correlation() if reshaped else GaussianCorrelation()
 
     def _frame(self, dim: int) -> Frame:
         if self.cov is None:
@@ -71,13 +67,13 @@ class Gaussian(SeparableSimilarity):
         if self.cov is None or not len(y):
             return super()._matrix(x, y)
         # Whitening points, not pairs, keeps the cost of a pair linear in d.
-        frame = self._frame(x.shape[-1])._replace(loc=jax.lax.stop_gradient(y[0]))
-        return self._product(frame.to_frame(x)[:, None] - frame.to_frame(y)[None])
+        frame = replace(self._frame(x.shape[-1]), loc=jax.lax.stop_gradient(y[0]))
+        return self._correlation().product(frame.to_frame(x)[:, None] - frame.to_frame(y)[None])
 
     def _validated(self) -> Self:
         if self.cov is None:
             return super()._validated()
-        return self._replace(cov=as_covariance(self.cov, "Gaussian similarity: cov"))
+        return replace(self, cov=as_covariance(self.cov, "Gaussian similarity: cov"))
 
     def _check_against(self, quality: Quality) -> Self:
         if self.cov is None:
@@ -93,21 +89,15 @@ class Laplacian(SeparableSimilarity):
     Array(-2., dtype=float32)
     """
 
-    _panel = 0.25
-    _widest_panel = 4.0
-    _kinked = True
-
     def profile(self, r: Array) -> Array:
-        return jnp.exp(-jnp.abs(r))
+        return LaplaceCorrelation().profile(r)
 
     def frequencies(self, key: Array, shape: tuple[int, ...]) -> Array:
         return jnp.tan(math.pi * (from_key(key, shape) - 0.5))
 
-    def _product(self, r: Array) -> Array:
-        return jnp.exp(self._log_product(r))
-
-    def _log_product(self, r: Array) -> Array:
-        return -fold_last(jnp.add, jnp.abs(r))
+    def _correlation(self) -> Correlation:
+        reshaped = type(self).profile is not Laplacian.profile
+        return super()._correlation() if reshaped else LaplaceCorrelation()
 
 
 class Cauchy(SeparableSimilarity):
@@ -142,14 +132,13 @@ class Polynomial(Similarity):
         return (dot if self.offset is None else dot + self.offset) ** self.degree
 
     def _rank(self, dim: int) -> int:
-        """The most independent points there can be."""
         return dim if self.offset is None else math.comb(dim + self.degree, dim)
 
     def _validated(self) -> Self:
-        return self if self.offset is None else self._replace(offset=_as_offset(self.offset))
+        return self if self.offset is None else replace(self, offset=_as_offset(self.offset))
 
     def _check_against(self, quality: Quality) -> Self:
-        if isinstance(quality, SeparableQuality) and self.degree > quality._most_degree:
+        if isinstance(quality, SeparableQuality) and self.degree > quality._axis().most_degree:
             raise ValueError(
                 f"A polynomial similarity of degree {self.degree} has no DPP with a "
                 f"{type(quality).__name__} quality: the integral of q(x)² k(x, x) "

@@ -10,6 +10,7 @@ from jax import Array, lax
 from contdpp_jax.kernels.quality import Uniform
 from contdpp_jax.numerics.checks import as_count, float_type, is_traced
 from contdpp_jax.numerics.transforms import detached, forbid_derivative, tangent_only
+from contdpp_jax.processes.base import as_route
 from contdpp_jax.processes.dpp import DPP
 from contdpp_jax.processes.kdpp import KDPP
 
@@ -32,14 +33,12 @@ def expectation(key: Array, f: Callable[[Any], Any], process: KDPP | DPP, num_sa
     >>> bool(jax.grad(crowding)(0.5) < 0)
     True
     """
-    if not isinstance(process, KDPP | DPP):
-        raise ValueError(f"process must be a cd.KDPP or a cd.DPP, got {type(process).__name__}.")
-    count = as_count(num_samples, "num_samples", 1)
+    route, count = as_route(process), as_count(num_samples, "num_samples", 1)
     draws = detached(process).sample(key, (count,))
     failed = jnp.isnan(jax.tree.leaves(draws)[0]).any()
     score = jnp.zeros(count)
     if is_traced(process):
-        quality = process.spectrum.kernel.quality
+        quality = route.kernel.quality
         if isinstance(quality, Uniform):
             forbid_derivative(
                 (quality.low, quality.high),

@@ -13,18 +13,26 @@ from scipy.special import logit
 
 from contdpp_jax.kernels.kernel import Kernel, as_kernel
 from contdpp_jax.learning.likelihood import AIM, MODELS
-from contdpp_jax.learning.normalizer import least_resolution
 from contdpp_jax.learning.objective import Objective, Point
 from contdpp_jax.learning.parameters import leaf_names, named_leaves, unconstrain
 from contdpp_jax.learning.patterns import Patterns, as_patterns
-from contdpp_jax.mcmc.runner import progress_bar
 from contdpp_jax.numerics.checks import as_choice, as_count, as_float, epsilon, is_traced
-from contdpp_jax.numerics.module import Module, static
+from contdpp_jax.numerics.module import Module, replace, static
+from contdpp_jax.numerics.progress import progress_bar
 from contdpp_jax.numerics.transforms import compiled
+from contdpp_jax.spectra.resolved import least_resolution
 
 _LBFGS = optax.chain(optax.scale_by_lbfgs(), optax.scale(-1.0))
 _BRINK = 0.999  # A marginal kernel with an eigenvalue above this is at its boundary.
 _NEAR = 0.01  # In log-likelihood, from the top of the local quadratic.
+_STILL = 1e-6  # A step that changes the log-likelihood by less has not moved.
+_STILL_STEPS = 2, 10  # So many in a row end a fit: with L-BFGS, and with a user's optimiser.
+_NARROWINGS = 12  # Halvings of the start's scale, in search of a finite likelihood.
+_HALVINGS = 16  # Of a step, before the search gives up.
+_FIRST_STEP = 1 / 8  # The longest, until the curvature is known. Later ones are at most 1.
+_ARMIJO = 1e-4  # The share of the predicted gain that a step must achieve.
+_NO_GAIN = 1e-8  # A predicted gain below this is rounding.
+_FLAT = 1e-4  # A curvature below this means a standard error above 100, in free units.
 
 
 class Fit(Module):
@@ -113,15 +121,15 @@ def _feasible_start(
     """Narrow a trainable similarity until the patterns have a density."""
     origin = np.zeros(ravel_pytree(unconstrain(kernel, names))[0].size)
     widths = [name for name in names if name in ("similarity.scale", "similarity.cov")]
-    for _ in range(12 if widths else 1):
+    for _ in range(_NARROWINGS if widths else 1):
         objective = Objective(kernel, data, model, names)
         point = objective.at(origin)
         if np.isfinite(point.value):
             return objective, _at_given_amplitude(objective, point)
         for name in widths:
             field = name.partition(".")[2]
-            narrower = kernel.similarity._replace(**{field: named_leaves(kernel)[name] / 2})
-            kernel = kernel._replace(similarity=narrower)
+            narrower = replace(kernel.similarity, **{field: named_leaves(kernel)[name] / 2})
+            kernel = replace(kernel, similarity=narrower)
     raise ValueError(
         "The likelihood or its gradient is not finite at the start: the similarity is far too "
         "wide or too narrow for these points, or a marginal kernel has an eigenvalue above 1. "
@@ -168,20 +176,20 @@ def _descend(
     state = (optimizer or _LBFGS).init(jnp.asarray(point.x))
     best, still, steps = point, 0, 0
     with progress_bar(max_steps, progress, "step") as bar:
-        while steps < max_steps and still < (10 if optimizer else 2):
+        while steps < max_steps and still < _STILL_STEPS[optimizer is not None]:
             if optimizer is None:
                 step, state = _lbfgs_update(point.gradient, state, point.x)
                 if not np.dot(step, point.gradient) < 0:  # The curvature was not convex.
                     step, state = -point.gradient, _LBFGS.init(jnp.asarray(point.x))
                 # Until the curvature is known, a long step wastes time on another resolution.
-                step = step / max(np.abs(step).max() * (1 if steps else 8), 1)
+                step = step / max(np.abs(step).max() / (1 if steps else _FIRST_STEP), 1)
             else:
                 step, state = _update(optimizer, objective, point.resolution, *point[:3], state)
             new = _backtrack(objective, point, np.asarray(step), optimizer is None)
             if new is None:
                 break
             if np.any(step):  # An optimiser may wait, to accumulate gradients or to warm up.
-                still = still + 1 if abs(point.value - new.value) < 1e-6 else 0
+                still = still + 1 if abs(point.value - new.value) < _STILL else 0
             point, steps = new, steps + 1
             best = min(best, point, key=lambda p: p.value)
             bar.set_postfix(log_likelihood=f"{-point.value:.3f}", refresh=False)
@@ -192,10 +200,11 @@ def _descend(
 def _backtrack(
     objective: Objective, point: Point, step: np.ndarray, must_fall: bool
 ) -> Point | None:
-    for _ in range(16):
-        if must_fall and -step @ point.gradient < 1e-8:
+    """The first halving of ``step`` that is valid and, if it ``must_fall``, gains enough."""
+    for _ in range(_HALVINGS):
+        if must_fall and -step @ point.gradient < _NO_GAIN:
             break
-        ceiling = point.value + 1e-4 * step @ point.gradient if must_fall else np.inf
+        ceiling = point.value + _ARMIJO * step @ point.gradient if must_fall else np.inf
         new = objective.at(point.x + step, ceiling=ceiling)
         if new.value < ceiling:
             return new
@@ -220,7 +229,7 @@ def _assess(objective: Objective, point: Point) -> tuple[dict[str, np.ndarray], 
             )
         )
     hessian = (hessian + hessian.T) / 2
-    definite = np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian)[0] > 1e-4
+    definite = np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian)[0] > _FLAT
     covariance = np.linalg.inv(hessian) if definite else np.full_like(hessian, np.nan)
     errors = jax.tree.map(
         lambda *rows: np.sqrt(

@@ -2,22 +2,19 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from contdpp_jax.kernels.kernel import Kernel, as_kernel
-from contdpp_jax.kernels.similarity import Polynomial
-from contdpp_jax.learning.marginal import ensemble_log_det, log_omitted
-from contdpp_jax.learning.normalizer import RESOLUTIONS, Resolved, least_resolution, resolve
+from contdpp_jax.kernels.matrices import can_hold, kernel_log_det, kernel_rank
 from contdpp_jax.learning.patterns import Patterns, as_patterns
 from contdpp_jax.numerics.batching import over_batch
 from contdpp_jax.numerics.checks import as_choice, as_count, concrete, precision_hint
-from contdpp_jax.numerics.linalg import is_live
-from contdpp_jax.numerics.symmetric import Contour, log_series
+from contdpp_jax.numerics.linalg import log_det
 from contdpp_jax.numerics.transforms import compiled, eagerly
-from contdpp_jax.spectra.derived import check_marginal, from_marginal
+from contdpp_jax.spectra.marginal import check_marginal
+from contdpp_jax.spectra.resolved import RESOLUTIONS, Resolved, least_resolution, resolve
 
 MODELS = ("dpp", "kdpp", "marginal")
 AIM, TOLERATED = 1e-3, 5e-2
@@ -76,45 +73,40 @@ def log_likelihood(
 @compiled("model", "count")
 def _evaluate(kernel: Kernel, data: Patterns, model: str, count: int) -> tuple[Array, ...]:
     resolved = resolve(kernel, count)
-    return *score(resolved, data, model), resolved.spectrum.log_eigenvalues[0]
+    return *score(resolved, data, model), resolved.expansion.values.logs[0]
 
 
 def score(resolved: Resolved, data: Patterns, model: str) -> tuple[Array, Array, Array]:
     """The log-likelihood, and estimated errors in one pattern's: the normaliser's, and rounding."""
-    spectrum, powers = resolved.spectrum, resolved.log_powers
-    logs, zero = spectrum.log_eigenvalues, jnp.zeros_like(powers[0])
-    inside = jnp.broadcast_to(lax.stop_gradient(spectrum._frame.loc), data.points.shape)
+    expansion = resolved.expansion
+    kernel, values, places = expansion.kernel, expansion.values, data.mask.shape[1]
+    inside = jnp.broadcast_to(lax.stop_gradient(expansion.functions.frame.loc), data.points.shape)
     points = jnp.where(data.mask[..., None], data.points, inside)
-    kernel, error = spectrum.kernel, resolved.error(zero)
-    most = data.mask.shape[1]
-    if isinstance(kernel.similarity, Polynomial):
-        most = min(kernel.similarity._rank(kernel.dim), most)
+    most, error = min(kernel_rank(kernel), places), resolved.error(0.0)
     if model == "dpp":
-        normalizers = jax.nn.softplus(logs).sum() + log_series(powers, zero).sum()
+        normalizers = resolved.log_normalizer()
     elif model == "kdpp":
         sizes = data.mask.sum(1, dtype=jnp.int32)
         some = jnp.maximum(sizes, 1)
-        contours = lax.map(lambda n: Contour.around(logs, n, data.mask.shape[1], powers), some)
-        normalizers = jnp.where(
-            sizes > 0, contours.log_value + gammaln(some.astype(logs.dtype) + 1), 0
-        )
+        contours = lax.map(lambda n: resolved.contour(n, places), some)
+        log_orders = gammaln(some.astype(points.dtype) + 1)
+        normalizers = jnp.where(sizes > 0, contours.log_value + log_orders, 0)
         error = resolved.error(contours.log_radius.max())
-        enough = is_live(logs).sum() >= jnp.minimum(sizes.max(), len(logs))
+        enough = values.count() >= jnp.minimum(sizes.max(), values.rank).astype(points.dtype)
         error += jnp.where(enough & (sizes.max() <= most), 0, jnp.inf)
     else:
-        normalizers = (
-            jax.nn.softplus(from_marginal(spectrum).log_eigenvalues).sum()
-            + jnp.abs(log_series(powers, zero)).sum()
-        )
-        error += jnp.exp(log_omitted(resolved)).sum()
+        normalizers, omitted = resolved.marginal_normalizer()
+        error += omitted
 
     def one(x: Array, mask: Array) -> Array:
+        """One pattern's log determinant, and its error from rounding."""
         if model == "marginal":
-            log_det = ensemble_log_det(resolved, x, mask)
+            possible = can_hold(kernel, x, mask)
+            found = log_det(resolved.ensemble_matrix(x), mask & possible).unless(~possible)
         else:
-            log_det = kernel._log_det(x, mask)
-        return jnp.stack(log_det.unless(mask.sum() > most))
+            found = kernel_log_det(kernel, x, mask)
+        return jnp.stack(found.unless(mask.sum() > most))
 
-    values, rounding = over_batch(one, 2, points, data.mask).T
-    total = ((values - normalizers) * data.weights).sum()
-    return total, *lax.stop_gradient((error + 0 * logs[0], rounding.max()))
+    log_dets, rounding = over_batch(one, 2, points, data.mask).T
+    total = ((log_dets - normalizers) * data.weights).sum()
+    return total, *lax.stop_gradient((error + 0 * values.logs[0], rounding.max()))

@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from contdpp_jax.kernels.base import SeparableQuality
 from contdpp_jax.kernels.kernel import Kernel
+from contdpp_jax.kernels.separable import standardise
 from contdpp_jax.learning.likelihood import AIM, TOLERATED, score
-from contdpp_jax.learning.normalizer import RESOLUTIONS, least_resolution, resolve
 from contdpp_jax.learning.parameters import constrain, unconstrain
 from contdpp_jax.learning.patterns import Patterns
 from contdpp_jax.numerics.module import Module, static
 from contdpp_jax.numerics.transforms import compiled
+from contdpp_jax.spectra.resolved import RESOLUTIONS, least_resolution, resolve
 
 _MARGIN = 1e-4  # Keeps the largest eigenvalue below 1 when the result is rounded to float32.
 
@@ -49,24 +49,25 @@ class Objective(Module):
         return self.model == "marginal" and "log_amplitude" in self.names
 
     def unravel(self, x: Array) -> dict[str, Array]:
+        """The free leaves at ``x``. A location moves in units of the quality's own size."""
         origin = unconstrain(self.start, self.names)
         steps = ravel_pytree(origin)[1](x)
-        assert isinstance(self.start.quality, SeparableQuality)
-        lengths = jnp.linalg.norm(self.start.quality._frame().matrices()[0], axis=1)
+        lengths = standardise(self.start.quality).frame.lengths()
         for name in {"quality.loc", "quality.low"} & set(steps):
             steps[name] *= lengths.reshape(steps[name].shape)
         return jax.tree.map(jnp.add, origin, steps)
 
     def loss(self, x: Array, resolution: int) -> tuple[Array, tuple[Kernel, Array]]:
+        """Its value; and the kernel at ``x``, and the normaliser's error."""
         resolved = resolve(constrain(self.start, self.unravel(x)), resolution)
         if self.is_capped:
-            logit = resolved.spectrum.kernel.log_amplitude - self.start.log_amplitude
+            logit = resolved.expansion.kernel.log_amplitude - self.start.log_amplitude
             resolved = resolved.shifted(
-                jax.nn.log_sigmoid(logit) - _MARGIN - resolved.spectrum.log_eigenvalues[0]
+                jax.nn.log_sigmoid(logit) - _MARGIN - resolved.expansion.values.logs[0]
             )
         value, error, rounding = score(resolved, self.data, self.model)
         return jnp.where(rounding < TOLERATED, -value, jnp.inf), (
-            lax.stop_gradient(resolved.spectrum.kernel),
+            lax.stop_gradient(resolved.expansion.kernel),
             error,
         )
 

@@ -9,9 +9,9 @@ from jax import Array
 
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.numerics.checks import as_float, as_points, concrete, is_traced, round_up
+from contdpp_jax.numerics.pointset import PointSet, as_point_set
 from contdpp_jax.numerics.transforms import compiled, eagerly
-from contdpp_jax.processes.common import MAX_POINTS
-from contdpp_jax.processes.pointset import PointSet, as_point_set
+from contdpp_jax.routes.base import MAX_POINTS
 
 
 class Patterns(NamedTuple):

@@ -7,8 +7,8 @@ from jax import Array, lax
 
 from contdpp_jax.kernels.kernel import Kernel, as_kernel
 from contdpp_jax.mcmc.conditional import CANDIDATES, SMALL, Conditional, is_resolved
-from contdpp_jax.mcmc.gibbs import MAX_CHAIN_POINTS
-from contdpp_jax.mcmc.sampler import ChainState, Sampler, spoiled
+from contdpp_jax.mcmc.sampler import MAX_CHAIN_POINTS, ChainState, Sampler, spoiled
+from contdpp_jax.mcmc.stepper import Stepper
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import as_count
 from contdpp_jax.numerics.module import static
@@ -46,19 +46,29 @@ class BirthDeath(Sampler):
     def _slots(self) -> tuple[int, bool]:
         return self.max_points, False
 
-    def _elements(self) -> int:
+    def _stepper(self) -> Stepper:
+        return _Slots(self.kernel, self.max_points)
+
+
+class _Slots(Stepper):
+    """One step updates every slot."""
+
+    kernel: Kernel
+    max_points: int = static()
+
+    def elements(self) -> int:
         return self.max_points * (self.max_points + CANDIDATES) * self.kernel.dim
 
-    def _is_lapack_free(self) -> bool:
+    def is_lapack_free(self) -> bool:
         return self.max_points <= SMALL
 
-    def _start(self, seed: Array) -> ChainState:
+    def start(self, seed: Array) -> ChainState:
         """The empty set. The first step grows it, each point given the earlier ones."""
         return ChainState(
             jnp.zeros((self.max_points, self.kernel.dim)), jnp.zeros(self.max_points, bool)
         )
 
-    def _step(self, seed: Array, state: ChainState) -> tuple[ChainState, BirthDeathInfo]:
+    def step(self, seed: Array, state: ChainState) -> tuple[ChainState, BirthDeathInfo]:
         kernel, slots = self.kernel, jnp.arange(self.max_points, dtype=jnp.int32)
         log_mass = kernel.log_amplitude + kernel.quality.log_mass()
 

@@ -1,6 +1,5 @@
 """``run_chains`` and its result."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -12,12 +11,12 @@ from jax.sharding import Mesh
 from contdpp_jax.mcmc.runner import run
 from contdpp_jax.mcmc.sampler import ChainState, Sampler, raise_if_invalid
 from contdpp_jax.numerics.batching import as_mesh
-from contdpp_jax.numerics.checks import as_count, as_key, is_traced
+from contdpp_jax.numerics.checks import as_count, as_key, is_traced, warn
 from contdpp_jax.numerics.module import Module
+from contdpp_jax.numerics.pointset import PointSet, set_statistics
 from contdpp_jax.numerics.transforms import detached
-from contdpp_jax.processes.common import TruncationWarning
-from contdpp_jax.processes.pathwise import refuse_gradient
-from contdpp_jax.processes.pointset import PointSet, set_statistics
+from contdpp_jax.routes.base import TruncationWarning
+from contdpp_jax.routes.refusals import refuse_gradient
 
 
 class Chains(Module):
@@ -96,15 +95,22 @@ def run_chains(
     if state is not None and not given:
         state = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), state)
     last, draws, info = run(
-        key, detached(sampler), detached(state), count, num_draws, burn_in, thin, progress, mesh
+        key,
+        detached(sampler._stepper()),
+        detached(state),
+        count,
+        num_draws,
+        burn_in,
+        thin,
+        progress,
+        mesh,
     )
     raise_if_invalid(last)
     if hasattr(info, "at_capacity") and not is_traced(info) and info.at_capacity.any():
-        warnings.warn(
+        warn(
             "A chain met max_points, or its proposal's rank, so larger sets are missing from its "
             "law. Raise that limit.",
             TruncationWarning,
-            stacklevel=2,
         )
     return refuse_gradient(
         (sampler, state), Chains(draws.position, draws.mask, info, last), "a Markov chain"

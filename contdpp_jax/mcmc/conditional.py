@@ -11,15 +11,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from contdpp_jax.kernels.base import Quality, SeparableQuality, SeparableSimilarity, Similarity
+from contdpp_jax.kernels.base import Quality, Similarity
+from contdpp_jax.kernels.frames import Frame
+from contdpp_jax.kernels.matrices import diagonal, gram, is_trusted
+from contdpp_jax.kernels.separable import is_separable, standardise
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import epsilon, float_type
 from contdpp_jax.numerics.linalg import inverse_lower, inverse_root, pad_identity
 from contdpp_jax.numerics.roots import choose
 
 CANDIDATES = 32
+"""Points among which one update chooses."""
+
 SMALL = 32
 """Up to this many points, elimination in XLA beats a batch of LAPACK calls."""
+
+_CLEAR = 64  # A relative residual under this many ε is rounding.
+_TABLE_WIDTH = 1.5  # On an unbounded axis, most of the table lies within this many spreads.
+_LEAST_GAP = 1e-6  # Keeps the table's ends, which map to infinity, finite.
+_TABLE_FLOOR = 1e-4  # Of the peak. It lets the table propose where it sees no density.
+_TICKS_PER_GAP, _SPARE_TICKS = 6, 24  # Between neighbouring points, and for the two tails.
+_VECTOR, _FEWEST_VECTORS, _MOST_VECTORS = 16, 3, 128  # A table is a whole number of vectors.
 
 
 class Outcome(NamedTuple):
@@ -45,8 +57,8 @@ class Conditional:
         """``known`` is the similarity of the points to each other, and to ``ticks``."""
         self.quality, self.similarity, self.log_tilt = quality, similarity, log_tilt
         self.points, self.others, self.adapt = points, others, adapt
-        self.scales = others * lax.rsqrt(jnp.where(others, self._diagonal(points), 1))
-        matrix = similarity._matrix(points, points) if known is None else known[0]
+        self.scales = others * lax.rsqrt(jnp.where(others, diagonal(similarity, points), 1))
+        matrix = gram(similarity, points, points) if known is None else known[0]
         self.table = None if known is None else known[1]
         matrix = matrix * self.scales[:, None] * self.scales[None]
         jitter = 2 * epsilon() * jnp.eye(len(points), dtype=points.dtype)
@@ -58,34 +70,27 @@ class Conditional:
         )
         self.root = root * self.scales[None]
 
-    def _diagonal(self, x: Array) -> Array:
-        if isinstance(self.similarity, SeparableSimilarity):
-            return jnp.ones(len(x), x.dtype)
-        return self.similarity(x, x)
-
     def weigh(self, x: Array, cross: Array | None = None) -> tuple[Array, Array, Array]:
         """At ``(m, d)`` points: log of the density over q², the relative residual, soundness."""
-        diagonal = self._diagonal(x)
-        explained = self.root @ (
-            self.similarity._matrix(self.points, x) if cross is None else cross
-        )
-        divisor = jnp.where(diagonal > 0, diagonal, 1)
+        own = diagonal(self.similarity, x)
+        explained = self.root @ (gram(self.similarity, self.points, x) if cross is None else cross)
+        divisor = jnp.where(own > 0, own, 1)
         residual = 1 - jnp.sign(self.scales) @ (explained * explained) / divisor
         definite = jnp.bool_(True)
-        if not self.similarity._is_built_in():
-            lengths = jnp.sqrt(self._diagonal(self.points)[:, None] / divisor[None])
+        if not is_trusted(self.similarity):
+            lengths = jnp.sqrt(diagonal(self.similarity, self.points)[:, None] / divisor[None])
             weights = self.root.T @ explained * lengths
-            rounding = 64 * epsilon() * (1 + jnp.abs(weights).sum(0)) ** 2
-            definite = ~jnp.any((residual < -rounding) | (diagonal < 0))
-        log_weight = jnp.log(jnp.where(residual > 0, residual * diagonal, 0))
+            rounding = _CLEAR * epsilon() * (1 + jnp.abs(weights).sum(0)) ** 2
+            definite = ~jnp.any((residual < -rounding) | (own < 0))
+        log_weight = jnp.log(jnp.where(residual > 0, residual * own, 0))
         if self.log_tilt is not None:
             log_tilt = self.log_tilt(x)
             log_weight, definite = log_weight + log_tilt, definite & jnp.all(log_tilt < jnp.inf)
         return log_weight, residual, definite
 
-    def _spread(self, quality: SeparableQuality) -> Array:
+    def _spread(self, frame: Frame) -> Array:
         """How much wider than q² the other points lie, on each axis. Repulsion widens them."""
-        u = jnp.abs(quality._frame().to_frame(self.points))
+        u = jnp.abs(frame.to_frame(self.points))
         present = self.others.astype(u.dtype) * self.adapt
         return jnp.maximum(2 * present @ u / jnp.maximum(present.sum(), 1), 1)
 
@@ -98,26 +103,27 @@ class Conditional:
         """
         quality, dim = self.quality, len(current)
         first = keep & (np.arange(CANDIDATES) == 0)[:, None]
-        if not isinstance(quality, SeparableQuality):
+        if not is_separable(quality):
             bits = streams.words(seed, turn, (4,))
             x = quality.sample(streams.to_key(bits[:2]), (CANDIDATES,)).astype(current.dtype)
             x = jnp.where(first, current[None], x)
             inside = quality.log_value(x) > -jnp.inf
             return x, jnp.where(inside, 0, -jnp.inf), streams.to_uniform(bits[2:])
-        uniforms = streams.uniforms(seed, turn, (CANDIDATES * (quality._uniforms * dim + 1) + 2,))
+        frame, density = standardise(quality)
+        uniforms = streams.uniforms(seed, turn, (CANDIDATES * (density.uniforms * dim + 1) + 2,))
         spare, coins, rest = uniforms[:2], uniforms[2 : CANDIDATES + 2], uniforms[CANDIDATES + 2 :]
-        frame, u = quality._frame(), quality._from_uniforms(rest.reshape(-1, CANDIDATES, dim))
-        widen = self.adapt and quality.reach > 1
+        u = density.from_uniforms(rest.reshape(-1, CANDIDATES, dim))
+        widen = self.adapt and not density.is_bounded
         if widen:
-            spread = self._spread(quality)[None]
+            spread = self._spread(frame)[None]
             u = jnp.where(coins[:, None] < 0.5, u * spread, u)
-        x = quality._clip(frame.to_world(u))
+        x = frame.place(u)
         x = jnp.where(first, current[None], x)
         if not widen:
             return x, jnp.zeros_like(coins), spare
         u = frame.to_frame(x)
         wider = (
-            2 * (quality.log_profile(u / spread) - quality.log_profile(u)) - jnp.log(spread)
+            2 * (density.log_profile(u / spread) - density.log_profile(u)) - jnp.log(spread)
         ).sum(1)
         return (
             x,
@@ -143,25 +149,22 @@ class Conditional:
 
         A Metropolis test, which nearly always passes, removes the table's error.
         """
-        quality = self.quality
-        assert isinstance(quality, SeparableQuality)
-        frame, spread, dim = quality._frame(), self._spread(quality), len(current)
+        frame, density = standardise(self.quality)
+        spread, dim = self._spread(frame), len(current)
         grid = ticks(len(self.points), dim)
-        cells, bounded = len(grid) - 1, quality.reach <= 1
+        cells, bounded = len(grid) - 1, density.is_bounded
 
         def along(state: Outcome, axis: tuple[Array, Array]) -> tuple[Outcome, None]:
             a, (first, second, third) = axis
-            u, width = frame.to_frame(state.point), 1.5 * spread[a]
+            u, width = frame.to_frame(state.point), _TABLE_WIDTH * spread[a]
 
             def evaluate(t: Array, cross: Array | None = None) -> tuple[Array, ...]:
                 """At t in [-1, 1], which covers the whole line if the quality does."""
-                gap = jnp.maximum(1 - t * t, 1e-6)
+                gap = jnp.maximum(1 - t * t, _LEAST_GAP)
                 value = t if bounded else width * t / gap
-                x = quality._clip(
-                    frame.to_world(jnp.where(jnp.arange(dim)[None] == a, value[:, None], u[None]))
-                )
+                x = frame.place(jnp.where(jnp.arange(dim)[None] == a, value[:, None], u[None]))
                 log_weight, residual, definite = self.weigh(x, cross)
-                log_weight += 2 * quality.log_profile(value)
+                log_weight += 2 * density.log_profile(value)
                 if not bounded:
                     log_weight += jnp.log((1 + t * t) / gap**2)
                 return log_weight, x, residual, definite
@@ -173,7 +176,7 @@ class Conditional:
             )
             logs, _, _, definite = evaluate(jnp.asarray(grid), self.table)
             peak = logs.max()
-            table = jnp.where(jnp.isfinite(peak), jnp.exp(logs - peak), 0) + 1e-4
+            table = jnp.where(jnp.isfinite(peak), jnp.exp(logs - peak), 0) + _TABLE_FLOOR
             cell = choose(first, table[:-1] + table[1:])
             low, high = table[cell], table[cell + 1]
             height = jnp.sqrt(low * low + second * (high * high - low * low))
@@ -192,11 +195,12 @@ class Conditional:
 
 
 def ticks(count: int, dim: int) -> np.ndarray:
-    """The table's nodes on [-1, 1]: about six between neighbouring points."""
-    nodes = 16 * int(np.clip(round((6 * count ** (1 / dim) + 24) / 16), 3, 128))
+    """The table's nodes on [-1, 1], for ``count`` points."""
+    vectors = round((_TICKS_PER_GAP * count ** (1 / dim) + _SPARE_TICKS) / _VECTOR)
+    nodes = _VECTOR * min(max(vectors, _FEWEST_VECTORS), _MOST_VECTORS)
     return np.linspace(-1, 1, nodes).astype(float_type())
 
 
 def is_resolved(residual: Array) -> Array:
     """Whether a relative residual stands clear of rounding."""
-    return residual > 64 * epsilon()
+    return residual > _CLEAR * epsilon()

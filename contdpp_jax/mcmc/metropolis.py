@@ -1,6 +1,5 @@
 """Correcting a low-rank sampler to the true kernel."""
 
-import warnings
 from typing import NamedTuple
 
 import jax
@@ -8,18 +7,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from contdpp_jax.kernels.base import SeparableQuality
+from contdpp_jax.kernels.base import Quality
 from contdpp_jax.kernels.kernel import Kernel, as_kernel
+from contdpp_jax.kernels.matrices import gram, is_trusted, kernel_log_det, kernel_rank
 from contdpp_jax.kernels.quality import Uniform
-from contdpp_jax.kernels.similarity import Polynomial
 from contdpp_jax.mcmc.sampler import ChainState, Sampler, spoiled
+from contdpp_jax.mcmc.stepper import Stepper
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.checks import concrete
-from contdpp_jax.numerics.linalg import is_live, pad_identity
+from contdpp_jax.numerics.checks import concrete, warn
+from contdpp_jax.numerics.linalg import pad_identity
+from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.transforms import compiled, eagerly
-from contdpp_jax.processes.common import MAX_POINTS, TruncationWarning
+from contdpp_jax.processes.base import as_route
 from contdpp_jax.processes.dpp import DPP
 from contdpp_jax.processes.kdpp import KDPP
+from contdpp_jax.routes.base import Route, TruncationWarning
+
+_MOST_UNREACHED = 0.01  # More points than this beyond the proposal's grid are worth a warning.
+_INDEFINITE = 1e-4  # A negative eigenvalue beyond this share of the largest is no rounding.
+_POOL, _WIDTH = 256, 32  # Typical of a proposal: candidates, and numbers in each beside its size.
 
 
 class MetropolisInfo(NamedTuple):
@@ -45,64 +51,75 @@ class Metropolis(Sampler):
 
     def __init__(self, kernel: Kernel, proposal: KDPP | DPP) -> None:
         self.kernel = as_kernel(kernel)
-        if not isinstance(proposal, KDPP | DPP) or proposal.spectrum.dim != kernel.dim:
+        route = as_route(proposal, "proposal")
+        if route.kernel.dim != kernel.dim:
             raise ValueError(
                 f"proposal must be a cd.KDPP or a cd.DPP of dimension {kernel.dim}, such as "
                 "cd.KDPP(cd.spectral(kernel, rank), k)."
             )
-        known = concrete((self.kernel.quality, proposal.spectrum.kernel.quality))
-        if known is not None and isinstance(known[1], Uniform):
-            own, box = known
-            if hasattr(own, "loc") or (
-                isinstance(own, Uniform)
-                and (np.any(own.low < box.low) or np.any(own.high > box.high))
-            ):
-                raise ValueError(
-                    "The proposal's box does not cover the kernel's support. Widen it."
-                )
         self.proposal = proposal
-        beyond = None if known is None else concrete(eagerly(_points_beyond_grid, proposal))
-        if beyond is not None and beyond > 0.01:
-            warnings.warn(
+        known = concrete((self.kernel.quality, route.kernel.quality))
+        if known is None:
+            return
+        if _leaves_box(*known):
+            raise ValueError("The proposal's box does not cover the kernel's support. Widen it.")
+        beyond = concrete(eagerly(_out_of_reach, route))
+        if beyond is not None and beyond > _MOST_UNREACHED:
+            warn(
                 f"Up to {float(beyond):.2g} points in a set should lie beyond the proposal's grid, "
                 "where this chain cannot go. Use cd.Gibbs or cd.BirthDeath.",
                 TruncationWarning,
-                stacklevel=3,
             )
 
     def _slots(self) -> tuple[int, bool]:
-        if isinstance(self.proposal, KDPP):
-            return self.proposal.k, True
-        return self.proposal.max_points, False
+        return as_route(self.proposal).size, isinstance(self.proposal, KDPP)
 
-    def _elements(self) -> int:
-        return 256 * (self._slots()[0] + 32)
+    def _stepper(self) -> Stepper:
+        return _Independence(self.kernel, as_route(self.proposal), self._slots()[1])
 
-    def _start(self, seed: Array) -> ChainState:
-        draw = self.proposal.sample(streams.to_key(seed))
-        return (
-            ChainState(*draw)
-            if isinstance(draw, tuple)
-            else ChainState(draw, jnp.ones(len(draw), bool))
-        )
+
+def _leaves_box(quality: Quality, box: Quality) -> bool:
+    """Whether ``box`` is one, and the concrete ``quality`` is known to reach beyond it."""
+    if not isinstance(box, Uniform):
+        return False
+    if isinstance(quality, Uniform):
+        return bool(np.any(quality.low < box.low) or np.any(quality.high > box.high))
+    return hasattr(quality, "loc")
+
+
+@compiled()
+def _out_of_reach(route: Route) -> Array:
+    return route.points_out_of_reach()
+
+
+class _Independence(Stepper):
+    """One step proposes a whole set from ``route``."""
+
+    kernel: Kernel
+    route: Route
+    has_fixed_size: bool = static()
+
+    def elements(self) -> int:
+        return _POOL * (self.route.size + _WIDTH)
+
+    def start(self, seed: Array) -> ChainState:
+        points, mask = self.route.draw(streams.to_key(seed), 1, "auto", None)
+        return ChainState(points[0], mask[0])
 
     def _is_full(self, state: ChainState) -> Array:
         """Whether the true kernel has larger sets than this, but the proposal has none."""
-        spectrum, similarity = self.proposal.spectrum, self.kernel.similarity
-        if isinstance(self.proposal, KDPP) or spectrum._tail is not None:
+        if self.has_fixed_size:
             return jnp.bool_(False)
-        size = state.mask.sum()
-        full = size >= is_live(spectrum.log_eigenvalues).sum()
-        if isinstance(similarity, Polynomial):
-            full &= size < min(similarity._rank(self.kernel.dim), MAX_POINTS)
-        return full
+        size = state.mask.sum(dtype=state.position.dtype)
+        return (size >= self.route.most_points()) & (size < float(kernel_rank(self.kernel)))
 
     def _log_weight(self, state: ChainState) -> Array:
-        return self.kernel._log_det(*state).value - self.proposal.spectrum._log_det(*state)
+        """log det L - log det L~."""
+        return kernel_log_det(self.kernel, *state).value - self.route.log_det(*state)
 
-    def _step(self, seed: Array, state: ChainState) -> tuple[ChainState, MetropolisInfo]:
+    def step(self, seed: Array, state: ChainState) -> tuple[ChainState, MetropolisInfo]:
         bits = streams.words(seed, 0, (3,))
-        new = self._start(bits[:2])
+        new = self.start(bits[:2])
         before, after = jax.vmap(self._log_weight)(
             jax.tree.map(lambda *a: jnp.stack(a), state, new)
         )
@@ -111,23 +128,9 @@ class Metropolis(Sampler):
         chance = jnp.where(jnp.isfinite(after), chance, 0)
         accept = streams.to_uniform(bits[2]) < chance
         valid = jnp.isfinite(new.position).all() & jnp.isfinite(state.position).all()
-        if not self.kernel.similarity._is_built_in():
-            matrix = self.kernel.similarity._matrix(new.position, new.position)
+        if not is_trusted(self.kernel.similarity):
+            matrix = gram(self.kernel.similarity, new.position, new.position)
             values = jnp.linalg.eigvalsh(pad_identity(matrix, new.mask))
-            valid &= values[0] > -1e-4 * values[-1]
+            valid &= values[0] > -_INDEFINITE * values[-1]
         state = jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, state)
         return spoiled(state, valid), MetropolisInfo(chance, accept, self._is_full(state), valid)
-
-
-@compiled()
-def _points_beyond_grid(proposal: KDPP | DPP) -> Array | None:
-    """About how many points of a set the proposal's own kernel would put outside its grid."""
-    spectrum = proposal.spectrum
-    kernel, reach = spectrum.kernel, spectrum._basis.reach()
-    if reach is None:
-        return None
-    assert isinstance(kernel.quality, SeparableQuality)
-    masses = jax.vmap(kernel.quality._mass_beyond)(reach)
-    log_trace = kernel.log_amplitude + kernel.quality.log_mass()
-    log_z = 0 if isinstance(proposal, DPP) else jnp.diff(proposal._log_e[::-1][:2]).sum()
-    return masses.sum() * jnp.exp(log_z + log_trace - kernel.quality._log_profile_mass())

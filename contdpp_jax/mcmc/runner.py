@@ -7,27 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
-from tqdm import tqdm
 
-from contdpp_jax.mcmc.sampler import Stepper
+from contdpp_jax.mcmc.stepper import Stepper
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.batching import chunk_size, map_chunks, map_devices
+from contdpp_jax.numerics.batching import CACHE_ELEMENTS, chunk_size, map_chunks, map_devices
 from contdpp_jax.numerics.checks import as_count, is_traced
 from contdpp_jax.numerics.cores import map_cores
+from contdpp_jax.numerics.progress import progress_bar
 from contdpp_jax.numerics.transforms import compiled
 
 _STRETCH = 32  # Draws in one compiled call. Fixed, so that any length of run shares it.
-
-
-def progress_bar(total: int, progress: bool | None, unit: str) -> tqdm:
-    """Shown always (True), never (False), or once two seconds have passed (None)."""
-    return tqdm(
-        total=total,
-        unit=unit,
-        disable=progress is False,
-        delay=0 if progress else 2,
-        leave=bool(progress),
-    )
+_CPU_LANES = 512  # The most chains in step.
+_COPIES = 8  # About how many copies of its working numbers a chain holds on an accelerator.
+_LEAST_CHAINS_A_THREAD = 8
 
 
 def run(
@@ -57,8 +49,8 @@ def run(
         return state, *kept
 
     advance = functools.partial(_advance, size=_STRETCH, mesh=mesh)
-    if mesh is None and stepper._is_lapack_free():
-        advance = functools.partial(map_cores, advance, least=8)
+    if mesh is None and stepper.is_lapack_free():
+        advance = functools.partial(map_cores, advance, least=_LEAST_CHAINS_A_THREAD)
     parts: list[Any] = []
     done = 0
     with progress_bar(burn_in + num_draws * thin, progress, "step") as bar:
@@ -74,7 +66,10 @@ def run(
 
 
 def _over_chains(function: Any, stepper: Stepper, extra: Any, items: Any, mesh: Mesh | None) -> Any:
-    lanes = chunk_size(min(2**18 // stepper._elements(), 512), 8 * stepper._elements())
+    """``function(stepper, extra, item)`` for each chain's item, in chunks and over devices."""
+    lanes = chunk_size(
+        min(CACHE_ELEMENTS // stepper.elements(), _CPU_LANES), _COPIES * stepper.elements()
+    )
 
     def on_device(shared: Any, items: Any) -> Any:
         return map_chunks(jax.vmap(lambda item: function(*shared, item)), items, lanes)
@@ -85,7 +80,7 @@ def _over_chains(function: Any, stepper: Stepper, extra: Any, items: Any, mesh: 
 @compiled("mesh")
 def _start(stepper: Stepper, seeds: Array, mesh: Mesh | None) -> Any:
     return _over_chains(
-        lambda s, _, seed: s._start(streams.words(seed, -1, (2,))), stepper, None, seeds, mesh
+        lambda s, _, seed: s.start(streams.words(seed, -1, (2,))), stepper, None, seeds, mesh
     )
 
 
@@ -95,7 +90,7 @@ def _advance(shared: Any, items: Any, size: int, mesh: Mesh | None) -> tuple[Any
 
     def chain(stepper: Stepper, counts: Any, item: tuple[Array, Any]) -> tuple[Any, Any]:
         (done, skip, count, thin), (seed, state) = counts, item
-        shapes = jax.eval_shape(lambda: (state, stepper._step(seed, state)[1]))
+        shapes = jax.eval_shape(lambda: (state, stepper.step(seed, state)[1]))
         kept = jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), shapes)
         blank = jax.tree.map(lambda a: a[0], kept[1])
 
@@ -103,11 +98,11 @@ def _advance(shared: Any, items: Any, size: int, mesh: Mesh | None) -> tuple[Any
             stop = skip + jnp.minimum(n + 1, count) * thin
 
             def step(i: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-                state, info = stepper._step(streams.words(seed, done + i, (2,)), carry[0])
+                state, info = stepper.step(streams.words(seed, done + i, (2,)), carry[0])
                 earlier = jax.tree.map(
                     lambda a, b: jnp.where(i > stop - thin, a, b), carry[1], blank
                 )
-                return state, stepper._merge(earlier, info)
+                return state, stepper.merge(earlier, info)
 
             start = jnp.where(n == 0, 0, stop - thin)
             state, info = lax.fori_loop(start, stop, step, (carry[0], blank))

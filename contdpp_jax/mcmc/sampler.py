@@ -9,13 +9,16 @@ import numpy as np
 from jax import Array
 
 from contdpp_jax.kernels.kernel import Kernel
+from contdpp_jax.mcmc.stepper import Stepper
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import as_key, concrete, precision_hint
 from contdpp_jax.numerics.linalg import has_repeat
 from contdpp_jax.numerics.module import Module
+from contdpp_jax.numerics.pointset import PointSet, as_point_set
 from contdpp_jax.numerics.transforms import compiled, detached, eagerly
-from contdpp_jax.processes.pathwise import refuse_gradient
-from contdpp_jax.processes.pointset import PointSet, as_point_set
+from contdpp_jax.routes.refusals import refuse_gradient
+
+MAX_CHAIN_POINTS = 1024
 
 
 class ChainState(NamedTuple):
@@ -30,36 +33,14 @@ class ChainState(NamedTuple):
     mask: Array
 
 
-class Stepper(Module):
-    """Anything that ``runner`` can run. A step's randomness is one stream."""
-
-    @abc.abstractmethod
-    def _start(self, seed: Array) -> Any:
-        """A first state."""
-
-    @abc.abstractmethod
-    def _step(self, seed: Array, state: Any) -> tuple[Any, Any]:
-        """The next state, and information about the step."""
-
-    @abc.abstractmethod
-    def _elements(self) -> int:
-        """Roughly how many numbers one chain works on in a step."""
-
-    def _is_lapack_free(self) -> bool:
-        """Whether ``map_cores`` may run the chains."""
-        return False
-
-    def _merge(self, earlier: Any, later: Any) -> Any:
-        """Information about two steps as one, for thinning. Meeting a limit is not forgotten."""
-        if not hasattr(later, "at_capacity"):
-            return later
-        return later._replace(at_capacity=earlier.at_capacity | later.at_capacity)
-
-
-class Sampler(Stepper):
+class Sampler(Module):
     """A chain over sets of points whose stationary law is the true kernel's."""
 
     kernel: Kernel
+
+    @abc.abstractmethod
+    def _stepper(self) -> Stepper:
+        """Its transitions."""
 
     @abc.abstractmethod
     def _slots(self) -> tuple[int, bool]:
@@ -80,12 +61,12 @@ class Sampler(Stepper):
             return state
         if rng_key is None:
             raise ValueError("init needs a position, or an rng_key to draw one with.")
-        state = _start(detached(self), as_key(rng_key))
+        state = _start(detached(self._stepper()), as_key(rng_key))
         return refuse_gradient(self, raise_if_invalid(state), "a Markov chain")
 
     def step(self, rng_key: Array, state: ChainState) -> tuple[ChainState, Any]:
         """One transition: the new state, and an ``info`` about it."""
-        new, info = _step(detached(self), as_key(rng_key), detached(state))
+        new, info = _step(detached(self._stepper()), as_key(rng_key), detached(state))
         return refuse_gradient((self, state), raise_if_invalid(new), "a Markov chain"), info
 
     def _place(self, position: Any, name: str = "position") -> ChainState:
@@ -113,6 +94,8 @@ class Sampler(Stepper):
 
 @compiled("slots")
 def _padded(kernel: Kernel, points: Array, mask: Array, slots: int) -> ChainState:
+    """The sets in ``slots`` places, or NaN if they have no density."""
+
     def one(points: Array, mask: Array) -> tuple[Array, Array]:
         outside = jnp.any(mask & (kernel.quality.log_value(points) == -jnp.inf))
         points = jnp.where(outside | has_repeat(points, mask), jnp.nan, points)
@@ -124,13 +107,13 @@ def _padded(kernel: Kernel, points: Array, mask: Array, slots: int) -> ChainStat
 
 
 @compiled()
-def _start(sampler: Sampler, key: Array) -> ChainState:
-    return sampler._start(streams.seeds(key))
+def _start(stepper: Stepper, key: Array) -> ChainState:
+    return stepper.start(streams.seeds(key))
 
 
 @compiled()
-def _step(sampler: Sampler, key: Array, state: ChainState) -> tuple[ChainState, Any]:
-    return sampler._step(streams.seeds(key), state)
+def _step(stepper: Stepper, key: Array, state: ChainState) -> tuple[ChainState, Any]:
+    return stepper.step(streams.seeds(key), state)
 
 
 def spoiled(state: ChainState, valid: Array) -> ChainState:

@@ -9,7 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-_ACCELERATOR_ELEMENTS = 2**26
+_ACCELERATOR_ELEMENTS = 2**26  # Numbers in flight at once: 256 MB of float32.
+CACHE_ELEMENTS = 2**18
+"""About how many numbers stay in the cache of one CPU core."""
+_SETS_AT_ONCE = 32  # On CPU, in ``over_batch``.
+_WORK_PER_INPUT = 4096  # A guess at the numbers that ``over_batch``'s function makes from one.
 
 
 def chunk_size(cpu_lanes: int, elements: int, backend: str | None = None) -> int:
@@ -86,6 +90,6 @@ def over_batch(function: Callable[..., Array], core: int, *arrays: Array) -> Arr
     if not batch:
         return function(*arrays)
     flat = tuple(a.reshape(math.prod(batch), *a.shape[len(batch) :]) for a in arrays)
-    lanes = chunk_size(32, 4096 * math.prod(flat[0].shape[1:]))
+    lanes = chunk_size(_SETS_AT_ONCE, _WORK_PER_INPUT * math.prod(flat[0].shape[1:]))
     result = map_chunks(lambda some: jax.vmap(function)(*some), flat, lanes)
     return result.reshape(*batch, *result.shape[1:])

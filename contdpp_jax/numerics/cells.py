@@ -10,8 +10,9 @@ from jax import Array, lax
 from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.streams import to_uniform
 
-_SAMPLES = 6
-_TICKETS = 2**30
+_SAMPLES = 6  # Chebyshev nodes on a cell, which is far narrower than a wavelength.
+_TICKETS = 2**30  # For each function. With those added by rounding up, they fit in int32.
+_CELLS_AT_ONCE = 256  # Bounds the memory of tabulating.
 
 
 class Cells(Module):
@@ -45,7 +46,7 @@ class Cells(Module):
             return jnp.abs(jnp.tensordot(fit.astype(edges.dtype), values, 1)).sum(0) ** 2
 
         peaks = lax.map(
-            bound, (edges[:, :-1].T, widths.T), batch_size=math.gcd(widths.shape[1], 256)
+            bound, (edges[:, :-1].T, widths.T), batch_size=math.gcd(widths.shape[1], _CELLS_AT_ONCE)
         )
         return Cells.of(peaks, edges, floor)
 
@@ -75,6 +76,7 @@ class Cells(Module):
         steps = (count - 1).bit_length()
 
         def narrow(i: Array, cell: Array) -> Array:
+            """Step i of a binary search for the cell that holds ``ticket``."""
             probe = jnp.minimum(cell + (2 ** (steps - 1) >> i.astype(jnp.int32)), count)
             return jnp.where(_take(flat, row + probe - 1) <= ticket, probe, cell)
 

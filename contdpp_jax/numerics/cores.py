@@ -16,11 +16,13 @@ import numpy as np
 from contdpp_jax.numerics.checks import float_type, is_traced, round_up
 
 _MOST_ITEMS = 2048  # In a block. Larger batches then share a compilation too.
+_EXACT_ITEMS = 128  # A block of up to this many is not rounded up: the padding would show.
+_MOST_THREADS = 32
 
 
 def _cores() -> int:
     affinity = getattr(os, "sched_getaffinity", None)
-    return min(len(affinity(0)) if affinity else os.cpu_count() or 1, 32)
+    return min(len(affinity(0)) if affinity else os.cpu_count() or 1, _MOST_THREADS)
 
 
 def map_cores(function: Callable[[Any, Any], Any], shared: Any, items: Any, least: int) -> Any:
@@ -34,7 +36,7 @@ def map_cores(function: Callable[[Any, Any], Any], shared: Any, items: Any, leas
     if jax.default_backend() != "cpu" or is_traced((shared, items)) or blocks < 2:
         return function(shared, items)
     size = math.ceil(count / blocks)
-    size = min(round_up(size), _MOST_ITEMS) if size > 128 else size
+    size = min(round_up(size), _MOST_ITEMS) if size > _EXACT_ITEMS else size
     host, x64 = jax.tree.map(np.asarray, items), float_type() == np.float64
 
     def run(start: int) -> Any:

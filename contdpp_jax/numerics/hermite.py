@@ -7,6 +7,9 @@ import numpy as np
 from jax import Array, lax
 
 _State = tuple[Array, Array, Array]
+_BLOCK = 8  # Degrees in one turn of ``hermite_select``'s loop, which fuse into one kernel.
+_MOST_SELECTED = 128  # Beyond this many degrees, tabulating all and gathering is faster.
+_RESCALE_BITS = 20  # The recurrence is divided by 2 to this power whenever it passes that.
 
 
 def hermite_reach(count: int) -> float:
@@ -30,10 +33,10 @@ def hermite_select(z: Array, degrees: Array, count: int) -> Array:
 
     The recurrence stops at the highest degree asked for, which is seldom near ``count``.
     """
-    if count > 128 or hermite_reach(count) > _plain_limit(z.dtype):
+    if count > _MOST_SELECTED or hermite_reach(count) > _plain_limit(z.dtype):
         values, log_scale = hermite_functions(z, count)
         return values[degrees, np.arange(len(z))[:, None]] * jnp.exp(log_scale)[:, None]
-    block = 8
+    block = _BLOCK
     steps = jnp.asarray(
         _steps(count + block, z.dtype)[: -(count % block) or None].reshape(-1, block, 2)
     )
@@ -76,11 +79,11 @@ def hermite_functions(z: Array, count: int) -> tuple[Array, Array]:
     def rescaled(state: _State, step: Array) -> tuple[_State, tuple[Array, Array]]:
         before, current, shifts = state
         after = step[0] * z * current - step[1] * before
-        large = jnp.abs(after) > 2.0**20
-        factor = jnp.where(large, 2.0**-20, 1).astype(z.dtype)
+        large = jnp.abs(after) > 2.0**_RESCALE_BITS
+        factor = jnp.where(large, 2.0**-_RESCALE_BITS, 1).astype(z.dtype)
         return (current * factor, after * factor, shifts + large), (current, shifts)
 
     first: _State = (jnp.zeros_like(z), jnp.full_like(z, peak), jnp.zeros(z.shape, jnp.int32))
     values, shifts = lax.scan(rescaled, first, steps)[1]
-    logs = shifts.astype(z.dtype) * (20 * math.log(2))
+    logs = shifts.astype(z.dtype) * (_RESCALE_BITS * math.log(2))
     return values * jnp.exp(logs - logs[-1:]), logs[-1] - z * z / 2

@@ -16,6 +16,8 @@ from contdpp_jax.numerics.transforms import frozen, precise, tangent_of
 LOG_ZERO = -1e30
 """Stands for log 0. Unlike -inf it gives no NaN in a difference or a derivative."""
 
+_UNROLLED = 4  # The longest axis that ``fold_last`` writes out term by term.
+
 
 def is_live(log_value: Array) -> Array:
     """Whether a logarithm is of something other than zero."""
@@ -29,7 +31,7 @@ def safe_log(x: Array) -> Array:
 
 def fold_last(operation: Any, x: Array) -> Array:
     """Reduce the last axis. A short one is unrolled, so that the others vectorise."""
-    if x.shape[-1] > 4:
+    if x.shape[-1] > _UNROLLED:
         return operation.reduce(x, axis=-1)
     return functools.reduce(operation, (x[..., i] for i in range(x.shape[-1])))
 
@@ -49,6 +51,7 @@ def inverse_root(matrix: Array) -> Array:
     rows = jnp.arange(size, dtype=jnp.int32).reshape(size, *[1] * (matrix.ndim - 2))
 
     def pivot(j: Array | int, work: Array) -> tuple[Array, Array, Array]:
+        """``work``, the multiple of row j that each later row loses, and that row."""
         row = lax.dynamic_index_in_dim(work, j, keepdims=False)
         return (
             work,
@@ -147,7 +150,7 @@ def hadamard_root(root: Array, rows: Array, block: int = 8) -> Array:
 
 
 def norm_bound(matrix: Array) -> Array:
-    """A close upper bound on the largest eigenvalue of a PSD matrix."""
+    """A close upper bound on the largest eigenvalue of a PSD matrix A: ‖A⁴‖∞ to the power 1/4."""
     size = jnp.maximum(jnp.abs(matrix).sum(1).max(), 1e-30)
     square = (matrix / size) @ (matrix / size)
     return size * jnp.abs(square @ square).sum(1).max() ** 0.25
@@ -174,17 +177,31 @@ class LogDet(NamedTuple):
 
 def log_det(matrix: Array, mask: Array) -> LogDet:
     """Of the masked part of a PSD matrix. Singular within rounding, it is -inf ± inf."""
-    matrix = pad_identity(matrix, mask)
-    fixed = lax.stop_gradient(matrix)
-    trial = jnp.linalg.cholesky(fixed)
-    regular = jnp.all(jnp.diag(trial) > 0)
-    factor = jnp.linalg.cholesky(pad_identity(matrix, mask & regular))
-    failure = jnp.where(jnp.isnan(fixed).any(), jnp.nan, -jnp.inf)
-    error = epsilon() * (inverse_lower(trial) ** 2).sum(0) @ jnp.diag(fixed)
-    return LogDet(
+    value, error, _ = _factored(pad_identity(matrix, mask))
+    return LogDet(value, error)
+
+
+@jax.custom_jvp
+def _factored(matrix: Array) -> tuple[Array, Array, Array]:
+    """The log determinant, its error and the inverse (zero if singular), by one Cholesky."""
+    factor = jnp.linalg.cholesky(matrix)
+    regular = jnp.all(jnp.diag(factor) > 0)
+    root = jnp.where(regular, inverse_lower(factor), 0)
+    failure = jnp.where(jnp.isnan(matrix).any(), jnp.nan, -jnp.inf)
+    return (
         jnp.where(regular, 2 * jnp.log(jnp.diag(factor)).sum(), failure),
-        jnp.where(jnp.isnan(error), jnp.inf, error),
+        jnp.where(regular, epsilon() * (root**2).sum(0) @ jnp.diag(matrix), jnp.inf),
+        root.T @ root,
     )
+
+
+@_factored.defjvp
+@precise
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    """JAX's own rule for Cholesky is NaN if singular, which would spoil a whole batch's sum."""
+    value, error, inverse = _factored(primals[0])
+    slopes = (inverse * tangents[0]).sum(), jnp.zeros_like(error), -inverse @ tangents[0] @ inverse
+    return (value, error, inverse), slopes
 
 
 def log_det_gram(rows: Array, mask: Array) -> Array:
@@ -195,6 +212,7 @@ def log_det_gram(rows: Array, mask: Array) -> Array:
 
 @jax.custom_jvp
 def _log_volume(tall: Array) -> Array:
+    """log det AᵀA, from the diagonal of A's QR factor."""
     return 2 * jnp.log(jnp.abs(jnp.diag(jnp.linalg.qr(tall, mode="r")))).sum()
 
 

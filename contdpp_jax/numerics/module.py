@@ -1,15 +1,20 @@
-"""The immutable pytree base class."""
+"""The immutable pytree base class.
+
+``equinox.Module`` does the same job, but refuses an attribute that ``__init__`` assigns with no
+annotation, and orders leaves differently. Users' subclasses rely on both.
+"""
 
 import abc
 import dataclasses
 import inspect
 from collections.abc import Iterable
-from typing import Any, Self, dataclass_transform
+from typing import Any, ClassVar, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
 
 _OPEN = "_under_construction"
+_MOST_SHOWN = 8  # A larger array prints as its type and shape.
 
 
 def static(**options: Any) -> Any:
@@ -54,6 +59,8 @@ class Module(metaclass=_Freezing):
     placeholder.
     """
 
+    _shown: ClassVar[tuple[str, ...]] = ()  # Properties that ``repr`` lists with the attributes.
+
     def __init_subclass__(cls) -> None:
         inherited = cls.__init__ is not object.__init__
         adds_fields = bool(inspect.get_annotations(cls))
@@ -62,12 +69,16 @@ class Module(metaclass=_Freezing):
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = {field.name for field in fields if field.metadata.get("static")}
 
-        def flatten(self: Module) -> tuple[list[tuple[Any, Any]], Any]:
-            items = sorted(vars(self).items())
-            children = [(name, value) for name, value in items if name not in fixed]
-            choices = tuple(item for item in items if item[0] in fixed)
-            keyed = [(jax.tree_util.GetAttrKey(n), value) for n, value in children]
-            return keyed, (tuple(name for name, _ in children), choices)
+        def flatten(self: Module) -> tuple[list[Any], Any]:
+            held = vars(self)
+            names = tuple(sorted(held.keys() - fixed))
+            choices = tuple((name, held[name]) for name in sorted(held.keys() & fixed))
+            return [held[name] for name in names], (names, choices)
+
+        def flatten_with_keys(self: Module) -> tuple[list[tuple[Any, Any]], Any]:
+            children, layout = flatten(self)
+            keys = map(jax.tree_util.GetAttrKey, layout[0])
+            return list(zip(keys, children, strict=True)), layout
 
         def unflatten(layout: Any, children: Iterable[Any]) -> Module:
             self = object.__new__(cls)
@@ -75,7 +86,7 @@ class Module(metaclass=_Freezing):
             vars(self).update(layout[1])
             return self
 
-        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if _OPEN not in vars(self):
@@ -83,18 +94,20 @@ class Module(metaclass=_Freezing):
         vars(self)[name] = value
 
     def __repr__(self) -> str:
-        shown = (
-            f"{name}={_brief(value)}"
-            for name, value in vars(self).items()
-            if not name.startswith("_") and value is not None
-        )
+        names = [*self._shown, *(name for name in vars(self) if not name.startswith("_"))]
+        values = {name: getattr(self, name) for name in names}
+        shown = (f"{name}={_brief(value)}" for name, value in values.items() if value is not None)
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    def _replace(self, **changes: Any) -> Self:
-        """A copy with some attributes changed, and no validation."""
-        new = object.__new__(type(self))
-        vars(new).update(vars(self), **changes)
-        return new
+
+M = TypeVar("M", bound=Module)
+
+
+def replace(module: M, **changes: Any) -> M:
+    """A copy with some attributes changed, and no validation."""
+    new = object.__new__(type(module))
+    vars(new).update(vars(module), **changes)
+    return new
 
 
 def _brief(value: Any) -> str:
@@ -103,6 +116,6 @@ def _brief(value: Any) -> str:
         return f"{type(value).__name__}({', '.join(fields)})"
     if isinstance(value, jax.core.Tracer) or not isinstance(value, jax.Array):
         return repr(value)
-    if value.size > 8:
+    if value.size > _MOST_SHOWN:
         return f"{value.dtype}{list(value.shape)}"
     return np.array2string(np.asarray(value), precision=5, separator=", ")

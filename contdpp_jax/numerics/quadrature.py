@@ -41,14 +41,6 @@ def to_legendre(order: int = ORDER) -> np.ndarray:
     return np.linalg.inv(_legendre.legvander(nodes, order - 1)).astype(float_type())
 
 
-def legendre(t: Array, count: int) -> Array:
-    """P_0(t), ..., P_(count-1)(t) along a new last axis."""
-    values = [jnp.ones_like(t), t]
-    for n in range(1, count - 1):
-        values.append((2 * n + 1) / (n + 1) * t * values[n] - n / (n + 1) * values[n - 1])
-    return jnp.stack(values, axis=-1)
-
-
 def piecewise(coefficients: Array, half_width: Array, x: Array) -> Array:
     """Evaluate ``(panels, ORDER, r)`` Legendre series on ``even_edges``; zero outside."""
     panels = len(coefficients)

@@ -9,8 +9,10 @@ from jax import Array, lax
 from contdpp_jax.numerics.checks import epsilon, float_type
 from contdpp_jax.numerics.quadrature import panel_rule
 
-_MAX_STEPS = 200
-_TERMS = 32
+_MAX_STEPS = 200  # Bisection alone reaches float64's rounding in about 60.
+_TERMS = 32  # Chebyshev terms on a panel: twice the nodes that integrate it.
+_SHORT = 128  # Up to this many weights, a product with a triangle beats a running sum.
+_MOST_COMPARISONS = 2**14  # Beyond this many, a binary search beats comparing all with all.
 
 
 def find_root(f: Callable[[Array], tuple[Array, Array]], low: Array, high: Array) -> Array:
@@ -42,12 +44,12 @@ def find_root(f: Callable[[Array], tuple[Array, Array]], low: Array, high: Array
 def choose(uniform: Array, weights: Array) -> Array:
     """The index that each ``uniform`` in [0, 1) selects, in proportion to ``weights``."""
     count = len(weights)
-    if count <= 128:  # One product and one comparison compile and run faster than a scan.
+    if count <= _SHORT:
         cumulative = weights @ np.tri(count, dtype=weights.dtype).T
     else:
         cumulative = jnp.cumsum(weights)
     level = uniform * (cumulative[-1] * (1 - 2 * epsilon()))
-    if uniform.size * count > 2**14:
+    if uniform.size * count > _MOST_COMPARISONS:
         # Rounding can make a parallel sum step where the weight is zero.
         steps = lax.cummax(jnp.where(weights > 0, cumulative, 0))
         return jnp.minimum(jnp.searchsorted(steps, level, "right"), count - 1).astype(jnp.int32)

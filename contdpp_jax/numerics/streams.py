@@ -16,7 +16,8 @@ from jax import Array, lax
 
 from contdpp_jax.numerics.checks import as_key, float_type
 
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))  # These and the parity word define Threefry.
+_PARITY = 0x1BD11BDA
 
 
 def seeds(key: Array, shape: tuple[int, ...] = ()) -> Array:
@@ -34,7 +35,7 @@ def batch_seeds(key: Array, count: int) -> Array:
 
 def words(seed: Array, turn: Array | int, shape: tuple[int, ...]) -> Array:
     """Random 32-bit words. Different turns are independent."""
-    schedule = (seed[0], seed[1], seed[0] ^ seed[1] ^ np.uint32(0x1BD11BDA))
+    schedule = (seed[0], seed[1], seed[0] ^ seed[1] ^ np.uint32(_PARITY))
     second = lax.iota(jnp.uint32, math.prod(shape)) + schedule[1]
     first = jnp.broadcast_to(jnp.asarray(turn).astype(jnp.uint32) + schedule[0], second.shape)
     for i in range(1, 6):
@@ -79,6 +80,7 @@ def to_laplace(uniform: Array) -> Array:
 
 
 GAMMA_UNIFORMS = 21
+"""Two for each of ten tries, and one to lower the shape by 1."""
 
 
 def to_log_gamma(uniforms: Array, shape: Array) -> Array:

@@ -11,6 +11,10 @@ from contdpp_jax.numerics.checks import float_type
 from contdpp_jax.numerics.linalg import LOG_ZERO, is_live
 from contdpp_jax.numerics.module import Module
 
+_CERTAIN = 1e3  # A log growth this large means a chance of 1. Capping it keeps sums finite.
+_SATURATED = 25  # With log zλ above this, zλ / (1 + zλ) is 1 to eleven digits.
+_BISECTIONS = 24  # Any log z near the saddle serves, so it need not be exact.
+
 
 def symmetric_table(log_values: Array, k: int) -> tuple[Array, Array]:
     """The recursion e_j(1..n) = e_j(1..n-1) + λ_n e_(j-1)(1..n-1), for j ≤ k.
@@ -26,7 +30,7 @@ def symmetric_table(log_values: Array, k: int) -> tuple[Array, Array]:
         gain = jnp.where(is_live(log_value), gain, 0)
         loss = jnp.pad(gain, (1, 0))[:-1]
         new = jnp.where(is_live(log_value), jnp.logaddexp(ratios, log_value) - loss, ratios)
-        return jnp.maximum(new, LOG_ZERO), jnp.minimum(gain, 1e3)
+        return jnp.maximum(new, LOG_ZERO), jnp.minimum(gain, _CERTAIN)
 
     ratios, gains = lax.scan(step, jnp.full(k, LOG_ZERO, log_values.dtype), log_values - shift)
     _, growth = lax.scan(lambda s, g: (s + g, s), jnp.zeros_like(ratios), gains, reverse=True)
@@ -52,19 +56,22 @@ def choose_subset(uniforms: Array, growth: Array, count: Array | int) -> Array:
 
 
 def saddle(log_values: Array, log_rest: Array | float, k: Array | int) -> Array:
-    """The log z at which Σ zλ / (1 + zλ) + z·rest is about k."""
+    """The log z at which Σ zλ / (1 + zλ) + z·rest is k - 1/4.
+
+    Aiming a little short keeps z finite when there are only k values.
+    """
     log_values, log_rest = lax.stop_gradient((log_values, log_rest))
     live = is_live(log_values)
     target = jnp.asarray(k, log_values.dtype) - 0.25
     low = -jnp.logaddexp(jax.nn.logsumexp(log_values), log_rest) - 2
-    high = 25 - jnp.min(jnp.where(live, log_values, log_values.max()))
+    high = _SATURATED - jnp.min(jnp.where(live, log_values, log_values.max()))
 
     def bisect(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (bracket[0] + bracket[1]) / 2
         short = jax.nn.sigmoid(log_values + middle).sum() + jnp.exp(log_rest + middle) < target
         return jnp.where(short, middle, bracket[0]), jnp.where(short, bracket[1], middle)
 
-    return lax.fori_loop(0, 24, bisect, (low, high))[0]
+    return lax.fori_loop(0, _BISECTIONS, bisect, (low, high))[0]
 
 
 class Contour(Module):
@@ -85,6 +92,7 @@ class Contour(Module):
         log_values: Array, k: Array | int, most: int, log_powers: Array | None = None
     ) -> "Contour":
         """For e_k with k ≤ ``most``. ``log_powers`` are log Σλ^s, s = 1, 2, ..., of more λ."""
+        # The coins' sum has a standard deviation under √most, so this is 8 of those, and more.
         count = 2 * int(4 * math.sqrt(most) + 8) + 1
         turns = np.arange(count // 2 + 1, dtype=np.int32)
         angles = (2 * np.pi / count * turns).astype(float_type())
@@ -110,6 +118,12 @@ class Contour(Module):
         log_value = total + jnp.log(mass) - jnp.asarray(k, total.dtype) * log_radius
         return Contour(log_radius, phases, weights / mass.astype(weights.dtype), log_value)
 
+    @staticmethod
+    def at_one(log_value: Array) -> "Contour":
+        """The single node z = 1, whose averages are those of sets of any size."""
+        one = lax.complex(jnp.ones(1, log_value.dtype), jnp.zeros(1, log_value.dtype))
+        return Contour(jnp.zeros_like(log_value), one, one, log_value)
+
     def shares(self, log_values: Array) -> Array:
         """zλ / (1 + zλ), for each z on the contour and each λ."""
         tilted = (log_values + self.log_radius)[None]
@@ -125,3 +139,8 @@ def log_series(log_powers: Array, log_z: Array | float) -> Array:
     """The terms of Σ log(1 + zλ) in powers of z, from log Σλ^s for s = 1, 2, ..."""
     s = np.arange(1, len(log_powers) + 1).astype(log_powers.dtype)
     return (-1) ** (s - 1) / s * jnp.exp(log_powers + s * log_z)
+
+
+def shift_powers(log_powers: Array, change: Array) -> Array:
+    """log Σλ^s for s = 1, 2, ..., after every λ is multiplied by exp(change)."""
+    return log_powers + np.arange(1, len(log_powers) + 1).astype(log_powers.dtype) * change

@@ -1,1 +1,1 @@
-"""DPPs and k-DPPs. The public names are at the top level."""
+"""``KDPP`` and ``DPP``: they check their arguments, and hand the work to a route."""

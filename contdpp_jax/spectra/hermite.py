@@ -8,57 +8,132 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from scipy.special import logsumexp
 
 from contdpp_jax.kernels.kernel import Kernel
-from contdpp_jax.numerics.transforms import compiled
-from contdpp_jax.spectra.axes import HermiteAxes
-from contdpp_jax.spectra.grids import common_axes
-from contdpp_jax.spectra.products import listed_logs, top_products
-from contdpp_jax.spectra.spectrum import Spectrum
-from contdpp_jax.spectra.tail import Tail
-from contdpp_jax.spectra.tensor import TensorBasis
+from contdpp_jax.kernels.separable import common_axes, is_isotropic, known_scales
+from contdpp_jax.numerics.checks import concrete, round_up
+from contdpp_jax.numerics.module import replace
+from contdpp_jax.numerics.transforms import compiled, eagerly
+from contdpp_jax.spectra.eigenfunctions.bases.axes import HermiteAxes
+from contdpp_jax.spectra.eigenfunctions.bases.tensor import TensorBasis
+from contdpp_jax.spectra.eigenfunctions.products import Products
+from contdpp_jax.spectra.eigenfunctions.ties import Ladder, NoTies, Ties
+from contdpp_jax.spectra.eigenvalues import ranks
+from contdpp_jax.spectra.eigenvalues.tailed import Tailed
+from contdpp_jax.spectra.exact import ExactExpansion
+from contdpp_jax.spectra.expansion import Expansion
+
+_MOST_BY_DEPTH = 2048, 512  # Caps a list that no process has sized: up to 3 dimensions, and above.
+_ASSUMED_LOG_TRACE = 8  # Until a process sizes it, the tables suit a kernel with this log trace.
+_UNSEEN = math.log(1e-12)  # Expected number of chosen degrees beyond the tables.
+_SMALL_SHARE = -3  # log zλ where the list ends, so that the tail's series converge fast.
+_ROUNDED = 1e-9  # A share of the trace below this cannot be found by subtraction.
+_LEAST_DEGREES = 16
+# With a given rank the values may be hidden, so tables allow for unequal axes and for a tail.
+_UNEQUAL_FACTOR, _UNEQUAL_DEGREES = 4, 128
+_TAIL_FACTOR, _TAIL_DEGREES = 2, 64
 
 
-def log_geometry(scales: Any, xp: Any = jnp) -> tuple[Any, Any]:
-    """log λ_0 and log b on each axis."""
+def decompose(kernel: Kernel, rank: int | None, exact: bool) -> Expansion:
+    """The ``rank`` largest terms, and if ``exact`` all the rest. An open rank needs values."""
+    if rank is not None:
+        return eagerly(
+            expand, kernel, rank=rank, degrees=_degrees(kernel, rank, exact), exact=exact
+        )
+    logs = _known_logs(kernel)[0]
+    most = _MOST_BY_DEPTH[kernel.dim > 3]
+    head = ranks.least_rank(logs, lambda head: head[-1] < -ranks.DEPTH, most)
+    degrees = _known_degrees(logs, head[-1], _ASSUMED_LOG_TRACE)
+    expansion = eagerly(expand, kernel, rank=len(head), degrees=degrees, exact=exact)
+    return replace(expansion, lengthen=_lengthen) if exact else expansion
+
+
+@compiled("rank", "degrees", "exact")
+def expand(kernel: Kernel, rank: int, degrees: int, exact: bool) -> Any:
+    """The ``rank`` largest terms of degree under ``degrees``; if ``exact``, all the rest too."""
+    frame, scales, _, coupling = common_axes(kernel)
+    log_first, log_ratios = _log_geometry(scales, jnp)
+    log_top = kernel.log_amplitude + frame.log_det + log_first.sum()
+    values, indices = Tailed.geometric(log_top, log_ratios, rank, degrees)
+
+    p = scales**-2
+    frame = frame.stretched((1 + 2 * p) ** -0.25)
+    ties: Ties = NoTies()
+    shear = None
+    if coupling is not None:
+        # Among tied axes β and b are matrix functions of the precision, to first order.
+        stretch = coupling * _between(1 / (2 + 4 * p))
+        frame = replace(
+            frame,
+            forward=frame.forward - frame.forward @ stretch,
+            inverse=frame.inverse + stretch @ frame.inverse,
+        )
+        shear = coupling * _between(1 / (p * jnp.sqrt(1 + 2 * p)))
+        ties = Ladder(shear, indices)
+    functions = Products(frame, TensorBasis.of(HermiteAxes(degrees), indices), ties)
+    expansion = ExactExpansion(kernel, values, functions, shear=shear)
+    return expansion if exact else expansion.head(rank)
+
+
+def _log_geometry(scales: Any, xp: Any) -> tuple[Any, Any]:
+    """log λ_0 and log b on each axis, in the array module ``xp``."""
     p = scales**-2
     gap = 1 + xp.sqrt(1 + 2 * p)
     return math.log(math.pi) / 2 - xp.log1p(p / gap), -xp.log1p(gap / p)
 
 
-@compiled("rank", "count", "exact")
-def hermite_spectrum(kernel: Kernel, rank: int, count: int, exact: bool) -> Spectrum:
-    """The ``rank`` largest eigenvalues of degree under ``count``; if ``exact``, all the rest."""
-    frame, scales, _, coupling = common_axes(kernel)
-    log_first, log_ratios = log_geometry(scales)
-    log_top = kernel.log_amplitude + frame.log_det + log_first.sum()
-    logs = log_ratios[:, None] * jnp.arange(count, dtype=scales.dtype)[None]
-    indices, opens = top_products(logs, rank)
-    tail = Tail.beyond(indices, opens, log_top, log_ratios)
-
-    p = scales**-2
-    frame = frame.stretched((1 + 2 * p) ** -0.25)
-    shear = None
-    if coupling is not None:
-        # Among tied axes β and b are matrix functions of the precision, to first order.
-        stretch = coupling * _between(1 / (2 + 4 * p))
-        frame = frame._replace(
-            forward=frame.forward - frame.forward @ stretch,
-            inverse=frame.inverse + stretch @ frame.inverse,
-        )
-        shear = coupling * _between(1 / (p * jnp.sqrt(1 + 2 * p)))
-    axes = HermiteAxes(count)
-    return Spectrum(
-        kernel,
-        log_top + listed_logs(indices, logs),
-        frame,
-        TensorBasis(axes, axes.cells(kernel.dim), indices),
-        _log_missing=None if exact else tail.log_powers[0],
-        _tail=tail if exact else None,
-        _shear=shear,
-    )
-
-
 def _between(values: Array) -> Array:
+    """The mean of each pair of values."""
     return (values[:, None] + values[None]) / 2
+
+
+def _degrees(kernel: Kernel, rank: int, exact: bool) -> int:
+    """How many to tabulate, from shapes alone, so that new leaf values do not recompile."""
+    count = even = ranks.isotropic_count(rank, kernel.dim)
+    if not is_isotropic(kernel):
+        count = min(rank, max(_UNEQUAL_DEGREES, _UNEQUAL_FACTOR * even))
+    if exact:
+        count = max(_TAIL_FACTOR * even, count, _TAIL_DEGREES)
+    count = min(count, max(even, ranks.MAX_AXIS_RANK))
+    ranks.check_axis(count, rank)
+    return count
+
+
+def _known_logs(kernel: Kernel) -> tuple[np.ndarray, float]:
+    """Each axis's log eigenvalues in NumPy, and the log trace, both relative to the first."""
+    log_first, log_ratios = _log_geometry(known_scales(kernel), np)
+    log_trace = kernel.dim * math.log(math.pi) / 2 - log_first.sum()
+    return log_ratios[:, None] * np.arange(ranks.MAX_AXIS_RANK), log_trace
+
+
+def _known_degrees(logs: np.ndarray, floor: float, log_tilted_trace: float) -> int:
+    """Enough for every product above ``floor``, and for all that the tail will ever give."""
+    unseen = (_UNSEEN - log_tilted_trace - math.log(len(logs))) / logs[:, 1].max()
+    for_tail = round_up(min(unseen, ranks.MAX_AXIS_RANK), _LEAST_DEGREES)
+    return max(ranks.axis_count(logs, floor), for_tail)
+
+
+def _lengthen(current: ExactExpansion, k: int | None) -> Expansion:
+    """``Expansion.lengthen``: until the tail's series converge, and its indices seldom repeat."""
+    logs, log_trace = _known_logs(current.kernel)
+    log_top = float(concrete(current.values.logs)[0])
+
+    def tilt(head: np.ndarray) -> tuple[float, float]:
+        """The process's log z, and the log mass beyond ``head``."""
+        share = max(-math.expm1(logsumexp(head) - log_trace), 0)
+        rest = log_trace + math.log(share) if share > _ROUNDED else head[-1]
+        return (log_top if k is None else ranks.log_tilt(head, rest, k)), rest
+
+    def enough(head: np.ndarray) -> bool:
+        log_z, rest = tilt(head)
+        return head[-1] + log_z < _SMALL_SHARE and head[-1] + rest + 2 * log_z < 0
+
+    head = ranks.least_rank(logs, enough, ranks.MAX_RANK)
+    degrees = _known_degrees(logs, head[-1], tilt(head)[0] + log_trace)
+    rank, degrees = max(len(head), current.values.rank), max(degrees, current.values.degrees)
+    if (rank, degrees) == (current.values.rank, current.values.degrees):
+        return current
+    return eagerly(expand, current.kernel, rank=rank, degrees=degrees, exact=True)

@@ -7,21 +7,34 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from contdpp_jax.kernels.base import SeparableQuality
+from contdpp_jax.kernels.densities import AxisDensity
 from contdpp_jax.kernels.kernel import Kernel, as_kernel
+from contdpp_jax.kernels.separable import axis_factors, common_axes, standardise
 from contdpp_jax.kernels.similarity import Polynomial
 from contdpp_jax.numerics.checks import as_choice, as_count, as_key, as_points, epsilon, round_up
 from contdpp_jax.numerics.linalg import hadamard_root, inverse_lower, pad_identity, thin_svd
+from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.quadrature import even_edges, panel_rule
 from contdpp_jax.numerics.streams import from_key
 from contdpp_jax.numerics.transforms import compiled, eagerly, frozen, tangent_of, tangent_only
-from contdpp_jax.spectra import grids
-from contdpp_jax.spectra.basis import MAX_DENSE_RANK
-from contdpp_jax.spectra.dual import dual_from_root, log_shortfall
-from contdpp_jax.spectra.envelopes import MAX_PRODUCT_DIM, Envelope, GridEnvelope, ProductEnvelope
-from contdpp_jax.spectra.landmarks import LandmarkBasis, shear_exponent
-from contdpp_jax.spectra.polynomial import polynomial_features
+from contdpp_jax.spectra.eigenfunctions.bases.landmarks import LandmarkBasis, shear_exponent
+from contdpp_jax.spectra.eigenfunctions.envelopes import Envelope, QualityEnvelope, StepEnvelope
+from contdpp_jax.spectra.eigenfunctions.mixtures import Mixtures
+from contdpp_jax.spectra.eigenfunctions.steps import MAX_PRODUCT_DIM, GridSteps, ProductSteps
+from contdpp_jax.spectra.eigenvalues.listed import Listed
+from contdpp_jax.spectra.expansion import Expansion
+from contdpp_jax.spectra.polynomial import polynomial_expansion, polynomial_features
+from contdpp_jax.spectra.solvers import grids
+from contdpp_jax.spectra.solvers.dual import MAX_DENSE_RANK, dual_from_root, log_shortfall
 from contdpp_jax.spectra.spectrum import Spectrum
+
+_LANDMARKS_PER_PANEL = 6  # Along one axis; more would not be resolved.
+_LEAST_CANDIDATES, _CANDIDATES_EACH = 4096, 8  # For pivoting: in all, and for each landmark.
+_CANDIDATE_CELLS = 2048  # Candidates come from a step function, as their law need not be exact.
+_POLYNOMIAL_REACH = 20.0  # Keeps candidates out of heavy tails, where a power would overflow.
+_CLEAR = 64  # A residual under this many ε is rounding.
+_LEAST_LOG_WEIGHT = -1e3  # Lets a given landmark outside the support still be a pivot.
+_LEAST_NORM = 1e-9  # Stands in for that of a landmark's function that vanishes on the grid.
 
 
 def nystrom(key: Array, kernel: Kernel, rank: int, landmarks: Any = "pivoted") -> Spectrum:
@@ -52,23 +65,27 @@ def nystrom(key: Array, kernel: Kernel, rank: int, landmarks: Any = "pivoted") -
                 "Pass rank=len(landmarks)."
             )
     if isinstance(kernel.similarity, Polynomial):
-        return eagerly(_polynomial, key, kernel, given, rank=rank, pivoted=pivoted)
-    grids.separable_parts(kernel, "nystrom")
-    panels = max(grids.default_panels(kernel), round_up(rank ** (1 / kernel.dim) / 6))
+        return Spectrum(eagerly(_polynomial, key, kernel, given, rank=rank, pivoted=pivoted))
+    axis_factors(kernel, "nystrom")  # Refuses a kernel that is no product over axes.
+    panels = max(
+        grids.default_panels(kernel), round_up(rank ** (1 / kernel.dim) / _LANDMARKS_PER_PANEL)
+    )
     panels = grids.sound_panels(kernel, min(panels, grids.MAX_PANELS), "nystrom")
-    return eagerly(_separable, key, kernel, given, rank=rank, pivoted=pivoted, panels=panels)
+    return Spectrum(
+        eagerly(_separable, key, kernel, given, rank=rank, pivoted=pivoted, panels=panels)
+    )
 
 
 def _candidates(
-    key: Array, quality: SeparableQuality, half_width: Array, rank: int, pivoted: bool
+    key: Array, density: AxisDensity, dim: int, half_width: Array, rank: int, pivoted: bool
 ) -> Array:
     """Points from q in its own frame. For pivoting: many, and in low dimension more spread."""
-    count = max(4096, 8 * rank) if pivoted else rank
-    power = 0.5 if pivoted and quality.dim <= 3 else 1.0
-    edges = even_edges(half_width, 2048)
-    masses = jnp.exp(power * quality.log_profile((edges[1:] + edges[:-1]) / 2))
+    count = max(_LEAST_CANDIDATES, _CANDIDATES_EACH * rank) if pivoted else rank
+    power = 0.5 if pivoted and dim <= 3 else 1.0
+    edges = even_edges(half_width, _CANDIDATE_CELLS)
+    masses = jnp.exp(power * density.log_profile((edges[1:] + edges[:-1]) / 2))
     cumulative = jnp.pad(jnp.cumsum(masses), (1, 0))
-    uniforms = from_key(key, (count, quality.dim))
+    uniforms = from_key(key, (count, dim))
     return lax.stop_gradient(jnp.interp(uniforms * cumulative[-1], cumulative, edges))
 
 
@@ -81,7 +98,7 @@ def _pivot(column: Callable[[Array], Array], log_weight: Array, rank: int) -> tu
 
     def step(state: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], tuple]:
         factor, residual = state
-        clear = residual > 64 * epsilon()
+        clear = residual > _CLEAR * epsilon()
         pivot = jnp.argmax(jnp.where(clear, jnp.log(residual) + log_weight, -jnp.inf))
         live = clear[pivot]
         row = (column(pivot) - factor[:, pivot] @ factor) * lax.rsqrt(residual[pivot])
@@ -101,12 +118,13 @@ def _follow(whitening: Array, matrix: Array) -> Array:
 @compiled("rank", "pivoted")
 def _polynomial(
     key: Array, kernel: Kernel, given: Array | None, rank: int, pivoted: bool
-) -> Spectrum:
-    quality = grids.separable_quality(kernel, "nystrom")
-    frame = quality._frame()
+) -> Expansion:
+    """For a polynomial similarity, in the span of its own finitely many features."""
+    frame, density = standardise(kernel.quality, "nystrom")
     basis, weights, log_scale = polynomial_features(kernel)
     if given is None:
-        u = _candidates(key, quality, jnp.asarray(min(quality.reach, 20.0)), rank, pivoted)
+        reach = jnp.asarray(min(density.reach, _POLYNOMIAL_REACH))
+        u = _candidates(key, density, kernel.dim, reach, rank, pivoted)
     else:
         u = frame.to_frame(given)
     values, log_weight = basis.evaluate(u)
@@ -114,36 +132,39 @@ def _polynomial(
     length = lax.stop_gradient(jnp.linalg.norm(features, axis=0))
     features /= jnp.where(length == 0, jnp.inf, length)[None]
     fixed = frozen(features)
-    log_weight = 2 * (jnp.maximum(lax.stop_gradient(log_weight), -1e3) + jnp.log(length))
+    log_weight = 2 * (
+        jnp.maximum(lax.stop_gradient(log_weight), _LEAST_LOG_WEIGHT) + jnp.log(length)
+    )
     pivots, whitening = _pivot(lambda i: fixed[:, i] @ fixed, log_weight, min(rank, len(features)))
     chosen = features[:, pivots]
     dual = dual_from_root(weights @ chosen @ _follow(whitening, chosen.T @ chosen), None)
-    missing = log_scale + log_shortfall(jnp.log((weights**2).sum()), dual.log_values)
-    return Spectrum(
-        kernel, _frame=frame, _basis=basis, _log_missing=missing, **dual.fields(log_scale)
-    )
+    missing = log_shortfall(jnp.log((weights**2).sum()), dual.log_values)
+    return polynomial_expansion(kernel, basis, dual, log_scale, missing)
 
 
 @compiled("rank", "pivoted", "panels")
 def _separable(
     key: Array, kernel: Kernel, given: Array | None, rank: int, pivoted: bool, panels: int
-) -> Spectrum:
-    quality, similarity = grids.separable_parts(kernel, "nystrom")
-    frame, scales, rotation, shear = grids.common_axes(kernel)
+) -> Expansion:
+    """For a product over axes, whose integrals are taken on a grid of ``panels`` for each."""
+    density, correlation = axis_factors(kernel)
+    frame, scales, rotation, shear = common_axes(kernel)
     widths = grids.half_widths(kernel, scales, panels)
     if given is None:
-        u = _candidates(key, quality, widths.max(), rank, pivoted)
+        u = _candidates(key, density, kernel.dim, widths.max(), rank, pivoted)
         u = u if rotation is None else u @ rotation
     else:
         u = frame.to_frame(given)
     scaled = u / scales[None]
     fixed = frozen(scaled)
-    log_weight = 2 * jnp.maximum(quality.log_profile(lax.stop_gradient(u)), -1e3).sum(1)
+    log_weight = 2 * jnp.maximum(density.log_profile(lax.stop_gradient(u)), _LEAST_LOG_WEIGHT).sum(
+        1
+    )
     pivots, whitening = _pivot(
-        lambda i: similarity._product(fixed - fixed[i][None]), log_weight, rank
+        lambda i: correlation.product(fixed - fixed[i][None]), log_weight, rank
     )
     landmarks, scaled = u[pivots], scaled[pivots]
-    matrix = similarity._product(scaled[:, None] - scaled[None])
+    matrix = correlation.product(scaled[:, None] - scaled[None])
     if shear is not None:
         matrix *= 1 + tangent_only(shear_exponent, shear, landmarks, landmarks)
 
@@ -152,44 +173,46 @@ def _separable(
     weights = jnp.exp(log_norms - log_norms.max())[:, None] * _follow(whitening, matrix)
     extra = None if shear is None else tangent_only(_sheared_gram, shear, landmarks, scales, root)
     dual = dual_from_root(weights, root, extra)
-    log_trace = kernel.log_amplitude + quality.log_mass()
-    envelope: Envelope | None = None
-    if not similarity._kinked and GridEnvelope.suits(kernel.dim, panels):
-        envelope = GridEnvelope.above(basis, dual.mixing, widths, panels)
-    elif not similarity._kinked and kernel.dim <= MAX_PRODUCT_DIM:
-        left, singular, rows = lax.stop_gradient(factored)
-        cells, stretch = ProductEnvelope.axes(left, singular, widths, power=1)
-        stretched = _sweep(rows * stretch[..., None])[0] @ lax.stop_gradient(dual.mixing)
-        envelope = ProductEnvelope(cells, stretched.T @ stretched)
-    log_scale = 2 * log_norms.max()
-    return Spectrum(
-        kernel,
-        _frame=frame,
-        _basis=basis,
-        _log_missing=log_trace + log_shortfall(jnp.zeros(()), dual.log_values + log_scale),
-        _log_ceiling=log_trace,
-        _envelope=envelope,
-        **dual.fields(log_trace + log_scale),
-    )
+    logs = dual.log_values + 2 * log_norms.max()  # As shares of tr L.
+    values = Listed(logs, log_shortfall(jnp.zeros((), logs.dtype), logs))
+    envelope = _envelope(basis, dual.mixing, logs, factored, panels)
+    log_trace = kernel.log_amplitude + kernel.quality.log_mass()
+    return Expansion(kernel, values.shifted(log_trace), Mixtures.of(frame, basis, dual, envelope))
+
+
+def _envelope(
+    basis: LandmarkBasis, mixing: Array, logs: Array, factored: tuple[Array, ...], panels: int
+) -> Envelope:
+    """The tightest kind that suits. L~ ≤ L, so a multiple of q² always serves."""
+    dim, widths = len(basis.scales), basis.reach()
+    plain = QualityEnvelope(basis.density, -logs, dim)
+    if basis.correlation.is_kinked or dim > MAX_PRODUCT_DIM:
+        return plain
+    if GridSteps.suits(dim, panels):
+        return StepEnvelope(GridSteps.above(basis, mixing, widths, panels), plain)
+    left, singular, rows = lax.stop_gradient(factored)
+    cells, stretch = ProductSteps.axes(left, singular, widths, power=1)
+    stretched = _sweep(rows * stretch[..., None])[0] @ lax.stop_gradient(mixing)
+    return StepEnvelope(ProductSteps(cells, stretched.T @ stretched), plain)
 
 
 def _tabulate(
     kernel: Kernel, landmarks: Array, scales: Array, shear: Array | None, widths: Array, panels: int
 ) -> tuple[LandmarkBasis, Array, tuple[Array, Array, Array]]:
     """The basis, a root of its Gram matrix, and the singular decomposition of each axis."""
-    quality, similarity = grids.separable_parts(kernel, "nystrom")
+    density, correlation = axis_factors(kernel)
     rank, dim = landmarks.shape
     edges = jax.vmap(lambda w: even_edges(w, panels))(widths)
-    if similarity._kinked:
+    if correlation.is_kinked:
         kinks = jnp.clip(lax.stop_gradient(landmarks.T), -widths[:, None], widths[:, None])
         edges = jnp.sort(jnp.concatenate([edges, kinks], axis=1), axis=1)
     ones = jnp.ones((dim, rank), scales.dtype)
-    basis = LandmarkBasis(quality, similarity, landmarks, scales, shear, edges, ones, ones, ones)
+    basis = LandmarkBasis(density, correlation, landmarks, scales, shear, edges, ones, ones, ones)
 
     def tabulate(a: Array) -> tuple[Array, ...]:
         nodes, weights = panel_rule(edges[a])
         table = basis.factors(a, nodes) * jnp.sqrt(weights)[:, None]
-        norms = jnp.maximum(jnp.linalg.norm(lax.stop_gradient(table), axis=0), 1e-9)
+        norms = jnp.maximum(jnp.linalg.norm(lax.stop_gradient(table), axis=0), _LEAST_NORM)
         table /= norms[None]
         left, singular, _ = thin_svd(frozen(table))
         return norms, table, left, singular, left.T @ table
@@ -197,7 +220,7 @@ def _tabulate(
     norms, tables, left, singular, rows = lax.map(tabulate, jnp.arange(dim))
     root, later = _sweep(rows)
     tables, later = lax.stop_gradient((tables, later))
-    return basis._replace(norms=norms, tables=tables, later=later), root, (left, singular, rows)
+    return replace(basis, norms=norms, tables=tables, later=later), root, (left, singular, rows)
 
 
 def _sweep(rows: Array) -> tuple[Array, Array]:

@@ -3,28 +3,39 @@
 import itertools
 import math
 from collections import Counter
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from contdpp_jax.kernels.kernel import Kernel
+from contdpp_jax.kernels.matrices import kernel_rank
+from contdpp_jax.kernels.separable import standardise
 from contdpp_jax.kernels.similarity import Polynomial
 from contdpp_jax.numerics.linalg import LOG_ZERO
-from contdpp_jax.numerics.transforms import compiled, spoil_derivative
-from contdpp_jax.spectra.axes import PolynomialAxes
-from contdpp_jax.spectra.dual import dual_from_root
-from contdpp_jax.spectra.grids import separable_quality
-from contdpp_jax.spectra.spectrum import Spectrum
-from contdpp_jax.spectra.tensor import TensorBasis
+from contdpp_jax.numerics.transforms import compiled, eagerly, spoil_derivative
+from contdpp_jax.spectra.eigenfunctions.bases.axes import PolynomialAxes
+from contdpp_jax.spectra.eigenfunctions.bases.tensor import TensorBasis
+from contdpp_jax.spectra.eigenfunctions.envelopes import CellEnvelope
+from contdpp_jax.spectra.eigenfunctions.mixtures import Mixtures
+from contdpp_jax.spectra.eigenvalues.listed import Listed
+from contdpp_jax.spectra.expansion import Expansion
+from contdpp_jax.spectra.solvers.dual import MAX_DENSE_RANK, Dual, dual_from_root
 
-MAX_MONOMIALS = 4096
+MAX_MONOMIALS = MAX_DENSE_RANK
+
+
+def decompose(kernel: Kernel, rank: int | None) -> Expansion:
+    """The first ``rank`` terms, or all of them. The similarity must be a ``Polynomial``."""
+    full = int(kernel_rank(kernel))
+    return eagerly(_expand, kernel, rank=min(rank or full, full))
 
 
 def polynomial_features(kernel: Kernel) -> tuple[TensorBasis, Array, Array]:
     """A basis B, weights W and log c with L = c Bᵀ W Wᵀ B in the quality's frame."""
-    quality, similarity = separable_quality(kernel, "A polynomial spectrum"), kernel.similarity
-    assert isinstance(similarity, Polynomial)
+    frame, density = standardise(kernel.quality, "A polynomial spectrum")
+    similarity = cast(Polynomial, kernel.similarity)
     dim, degree = kernel.dim, similarity.degree
     if math.comb(dim + degree, dim) > MAX_MONOMIALS:
         raise ValueError(
@@ -37,7 +48,7 @@ def polynomial_features(kernel: Kernel) -> tuple[TensorBasis, Array, Array]:
     ]
     monomials = list(itertools.chain.from_iterable(levels))
     indices = np.array([np.bincount(m, minlength=dim) if m else [0] * dim for m in monomials])
-    axes, frame = PolynomialAxes.of(quality, degree), quality._frame()
+    axes = PolynomialAxes.of(density, degree)
     forward = frame.matrices()[0]
     root_offset = _root(similarity.offset) if similarity.offset is not None else jnp.zeros(())
     unit = lax.stop_gradient(jnp.abs(frame.loc).max() + jnp.abs(forward).max() + root_offset)
@@ -59,8 +70,8 @@ def polynomial_features(kernel: Kernel) -> tuple[TensorBasis, Array, Array]:
         counts = np.sqrt([float(_multinomial(m, degree)) for m in level]).astype(forward.dtype)
         rows[g] *= counts[:, None] * (root_offset / unit) ** (degree - g)
     weights = jnp.concatenate(rows if similarity.offset is not None else rows[-1:]).T
-    log_scale = kernel.log_amplitude + quality.log_mass() + 2 * degree * jnp.log(unit)
-    return TensorBasis(axes, axes.cells(dim), jnp.asarray(indices, jnp.int32)), weights, log_scale
+    log_scale = kernel.log_amplitude + kernel.quality.log_mass() + 2 * degree * jnp.log(unit)
+    return TensorBasis.of(axes, jnp.asarray(indices, jnp.int32)), weights, log_scale
 
 
 def _root(offset: Array) -> Array:
@@ -70,6 +81,7 @@ def _root(offset: Array) -> Array:
 
 
 def _multinomial(monomial: tuple[int, ...], degree: int) -> int:
+    """The coefficient of a monomial, a tuple of axes, in (1 + Σ x_a)^degree."""
     parts = [*Counter(monomial).values(), degree - len(monomial)]
     return math.factorial(degree) // math.prod(map(math.factorial, parts))
 
@@ -81,11 +93,16 @@ def _neighbours(indices: np.ndarray, step: int) -> np.ndarray:
     return np.array([[place.get(r.tobytes(), len(place)) for r in indices + m] for m in moves])
 
 
+def polynomial_expansion(
+    kernel: Kernel, basis: TensorBasis, dual: Dual, log_scale: Array, log_missing: Array
+) -> Expansion:
+    """From the ``dual`` of some of ``polynomial_features``, and the log trace that it lacks."""
+    functions = Mixtures.of(standardise(kernel.quality).frame, basis, dual, CellEnvelope())
+    return Expansion(kernel, Listed(dual.log_values, log_missing).shifted(log_scale), functions)
+
+
 @compiled("rank")
-def polynomial_spectrum(kernel: Kernel, rank: int) -> Spectrum:
-    """The first ``rank`` eigenpairs."""
+def _expand(kernel: Kernel, rank: int) -> Expansion:
     basis, weights, log_scale = polynomial_features(kernel)
-    frame = separable_quality(kernel, "spectral")._frame()
-    fields = dual_from_root(weights, None).fields(log_scale)
-    nothing = jnp.asarray(LOG_ZERO, weights.dtype)
-    return Spectrum(kernel, _frame=frame, _basis=basis, _log_missing=nothing, **fields)._head(rank)
+    dual, nothing = dual_from_root(weights, None), jnp.asarray(LOG_ZERO, weights.dtype)
+    return polynomial_expansion(kernel, basis, dual, log_scale, nothing).head(rank)

@@ -66,7 +66,7 @@ def test_geweke(dim, dtype):
     @jax.jit
     @jax.vmap
     def sweep(seed, state, data, repulsion):
-        return cd.RepulsiveMixture(3, repulsion)._chain(data)._step(seed, state)[0]
+        return cd.RepulsiveMixture(3, repulsion)._chain(data).step(seed, state)[0]
 
     def z_scores(truth, assumed):
         state = prior_draws(rng, count, dim, truth)

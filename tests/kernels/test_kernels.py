@@ -4,6 +4,7 @@ import pytest
 from scipy import integrate
 
 import contdpp_jax as cd
+from contdpp_jax.kernels.separable import standardise
 from tests import oracles
 
 Q, S = cd.quality, cd.similarity
@@ -77,7 +78,9 @@ def test_integrals_and_draws_of_the_squared_quality(build, float64):
         expected = integrate.quad_vec(
             lambda u: float(density(u)) * np.exp(1j * omega * u), t, end, points=[0]
         )[0]
-        np.testing.assert_allclose(jax.jit(quality._fourier)(omega, t), expected, atol=2e-6)
+        np.testing.assert_allclose(
+            jax.jit(standardise(quality).density.fourier)(omega, t), expected, atol=2e-6
+        )
 
 
 @pytest.mark.parametrize(
@@ -124,3 +127,22 @@ def test_a_separable_subclass_adds_leaves_and_must_be_definite(dtype):
     with pytest.raises(ValueError, match="positive semidefinite"):
         build(3.0)
     assert np.isnan(jax.jit(build)(3.0).similarity.scale)
+
+
+def test_a_subclass_may_assign_leaves_that_it_never_annotated():
+    class Stretched(S.Similarity):
+        def __init__(self, width, height):
+            self.width, self.height = width, height
+
+        def __call__(self, x, y):
+            return self.height * S.Gaussian(self.width)(x, y)
+
+    assert jax.tree.leaves(Stretched(1.0, 2.0)) == [2.0, 1.0]  # In the order of their names.
+
+
+def test_a_subclass_of_a_built_in_gets_its_own_profiles_integrals(float64):
+    class Flatter(cd.quality.Gaussian):
+        def log_profile(self, u):
+            return -u * u / 4
+
+    assert Flatter(0.0, 1.0).log_mass() == pytest.approx(np.log(2 * np.pi) / 2)

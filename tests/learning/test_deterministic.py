@@ -8,7 +8,7 @@ from jax.flatten_util import ravel_pytree
 
 import contdpp_jax as cd
 from tests.oracles import cases, make_kernel
-from tests.processes.test_laws import KEY, decompose
+from tests.routes.spectrum.test_laws import KEY, decompose
 
 POINTS = np.array([[0.1, 0.9], [1.2, 0.3], [-0.3, -0.2]])
 COV = np.array([[1.0, 0.3], [0.3, 0.6]])

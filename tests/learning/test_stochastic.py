@@ -10,7 +10,7 @@ import pytest
 import contdpp_jax as cd
 from tests import oracles
 from tests.oracles import REFERENCE, cases, make_kernel
-from tests.processes.test_laws import KEY, decompose
+from tests.routes.spectrum.test_laws import KEY, decompose
 
 
 def total(x):

@@ -12,11 +12,10 @@ from scipy import special
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.cells import Cells
 from contdpp_jax.numerics.hermite import hermite_functions, hermite_reach, hermite_select
-from contdpp_jax.numerics.linalg import hadamard_root
+from contdpp_jax.numerics.linalg import hadamard_root, log_det
 from contdpp_jax.numerics.roots import find_root
 from contdpp_jax.numerics.symmetric import Contour, symmetric_table
 from contdpp_jax.numerics.waves import cos_sin
-from contdpp_jax.spectra.products import block_logs, log_tails, top_products
 from tests import oracles
 
 TOLERANCE = {"float32": 2e-5, "float64": 1e-11}
@@ -96,17 +95,17 @@ def test_hadamard_root_keeps_small_singular_values():
     np.testing.assert_allclose(np.linalg.svd(root, compute_uv=False)[:6], expected, rtol=0.02)
 
 
-@jax.jit
-def head_and_rest(logs):
-    indices, opens = top_products(logs, 20)
-    tails = log_tails(logs, jnp.full(3, -1e30))
-    return indices, jax.nn.logsumexp(block_logs(indices, opens, logs, tails))
+def test_log_det_has_derivatives_of_any_order_and_none_from_a_singular_matrix(float64):
+    x, mask = np.array([0.0, 0.4, 1.0]), np.ones(3, bool)
 
+    def matrix(scale, x):
+        return jnp.exp(-(((x[:, None] - x[None]) / scale) ** 2))
 
-@given(st.integers(0, 1000))
-def test_blocks_hold_exactly_the_unlisted_products(seed):
-    logs = -np.cumsum(np.random.default_rng(seed).integers(0, 4, (3, 6)), axis=1).astype(float)
-    sums = np.sort((logs[0][:, None, None] + logs[1][:, None] + logs[2]).ravel())[::-1]
-    indices, rest = head_and_rest(logs)
-    np.testing.assert_array_equal(logs[np.arange(3), indices].sum(1), sums[:20])
-    assert rest == pytest.approx(special.logsumexp(sums[20:]), abs=1e-4)
+    def ours(scale, x=x):
+        return log_det(matrix(scale, x), mask).value
+
+    def plain(scale):
+        return jnp.linalg.slogdet(matrix(scale, x))[1]
+
+    assert jax.grad(jax.grad(ours))(0.7) == pytest.approx(jax.grad(jax.grad(plain))(0.7))
+    assert jax.value_and_grad(ours)(0.7, np.zeros(3)) == (-np.inf, 0)

@@ -8,7 +8,7 @@ import pytest
 
 import contdpp_jax as cd
 from tests.oracles import cases, make_kernel
-from tests.processes.test_laws import decompose
+from tests.routes.spectrum.test_laws import decompose
 
 ROWS = [
     ("spectral", "Gaussian"),

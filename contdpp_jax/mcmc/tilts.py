@@ -1,0 +1,59 @@
+"""Likelihoods that multiply a k-DPP's density, one point at a time."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from contdpp_jax.kernels.quality import Gaussian
+from contdpp_jax.kernels.separable import standardise
+from contdpp_jax.numerics.checks import as_finite, float_type
+from contdpp_jax.numerics.linalg import inverse_lower
+from contdpp_jax.numerics.module import Module, replace
+
+
+class GaussianTilt(Module):
+    """The log-likelihood shift_i·x - xᵀ precision_i x / 2 of point i, for ``Gibbs``.
+
+    ``precision`` is ``(k, d, d)`` and ``shift`` is ``(k, d)``. A Gaussian quality absorbs it
+    exactly, so the chain mixes however sharp the likelihood is.
+
+    >>> cd.GaussianTilt(jnp.ones((3, 1, 1)), jnp.zeros((3, 1)))(0, jnp.array([2.0]))
+    Array(-2., dtype=float32)
+    """
+
+    def __init__(self, precision: Any, shift: Any) -> None:
+        self.precision, self.shift = as_finite(precision, "precision"), as_finite(shift, "shift")
+        if self.shift.ndim != 2 or self.precision.shape != (*self.shift.shape, self.shift.shape[1]):
+            raise ValueError(
+                f"precision must have shape (k, d, d) and shift (k, d), got {self.precision.shape} "
+                f"and {self.shift.shape}."
+            )
+
+    def __call__(self, i: Array | int, x: Array) -> Array:
+        return ((self.shift[i] - (self.precision[i] * x[None]).sum(1) / 2) * x).sum()
+
+    def _absorbed(self, quality: Gaussian, i: Array) -> Gaussian:
+        """The Gaussian quality whose square is q² times the likelihood."""
+        frame = standardise(quality).frame
+        inverse = frame.matrices()[1]
+        prior = 2 * inverse.T @ inverse
+        precision, shift = prior + self.precision[i], prior @ frame.loc + self.shift[i]
+        if quality.dim == 1:
+            return replace(
+                quality, loc=shift / precision[0], scale=jnp.sqrt(2 / precision[0]), cov=None
+            )
+        root = inverse_lower(jnp.linalg.cholesky(precision))
+        return replace(quality, loc=root.T @ (root @ shift), scale=None, cov=2 * root.T @ root)
+
+
+def check_tilt(tilt: Any, dim: int) -> None:
+    """Refuse what is not a function of (i, x) that gives one number."""
+    arguments = jax.ShapeDtypeStruct((), jnp.int32), jax.ShapeDtypeStruct((dim,), float_type())
+    result = jax.eval_shape(lambda i, x: tilt(i, x), *arguments) if callable(tilt) else tilt
+    if not callable(tilt) or getattr(result, "size", None) != 1:
+        raise ValueError(
+            f"tilt(i, x) must be a function that gives one number for x of shape ({dim},), got "
+            f"{result}. Sum over the axes."
+        )

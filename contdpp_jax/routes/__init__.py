@@ -1,0 +1,1 @@
+"""Ways to draw, score, condition and bound a process. ``base`` has the interface."""

@@ -1,0 +1,24 @@
+"""Refusing a derivative where a draw has no unbiased one, so that it is never a silent zero."""
+
+from typing import Any, TypeVar
+
+import jax
+
+from contdpp_jax.numerics.transforms import forbid_derivative, is_real
+
+T = TypeVar("T")
+
+
+def refusal(what: str) -> str:
+    """The message for a draw that has no unbiased pathwise gradient."""
+    return (
+        f"There is no unbiased gradient through {what}. Use cd.expectation, or apply "
+        "jax.lax.stop_gradient to the process or sampler if you mean the draw to be a constant."
+    )
+
+
+def refuse_gradient(source: Any, draws: T, what: str) -> T:
+    """``draws``, which raise an error if anything in ``source`` is differentiated."""
+    leaves = [leaf for leaf in jax.tree.leaves(source) if isinstance(leaf, jax.core.Tracer)]
+    forbid_derivative([leaf for leaf in leaves if is_real(leaf)], refusal(what))
+    return draws

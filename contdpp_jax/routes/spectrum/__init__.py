@@ -1,0 +1,1 @@
+"""The route of Affandi, Fox and Taskar: choose eigenfunctions, then place points."""

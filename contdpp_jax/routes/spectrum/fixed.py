@@ -1,0 +1,72 @@
+"""The spectrum's route for sets of exactly k points."""
+
+from jax import Array
+from jax.sharding import Mesh
+
+from contdpp_jax.numerics.checks import is_traced, precision_hint
+from contdpp_jax.numerics.pointset import PointSet
+from contdpp_jax.numerics.symmetric import Contour
+from contdpp_jax.numerics.transforms import compiled, eagerly
+from contdpp_jax.routes.base import Route
+from contdpp_jax.routes.spectrum.pathwise import is_covered, with_gradient
+from contdpp_jax.routes.spectrum.route import SpectrumRoute, Summary, check_summary
+from contdpp_jax.routes.spectrum.sampling import draw_sets
+from contdpp_jax.spectra.eigenvalues.base import Choice, Eigenvalues, Table
+from contdpp_jax.spectra.expansion import Expansion
+
+
+class FixedSize(SpectrumRoute):
+    """Chooses k eigenfunctions by ``table``."""
+
+    table: Table
+
+    @staticmethod
+    def of(expansion: Expansion, k: int) -> "FixedSize":
+        """Lengthen an open list to suit ``k``, and refuse a ``k`` that it cannot hold."""
+        expansion = expansion.sized(k)
+        rank, most = expansion.values.rank, expansion.values.capacity()
+        if k > most:
+            remedy = "Raise the rank"
+            if most < rank:
+                remedy = f"The rest are lost in rounding: narrow the similarity{precision_hint()}"
+            raise ValueError(
+                f"k={k} is above the spectrum's numerical rank of {most}, so no such set has "
+                f"positive density. {remedy}, or lower k."
+            )
+        summary, table = eagerly(_summarise, expansion.values, k=k)
+        check_summary(summary, rank)
+        return FixedSize(expansion, summary, table)
+
+    @property
+    def size(self) -> int:
+        return self.table.growth.shape[-2]
+
+    @property
+    def has_pathwise_gradient(self) -> bool:
+        return is_covered(self.kernel)
+
+    def choose(self, seed: Array) -> Choice:
+        return self.expansion.values.choose_k(seed, self.table, self.expansion.functions.labels())
+
+    def contour(self) -> Contour:
+        return self.expansion.values.contour(self.size)
+
+    def given(self, expansion: Expansion, count: int) -> Route:
+        return FixedSize.of(expansion, self.size - count)
+
+    def draw(self, key: Array, count: int, method: str, mesh: Mesh | None) -> PointSet:
+        points, mask = draw_sets(self, key, count, method, mesh)
+        if is_traced(self.expansion):
+            points = with_gradient(self.expansion, points)
+        return PointSet(points, mask)
+
+
+@compiled("k")
+def _summarise(values: Eigenvalues, k: int) -> tuple[Summary, Table]:
+    table, zero = values.table(k), 0 * values.logs[0]
+    if not k:
+        return Summary(zero, zero, zero, values.distance(table)), table
+    contour = values.contour(k)
+    summary = Summary(contour.log_value, k + zero, table.log_z(), values.distance(table))
+    valid = values.is_sound(contour.log_radius) & (values.count() >= k)
+    return summary.unless_invalid(valid), table

@@ -1,0 +1,130 @@
+"""The spectrum's route for sets of random size."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+from scipy.special import expit
+
+from contdpp_jax.numerics.checks import concrete, require
+from contdpp_jax.numerics.module import static
+from contdpp_jax.numerics.pointset import PointSet
+from contdpp_jax.numerics.symmetric import Contour, saddle
+from contdpp_jax.numerics.transforms import compiled, eagerly
+from contdpp_jax.routes.base import MAX_POINTS, Route
+from contdpp_jax.routes.refusals import refuse_gradient
+from contdpp_jax.routes.spectrum.route import SpectrumRoute, Summary, check_summary
+from contdpp_jax.routes.spectrum.sampling import draw_sets
+from contdpp_jax.spectra.eigenvalues.base import Choice, Eigenvalues
+from contdpp_jax.spectra.expansion import Expansion
+from contdpp_jax.spectra.marginal import check_marginal, from_marginal
+
+_OVERFLOW = 1e-9  # The chance that a set does not fit in the default ``max_points``.
+_PADDING = 8  # That default is a multiple of this, so that near kernels share a compilation.
+_CHERNOFF_TILTS = 0.02, 30, 48  # A geometric grid wide enough for any count that is allowed.
+_NEWTON_STEPS = 12  # In log z. From the saddle, a few reach rounding.
+_LONGEST_STEP = 2  # Where the size is nearly flat in log z, a full step would overshoot.
+
+
+class RandomSize(SpectrumRoute):
+    """Chooses each eigenfunction independently."""
+
+    max_points: int = static()
+
+    @staticmethod
+    def of(expansion: Expansion, max_points: int | None) -> "RandomSize":
+        """Lengthen an open list to suit the amplitude, and by default pad to a safe size."""
+        expansion = expansion.sized(None)
+        summary = eagerly(_summarise, expansion.values)
+        check_summary(summary, expansion.values.rank)
+        return RandomSize(expansion, summary, max_points or _safe_size(expansion.values))
+
+    @property
+    def size(self) -> int:
+        return self.max_points
+
+    @property
+    def has_pathwise_gradient(self) -> bool:
+        return False
+
+    def choose(self, seed: Array) -> Choice:
+        return self.expansion.values.choose_any(seed, self.size, self.expansion.functions.labels())
+
+    def contour(self) -> Contour:
+        return Contour.at_one(self.summary.log_normalizer)
+
+    def given(self, expansion: Expansion, count: int) -> Route:
+        return RandomSize.of(expansion, self.max_points)
+
+    def draw(self, key: Array, count: int, method: str, mesh: Mesh | None) -> PointSet:
+        sets = draw_sets(self, key, count, method, mesh)
+        return refuse_gradient(self, sets, "a DPP's draw, whose size jumps")
+
+
+def read_as_marginal(expansion: Expansion) -> Expansion:
+    """That of L, from that of K. A concrete K with an eigenvalue above 1 is refused."""
+    expansion = expansion.sized(None)
+    known = concrete((expansion.values.logs, expansion.kernel.log_amplitude))
+    if known is not None:
+        check_marginal(known[0][0], known[1])
+    return eagerly(from_marginal, expansion)
+
+
+def scaled_to_size(expansion: Expansion, size: Array) -> Expansion:
+    """With the amplitude that gives ``size`` points on average, differentiably."""
+    known = concrete(size)
+    expansion = expansion.sized(None if known is None else math.ceil(known) + 1)
+    most = expansion.values.capacity()
+    message = f"size={{}} is not below the spectrum's numerical rank of {most}. Raise the rank."
+    return eagerly(_scaled_to_size, expansion, require(size, lambda v, xp: v < most, message))
+
+
+@compiled()
+def _summarise(values: Eigenvalues) -> Summary:
+    zero = jnp.zeros_like(values.logs[0])
+    log_normalizer, size = jax.value_and_grad(values.log_normalizer)(zero)
+    summary = Summary(log_normalizer, size, zero, values.distance(None))
+    return summary.unless_invalid(values.is_sound(zero))
+
+
+@compiled()
+def _scaled_to_size(expansion: Expansion, size: Array) -> Expansion:
+    def newton(log_z: Array, values: Eigenvalues, size: Array) -> Array:
+        """A step toward log E|X| = log size. The mean's slope in log z is the variance."""
+        mean, variance = jax.value_and_grad(jax.grad(values.log_normalizer))(log_z)
+        step = (jnp.log(size) - jnp.log(mean)) * mean / variance
+        return log_z + jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
+
+    values, target = lax.stop_gradient((expansion.values, size))
+    start = saddle(values.logs, values.log_unlisted(), target + 0.25)
+    log_z = lax.fori_loop(0, _NEWTON_STEPS, lambda _, z: newton(z, values, target), start)
+    # One more step from the solution changes nothing, but carries the implicit derivative.
+    return expansion.shifted(newton(log_z, expansion.values, size))
+
+
+def _safe_size(values: Eigenvalues) -> int:
+    """By Chernoff's bound. A Poisson count stands in for the unlisted, which it dominates."""
+    known, most = concrete(values), values.capacity()
+    if known is None:
+        if most > MAX_POINTS:
+            raise ValueError(
+                "DPP cannot choose max_points for this spectrum under jit or vmap. Pass it, for "
+                "instance as cd.DPP(spectrum).max_points from outside the trace."
+            )
+        return int(most)
+    chances = expit(known.logs.astype(float))
+    rest = math.exp(eagerly(type(known).log_unlisted, known))
+    t = np.geomspace(*_CHERNOFF_TILTS)
+    log_moments = np.log1p(np.expm1(t)[:, None] * chances).sum(1) + rest * np.expm1(t)
+    needed = np.min((log_moments - math.log(_OVERFLOW)) / t)
+    size = _PADDING * max(math.ceil((needed - 1) / _PADDING), 1)
+    size = size if math.isinf(most) else min(size, values.rank)
+    if size > MAX_POINTS:
+        raise ValueError(
+            f"This DPP has {chances.sum() + rest:.0f} points on average, and the limit is "
+            f"{MAX_POINTS}. Lower log_amplitude, or use DPP.with_expected_size."
+        )
+    return size

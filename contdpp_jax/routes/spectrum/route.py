@@ -1,0 +1,139 @@
+"""What the spectrum's route does alike for sets of fixed and of random size."""
+
+import abc
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from contdpp_jax.kernels.kernel import Kernel
+from contdpp_jax.kernels.separable import standardise
+from contdpp_jax.numerics.checks import concrete, precision_hint, warn
+from contdpp_jax.numerics.symmetric import Contour
+from contdpp_jax.numerics.transforms import compiled, detached, eagerly
+from contdpp_jax.routes.base import Route, TruncationWarning
+from contdpp_jax.spectra.conditioned import conditioned
+from contdpp_jax.spectra.eigenvalues.base import Choice
+from contdpp_jax.spectra.eigenvalues.ranks import MAX_AXIS_RANK
+from contdpp_jax.spectra.expansion import Expansion
+
+_COARSE = 0.01  # A bound on the total variation above this is worth a warning.
+
+
+class Summary(NamedTuple):
+    """What a process works out once, when it is built. All are NaN if it is invalid."""
+
+    log_normalizer: Array
+    expected_size: Array
+    log_z: Array  # Eigenfunction n is chosen with a chance of about zλ_n / (1 + zλ_n).
+    distance: Array | None  # ``Eigenvalues.distance``
+
+    def unless_invalid(self, valid: Array) -> "Summary":
+        """NaN where not ``valid``."""
+        return jax.tree.map(lambda value: value + jnp.where(valid, 0, jnp.nan), self)
+
+
+class SpectrumRoute(Route):
+    """The process of ``expansion``. ``fixed`` and ``random`` say how a draw chooses its terms."""
+
+    expansion: Expansion
+    summary: Summary
+
+    @abc.abstractmethod
+    def choose(self, seed: Array) -> Choice:
+        """Phase 1 of one draw."""
+
+    @abc.abstractmethod
+    def contour(self) -> Contour:
+        """The contour whose averages give each eigenfunction's chance of being chosen."""
+
+    @abc.abstractmethod
+    def given(self, expansion: Expansion, count: int) -> Route:
+        """The same kind of process on ``expansion``, with ``count`` points already placed."""
+
+    @property
+    def kernel(self) -> Kernel:
+        return self.expansion.kernel
+
+    @property
+    def is_derived(self) -> bool:
+        return self.expansion.is_derived
+
+    def log_det(self, x: Array, mask: Array) -> Array:
+        # Padding moves to where the functions are tame, so that it cannot spoil a derivative.
+        centre = lax.stop_gradient(self.expansion.functions.frame.loc)
+        return self.expansion.log_det(jnp.where(mask[:, None], x, centre[None]), mask)
+
+    def log_normalizer(self) -> Array:
+        return self.summary.log_normalizer
+
+    def expected_size(self) -> Array:
+        return self.summary.expected_size
+
+    def intensity(self, x: Array) -> Array:
+        return _intensity(self, x)
+
+    def condition(self, points: Array) -> Route:
+        if len(points) > self.expansion.values.rank:
+            raise ValueError(
+                f"points must be one set of at most {self.expansion.values.rank} points, the "
+                f"spectrum's rank; got {len(points)}. Raise the rank."
+            )
+        expansion = eagerly(conditioned, self.expansion, points)
+        known = concrete(expansion.values.logs)
+        if known is not None and np.isnan(known).any():
+            raise ValueError(
+                "points have zero density under this spectrum: they coincide, lie outside the "
+                "quality's support or too far out in its tails, or outnumber the numerical rank. "
+                f"Drop those points, raise the rank{precision_hint()}."
+            )
+        return self.given(expansion, len(points))
+
+    def tv_bound(self) -> Array:
+        if self.summary.distance is None:
+            raise ValueError(
+                "This process has no certificate, which needs L~ ≤ L: rff lacks that, and it is "
+                "lost on conditioning twice or after from_marginal. Estimate the distance with "
+                "cd.diagnostics.total_variation."
+            )
+        return detached(self.summary.distance)
+
+    def most_points(self) -> Array:
+        return self.expansion.values.count()
+
+    def points_out_of_reach(self) -> Array:
+        """Those beyond the grid, where points are too sparse to repel: z ∫ L(x, x) there."""
+        kernel, reach = self.kernel, self.expansion.functions.basis.reach()
+        if reach is None:
+            return jnp.zeros_like(self.summary.log_z)
+        density = standardise(kernel.quality).density
+        log_trace = kernel.log_amplitude + kernel.quality.log_mass()
+        beyond = jax.vmap(density.mass_beyond)(reach).sum()
+        return beyond * jnp.exp(self.summary.log_z + log_trace - density.log_mass())
+
+
+def check_summary(summary: Summary, rank: int) -> None:
+    """Refuse a concrete process that came out invalid, and warn of a coarse one."""
+    known = concrete(summary)
+    if known is None:
+        return
+    if not np.isfinite(known.log_normalizer):
+        raise ValueError(
+            f"The {rank} listed eigenvalues are too few for a process this large, or the "
+            f"similarity is too narrow for the limit of {MAX_AXIS_RANK} functions on an axis. "
+            "Raise the rank, or use cd.Gibbs or cd.BirthDeath."
+        )
+    if known.distance is not None and known.distance > _COARSE:
+        warn(
+            f"At rank {rank} this process may be up to {float(known.distance):.1%} away from "
+            f"the true kernel's in total variation. Raise the rank{precision_hint()}, or "
+            "use a Markov chain, which needs no rank.",
+            TruncationWarning,
+        )
+
+
+@compiled()
+def _intensity(route: SpectrumRoute, x: Array) -> Array:
+    return route.expansion.intensity(route.contour(), x) + 0 * route.summary.log_normalizer

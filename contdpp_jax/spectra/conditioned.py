@@ -1,0 +1,62 @@
+"""The expansion of the other points' kernel, given that some points are in the set."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from contdpp_jax.kernels.matrices import gram
+from contdpp_jax.numerics.checks import epsilon
+from contdpp_jax.numerics.linalg import has_repeat, inverse_lower, is_live
+from contdpp_jax.numerics.transforms import compiled, frozen, tangent_of
+from contdpp_jax.spectra.eigenfunctions.bases.base import combine
+from contdpp_jax.spectra.eigenvalues.listed import Listed
+from contdpp_jax.spectra.expansion import Expansion
+from contdpp_jax.spectra.solvers.dual import dual_from_root
+
+_MOST_TERMS = 2048  # A longer list is cut to this, since the cost is cubic in it.
+_CLEAR = 16  # A point whose unit features leave under this many ε unexplained is a repeat.
+
+
+@compiled()
+def conditioned(expansion: Expansion, points: Array) -> Expansion:
+    """L~(x, y) - L~(x, X) L~(X, X)⁻¹ L~(X, y). NaN if X itself has no density."""
+    expansion = expansion.head(_MOST_TERMS)
+    features, log_scale = expansion.features(points)
+    q, r = jnp.linalg.qr(frozen(features))
+    turn = tangent_of(features) @ inverse_lower(r.T).T
+    q += turn - q @ (q.T @ turn)
+    possible = jnp.all(jnp.abs(jnp.diag(r)) > _CLEAR * epsilon()) & jnp.all(is_live(log_scale))
+    possible &= ~has_repeat(points, jnp.ones(len(points), bool))
+
+    logs, eye = expansion.values.logs, jnp.eye(len(features), dtype=points.dtype)
+    root = combine(expansion.functions.ties.root(expansion.scales()), eye).T
+    dual = dual_from_root(root - (root @ q) @ q.T, None, floor=1.0)
+    predictor = root @ q @ inverse_lower(r.T)
+    values = Listed(
+        dual.log_values + logs[0] + jnp.where(possible, 0, jnp.nan),
+        _log_missing(expansion, points, features, log_scale, predictor),
+    )
+    functions = expansion.functions.recombined(dual, logs - logs[0])
+    return Expansion(expansion.kernel, values, functions, is_derived=True)
+
+
+def _log_missing(
+    expansion: Expansion, points: Array, features: Array, log_scale: Array, predictor: Array
+) -> Array | None:
+    """A bound on the trace that the conditioned L~ lacks, if L~ itself has one, τ.
+
+    Predict f(x) from f(X) with L~'s weights w(x), whose coefficients are ``predictor``. The part
+    of L that L~ lacks then adds at most (√τ + √∫wᵀ(L - L~)w)² to the trace of the error.
+    """
+    kernel, logs = expansion.kernel, expansion.values.logs
+    before = expansion.values.log_lacking(len(logs))
+    if before is None or expansion.is_derived:
+        return None
+    own = jnp.exp(kernel.quality.log_value(points) + kernel.log_amplitude / 2 - log_scale)
+    lack = own[:, None] * gram(kernel.similarity, points, points) * own[None]
+    lack -= features.T @ features
+    added = jnp.maximum(jnp.trace(predictor @ lack @ predictor.T), 0)
+    log_added = jnp.log(lax.stop_gradient(added)) + logs[0]
+    missing = 2 * jnp.logaddexp(before / 2, log_added / 2)
+    # Far out in the quality's tails this overflows, and tr L is a bound too.
+    return jnp.fmin(missing, jax.nn.logsumexp(jnp.append(logs, before)))

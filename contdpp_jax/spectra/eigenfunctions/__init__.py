@@ -1,0 +1,1 @@
+"""The interface in ``base``, its cases ``products`` and ``mixtures``, and their parts."""

@@ -1,0 +1,1 @@
+"""Families of functions that are products over axes. ``base`` has the interface."""

@@ -1,0 +1,99 @@
+"""The basis of random Fourier features, whose integrals have closed forms."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from contdpp_jax.kernels.densities import AxisDensity
+from contdpp_jax.numerics.roots import find_root
+from contdpp_jax.numerics.waves import cos_sin, wave
+from contdpp_jax.spectra.eigenfunctions.bases.base import (
+    Basis,
+    mix_sections,
+    rescale,
+    stack_sections,
+)
+
+_EVALUATIONS = 40.0  # Inverting a coordinate costs about this many, for each frequency.
+
+
+class FourierBasis(Basis):
+    """The normalised quality times cos(ω_j·u) for each frequency, then times sin(ω_j·u)."""
+
+    density: AxisDensity
+    frequencies: Array  # (F, d)
+
+    def evaluate(self, u: Array) -> tuple[Array, Array]:
+        angles = self.frequencies @ u.T
+        values = jnp.concatenate(cos_sin(angles))
+        return values, self.density.log_root(u).sum(1)
+
+    def over_axes(self, factor: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """Products of ``factor(axis)`` over all axes, and over those after each."""
+        count, dim = self.frequencies.shape
+        start = wave(jnp.zeros((2, count, count), self.frequencies.dtype))
+        return lax.scan(lambda p, a: (p * factor(a), p), start, jnp.arange(dim), reverse=True)
+
+    def whole(self, axis: Array | int) -> Array:
+        """∫ q² exp(iωu) on one axis, for the ``beats`` of its frequencies."""
+        return self.density.fourier(beats(self.frequencies[:, axis]))
+
+    def prepare(self) -> Array:
+        return self.over_axes(self.whole)[1]
+
+    def draw(self, uniforms: Array, coefficients: Array, prepared: Array) -> Array:
+        count = len(self.frequencies)
+        # Solve for asinh(u), in which even a heavy tail is a short bracket.
+        end = jnp.arcsinh(jnp.asarray(self.density.reach, coefficients.dtype))
+
+        def coordinate(c: Array, axis: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            """Draw one coordinate, and absorb the waves' values there into ``c``."""
+            omega, later, uniform = axis
+            weights = jnp.stack([jnp.outer(c, c.conj()), jnp.outer(c, c)]) * later
+            pairs = beats(omega)
+            total = (weights * self.density.fourier(pairs)).sum().real
+
+            def excess(v: Array) -> tuple[Array, Array]:
+                """The uniform less the mass beyond sinh(v), and its slope in v."""
+                t = jnp.clip(jnp.sinh(v), -self.density.reach, self.density.reach)
+                beyond = (weights * self.density.fourier(pairs, t)).sum().real
+                waves = wave(omega * t)
+                here = waves @ (weights[0] @ waves.conj() + weights[1] @ waves)
+                density = here.real * jnp.exp(2 * self.density.log_root(t))
+                return uniform - beyond / total, density * jnp.cosh(v) / total
+
+            t = jnp.clip(
+                jnp.sinh(find_root(excess, -end, end)), -self.density.reach, self.density.reach
+            )
+            return rescale(c * wave(omega * t)), t
+
+        start = lax.complex(coefficients[:count], -coefficients[count:])
+        return lax.scan(coordinate, start, (self.frequencies.T, prepared, uniforms[:, 0]))[1]
+
+    def draw_cost(self) -> float:
+        return _EVALUATIONS * len(self.frequencies)
+
+    def sections(self, u: Array, weights: Array) -> tuple[Array, Array]:
+        def forms(a: int) -> Array:
+            """The three integrals of ``stack_sections`` on axis a, at the ``beats``."""
+            pairs = beats(self.frequencies[:, a])
+            density = jnp.exp(2 * self.density.log_root(u[a]))
+            here = wave(pairs * u[a]) * density
+            return jnp.stack([self.whole(a), self.density.fourier(pairs, u[a]), here])
+
+        beyond, at = stack_sections(*jnp.stack([forms(a) for a in range(len(u))], axis=1))
+        return mix_sections((jax.vmap(real_gram)(beyond), jax.vmap(real_gram)(at)), weights)
+
+
+def beats(omega: Array) -> Array:
+    """ω_j - ω_k and ω_j + ω_k, stacked."""
+    return jnp.stack([omega[:, None] - omega[None], omega[:, None] + omega[None]])
+
+
+def real_gram(integrals: Array) -> Array:
+    """Integrals of products of cosines and sines, from those of waves at the ``beats``."""
+    minus, plus = integrals
+    cos_sin = (plus - minus).imag
+    return jnp.block([[(minus + plus).real, cos_sin], [cos_sin.T, (minus - plus).real]]) / 2

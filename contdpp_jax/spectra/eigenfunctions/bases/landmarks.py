@@ -1,0 +1,113 @@
+"""The Nyström basis: the kernel with one argument held at each landmark."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from contdpp_jax.kernels.correlations import Correlation
+from contdpp_jax.kernels.densities import AxisDensity
+from contdpp_jax.numerics.quadrature import ORDER, panel_rule
+from contdpp_jax.numerics.roots import invert_cdf
+from contdpp_jax.numerics.transforms import tangent_only
+from contdpp_jax.spectra.eigenfunctions.bases.base import (
+    FEW_AXES,
+    Basis,
+    combine,
+    mix_sections,
+    rescale,
+    stack_sections,
+)
+
+# In evaluations of the basis: one row of a matrix product, and solving within a panel.
+_ROW_COST, _SOLVING_COST = 0.01, 64
+_MOST_BLURRED = 0.02  # Error in the eigenfunctions' norms, summed over those of a typical draw.
+_TIED = 1e-3  # Scales this close in ratio are tied.
+
+
+class LandmarkBasis(Basis):
+    """B_j(u) = q(u) k(u, z_j), normalised on each axis, and zero beyond the grid."""
+
+    density: AxisDensity
+    correlation: Correlation
+    landmarks: Array  # (D, d)
+    scales: Array  # (d,)
+    shear: Array | None  # see ``CommonAxes``
+    edges: Array  # (d, P + 1)
+    norms: Array  # (d, D)
+    tables: Array  # (d, nodes, D): ``factors`` at the nodes, times the weights' roots
+    later: Array  # (d, m, D): a root of the Gram matrix over the axes after each
+
+    def factors(self, axis: Array | int, t: Array) -> Array:
+        """One axis's factor of each function at ``t``, as ``(n, D)``."""
+        r = (t[:, None] - self.landmarks[:, axis][None]) / self.scales[axis]
+        weight = jnp.exp(self.density.log_root(t))
+        return weight[:, None] * self.correlation.profile(r) / self.norms[axis][None]
+
+    def evaluate(self, u: Array) -> tuple[Array, Array]:
+        r = (u / self.scales[None])[None] - (self.landmarks / self.scales[None])[:, None]
+        inside = jnp.all(jnp.abs(u) <= self.edges[None, :, -1], axis=1)
+        log_scale = jnp.where(inside, self.density.log_root(u).sum(1), -jnp.inf)
+        if u.shape[1] <= FEW_AXES:
+            values = self.correlation.product(r) * (1 / self.norms.prod(0))[:, None]
+        else:
+            logs = self.correlation.log_product(r) - jnp.log(self.norms).sum(0)[:, None]
+            peak = lax.stop_gradient(logs.max(0))
+            values, log_scale = jnp.exp(logs - peak[None]), log_scale + peak
+        if self.shear is not None:
+            values *= 1 + tangent_only(shear_exponent, self.shear, self.landmarks, u)
+        return values * inside[None], log_scale
+
+    def reach(self) -> Array:
+        return self.edges[:, -1]
+
+    def draw(self, uniforms: Array, coefficients: Array, prepared: None) -> Array:
+        def coordinate(c: Array, axis: tuple[Array, Array]) -> tuple[Array, Array]:
+            """Draw one coordinate, and absorb the factors' values there into ``c``."""
+            a, pair = axis
+            root = (self.later[a] * c[None]).T
+            masses = ((self.tables[a] @ root) ** 2).sum(1).reshape(-1, ORDER).sum(1)
+            t = invert_cdf(
+                pair, lambda t: ((self.factors(a, t) @ root) ** 2).sum(1), self.edges[a], masses
+            )
+            return rescale(c * self.factors(a, t[None])[0]), t
+
+        dim = len(self.scales)
+        return lax.scan(coordinate, coefficients, (jnp.arange(dim), uniforms))[1]
+
+    def draw_cost(self) -> float:
+        return self.tables.shape[1] * (2 + self.later.shape[1]) * _ROW_COST + _SOLVING_COST
+
+    def sections(self, u: Array, weights: Array) -> tuple[Array, Array]:
+        early = len(u) == 1  # With one axis, mixing first avoids a cancellation.
+
+        def forms(a: int) -> Array:
+            """The three integrals of ``stack_sections`` on axis a."""
+
+            def integral(t: Array, widths: Array) -> Array:
+                values = combine(weights, self.factors(a, t).T).T if early else self.factors(a, t)
+                return (values * widths[:, None]).T @ values
+
+            whole = integral(*panel_rule(self.edges[a]))
+            beyond = integral(*panel_rule(jnp.maximum(self.edges[a], u[a])))
+            return jnp.stack([whole, beyond, integral(u[a][None], jnp.ones(1, u.dtype))])
+
+        stacks = stack_sections(*jnp.stack([forms(a) for a in range(len(u))], axis=1))
+        return stacks if early else mix_sections(stacks, weights)
+
+    def trusts_sections(self, mixing: Array, chances: Array) -> Array:
+        dim = len(self.scales)
+        if dim == 1:
+            return jnp.bool_(True)
+        # Partial integrals square the landmarks' condition number. Try them on the whole.
+        whole = self.sections(self.edges[:, 0], mixing)[0][0]
+        sound = jnp.abs(jnp.diag(whole) - 1) @ chances < _MOST_BLURRED
+        if self.shear is None:
+            return sound
+        # They go axis by axis, so they cannot follow a tie between axes as it splits.
+        gaps = jnp.abs(self.scales[:, None] / self.scales[None] - 1) + jnp.eye(dim)
+        return sound & (gaps.min() > _TIED)
+
+
+def shear_exponent(shear: Array, left: Array, right: Array) -> Array:
+    """-rᵀ shear r / 2 for r = left_i - right_j."""
+    own_left, own_right = (((x @ shear) * x).sum(1) for x in (left, right))
+    return left @ shear @ right.T - (own_left[:, None] + own_right[None]) / 2

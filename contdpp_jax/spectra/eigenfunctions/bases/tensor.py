@@ -1,0 +1,141 @@
+"""The orthonormal basis of products of one function from each axis."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from contdpp_jax.numerics import streams
+from contdpp_jax.numerics.cells import Cells
+from contdpp_jax.numerics.linalg import fold_last
+from contdpp_jax.numerics.quadrature import ORDER, panel_rule
+from contdpp_jax.numerics.roots import choose, invert_cdf, panel_masses
+from contdpp_jax.spectra.eigenfunctions.bases.axes import Axes
+from contdpp_jax.spectra.eigenfunctions.bases.base import (
+    FEW_AXES,
+    Basis,
+    Proposals,
+    mix_sections,
+    rescale,
+    stack_sections,
+)
+
+_VANISHED = 1e-35  # Values this small are about to underflow in float32, and are not rescaled.
+_LARGEST_LOG = 60  # Caps a rescaled envelope where the functions have vanished.
+
+
+class TensorBasis(Basis):
+    """B_j(u) = Π_a ψ_(a, indices[j, a])(u_a)."""
+
+    axes: Axes
+    cells: Cells  # Step functions above each ψ².
+    indices: Array
+
+    @staticmethod
+    def of(axes: Axes, indices: Array) -> "TensorBasis":
+        """The products at ``(D, d)`` multi-indices."""
+        return TensorBasis(axes, axes.cells(indices.shape[1]), indices)
+
+    @property
+    def count(self) -> int:
+        """Functions on an axis."""
+        return self.cells.masses.shape[1]
+
+    def evaluate(self, u: Array) -> tuple[Array, Array]:
+        values, log_scale = self.balanced(u.T)
+        return self.multiply(values), log_scale.sum(0)
+
+    def reach(self) -> Array | None:
+        return self.axes.reach()
+
+    def balanced(self, u: Array) -> tuple[Array, Array]:
+        """``axes.scaled``, rescaled so that products over many axes stay near 1."""
+        values, log_scale = self.axes.scaled(u)
+        decay = (1.0 + np.arange(len(values))).astype(u.dtype) ** -2
+        size = lax.stop_gradient((jnp.abs(values) * decay[:, None, None]).max(0))
+        size = jnp.where(size < _VANISHED, 1, size)
+        return values / size[None], log_scale + jnp.log(size)
+
+    def multiply(self, values: Array) -> Array:
+        """The products ``(D, n)`` of per-axis values ``(r, d, n)``."""
+        dim = values.shape[1]
+        if dim <= FEW_AXES:
+            product = values[self.indices[:, 0], 0]
+            for a in range(1, dim):
+                product *= values[self.indices[:, a], a]
+            return product
+        start = jnp.ones((len(self.indices), values.shape[2]), values.dtype)
+        axes = (jnp.swapaxes(values, 0, 1), self.indices.T)
+        return lax.scan(lambda p, axis: (p * axis[0][axis[1]], None), start, axes)[0]
+
+    def masses(self) -> Array:
+        """The integral of the cells above each B_j²."""
+        axis = self.cells.axes(self.indices.shape[1])[None]
+        return fold_last(jnp.multiply, self.cells.masses[axis, self.indices])
+
+    def propose(
+        self, weights: Array, shares: Array, seed: Array, turn: Array, count: int
+    ) -> Proposals:
+        """From the cells above Σ weights_j B_j². ``shares`` is ``weights * masses()``."""
+        dim = self.indices.shape[1]
+        bits = streams.words(seed, turn, (2 * dim + 2, count))
+        pick, uniforms = streams.to_uniform(bits[0]), streams.to_uniform(bits[1])
+        which = self.indices[choose(pick, shares)]
+        u, cell = self.cells.draw(bits[2:].reshape(2, count, dim), which)
+        heights = self.cells.heights[self.cells.axes(dim)[:, None], cell.T].transpose(2, 0, 1)
+        if dim <= FEW_AXES:
+            values = functools.reduce(jnp.multiply, self.axes.select(u.T, self.indices.T))
+        else:
+            factors, log_scale = self.balanced(u.T)
+            values = self.multiply(factors)
+            heights *= jnp.exp(jnp.minimum(-2 * log_scale, _LARGEST_LOG))[None]
+        return Proposals(u, values, weights @ self.multiply(heights), uniforms)
+
+    def prepare(self) -> Array:
+        """For each axis, labels that are equal where all later indices are."""
+
+        def label(later: Array, index: Array) -> tuple[Array, Array]:
+            code = later * self.count + index
+            return jnp.searchsorted(jnp.sort(code), code).astype(jnp.int32), later
+
+        return lax.scan(label, jnp.zeros_like(self.indices[:, 0]), self.indices.T, reverse=True)[1]
+
+    def draw(self, uniforms: Array, coefficients: Array, prepared: Array) -> Array:
+        size, dim = self.indices.shape
+
+        def coordinate(c: Array, axis: tuple[Array, ...]) -> tuple[Array, Array]:
+            """Draw one coordinate, and absorb the functions' values there into ``c``."""
+            a, pair, index, group = axis
+            functions = self.axes.only(a)
+            # Later axes integrate to 1 within a group and to 0 between groups.
+            table = jnp.zeros((size, self.count), c.dtype).at[group, index].add(c)
+            gram = table.T @ table
+
+            def density(t: Array) -> Array:
+                values = functions.values(t[None])[:, 0]
+                return jnp.maximum((values * (gram @ values)).sum(0), 0)
+
+            edges = functions.edges()[0]
+            t = invert_cdf(pair, density, edges, panel_masses(density, edges))
+            return rescale(c * functions.scaled(t[None, None])[0][index, 0, 0]), t
+
+        axes = (jnp.arange(dim), uniforms, self.indices.T, prepared)
+        return lax.scan(coordinate, coefficients, axes)[1]
+
+    def draw_cost(self) -> float:
+        return float(ORDER * self.cells.edges.shape[1])
+
+    def sections(self, u: Array, weights: Array) -> tuple[Array, Array]:
+        def factors(a: int) -> Array:
+            """The three integrals of ``stack_sections`` on axis a."""
+            functions, index = self.axes.only(a), self.indices[:, a]
+            nodes, widths = panel_rule(jnp.maximum(functions.edges()[0], u[a]))
+            values = functions.values(jnp.append(nodes, u[a])[None])[:, 0]
+            table, here = values[:, :-1], values[:, -1]
+            eye = jnp.eye(len(here), dtype=u.dtype)
+            forms = jnp.stack([eye, (table * widths[None]) @ table.T, jnp.outer(here, here)])
+            return forms[:, index][:, :, index]
+
+        stacked = jnp.stack([factors(a) for a in range(len(u))], axis=1)
+        return mix_sections(stack_sections(*stacked), weights)

@@ -1,0 +1,1 @@
+"""The interface in ``base``, its cases ``listed`` and ``tailed``, and how lists are made."""

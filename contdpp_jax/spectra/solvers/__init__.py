@@ -1,0 +1,1 @@
+"""What several decompositions share: quadrature grids, and the dual eigenproblem."""

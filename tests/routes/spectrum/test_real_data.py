@@ -1,0 +1,48 @@
+"""Kernels estimated from data, with Σ the data's covariance and Γ = Σ/2."""
+
+import itertools
+
+import jax
+import numpy as np
+import pytest
+
+import contdpp_jax as cd
+from tests.oracles import cases, needs_data, table
+from tests.routes.spectrum.test_laws import KEY, decompose
+
+pytestmark = needs_data
+
+
+def check(name, mean, cov, k, sets):
+    kernel = cd.Kernel(
+        cd.quality.Gaussian.from_cov(mean, cov / 2), cd.similarity.Gaussian.from_cov(cov)
+    )
+    spectrum = decompose(name, kernel, None if name == "spectral" else 256)
+    points = np.asarray(cd.KDPP(spectrum, k).sample(KEY, (sets,)))
+    assert points.shape == (sets, k, len(mean)) and np.isfinite(points).all()
+    # q² has covariance Σ/4, and repulsion can only widen it.
+    white = np.linalg.solve(np.linalg.cholesky(cov / 4), (points.reshape(-1, len(mean)) - mean).T)
+    assert np.abs(white.mean(1)).max() < 0.3
+    assert white.var(1).min() > 0.9 and white.var(1).max() < 3
+    return white.var()
+
+
+@pytest.mark.parametrize(
+    "name, precision",
+    cases(
+        itertools.product(["spectral", "nystrom", "rff"], ["float32", "float64"]),
+        lambda n, p: (n, p) == ("spectral", "float32"),
+    ),
+)
+def test_iris(name, precision):
+    data = table("iris", range(4))
+    with jax.enable_x64(precision == "float64"):
+        assert check(name, data.mean(0), np.cov(data.T), 20, 1000) > 1.4
+
+
+@pytest.mark.parametrize("name", cases([["rff"], ["spectral"]], lambda n: n == "rff"))
+def test_dance(name):
+    rows = table("dance_moments")
+    varies = np.diag(rows[1:]) > 1e-12
+    assert varies.sum() == 56
+    check(name, rows[0, varies], rows[1:][np.ix_(varies, varies)], 50, 100)
