@@ -43,6 +43,11 @@ def gaussian_kernel(dim: int, scale: Any) -> cd.Kernel:
     return cd.Kernel(cd.quality.Gaussian(np.zeros(dim), 1.0), cd.similarity.Gaussian(scale))
 
 
+def matern_kernel(dim: int, scale: Any) -> cd.Kernel:
+    """Matérn 3/2 on the unit cube."""
+    return cd.Kernel(cd.quality.Uniform(np.zeros(dim), 1.0), cd.similarity.Matern(scale))
+
+
 def spatstat_kernel(intensity: float, alpha: float) -> cd.Kernel:
     """``dppGauss(lambda, alpha)`` on the unit square, as a marginal kernel."""
     window = cd.quality.Uniform([0, 0], [1, 1])

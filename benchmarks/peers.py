@@ -3,6 +3,7 @@
 import shutil
 import subprocess
 import time
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +15,32 @@ from benchmarks.common import galaxies, once, steady
 
 
 def dppy(dim: int, scale: float, side: int, k: int, rank: int) -> tuple[float, float]:
-    """A set from a grid over [-4, 4]^d, and the set-up that comes before the first."""
+    """Gaussian × Gaussian on a grid over [-4, 4]^d: a set, and the set-up before the first."""
+
+    def matrix() -> np.ndarray:
+        x = np.stack(np.meshgrid(*[np.linspace(-4, 4, side)] * dim), -1).reshape(-1, dim)
+        quality = np.exp(-(x**2).sum(1) / 2)
+        return quality[:, None] * np.exp(-cdist(x, x, "sqeuclidean") / (2 * scale**2)) * quality
+
+    return _dppy(matrix, k, rank)
+
+
+def dppy_matern(scale: float = 0.2, side: int = 48, k: int = 20) -> float:
+    """Matérn 3/2 on the unit square: the faster of all the eigenvectors and the first 512."""
+
+    def matrix() -> np.ndarray:
+        x = np.stack(np.meshgrid(*[(np.arange(side) + 0.5) / side] * 2), -1).reshape(-1, 2)
+        t = np.sqrt(3) * cdist(x, x) / scale
+        return (1 + t) * np.exp(-t)
+
+    return min(_dppy(matrix, k, rank)[0] for rank in (512, side**2))
+
+
+def _dppy(build: Callable[[], np.ndarray], k: int, rank: int) -> tuple[float, float]:
     from dppy.finite_dpps import FiniteDPP
 
-    start = time.perf_counter()
-    x = np.stack(np.meshgrid(*[np.linspace(-4, 4, side)] * dim), -1).reshape(-1, dim)
-    quality = np.exp(-(x**2).sum(1) / 2)
-    matrix = quality[:, None] * np.exp(-cdist(x, x, "sqeuclidean") / (2 * scale**2)) * quality
-    values, vectors = linalg.eigh(matrix, subset_by_index=(len(x) - rank, len(x) - 1))
+    start, matrix = time.perf_counter(), build()
+    values, vectors = linalg.eigh(matrix, subset_by_index=(len(matrix) - rank, len(matrix) - 1))
     setup = time.perf_counter() - start
 
     def time_of(mode: str, order: str) -> float:

@@ -30,6 +30,7 @@ def dppy_plane() -> tuple[float, float]:
 
 
 ROWS = {
+    "walk": ("the walk, Matérn 3/2, k = 20", "DPPy, 48 × 48", peers.dppy_matern, 4, 20),
     "spectral": ("`spectral`, d = 2, k = 20", "DPPy, 64 × 64", lambda: dppy_plane()[0], 100, 500),
     "cold": (
         "the first 1,000 of those, from cold",

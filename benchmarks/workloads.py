@@ -12,7 +12,14 @@ import jax
 import numpy as np
 
 import contdpp_jax as cd
-from benchmarks.common import galaxies, gaussian_kernel, once, spatstat_kernel, steady
+from benchmarks.common import (
+    galaxies,
+    gaussian_kernel,
+    matern_kernel,
+    once,
+    spatstat_kernel,
+    steady,
+)
 from benchmarks.peers import effective_draws
 
 Work = tuple[Callable[[], Any], float]  # A call, and how many items it makes.
@@ -56,6 +63,7 @@ def _mixture() -> Work:
 
 
 WORKLOADS: dict[str, Callable[[], Work]] = {
+    "walk": lambda: _draws(cd.KDPP(matern_kernel(2, 0.2), 20), 1024),
     "spectral": lambda: _draws(cd.KDPP(cd.spectral(gaussian_kernel(2, 0.5)), 20), 1000),
     "nystrom1": lambda: _draws(
         cd.KDPP(cd.nystrom(jax.random.key(0), gaussian_kernel(1, 0.2), 64), 10), 4000

@@ -1,7 +1,7 @@
 """Continuous determinantal point processes in JAX.
 
-A ``Kernel`` says what L is, a ``Spectrum`` holds its eigenvalues and eigenfunctions, and a
-``KDPP`` or ``DPP`` draws and scores sets of points.
+A ``Kernel`` says what L is, and a ``KDPP`` or ``DPP`` of it draws and scores sets of points. A
+``Spectrum`` holds a kernel's eigenvalues and eigenfunctions, for those who want to choose a rank.
 """
 
 import importlib as _importlib
@@ -16,9 +16,10 @@ from contdpp_jax.applications.perturbations import diverse_perturbations
 from contdpp_jax.kernels import quality, similarity
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.learning.expectation import expectation
-from contdpp_jax.learning.fitting import Fit, fit
+from contdpp_jax.learning.fitting import fit
 from contdpp_jax.learning.likelihood import log_likelihood
 from contdpp_jax.learning.parameters import constrain, unconstrain
+from contdpp_jax.learning.result import Fit
 from contdpp_jax.mcmc.birth_death import BirthDeath
 from contdpp_jax.mcmc.chains import Chains, run_chains
 from contdpp_jax.mcmc.gibbs import Gibbs

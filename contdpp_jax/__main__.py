@@ -9,7 +9,7 @@ import numpy as np
 
 import contdpp_jax as cd
 
-SETS, K, PICTURE = 4000, 20, "dpp_vs_iid.png"
+SETS, K, DOTS, PICTURE = 4000, 20, 250, "dpp_vs_iid.png"
 
 
 def exact_mean_square() -> float:
@@ -26,25 +26,27 @@ def exact_mean_square() -> float:
     return float(moments[K] / weights[K])
 
 
-def save_picture(points: np.ndarray) -> None:
-    """DPP sets above sets with the same intensity and no repulsion."""
+def save_picture() -> None:
+    """An image stippled by a DPP, beside as many independent points from the same image."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(9, 4.8), layout="constrained")
-    rows = {"DPP": points[:4], "i.i.d.": points[4 : 4 + 4 * K, 0].reshape(4, K, 2)}
-    for row, (name, sets), colour in zip(
-        figure.subplots(2, 4), rows.items(), ("C0", "C1"), strict=True
-    ):
-        for ax, x in zip(row, sets, strict=True):
-            ax.scatter(*x.T, color=colour)
-            ax.set(xlim=(-3, 3), ylim=(-3, 3), xticks=[], yticks=[], aspect="equal")
-        row[0].set_ylabel(name, fontsize=14)
+    x, y = np.meshgrid(*[np.linspace(-1, 1, 200)] * 2, indexing="ij")
+    moon = (np.hypot(x, y) < 0.95) & (np.hypot(x - 0.42, y - 0.1) > 0.72)
+    image = cd.quality.Image(moon | (np.hypot(x - 0.5, y - 0.12) < 0.33), -1, 1)
+    process, key = cd.KDPP(cd.Kernel(image, cd.similarity.Gaussian(0.07)), DOTS), jax.random.key(0)
+    panels = {"DPP": process.sample(key), "independent": image.sample(key, (DOTS,))}
+    figure = Figure(figsize=(9, 4.6), layout="constrained")
+    for ax, (name, points) in zip(figure.subplots(1, 2), panels.items(), strict=True):
+        ax.imshow(image.values.T, "Greys", vmax=12, origin="lower", extent=(-1, 1, -1, 1))
+        ax.scatter(*points.T, s=42, color="C0" if name == "DPP" else "C1")
+        ax.set_title(name, fontsize=16)
+        ax.set_axis_off()
     figure.savefig(PICTURE, dpi=90)
 
 
 def main() -> int:
     kernel = cd.Kernel(cd.quality.Gaussian(np.zeros(2), 1.0), cd.similarity.Gaussian(0.5))
-    process = cd.KDPP(cd.spectral(kernel), k=K)
+    process = cd.KDPP(kernel, k=K)
     process.sample(jax.random.key(0), (SETS,)).block_until_ready()
     start = time.perf_counter()
     points = np.asarray(process.sample(jax.random.key(1), (SETS,)))
@@ -60,7 +62,7 @@ def main() -> int:
         + ("ok" if passed else "FAILED")
     )
     if importlib.util.find_spec("matplotlib"):
-        save_picture(points)
+        save_picture()
         print(f"picture:    {PICTURE}")
     else:
         print("picture:    skipped; pip install matplotlib to get one")

@@ -2,12 +2,15 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from contdpp_jax.kernels.base import Quality
-from contdpp_jax.kernels.quality import Uniform
-from contdpp_jax.kernels.separable import standardise
+from contdpp_jax.kernels.qualities.base import Quality
+from contdpp_jax.kernels.separable import is_separable, standardise
+from contdpp_jax.kernels.support import box_of, unweighted
+from contdpp_jax.numerics.checks import is_traced
+from contdpp_jax.numerics.transforms import detached, forbid_derivative, is_real
 from contdpp_jax.processes.base import as_route
 from contdpp_jax.processes.kdpp import KDPP
 
@@ -22,9 +25,17 @@ except ImportError as error:
 
 __all__ = ["KDPPDistribution"]
 
+_DRAWS_FOR_UNITS = 64  # They give a rough centre and spread, for a quality that states none.
+_ONLY_ESTIMATED = (
+    "This process takes the walk, whose normaliser is only estimated, and its kernel or given "
+    "points are being inferred. NUTS would sample the wrong posterior. For a kernel that is a "
+    "product over axes, build the process on cd.spectral(kernel, rank). For any other, hold the "
+    "kernel fixed, or estimate it with cd.fit."
+)
+
 
 class _Support(distributions.constraints.interval):
-    """Sets of points in a quality's box, or in all of space.
+    """Sets of points in a box around a quality's support, or in all of space.
 
     It is an ``interval`` because that is how NumPyro tells that a support may depend on latent
     values. It would map the draws of any other back with the values that the run started from.
@@ -37,17 +48,17 @@ class _Support(distributions.constraints.interval):
 
     @property
     def lower_bound(self) -> Array:  # type: ignore[override]
-        return self.quality.low if isinstance(self.quality, Uniform) else jnp.array(-jnp.inf)
+        return (box_of(self.quality) or (jnp.array(-jnp.inf),))[0]
 
     @property
     def upper_bound(self) -> Array:  # type: ignore[override]
-        return self.quality.high if isinstance(self.quality, Uniform) else jnp.array(jnp.inf)
+        return (box_of(self.quality) or (jnp.array(jnp.inf),))[-1]
 
     def __call__(self, x: Any) -> Array:
-        return jnp.all(super().__call__(x), axis=(-2, -1))
+        return jnp.all(self.quality.log_value(jnp.asarray(x)) > -jnp.inf, axis=-1)
 
     def feasible_like(self, prototype: Any) -> Array:
-        return jnp.broadcast_to(standardise(self.quality).frame.loc, jnp.shape(prototype))
+        return self.quality.sample(jax.random.key(0), jnp.shape(prototype)[:-1])
 
     def tree_flatten(self) -> tuple:
         return (self.quality,), (("quality",), {})
@@ -56,19 +67,28 @@ class _Support(distributions.constraints.interval):
 @distributions.biject_to.register(_Support)
 def _(support: _Support) -> Any:
     """From the quality's own units, so that NumPyro's starts near zero have a density."""
-    transforms = distributions.transforms
-    if isinstance(support.quality, Uniform):
-        box = distributions.constraints.interval(support.lower_bound, support.upper_bound)
+    transforms, quality = distributions.transforms, support.quality
+    if box_of(quality) is not None:
+        bounds = support.lower_bound[None], support.upper_bound[None]
+        box = distributions.constraints.interval(*bounds)
         return transforms.IndependentTransform(distributions.biject_to(box), 2)
-    frame = standardise(support.quality).frame
-    affine = transforms.LowerCholeskyAffine(frame.loc, frame.matrices()[0])
+    if is_separable(quality):
+        frame = standardise(quality).frame
+        affine = transforms.LowerCholeskyAffine(frame.loc, frame.matrices()[0])
+        return transforms.IndependentTransform(affine, 1)
+    own = getattr(getattr(quality, "distribution", None), "support", None)
+    if isinstance(own, distributions.constraints.Constraint):
+        return transforms.IndependentTransform(distributions.biject_to(own), 2 - own.event_dim)
+    draws = detached(quality).sample(jax.random.key(0), (_DRAWS_FOR_UNITS,))
+    affine = transforms.LowerCholeskyAffine(draws.mean(0), jnp.diag(draws.std(0)))
     return transforms.IndependentTransform(affine, 1)
 
 
 class KDPPDistribution(distributions.Distribution):
     """``process`` as a prior or a likelihood, with events of shape ``(k, d)``.
 
-    Where a hyperparameter is latent, build the spectrum inside the model with a ``rank``.
+    Any kernel will do while it is fixed. Where a hyperparameter is latent, the normaliser must be
+    exact, so build a spectrum inside the model with a ``rank``; the walk refuses.
 
     >>> from contdpp_jax.numpyro import KDPPDistribution
     >>> kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), cd.similarity.Gaussian(0.5))
@@ -85,11 +105,11 @@ class KDPPDistribution(distributions.Distribution):
                 "varies, add its log_prob with numpyro.factor."
             )
         self.process = process
-        super().__init__(event_shape=(process.k, process.spectrum.dim), validate_args=validate_args)
+        super().__init__(event_shape=(process.k, process.kernel.dim), validate_args=validate_args)
 
     @distributions.constraints.dependent_property(is_discrete=False, event_dim=2)
     def support(self) -> Any:  # type: ignore[override]
-        return _Support(as_route(self.process).kernel.quality)
+        return _Support(unweighted(self.process.kernel.quality))
 
     @property
     def has_rsample(self) -> bool:
@@ -99,5 +119,9 @@ class KDPPDistribution(distributions.Distribution):
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         return self.process.sample(key, sample_shape)
 
+    @distributions.util.validate_sample
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        if self.process.route == "walk":
+            leaves = jax.tree.leaves(as_route(self.process))
+            forbid_derivative([a for a in leaves if is_traced(a) and is_real(a)], _ONLY_ESTIMATED)
         return self.process.log_prob(value)

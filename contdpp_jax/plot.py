@@ -5,6 +5,7 @@ Further keywords go to the Matplotlib call that draws the main thing.
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from contdpp_jax.applications.mixture_fit import MixtureFit
@@ -12,8 +13,9 @@ from contdpp_jax.applications.mocap import Skeleton, forward_kinematics
 from contdpp_jax.applications.tables import as_table
 from contdpp_jax.diagnostics import PairCorrelation
 from contdpp_jax.diagnostics.mixing import as_chains
-from contdpp_jax.kernels.quality import Uniform
-from contdpp_jax.kernels.separable import standardise
+from contdpp_jax.kernels.qualities.base import Quality
+from contdpp_jax.kernels.separable import is_separable, standardise
+from contdpp_jax.kernels.support import box_of, unweighted
 from contdpp_jax.numerics.checks import as_choice
 from contdpp_jax.numerics.linalg import is_live
 from contdpp_jax.numerics.pointset import PointSet, set_statistics
@@ -42,6 +44,7 @@ __all__ = [
 ]
 
 _REACH = 3.5  # An unbounded quality is drawn this many scales either side of its centre.
+_SETS = 1024  # Draws behind an estimate that is only to be looked at.
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -78,27 +81,35 @@ def intensity(
     >>> kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), cd.similarity.Gaussian(0.5))
     >>> ax = cd.plot.intensity(cd.KDPP(cd.spectral(kernel, rank=16), k=3))
     """
-    dim, quality = process.spectrum.dim, process.spectrum.kernel.quality
+    dim = process.kernel.dim
     if dim > 2:
         raise ValueError(f"The intensity can be drawn in 1 or 2 dimensions, not {dim}.")
-    if limits is None and isinstance(quality, Uniform):
-        limits = quality.low, quality.high
-    elif limits is None:
-        frame = standardise(quality).frame
-        limits = frame.loc - _REACH * frame.lengths(), frame.loc + _REACH * frame.lengths()
+    limits = _limits(unweighted(process.kernel.quality)) if limits is None else limits
     low, high = (np.broadcast_to(limit, (dim,)) for limit in limits)
     ticks, ax = np.linspace(low, high, 400 if dim == 1 else 64), _axes(ax)
     if dim == 1:
         ax.plot(ticks, process.intensity(ticks), **options)
         ax.set(xlabel="x", ylabel="intensity")
         return ax
-    values = process.intensity(np.stack(np.meshgrid(*ticks.T), axis=-1))
+    values = process.intensity(np.stack(np.meshgrid(*ticks.T), axis=-1), num_samples=_SETS)
     image = ax.pcolormesh(
         *ticks.T, values, **{"cmap": "Blues", "shading": "gouraud", "vmin": 0, **options}
     )
     ax.figure.colorbar(image, ax=ax, label="intensity", shrink=0.8)
     ax.set_aspect("equal")
     return ax
+
+
+def _limits(quality: Quality) -> tuple[Any, Any]:
+    """A box that shows all of the quality, or all that matters."""
+    box = box_of(quality)
+    if box is not None:
+        return box
+    if is_separable(quality):
+        frame = standardise(quality).frame
+        return frame.loc - _REACH * frame.lengths(), frame.loc + _REACH * frame.lengths()
+    low, high = np.quantile(quality.sample(jax.random.key(0), (_SETS,)), [0.005, 0.995], axis=0)
+    return low - (high - low) / 4, high + (high - low) / 4
 
 
 def pair_correlation(estimate: PairCorrelation, ax: Axes | None = None, **options: Any) -> Axes:

@@ -7,6 +7,7 @@ from numpyro import infer
 import contdpp_jax as cd
 from contdpp_jax.numpyro import KDPPDistribution
 from tests import oracles
+from tests.models import MODELS
 
 KEY = jax.random.key(0)
 
@@ -77,3 +78,26 @@ def test_it_is_a_pytree_that_knows_about_rsample():
     np.testing.assert_allclose(
         jax.jit(lambda d: d.expand([2]).log_prob(x))(smooth), [smooth.log_prob(x)] * 2, rtol=1e-5
     )
+
+
+@pytest.mark.parametrize(
+    "name", oracles.cases([["Weighted"], ["Density"], ["Warped"]], lambda n: n == "Weighted")
+)
+def test_any_fixed_kernel_is_a_prior(name):
+    process = cd.KDPP(MODELS[name].kernel(), 3)
+    sampler = infer.NUTS(lambda: numpyro.sample("x", KDPPDistribution(process)))
+    mcmc = infer.MCMC(sampler, num_warmup=300, num_samples=6000, progress_bar=False)
+    mcmc.run(KEY)
+    points = mcmc.get_samples()["x"].reshape(30, 200, 3, 1)
+    oracles.assert_law(oracles.statistic(points), *MODELS[name].moments(3))
+    assert not KDPPDistribution(process).has_rsample
+
+
+def test_nuts_is_refused_an_estimated_normaliser():
+    def model():
+        scale = numpyro.sample("scale", numpyro.distributions.Uniform(0.1, 1))
+        sets = KDPPDistribution(cd.KDPP(MODELS["Warped"].kernel(scale), 2))
+        numpyro.sample("x", sets, obs=np.array([[0.0], [1.0]]))
+
+    with pytest.raises(ValueError, match="wrong posterior"):
+        infer.MCMC(infer.NUTS(model), num_warmup=2, num_samples=2, progress_bar=False).run(KEY)

@@ -4,7 +4,9 @@ import pytest
 from matplotlib.figure import Figure
 
 import contdpp_jax as cd
+from tests import oracles
 from tests.applications.test_mixture import SHORT, TWO
+from tests.models import MODELS
 from tests.oracles import make_kernel
 
 
@@ -45,3 +47,16 @@ def test_traces_and_curves(ax):
 def test_mixture_density_has_unit_area(ax):
     fit = cd.RepulsiveMixture(4).fit(jax.random.key(0), TWO, **SHORT)
     assert area(cd.plot.mixture(fit, TWO, ax).lines[-1]) == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    "name", oracles.cases([["Polygon"], ["Density"]], lambda n: n == "Polygon")
+)
+def test_the_intensity_of_any_kernel(name):
+    ax = cd.plot.intensity(cd.KDPP(MODELS[name].kernel(), 3))
+    if name == "Polygon":
+        values = ax.collections[0].get_array()
+        assert values[32, 32] == 0 and 9 * values.mean() == pytest.approx(3, rel=0.1)
+    else:
+        x, y = ax.lines[0].get_data()
+        assert np.trapezoid(y, x) == pytest.approx(3, rel=0.05)

@@ -18,6 +18,7 @@ from contdpp_jax.mcmc.runner import run
 from contdpp_jax.numerics.batching import chunk_size
 from contdpp_jax.spectra.spectrum import as_expansion
 from tests import oracles
+from tests.models import MODELS
 from tests.oracles import REFERENCE, cases, make_kernel
 from tests.routes.spectrum.test_laws import KEY, decompose
 
@@ -248,7 +249,24 @@ def others(scale):
     )
 
 
+def walks(scale):
+    total = 0
+    for name in ("Weighted", "Image", "Polygon", "Function", "Matern-any"):
+        kernel = MODELS[name].kernel(scale)
+        fixed, free = cd.KDPP(kernel, 3), cd.DPP(kernel, 4)
+        x = jnp.full((1, kernel.dim), 0.5)
+        total += (
+            cd.expectation(KEY, jnp.sum, fixed.condition(x), 2)
+            + free.intensity(x, num_samples=16).sum()
+        )
+        total += cd.expectation(KEY, lambda s: s.mask.sum(), free, 2) + fixed.log_normalizer(
+            num_samples=16
+        )
+    return total
+
+
 PROGRAMS = {
+    "walks": jax.value_and_grad(walks),
     "spectral": draws_and_gradients("spectral", "Gaussian"),
     "box": draws_and_gradients("spectral", "Uniform"),
     "nystrom": draws_and_gradients("nystrom", "Uniform"),
@@ -259,7 +277,7 @@ PROGRAMS = {
 
 
 @pytest.mark.parametrize(
-    "name", cases([[n] for n in PROGRAMS], lambda n: n in ("spectral", "chains"))
+    "name", cases([[n] for n in PROGRAMS], lambda n: n in ("spectral", "chains", "walks"))
 )
 def test_lowers_for_accelerators_in_float32(name):
     text = jax.export.export(jax.jit(PROGRAMS[name]), platforms=["cuda", "tpu"])(0.5).mlir_module()

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from contdpp_jax.kernels.separable import has_spectrum
 from contdpp_jax.numerics.checks import as_count
 from contdpp_jax.numerics.transforms import detached
 from contdpp_jax.processes.base import as_route
@@ -28,8 +29,9 @@ def total_variation(
 ) -> Estimate:
     """E max(0, 1 - p(X) / r(X)) over draws X of ``reference``, which is unbiased and bounded.
 
-    The default reference is the same process on ``spectral`` of the same kernel. That is
-    exact for Gaussian × Gaussian, and otherwise within its own ``tv_bound``.
+    The default reference is the same process on ``spectral`` of its kernel, or on the walk.
+    That is exact for Gaussian × Gaussian, and otherwise within its own ``tv_bound``. The standard
+    error includes that of any estimated normaliser.
 
     >>> kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), cd.similarity.Gaussian(0.5))
     >>> process = cd.KDPP(cd.spectral(kernel, rank=16), k=3)
@@ -41,7 +43,7 @@ def total_variation(
         route = as_route(process)
         if route.is_derived:
             raise ValueError("A conditioned or marginal process needs an explicit reference=.")
-        spectrum = spectral(route.kernel)
+        spectrum = spectral(process.kernel) if has_spectrum(process.kernel) else process.kernel
         reference = KDPP(spectrum, process.k) if isinstance(process, KDPP) else DPP(spectrum)
     if type(process) is not type(reference):
         raise ValueError("process and reference must both be a cd.KDPP, or both a cd.DPP.")
@@ -49,4 +51,7 @@ def total_variation(
     draws = reference.sample(key, (num_samples,))
     log_ratio = process.log_prob(draws) - reference.log_prob(draws)
     short = -jnp.expm1(jnp.minimum(log_ratio, 0))
-    return Estimate(short.mean(), short.std(ddof=1) / num_samples**0.5)
+    estimated = process.log_normalizer_error() ** 2 + reference.log_normalizer_error() ** 2
+    slope = jnp.where(log_ratio < 0, 1 - short, 0).mean()  # Of the value, in either normaliser.
+    error = jnp.sqrt(short.var(ddof=1) / num_samples + slope**2 * estimated)
+    return Estimate(short.mean(), error)

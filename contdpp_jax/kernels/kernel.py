@@ -5,9 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from contdpp_jax.kernels.base import Quality, Similarity
+from contdpp_jax.kernels.qualities.base import Quality
+from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.numerics.checks import as_finite, as_points
-from contdpp_jax.numerics.module import Module
+from contdpp_jax.numerics.module import Module, replace
 from contdpp_jax.numerics.transforms import compiled
 
 
@@ -48,7 +49,7 @@ class Kernel(Module):
 
     def matrix(self, x: Any, y: Any) -> Array:
         """L between the rows of ``x`` (n, d) and of ``y`` (m, d), as ``(n, m)``."""
-        return _matrix(self, as_points(x, self.dim, "x"), as_points(y, self.dim, "y"))
+        return _matrix(settle(self), as_points(x, self.dim, "x"), as_points(y, self.dim, "y"))
 
 
 def refuse_batch(kernel: Kernel) -> None:
@@ -69,11 +70,19 @@ def as_kernel(kernel: Any) -> Kernel:
     return Kernel(kernel.quality, kernel.similarity, kernel.log_amplitude)
 
 
+def settle(kernel: Kernel) -> Kernel:
+    """With its user's functions traced as they now are. Only such a kernel may enter ``jit``."""
+    quality, similarity = kernel.quality._settled(), kernel.similarity._settled(kernel.dim)
+    return replace(kernel, quality=quality, similarity=similarity)
+
+
 @compiled()
 def _matrix(kernel: Kernel, x: Array, y: Array) -> Array:
+    similarity = kernel.similarity
+
     def one(x: Array, y: Array) -> Array:
         left, right = kernel.quality.log_value(x), kernel.quality.log_value(y)
         weight = jnp.exp(kernel.log_amplitude + left[:, None] + right[None])
-        return weight * kernel.similarity._matrix(x, y)
+        return weight * similarity._between(similarity._embed(x), similarity._embed(y))
 
     return jnp.vectorize(one, signature="(n,d),(m,d)->(n,m)")(x, y)

@@ -1,23 +1,55 @@
 """A kernel on a finite set of points: its matrix, its determinant and its rank."""
 
-import jax.numpy as jnp
-from jax import Array
+from typing import Any, NamedTuple
 
-from contdpp_jax.kernels.base import SeparableSimilarity, Similarity
+import jax.numpy as jnp
+from jax import Array, lax
+
 from contdpp_jax.kernels.kernel import Kernel
+from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.numerics.linalg import LogDet, has_repeat, log_det
 
 
+class Embedded(NamedTuple):
+    """n points, with whatever a similarity needs of each, such as its features."""
+
+    points: Array
+    parts: Any
+
+
+def embed(similarity: Similarity, x: Array) -> Embedded:
+    """Of ``(n, d)`` points. A sampler keeps it, so that it never maps a point twice."""
+    return Embedded(x, similarity._embed(x))
+
+
+def between(similarity: Similarity, a: Embedded, b: Embedded) -> Array:
+    """k between all of n points and all of m."""
+    return similarity._between(a.parts, b.parts)
+
+
+def among(similarity: Similarity, a: Embedded) -> Array:
+    """k between all pairs of one set. Use it for a derivative in the points."""
+    return similarity._among(a.parts)
+
+
+def own(similarity: Similarity, a: Embedded) -> Array:
+    """k(x, x) at each point."""
+    return similarity._own(a.parts)
+
+
 def gram(similarity: Similarity, x: Array, y: Array) -> Array:
-    """k between all rows of ``(n, d)`` and ``(m, d)``."""
-    return similarity._matrix(x, y)
+    """``between``, for plain rows."""
+    return between(similarity, embed(similarity, x), embed(similarity, y))
 
 
 def diagonal(similarity: Similarity, x: Array) -> Array:
-    """k(x, x) at each row of ``(n, d)``."""
-    if isinstance(similarity, SeparableSimilarity):
-        return jnp.ones(len(x), x.dtype)
-    return similarity(x, x)
+    """``own``, for plain rows."""
+    return own(similarity, embed(similarity, x))
+
+
+def diagonal_bound(similarity: Similarity) -> Array | None:
+    """An upper bound on k(x, x), if one is known."""
+    return similarity._bound()
 
 
 def is_trusted(similarity: Similarity) -> bool:
@@ -38,8 +70,10 @@ def can_hold(kernel: Kernel, x: Array, mask: Array) -> Array:
 
 def kernel_log_det(kernel: Kernel, x: Array, mask: Array) -> LogDet:
     """log det L over the masked rows of ``x``."""
+    # Padding moves onto a point of the set, so that no function meets a place where it is NaN.
+    x = jnp.where(mask[:, None], x, lax.stop_gradient(x[jnp.argmax(mask)])[None])
     log_quality = jnp.where(mask, kernel.quality.log_value(x), 0)
     weight = (2 * log_quality + mask.astype(x.dtype) * kernel.log_amplitude).sum()
     possible = can_hold(kernel, x, mask)
-    value, error = log_det(gram(kernel.similarity, x, x), mask & possible)
+    value, error = log_det(among(kernel.similarity, embed(kernel.similarity, x)), mask & possible)
     return LogDet(weight + value, error).unless(~possible)

@@ -14,6 +14,7 @@ from contdpp_jax.numerics.checks import (
     precision_hint,
     require,
 )
+from contdpp_jax.numerics.transforms import eagerly
 
 MAX_DIM = 1024
 _LEAST_FLOATS = 256  # A length must span this many floats, or the points in it lie on a lattice.
@@ -74,8 +75,9 @@ def check_dim(value: Array, dim: int, name: str) -> None:
     """Refuse a vector or matrix that is not of dimension ``dim``."""
     if value.ndim and len(value) != dim:
         raise ValueError(
-            f"{name} has dimension {len(value)}, but the quality's loc or low has "
-            f"dimension {dim}. Make them agree, or give a scalar scale."
+            f"{name} has dimension {len(value)}, but the points (the quality's loc or low, or a "
+            f"Warped similarity's features) have dimension {dim}. Make them agree, or give a "
+            "scalar scale."
         )
 
 
@@ -93,3 +95,24 @@ def check_resolvable(position: Array, length: Any, what: str) -> Array:
     return require(
         position, lambda v, xp: xp.abs(v) * (_LEAST_FLOATS * epsilon()) <= lengths, message
     )
+
+
+def as_box(low: Any, high: Any, name: str) -> tuple[Array, Array]:
+    """The corners of a box that floats can resolve. ``high`` may be a scalar."""
+    low, high = (
+        as_vector(low, f"{name}: low"),
+        as_vector(high, f"{name}: high"),
+    )
+    if high.ndim and len(high) != low.size:
+        raise ValueError(
+            f"{name}: high has dimension {len(high)}, but low has dimension "
+            f"{low.size}. The shape of low gives d, so give it an entry for each axis."
+        )
+    width = eagerly(jnp.subtract, high, low)
+    low = check_resolvable(low, eagerly(jnp.abs, width), f"{name}: the box")
+    width = require(
+        width,
+        lambda v, xp: (v > 0) & xp.isfinite(v),
+        f"{name}: high - low must be positive on every axis, got {{}}. Give low first, then high.",
+    )
+    return low, eagerly(lambda h, w: h + 0 * w.sum(), high, width)

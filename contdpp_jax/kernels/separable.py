@@ -11,13 +11,20 @@ from jax import Array, lax
 
 from contdpp_jax.kernels import quality as qualities
 from contdpp_jax.kernels import similarity as similarities
-from contdpp_jax.kernels.base import Quality, SeparableQuality, SeparableSimilarity, Similarity
-from contdpp_jax.kernels.correlations import Correlation
-from contdpp_jax.kernels.densities import AxisDensity
 from contdpp_jax.kernels.frames import Frame
 from contdpp_jax.kernels.kernel import Kernel
+from contdpp_jax.kernels.qualities.base import Quality, SeparableQuality
+from contdpp_jax.kernels.qualities.densities import AxisDensity
+from contdpp_jax.kernels.similarities.base import SeparableSimilarity, Similarity
+from contdpp_jax.kernels.similarities.correlations import Correlation
 from contdpp_jax.numerics.checks import concrete
 from contdpp_jax.numerics.linalg import eigh_with_ties
+from contdpp_jax.numerics.transforms import compiled, eagerly
+
+TO_THE_WALK = (
+    "The walk serves any kernel: pass the kernel itself, as in cd.KDPP(kernel, k) or "
+    "cd.DPP(kernel). So does cd.Gibbs."
+)
 
 
 class Standard(NamedTuple):
@@ -43,6 +50,15 @@ class CommonAxes(NamedTuple):
 def is_separable(quality: Quality) -> bool:
     """Whether ``standardise`` takes it."""
     return isinstance(quality, SeparableQuality)
+
+
+def has_spectrum(kernel: Kernel) -> bool:
+    """Whether ``spectral`` has a method for it."""
+    if not is_separable(kernel.quality):
+        return False
+    if isinstance(kernel.similarity, SeparableSimilarity):
+        return is_gaussian(kernel) or not _has_covariance(kernel)
+    return isinstance(kernel.similarity, similarities.Polynomial)
 
 
 def standardise(quality: Quality, method: str = "This method") -> Standard:
@@ -90,14 +106,24 @@ def known_scales(kernel: Kernel) -> np.ndarray | None:
     return np.abs(np.diag(relative))
 
 
+def known_log_trace(kernel: Kernel) -> float:
+    """log tr L, for a concrete kernel whose similarity is 1 on its diagonal."""
+    return float(eagerly(_log_trace, concrete(kernel)))
+
+
+@compiled()
+def _log_trace(kernel: Kernel) -> Array:
+    return kernel.log_amplitude + kernel.quality.log_mass()
+
+
 def draw_frequencies(key: Array, kernel: Kernel, count: int) -> Array:
     """``(count, d)`` draws ω with E cos ω·(u - v) = k, for u and v in the quality's frame."""
     frame, similarity = standardise(kernel.quality, "rff").frame, kernel.similarity
     if not isinstance(similarity, SeparableSimilarity):
         raise ValueError(
-            f"rff needs a shift-invariant similarity with known frequencies, and "
+            f"rff needs a shift-invariant product over axes, with known frequencies, and "
             f"{type(similarity).__name__} is not one. For a polynomial use cd.spectral, "
-            "which is exact; for anything else, cd.Gibbs."
+            f"which is exact. {TO_THE_WALK}"
         )
     relative = similarity._frame(kernel.dim).matrices()[1] @ frame.matrices()[0]
     return similarity.frequencies(key, (count, kernel.dim)) @ relative
@@ -134,13 +160,12 @@ def _separable_parts(kernel: Kernel, method: str) -> tuple[SeparableQuality, Sep
     if not isinstance(similarity, SeparableSimilarity):
         raise ValueError(
             f"{method} integrates axis by axis, and the similarity {type(similarity).__name__} "
-            "is not a product over axes. Subclass cd.similarity.SeparableSimilarity, or use "
-            "cd.Gibbs."
+            f"is not a product over axes. {TO_THE_WALK}"
         )
     if _has_covariance(kernel) and not is_gaussian(kernel):
         raise ValueError(
             f"{method} needs common axes, and a full covariance shares them only with another "
-            "Gaussian. Give a scale for each axis, or use cd.rff or cd.Gibbs."
+            f"Gaussian. Give a scale for each axis, or use cd.rff. {TO_THE_WALK}"
         )
     return quality, similarity
 
@@ -149,6 +174,6 @@ def _separable_quality(quality: Quality, method: str) -> SeparableQuality:
     if not isinstance(quality, SeparableQuality):
         raise ValueError(
             f"{method} integrates axis by axis, and the quality {type(quality).__name__} "
-            "is not a product over axes. Subclass cd.quality.SeparableQuality, or use cd.Gibbs."
+            f"is not a product over axes. {TO_THE_WALK}"
         )
     return quality

@@ -1,171 +1,26 @@
-"""Similarities k(x, y): which points repel each other. Below, r = (x - y) / scale."""
+"""Similarities k(x, y): which points repel each other."""
 
-import math
-from typing import Any, Self
-
-import jax
-import jax.numpy as jnp
-from jax import Array
-
-from contdpp_jax.kernels.base import Quality, SeparableQuality, SeparableSimilarity, Similarity
-from contdpp_jax.kernels.correlations import Correlation, GaussianCorrelation, LaplaceCorrelation
-from contdpp_jax.kernels.frames import Frame
-from contdpp_jax.kernels.scales import as_covariance, check_dim
-from contdpp_jax.numerics.checks import as_count, as_finite, require
-from contdpp_jax.numerics.module import replace, static
-from contdpp_jax.numerics.streams import from_key, to_laplace, to_normal
+from contdpp_jax.kernels.similarities.base import SeparableSimilarity, Similarity
+from contdpp_jax.kernels.similarities.families import (
+    Cauchy,
+    Gaussian,
+    Laplacian,
+    Linear,
+    Polynomial,
+)
+from contdpp_jax.kernels.similarities.radial import Matern, RationalQuadratic
+from contdpp_jax.kernels.similarities.wrappers import Function, Warped
 
 __all__ = [
     "Cauchy",
+    "Function",
     "Gaussian",
     "Laplacian",
     "Linear",
+    "Matern",
     "Polynomial",
+    "RationalQuadratic",
     "SeparableSimilarity",
     "Similarity",
+    "Warped",
 ]
-
-_MAX_DEGREE = 12  # Higher powers overflow float32 on ordinary data.
-
-
-class Gaussian(SeparableSimilarity):
-    """k(x, y) = exp(-Σr²/2). ``scale`` is a scalar or ``(d,)``.
-
-    >>> jnp.log(cd.similarity.Gaussian(0.5)(jnp.zeros(1), jnp.ones(1))).round(3)
-    Array(-2., dtype=float32)
-    """
-
-    def __init__(self, scale: Any) -> None:
-        super().__init__(scale)
-        self.cov: Array | None = None
-
-    @classmethod
-    def from_cov(cls, cov: Any) -> Self:
-        """k(x, y) = exp(-(x - y)ᵀ cov⁻¹ (x - y) / 2), with ``cov`` the paper's Σ.
-
-        >>> cd.similarity.Gaussian.from_cov([[2, 1], [1, 2]]).cov.shape
-        (2, 2)
-        """
-        return replace(object.__new__(cls), scale=None, cov=cov)._validated()
-
-    def profile(self, r: Array) -> Array:
-        return GaussianCorrelation().profile(r)
-
-    def frequencies(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return to_normal(from_key(key, shape))
-
-    def _correlation(self) -> Correlation:
-        reshaped = type(self).profile is not Gaussian.profile
-        return super()._correlation() if reshaped else GaussianCorrelation()
-
-    def _frame(self, dim: int) -> Frame:
-        if self.cov is None:
-            return super()._frame(dim)
-        return Frame.of(jnp.zeros(dim, self.cov.dtype), None, self.cov)
-
-    def _matrix(self, x: Array, y: Array) -> Array:
-        if self.cov is None or not len(y):
-            return super()._matrix(x, y)
-        # Whitening points, not pairs, keeps the cost of a pair linear in d.
-        frame = replace(self._frame(x.shape[-1]), loc=jax.lax.stop_gradient(y[0]))
-        return self._correlation().product(frame.to_frame(x)[:, None] - frame.to_frame(y)[None])
-
-    def _validated(self) -> Self:
-        if self.cov is None:
-            return super()._validated()
-        return replace(self, cov=as_covariance(self.cov, "Gaussian similarity: cov"))
-
-    def _check_against(self, quality: Quality) -> Self:
-        if self.cov is None:
-            return super()._check_against(quality)
-        check_dim(self.cov, quality.dim, "Gaussian similarity: cov")
-        return self
-
-
-class Laplacian(SeparableSimilarity):
-    """k(x, y) = exp(-Σ|r|). Its eigenvalues fall only as n⁻², so low ranks are coarse.
-
-    >>> jnp.log(cd.similarity.Laplacian(0.5)(jnp.zeros(1), jnp.ones(1))).round(3)
-    Array(-2., dtype=float32)
-    """
-
-    def profile(self, r: Array) -> Array:
-        return LaplaceCorrelation().profile(r)
-
-    def frequencies(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return jnp.tan(math.pi * (from_key(key, shape) - 0.5))
-
-    def _correlation(self) -> Correlation:
-        reshaped = type(self).profile is not Laplacian.profile
-        return super()._correlation() if reshaped else LaplaceCorrelation()
-
-
-class Cauchy(SeparableSimilarity):
-    """k(x, y) = Π 1 / (1 + r²).
-
-    >>> cd.similarity.Cauchy(1.0)(jnp.zeros(2), jnp.ones(2))
-    Array(0.25, dtype=float32)
-    """
-
-    def profile(self, r: Array) -> Array:
-        return 1 / (1 + r * r)
-
-    def frequencies(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return to_laplace(from_key(key, shape))
-
-
-class Polynomial(Similarity):
-    """k(x, y) = (x·y + offset)^degree, of rank C(d + degree, degree) for offset > 0.
-
-    >>> cd.similarity.Polynomial(3, 1.0)(jnp.ones(1), jnp.ones(1))
-    Array(8., dtype=float32)
-    """
-
-    degree: int = static()
-
-    def __init__(self, degree: int, offset: Any) -> None:
-        self.degree = as_count(degree, "Polynomial similarity: degree", 1, _MAX_DEGREE)
-        self.offset: Array | None = _as_offset(offset)
-
-    def __call__(self, x: Array, y: Array) -> Array:
-        dot = jnp.multiply(*jnp.broadcast_arrays(jnp.asarray(x), jnp.asarray(y))).sum(-1)
-        return (dot if self.offset is None else dot + self.offset) ** self.degree
-
-    def _rank(self, dim: int) -> int:
-        return dim if self.offset is None else math.comb(dim + self.degree, dim)
-
-    def _validated(self) -> Self:
-        return self if self.offset is None else replace(self, offset=_as_offset(self.offset))
-
-    def _check_against(self, quality: Quality) -> Self:
-        if isinstance(quality, SeparableQuality) and self.degree > quality._axis().most_degree:
-            raise ValueError(
-                f"A polynomial similarity of degree {self.degree} has no DPP with a "
-                f"{type(quality).__name__} quality: the integral of q(x)² k(x, x) "
-                "diverges. Use degree 1, or a Laplacian or Gaussian quality."
-            )
-        return self
-
-
-class Linear(Polynomial):
-    """k(x, y) = x·y, of rank d.
-
-    >>> cd.similarity.Linear()(jnp.ones(3), jnp.ones(3))
-    Array(3., dtype=float32)
-    """
-
-    def __init__(self) -> None:
-        self.degree = 1
-        self.offset = None
-
-
-def _as_offset(offset: Any) -> Array:
-    value = as_finite(offset, "Polynomial similarity: offset")
-    if value.ndim:
-        raise ValueError(f"Polynomial similarity: offset must be a scalar, got {value.shape}.")
-    return require(
-        value,
-        lambda v, xp: v >= 0,
-        "Polynomial similarity: offset must be 0 or more, or the kernel is not positive "
-        "semidefinite; got {}.",
-    )

@@ -6,15 +6,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from contdpp_jax.kernels.kernel import Kernel, as_kernel
+from contdpp_jax.kernels.kernel import Kernel, as_kernel, settle
 from contdpp_jax.kernels.matrices import can_hold, kernel_log_det, kernel_rank
+from contdpp_jax.learning.estimated import estimate, refuse_marginal
 from contdpp_jax.learning.patterns import Patterns, as_patterns
 from contdpp_jax.numerics.batching import over_batch
 from contdpp_jax.numerics.checks import as_choice, as_count, concrete, precision_hint
 from contdpp_jax.numerics.linalg import log_det
 from contdpp_jax.numerics.transforms import compiled, eagerly
+from contdpp_jax.routes.base import Effort
 from contdpp_jax.spectra.marginal import check_marginal
-from contdpp_jax.spectra.resolved import RESOLUTIONS, Resolved, least_resolution, resolve
+from contdpp_jax.spectra.resolved import (
+    RESOLUTIONS,
+    Resolved,
+    has_normalizer,
+    least_resolution,
+    resolve,
+)
 
 MODELS = ("dpp", "kdpp", "marginal")
 AIM, TOLERATED = 1e-3, 5e-2
@@ -22,12 +30,19 @@ AIM, TOLERATED = 1e-3, 5e-2
 
 
 def log_likelihood(
-    kernel: Kernel, patterns: Any, model: str = "dpp", *, resolution: int | None = None
+    kernel: Kernel,
+    patterns: Any,
+    model: str = "dpp",
+    *,
+    resolution: int | None = None,
+    key: Array | None = None,
+    num_samples: int | None = None,
 ) -> Array:
     """The total log-likelihood of ``patterns`` under the kernel itself, not a truncation.
 
     Args:
-        kernel: One that ``spectral`` accepts.
+        kernel: Any. The normaliser is computed for one that ``spectral`` accepts, and is
+            otherwise estimated, as by ``log_normalizer`` on the walk.
         patterns: One ``(n, d)`` array, a ``PointSet``, or a list of either, of any sizes.
         model: ``"dpp"`` is log det L_X - log det(I + L). ``"kdpp"`` is
             log det L_X - log e_n - log n!, for each pattern's own n. ``"marginal"`` is the
@@ -35,6 +50,8 @@ def log_likelihood(
         resolution: Eigenvalues on each axis of the normaliser. By default it is doubled until
             the estimated error is under 0.001 a pattern. Under ``jit`` the default is fixed,
             and the result is NaN if that error, or rounding, is over 0.05.
+        key: The randomness of an estimated normaliser. The default is fixed.
+        num_samples: Its effort.
 
     >>> kernel = cd.Kernel(cd.quality.Uniform(0.0, 1.0), cd.similarity.Gaussian(0.2), 2.0)
     >>> even, clumped = jnp.array([0.2, 0.5, 0.8]), jnp.array([0.45, 0.5, 0.55])
@@ -43,6 +60,11 @@ def log_likelihood(
     """
     kernel, model = as_kernel(kernel), as_choice(model, "model", MODELS)
     data = as_patterns(patterns, kernel)
+    if not has_normalizer(kernel):
+        refuse_marginal(model)
+        value, rounding = estimate(settle(kernel), data, model, Effort.usual(num_samples, key))
+        _refuse_singular(concrete(rounding))
+        return value * jnp.where(rounding <= TOLERATED, 1.0, jnp.nan)
     least = least_resolution(kernel)
     ladder = [r for r in RESOLUTIONS if r >= least]
     if resolution is not None:
@@ -54,11 +76,7 @@ def log_likelihood(
             return value * jnp.where(jnp.maximum(error, rounding) <= TOLERATED, 1, jnp.nan)
         if model == "marginal":
             check_marginal(*known[2:])
-        if known[1] > TOLERATED:
-            raise ValueError(
-                "A pattern's matrix is singular within rounding: its points are too close for a "
-                f"similarity this wide. Narrow the similarity{precision_hint()}."
-            )
+        _refuse_singular(known[1])
         if known[0] <= AIM:
             break
     if not known[0] <= TOLERATED:
@@ -68,6 +86,14 @@ def log_likelihood(
             f"resolution, change the scale{precision_hint()}."
         )
     return value
+
+
+def _refuse_singular(rounding: Any) -> None:
+    if rounding is not None and rounding > TOLERATED:
+        raise ValueError(
+            "A pattern's matrix is singular within rounding: its points are too close for a "
+            f"similarity this wide. Narrow the similarity{precision_hint()}."
+        )
 
 
 @compiled("model", "count")

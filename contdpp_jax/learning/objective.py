@@ -6,12 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
 from contdpp_jax.kernels.kernel import Kernel
-from contdpp_jax.kernels.separable import standardise
 from contdpp_jax.learning.likelihood import AIM, TOLERATED, score
-from contdpp_jax.learning.parameters import constrain, unconstrain
+from contdpp_jax.learning.parameters import Coordinates
 from contdpp_jax.learning.patterns import Patterns
 from contdpp_jax.numerics.module import Module, static
 from contdpp_jax.numerics.transforms import compiled
@@ -32,36 +30,26 @@ class Point(NamedTuple):
 
 
 class Objective(Module):
-    """x = 0 is the starting kernel, and a step of 1 is a moderate change in any leaf.
+    """Of a kernel that has a spectrum, in ``coordinates``.
 
     For the marginal model, the amplitude's coordinate is the logit of the largest
     eigenvalue, so that every x gives a valid kernel.
     """
 
-    start: Kernel
+    coordinates: Coordinates
     data: Patterns
     model: str = static()
-    names: tuple[str, ...] = static()
 
     @property
     def is_capped(self) -> bool:
         """Whether x[0], the amplitude's coordinate, is that logit."""
-        return self.model == "marginal" and "log_amplitude" in self.names
-
-    def unravel(self, x: Array) -> dict[str, Array]:
-        """The free leaves at ``x``. A location moves in units of the quality's own size."""
-        origin = unconstrain(self.start, self.names)
-        steps = ravel_pytree(origin)[1](x)
-        lengths = standardise(self.start.quality).frame.lengths()
-        for name in {"quality.loc", "quality.low"} & set(steps):
-            steps[name] *= lengths.reshape(steps[name].shape)
-        return jax.tree.map(jnp.add, origin, steps)
+        return self.model == "marginal" and "log_amplitude" in self.coordinates.names
 
     def loss(self, x: Array, resolution: int) -> tuple[Array, tuple[Kernel, Array]]:
         """Its value; and the kernel at ``x``, and the normaliser's error."""
-        resolved = resolve(constrain(self.start, self.unravel(x)), resolution)
+        resolved = resolve(self.coordinates.kernel(x), resolution)
         if self.is_capped:
-            logit = resolved.expansion.kernel.log_amplitude - self.start.log_amplitude
+            logit = resolved.expansion.kernel.log_amplitude - self.coordinates.start.log_amplitude
             resolved = resolved.shifted(
                 jax.nn.log_sigmoid(logit) - _MARGIN - resolved.expansion.values.logs[0]
             )
@@ -90,7 +78,7 @@ class Objective(Module):
 
 @compiled()
 def _kernel(objective: Objective, x: Any) -> Kernel:
-    return constrain(objective.start, objective.unravel(x))
+    return objective.coordinates.kernel(x)
 
 
 @compiled("resolution")

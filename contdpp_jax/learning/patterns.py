@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from contdpp_jax.kernels.kernel import Kernel
+from contdpp_jax.kernels.kernel import Kernel, settle
 from contdpp_jax.numerics.checks import as_float, as_points, concrete, is_traced, round_up
 from contdpp_jax.numerics.pointset import PointSet, as_point_set
 from contdpp_jax.numerics.transforms import compiled, eagerly
@@ -76,7 +76,7 @@ def _as_arrays(patterns: list | tuple, dim: int) -> list[Array]:
 
 
 def _check(patterns: Patterns, kernel: Kernel) -> None:
-    known = concrete((patterns, kernel))
+    known = concrete((patterns, settle(kernel)))
     if known is None:
         return
     (points, masks, _), kernel = known
@@ -85,7 +85,7 @@ def _check(patterns: Patterns, kernel: Kernel) -> None:
         if outside[i].any():
             raise ValueError(
                 f"Pattern {i} has {outside[i].sum()} points outside the window, the first being "
-                f"{x[outside[i]][0]}. Widen the quality's box, or drop them."
+                f"{x[outside[i]][0]}. Widen the quality's support, or drop them."
             )
         rows, counts = np.unique(x[mask], axis=0, return_counts=True)
         if (counts > 1).any():

@@ -5,14 +5,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from contdpp_jax.kernels.kernel import Kernel, as_kernel
+from contdpp_jax.kernels.kernel import Kernel, settle
+from contdpp_jax.kernels.support import proposer_of
 from contdpp_jax.mcmc.conditional import CANDIDATES, SMALL, Conditional, is_resolved
-from contdpp_jax.mcmc.sampler import MAX_CHAIN_POINTS, ChainState, Sampler, spoiled
+from contdpp_jax.mcmc.sampler import MAX_CHAIN_POINTS, ChainState, Sampler, as_chain_kernel, spoiled
 from contdpp_jax.mcmc.stepper import Stepper
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import as_count
 from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.roots import choose
+from contdpp_jax.numerics.traced import may_call_lapack
 
 
 class BirthDeathInfo(NamedTuple):
@@ -40,14 +42,14 @@ class BirthDeath(Sampler):
     max_points: int = static()
 
     def __init__(self, kernel: Kernel, max_points: int) -> None:
-        self.kernel = as_kernel(kernel)
+        self.kernel = as_chain_kernel(kernel)
         self.max_points = as_count(max_points, "max_points", 1, MAX_CHAIN_POINTS)
 
     def _slots(self) -> tuple[int, bool]:
         return self.max_points, False
 
     def _stepper(self) -> Stepper:
-        return _Slots(self.kernel, self.max_points)
+        return _Slots(settle(self.kernel), self.max_points)
 
 
 class _Slots(Stepper):
@@ -60,7 +62,7 @@ class _Slots(Stepper):
         return self.max_points * (self.max_points + CANDIDATES) * self.kernel.dim
 
     def is_lapack_free(self) -> bool:
-        return self.max_points <= SMALL
+        return self.max_points <= SMALL and not may_call_lapack(self)
 
     def start(self, seed: Array) -> ChainState:
         """The empty set. The first step grows it, each point given the earlier ones."""
@@ -70,7 +72,7 @@ class _Slots(Stepper):
 
     def step(self, seed: Array, state: ChainState) -> tuple[ChainState, BirthDeathInfo]:
         kernel, slots = self.kernel, jnp.arange(self.max_points, dtype=jnp.int32)
-        log_mass = kernel.log_amplitude + kernel.quality.log_mass()
+        log_mass = kernel.log_amplitude + proposer_of(kernel.quality).log_mass()
 
         def update(state: ChainState, turn: tuple[Array, Array]) -> tuple[ChainState, Any]:
             (points, mask), (count, i) = state, turn
@@ -78,6 +80,7 @@ class _Slots(Stepper):
             conditional = Conditional(kernel.quality, kernel.similarity, points, others)
             x, log_ratio, spare = conditional.candidates(seed, count, points[i], mask[i])
             log_weight, residual, definite = conditional.weigh(x)
+            definite &= ~jnp.isnan(log_ratio).any()
             free = (self.max_points - others.sum()).astype(x.dtype)
             logs = jnp.append(log_weight + log_ratio + log_mass, jnp.log(CANDIDATES * free))
             pick = choose(spare[0], jnp.exp(logs - logs.max()))

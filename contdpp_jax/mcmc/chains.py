@@ -94,9 +94,10 @@ def run_chains(
         )
     if state is not None and not given:
         state = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), state)
+    stepper = sampler._stepper()
     last, draws, info = run(
         key,
-        detached(sampler._stepper()),
+        detached(stepper),
         detached(state),
         count,
         num_draws,
@@ -113,5 +114,5 @@ def run_chains(
             TruncationWarning,
         )
     return refuse_gradient(
-        (sampler, state), Chains(draws.position, draws.mask, info, last), "a Markov chain"
+        (stepper, state), Chains(draws.position, draws.mask, info, last), "a Markov chain"
     )

@@ -11,10 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from contdpp_jax.kernels.base import Quality, Similarity
 from contdpp_jax.kernels.frames import Frame
 from contdpp_jax.kernels.matrices import diagonal, gram, is_trusted
+from contdpp_jax.kernels.qualities.base import Quality
+from contdpp_jax.kernels.qualities.thinned import EXCESS
 from contdpp_jax.kernels.separable import is_separable, standardise
+from contdpp_jax.kernels.similarities.base import Similarity
+from contdpp_jax.kernels.support import proposer_of
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import epsilon, float_type
 from contdpp_jax.numerics.linalg import inverse_lower, inverse_root, pad_identity
@@ -99,16 +102,21 @@ class Conditional:
     ) -> tuple[Array, Array, Array]:
         """Independent points, the first being ``current`` if ``keep``.
 
-        Also the log of normalised q² over their density, and two spare uniforms.
+        Also the log of q² over their density, in units of the quality's proposer's mass, which is
+        NaN above a stated bound; and two spare uniforms.
         """
         quality, dim = self.quality, len(current)
         first = keep & (np.arange(CANDIDATES) == 0)[:, None]
         if not is_separable(quality):
-            bits = streams.words(seed, turn, (4,))
-            x = quality.sample(streams.to_key(bits[:2]), (CANDIDATES,)).astype(current.dtype)
-            x = jnp.where(first, current[None], x)
-            inside = quality.log_value(x) > -jnp.inf
-            return x, jnp.where(inside, 0, -jnp.inf), streams.to_uniform(bits[2:])
+            proposer = proposer_of(quality)
+            bits = streams.words(seed, turn, (proposer.words + 1, CANDIDATES))
+            x = jnp.where(first, current[None], proposer.draw(bits[1:]))
+            thinning = proposer.log_thinning(x)
+            return (
+                x,
+                jnp.where(thinning > EXCESS, jnp.nan, thinning),
+                streams.to_uniform(bits[0, :2]),
+            )
         frame, density = standardise(quality)
         uniforms = streams.uniforms(seed, turn, (CANDIDATES * (density.uniforms * dim + 1) + 2,))
         spare, coins, rest = uniforms[:2], uniforms[2 : CANDIDATES + 2], uniforms[CANDIDATES + 2 :]
@@ -140,6 +148,7 @@ class Conditional:
         x, log_ratio, spare = self.candidates(seed, turn, current, True)
         log_weight, residual, definite = self.weigh(x)
         log_weight += log_ratio
+        definite &= ~jnp.isnan(log_ratio).any()
         possible = jnp.isfinite(log_weight.max())
         pick = jnp.where(possible, choose(spare[0], jnp.exp(log_weight - log_weight.max())), 0)
         return Outcome(x[pick], pick > 0, is_resolved(residual[pick]), definite)

@@ -2,16 +2,15 @@
 
 from collections.abc import Callable
 
-import jax
 from jax import Array
 
-from contdpp_jax.kernels.kernel import Kernel, as_kernel
+from contdpp_jax.kernels.kernel import Kernel, settle
 from contdpp_jax.kernels.matrices import kernel_rank
 from contdpp_jax.kernels.separable import is_separable
-from contdpp_jax.mcmc.sampler import MAX_CHAIN_POINTS, Sampler
+from contdpp_jax.mcmc.sampler import MAX_CHAIN_POINTS, Sampler, as_chain_kernel
 from contdpp_jax.mcmc.stepper import Stepper
 from contdpp_jax.mcmc.sweep import Sweep
-from contdpp_jax.mcmc.tilts import GaussianTilt, check_tilt
+from contdpp_jax.mcmc.tilts import GaussianTilt, settle_tilt
 from contdpp_jax.numerics.checks import as_choice, as_count
 from contdpp_jax.numerics.module import static
 
@@ -39,6 +38,7 @@ class Gibbs(Sampler):
     (5, 1)
     """
 
+    _holds_functions = True
     k: int = static()
     method: str = static()
 
@@ -49,7 +49,7 @@ class Gibbs(Sampler):
         method: str = "auto",
         tilt: Callable[[Array, Array], Array] | None = None,
     ) -> None:
-        self.kernel = kernel = as_kernel(kernel)
+        self.kernel = kernel = as_chain_kernel(kernel)
         self.k = as_count(k, "k", 1, MAX_CHAIN_POINTS)
         method = as_choice(method, "method", ("auto", "inverse_cdf", "resample"))
         separable = is_separable(kernel.quality)
@@ -71,13 +71,13 @@ class Gibbs(Sampler):
             raise ValueError(
                 f"tilt.shift must have shape {(self.k, kernel.dim)}, got {tilt.shift.shape}."
             )
-        if tilt is not None and not isinstance(tilt, GaussianTilt):
-            check_tilt(tilt, kernel.dim)
-        plain = tilt is not None and jax.tree_util.all_leaves([tilt])
-        self.tilt = jax.tree_util.Partial(tilt) if plain else tilt
+        settle_tilt(tilt, kernel.dim)  # Refuses what is no such function.
+        self.tilt = tilt
 
     def _slots(self) -> tuple[int, bool]:
         return self.k, True
 
     def _stepper(self) -> Stepper:
-        return Sweep(self.kernel, self.tilt, self.k, self.method)
+        return Sweep(
+            settle(self.kernel), settle_tilt(self.tilt, self.kernel.dim), self.k, self.method
+        )

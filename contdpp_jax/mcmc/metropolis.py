@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from contdpp_jax.kernels.base import Quality
-from contdpp_jax.kernels.kernel import Kernel, as_kernel
+from contdpp_jax.kernels.kernel import Kernel, settle
 from contdpp_jax.kernels.matrices import gram, is_trusted, kernel_log_det, kernel_rank
-from contdpp_jax.kernels.quality import Uniform
-from contdpp_jax.mcmc.sampler import ChainState, Sampler, spoiled
+from contdpp_jax.kernels.qualities.base import Quality
+from contdpp_jax.kernels.separable import is_separable
+from contdpp_jax.kernels.support import box_of, unweighted
+from contdpp_jax.mcmc.sampler import ChainState, Sampler, as_chain_kernel, spoiled
 from contdpp_jax.mcmc.stepper import Stepper
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import concrete, warn
@@ -50,7 +51,7 @@ class Metropolis(Sampler):
     """
 
     def __init__(self, kernel: Kernel, proposal: KDPP | DPP) -> None:
-        self.kernel = as_kernel(kernel)
+        self.kernel = as_chain_kernel(kernel)
         route = as_route(proposal, "proposal")
         if route.kernel.dim != kernel.dim:
             raise ValueError(
@@ -58,10 +59,10 @@ class Metropolis(Sampler):
                 "cd.KDPP(cd.spectral(kernel, rank), k)."
             )
         self.proposal = proposal
-        known = concrete((self.kernel.quality, route.kernel.quality))
+        known = concrete((self.kernel.quality, proposal.kernel.quality))
         if known is None:
             return
-        if _leaves_box(*known):
+        if eagerly(_leaves_box, *known):
             raise ValueError("The proposal's box does not cover the kernel's support. Widen it.")
         beyond = concrete(eagerly(_out_of_reach, route))
         if beyond is not None and beyond > _MOST_UNREACHED:
@@ -75,16 +76,17 @@ class Metropolis(Sampler):
         return as_route(self.proposal).size, isinstance(self.proposal, KDPP)
 
     def _stepper(self) -> Stepper:
-        return _Independence(self.kernel, as_route(self.proposal), self._slots()[1])
+        return _Independence(settle(self.kernel), as_route(self.proposal), self._slots()[1])
 
 
-def _leaves_box(quality: Quality, box: Quality) -> bool:
-    """Whether ``box`` is one, and the concrete ``quality`` is known to reach beyond it."""
-    if not isinstance(box, Uniform):
+def _leaves_box(quality: Quality, other: Quality) -> bool:
+    """Whether the concrete ``quality`` is known to reach beyond a box that holds ``other``."""
+    inner, outer = box_of(quality), box_of(other)
+    if outer is None:
         return False
-    if isinstance(quality, Uniform):
-        return bool(np.any(quality.low < box.low) or np.any(quality.high > box.high))
-    return hasattr(quality, "loc")
+    if inner is None:
+        return is_separable(unweighted(quality))
+    return bool(np.any(inner[0] < outer[0]) or np.any(inner[1] > outer[1]))
 
 
 @compiled()
@@ -103,7 +105,7 @@ class _Independence(Stepper):
         return _POOL * (self.route.size + _WIDTH)
 
     def start(self, seed: Array) -> ChainState:
-        points, mask = self.route.draw(streams.to_key(seed), 1, "auto", None)
+        points, mask = self.route.draw(streams.to_key(seed), 1, "auto", None, False)
         return ChainState(points[0], mask[0])
 
     def _is_full(self, state: ChainState) -> Array:

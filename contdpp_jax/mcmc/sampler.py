@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from contdpp_jax.kernels.kernel import Kernel
+from contdpp_jax.kernels.kernel import Kernel, as_kernel, settle
+from contdpp_jax.kernels.separable import has_spectrum
 from contdpp_jax.mcmc.stepper import Stepper
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import as_key, concrete, precision_hint
@@ -17,6 +18,8 @@ from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.pointset import PointSet, as_point_set
 from contdpp_jax.numerics.transforms import compiled, detached, eagerly
 from contdpp_jax.routes.refusals import refuse_gradient
+from contdpp_jax.routes.walk import failures
+from contdpp_jax.routes.walk.target import target_of
 
 MAX_CHAIN_POINTS = 1024
 
@@ -61,13 +64,15 @@ class Sampler(Module):
             return state
         if rng_key is None:
             raise ValueError("init needs a position, or an rng_key to draw one with.")
-        state = _start(detached(self._stepper()), as_key(rng_key))
-        return refuse_gradient(self, raise_if_invalid(state), "a Markov chain")
+        stepper = self._stepper()
+        state = _start(detached(stepper), as_key(rng_key))
+        return refuse_gradient(stepper, raise_if_invalid(state), "a Markov chain")
 
     def step(self, rng_key: Array, state: ChainState) -> tuple[ChainState, Any]:
         """One transition: the new state, and an ``info`` about it."""
-        new, info = _step(detached(self._stepper()), as_key(rng_key), detached(state))
-        return refuse_gradient((self, state), raise_if_invalid(new), "a Markov chain"), info
+        stepper = self._stepper()
+        new, info = _step(detached(stepper), as_key(rng_key), detached(state))
+        return refuse_gradient((stepper, state), raise_if_invalid(new), "a Markov chain"), info
 
     def _place(self, position: Any, name: str = "position") -> ChainState:
         """A state, or a batch of them, from what the user gave."""
@@ -82,7 +87,7 @@ class Sampler(Module):
                 f"{name} must have shape ({'' if full else 'at most '}{slots}, "
                 f"{self.kernel.dim}), got {points.shape}."
             )
-        state = eagerly(_padded, detached(self.kernel), points, mask, slots=slots)
+        state = eagerly(_padded, detached(settle(self.kernel)), points, mask, slots=slots)
         known = concrete(state.position)
         if known is not None and np.isnan(known).any():
             raise ValueError(
@@ -90,6 +95,15 @@ class Sampler(Module):
                 f"quality's support. Move them, or leave {name} out."
             )
         return state
+
+
+def as_chain_kernel(kernel: Any) -> Kernel:
+    """``as_kernel``, and the walk's checks of a user's own concrete functions."""
+    kernel = as_kernel(kernel)
+    settled = settle(kernel)
+    if not has_spectrum(kernel) and concrete(settled) is not None:
+        failures.raise_on_failure(target_of(settled).status)
+    return kernel
 
 
 @compiled("slots")
@@ -127,8 +141,8 @@ def raise_if_invalid(state: ChainState) -> ChainState:
         raise ValueError(
             "A chain broke down. Either the similarity is not positive semidefinite, or the "
             "points are so many and so repulsive that their matrix is singular within rounding, "
-            "or a proposal failed, or a tilt gave NaN. Use a valid or narrower similarity, fewer "
-            f"points{precision_hint()}."
+            "or a weight was above its log_bound, or a proposal failed, or a tilt gave NaN. Use a "
+            f"valid or narrower similarity, a higher log_bound, fewer points{precision_hint()}."
         )
     return state
 

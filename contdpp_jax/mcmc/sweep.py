@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from contdpp_jax.kernels.base import Quality
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.matrices import gram
+from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.quality import Gaussian, Uniform
 from contdpp_jax.kernels.separable import standardise
 from contdpp_jax.mcmc.conditional import CANDIDATES, SMALL, Conditional, ticks
@@ -17,9 +17,9 @@ from contdpp_jax.mcmc.sampler import ChainState, spoiled
 from contdpp_jax.mcmc.stepper import Stepper
 from contdpp_jax.mcmc.tilts import GaussianTilt
 from contdpp_jax.numerics import streams
+from contdpp_jax.numerics.checks import float_type
 from contdpp_jax.numerics.module import static
-from contdpp_jax.numerics.transforms import forbid_derivative
-from contdpp_jax.routes.refusals import refusal
+from contdpp_jax.numerics.traced import may_call_lapack
 
 
 class GibbsInfo(NamedTuple):
@@ -39,14 +39,13 @@ class Sweep(Stepper):
         return self.k * (self.k + 2 * CANDIDATES) * self.kernel.dim
 
     def is_lapack_free(self) -> bool:
-        return self.k <= SMALL and (
-            self.tilt is None or (isinstance(self.tilt, GaussianTilt) and self.kernel.dim == 1)
-        )
+        absorbed = isinstance(self.tilt, GaussianTilt) and self.kernel.dim > 1
+        return self.k <= SMALL and not absorbed and not may_call_lapack(self)
 
     def start(self, seed: Array) -> ChainState:
         """Each point given only the earlier ones: independent points would make K singular."""
         key = streams.to_key(streams.words(seed, -1, (2,)))
-        points = self.kernel.quality.sample(key, (self.k,)).astype(self.kernel.log_amplitude.dtype)
+        points = self.kernel.quality.sample(key, (self.k,)).astype(float_type())
         return self._sweep(seed, points, growing=True)[0]
 
     def step(self, seed: Array, state: ChainState) -> tuple[ChainState, GibbsInfo]:
@@ -62,9 +61,7 @@ class Sweep(Stepper):
             return Conditional(tilt._absorbed(quality, i), similarity, points, others, adapt=False)
 
         def log_tilt(x: Array) -> Array:
-            # What a function closes over is no leaf, so only this can see it differentiated.
-            values = jax.vmap(lambda x: tilt(i, x))(x).reshape(-1)
-            return forbid_derivative(values, refusal("a Markov chain"))
+            return jax.vmap(lambda x: tilt(i, x))(x).reshape(-1)
 
         return Conditional(quality, similarity, points, others, log_tilt, known=known)
 

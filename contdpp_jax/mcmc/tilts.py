@@ -8,9 +8,10 @@ from jax import Array
 
 from contdpp_jax.kernels.quality import Gaussian
 from contdpp_jax.kernels.separable import standardise
-from contdpp_jax.numerics.checks import as_finite, float_type
+from contdpp_jax.numerics.checks import as_finite
 from contdpp_jax.numerics.linalg import inverse_lower
 from contdpp_jax.numerics.module import Module, replace
+from contdpp_jax.numerics.traced import point_like, trace_call
 
 
 class GaussianTilt(Module):
@@ -48,12 +49,8 @@ class GaussianTilt(Module):
         return replace(quality, loc=root.T @ (root @ shift), scale=None, cov=2 * root.T @ root)
 
 
-def check_tilt(tilt: Any, dim: int) -> None:
-    """Refuse what is not a function of (i, x) that gives one number."""
-    arguments = jax.ShapeDtypeStruct((), jnp.int32), jax.ShapeDtypeStruct((dim,), float_type())
-    result = jax.eval_shape(lambda i, x: tilt(i, x), *arguments) if callable(tilt) else tilt
-    if not callable(tilt) or getattr(result, "size", None) != 1:
-        raise ValueError(
-            f"tilt(i, x) must be a function that gives one number for x of shape ({dim},), got "
-            f"{result}. Sum over the axes."
-        )
+def settle_tilt(tilt: Any, dim: int) -> Any:
+    """A user's ``tilt(i, x)`` traced as it now is; see ``numerics.traced``."""
+    if tilt is None or type(tilt) is GaussianTilt:
+        return tilt
+    return trace_call(tilt, "tilt(i, x)", jax.ShapeDtypeStruct((), jnp.int32), point_like(dim))

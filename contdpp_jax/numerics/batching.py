@@ -36,19 +36,24 @@ def _pad(tree: Any, count: int) -> Any:
 
 def map_chunks(function: Callable[[Any], Any], items: Any, chunk: int) -> Any:
     """Apply a batched ``function`` to equal chunks of ``items``, compiling it once."""
+    return scan_chunks(lambda _, some: (None, function(some)), None, items, chunk)[1]
+
+
+def scan_chunks(function: Callable[[Any, Any], Any], carry: Any, items: Any, chunk: int) -> Any:
+    """``map_chunks`` with a ``carry``, as in ``lax.scan``. Some items may be seen twice."""
     count = len(jax.tree.leaves(items)[0])
     if count == 0:
         one = jax.tree.map(lambda a: jax.ShapeDtypeStruct((1, *a.shape[1:]), a.dtype), items)
-        shapes = jax.eval_shape(function, one)
-        return jax.tree.map(lambda a: jnp.zeros((0, *a.shape[1:]), a.dtype), shapes)
+        shapes = jax.eval_shape(function, carry, one)[1]
+        return carry, jax.tree.map(lambda a: jnp.zeros((0, *a.shape[1:]), a.dtype), shapes)
     if count <= chunk:
-        return function(items)
+        return function(carry, items)
     chunks = math.ceil(count / chunk)
     chunk = math.ceil(count / chunks)
     padded = _pad(items, chunks * chunk)
     stacked = jax.tree.map(lambda a: a.reshape(chunks, chunk, *a.shape[1:]), padded)
-    results = lax.map(function, stacked)
-    return jax.tree.map(lambda a: a.reshape(chunks * chunk, *a.shape[2:])[:count], results)
+    carry, results = lax.scan(function, carry, stacked)
+    return carry, jax.tree.map(lambda a: a.reshape(chunks * chunk, *a.shape[2:])[:count], results)
 
 
 def map_devices(
@@ -85,11 +90,43 @@ def as_mesh(mesh: Any) -> Mesh | None:
 
 
 def over_batch(function: Callable[..., Array], core: int, *arrays: Array) -> Array:
-    """Map ``function`` over all but the last ``core`` axes of the first array."""
+    """Map ``function`` over all but the last ``core`` axes of the first array.
+
+    A gradient computes each chunk again, so its memory does not grow with the batch.
+    """
     batch = arrays[0].shape[: arrays[0].ndim - core]
     if not batch:
         return function(*arrays)
     flat = tuple(a.reshape(math.prod(batch), *a.shape[len(batch) :]) for a in arrays)
     lanes = chunk_size(_SETS_AT_ONCE, _WORK_PER_INPUT * math.prod(flat[0].shape[1:]))
-    result = map_chunks(lambda some: jax.vmap(function)(*some), flat, lanes)
+    result = map_chunks(jax.checkpoint(lambda some: jax.vmap(function)(*some)), flat, lanes)
     return result.reshape(*batch, *result.shape[1:])
+
+
+def merging_vmap(function: Callable[[Any, Array], Any], lanes: int) -> Callable[[Any, Array], Any]:
+    """``function(shared, seeds)``, for which ``vmap`` makes a longer batch and no nested one.
+
+    Nested, every lane would wait for the slowest of all, and none would stay in cache. Where
+    ``shared`` is mapped too, about ``lanes`` draws run in step. It takes no derivative.
+    """
+    merged = jax.custom_batching.custom_vmap(function)
+
+    @merged.def_vmap
+    def _(size: int, batched: Any, shared: Any, seeds: Array) -> tuple[Any, Any]:
+        seeds = seeds if batched[1] else jnp.broadcast_to(seeds, (size, *seeds.shape))
+        leaves, layout = jax.tree.flatten(shared)
+        mapped = {i: leaves[i] for i, flag in enumerate(jax.tree.leaves(batched[0])) if flag}
+
+        def one(item: tuple[dict[int, Array], Array]) -> Any:
+            own = [item[0].get(i, leaf) for i, leaf in enumerate(leaves)]
+            return function(jax.tree.unflatten(layout, own), item[1])
+
+        if mapped:
+            chunk = max(lanes // max(seeds.shape[1], 1), 1)
+            result = map_chunks(jax.vmap(one), (mapped, seeds), chunk)
+        else:
+            flat = merged(shared, seeds.reshape(-1, *seeds.shape[2:]))
+            result = jax.tree.map(lambda a: a.reshape(*seeds.shape[:2], *a.shape[1:]), flat)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return merged

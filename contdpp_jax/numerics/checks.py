@@ -50,7 +50,7 @@ def concrete(tree: Any) -> Any:
     values = [value(leaf) for leaf in leaves]
     if any(v is None for v in values):
         return None
-    return jax.tree.unflatten(layout, [np.asarray(v) for v in values])
+    return jax.tree.unflatten(layout, [v if is_key(v) else np.asarray(v) for v in values])
 
 
 def as_numpy(value: Any, name: str) -> np.ndarray:
@@ -128,13 +128,26 @@ def as_choice(value: Any, name: str, choices: Sequence[str]) -> str:
     return value
 
 
+def is_key(value: Any) -> bool:
+    """Whether it is an array of typed PRNG keys."""
+    return hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def as_scalar(value: Any, name: str, positive: bool = False) -> Array:
+    """One finite number, and above zero if ``positive``."""
+    scalar = as_finite(value, name)
+    if scalar.ndim:
+        raise ValueError(f"{name} must be a scalar, got shape {scalar.shape}.")
+    message = f"{name} must be positive, got {{}}."
+    return require(scalar, lambda v, xp: v > 0, message) if positive else scalar
+
+
 def as_key(key: Any) -> Array:
     """One typed PRNG key, from a typed or a legacy one."""
     dtype = getattr(key, "dtype", None)
     if dtype is not None and dtype == np.uint32 and key.ndim == 1:
         return jax.random.wrap_key_data(key)
-    typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
-    if not typed or key.shape:
+    if not is_key(key) or key.shape:
         raise ValueError(
             "key must be one PRNG key, such as jax.random.key(0), and comes first. "
             "For several keys use jax.vmap."

@@ -5,7 +5,9 @@ side by side, so a batch is cut into equal blocks that share one compilation.
 """
 
 import math
+import operator
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -37,21 +39,61 @@ def map_cores(function: Callable[[Any, Any], Any], shared: Any, items: Any, leas
         return function(shared, items)
     size = math.ceil(count / blocks)
     size = min(round_up(size), _MOST_ITEMS) if size > _EXACT_ITEMS else size
-    host, x64 = jax.tree.map(np.asarray, items), float_type() == np.float64
+    return map_blocks(lambda block, *_: function(shared, block), items, size)
 
-    def run(start: int) -> Any:
-        block = jax.tree.map(lambda a: a[np.arange(start, start + size) % count], host)
+
+def block_size(lanes: int, count: int) -> int:
+    """Items in a block of an eager call. On CPU any batch has ``lanes``, so it compiles once."""
+    if count == 1:
+        return 1
+    return lanes if jax.default_backend() == "cpu" else min(lanes, round_up(count))
+
+
+def map_blocks(
+    function: Callable[[Any, int, threading.Event], Any],
+    items: Any,
+    size: int,
+    threads: bool = True,
+) -> Any:
+    """``function(block, count, stop)`` for concrete blocks of ``size`` items, joined.
+
+    The first ``count`` items of a block are real, and the rest repeat them. ``stop`` is set on
+    an error or Ctrl-C, and a long function should then return. On CPU each core takes a thread.
+    """
+    host = jax.tree.map(np.asarray, items)
+    total, x64 = len(jax.tree.leaves(host)[0]), float_type() == np.float64
+    starts, stop, lock = iter(range(0, total, size)), threading.Event(), threading.Lock()
+    whole: list[Any] = []
+
+    def store(start: int, count: int, part: Any) -> None:
+        with lock:
+            if not whole:
+                whole.append(jax.tree.map(lambda a: np.empty((total, *a.shape[1:]), a.dtype), part))
+        for target, source in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+            target[start : start + count] = np.asarray(source)[:count]
+
+    def work() -> None:
         with jax.enable_x64(x64):  # The setting belongs to the thread.
-            return jax.tree.map(np.asarray, function(shared, block))
+            try:
+                for start in starts:
+                    count = min(size, total - start)
+                    take = operator.itemgetter(start + np.arange(size) % count)
+                    part = function(jax.tree.map(take, host), count, stop)
+                    if stop.is_set():
+                        return
+                    store(start, count, part)
+            except BaseException:
+                stop.set()
+                raise
 
-    starts, whole = range(0, count, size), None
-    pool = ThreadPoolExecutor(blocks)
-    try:
-        for start, part in zip(starts, pool.map(run, starts), strict=True):
-            if whole is None:
-                whole = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), part)
-            for target, source in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
-                target[start : start + size] = source[: count - start]
-    finally:
-        pool.shutdown(cancel_futures=True)
-    return jax.device_put(whole)
+    parallel = threads and jax.default_backend() == "cpu"
+    helpers = min(_cores(), math.ceil(total / size)) - 1 if parallel else 0
+    with ThreadPoolExecutor(max(helpers, 1)) as pool:
+        try:
+            others = [pool.submit(work) for _ in range(helpers)]
+            work()
+            for other in others:
+                other.result()
+        finally:
+            stop.set()
+    return jax.device_put(whole[0])

@@ -33,6 +33,38 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
+@jax.tree_util.register_static
+class Held:
+    """Any object as a pytree with no leaves. A function travels so, beside a network's arrays."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Held):
+            return False
+        return self.value is other.value or (_is_function(self.value) and self.value == other.value)
+
+    def __hash__(self) -> int:
+        return hash(type(self.value))
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+def _is_function(leaf: Any) -> bool:
+    """Whether JAX could never trace this leaf. A string counts, as a network may hold one."""
+    return callable(leaf) or isinstance(leaf, str)
+
+
+def _is_held(node: Any) -> bool:
+    return isinstance(node, Held)
+
+
+def _release(node: Any) -> Any:
+    return node.value if _is_held(node) and _is_function(node.value) else node
+
+
 class _Freezing(abc.ABCMeta):
     """Lets ``__init__`` assign attributes, and nothing after it."""
 
@@ -56,10 +88,13 @@ class Module(metaclass=_Freezing):
     """A frozen dataclass whose attributes are pytree children, unless ``static``.
 
     Unflattening bypasses ``__init__``, so validation never meets a gradient or a
-    placeholder.
+    placeholder. Where ``_holds_functions`` is set, functions among the leaves go into the
+    tree's structure, so that plain ``jax.jit`` and ``jax.grad`` take the rest.
     """
 
     _shown: ClassVar[tuple[str, ...]] = ()  # Properties that ``repr`` lists with the attributes.
+
+    _holds_functions: ClassVar[bool] = False  # Whether a user's callable may be in an attribute.
 
     def __init_subclass__(cls) -> None:
         inherited = cls.__init__ is not object.__init__
@@ -73,7 +108,13 @@ class Module(metaclass=_Freezing):
             held = vars(self)
             names = tuple(sorted(held.keys() - fixed))
             choices = tuple((name, held[name]) for name in sorted(held.keys() & fixed))
-            return [held[name] for name in names], (names, choices)
+            children = [held[name] for name in names]
+            if not cls._holds_functions:
+                return children, (names, choices, False)
+            if not any(map(_is_function, jax.tree.leaves(children))):
+                return children, (names, choices, False)
+            hidden = jax.tree.map(lambda x: Held(x) if _is_function(x) else x, children)
+            return hidden, (names, choices, True)
 
         def flatten_with_keys(self: Module) -> tuple[list[tuple[Any, Any]], Any]:
             children, layout = flatten(self)
@@ -82,6 +123,8 @@ class Module(metaclass=_Freezing):
 
         def unflatten(layout: Any, children: Iterable[Any]) -> Module:
             self = object.__new__(cls)
+            if layout[2]:
+                children = jax.tree.map(_release, list(children), is_leaf=_is_held)
             vars(self).update(zip(layout[0], children, strict=True))
             vars(self).update(layout[1])
             return self

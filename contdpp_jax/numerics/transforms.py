@@ -7,8 +7,9 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
-from contdpp_jax.numerics.checks import is_traced
+from contdpp_jax.numerics.checks import is_key, is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -74,7 +75,7 @@ def first_order(tree: T) -> T:
 
 def is_real(leaf: Any) -> bool:
     """Whether a leaf is of a floating-point type."""
-    return jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+    return jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.floating)
 
 
 @jax.custom_jvp
@@ -98,7 +99,8 @@ def tangent_of(x: Array) -> Array:
 
 def _batched_zero(tree: Any) -> Array:
     """Zero, batched whenever ``tree`` is: ``vmap`` needs a rule's value and tangent alike."""
-    firsts = [jnp.ravel(leaf)[0] != 0 for leaf in jax.tree.leaves(tree) if jnp.size(leaf)]
+    leaves = [leaf for leaf in jax.tree.leaves(tree) if not is_key(leaf)]
+    firsts = [jnp.ravel(leaf)[0] != 0 for leaf in leaves if jnp.size(leaf)]
     return functools.reduce(jnp.logical_and, firsts, jnp.bool_(False))
 
 
@@ -113,9 +115,22 @@ def _tangent_only(function: Callable[..., Array], *args: Any) -> Array:
     return jnp.full(result.shape, _batched_zero(args), result.dtype)
 
 
-@_tangent_only.defjvp
+@functools.partial(_tangent_only.defjvp, symbolic_zeros=True)
 def _(function: Callable[..., Array], primals: Any, tangents: Any) -> Any:
-    value, tangent = jax.jvp(precise(function), first_order(primals), tangents)
+    """Only the leaves that move are differentiated: the others may refuse to be."""
+    leaves, layout = jax.tree.flatten(first_order(primals))
+    changes = jax.tree.leaves(tangents)
+    moving = [i for i, t in enumerate(changes) if not isinstance(t, SymbolicZero) and is_real(t)]
+
+    def of_moving(*moved: Array) -> Array:
+        new = dict(zip(moving, moved, strict=True))
+        return function(
+            *jax.tree.unflatten(layout, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
+        )
+
+    value, tangent = jax.jvp(
+        precise(of_moving), [leaves[i] for i in moving], [changes[i] for i in moving]
+    )
     return jnp.full_like(value, _batched_zero(primals)), tangent
 
 

@@ -2,91 +2,136 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from contdpp_jax.kernels.kernel import refuse_batch
-from contdpp_jax.numerics.batching import as_mesh, over_batch
+from contdpp_jax.kernels.kernel import Kernel, refuse_batch
+from contdpp_jax.numerics.batching import as_mesh
 from contdpp_jax.numerics.checks import as_choice, as_key, as_points, as_shape
-from contdpp_jax.numerics.module import Module
+from contdpp_jax.numerics.module import Module, replace
 from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.numerics.transforms import compiled
-from contdpp_jax.routes.base import Route
+from contdpp_jax.processes.routing import Request, as_tolerance, on_spectrum
+from contdpp_jax.routes.base import Effort, Route
 from contdpp_jax.routes.spectrum.route import SpectrumRoute
+from contdpp_jax.spectra.expansion import Expansion
 from contdpp_jax.spectra.spectrum import Spectrum
 
 
 class Process(Module):
-    """A random set of points. All the work is its route's."""
+    """A random set of points. All the work is its route's.
 
-    _route: SpectrumRoute
-    _shown = ("spectrum",)
+    On the walk, a normaliser and all that rests on one are estimates. ``key`` and ``num_samples``
+    set their randomness and their effort; the default key is fixed. A spectrum ignores both.
+    """
+
+    _route: Route
+    _request: Request | None  # Kept while conditioning may still change the route.
+    _shown = ("kernel", "route")
+
+    @property
+    def route(self) -> str:
+        """``"spectrum"`` or ``"walk"``."""
+        return self._route.name
+
+    @property
+    def kernel(self) -> Kernel:
+        """The kernel that it came from, before any conditioning or ``from_marginal``."""
+        return self._route.kernel
 
     @property
     def spectrum(self) -> Spectrum:
-        """That of the process's own L~."""
+        """That of the process's own L~. A process on the walk has none."""
+        if not isinstance(self._route, SpectrumRoute):
+            raise _NoSpectrumError(
+                "This process takes the walk, so it has no spectrum. Use its .kernel, or build it "
+                "with route='spectrum'."
+            )
         return Spectrum(self._route.expansion)
 
-    def log_normalizer(self) -> Array:
-        """log e_k for a ``KDPP``, and log det(I + L~) for a ``DPP``."""
-        return self._route.log_normalizer()
+    def log_normalizer(self, *, key: Array | None = None, num_samples: int | None = None) -> Array:
+        """log e_k for a ``KDPP``, and log det(I + L) for a ``DPP``."""
+        return as_route(self).log_normalizer(Effort.usual(num_samples, key))
 
-    def expected_size(self) -> Array:
+    def log_normalizer_error(
+        self, *, key: Array | None = None, num_samples: int | None = None
+    ) -> Array:
+        """The standard error of ``log_normalizer``, and so of ``log_prob``. 0 on a spectrum."""
+        return as_route(self).log_normalizer_error(Effort.usual(num_samples, key))
+
+    def expected_size(self, *, key: Array | None = None, num_samples: int | None = None) -> Array:
         """k for a ``KDPP``, and Σ λ / (1 + λ) for a ``DPP``."""
-        return self._route.expected_size()
+        return as_route(self).expected_size(Effort.usual(num_samples, key))
 
-    def intensity(self, x: Any) -> Array:
+    def intensity(
+        self, x: Any, *, key: Array | None = None, num_samples: int | None = None
+    ) -> Array:
         """The density of points at ``(..., n, d)``, as ``(..., n)``. Its integral is the size."""
-        x = as_points(x, self._dim, "x")
-        if not self._route.size:
+        route, x = as_route(self), as_points(x, self.kernel.dim, "x")
+        if not route.size:
             return jnp.zeros(x.shape[:-1], x.dtype)
-        return self._route.intensity(x.reshape(-1, self._dim)).reshape(x.shape[:-1])
+        values = route.intensity(x.reshape(-1, x.shape[-1]), Effort.usual(num_samples, key))
+        return values.reshape(x.shape[:-1])
 
     def tv_bound(self) -> Array:
-        """A bound on the total variation from the true kernel's process.
+        """A bound on the total variation between a draw and the true kernel's process.
 
-        With τ = tr L - tr L~, it is 1 - exp(-τ) for a ``DPP``, and 1 - e_k / Σ_j e_(k-j) τ^j / j!
-        for a ``KDPP``.
+        On the walk it follows from the number of updates. On a spectrum, with τ = tr L - tr L~, it
+        is 1 - exp(-τ) for a ``DPP``, and 1 - e_k / Σ_j e_(k-j) τ^j / j! for a ``KDPP``.
         """
-        return self._route.tv_bound()
+        return as_route(self).tv_bound()
 
-    @property
-    def _dim(self) -> int:
-        return self._route.kernel.dim
-
-    def _draw(self, key: Any, shape: int | Sequence[int], method: str, mesh: Any) -> PointSet:
+    def _draw(
+        self, key: Any, shape: int | Sequence[int], method: str, mesh: Any, progress: bool | None
+    ) -> PointSet:
         key, shape, mesh = as_key(key), as_shape(shape), as_mesh(mesh)
-        method = as_choice(method, "method", ("auto", "inverse_cdf"))
-        size, dim = self._route.size, self._dim
+        route, method = as_route(self), as_choice(method, "method", ("auto", "inverse_cdf"))
+        size, dim = route.size, self.kernel.dim
         if not size:
             return PointSet(jnp.zeros((*shape, 0, dim)), jnp.zeros((*shape, 0), bool))
-        points, mask = self._route.draw(key, math.prod(shape), method, mesh)
+        points, mask = route.draw(key, math.prod(shape), method, mesh, progress)
         return PointSet(points.reshape(*shape, size, dim), mask.reshape(*shape, size))
 
-    def _given(self, points: Any, most: float) -> Route:
-        """The route of the other points, given at most ``most`` of them."""
-        x = as_points(points, self._dim)
+    def _given(self, points: Any, most: int) -> Self:
+        """With the route of the other points, given at most ``most`` of them."""
+        x = as_points(points, self.kernel.dim)
         if x.ndim != 2 or len(x) > most:
             raise ValueError(
-                f"points must be one set of at most {most} points, of shape (n, {self._dim}); "
-                f"got {x.shape}. Condition on several sets with jax.vmap."
+                f"points must be one set of at most {most} points, of shape "
+                f"(n, {self.kernel.dim}); got {x.shape}. Condition on several sets with jax.vmap."
             )
-        return self._route.condition(x) if len(x) else self._route
+        if not len(x):
+            return self
+        if self._request is None:
+            return replace(self, _route=self._route.condition(x))
+        route, request = _fulfilled(self._request.with_more_given(x, self._route.size))
+        return replace(self, _route=route, _request=request)
+
+
+class _NoSpectrumError(ValueError, AttributeError):
+    """So that ``hasattr(process, "spectrum")`` is simply false on the walk."""
+
+
+def routed(
+    source: Kernel | Expansion, k: int | None, max_points: int | None, tolerance: Any, route: str
+) -> tuple[Route, Request | None]:
+    """A ``Process``'s two fields, from its checked arguments."""
+    tolerance = as_tolerance(tolerance)
+    if isinstance(source, Kernel):
+        return _fulfilled(Request.of(source, k, max_points, tolerance, route))
+    return on_spectrum(source, k, max_points, tolerance), None
+
+
+def _fulfilled(request: Request) -> tuple[Route, Request | None]:
+    """A ``Process``'s fields. The walk conditions itself, and needs no request."""
+    route = request.fulfil()
+    return route, request if route.name == "spectrum" else None
 
 
 def as_route(process: Any, name: str = "process") -> Route:
-    """The route of the process that a user gave, if it is one."""
+    """The settled route of the process that a user gave, if it is one."""
     if not isinstance(process, Process):
         raise ValueError(f"{name} must be a cd.KDPP or a cd.DPP, got {type(process).__name__}.")
-    refuse_batch(process._route.kernel)
-    return process._route
-
-
-@compiled()
-def log_dets(route: Route, sets: PointSet) -> Array:
-    """``Route.log_det`` of each of a batch of sets."""
-    if not sets.mask.shape[-1]:
-        return jnp.zeros(sets.mask.shape[:-1], sets.points.dtype)
-    return over_batch(route.log_det, 2, *sets)
+    refuse_batch(process.kernel)
+    return process._route.settled()

@@ -8,35 +8,50 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from contdpp_jax.numerics.checks import (
-    as_count,
-    as_points,
-)
+from contdpp_jax.kernels.kernel import Kernel
+from contdpp_jax.numerics.checks import as_count, as_points
 from contdpp_jax.numerics.module import replace, static
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import compiled
-from contdpp_jax.processes.base import Process, log_dets
-from contdpp_jax.routes.base import MAX_POINTS, Route
-from contdpp_jax.routes.spectrum.fixed import FixedSize
-from contdpp_jax.spectra.spectrum import Spectrum, as_expansion
+from contdpp_jax.processes.base import Process, as_route, routed
+from contdpp_jax.processes.routing import as_source
+from contdpp_jax.routes.base import MAX_POINTS, Effort, Route, log_dets
+from contdpp_jax.spectra.spectrum import Spectrum
 
 
 class KDPP(Process):
-    """Sets X of exactly ``k`` points, with density det L~_X / (k! e_k(λ)).
+    """Sets X of exactly ``k`` points, with density det L_X / (k! e_k).
 
-    e_k is the k-th elementary symmetric polynomial of the spectrum's eigenvalues.
+    e_k is the k-th elementary symmetric polynomial of L's eigenvalues.
 
-    >>> kernel = cd.Kernel(cd.quality.Gaussian(jnp.zeros(2), 1.0), cd.similarity.Gaussian(0.5))
-    >>> process = cd.KDPP(cd.spectral(kernel), k=20)
-    >>> process.sample(jax.random.key(0), (1000,)).shape
-    (1000, 20, 2)
+    Args:
+        kernel: Any ``Kernel``; or a ``Spectrum``, whose L~ then stands for L.
+        k: The number of points.
+        tolerance: Draws are within this of the true process, in total variation. For a kernel
+            the default is 0.001. A spectrum is held to it only if it is stated.
+        route: ``"auto"`` takes a ``"spectrum"`` where the kernel's values are concrete and one
+            meets the tolerance cheaply, and the ``"walk"`` otherwise.
+        spectrum: Another name for ``kernel``.
+
+    >>> kernel = cd.Kernel(cd.quality.Uniform(jnp.zeros(2), 1.0), cd.similarity.Matern(0.2))
+    >>> process = cd.KDPP(kernel, k=20)
+    >>> process.route, process.sample(jax.random.key(0), (100,)).shape
+    ('walk', (100, 20, 2))
     """
 
     k: int = static()
 
-    def __init__(self, spectrum: Spectrum, k: int) -> None:
-        expansion, self.k = as_expansion(spectrum), as_count(k, "k", 0, MAX_POINTS)
-        self._route = FixedSize.of(expansion, self.k)
+    def __init__(
+        self,
+        kernel: Kernel | Spectrum | None = None,
+        k: int | None = None,
+        tolerance: float | None = None,
+        route: str = "auto",
+        *,
+        spectrum: Spectrum | None = None,
+    ) -> None:
+        source, self.k = as_source(kernel, spectrum, route), as_count(k, "k", 0, MAX_POINTS)
+        self._route, self._request = routed(source, self.k, None, tolerance, route)
 
     def sample(
         self,
@@ -45,32 +60,36 @@ class KDPP(Process):
         method: str = "auto",
         *,
         mesh: Mesh | None = None,
+        progress: bool | None = None,
     ) -> Array:
-        """Draw ``(*shape, k, d)`` points, each set in random order.
+        """Draw ``(*shape, k, d)`` points: independent sets, each in random order.
 
-        ``method="inverse_cdf"`` is the method of Affandi, Fox and Taskar, and ``"auto"`` the
-        fastest with the same law. ``mesh`` splits the draws over its devices and does not
-        change them. ``jax.grad`` through the draws is unbiased, or raises.
+        On a spectrum, ``method="inverse_cdf"`` is that of Affandi, Fox and Taskar, and ``"auto"``
+        the fastest with the same law. ``mesh`` splits the draws over its devices and does not
+        change them. A ``progress`` bar appears by default after two seconds of an eager call.
+        ``jax.grad`` through the draws is unbiased, or raises.
         """
-        return self._draw(key, shape, method, mesh).points
+        return self._draw(key, shape, method, mesh, progress).points
 
-    def log_prob(self, points: Any) -> Array:
-        """log det L~_X - log e_k - log k!, from ``(..., k, d)`` to ``(...)``."""
-        x = as_points(points, self._dim)
+    def log_prob(
+        self, points: Any, *, key: Array | None = None, num_samples: int | None = None
+    ) -> Array:
+        """log det L_X - log e_k - log k!, from ``(..., k, d)`` to ``(...)``."""
+        route, x = as_route(self), as_points(points, self.kernel.dim)
         if x.shape[-2] != self.k:
             raise ValueError(
-                f"points must have shape (..., {self.k}, {self._dim}) for this k-DPP, got "
+                f"points must have shape (..., {self.k}, {self.kernel.dim}) for this k-DPP, got "
                 f"{x.shape}. For sets of other sizes use cd.DPP."
             )
-        return _log_prob(self._route, x)
+        return _log_prob(route, x, route.log_normalizer(Effort.usual(num_samples, key)))
 
     def condition(self, points: Any) -> "KDPP":
         """The (k - n)-DPP of the other points, given that the ``(n, d)`` ``points`` are in."""
-        route = self._given(points, self.k)
-        return replace(self, k=route.size, _route=route)
+        process = self._given(points, self.k)
+        return replace(process, k=process._route.size)
 
 
 @compiled()
-def _log_prob(route: Route, x: Array) -> Array:
+def _log_prob(route: Route, x: Array, log_normalizer: Array) -> Array:
     log_det = log_dets(route, PointSet(x, jnp.ones(x.shape[:-1], bool)))
-    return log_det - route.log_normalizer() - math.lgamma(route.size + 1)
+    return log_det - log_normalizer - math.lgamma(route.size + 1)

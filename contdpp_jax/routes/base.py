@@ -1,13 +1,19 @@
 """What a process may ask of a route. Arguments arrive checked, as arrays of the right shape."""
 
 import abc
+from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
 from contdpp_jax.kernels.kernel import Kernel
+from contdpp_jax.numerics.batching import over_batch
+from contdpp_jax.numerics.checks import as_count, as_key
 from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.pointset import PointSet
+from contdpp_jax.numerics.transforms import compiled, eagerly
 
 MAX_POINTS = 4096
 
@@ -20,11 +26,32 @@ class TruncationWarning(UserWarning):
     """
 
 
+class Effort(NamedTuple):
+    """For a route that estimates: its random ``key``, and how many sets to use if not the usual."""
+
+    key: Array
+    num_samples: int | None
+
+    @staticmethod
+    def usual(num_samples: Any = None, key: Any = None) -> "Effort":
+        """From a user's keywords. The default key is fixed, so an estimate never changes."""
+        if num_samples is not None:
+            num_samples = as_count(num_samples, "num_samples", 1)
+        return Effort(eagerly(jax.random.key, 0) if key is None else as_key(key), num_samples)
+
+
 class Route(Module):
     """One process, of fixed or of random size, with a way to draw and to score it.
 
     The density of a set X, in any order, is exp(``log_det``(X) - ``log_normalizer``).
+    All methods but ``settled`` and ``condition`` are for the route that ``settled`` returns.
     """
+
+    name: ClassVar[str]
+
+    def settled(self) -> Self:
+        """With its kernel's user functions traced as they now are."""
+        return self
 
     @property
     @abc.abstractmethod
@@ -47,7 +74,9 @@ class Route(Module):
         """Whether ``draw`` can be differentiated."""
 
     @abc.abstractmethod
-    def draw(self, key: Array, count: int, method: str, mesh: Mesh | None) -> PointSet:
+    def draw(
+        self, key: Array, count: int, method: str, mesh: Mesh | None, progress: bool | None
+    ) -> PointSet:
         """``count`` independent sets. A failure raises, or is NaN under a trace.
 
         Their derivative is unbiased, or raises.
@@ -58,15 +87,19 @@ class Route(Module):
         """log det L over the masked rows of one ``(n, d)`` set."""
 
     @abc.abstractmethod
-    def log_normalizer(self) -> Array:
+    def log_normalizer(self, effort: Effort) -> Array:
         """log e_k, or log det(I + L). NaN if the process is invalid."""
 
     @abc.abstractmethod
-    def expected_size(self) -> Array:
+    def log_normalizer_error(self, effort: Effort) -> Array:
+        """Its standard error, which is 0 where it is computed."""
+
+    @abc.abstractmethod
+    def expected_size(self, effort: Effort) -> Array:
         """The mean number of points."""
 
     @abc.abstractmethod
-    def intensity(self, x: Array) -> Array:
+    def intensity(self, x: Array, effort: Effort) -> Array:
         """The density of points at each row of ``(n, d)``."""
 
     @abc.abstractmethod
@@ -84,3 +117,11 @@ class Route(Module):
     @abc.abstractmethod
     def points_out_of_reach(self) -> Array:
         """About how many points of a set the true process puts where no draw can have one."""
+
+
+@compiled()
+def log_dets(route: Route, sets: PointSet) -> Array:
+    """``Route.log_det`` of each of a batch of sets."""
+    if not sets.mask.shape[-1]:
+        return jnp.zeros(sets.mask.shape[:-1], sets.points.dtype)
+    return over_batch(route.log_det, 2, *sets)

@@ -13,8 +13,8 @@ from jax import Array
 from scipy.special import logsumexp
 
 from contdpp_jax.kernels.kernel import Kernel
-from contdpp_jax.kernels.separable import common_axes, is_isotropic, known_scales
-from contdpp_jax.numerics.checks import concrete, round_up
+from contdpp_jax.kernels.separable import common_axes, is_isotropic, known_log_trace, known_scales
+from contdpp_jax.numerics.checks import round_up
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.spectra.eigenfunctions.bases.axes import HermiteAxes
@@ -43,7 +43,7 @@ def decompose(kernel: Kernel, rank: int | None, exact: bool) -> Expansion:
         return eagerly(
             expand, kernel, rank=rank, degrees=_degrees(kernel, rank, exact), exact=exact
         )
-    logs = _known_logs(kernel)[0]
+    logs = known_logs(kernel)[0]
     most = _MOST_BY_DEPTH[kernel.dim > 3]
     head = ranks.least_rank(logs, lambda head: head[-1] < -ranks.DEPTH, most)
     degrees = _known_degrees(logs, head[-1], _ASSUMED_LOG_TRACE)
@@ -102,7 +102,7 @@ def _degrees(kernel: Kernel, rank: int, exact: bool) -> int:
     return count
 
 
-def _known_logs(kernel: Kernel) -> tuple[np.ndarray, float]:
+def known_logs(kernel: Kernel) -> tuple[np.ndarray, float]:
     """Each axis's log eigenvalues in NumPy, and the log trace, both relative to the first."""
     log_first, log_ratios = _log_geometry(known_scales(kernel), np)
     log_trace = kernel.dim * math.log(math.pi) / 2 - log_first.sum()
@@ -116,10 +116,13 @@ def _known_degrees(logs: np.ndarray, floor: float, log_tilted_trace: float) -> i
     return max(ranks.axis_count(logs, floor), for_tail)
 
 
-def _lengthen(current: ExactExpansion, k: int | None) -> Expansion:
-    """``Expansion.lengthen``: until the tail's series converge, and its indices seldom repeat."""
-    logs, log_trace = _known_logs(current.kernel)
-    log_top = float(concrete(current.values.logs)[0])
+def sizes_for(kernel: Kernel, k: int | None) -> tuple[int, int]:
+    """The rank and the degrees that a concrete kernel needs for k points (None for a DPP).
+
+    The list goes on until the tail's series converge fast, and its indices seldom repeat.
+    """
+    logs, log_trace = known_logs(kernel)
+    log_top = known_log_trace(kernel) - log_trace
 
     def tilt(head: np.ndarray) -> tuple[float, float]:
         """The process's log z, and the log mass beyond ``head``."""
@@ -132,8 +135,17 @@ def _lengthen(current: ExactExpansion, k: int | None) -> Expansion:
         return head[-1] + log_z < _SMALL_SHARE and head[-1] + rest + 2 * log_z < 0
 
     head = ranks.least_rank(logs, enough, ranks.MAX_RANK)
-    degrees = _known_degrees(logs, head[-1], tilt(head)[0] + log_trace)
-    rank, degrees = max(len(head), current.values.rank), max(degrees, current.values.degrees)
-    if (rank, degrees) == (current.values.rank, current.values.degrees):
-        return current
-    return eagerly(expand, current.kernel, rank=rank, degrees=degrees, exact=True)
+    return len(head), _known_degrees(logs, head[-1], tilt(head)[0] + log_trace)
+
+
+def of_sizes(kernel: Kernel, rank: int, degrees: int) -> Expansion:
+    """The exact expansion, which a process may lengthen further."""
+    expansion = eagerly(expand, kernel, rank=rank, degrees=degrees, exact=True)
+    return replace(expansion, lengthen=_lengthen)
+
+
+def _lengthen(current: ExactExpansion, k: int | None) -> Expansion:
+    """``Expansion.lengthen``."""
+    now = current.values.rank, current.values.degrees
+    rank, degrees = map(max, sizes_for(current.kernel, k), now)
+    return current if (rank, degrees) == now else of_sizes(current.kernel, rank, degrees)

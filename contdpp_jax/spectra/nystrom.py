@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from contdpp_jax.kernels.densities import AxisDensity
 from contdpp_jax.kernels.kernel import Kernel, as_kernel
+from contdpp_jax.kernels.qualities.densities import AxisDensity
 from contdpp_jax.kernels.separable import axis_factors, common_axes, standardise
 from contdpp_jax.kernels.similarity import Polynomial
 from contdpp_jax.numerics.checks import as_choice, as_count, as_key, as_points, epsilon, round_up

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.matrices import kernel_rank
-from contdpp_jax.kernels.separable import standardise
+from contdpp_jax.kernels.separable import TO_THE_WALK, standardise
 from contdpp_jax.kernels.similarity import Polynomial
 from contdpp_jax.numerics.linalg import LOG_ZERO
 from contdpp_jax.numerics.transforms import compiled, eagerly, spoil_derivative
@@ -32,16 +32,21 @@ def decompose(kernel: Kernel, rank: int | None) -> Expansion:
     return eagerly(_expand, kernel, rank=min(rank or full, full))
 
 
+def count_monomials(kernel: Kernel) -> int:
+    """The size of the basis, which sets the cost."""
+    return math.comb(kernel.dim + cast(Polynomial, kernel.similarity).degree, kernel.dim)
+
+
 def polynomial_features(kernel: Kernel) -> tuple[TensorBasis, Array, Array]:
     """A basis B, weights W and log c with L = c Bᵀ W Wᵀ B in the quality's frame."""
     frame, density = standardise(kernel.quality, "A polynomial spectrum")
     similarity = cast(Polynomial, kernel.similarity)
     dim, degree = kernel.dim, similarity.degree
-    if math.comb(dim + degree, dim) > MAX_MONOMIALS:
+    if count_monomials(kernel) > MAX_MONOMIALS:
         raise ValueError(
             f"A polynomial of degree {degree} in {dim} dimensions has "
-            f"{math.comb(dim + degree, dim)} monomials; the limit is {MAX_MONOMIALS}. "
-            "Use cd.Gibbs, or a lower degree."
+            f"{count_monomials(kernel)} monomials; the limit is {MAX_MONOMIALS}. "
+            f"Lower the degree. {TO_THE_WALK}"
         )
     levels = [
         list(itertools.combinations_with_replacement(range(dim), g)) for g in range(degree + 1)

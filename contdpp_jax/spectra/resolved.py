@@ -1,5 +1,6 @@
 """A true kernel's normalisers, for likelihoods: a list, and power sums of all that it omits."""
 
+import math
 from typing import Self, cast
 
 import jax
@@ -8,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from contdpp_jax.kernels.kernel import Kernel
-from contdpp_jax.kernels.separable import axis_factors, is_gaussian, known_scales
+from contdpp_jax.kernels.matrices import kernel_rank
+from contdpp_jax.kernels.separable import axis_factors, has_spectrum, is_gaussian, known_scales
 from contdpp_jax.kernels.similarity import Polynomial
 from contdpp_jax.numerics.checks import float_type
 from contdpp_jax.numerics.linalg import LOG_ZERO
@@ -108,6 +110,14 @@ class _ResolvedByAxis(Resolved):
         listed = basis.multiply(values)
         rest = jnp.exp(from_marginal(self.expansion).values.logs + whole * logs - frame.log_det)
         return middle + (listed.T * rest[None]) @ listed
+
+
+def has_normalizer(kernel: Kernel) -> bool:
+    """Whether ``resolve`` takes it."""
+    if not has_spectrum(kernel):
+        return False
+    is_polynomial = math.isfinite(kernel_rank(kernel))
+    return not is_polynomial or polynomial.count_monomials(kernel) <= polynomial.MAX_MONOMIALS
 
 
 def least_resolution(kernel: Kernel) -> int:

@@ -8,6 +8,7 @@ import pytest
 
 import contdpp_jax as cd
 from tests import oracles
+from tests.models import Matern32
 from tests.oracles import REFERENCE, cases, make_kernel, reference_kernel
 
 KEY = jax.random.key(0)
@@ -153,14 +154,6 @@ def test_tilt_matches_quadrature(absorbed):
     )
 
 
-class Matern32(cd.similarity.Similarity):
-    scale: jax.Array
-
-    def __call__(self, x, y):
-        r = jnp.sqrt(3 * jnp.sum((x - y) ** 2, axis=-1)) / self.scale
-        return (1 + r) * jnp.exp(-r)
-
-
 def test_a_users_radial_matern():
     kernel = cd.Kernel(cd.quality.Uniform([0, 0], 2), Matern32(1.0))
     x, w = oracles.grid(kernel, 32)
@@ -176,9 +169,10 @@ class Cubic(cd.similarity.Similarity):
 
 
 def test_an_indefinite_similarity_never_gives_quiet_draws(dtype):
-    sampler = cd.Gibbs(cd.Kernel(cd.quality.Gaussian(0.0, 1.0), Cubic()), 5)
+    kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), Cubic())
     with pytest.raises(ValueError, match="not positive semidefinite"):
-        run(sampler, chains=4)
+        run(cd.Gibbs(kernel, 5), chains=4)
+    assert np.isnan(jax.jit(lambda k: run(cd.Gibbs(k, 5), chains=4).points)(kernel)).any()
 
 
 @pytest.mark.exhaustive

@@ -80,7 +80,7 @@ def tilted_box():
         (lambda: cd.spectral(make_kernel(), 2.5), "Python integer"),
         (lambda: cd.spectral(make_kernel("Uniform"), exact=True), "closed form"),
         (lambda: cd.spectral(make_kernel("Uniform", scale=1e-4)), "limit is 384.*cd.Gibbs"),
-        (lambda: cd.KDPP(make_kernel(), 3), "cd.spectral"),
+        (lambda: cd.KDPP(make_kernel().quality, 3), "cd.spectral"),
         (
             lambda: cd.KDPP(cd.nystrom(KEY, make_kernel(scale=5.0), 12), 12),
             "numerical rank of [2-8],",

@@ -9,7 +9,7 @@ from contdpp_jax.numerics.symmetric import Contour
 from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.routes.base import Route
 from contdpp_jax.routes.spectrum.pathwise import is_covered, with_gradient
-from contdpp_jax.routes.spectrum.route import SpectrumRoute, Summary, check_summary
+from contdpp_jax.routes.spectrum.route import SpectrumRoute, Summary, checked_summary
 from contdpp_jax.routes.spectrum.sampling import draw_sets
 from contdpp_jax.spectra.eigenvalues.base import Choice, Eigenvalues, Table
 from contdpp_jax.spectra.expansion import Expansion
@@ -21,7 +21,7 @@ class FixedSize(SpectrumRoute):
     table: Table
 
     @staticmethod
-    def of(expansion: Expansion, k: int) -> "FixedSize":
+    def of(expansion: Expansion, k: int, tolerance: float | None) -> "FixedSize":
         """Lengthen an open list to suit ``k``, and refuse a ``k`` that it cannot hold."""
         expansion = expansion.sized(k)
         rank, most = expansion.values.rank, expansion.values.capacity()
@@ -34,8 +34,7 @@ class FixedSize(SpectrumRoute):
                 f"positive density. {remedy}, or lower k."
             )
         summary, table = eagerly(_summarise, expansion.values, k=k)
-        check_summary(summary, rank)
-        return FixedSize(expansion, summary, table)
+        return FixedSize(expansion, checked_summary(summary, rank, tolerance), tolerance, table)
 
     @property
     def size(self) -> int:
@@ -52,9 +51,11 @@ class FixedSize(SpectrumRoute):
         return self.expansion.values.contour(self.size)
 
     def given(self, expansion: Expansion, count: int) -> Route:
-        return FixedSize.of(expansion, self.size - count)
+        return FixedSize.of(expansion, self.size - count, self.tolerance)
 
-    def draw(self, key: Array, count: int, method: str, mesh: Mesh | None) -> PointSet:
+    def draw(
+        self, key: Array, count: int, method: str, mesh: Mesh | None, progress: bool | None
+    ) -> PointSet:
         points, mask = draw_sets(self, key, count, method, mesh)
         if is_traced(self.expansion):
             points = with_gradient(self.expansion, points)

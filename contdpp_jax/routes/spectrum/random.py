@@ -16,7 +16,7 @@ from contdpp_jax.numerics.symmetric import Contour, saddle
 from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.routes.base import MAX_POINTS, Route
 from contdpp_jax.routes.refusals import refuse_gradient
-from contdpp_jax.routes.spectrum.route import SpectrumRoute, Summary, check_summary
+from contdpp_jax.routes.spectrum.route import SpectrumRoute, Summary, checked_summary
 from contdpp_jax.routes.spectrum.sampling import draw_sets
 from contdpp_jax.spectra.eigenvalues.base import Choice, Eigenvalues
 from contdpp_jax.spectra.expansion import Expansion
@@ -35,12 +35,12 @@ class RandomSize(SpectrumRoute):
     max_points: int = static()
 
     @staticmethod
-    def of(expansion: Expansion, max_points: int | None) -> "RandomSize":
+    def of(expansion: Expansion, max_points: int | None, tolerance: float | None) -> "RandomSize":
         """Lengthen an open list to suit the amplitude, and by default pad to a safe size."""
         expansion = expansion.sized(None)
         summary = eagerly(_summarise, expansion.values)
-        check_summary(summary, expansion.values.rank)
-        return RandomSize(expansion, summary, max_points or _safe_size(expansion.values))
+        summary = checked_summary(summary, expansion.values.rank, tolerance)
+        return RandomSize(expansion, summary, tolerance, max_points or _safe_size(expansion.values))
 
     @property
     def size(self) -> int:
@@ -57,9 +57,11 @@ class RandomSize(SpectrumRoute):
         return Contour.at_one(self.summary.log_normalizer)
 
     def given(self, expansion: Expansion, count: int) -> Route:
-        return RandomSize.of(expansion, self.max_points)
+        return RandomSize.of(expansion, self.max_points, self.tolerance)
 
-    def draw(self, key: Array, count: int, method: str, mesh: Mesh | None) -> PointSet:
+    def draw(
+        self, key: Array, count: int, method: str, mesh: Mesh | None, progress: bool | None
+    ) -> PointSet:
         sets = draw_sets(self, key, count, method, mesh)
         return refuse_gradient(self, sets, "a DPP's draw, whose size jumps")
 

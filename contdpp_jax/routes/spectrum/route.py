@@ -9,17 +9,23 @@ import numpy as np
 from jax import Array, lax
 
 from contdpp_jax.kernels.kernel import Kernel
-from contdpp_jax.kernels.separable import standardise
+from contdpp_jax.kernels.separable import TO_THE_WALK, standardise
 from contdpp_jax.numerics.checks import concrete, precision_hint, warn
+from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.symmetric import Contour
 from contdpp_jax.numerics.transforms import compiled, detached, eagerly
-from contdpp_jax.routes.base import Route, TruncationWarning
+from contdpp_jax.routes.base import Effort, Route, TruncationWarning
 from contdpp_jax.spectra.conditioned import conditioned
 from contdpp_jax.spectra.eigenvalues.base import Choice
 from contdpp_jax.spectra.eigenvalues.ranks import MAX_AXIS_RANK
 from contdpp_jax.spectra.expansion import Expansion
 
 _COARSE = 0.01  # A bound on the total variation above this is worth a warning.
+_UNCERTIFIED = (
+    "This process has no certificate, which needs L~ ≤ L: rff lacks that, and it is lost on "
+    "conditioning twice or after from_marginal. Estimate the distance with "
+    "cd.diagnostics.total_variation."
+)
 
 
 class Summary(NamedTuple):
@@ -32,7 +38,7 @@ class Summary(NamedTuple):
 
     def unless_invalid(self, valid: Array) -> "Summary":
         """NaN where not ``valid``."""
-        return jax.tree.map(lambda value: value + jnp.where(valid, 0, jnp.nan), self)
+        return jax.tree.map(lambda value: value * jnp.where(valid, 1.0, jnp.nan), self)
 
 
 class SpectrumRoute(Route):
@@ -40,6 +46,8 @@ class SpectrumRoute(Route):
 
     expansion: Expansion
     summary: Summary
+    tolerance: float | None = static()  # One that the user stated, which it must then meet.
+    name = "spectrum"
 
     @abc.abstractmethod
     def choose(self, seed: Array) -> Choice:
@@ -66,13 +74,16 @@ class SpectrumRoute(Route):
         centre = lax.stop_gradient(self.expansion.functions.frame.loc)
         return self.expansion.log_det(jnp.where(mask[:, None], x, centre[None]), mask)
 
-    def log_normalizer(self) -> Array:
+    def log_normalizer(self, effort: Effort) -> Array:
         return self.summary.log_normalizer
 
-    def expected_size(self) -> Array:
+    def log_normalizer_error(self, effort: Effort) -> Array:
+        return jnp.abs(0 * detached(self.summary.log_normalizer))
+
+    def expected_size(self, effort: Effort) -> Array:
         return self.summary.expected_size
 
-    def intensity(self, x: Array) -> Array:
+    def intensity(self, x: Array, effort: Effort) -> Array:
         return _intensity(self, x)
 
     def condition(self, points: Array) -> Route:
@@ -93,11 +104,7 @@ class SpectrumRoute(Route):
 
     def tv_bound(self) -> Array:
         if self.summary.distance is None:
-            raise ValueError(
-                "This process has no certificate, which needs L~ ≤ L: rff lacks that, and it is "
-                "lost on conditioning twice or after from_marginal. Estimate the distance with "
-                "cd.diagnostics.total_variation."
-            )
+            raise ValueError(_UNCERTIFIED)
         return detached(self.summary.distance)
 
     def most_points(self) -> Array:
@@ -114,24 +121,35 @@ class SpectrumRoute(Route):
         return beyond * jnp.exp(self.summary.log_z + log_trace - density.log_mass())
 
 
-def check_summary(summary: Summary, rank: int) -> None:
-    """Refuse a concrete process that came out invalid, and warn of a coarse one."""
+def checked_summary(summary: Summary, rank: int, tolerance: float | None) -> Summary:
+    """Refuse a process that is invalid or misses its ``tolerance``. With none, warn if coarse."""
+    if tolerance is not None and summary.distance is None:
+        raise ValueError(f"tolerance={tolerance} cannot be checked. {_UNCERTIFIED}")
     known = concrete(summary)
     if known is None:
-        return
+        if tolerance is None or summary.distance is None:
+            return summary
+        return summary.unless_invalid(summary.distance <= tolerance)
     if not np.isfinite(known.log_normalizer):
         raise ValueError(
             f"The {rank} listed eigenvalues are too few for a process this large, or the "
             f"similarity is too narrow for the limit of {MAX_AXIS_RANK} functions on an axis. "
-            "Raise the rank, or use cd.Gibbs or cd.BirthDeath."
+            f"Raise the rank. {TO_THE_WALK}"
         )
-    if known.distance is not None and known.distance > _COARSE:
+    if tolerance is not None and not known.distance <= tolerance:
+        raise ValueError(
+            f"At rank {rank} this process may be up to {float(known.distance):.2g} away from the "
+            f"true kernel's in total variation, which misses tolerance={tolerance}. Raise the "
+            f"rank{precision_hint()}. {TO_THE_WALK}"
+        )
+    if tolerance is None and known.distance is not None and known.distance > _COARSE:
         warn(
             f"At rank {rank} this process may be up to {float(known.distance):.1%} away from "
             f"the true kernel's in total variation. Raise the rank{precision_hint()}, or "
-            "use a Markov chain, which needs no rank.",
+            "pass the kernel itself, which needs no rank.",
             TruncationWarning,
         )
+    return summary
 
 
 @compiled()

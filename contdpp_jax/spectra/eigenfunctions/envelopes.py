@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from contdpp_jax.kernels.densities import AxisDensity
+from contdpp_jax.kernels.qualities.densities import AxisDensity
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.linalg import fold_last, is_live, norm_bound
 from contdpp_jax.numerics.module import Module, replace, static

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from contdpp_jax.kernels.correlations import Correlation
-from contdpp_jax.kernels.densities import AxisDensity
 from contdpp_jax.kernels.kernel import Kernel
+from contdpp_jax.kernels.qualities.densities import AxisDensity
 from contdpp_jax.kernels.separable import axis_factors, common_axes, is_isotropic
+from contdpp_jax.kernels.similarities.correlations import Correlation
 from contdpp_jax.numerics.checks import epsilon
 from contdpp_jax.numerics.linalg import perturbation, safe_log, thin_svd
 from contdpp_jax.numerics.quadrature import even_edges, panel_rule

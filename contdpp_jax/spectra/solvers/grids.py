@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from contdpp_jax.kernels.densities import AxisDensity
 from contdpp_jax.kernels.kernel import Kernel
-from contdpp_jax.kernels.separable import axis_factors, known_scales
+from contdpp_jax.kernels.qualities.densities import AxisDensity
+from contdpp_jax.kernels.separable import TO_THE_WALK, axis_factors, known_scales
 from contdpp_jax.numerics.checks import round_up
 
 MAX_PANELS = 384  # 6,144 nodes, whose decomposition takes minutes.
@@ -53,7 +53,7 @@ def sound_panels(kernel: Kernel, panels: int, method: str) -> int:
         raise ValueError(
             f"The similarity's scale is {scales.min():.3g} of the quality's, which would take "
             f"{method} {needed:.0f} quadrature panels on an axis; the limit is {MAX_PANELS}. "
-            "Points this far apart barely repel: use cd.Gibbs, or a larger similarity scale."
+            f"Points this far apart barely repel. {TO_THE_WALK}"
         )
     return panels if needed <= panels else min(round_up(_HEADROOM * needed), MAX_PANELS)
 

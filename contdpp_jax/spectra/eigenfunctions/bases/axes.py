@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from contdpp_jax.kernels.densities import AxisDensity
+from contdpp_jax.kernels.qualities.densities import AxisDensity
 from contdpp_jax.numerics.cells import Cells
 from contdpp_jax.numerics.checks import float_type, round_up
 from contdpp_jax.numerics.hermite import hermite_functions, hermite_reach, hermite_select

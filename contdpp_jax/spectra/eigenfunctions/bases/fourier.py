@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from contdpp_jax.kernels.densities import AxisDensity
+from contdpp_jax.kernels.qualities.densities import AxisDensity
 from contdpp_jax.numerics.roots import find_root
 from contdpp_jax.numerics.waves import cos_sin, wave
 from contdpp_jax.spectra.eigenfunctions.bases.base import (

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from contdpp_jax.kernels.correlations import Correlation
-from contdpp_jax.kernels.densities import AxisDensity
+from contdpp_jax.kernels.qualities.densities import AxisDensity
+from contdpp_jax.kernels.similarities.correlations import Correlation
 from contdpp_jax.numerics.quadrature import ORDER, panel_rule
 from contdpp_jax.numerics.roots import invert_cdf
 from contdpp_jax.numerics.transforms import tangent_only

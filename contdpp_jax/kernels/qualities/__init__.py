@@ -1,0 +1,1 @@
+"""The kinds of quality. ``base`` has the interface, and ``kernels.quality`` the public names."""

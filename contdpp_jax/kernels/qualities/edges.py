@@ -1,0 +1,49 @@
+"""Keeping a score-function gradient from missing an edge of the support that moves."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from contdpp_jax.numerics.checks import concrete, float_type, is_traced
+from contdpp_jax.numerics.transforms import forbid_derivative, is_real, spoil_derivative, tangent_of
+
+_NUDGE = 0.05  # Of a leaf's size. It carries an edge past some of a few hundred points.
+_MOST_POINTS = 512
+_MESSAGE = (
+    "A score cannot see {} move, so this gradient would be biased. Apply "
+    "jax.lax.stop_gradient to the quality, or leave those leaves out. For the corners of a box, "
+    "cd.expectation(..., smooth=True) is unbiased, and so is KDPP.sample on a spectrum."
+)
+
+
+def refuse_moving_edges(leaves: Any, what: str) -> Array:
+    """Zero. It raises if any of ``leaves``, which are known to place ``what``, is differentiated."""
+    forbid_derivative(leaves, _MESSAGE.format(what))
+    return jnp.zeros((), float_type())
+
+
+def guard_by_probing(quality: Any, points: Array) -> Array:
+    """For a quality that says nothing of its edges: nudge each leaf, and see if ``points`` stay in.
+
+    It is zero. Its derivative in a leaf that loses some is an error, or NaN under ``jit``.
+    """
+    leaves, layout = jax.tree.flatten(quality)
+    fixed, x = lax.stop_gradient((leaves, points[:_MOST_POINTS]))
+
+    def is_outside(leaves: list[Array]) -> Array:
+        return jax.tree.unflatten(layout, leaves).log_value(x) == -jnp.inf
+
+    inside, total = ~is_outside(fixed), jnp.zeros((), float_type())
+    for i, leaf in enumerate(leaves):
+        if not (is_traced(leaf) and is_real(leaf)):
+            continue
+        step = _NUDGE * jnp.where(fixed[i] == 0, x.std().astype(leaf.dtype), jnp.abs(fixed[i]))
+        up, down = (is_outside([*fixed[:i], fixed[i] + s, *fixed[i + 1 :]]) for s in (step, -step))
+        moves_edge = jnp.any(inside & (up | down))
+        if concrete(moves_edge):
+            refuse_moving_edges(leaf, "the edge of this quality's support")
+        spoiled = tangent_of(spoil_derivative(jnp.nan_to_num(leaf), moves_edge)).sum()
+        total += jnp.where(moves_edge, spoiled, 0).astype(total.dtype)
+    return total

@@ -1,0 +1,150 @@
+"""A quality that is constant on each cell of a grid."""
+
+import math
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from contdpp_jax.kernels.frames import BoxFrame, Frame
+from contdpp_jax.kernels.qualities.edges import refuse_moving_edges
+from contdpp_jax.kernels.qualities.proposers import Proposer
+from contdpp_jax.kernels.qualities.thinned import ThinnedQuality
+from contdpp_jax.kernels.scales import as_box, as_vector
+from contdpp_jax.numerics import streams
+from contdpp_jax.numerics.cells import Cells
+from contdpp_jax.numerics.checks import as_float, require
+from contdpp_jax.numerics.module import replace
+from contdpp_jax.numerics.transforms import eagerly
+
+_MOST_CELLS = 2**24  # Float32 counts exactly up to here.
+
+
+class Image(ThinnedQuality):
+    """q(x)² is ``values[i, j, ...]`` on cell (i, j, ...) of the box from ``low`` to ``high``.
+
+    Index i runs along the first coordinate, as in ``numpy.histogramdd``. A picture whose rows
+    run downward is ``picture[::-1].T``. Either corner may be a scalar.
+
+    >>> quality = cd.quality.Image([[1.0, 0.0], [3.0, 4.0]], 0.0, 1.0)
+    >>> jnp.exp(2 * quality.log_value(jnp.array([0.9, 0.1]))).round()
+    Array(3., dtype=float32)
+    """
+
+    values: Array
+    low: Array
+    high: Array
+    _untrained = ("values", "low", "high")
+    positive = ("values",)
+
+    def __init__(self, values: Any, low: Any, high: Any) -> None:
+        self.values, self.low, self.high = _checked(values, low, high)
+
+    @property
+    def dim(self) -> int:
+        return self.values.ndim
+
+    def log_value(self, x: Array) -> Array:
+        u = self._carrier().locate(self._rows(x))
+        value = self.values.reshape(-1)[_cell(u, self.values.shape)]
+        void = (value == 0) | jnp.any(jnp.abs(u) > 1, axis=-1)
+        return jnp.where(void, -jnp.inf, jnp.log(jnp.where(void, 1, value)) / 2)
+
+    def log_mass(self) -> Array:
+        peak = lax.stop_gradient(self.values.max())
+        log_mean = jnp.log((self.values / peak).mean()) + jnp.log(peak)
+        return log_mean + jnp.log(self.high - self.low).sum()
+
+    def _validated(self) -> Self:
+        values, low, high = _checked(self.values, self.low, self.high)
+        return replace(self, values=values, low=low, high=high)
+
+    def _proposer(self) -> Proposer:
+        peak, count = self.values.max(), self.values.size
+        shares = self.values / peak
+        edges = jnp.arange(count + 1, dtype=peak.dtype)[None]
+        cells = Cells.of(shares.reshape(count, 1, 1), edges, floor=0)
+        return _CellProposer(self._carrier(), cells, shares, jnp.log(peak))
+
+    def _extent(self) -> tuple[Any, ...]:
+        return self.low, self.high
+
+    def _box(self) -> tuple[Array, Array]:
+        return self.low, self.high
+
+    def _carrier(self) -> Frame:
+        return BoxFrame.around(self.low, self.high)
+
+    def _edge_guard(self, points: Array) -> Array:
+        return refuse_moving_edges((self.low, self.high), "the cells of an Image")
+
+
+class _CellProposer(Proposer):
+    """Cells by whole tickets, so that a running sum's rounding cannot starve a faint one."""
+
+    frame: Frame
+    cells: Cells
+    shares: Array  # The values over their peak.
+    log_peak: Array
+
+    @property
+    def words(self) -> int:
+        return 2 + self.shares.ndim
+
+    def draw(self, bits: Array) -> Array:
+        only = jnp.zeros((bits.shape[1], 1), jnp.int32)
+        cell = self.cells.draw(bits[:2, :, None], only)[1][:, 0]
+        corner = jnp.stack(jnp.unravel_index(cell, self.shares.shape), axis=1)
+        position = corner.astype(self.shares.dtype) + streams.to_uniform(bits[2:].T)
+        return self.frame.place(position * (2 / np.array([self.shares.shape], position.dtype)) - 1)
+
+    def log_mass(self) -> Array:
+        log_cell = self.frame.log_det + self.shares.ndim * math.log(2) - math.log(self.shares.size)
+        return jnp.log(self.cells.masses[0, 0]) + self.log_peak + log_cell
+
+    def log_thinning(self, x: Array) -> Array:
+        cell = _cell(self.frame.locate(x), self.shares.shape)
+        return jnp.log(self.shares.reshape(-1)[cell] / self.cells.heights[0, cell, 0])
+
+
+def _cell(u: Array, shape: tuple[int, ...]) -> Array:
+    """The flat index of the cell nearest to each point of [-1, 1]^d."""
+    cell = jnp.zeros(u.shape[:-1], jnp.int32)
+    for axis, count in enumerate(shape):
+        index = jnp.clip((u[..., axis] + 1) * (count / 2), 0, count - 1)
+        cell = cell * count + index.astype(jnp.int32)
+    return cell
+
+
+def _checked(values: Any, low: Any, high: Any) -> tuple[Array, Array, Array]:
+    name = "Image quality"
+    values = as_float(values, f"{name}: values")
+    if not values.ndim or not 1 <= values.size <= _MOST_CELLS:
+        raise ValueError(
+            f"{name}: values must have an axis for each coordinate, and from 1 to "
+            f"{_MOST_CELLS:,} cells; got shape {values.shape}. Coarsen a larger image."
+        )
+    values = require(
+        values,
+        lambda v, xp: xp.isfinite(v),
+        f"{name}: values has missing (NaN) or infinite cells. Set them to 0 to keep points out.",
+    )
+    values = require(
+        values,
+        lambda v, xp: v >= 0,
+        f"{name}: values has negative cells, and q² cannot be negative. Clip or shift them.",
+    )
+    values = require(
+        values,
+        lambda v, xp: v.max() > 0,
+        f"{name}: values has no mass, as every cell is 0. Give some cell a positive value.",
+    )
+    corners = [as_vector(corner, f"{name}: low and high") for corner in (low, high)]
+    if any(corner.shape not in ((), (values.ndim,)) for corner in corners):
+        raise ValueError(
+            f"{name}: values has {values.ndim} axes, so low and high need {values.ndim} entries "
+            "each. For a colour picture, average over its channels first."
+        )
+    low, high = (eagerly(jnp.broadcast_to, corner, shape=(values.ndim,)) for corner in corners)
+    return values, *as_box(low, high, name)

@@ -1,0 +1,178 @@
+"""Qualities made from a user's function or distribution."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from contdpp_jax.kernels.qualities.base import Quality
+from contdpp_jax.kernels.qualities.edges import guard_by_probing
+from contdpp_jax.kernels.qualities.proposers import Proposer
+from contdpp_jax.kernels.qualities.thinned import EXCESS, ThinnedQuality
+from contdpp_jax.kernels.scales import MAX_DIM
+from contdpp_jax.numerics.checks import as_key, as_scalar, as_shape, float_type
+from contdpp_jax.numerics.module import Held, replace, static
+from contdpp_jax.numerics.traced import point_like, trace_call
+from contdpp_jax.numerics.transforms import is_real
+
+
+class Weighted(ThinnedQuality):
+    """q(x)² is the ``base`` quality's q² times exp(log_weight(x)).
+
+    ``log_weight`` takes one point ``(d,)``. It may be a callable pytree, whose arrays are then
+    leaves. ``log_bound`` must be at least its largest value; draws slow down by exp(the gap).
+
+    >>> quality = cd.quality.Weighted(cd.quality.Uniform(0.0, 1.0), lambda x: -4 * x[0])
+    >>> quality.log_value(jnp.ones(1))
+    Array(-2., dtype=float32)
+    """
+
+    base: Quality
+    log_weight: Any
+    log_bound: Array
+    _untrained = ("log_bound",)
+
+    def __init__(self, base: Quality, log_weight: Any, log_bound: Any = 0.0) -> None:
+        if not isinstance(base, Quality) or not callable(log_weight):
+            raise ValueError(
+                "Weighted takes a quality from cd.quality, then a function of one point; got "
+                f"{type(base).__name__} and {type(log_weight).__name__}."
+            )
+        self.base, self.log_weight = base._validated(), log_weight
+        self.log_bound = as_scalar(log_bound, "Weighted quality: log_bound")
+
+    @property
+    def dim(self) -> int:
+        return self.base.dim
+
+    def log_value(self, x: Array) -> Array:
+        x = self._rows(x)
+        base = self.base.log_value(x)
+        return jnp.where(base == -jnp.inf, base, base + _each(self.log_weight, x) / 2)
+
+    def log_mass(self) -> Array:
+        raise ValueError(
+            "The integral of a Weighted quality has no closed form, and no sampler needs it. "
+            "cd.KDPP(kernel, 1).log_normalizer() estimates that of L(x, x)."
+        )
+
+    def _validated(self) -> Self:
+        log_bound = as_scalar(self.log_bound, "Weighted quality: log_bound")
+        return replace(self, base=self.base._validated(), log_bound=log_bound)
+
+    def _settled(self) -> Quality:
+        weight = trace_call(self.log_weight, "log_weight", point_like(self.dim))
+        return replace(self, base=self.base._settled(), log_weight=weight)
+
+    def _proposer(self) -> Proposer:
+        return _WeightedProposer(self.base._proposer(), self.log_weight, self.log_bound)
+
+    def _extent(self) -> tuple[Any, ...]:
+        return self.base._extent()
+
+    def _box(self) -> tuple[Array, Array] | None:
+        return self.base._box()
+
+    def _edge_guard(self, points: Array) -> Array:
+        weight = guard_by_probing(replace(self, base=lax.stop_gradient(self.base)), points)
+        return weight + self.base._edge_guard(points)
+
+
+class _WeightedProposer(Proposer):
+    base: Proposer
+    log_weight: Any
+    log_bound: Array
+
+    @property
+    def words(self) -> int:
+        return self.base.words
+
+    def draw(self, bits: Array) -> Array:
+        return self.base.draw(bits)
+
+    def log_mass(self) -> Array:
+        return self.base.log_mass() + self.log_bound
+
+    def log_thinning(self, x: Array) -> Array:
+        base, own = self.base.log_thinning(x), _each(self.log_weight, x) - self.log_bound
+        # A broken bound must show, even where another factor would hide it.
+        return jnp.where(
+            base == -jnp.inf, base, jnp.where(own > EXCESS, own + jnp.maximum(base, 0), own + base)
+        )
+
+    def widened(self) -> Proposer:
+        return replace(self, base=self.base.widened())
+
+    def unless(self, level: Array) -> Proposer:
+        return replace(self, base=self.base.unless(level))
+
+    def log_taper(self, x: Array) -> Array:
+        return self.base.log_taper(x)
+
+
+def _each(function: Callable[[Array], Array], x: Array) -> Array:
+    """A function that gives one number for one point, at ``(..., d)`` points."""
+    return jnp.vectorize(lambda point: jnp.reshape(function(point), ()), signature="(d)->()")(x)
+
+
+class Density(Quality):
+    """q(x)² is the density of anything with ``sample(key, shape)`` and ``log_prob(x)``.
+
+    One draw is a number or a vector. A NumPyro distribution will do, and its parameters are
+    then leaves; a batch of d scalar ones is read as d independent axes.
+
+    >>> from numpyro import distributions
+    >>> cd.quality.Density(distributions.Beta(jnp.array([2.0, 5.0]), 2.0)).dim
+    2
+    """
+
+    distribution: Any
+    _event: tuple[int, ...] = static()
+
+    def __init__(self, distribution: Any) -> None:
+        if not (hasattr(distribution, "sample") and hasattr(distribution, "log_prob")):
+            raise ValueError(
+                "Density needs an object with sample(key, shape) and log_prob(x), such as a "
+                f"NumPyro distribution; got {type(distribution).__name__}."
+            )
+        draw = jax.eval_shape(lambda: distribution.sample(jax.random.key(0), ()))
+        if draw.ndim > 1 or not 1 <= draw.size <= MAX_DIM or not is_real(draw):
+            raise ValueError(
+                f"Density needs draws that are real numbers or vectors, got {draw.dtype} of shape "
+                f"{draw.shape}. For a finite set of items use cd.finite."
+            )
+        opaque = jax.tree_util.all_leaves([distribution]) and not callable(distribution)
+        self.distribution, self._event = Held(distribution) if opaque else distribution, draw.shape
+
+    @property
+    def dim(self) -> int:
+        return math.prod(self._event)
+
+    def log_value(self, x: Array) -> Array:
+        source = self._source()
+        support = getattr(source, "support", None)
+
+        def log_density(point: Array) -> Array:
+            point = point.reshape(self._event)
+            if not hasattr(support, "feasible_like"):
+                return jnp.sum(source.log_prob(point))
+            # Unless it validates, NumPyro's log_prob is finite or NaN outside the support.
+            inside = jnp.all(support(point))  # type: ignore[misc]
+            safe = jnp.where(inside, point, support.feasible_like(point))  # type: ignore[union-attr]
+            return jnp.where(inside, jnp.sum(source.log_prob(safe)), -jnp.inf)
+
+        return _each(log_density, self._rows(x)) / 2
+
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
+        shape = as_shape(shape)
+        draws = jnp.asarray(self._source().sample(as_key(key), shape))
+        return draws.astype(float_type()).reshape(*shape, self.dim)
+
+    def log_mass(self) -> Array:
+        return jnp.zeros((), float_type())
+
+    def _source(self) -> Any:
+        return self.distribution.value if isinstance(self.distribution, Held) else self.distribution

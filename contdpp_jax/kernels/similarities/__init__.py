@@ -1,0 +1,1 @@
+"""The kinds of similarity. ``base`` has the interface; ``kernels.similarity`` the public names."""

@@ -1,0 +1,61 @@
+"""Similarities that depend on the length of r = (x - y) / scale. They run on the walk."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from contdpp_jax.kernels.similarities.base import ScaledSimilarity
+from contdpp_jax.numerics.checks import as_scalar
+from contdpp_jax.numerics.linalg import fold_last
+from contdpp_jax.numerics.matern import matern
+from contdpp_jax.numerics.module import replace
+
+
+class Matern(ScaledSimilarity):
+    """k(x, y) = 2^(1-ν) / Γ(ν) · t^ν K_ν(t), with t = √(2ν) ‖r‖ and any ``nu`` = ν > 0.
+
+    ν of 1/2, 3/2 and 5/2 have closed forms, which are several times faster. ``fit`` leaves
+    ``nu`` alone unless it is named.
+
+    >>> jnp.log(cd.similarity.Matern(0.5, nu=0.5)(jnp.zeros(2), jnp.array([0.6, 0.8]))).round(3)
+    Array(-2., dtype=float32)
+    """
+
+    nu: Array
+    _untrained = ("nu",)
+    positive = ("nu",)
+
+    def __init__(self, scale: Any, nu: Any = 1.5) -> None:
+        super().__init__(scale)
+        self.nu = as_scalar(nu, "Matern similarity: nu", positive=True)
+
+    def __call__(self, x: Array, y: Array) -> Array:
+        return matern(fold_last(jnp.add, self._difference(x, y) ** 2), self.nu)
+
+    def _validated(self) -> Self:
+        nu = as_scalar(self.nu, "Matern similarity: nu", positive=True)
+        return replace(super()._validated(), nu=nu)
+
+
+class RationalQuadratic(ScaledSimilarity):
+    """k(x, y) = (1 + ‖r‖² / 2α)^-α, a mixture of Gaussians of many scales.
+
+    >>> cd.similarity.RationalQuadratic(1.0)(jnp.zeros(2), jnp.ones(2)).round(3)
+    Array(0.5, dtype=float32)
+    """
+
+    alpha: Array
+    positive = ("alpha",)
+
+    def __init__(self, scale: Any, alpha: Any = 1.0) -> None:
+        super().__init__(scale)
+        self.alpha = as_scalar(alpha, "RationalQuadratic similarity: alpha", positive=True)
+
+    def __call__(self, x: Array, y: Array) -> Array:
+        squares = fold_last(jnp.add, self._difference(x, y) ** 2)
+        return jnp.exp(-self.alpha * jnp.log1p(squares / (2 * self.alpha)))
+
+    def _validated(self) -> Self:
+        alpha = as_scalar(self.alpha, "RationalQuadratic similarity: alpha", positive=True)
+        return replace(super()._validated(), alpha=alpha)

@@ -1,0 +1,50 @@
+"""Where a quality lives, and how points drawn from it follow a change of its leaves."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from contdpp_jax.kernels.kernel import Kernel
+from contdpp_jax.kernels.qualities.base import Quality
+from contdpp_jax.kernels.qualities.proposers import Proposer
+from contdpp_jax.kernels.qualities.wrappers import Weighted
+from contdpp_jax.numerics.checks import float_type, is_traced
+from contdpp_jax.numerics.pointset import PointSet
+from contdpp_jax.numerics.transforms import tangent_of
+
+
+def proposer_of(quality: Quality) -> Proposer:
+    """How to draw candidates for a settled ``quality``."""
+    return quality._proposer()
+
+
+def box_of(quality: Quality) -> tuple[Array, Array] | None:
+    """The ``(d,)`` corners of a box that holds the support, if one is known."""
+    return quality._box()
+
+
+def unweighted(quality: Quality) -> Quality:
+    """The base under any ``Weighted``."""
+    return unweighted(quality.base) if isinstance(quality, Weighted) else quality
+
+
+def edge_guard(kernel: Kernel, sets: PointSet) -> Array:
+    """Zero, to add to a score at fixed ``sets``. It refuses to move the support's edge."""
+    if not is_traced(kernel.quality):
+        return jnp.zeros((), float_type())
+    return kernel.quality._edge_guard(sets.points.reshape(-1, kernel.dim))
+
+
+def carried(kernel: Kernel, sets: PointSet) -> tuple[PointSet, Array]:
+    """``sets`` moving as x = loc + A u at fixed u, and zeros to add to their scores.
+
+    Those have the derivative of the log Jacobian, which makes the score that of a density in u.
+    It is far less noisy in the quality's leaves, and sees a box's edges. A quality with no such
+    frame leaves the sets still, and guards its edges.
+    """
+    frame = kernel.quality._carrier()
+    if frame is None:
+        return sets, edge_guard(kernel, sets)
+    motion = tangent_of(frame.to_world(lax.stop_gradient(frame.to_frame(sets.points))))
+    points = sets.points + jnp.where(sets.mask[..., None], motion, 0)
+    sizes = sets.mask.sum(-1, dtype=points.dtype)
+    return PointSet(points, sets.mask), sizes * tangent_of(frame.log_det)

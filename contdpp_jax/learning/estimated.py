@@ -1,0 +1,85 @@
+"""The likelihood of a kernel that has no spectrum, with a normaliser that the walk estimates."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import gammaln
+
+from contdpp_jax.kernels.kernel import Kernel
+from contdpp_jax.kernels.matrices import kernel_log_det
+from contdpp_jax.learning.patterns import Patterns
+from contdpp_jax.numerics.batching import over_batch
+from contdpp_jax.numerics.checks import concrete, round_up
+from contdpp_jax.numerics.pointset import PointSet
+from contdpp_jax.numerics.transforms import compiled, eagerly
+from contdpp_jax.routes.base import MAX_POINTS, Effort
+from contdpp_jax.routes.walk import failures
+from contdpp_jax.routes.walk.estimates import mean_score, size_chances
+from contdpp_jax.routes.walk.growth import Growth
+from contdpp_jax.routes.walk.route import vouched
+from contdpp_jax.routes.walk.target import target_of
+
+_HEADROOM, _SPARE = 1.5, 12  # A DPP's sets are grown to this times the largest pattern, and more.
+
+
+def estimate(kernel: Kernel, data: Patterns, model: str, effort: Effort) -> tuple[Array, Array]:
+    """The log-likelihood under a settled kernel, and how far rounding may move one pattern's."""
+    size = first_size(data, model)
+    while True:
+        growth = Growth.of(target_of(kernel), size, effort)
+        chances, status = eagerly(weigh_sizes, growth, data, model=model)
+        if concrete(status) != failures.TRUNCATED or size >= MAX_POINTS:
+            break
+        size = min(2 * size, MAX_POINTS)
+    return eagerly(_estimate, kernel, data, *vouched(growth, chances, status), model=model)
+
+
+def refuse_marginal(model: str) -> None:
+    """There is no estimate of a marginal kernel's likelihood."""
+    if model == "marginal":
+        raise ValueError(
+            "model='marginal' needs the kernel's eigenfunctions, and so one that cd.spectral "
+            "takes. For any other use model='dpp', which reads the kernel as L, or 'kdpp'."
+        )
+
+
+def first_size(data: Patterns, model: str) -> int:
+    """How large to grow sets. A DPP whose amplitude is far too high needs more."""
+    known = concrete(data.mask)
+    most = data.mask.shape[1] if known is None else max(int(known.sum(1).max()), 1)
+    return most if model == "kdpp" else round_up(_HEADROOM * most + _SPARE)
+
+
+@compiled("model")
+def weigh_sizes(growth: Growth, data: Patterns, model: str) -> tuple[Array, Array]:
+    """The slope of one pattern's mean normaliser in each log e_j, and a status."""
+    if model == "dpp":
+        return size_chances(growth)
+    counts = jnp.zeros(growth.log_e.shape[1]).at[data.mask.sum(1)].add(data.weights)
+    return counts / counts.sum(), growth.verdict(counts / counts.sum())
+
+
+@compiled()
+def pattern_log_dets(kernel: Kernel, sets: PointSet) -> tuple[Array, Array]:
+    """log det L of each set, and its error from rounding."""
+    found = over_batch(lambda x, mask: jnp.stack(kernel_log_det(kernel, x, mask)), 2, *sets)
+    return found[:, 0], lax.stop_gradient(found[:, 1])
+
+
+@compiled("model")
+def mean_normalizer(growth: Growth, chances: Array, model: str) -> Array:
+    """That of one pattern, on average. It has no derivative."""
+    log_e = growth.pooled()
+    if model == "dpp":
+        return jax.nn.logsumexp(log_e) + 0 * chances[0]
+    log_orders = gammaln(jnp.arange(1, len(log_e) + 1, dtype=log_e.dtype))
+    return jnp.where(chances == 0, 0, chances * (log_e + log_orders)).sum()
+
+
+@compiled("model")
+def _estimate(
+    kernel: Kernel, data: Patterns, growth: Growth, chances: Array, model: str
+) -> tuple[Array, Array]:
+    log_dets, rounding = pattern_log_dets(kernel, PointSet(data.points, data.mask))
+    normalizer = mean_normalizer(growth, chances, model) + mean_score(kernel, growth, chances)
+    return (log_dets - normalizer) @ data.weights, rounding.max()

@@ -1,0 +1,123 @@
+"""A user's function as it is at this moment: its program, and the arrays that it reads.
+
+``jit`` knows a function by identity. It would run old code for a closure whose contents have
+changed, and could not tell that a closure holds a value being differentiated. So every entry
+point traces the user's functions afresh, and passes on only the result.
+"""
+
+import itertools
+import re
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core
+
+from contdpp_jax.numerics.checks import float_type, is_key, is_traced
+from contdpp_jax.numerics.module import Module, static
+from contdpp_jax.numerics.transforms import precise
+
+_LAPACK = re.compile(r"\b(cholesky|triangular_solve|lu|qr|geqrf|svd|eigh?|ffi_call|\w*callback)\b")
+
+
+class _Program:
+    """A jaxpr that equals any other of the same text and inner constants."""
+
+    def __init__(self, jaxpr: core.Jaxpr, source: Any) -> None:
+        self.jaxpr = jaxpr
+        self.key = (source, str(jaxpr), tuple(_constants(jaxpr)))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and self.key == other.key
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+
+def _constants(jaxpr: Any) -> Iterator[Any]:
+    """The values that a jaxpr's text may abbreviate: literals, and those of inner programs."""
+    for equation in jaxpr.eqns:
+        values = [var.val for var in equation.invars if isinstance(var, core.Literal)]
+        for inner in jax.tree.leaves(list(equation.params.values())):
+            if hasattr(inner, "eqns"):
+                values += getattr(inner, "consts", [])
+                yield from _constants(getattr(inner, "jaxpr", inner))
+        for value in values:
+            plain = not is_traced(value) and not is_key(value)
+            yield hash(np.asarray(value).tobytes()) if plain else id(value)
+
+
+class Traced(Module):
+    """Calls as the function did, for arguments of the shapes that it was traced with."""
+
+    arrays: list[Array]  # The function's own leaves, and all that it closed over.
+    program: _Program = static()
+
+    @staticmethod
+    def of(function: Callable[..., Any], owner: Any, *examples: Any) -> "Traced":
+        """``function(owner, *arguments)``, which gives one array. ``owner`` is any pytree."""
+        leaves, layout = jax.tree.flatten(owner)
+        moving = [isinstance(leaf, jax.Array | np.ndarray | float) for leaf in leaves]
+        own = list(itertools.compress(leaves, moving))
+
+        @precise
+        def call(own: list[Any], *arguments: Any) -> Array:
+            rest = iter(own)
+            whole = [next(rest) if m else leaf for leaf, m in zip(leaves, moving, strict=True)]
+            return jnp.asarray(function(jax.tree.unflatten(layout, whole), *arguments)).astype(
+                float_type()
+            )
+
+        closed = jax.make_jaxpr(call)(own, *examples)
+        arrays = [a if isinstance(a, jax.Array) else _to_device(a) for a in (*closed.consts, *own)]
+        return Traced(arrays, _Program(closed.jaxpr, getattr(owner, "__code__", type(owner))))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the result."""
+        return self.program.jaxpr.outvars[0].aval.shape  # type: ignore[attr-defined]
+
+    def __call__(self, *arguments: Array) -> Array:
+        jaxpr = self.program.jaxpr
+        consts, own = self.arrays[: len(jaxpr.constvars)], self.arrays[len(jaxpr.constvars) :]
+        return jax.core.eval_jaxpr(jaxpr, consts, *own, *arguments)[0]
+
+
+def _to_device(value: Any) -> Array:
+    with jax.core.eval_context():
+        return jnp.asarray(value)
+
+
+def trace_call(function: Any, name: str, *examples: Any, scalar: bool = True) -> Traced:
+    """``function(*arguments)`` as one number, or else as a vector. ``name`` is for errors."""
+    if isinstance(function, Traced):
+        return function
+    shapes = ", ".join(str(example.shape) for example in examples)
+    try:
+        traced = Traced.of(lambda f, *x: jnp.ravel(jnp.asarray(f(*x))), function, *examples)
+    except (TypeError, ValueError, IndexError) as error:
+        raise ValueError(
+            f"{name} must be a JAX function of single arguments of shape {shapes}, but calling "
+            f"it so raised {type(error).__name__}: {str(error).splitlines()[0]} Write it with "
+            "jax.numpy, for one point and the kernel's dimension."
+        ) from error
+    if scalar and traced.shape != (1,):
+        raise ValueError(
+            f"{name} must be a function that gives one number for arguments of shape {shapes}, "
+            f"got {traced.shape[0]} numbers. Sum over the axes."
+        )
+    return traced
+
+
+def point_like(dim: int) -> jax.ShapeDtypeStruct:
+    """An example of one point."""
+    return jax.ShapeDtypeStruct((dim,), float_type())
+
+
+def may_call_lapack(tree: Any) -> bool:
+    """Whether a traced function in ``tree`` may wait on XLA's thread pool; see ``cores``."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
+    return any(isinstance(n, Traced) and _LAPACK.search(n.program.key[1]) for n in nodes)

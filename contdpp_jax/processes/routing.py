@@ -1,0 +1,127 @@
+"""Which route a process takes."""
+
+import contextlib
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from contdpp_jax.kernels.kernel import Kernel, as_kernel
+from contdpp_jax.kernels.matrices import kernel_rank
+from contdpp_jax.numerics.checks import as_choice, as_float, as_numpy, concrete, is_traced
+from contdpp_jax.numerics.module import Module, replace, static
+from contdpp_jax.numerics.transforms import eagerly
+from contdpp_jax.routes.base import Route
+from contdpp_jax.routes.spectrum.fixed import FixedSize
+from contdpp_jax.routes.spectrum.random import RandomSize, scaled_to_size
+from contdpp_jax.routes.walk.fixed import FixedWalk
+from contdpp_jax.routes.walk.random import RandomWalk
+from contdpp_jax.spectra.expansion import Expansion
+from contdpp_jax.spectra.forecast import cheap_expansion
+from contdpp_jax.spectra.spectral import spectral
+from contdpp_jax.spectra.spectrum import Spectrum, as_expansion
+
+ROUTES = ("auto", "spectrum", "walk")
+_TOLERANCE = 1e-3  # For a kernel, where none is stated.
+
+
+class Request(Module):
+    """A process of a kernel, as the user asked for it. ``k`` is None for a random size."""
+
+    kernel: Kernel
+    given: Array  # (n, d)
+    k: int | None = static()  # Beside those given.
+    max_points: int | None = static()
+    tolerance: float = static()
+    route: str = static()
+
+    @staticmethod
+    def of(
+        kernel: Kernel, k: int | None, max_points: int | None, tolerance: float | None, route: str
+    ) -> "Request":
+        kernel = as_kernel(kernel)
+        given = as_float(np.zeros((0, kernel.dim)), "points")
+        return Request(kernel, given, k, max_points, tolerance or _TOLERANCE, route)
+
+    def fulfil(self) -> Route:
+        """A spectrum if one meets the tolerance cheaply or was asked for, and else the walk."""
+        total = None if self.k is None else self.k + len(self.given)
+        expansion = self._expansion(total)
+        if expansion is not None:
+            with self._falling_back():
+                route = on_spectrum(expansion, total, self.max_points, self.tolerance)
+                return route.condition(self.given) if len(self.given) else route
+        if self.k is None:
+            return RandomWalk.of(self.kernel, self.given, self.max_points, self.tolerance)
+        return FixedWalk.of(self.kernel, self.given, self.k, self.tolerance)
+
+    def with_size(self, size: Array) -> "Request":
+        """With the amplitude that gives a DPP ``size`` points on average."""
+        known = concrete(size)
+        expansion = None
+        if known is not None or math.isfinite(kernel_rank(self.kernel)) or self.route == "spectrum":
+            expansion = self._expansion(None if known is None else math.ceil(known) + 1)
+        if expansion is not None:
+            with self._falling_back():
+                return replace(self, kernel=scaled_to_size(expansion, size).kernel)
+        walk = RandomWalk.of(self.kernel, self.given, self.max_points, self.tolerance, size)
+        return replace(self, kernel=walk.kernel, max_points=walk.size, route="walk")
+
+    def with_more_given(self, points: Array, max_points: int) -> "Request":
+        """Starting again from the kernel keeps the certificate, however often one conditions."""
+        given = eagerly(jnp.concatenate, [self.given, points])
+        k = None if self.k is None else self.k - len(points)
+        return replace(self, given=given, k=k, max_points=max_points)
+
+    def _expansion(self, total: int | None) -> Expansion | None:
+        hidden = concrete(self.given) is None and not math.isfinite(kernel_rank(self.kernel))
+        if self.route == "walk" or (self.route == "auto" and hidden):
+            return None
+        expansion = cheap_expansion(self.kernel, total, self.tolerance, len(self.given) > 0)
+        if expansion is None and self.route == "spectrum":
+            return as_expansion(spectral(self.kernel))
+        return expansion
+
+    def _falling_back(self) -> Any:
+        """Where a forecast was wrong, ``"auto"`` goes on to the walk, which has its own errors."""
+        return contextlib.suppress(*[ValueError] * (self.route == "auto"))
+
+
+def on_spectrum(
+    expansion: Expansion, k: int | None, max_points: int | None, tolerance: float | None
+) -> Route:
+    """The spectrum's route for k points, or for a random size if ``k`` is None."""
+    if k is None:
+        return RandomSize.of(expansion, max_points, tolerance)
+    return FixedSize.of(expansion, k, tolerance)
+
+
+def as_source(kernel: Any, spectrum: Any, route: Any) -> Kernel | Expansion:
+    """The first argument of a process, given under either of its names."""
+    as_choice(route, "route", ROUTES)
+    source = spectrum if kernel is None else kernel
+    if not isinstance(source, Kernel | Spectrum) or (kernel is not None and spectrum is not None):
+        raise ValueError(
+            "A process takes one cd.Kernel, or one cd.Spectrum such as cd.spectral(kernel); got "
+            f"{type(source).__name__}."
+        )
+    if isinstance(source, Kernel):
+        return source
+    if route == "walk":
+        raise ValueError("route='walk' needs no spectrum. Pass the kernel itself.")
+    return as_expansion(source)
+
+
+def as_tolerance(tolerance: Any) -> float | None:
+    """None, or a Python number between 0 and 1."""
+    if tolerance is None:
+        return None
+    value = math.nan if is_traced(tolerance) else as_numpy(tolerance, "tolerance")
+    if np.ndim(value) or not 0 < value < 1:
+        raise ValueError(
+            f"tolerance must be one number between 0 and 1, got {tolerance!r}. It sets the length "
+            "of a walk, so under jit mark it static."
+        )
+    return float(value)

@@ -1,0 +1,120 @@
+"""The walk for sets of exactly k points, and its certificate.
+
+It places k points one after another, each given the earlier ones. That start's density is at most
+k! times the k-DPP's (Deshpande and Vempala, 2006). Then, t times, it picks a point uniformly and
+redraws it exactly. Each update multiplies the Kullback-Leibler divergence by at most 1 - 1/k, as
+the law is strongly log-concave (Cryan, Guo and Mousa, 2019). By Pinsker's inequality,
+
+    TV ≤ √(log k! · (1 - 1/k)^t / 2).
+
+It counts updates and not proposals: stopping on a budget of proposals would bias the draw.
+"""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from contdpp_jax.kernels.kernel import Kernel
+from contdpp_jax.kernels.matrices import kernel_rank
+from contdpp_jax.numerics.checks import as_float, float_type
+from contdpp_jax.numerics.module import replace, static
+from contdpp_jax.numerics.transforms import compiled, eagerly
+from contdpp_jax.routes.base import Effort, Route
+from contdpp_jax.routes.walk import failures
+from contdpp_jax.routes.walk.estimates import mean_residual, mean_score
+from contdpp_jax.routes.walk.growth import Growth
+from contdpp_jax.routes.walk.route import SAFETY, WalkRoute, vouched
+from contdpp_jax.routes.walk.target import Target
+from contdpp_jax.routes.walk.walking import POOL, Move, Rule, Walk
+
+
+def certificate(k: int, updates: int) -> float:
+    """The bound on the total variation after that many ``updates``."""
+    return math.sqrt(math.lgamma(k + 1) * (1 - 1 / k) ** updates / 2) if k > 1 else 0.0
+
+
+def updates_for(k: int, tolerance: float) -> int:
+    """The fewest whose ``certificate`` meets ``tolerance``."""
+    if k <= 1:
+        return 0
+    return max(
+        math.ceil(2 * math.log(SAFETY * tolerance / certificate(k, 0)) / math.log1p(-1 / k)), 0
+    )
+
+
+class _Updates(Rule):
+    """The clock counts the points placed. Once the set is full, each birth brings a death."""
+
+    def move(self, clock: Array, mask: Array, first: Array, some: Array, more: Array) -> Move:
+        birth = first < POOL
+        clock += birth.astype(clock.dtype)
+        slot = jnp.minimum((some[0] * self.slots).astype(jnp.int32), self.slots - 1)
+        return Move(clock, birth, birth & (clock >= self.slots) & (clock < self.end), slot)
+
+
+class FixedWalk(WalkRoute):
+    k: int = static()
+
+    @staticmethod
+    def of(kernel: Kernel, given: Array, k: int, tolerance: float) -> "FixedWalk":
+        """``k`` points beside those given."""
+        if k + len(given) > kernel_rank(kernel):
+            raise ValueError(
+                f"k={k + len(given)} is above this polynomial similarity's rank of "
+                f"{kernel_rank(kernel)}. Lower k, or raise the degree."
+            )
+        return FixedWalk(kernel, given, tolerance, k).checked()
+
+    @property
+    def size(self) -> int:
+        return self.k
+
+    def walk(self, target: Target) -> Walk:
+        end: Any = np.int32(self.k + updates_for(self.k, self.tolerance))
+        return Walk(target, _Updates(end, self.k), self.k)
+
+    def grow(self, effort: Effort) -> tuple[Growth, Array]:
+        growth = Growth.of(self.target(), self.k, effort)
+        chances = as_float(np.arange(self.k + 1) == self.k, "k")
+        return vouched(growth, chances, eagerly(_verdict, growth, chances))
+
+    def log_normalizer(self, effort: Effort) -> Array:
+        if not self.k:
+            return jnp.zeros((), float_type())
+        return eagerly(_log_normalizer, self, *self.grow(effort))
+
+    def log_normalizer_error(self, effort: Effort) -> Array:
+        return super().log_normalizer_error(effort) if self.k else jnp.zeros((), float_type())
+
+    def expected_size(self, effort: Effort) -> Array:
+        return failures.unless_failed(as_float(self.k, "k"), self.target().status)
+
+    def intensity(self, x: Array, effort: Effort) -> Array:
+        return _intensity(self, *self.grow(effort), x)
+
+    def condition(self, points: Array) -> Route:
+        return replace(self.with_more_given(points), k=self.k - len(points)).checked()
+
+    def tv_bound(self) -> Array:
+        bound = certificate(self.k, updates_for(self.k, self.tolerance))
+        return failures.unless_failed(as_float(bound, "tolerance"), self.target().status)
+
+
+@compiled()
+def _verdict(growth: Growth, chances: Array) -> Array:
+    return growth.verdict(chances)
+
+
+@compiled()
+def _log_normalizer(route: FixedWalk, growth: Growth, chances: Array) -> Array:
+    return growth.pooled()[-1] + mean_score(route.conditioned(), growth, chances)
+
+
+@compiled()
+def _intensity(route: FixedWalk, growth: Growth, chances: Array, x: Array) -> Array:
+    """e_(k-1) / e_k times the mean residual beside k - 1 points."""
+    residual = mean_residual(route.conditioned(), growth, jnp.roll(chances, -1), x)
+    return residual * jnp.exp(growth.pooled()[-2] - _log_normalizer(route, growth, chances))

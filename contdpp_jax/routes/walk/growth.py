@@ -1,0 +1,143 @@
+"""Estimating e_0, e_1, ... by growing many sets a point at a time (sequential Monte Carlo).
+
+(j + 1) e_(j+1) / e_j is the mean, over the j-DPP, of the integral of L's residual. Each set tries
+a few proposals, and the next sets are drawn from all those pairs in proportion to the residual.
+The estimate of each e_j is unbiased. Independent islands of sets give its standard error.
+"""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from contdpp_jax.numerics import streams
+from contdpp_jax.numerics.batching import chunk_size, map_chunks
+from contdpp_jax.numerics.checks import epsilon
+from contdpp_jax.numerics.module import Module, replace
+from contdpp_jax.numerics.pointset import PointSet
+from contdpp_jax.numerics.roots import choose
+from contdpp_jax.numerics.transforms import compiled, eagerly
+from contdpp_jax.routes.base import Effort
+from contdpp_jax.routes.walk import failures
+from contdpp_jax.routes.walk.factor import Factor, blur
+from contdpp_jax.routes.walk.target import MOST_BLUR, Target
+
+ISLANDS = 16
+_PROPOSALS = 16  # For each set, at each size.
+_CLEAR = 16  # A relative residual under this many ε is rounding, and counts as 0.
+_MOST_SETS, _FEWEST_SETS = 8192, 1024  # By default.
+_SMALL = 24  # Beyond this size the default falls as the square, since a set costs the cube.
+_GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread evenly, however neighbouring sets are related.
+
+
+class Growth(Module):
+    """What the islands found, with the family tree from which ``sample`` rebuilds their sets."""
+
+    log_e: Array  # (ISLANDS, size + 1)
+    blur: Array  # (size,): that of the points added at each step.
+    parents: Array  # (ISLANDS, size, n)
+    points: Array  # (ISLANDS, size, n, d)
+    status: Array
+
+    @staticmethod
+    def of(target: Target, size: int, effort: Effort) -> "Growth":
+        """Up to ``size`` points."""
+        usual = _MOST_SETS / 4 ** max(math.ceil(math.log2(max(size, 1) / _SMALL)), 0)
+        count = math.ceil((effort.num_samples or max(usual, _FEWEST_SETS)) / ISLANDS)
+        return eagerly(_grow, target, effort.key, size=size, count=count)
+
+    def pooled(self) -> Array:
+        """The estimates of log e_0, ..., log e_size."""
+        return jax.nn.logsumexp(self.log_e, axis=0) - math.log(ISLANDS)
+
+    def shifted(self, change: Array) -> "Growth":
+        """For exp(change) times the kernel, whose sets grow just the same."""
+        sizes = jnp.arange(self.log_e.shape[1], dtype=self.log_e.dtype)
+        return replace(self, log_e=self.log_e + sizes[None] * change)
+
+    def error(self, slopes: Array) -> Array:
+        """The standard error of a function of the log e_j that has these ``slopes`` in them."""
+        shares = jnp.where(slopes[None] != 0, jnp.exp(self.log_e - self.pooled()[None]), 0)
+        return (shares @ slopes).std(ddof=1) / math.sqrt(ISLANDS)
+
+    def verdict(self, chances: Array) -> Array:
+        """The status of estimates that rest on each size with these ``chances``."""
+        reached = jnp.cumsum(chances[::-1])[::-1][1:]
+        blurred = ~(reached @ self.blur <= MOST_BLUR * reached.sum())
+        empty = (chances > 0) & (self.pooled() == -jnp.inf)
+        return jnp.maximum(self.status, failures.worst((blurred | empty.any(), failures.BLURRED)))
+
+    def sample(self, chances: Array) -> tuple[PointSet, Array]:
+        """Sets whose sizes have these ``chances``, each from the DPP of its size; and weights.
+
+        The weights sum to 1. Islands come one after another along the first axis.
+        """
+        _, size, count = self.parents.shape
+        levels = (0.5 + np.arange(ISLANDS * count) * _GOLDEN) % 1
+        # By the root of the chances, so that rare sizes, which weigh in a covariance, get sets too.
+        sizes = choose(jnp.asarray(levels, chances.dtype), jnp.sqrt(chances)).reshape(
+            ISLANDS, count
+        )
+
+        def ancestry(parents: Array, points: Array, sizes: Array) -> Array:
+            def back(index: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
+                j, parents, points = step
+                return jnp.where(j < sizes, parents[index], index), points[index]
+
+            steps = (jnp.arange(size, dtype=jnp.int32), parents, points)
+            found = lax.scan(back, jnp.arange(count, dtype=jnp.int32), steps, reverse=True)[1]
+            return jnp.swapaxes(found, 0, 1)
+
+        points = jax.vmap(ancestry)(self.parents, self.points, sizes)
+        shares = jnp.exp(self.log_e - self.pooled()[None])
+        shares, sizes = jnp.take_along_axis(shares, sizes, 1).ravel(), sizes.ravel()
+        totals = jnp.zeros_like(chances).at[sizes].add(shares)
+        weights = jnp.where(shares > 0, shares * (chances / totals)[sizes], 0)
+        mask = jnp.arange(size, dtype=jnp.int32)[None] < sizes[:, None]
+        points = points.reshape(len(sizes), size, self.points.shape[-1])
+        return PointSet(points, mask), weights / weights.sum()
+
+
+@compiled("size", "count")
+def _grow(target: Target, key: Array, size: int, count: int) -> Growth:
+    similarity = target.similarity
+
+    def step(seed: Array, factors: Factor, j: Array) -> tuple[Factor, tuple[Array, ...]]:
+        """From sets of j points to sets of j + 1."""
+        bits = streams.words(seed, j, (target.proposer.words + 1, count * _PROPOSALS))
+        found = target.candidates(bits[1:])
+        tried = jax.tree.map(lambda a: a.reshape(count, _PROPOSALS, *a.shape[1:]), found.embedded)
+        v = jax.vmap(lambda factor, some: factor.explain(similarity, some))(factors, tried)
+        residuals = found.own - (v * v).sum(1).ravel()
+        clear = (residuals > _CLEAR * epsilon() * found.own) & (found.weight > 0)
+        odds = jnp.where(clear, found.weight * residuals, 0)
+
+        offsets = jnp.arange(count, dtype=odds.dtype) + streams.to_uniform(bits[0, 0])
+        pick = choose(offsets / count, odds)
+        parent, residual = pick // _PROPOSALS, residuals[pick]
+        point = jax.tree.map(lambda a: a[pick], found.embedded)
+        factors, magnified = jax.vmap(Factor.added)(
+            jax.tree.map(lambda a: a[parent], factors),
+            point,
+            v[parent, :, pick % _PROPOSALS],
+            residual,
+            clear[pick],
+        )
+        blurs = jnp.where(clear[pick], blur(magnified, residual, target.bound), 0)
+        return factors, (jnp.log(odds.mean()), blurs.mean(), parent, point.points, found.status)
+
+    def island(seed: Array) -> tuple[Array, ...]:
+        empty = Factor.empty(similarity, size, target.kernel.dim)
+        start = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), empty)
+        return lax.scan(functools.partial(step, seed), start, jnp.arange(size, dtype=jnp.int32))[1]
+
+    at_once = chunk_size(1, count * size * (size + _PROPOSALS * target.kernel.dim))
+    seeds = streams.seeds(key, (ISLANDS,))
+    means, blurs, parents, points, status = map_chunks(jax.vmap(island), seeds, at_once)
+    orders = jnp.log(jnp.arange(1, size + 1, dtype=means.dtype))
+    log_e = jnp.cumsum(jnp.pad(means + (target.log_mass() - orders)[None], ((0, 0), (1, 0))), 1)
+    status = jnp.maximum(status.max(), target.status)
+    return Growth(log_e, blurs.mean(0), parents, points, status)

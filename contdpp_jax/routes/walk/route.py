@@ -1,0 +1,120 @@
+"""What the walk's route does alike for sets of fixed and of random size."""
+
+import abc
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+
+from contdpp_jax.kernels.kernel import Kernel, settle
+from contdpp_jax.kernels.matrices import kernel_log_det
+from contdpp_jax.numerics import streams
+from contdpp_jax.numerics.checks import concrete, float_type, warn
+from contdpp_jax.numerics.module import replace, static
+from contdpp_jax.numerics.pointset import PointSet
+from contdpp_jax.numerics.transforms import compiled, eagerly
+from contdpp_jax.routes.base import Effort, Route
+from contdpp_jax.routes.refusals import refuse_gradient
+from contdpp_jax.routes.walk import failures
+from contdpp_jax.routes.walk.growth import Growth
+from contdpp_jax.routes.walk.target import Target, given_kernel, target_of
+from contdpp_jax.routes.walk.walking import Walk
+
+SAFETY = 0.99
+"""A walk aims at this share of its tolerance, so that rounding cannot carry the bound past it."""
+
+_ROUGH = 0.5  # A standard error above this, in a log normaliser, is worth a warning.
+
+
+class WalkRoute(Route):
+    """The process of ``source`` given the ``(n, d)`` points ``given``, of which n may be 0."""
+
+    source: Kernel
+    given: Array
+    tolerance: float = static()
+    name = "walk"
+
+    @abc.abstractmethod
+    def walk(self, target: Target) -> Walk:
+        """The walk that meets the tolerance."""
+
+    @abc.abstractmethod
+    def grow(self, effort: Effort) -> tuple[Growth, Array]:
+        """Sets for the estimates, and the chance of each size. A concrete failure raises."""
+
+    @property
+    def kernel(self) -> Kernel:
+        return self.source
+
+    @property
+    def is_derived(self) -> bool:
+        return self.given.shape[-2] > 0
+
+    @property
+    def has_pathwise_gradient(self) -> bool:
+        return False
+
+    def settled(self) -> Self:
+        return replace(self, source=settle(self.source))
+
+    def checked(self) -> Self:
+        """Refuse a concrete kernel, or given points, that the walk could not take."""
+        settled = self.settled()
+        if concrete(settled) is not None:
+            failures.raise_on_failure(settled.target().status)
+        return self
+
+    def target(self) -> Target:
+        return target_of(self.source, self.given)
+
+    def conditioned(self) -> Kernel:
+        """The kernel of this process itself."""
+        return given_kernel(self.source, self.given)
+
+    def draw(
+        self, key: Array, count: int, method: str, mesh: Mesh | None, progress: bool | None
+    ) -> PointSet:
+        if method != "auto":
+            raise ValueError(
+                f"method={method!r} needs a spectrum, and this process takes the walk. Leave it "
+                "out, or build the process on cd.spectral(kernel)."
+            )
+        refuse_gradient(self, None, "the walk's draws")
+        seeds = streams.batch_seeds(key, count)
+        return self.walk(self.target()).draw(seeds, mesh, progress)
+
+    def log_det(self, x: Array, mask: Array) -> Array:
+        found = kernel_log_det(self.conditioned(), x, mask)
+        repeats = jnp.all(x[:, None] == self.given[None], axis=-1) & mask[:, None]
+        return found.unless(repeats.any()).value
+
+    def log_normalizer_error(self, effort: Effort) -> Array:
+        return eagerly(_error, *self.grow(effort))
+
+    def most_points(self) -> Array:
+        return jnp.asarray(jnp.inf, float_type())
+
+    def points_out_of_reach(self) -> Array:
+        return jnp.zeros((), float_type())
+
+    def with_more_given(self, points: Array) -> Self:
+        """The same route with ``points`` added to those given."""
+        return replace(self, given=eagerly(jnp.concatenate, [self.given, points]))
+
+
+def vouched(growth: Growth, chances: Array, status: Array) -> tuple[Growth, Array]:
+    """The first two, or an error, or under a trace NaN. It warns of a rough estimate."""
+    growth = replace(growth, log_e=failures.unless_failed(growth.log_e, status))
+    error = concrete(eagerly(_error, growth, chances))
+    if error is not None and error > _ROUGH:
+        warn(
+            f"The estimated log normaliser has a standard error of {float(error):.2g}. Raise "
+            "num_samples, or build the process on a spectrum."
+        )
+    return growth, failures.unless_failed(chances, status)
+
+
+@compiled()
+def _error(growth: Growth, chances: Array) -> Array:
+    return growth.error(chances)

@@ -1,0 +1,159 @@
+"""A kernel as the walk sees it: proposals, each with a chance of being kept."""
+
+from typing import Any, NamedTuple, cast
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from contdpp_jax.kernels.kernel import Kernel
+from contdpp_jax.kernels.matrices import (
+    Embedded,
+    diagonal,
+    diagonal_bound,
+    embed,
+    gram,
+    is_trusted,
+    own,
+)
+from contdpp_jax.kernels.qualities.proposers import Proposer
+from contdpp_jax.kernels.qualities.thinned import EXCESS
+from contdpp_jax.kernels.similarities.base import Similarity
+from contdpp_jax.kernels.similarities.residual import Residual
+from contdpp_jax.kernels.support import proposer_of, unweighted
+from contdpp_jax.numerics import streams
+from contdpp_jax.numerics.checks import as_float, epsilon
+from contdpp_jax.numerics.module import Module, replace
+from contdpp_jax.numerics.transforms import compiled, detached, eagerly
+from contdpp_jax.routes.walk import failures
+
+_PROBES = 1024  # Proposals on which a kernel is checked before any walk.
+_PAIRS = 32  # Of those, this many and a neighbour of each make a matrix to check.
+_CLOSENESS = 8  # Neighbours are from 1/2 to 2 to the minus this of the way to the next probe.
+_FLAW = 1e-4  # Of the bound: more than float32 rounding in a user's function can explain.
+_HEADROOM = 2  # Where k(x, x) varies and has no stated bound, over the largest value probed.
+_CLEAR = 16  # A given point whose relative residual is under this many ε is a repeat.
+MOST_BLUR = 0.02
+"""The most that rounding may change the density of a typical point, as a share of it."""
+
+
+class Candidates(NamedTuple):
+    """n proposals. One with residual r is kept with chance ``weight`` × r / bound."""
+
+    embedded: Embedded
+    own: Array  # k(x, x)
+    weight: Array  # At most 1, and 0 outside the support.
+    status: Any
+
+
+class Target(Module):
+    """``kernel`` is settled and conditioned. ``status`` is what checking it found."""
+
+    kernel: Kernel
+    proposer: Proposer
+    bound: Array  # On k(x, x) times the proposer's taper.
+    status: Array
+
+    @property
+    def similarity(self) -> Similarity:
+        return self.kernel.similarity
+
+    def log_mass(self) -> Array:
+        """log of the amplitude times the proposer's mass."""
+        return self.kernel.log_amplitude + self.proposer.log_mass()
+
+    def candidates(self, bits: Array) -> Candidates:
+        """From ``(proposer.words, n)`` random words."""
+        x = self.proposer.draw(bits)
+        embedded = embed(self.similarity, x)
+        thinning, taper = self.proposer.log_thinning(x), jnp.exp(self.proposer.log_taper(x))
+        inside = thinning != -jnp.inf
+        diagonal = jnp.where(inside, own(self.similarity, embedded), 0)
+        status = failures.worst(
+            (thinning > EXCESS, failures.ABOVE_LOG_BOUND),
+            (diagonal * taper > self.bound * (1 + EXCESS), failures.ABOVE_BOUND),
+            (jnp.isnan(thinning + diagonal + x[:, 0]), failures.INVALID),
+        )
+        return Candidates(embedded, diagonal, jnp.exp(thinning) * taper, status)
+
+
+def given_kernel(kernel: Kernel, given: Array) -> Kernel:
+    """The kernel of the other points, given the ``(n, d)`` points. ``kernel`` is settled."""
+    if not len(given):
+        return kernel
+    return replace(kernel, similarity=Residual.of(kernel.similarity, given))
+
+
+def target_of(kernel: Kernel, given: Array | None = None) -> Target:
+    """Of a settled kernel and any given points. It carries no derivative."""
+    given = as_float(np.zeros((0, kernel.dim)), "points") if given is None else given
+    return eagerly(_target_of, *detached((kernel, given)))
+
+
+@compiled()
+def _target_of(kernel: Kernel, given: Array) -> Target:
+    proposer, bound = proposer_of(kernel.quality), diagonal_bound(kernel.similarity)
+    if bound is None:
+        proposer, bound = _probed_bound(kernel.similarity, proposer)
+    target = Target(kernel, proposer, bound, jnp.int32(failures.OK))
+    probes = target.candidates(_probe_bits(proposer))
+    status = probes.status
+    if not is_trusted(kernel.similarity):
+        status = jnp.maximum(status, _check_matrix(target, probes))
+    if len(given):
+        target = replace(target, kernel=given_kernel(kernel, given))
+        status = jnp.maximum(status, _check_given(target, given, probes))
+    return replace(target, status=status)
+
+
+def _probe_bits(proposer: Proposer) -> Array:
+    return streams.words(jnp.zeros(2, jnp.uint32), 0, (proposer.words, _PROBES))
+
+
+def _probed_bound(similarity: Similarity, proposer: Proposer) -> tuple[Proposer, Array]:
+    """For a similarity that states none. Every proposal is checked against it later.
+
+    Wider proposals taper off where a polynomial grows, which makes the product bounded.
+    """
+    wide = proposer.widened()
+    x = wide.draw(_probe_bits(wide))
+    values = diagonal(similarity, x)
+    values = jnp.where(wide.log_thinning(x) == -jnp.inf, jnp.nan, values)
+    largest = jnp.nanmax(values * jnp.exp(wide.log_taper(x)))
+    level = jnp.nanmax(values) <= jnp.nanmin(values) * (1 + EXCESS)
+    return wide.unless(level), jnp.where(level, jnp.nanmax(values), _HEADROOM * largest)
+
+
+def _check_matrix(target: Target, probes: Candidates) -> Array:
+    """Whether the similarity is symmetric and semidefinite, on points at many distances."""
+    x = probes.embedded.points[jnp.argsort(probes.weight == 0, stable=True)[: _PAIRS + 1]]
+    steps = (0.5 ** (1 + np.arange(_PAIRS) % _CLOSENESS)).astype(x.dtype)
+    x = jnp.concatenate([x[1:], x[1:] + steps[:, None] * (x[:-1] - x[1:])])
+    matrix = gram(target.similarity, x, x)
+    inside = target.kernel.quality.log_value(x) > -jnp.inf
+    matrix = jnp.where(inside[:, None] & inside[None], matrix, 0)
+    slack = _FLAW * jnp.abs(jnp.diag(matrix)).max() + np.finfo(x.dtype).tiny
+    factor = jnp.linalg.cholesky(matrix + slack * jnp.eye(len(x), dtype=x.dtype))
+    return failures.worst(
+        (jnp.isnan(factor), failures.INDEFINITE),
+        (jnp.abs(matrix - matrix.T) > slack, failures.ASYMMETRIC),
+        (jnp.isnan(matrix), failures.INVALID),
+    )
+
+
+def _check_given(target: Target, given: Array, probes: Candidates) -> Array:
+    """Whether the given points have a density, and leave the others one that rounding spares.
+
+    A weight may vanish at them, as an acquisition function does at points already tried.
+    """
+    residual, x = cast(Residual, target.similarity), probes.embedded.points
+    pivots = jnp.diag(residual.root) ** -2 / diagonal(residual.similarity, given)
+    outside = unweighted(target.kernel.quality).log_value(given) == -jnp.inf
+
+    def mean(values: Array) -> Array:
+        return jnp.where(probes.weight > 0, probes.weight * values, 0).mean()
+
+    blurred = mean(residual.rounding(x) * probes.own) > MOST_BLUR * mean(diagonal(residual, x))
+    return failures.worst(
+        (blurred, failures.BLURRED), (outside | ~(pivots > _CLEAR * epsilon()), failures.GIVEN)
+    )

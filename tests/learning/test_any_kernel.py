@@ -1,0 +1,250 @@
+"""Gradients, likelihoods and fits of kernels that take the walk."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpyro import distributions
+
+import contdpp_jax as cd
+from tests import models, oracles
+from tests.models import MODELS, Model, Q, S
+from tests.oracles import LIMIT, cases
+
+KEY = jax.random.key(0)
+
+
+def total(x):
+    points, mask = x if isinstance(x, cd.PointSet) else (x, True)
+    return jnp.where(mask, 1 / (1 + points[:, 0] ** 2), 0).sum()
+
+
+def matern_twin(theta, square=None, low=-6.0, high=6.0):
+    square = square or (lambda x: models.bell((x - theta[0]) / theta[1]))
+    return Model(
+        None,
+        None,
+        models.radial(theta[3]),
+        lambda: models.weighted(square, low, high, 24),
+        theta[2],
+    )
+
+
+# A kernel and its twin, as functions of the leaves to differentiate; and those leaves' values.
+FAMILIES = {
+    "Matern": (
+        lambda t: cd.Kernel(Q.Gaussian(t[0], t[1]), S.Matern(t[2], t[3]), 1.0),
+        matern_twin,
+        [0.4, 1.1, 0.7, 1.5],
+    ),
+    "subclass": (
+        lambda t: cd.Kernel(Q.Gaussian(t[0], t[1]), models.Matern32(t[2]), 1.0),
+        lambda t: matern_twin([*t, 1.5]),
+        [0.4, 1.1, 0.7],
+    ),
+    "closures": (
+        lambda t: cd.Kernel(
+            Q.Weighted(Q.Uniform(-1.0, 2.0), lambda x: -t[0] * x[0] ** 2),
+            S.Warped(S.Matern(1.0), lambda x: jnp.tanh(t[1] * x) * t[2]),
+            1.0,
+        ),
+        lambda t: Model(
+            None,
+            None,
+            lambda x, y, s: models.radial(1.5)(np.tanh(t[1] * x), np.tanh(t[1] * y), s),
+            lambda: models.weighted(lambda x: np.exp(-t[0] * x[:, 0] ** 2), -1.0, 2.0, 24),
+            1 / t[2],
+        ),
+        [0.5, 0.8, 2.0],
+    ),
+    "Density": (
+        lambda t: cd.Kernel(Q.Density(distributions.Normal(t[0], t[1])), S.Matern(0.7), 1.0),
+        lambda t: matern_twin([0, 0, 0.7, 1.5], lambda x: models.stats.norm.pdf(x[:, 0], *t)),
+        [0.4, 0.8],
+    ),
+    "box": (
+        lambda t: cd.Kernel(Q.Uniform(t[0], t[1]), S.Matern(0.7), 1.0),
+        lambda t: matern_twin([0, 0, 0.7, 1.5], lambda x: np.ones(len(x)), t[0], t[1]),
+        [-0.5, 2.0],
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    "name, k, smooth, dtype",
+    cases(
+        [
+            ("Matern", 3, False, "float32"),
+            ("Matern", None, True, "float64"),
+            ("closures", 3, False, "float32"),
+            ("box", 3, True, "float32"),
+            ("subclass", 3, True, "float32"),
+            ("Matern", 3, True, "float64"),
+            ("closures", None, True, "float64"),
+            ("Density", 3, False, "float64"),
+        ],
+        lambda name, k, smooth, dtype: dtype == "float32" or (name, k) == ("Matern", None),
+    ),
+    indirect=["dtype"],
+)
+def test_gradients_match_finite_differences_of_quadrature(name, k, smooth, dtype):
+    build, twin, theta = FAMILIES[name]
+    theta = np.array(theta)
+
+    def mean(theta, key):
+        process = cd.KDPP(build(theta), k) if k else cd.DPP(build(theta), 16)
+        return cd.expectation(key, total, process, 1000, smooth)
+
+    def exact(theta):
+        return twin(theta).moments(k, log_amplitude=1.0)[0]
+
+    gradient = jax.jit(jax.grad(mean))
+    found = np.array([gradient(theta, key) for key in jax.random.split(KEY, 32)])
+    slopes = np.array(
+        [(exact(theta + h) - exact(theta - h)) / 0.01 for h in 0.005 * np.eye(len(theta))]
+    )
+    errors = found.std(0, ddof=1) / len(found) ** 0.5
+    assert np.all(np.abs(found.mean(0) - slopes) < LIMIT * errors)
+    assert np.all(np.abs(slopes) > LIMIT * errors)  # A silent zero would fail.
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("route", ["walk", "spectrum"])
+def test_smooth_lowers_the_variance(route):
+    def mean(scale, key, smooth):
+        kernel = cd.Kernel(Q.Gaussian(jnp.zeros(10), scale), S.Gaussian(3.0))
+        source = kernel if route == "walk" else cd.spectral(kernel, 64, exact=True)
+        return cd.expectation(key, lambda x: (x**2).sum(), cd.KDPP(source, 5), 100, smooth)
+
+    gradient = jax.jit(jax.grad(mean), static_argnums=2)
+    rough, smooth = (
+        np.array([gradient(1.0, key, s) for key in jax.random.split(KEY, 40)])
+        for s in (False, True)
+    )
+    assert smooth.var() < rough.var() / 10
+    assert abs(smooth.mean() - rough.mean()) < LIMIT * np.sqrt((smooth.var() + rough.var()) / 40)
+
+
+class Disc(Q.Quality):
+    radius: jax.Array
+    dim = 2
+
+    def log_value(self, x):
+        return jnp.where(jnp.linalg.norm(x, axis=-1) <= self.radius, 0.0, -jnp.inf)
+
+    def sample(self, key, shape=()):
+        return self.radius * jax.random.ball(key, 2, shape=shape)
+
+
+EDGES = {
+    "Polygon": lambda s: Q.Polygon(s * jnp.array([[0.0, 0], [1, 0], [0, 1]])),
+    "Image": lambda s: Q.Image(np.ones((2, 2)), 0, s),
+    "Weighted box": lambda s: Q.Weighted(Q.Uniform(0.0, s), lambda x: -x[0]),
+    "Density": lambda s: Q.Density(distributions.Uniform(0.0, s)),
+    "threshold": lambda s: Q.Weighted(
+        Q.Uniform(0.0, 2.0), lambda x: jnp.where(x[0] < s, 0, -jnp.inf)
+    ),
+    "subclass": Disc,
+}
+
+
+@pytest.mark.parametrize(
+    "name", cases([[n] for n in EDGES], lambda n: n in ("Polygon", "subclass"))
+)
+def test_a_moving_edge_is_never_a_silent_zero(name):
+    def mean(s):
+        return cd.expectation(KEY, total, cd.KDPP(cd.Kernel(EDGES[name](s), S.Matern(0.3)), 3), 200)
+
+    with pytest.raises(ValueError, match="A score cannot see"):
+        jax.grad(mean)(1.0)
+    if name in ("Density", "threshold", "subclass"):
+        assert np.isnan(jax.jit(jax.grad(mean))(1.0))
+
+
+@pytest.mark.parametrize("model", ["kdpp", "dpp"])
+def test_likelihood_and_its_gradient(model):
+    twin, patterns = (
+        MODELS["Weighted"],
+        [np.array([[-1.0], [0.3], [1.0]]), np.array([[0.0], [0.8]])],
+    )
+
+    def exact(scale):
+        value = 0
+        for x in patterns:
+            value += (
+                np.linalg.slogdet(twin.matrix(x, x, scale))[1] + (1.5 * np.sin(2 * x) - x**2).sum()
+            )
+            size = len(x) if model == "kdpp" else None
+            value -= twin.log_normalizer(size, scale=scale) + (
+                np.log(np.arange(len(x)) + 1).sum() if size else 0
+            )
+        return value
+
+    found = jax.jit(
+        jax.value_and_grad(
+            lambda s, key: cd.log_likelihood(
+                twin.kernel(s), patterns, model, key=key, num_samples=1024
+            )
+        )
+    )
+    values = np.array([found(0.5, key) for key in jax.random.split(KEY, 24)])
+    truth = exact(0.5), (exact(0.501) - exact(0.499)) / 0.002
+    assert np.all(np.abs(values.mean(0) - truth) < LIMIT * values.std(0, ddof=1) / 24**0.5)
+
+
+@pytest.mark.parametrize(
+    "model, start", cases([("kdpp", 0.001), ("dpp", 0.5), ("kdpp", 30.0)], lambda _, s: s < 1)
+)
+def test_fit_recovers_a_matern_scale(model, start):
+    truth = MODELS["Matern"].kernel(0.25, 3.0)
+    process = cd.KDPP(truth, 8) if model == "kdpp" else cd.DPP(truth)
+    found = cd.fit(
+        MODELS["Matern"].kernel(start), process.sample(KEY, (150,)), model, progress=False
+    )
+    error = found.standard_errors["similarity.scale"]
+    assert found.converged and abs(found.kernel.similarity.scale - 0.25) < 3 * error < 0.1
+    assert found.kernel.similarity.nu == 1.5 and 0 < found.log_likelihood_error < 3
+    assert type(found.process()) is type(process) and found.process(4).k == 4
+    assert "similarity.scale" in found.summary() and "The kernel is L" in found.summary()
+    if model == "dpp":
+        assert abs(found.kernel.log_amplitude - 3) < 3 * found.standard_errors["log_amplitude"]
+
+
+@pytest.mark.exhaustive
+def test_fit_agrees_with_the_exact_one_and_so_do_its_errors():
+    """Warping by the identity hides the spectrum, and changes nothing else."""
+    plain = oracles.make_kernel(scale=0.5)
+    hidden = cd.Kernel(plain.quality, S.Warped(plain.similarity, jnp.positive))
+    patterns = [*cd.KDPP(plain, 4).sample(KEY, (60,)), *cd.KDPP(plain, 2).sample(KEY, (40,))]
+    exact, walked = (cd.fit(kernel, patterns, "kdpp", progress=False) for kernel in (plain, hidden))
+    errors = np.array(list(exact.standard_errors.values()))
+    np.testing.assert_allclose(list(walked.standard_errors.values()), errors, rtol=0.2)
+    apart = np.subtract(*(jax.tree.leaves(f.kernel)[1:] for f in (exact, walked)))
+    assert np.all(np.abs(apart) < 0.6 * errors)
+    with pytest.raises(ValueError, match="different sizes"):
+        walked.process()
+
+
+@pytest.mark.exhaustive
+def test_fit_with_an_optimiser_and_a_distributions_own_constraints():
+    def kernel(a):
+        return cd.Kernel(Q.Density(distributions.Beta(a, 5.0)), S.Matern(0.1))
+
+    name, patterns = (
+        "quality.distribution.concentration1",
+        cd.KDPP(kernel(2.0), 3).sample(KEY, (100,)),
+    )
+    assert cd.unconstrain(kernel(2.0))[name] == pytest.approx(np.log(2))
+    found = cd.fit(
+        kernel(1.0), patterns, "kdpp", name, optax.adam(0.1, b1=0.5), max_steps=60, progress=False
+    )
+    assert (
+        abs(found.kernel.quality.distribution.concentration1 - 2) < 3 * found.standard_errors[name]
+    )
+
+
+def test_a_marginal_model_needs_a_spectrum():
+    for call in (cd.fit, cd.log_likelihood):
+        with pytest.raises(ValueError, match="model='dpp'"):
+            call(MODELS["Matern"].kernel(), [[0.1, 0.2]], "marginal")

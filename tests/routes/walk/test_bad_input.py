@@ -1,0 +1,148 @@
+"""What the walk cannot serve is an error with its cause, or NaN under a trace."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import contdpp_jax as cd
+from tests.oracles import cases
+
+KEY = jax.random.key(0)
+Q, S = cd.quality, cd.similarity
+
+
+def on_interval(similarity, log_weight=None, log_amplitude=0.0):
+    box = Q.Uniform(0.0, 1.0)
+    return cd.Kernel(Q.Weighted(box, log_weight) if log_weight else box, similarity, log_amplitude)
+
+
+def bell(x, y, scale=0.2):
+    return jnp.exp(-(((x[0] - y[0]) / scale) ** 2))
+
+
+FAULTS = {
+    "weight": (lambda s: on_interval(S.Matern(0.2 * s), lambda x: x[0]), "above its log_bound"),
+    "rare weight": (
+        lambda s: on_interval(S.Matern(0.2 * s), lambda x: 9.0 * (abs(x[0] - 0.5) < 2e-5)),
+        "above its log_bound",
+    ),
+    "NaN weight": (lambda s: on_interval(S.Matern(s), lambda x: jnp.log(x[0] - 0.5)), "NaN"),
+    "bound": (
+        lambda s: on_interval(S.Function(lambda x, y: 2 * s * bell(x, y))),
+        "above its bound",
+    ),
+    "asymmetric": (
+        lambda s: on_interval(S.Function(lambda x, y: bell(x, y + 0.002 * s, 0.01))),
+        "not symmetric",
+    ),
+    "indefinite": (
+        lambda s: on_interval(S.Function(lambda x, y: jnp.exp(-((abs(x[0] - y[0]) * 5 * s) ** 3)))),
+        "not positive semidefinite",
+    ),
+    "too wide": (lambda s: on_interval(S.RationalQuadratic(50 * s)), "Lower k"),
+    "finite rank": (
+        lambda s: on_interval(S.Function(lambda x, y: s * jnp.cos(x[0] - y[0]))),
+        "Lower k",
+    ),
+    "loose": (lambda s: on_interval(S.Matern(0.2 * s), lambda x: -30.0), "collapsed.*log_bound"),
+}
+
+
+@pytest.mark.parametrize(
+    "name, dtype",
+    cases([(n, d) for n in FAULTS for d in ("float32", "float64")], lambda _, d: d == "float32"),
+    indirect=["dtype"],
+)
+def test_a_faulty_kernel_never_gives_draws(name, dtype):
+    build, message = FAULTS[name]
+
+    def draw(scale):
+        return cd.KDPP(build(scale), 6).sample(KEY, (2000,), progress=False)
+
+    with pytest.raises(ValueError, match=message):
+        draw(1.0)
+    assert np.isnan(jax.jit(draw)(1.0)).all()
+
+
+@pytest.mark.parametrize(
+    "name", cases([["weight"], ["too wide"], ["finite rank"]], lambda n: n != "weight")
+)
+def test_nor_a_normaliser(name):
+    build, message = FAULTS[name]
+
+    def log_normalizer(scale):
+        return cd.KDPP(build(scale), 6).log_normalizer(num_samples=256)
+
+    with pytest.raises(ValueError, match=message):
+        log_normalizer(1.0)
+    assert np.isnan(jax.jit(jax.value_and_grad(log_normalizer))(1.0)).all()
+
+
+@pytest.mark.parametrize("sampler", [cd.Gibbs, cd.BirthDeath])
+@pytest.mark.parametrize("name", ["weight", "bound", "asymmetric", "indefinite"])
+def test_the_chains_refuse_the_same_kernels(name, sampler):
+    with pytest.raises(ValueError, match=FAULTS[name][1]):
+        sampler(FAULTS[name][0](1.0), 6)
+
+
+def test_a_set_is_never_cut_short():
+    process = cd.DPP(on_interval(S.Matern(0.1), log_amplitude=2.0), 4)
+    with pytest.raises(ValueError, match="more points than max_points"):
+        process.sample(KEY, (200,))
+    points, mask = jax.jit(lambda key: process.sample(key, (200,)))(KEY)
+    failed = np.isnan(points).all((1, 2))
+    assert 0.05 < failed.mean() < 0.6 and mask[failed].all() and np.isfinite(points[~failed]).all()
+    with pytest.raises(ValueError, match="larger than max_points"):
+        cd.DPP(on_interval(S.Matern(0.01), log_amplitude=4.0), 4).log_normalizer(num_samples=256)
+
+
+@pytest.mark.parametrize("points", [[0.3, 0.3], [0.3, 1.5]])
+def test_impossible_given_points(points):
+    process = cd.KDPP(on_interval(S.Matern(0.2)), 4)
+    with pytest.raises(ValueError, match="zero density"):
+        process.condition(points)
+    assert np.isnan(jax.jit(lambda x: process.condition(x).sample(KEY))(jnp.array(points))).all()
+
+
+def test_a_weight_may_vanish_at_the_given_points():
+    kernel = on_interval(S.Matern(0.2), lambda x: jnp.log(abs(x[0] - 0.5)))
+    assert np.isfinite(cd.KDPP(kernel, 3).condition([0.5]).sample(KEY)).all()
+
+
+@pytest.mark.parametrize(
+    "call, message",
+    [
+        (lambda k: cd.KDPP(k, 3).sample(KEY, (), "inverse_cdf"), "needs a spectrum"),
+        (lambda k: cd.KDPP(k, 3).spectrum, "takes the walk"),
+        (lambda k: jax.jit(lambda k: cd.DPP(k).sample(KEY))(k), "choose max_points"),
+        (lambda k: cd.DPP(on_interval(S.Matern(1e-4), log_amplitude=30.0)), "limit is 4096"),
+        (lambda k: cd.DPP.from_marginal(k), "product over axes"),
+        (lambda k: cd.KDPP(on_interval(S.Function(lambda x, y: jnp.ones(2))), 3), "one number"),
+        (lambda k: cd.KDPP(on_interval(k.similarity, lambda x: np.sin(x)), 3), "jax.numpy"),
+        (lambda k: cd.KDPP(on_interval(S.Warped(S.Matern([1, 2, 3]), jnp.sin)), 3), "dimension 3"),
+        (lambda k: cd.KDPP(on_interval(S.Linear()), 2, route="walk"), "rank of 1"),
+    ],
+)
+def test_refusals(call, message):
+    with pytest.raises(ValueError, match=message):
+        call(on_interval(S.Matern(0.2)))
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda s: cd.KDPP(on_interval(S.Matern(s)), 3),
+        lambda s: cd.DPP(on_interval(S.Matern(0.2), log_amplitude=s), 8),
+        lambda s: cd.KDPP(on_interval(S.Matern(0.2), lambda x: -s * x[0]), 3),
+        lambda s: cd.KDPP(on_interval(S.Matern(0.2)), 3).condition(s[None]),
+    ],
+    ids=["leaf", "amplitude", "closure", "given"],
+)
+def test_a_plain_gradient_through_draws_names_expectation(build, wrap):
+    def loss(s):
+        return jax.tree.leaves(build(s).sample(KEY))[0].sum()
+
+    with pytest.raises(ValueError, match=r"cd\.expectation"):
+        jax.eval_shape(jax.grad(wrap(loss)), 0.5)
