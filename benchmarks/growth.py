@@ -69,7 +69,8 @@ def main() -> None:
     print(f"One set of k = 1,000 in d = 2 takes {duration(steady(sets(2, 1000, 1), 1)[0])}.")
     few, many = (working_bytes(count) / 1e6 for count in (1024, 102400))
     print(
-        f"Beside a copy of its result, a walk needs {few:.1f} MB for 1,024 sets, and {many:.1f} MB for 102,400."
+        f"Beside a copy of its result, a walk needs {few:.1f} MB for 1,024 sets, "
+        f"and {many:.1f} MB for 102,400."
     )
     print_table(["Ten times the", "Usual", "Large", "Growth", "Linear, or k³ log k"], rows())
 

@@ -22,6 +22,7 @@ from contdpp_jax.learning.parameters import constrain, unconstrain
 from contdpp_jax.learning.result import Fit
 from contdpp_jax.mcmc.birth_death import BirthDeath
 from contdpp_jax.mcmc.chains import Chains, run_chains
+from contdpp_jax.mcmc.convergence import ConvergenceWarning
 from contdpp_jax.mcmc.gibbs import Gibbs
 from contdpp_jax.mcmc.metropolis import Metropolis
 from contdpp_jax.mcmc.sampler import ChainState
@@ -44,6 +45,7 @@ __all__ = [
     "BirthDeath",
     "ChainState",
     "Chains",
+    "ConvergenceWarning",
     "Fit",
     "GaussianTilt",
     "Gibbs",

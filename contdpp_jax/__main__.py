@@ -33,12 +33,12 @@ def save_picture() -> None:
     x, y = np.meshgrid(*[np.linspace(-1, 1, 200)] * 2, indexing="ij")
     moon = (np.hypot(x, y) < 0.95) & (np.hypot(x - 0.42, y - 0.1) > 0.72)
     image = cd.quality.Image(moon | (np.hypot(x - 0.5, y - 0.12) < 0.33), -1, 1)
-    process, key = cd.KDPP(cd.Kernel(image, cd.similarity.Gaussian(0.07)), DOTS), jax.random.key(0)
+    process, key = cd.KDPP(cd.Kernel(image, cd.similarity.Gaussian(0.105)), DOTS), jax.random.key(0)
     panels = {"DPP": process.sample(key), "independent": image.sample(key, (DOTS,))}
     figure = Figure(figsize=(9, 4.6), layout="constrained")
     for ax, (name, points) in zip(figure.subplots(1, 2), panels.items(), strict=True):
         ax.imshow(image.values.T, "Greys", vmax=12, origin="lower", extent=(-1, 1, -1, 1))
-        ax.scatter(*points.T, s=42, color="C0" if name == "DPP" else "C1")
+        ax.scatter(*points.T, s=60, color="C0" if name == "DPP" else "C1")
         ax.set_title(name, fontsize=16)
         ax.set_axis_off()
     figure.savefig(PICTURE, dpi=90)

@@ -18,13 +18,16 @@ from contdpp_jax.numerics.checks import (
     as_count,
     as_finite,
     as_key,
+    as_numpy,
     as_shape,
     concrete,
     epsilon,
     float_type,
     is_traced,
+    refuse_masked,
 )
-from contdpp_jax.numerics.linalg import deflate, safe_log, thin_svd
+from contdpp_jax.numerics.devices import has_float64, home_of
+from contdpp_jax.numerics.linalg import deflate, safe_eigh, safe_log, thin_svd
 from contdpp_jax.numerics.roots import choose
 from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.spectra.eigenvalues.base import Table
@@ -80,16 +83,17 @@ class _Eigen(NamedTuple):
 
 def _decompose(method: Callable[[Array], _Eigen], value: Any, name: str) -> _Eigen:
     """In the precision of concrete input, where that is more than the default."""
-    value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    refuse_masked(value, name)
+    home, value = home_of(value), jnp.asarray(value) if is_traced(value) else _on_host(value, name)
     if value.ndim != 2 or not value.size:
         raise ValueError(f"{name} must be a matrix that is not empty, got shape {value.shape}.")
     single = value.dtype in (np.float16, np.float32, np.complex64)
-    wider = not (is_traced(value) or single or jax.default_backend() == "tpu")
+    wider = not (is_traced(value) or single or not has_float64())
     with jax.enable_x64(wider or float_type() == np.float64):
         matrix = as_finite(value.real, name)
         if np.iscomplexobj(value):
             matrix = eagerly(lax.complex, matrix, as_finite(value.imag, name))
-        result = eagerly(method, matrix)
+        result = eagerly(method, eagerly(jax.device_put, matrix, device=home) if home else matrix)
     known = concrete(result.logs)
     if known is not None and np.isnan(known).any():
         raise ValueError(
@@ -99,6 +103,11 @@ def _decompose(method: Callable[[Array], _Eigen], value: Any, name: str) -> _Eig
     return jax.tree.map(np.asarray, result) if wider else result
 
 
+def _on_host(value: Any, name: str) -> np.ndarray:
+    array = np.asarray(value)
+    return array if array.dtype.kind in "fc" else as_numpy(value, name)
+
+
 @compiled()
 def _eigen(matrix: Array) -> _Eigen:
     if matrix.shape[0] != matrix.shape[1]:
@@ -106,7 +115,7 @@ def _eigen(matrix: Array) -> _Eigen:
             f"matrix must be square, got {matrix.shape}. For features use sample_dual."
         )
     matrix = lax.stop_gradient(matrix)
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = safe_eigh(matrix)
     tolerance = max(math.sqrt(epsilon()), _ASYMMETRY) * jnp.abs(values).max()
     valid = (values[0] >= -tolerance) & (jnp.abs(matrix - matrix.T.conj()).max() <= tolerance)
     clear = values > (4 + math.sqrt(len(matrix))) * epsilon() * values[-1]
@@ -170,7 +179,7 @@ def _draw(
             index, count, _ = values.choose_k(seed, table, labels)
         uniforms = streams.uniforms(seed, 0, (size,))
         active = jnp.arange(size, dtype=jnp.int32) < count
-        rows = vectors[:, index] * active[None]
+        rows = jnp.where(active[None], vectors[:, index], 0)
 
         def place(i: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             """Pick an item by its residual, and project its row out of the others'."""

@@ -1,5 +1,6 @@
 """A k-DPP as a NumPyro distribution."""
 
+import traceback
 from typing import Any
 
 import jax
@@ -26,6 +27,7 @@ except ImportError as error:
 __all__ = ["KDPPDistribution"]
 
 _DRAWS_FOR_UNITS = 64  # They give a rough centre and spread, for a quality that states none.
+_LOSSES = "numpyro.infer.elbo"
 _ONLY_ESTIMATED = (
     "This process takes the walk, whose normaliser is only estimated, and its kernel or given "
     "points are being inferred. NUTS would sample the wrong posterior. For a kernel that is a "
@@ -84,11 +86,23 @@ def _(support: _Support) -> Any:
     return transforms.IndependentTransform(affine, 1)
 
 
+def _caller_takes_scores() -> bool:
+    """Whether a loss such as ``TraceGraph_ELBO`` is running, which adds a draw's score itself.
+
+    It needs the draw to be a constant. Under any other loss that would silently bias the
+    gradient, and NumPyro tells a distribution nothing of its loss, so this looks at the callers.
+    """
+    frames = (frame for frame, _ in traceback.walk_stack(None))
+    owners = (f.f_locals.get("self") for f in frames if f.f_globals.get("__name__") == _LOSSES)
+    return any(getattr(owner, "can_infer_discrete", False) for owner in owners)
+
+
 class KDPPDistribution(distributions.Distribution):
     """``process`` as a prior or a likelihood, with events of shape ``(k, d)``.
 
     Any kernel will do while it is fixed. Where a hyperparameter is latent, the normaliser must be
-    exact, so build a spectrum inside the model with a ``rank``; the walk refuses.
+    exact, so build a spectrum inside the model with a ``rank``; the walk refuses. In a guide,
+    use ``TraceGraph_ELBO`` unless ``has_rsample``.
 
     >>> from contdpp_jax.numpyro import KDPPDistribution
     >>> kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), cd.similarity.Gaussian(0.5))
@@ -117,7 +131,9 @@ class KDPPDistribution(distributions.Distribution):
         return as_route(self.process).has_pathwise_gradient
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        return self.process.sample(key, sample_shape)
+        if self.has_rsample or not _caller_takes_scores():
+            return self.process.sample(key, sample_shape)
+        return detached(self.process).sample(key, sample_shape)
 
     @distributions.util.validate_sample
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:

@@ -16,7 +16,7 @@ from contdpp_jax.diagnostics.mixing import as_chains
 from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.separable import is_separable, standardise
 from contdpp_jax.kernels.support import box_of, unweighted
-from contdpp_jax.numerics.checks import as_choice
+from contdpp_jax.numerics.checks import as_choice, as_numpy
 from contdpp_jax.numerics.linalg import is_live
 from contdpp_jax.numerics.pointset import PointSet, set_statistics
 from contdpp_jax.processes.dpp import DPP
@@ -56,7 +56,7 @@ def points(x: Any, ax: Axes | None = None, **options: Any) -> Axes:
 
     >>> ax = cd.plot.points(jnp.eye(2))
     """
-    values = np.asarray(x.points if isinstance(x, PointSet) else x, float)
+    values = as_numpy(x.points if isinstance(x, PointSet) else x, "x")
     values = values[:, None] if values.ndim == 1 else values
     if values.ndim != 2 and (values.ndim != 3 or values.shape[2] != 1):
         raise ValueError(
@@ -85,7 +85,7 @@ def intensity(
     if dim > 2:
         raise ValueError(f"The intensity can be drawn in 1 or 2 dimensions, not {dim}.")
     limits = _limits(unweighted(process.kernel.quality)) if limits is None else limits
-    low, high = (np.broadcast_to(limit, (dim,)) for limit in limits)
+    low, high = (np.broadcast_to(as_numpy(limit, "limits"), (dim,)) for limit in limits)
     ticks, ax = np.linspace(low, high, 400 if dim == 1 else 64), _axes(ax)
     if dim == 1:
         ax.plot(ticks, process.intensity(ticks), **options)
@@ -113,7 +113,10 @@ def _limits(quality: Quality) -> tuple[Any, Any]:
 
 
 def pair_correlation(estimate: PairCorrelation, ax: Axes | None = None, **options: Any) -> Axes:
-    """A ``diagnostics.pair_correlation`` with two standard errors, and Poisson's 1.
+    """A ``diagnostics.pair_correlation`` and Poisson's 1.
+
+    The bars are two standard errors of the mean over the sets. They are no envelope: one
+    pattern of the same process strays much further.
 
     >>> ax = cd.plot.pair_correlation(cd.diagnostics.PairCorrelation([1, 2], [0.5, 1], [0.1, 0.1]))
     """
@@ -125,7 +128,8 @@ def pair_correlation(estimate: PairCorrelation, ax: Axes | None = None, **option
         2 * np.nan_to_num(estimate.standard_error),
         **{"fmt": "o-", "markersize": 3, **options},
     )
-    ax.set(xlabel="distance r", ylabel="pair correlation g(r)")
+    bars = " ± 2 standard errors" if np.isfinite(estimate.standard_error).any() else ""
+    ax.set(xlabel="distance r", ylabel=f"pair correlation g(r){bars}")
     return ax
 
 
@@ -151,9 +155,12 @@ def trace(chains: Any, ax: Axes | None = None, statistic: str = "spacing", **opt
     >>> ax = cd.plot.trace(jax.random.normal(jax.random.key(0), (4, 50)), statistic="entropy")
     """
     if np.ndim(getattr(chains, "points", chains)) != 2:
-        statistics = set_statistics(as_chains(chains, 1))
-        chains = statistics[as_choice(statistic, "statistic", list(statistics))]
-    series, ax = np.atleast_3d(chains)[..., 0], _axes(ax)
+        sets, units = as_chains(chains, 1)
+        statistics = set_statistics(sets)
+        chains = np.asarray(statistics[as_choice(statistic, "statistic", list(statistics))], float)
+        chains = chains * (1 if statistic == "size" else units.unit)
+        chains += units.origin if statistic == "centre" else 0
+    series, ax = np.atleast_3d(as_numpy(chains, "chains"))[..., 0], _axes(ax)
     ax.plot(series.T, **{"linewidth": 0.8, **options})
     ax.set(xlabel="draw", ylabel=statistic)
     return ax
@@ -188,7 +195,7 @@ def coverage(radii: Any, curves: Any, ax: Axes | None = None, **options: Any) ->
 
     >>> ax = cd.plot.coverage([1, 2, 3], [[0.1, 0.6, 1.0], [0.2, 0.8, 1.0]], label="DPP")
     """
-    curves, ax = np.reshape(np.asarray(curves), (-1, len(radii))), _axes(ax)
+    curves, ax = np.reshape(as_numpy(curves, "curves"), (-1, len(radii))), _axes(ax)
     (line,) = ax.plot(radii, curves.mean(0), **options)
     ax.fill_between(
         radii, *np.quantile(curves, [0.1, 0.9], axis=0), color=line.get_color(), alpha=0.15

@@ -1,4 +1,7 @@
-"""Shared settings. Compilation is most of the suite's time, so it is made cheap and cached."""
+"""Shared settings. Compilation is most of the suite's time, so it is made cheap and cached.
+
+Every test runs with implicit promotion of types and of ranks forbidden.
+"""
 
 import importlib
 import os
@@ -39,6 +42,9 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "exhaustive: a case that only `make test-all` runs")
+    config.addinivalue_line("markers", "lenient: runs another library that promotes implicitly")
+    jax.config.update("jax_numpy_dtype_promotion", "strict")
+    jax.config.update("jax_numpy_rank_promotion", "raise")
     jax.config.update("jax_compilation_cache_dir", str(config.rootpath / ".xla_cache"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
     if not hasattr(config, "workerinput"):
@@ -64,6 +70,15 @@ def dtype(request):
 @pytest.fixture
 def float64():
     with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _promotion(request):
+    if not request.node.get_closest_marker("lenient"):
+        yield
+        return
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         yield
 
 

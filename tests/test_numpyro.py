@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import numpy as np
 import numpyro
@@ -101,3 +103,48 @@ def test_nuts_is_refused_an_estimated_normaliser():
 
     with pytest.raises(ValueError, match="wrong posterior"):
         infer.MCMC(infer.NUTS(model), num_warmup=2, num_samples=2, progress_bar=False).run(KEY)
+
+
+def test_a_guide_with_no_pathwise_gradient_needs_a_loss_that_takes_scores(dtype):
+    def sets(scale):
+        kernel = oracles.make_kernel("Uniform", "Cauchy", scale=scale)
+        return KDPPDistribution(cd.KDPP(cd.spectral(kernel, 12), 2))
+
+    def model():
+        numpyro.sample("x", sets(0.2))
+
+    def guide():
+        numpyro.sample("x", sets(numpyro.param("scale", 1.0)))
+
+    def slope(loss, key):
+        return jax.grad(lambda p: loss.loss(key, p, model, guide))({"scale": 1.0})["scale"]
+
+    def divergence(scale):
+        x = np.linspace(-0.5, 1.5, 121)[1::2]
+        pairs = np.stack(np.meshgrid(x, x + 1e-3), -1)[..., None]
+        ours, theirs = (np.asarray(sets(s).log_prob(pairs), float) for s in (scale, 0.2))
+        return np.nan_to_num(np.exp(ours) * (ours - theirs)).sum() / 30**2
+
+    values = np.asarray(
+        jax.jit(jax.vmap(lambda key: slope(infer.TraceGraph_ELBO(), key)))(
+            jax.random.split(KEY, 20000)
+        )
+    )
+    exact, error = (divergence(1.05) - divergence(0.95)) / 0.1, values.std() / 20000**0.5
+    assert abs(values.mean() - exact) < oracles.LIMIT * error < exact
+    with pytest.raises(ValueError, match="no unbiased gradient"):
+        slope(infer.Trace_ELBO(), KEY)
+
+
+def test_validation_and_the_support_of_numpy_bounds_under_jit(dtype):
+    kernel = cd.Kernel(cd.quality.Uniform(np.zeros(1), np.ones(1)), cd.similarity.Gaussian(0.3))
+    process, x = cd.KDPP(cd.spectral(kernel, 8), 2), np.array([[[0.2], [0.7]], [[0.2], [1.5]]])
+    with pytest.warns(UserWarning, match="Out-of-support"):
+        KDPPDistribution(process, validate_args=True).log_prob(x)
+    with warnings.catch_warnings(action="error"):
+        assert KDPPDistribution(process, validate_args=False).log_prob(x)[1] == -np.inf
+    for source in (process, jax.tree.map(np.asarray, process)):
+        support = KDPPDistribution(source).support
+        assert jax.jit(lambda x, s=support: s(x))(x).tolist() == [True, False]
+        assert jax.jit(lambda s=support: s(x))().tolist() == [True, False]
+        assert support(jax.jit(lambda x, s=support: numpyro.distributions.biject_to(s)(x))(x)).all()

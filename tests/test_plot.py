@@ -60,3 +60,8 @@ def test_the_intensity_of_any_kernel(name):
     else:
         x, y = ax.lines[0].get_data()
         assert np.trapezoid(y, x) == pytest.approx(3, rel=0.05)
+
+
+def test_the_pair_correlations_bars_say_what_they_are():
+    estimate = cd.diagnostics.PairCorrelation([1, 2], [0.5, 1], [0.1, 0.1])
+    assert "2 standard errors" in cd.plot.pair_correlation(estimate).get_ylabel()

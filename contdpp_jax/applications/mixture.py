@@ -7,13 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
+from scipy.special import entr
 
-from contdpp_jax.applications.mixture_chain import MixtureChain
+from contdpp_jax.applications.mixture_chain import Components, MixtureChain
 from contdpp_jax.applications.mixture_fit import MixtureFit
 from contdpp_jax.applications.relabelling import stephens
 from contdpp_jax.applications.tables import as_table, column_names, rounding
 from contdpp_jax.kernels import quality, similarity
 from contdpp_jax.kernels.kernel import Kernel
+from contdpp_jax.mcmc.convergence import warn_if_unmixed
 from contdpp_jax.mcmc.runner import run
 from contdpp_jax.mcmc.sweep import Sweep
 from contdpp_jax.numerics.batching import as_mesh
@@ -25,10 +27,15 @@ from contdpp_jax.numerics.checks import (
     is_traced,
     precision_hint,
     require,
+    warn,
 )
 from contdpp_jax.numerics.module import Module, replace, static
 
 _MAX_COMPONENTS = 256
+_JUDGED_ROWS = 2000  # About this many decide whether to warn of the prior.
+_LEAST_ROWS, _LEAST_SHARE = 10, 0.1  # A smaller component is expected to lean on the prior.
+_INFLATION = 3  # With this many times the rows' scatter, the prior doubles a standard deviation.
+_SQUEEZE = 100  # Most rows lie this far within the prior's variance only if outliers set the units.
 _INDEPENDENT = 1e-12  # At this scale no two means see each other.
 
 
@@ -125,7 +132,30 @@ class RepulsiveMixture(Module):
         draws, counts = jax.tree.map(
             lambda a: jnp.asarray(a[rows, orders].reshape(count, -1, *a.shape[1:])), flat
         )
-        return MixtureFit._of(draws, counts, centre, spread, names)
+        fit = MixtureFit._of(draws, counts, centre, spread, names)
+        shares = np.asarray(counts) / len(table)
+        warn_if_unmixed(np.stack([entr(shares).sum(-1), (shares**2).sum(-1)], axis=-1))
+        self._warn_of_prior(standard, draws)
+        return fit
+
+    def _warn_of_prior(self, data: np.ndarray, draws: Components) -> None:
+        """Say if ``variance_scale``, and not its rows, sets the width of a large component."""
+        some = data[:: max(len(data) // _JUDGED_ROWS, 1)]
+        labels = _likeliest(draws, some)
+        for label in np.unique(labels):
+            rows = some[labels == label]
+            share, variance = len(rows) / len(some), rows.var(0).min()
+            scale = float(self.variance_scale)
+            inflated = 2 * scale > _INFLATION * share * len(data) * variance
+            squeezed = share >= 0.5 and scale > _SQUEEZE * variance
+            if len(rows) >= _LEAST_ROWS and share >= _LEAST_SHARE and (inflated or squeezed):
+                warn(
+                    f"The prior outweighs the data: variance_scale={scale:g} is in units of the "
+                    f"whole data's variance, and component {label}'s rows have only {variance:.2g} "
+                    "of that. Components come out too wide, and may merge. Lower variance_scale "
+                    "toward that figure, and repulsion with it, or drop outliers."
+                )
+                return
 
     def _chain(self, data: Array) -> MixtureChain:
         dim = data.shape[1]
@@ -143,6 +173,13 @@ class RepulsiveMixture(Module):
         means = Sweep(kernel, None, self.num_components, "resample")
         freedom = 2 * self.variance_shape + dim - 1
         return MixtureChain(means, self.concentration, freedom, 2 * self.variance_scale, data)
+
+
+def _likeliest(draws: Components, data: np.ndarray) -> np.ndarray:
+    """Each row's component in the last draw of the first chain. NumPy compiles nothing."""
+    log_weights, means, roots, log_dets = (np.asarray(a, float)[0, -1] for a in draws)
+    white = (data[None] - means[:, None]) @ roots
+    return ((log_weights + log_dets)[:, None] - (white**2).sum(-1) / 2).argmax(0)
 
 
 def _scalar(value: Any, name: str, zero: bool = False) -> Array:

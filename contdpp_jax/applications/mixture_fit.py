@@ -12,17 +12,24 @@ from jax.scipy.special import entr
 from contdpp_jax.applications.mixture_chain import Components
 from contdpp_jax.applications.tables import as_table, column_names
 from contdpp_jax.numerics.autocorrelation import bulk_ess, rank_rhat
-from contdpp_jax.numerics.checks import as_finite, as_float, is_traced
-from contdpp_jax.numerics.module import Module, static
+from contdpp_jax.numerics.checks import as_finite, as_float, float_type, is_traced
+from contdpp_jax.numerics.module import Module, replace, static
+from contdpp_jax.numerics.text import align, to_precision
 from contdpp_jax.numerics.transforms import compiled
+from contdpp_jax.numerics.units import in_data_precision
+
+# In standard deviations of the data. Float32 can still square the first.
+_DECIDED = 1e9  # So far out, the widest component along the ray has all the membership.
+_VANISHED = 1e30  # So far out, the log density is below any float32.
 
 
 class MixtureFit(Module):
     """Relabelled draws in the data's units, with the largest component first.
 
     ``weights`` and ``counts`` (rows assigned) are ``(chains, draws, K)``, ``means`` are
-    ``(chains, draws, K, d)`` and ``covariances`` are ``(chains, draws, K, d, d)``. Methods that
-    take rows ``x`` average over the draws one at a time, in memory linear in the rows.
+    ``(chains, draws, K, d)`` and ``covariances`` are ``(chains, draws, K, d, d)``. Where float32
+    would blur those two, as it would timestamps, they are float64 NumPy. Methods that take rows
+    ``x`` average over the draws one at a time, in memory linear in the rows.
 
     >>> data = np.random.default_rng(0).normal([-5, 5], 1, (50, 2)).ravel()
     >>> fit = cd.RepulsiveMixture(4).fit(jax.random.key(0), data, num_draws=50, burn_in=500)
@@ -48,15 +55,18 @@ class MixtureFit(Module):
         columns: tuple[str, ...] | None,
     ) -> "MixtureFit":
         factors = np.linalg.inv(np.asarray(draws.roots, float)) * spread
-        means = as_float(centre + spread * np.asarray(draws.means, float), "means")
-        covariances = as_float(np.swapaxes(factors, -1, -2) @ factors, "covariances")
+        covariances = np.swapaxes(factors, -1, -2) @ factors
+        narrowest = np.sqrt(np.diagonal(covariances, 0, -1, -2)).min((0, 1, 2))
+        means = in_data_precision(centre + spread * np.asarray(draws.means, float), narrowest)
+        covariances = in_data_precision(covariances)
         return MixtureFit(
             jnp.exp(draws.log_weights), means, covariances, counts, draws, centre, spread, columns
         )
 
     def entropy(self) -> Array:
         """-Σ f log f of the fractions f of rows in each component, for each draw."""
-        return entr(self.counts / self.counts.sum(-1, keepdims=True)).sum(-1)
+        counts = self.counts.astype(self.weights.dtype)
+        return entr(counts / counts.sum(-1, keepdims=True)).sum(-1)
 
     def num_occupied(self) -> Array:
         """How many components hold a row, for each draw."""
@@ -64,11 +74,13 @@ class MixtureFit(Module):
 
     def log_density(self, x: Any) -> Array:
         """The log posterior predictive density of each row of ``x``."""
-        return _averages(self._standard, self._standardise(x))[0] - jnp.log(self._spread).sum()
+        log_unit = (jnp if is_traced(self._spread) else np).log(self._spread).sum()
+        standard = self._standardise(x, _VANISHED)
+        return _averages(self._standard, standard)[0] - as_float(log_unit, "spread")
 
     def membership(self, x: Any) -> Array:
         """The posterior probability that each row of ``x`` is of each component, ``(n, K)``."""
-        return _averages(self._standard, self._standardise(x))[1]
+        return _averages(self._standard, self._standardise(x, _DECIDED))[1]
 
     def predict(self, x: Any) -> Array:
         """The most probable component of each row of ``x``."""
@@ -83,7 +95,7 @@ class MixtureFit(Module):
         if self.counts.shape[1] < 4:
             raise ValueError("Diagnostics need at least 4 draws in each chain. Raise num_draws.")
         names = ("entropy", "num_occupied", "density_below", "density_centre", "density_above")
-        rhat, ess = _diagnose(self)
+        rhat, ess = _diagnose(replace(self, means=None, covariances=None))
         return {
             name: {"rhat": float(r), "ess": float(e)}
             for name, r, e in zip(names, rhat, ess, strict=True)
@@ -97,7 +109,10 @@ class MixtureFit(Module):
         spreads = np.sqrt(np.diagonal(np.asarray(self.covariances, float), 0, -1, -2)).mean((0, 1))
         rows = [["", "weight", "occupied", *(f"{name}: mean (sd)" for name in names)]]
         for j in range(count):
-            cells = (f"{m:.4g} ({s:.3g})" for m, s in zip(means[j], spreads[j], strict=True))
+            cells = (
+                f"{to_precision(m, s / 10)} ({s:.3g})"
+                for m, s in zip(means[j], spreads[j], strict=True)
+            )
             occupied = np.mean(np.asarray(self.counts)[..., j] > 0)
             rows.append(
                 [
@@ -107,9 +122,8 @@ class MixtureFit(Module):
                     *cells,
                 ]
             )
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = [f"{int(self.counts[0, 0].sum())} rows, {chains} chains of {draws} draws"]
-        lines += ["  ".join(map(str.rjust, row, widths)) for row in rows]
+        lines += align(rows)
         lines.append(
             f"entropy {self.entropy().mean():.2f}, occupied "
             f"{self.num_occupied().mean():.1f} of {count}"
@@ -124,7 +138,8 @@ class MixtureFit(Module):
     def __str__(self) -> str:
         return repr(self) if is_traced(self) else self.summary()
 
-    def _standardise(self, x: Any) -> Array:
+    def _standardise(self, x: Any, limit: float) -> Array:
+        """Rows in the fit's own units. One further out than ``limit`` is drawn in along its ray."""
         dim, names = len(self._centre), column_names(x)
         if names and self._columns and names != self._columns:
             raise ValueError(
@@ -135,8 +150,15 @@ class MixtureFit(Module):
             rows = rows[:, None] if rows.ndim == 1 else rows
             if rows.shape[1:] != (dim,):
                 raise ValueError(f"x must have shape (n, {dim}), got {rows.shape}.")
-            return (rows - self._centre[None]) / self._spread[None]
-        return as_float((as_table(x, "x", dim) - self._centre) / self._spread, "x")
+            centre, spread = (as_float(a, "fit")[None] for a in (self._centre, self._spread))
+            return _drawn_in((rows - centre) / spread, limit, jnp)
+        rows = (as_table(x, "x", dim) - self._centre) / self._spread
+        return as_float(_drawn_in(rows, limit, np), "x")
+
+
+def _drawn_in(rows: Any, limit: float, xp: Any) -> Any:
+    limit = limit if float_type() == np.float32 else limit**4
+    return rows / xp.maximum(xp.abs(rows).max(1, keepdims=True) / limit, 1)
 
 
 def _flat(draws: Components) -> Components:
@@ -150,7 +172,7 @@ def _averages(draws: Components, x: Array) -> tuple[Array, Array]:
         log_density = jax.nn.logsumexp(log_joint, axis=0)
         return (
             jnp.logaddexp(totals[0], log_density),
-            totals[1] + jnp.exp(log_joint - log_density[None]),
+            totals[1] + jax.nn.softmax(log_joint, axis=0),
         ), None
 
     draws = _flat(draws)
@@ -167,5 +189,11 @@ def _diagnose(fit: MixtureFit) -> tuple[Array, Array]:
     density = jax.vmap(lambda d: jax.nn.logsumexp(d.log_joint(probes), axis=0))(
         _flat(fit._standard)
     )
-    series = jnp.stack([fit.entropy(), fit.num_occupied(), *density.T.reshape(3, chains, draws)])
+    series = jnp.stack(
+        [
+            fit.entropy(),
+            fit.num_occupied().astype(density.dtype),
+            *density.T.reshape(3, chains, draws),
+        ]
+    )
     return jax.vmap(rank_rhat)(series), jax.vmap(bulk_ess)(series)

@@ -1,7 +1,6 @@
 """Diverse perturbations of a reference point, shaped by data."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,13 +13,25 @@ from contdpp_jax.applications.tables import as_table, rounding
 from contdpp_jax.kernels import quality, similarity
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.scales import check_resolvable
-from contdpp_jax.numerics.checks import as_choice, as_count, as_finite, as_float, as_key, round_up
+from contdpp_jax.numerics.checks import (
+    as_choice,
+    as_count,
+    as_data,
+    as_float,
+    as_key,
+    is_traced,
+    round_up,
+    warn,
+)
+from contdpp_jax.numerics.units import in_data_precision
 from contdpp_jax.processes.kdpp import KDPP
 from contdpp_jax.spectra.nystrom import nystrom
 from contdpp_jax.spectra.rff import rff
 from contdpp_jax.spectra.spectral import spectral
 
 _NOISE = 1e-12  # A channel that varies less than this share of the widest one is constant.
+_STILL = 1e-6  # One that moves less than this share of the widest needs no more digits than it.
+_COLLINEAR = 1e-10  # A direction of standardised data with a smaller spread is float64 rounding.
 _LEAST_CROWDING = 0.05
 
 
@@ -39,7 +50,8 @@ def diverse_perturbations(
 
     They are a k-DPP whose similarity has the covariance Σ of ``data`` (n, d), and whose
     quality has Γ = Σ/2 about ``reference`` (d,). They move only in directions in which the
-    data varies, so constant and collinear channels keep their relations.
+    data varies, so constant and collinear channels keep their relations. Where float32
+    would blur them, as it would map coordinates, the points are float64 NumPy.
 
     Args:
         components: How many leading principal components to move in; None is all that vary.
@@ -55,15 +67,15 @@ def diverse_perturbations(
     key, k = as_key(key), as_count(k, "k")
     method = as_choice(method, "method", ("spectral", "nystrom", "rff"))
     axes = _principal_axes(data)
-    reference = as_finite(reference, "reference")
+    reference = as_data(reference, "reference")
     if reference.size != axes.shape[1] or reference.ndim > 2:
         raise ValueError(
             f"reference must have shape ({axes.shape[1]},) like a row of data, got "
             f"{reference.shape}."
         )
     spread = np.linalg.norm(axes, axis=0)
-    lengths = np.where(spread > 1e-6 * spread.max(), spread, np.inf)
-    reference = check_resolvable(reference.reshape(-1), lengths, "The spread of data")
+    lengths = np.where(spread > _STILL * spread.max(), spread, spread.max())
+    reference = reference.reshape(-1)
     dim = len(axes) if components is None else as_count(components, "components", 1)
     if dim > len(axes):
         raise ValueError(
@@ -71,10 +83,9 @@ def diverse_perturbations(
         )
     crowding = (k - 1) * 2 ** (-dim / 2)  # Σ k(x, y)² over the others, for independent points.
     if k > 1 and crowding < _LEAST_CROWDING:
-        warnings.warn(
+        warn(
             f"In {dim} directions, {k} points have next to no repulsion, and are all but "
             "independent. Pass components=4 or so, to move in the leading directions only.",
-            stacklevel=2,
         )
     kernel = Kernel(quality.Gaussian(np.zeros(dim), math.sqrt(0.5)), similarity.Gaussian(1.0))
     for_spectrum, for_points = jax.random.split(key)
@@ -84,6 +95,10 @@ def diverse_perturbations(
         approximate = nystrom if method == "nystrom" else rff
         spectrum = approximate(for_spectrum, kernel, round_up(4 * k, 256) if rank is None else rank)
     white = KDPP(spectrum, k).sample(for_points, shape)
+    if not is_traced((white, reference)):
+        points = np.asarray(white, float) @ axes[:dim] + reference
+        return in_data_precision(points, lengths)
+    reference = check_resolvable(as_float(reference, "reference"), lengths, "The spread of data")
     offsets = jnp.matmul(white, as_float(axes[:dim], "data"), precision="highest")
     return offsets + jnp.broadcast_to(reference, offsets.shape)
 
@@ -100,7 +115,7 @@ def _principal_axes(data: Any) -> np.ndarray:
     # The rank is judged on standardised columns, where units play no part.
     standard = (table - table.mean(0))[:, varies] / spread[varies] / math.sqrt(len(table) - 1)
     _, singular, right = np.linalg.svd(standard, full_matrices=False)
-    real = singular > max(1e-10, np.linalg.norm(noise[varies] / spread[varies]) / 2)
+    real = singular > max(_COLLINEAR, np.linalg.norm(noise[varies] / spread[varies]) / 2)
     _, lengths, directions = np.linalg.svd(
         (singular[:, None] * right)[real] * spread[varies], full_matrices=False
     )

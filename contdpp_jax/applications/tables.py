@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from contdpp_jax.numerics.checks import as_numpy, is_traced
+from contdpp_jax.numerics.checks import as_data, is_traced
 
 
 def as_table(data: Any, name: str, columns: int | None = None) -> np.ndarray:
@@ -14,18 +14,12 @@ def as_table(data: Any, name: str, columns: int | None = None) -> np.ndarray:
             f"{name} is standardised in float64 on the host, so it cannot be traced. Call "
             "this outside jit."
         )
-    table = as_numpy(data, name)
+    table = as_data(data, name)
     if table.ndim == 1:
         table = table[:, None]
     if table.ndim != 2 or table.shape[1] != (columns or max(table.shape[1], 1)):
         raise ValueError(
             f"{name} must have shape (n, {columns or 'd'}), one row a case; got {table.shape}."
-        )
-    bad = np.argwhere(~np.isfinite(table))
-    if len(bad):
-        raise ValueError(
-            f"{name} holds NaN or an infinite value, first in row {bad[0, 0]}, column {bad[0, 1]}. "
-            "Drop or fill those rows."
         )
     return table
 

@@ -4,36 +4,39 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from contdpp_jax.mcmc.chains import Chains
 from contdpp_jax.numerics.autocorrelation import geyer_coefficient, rank_rhat
-from contdpp_jax.numerics.checks import as_float, concrete
-from contdpp_jax.numerics.pointset import PointSet, as_point_set, set_statistics
+from contdpp_jax.numerics.checks import as_data, as_float, as_numpy, concrete, is_traced
+from contdpp_jax.numerics.pointset import PointSet, as_point_set, in_units, set_statistics
 from contdpp_jax.numerics.transforms import compiled
+from contdpp_jax.numerics.units import Units, in_data_precision
 
 
-def as_chains(chains: Any, least_draws: int) -> PointSet:
-    """Points (chains, draws, n, d) and their mask."""
+def as_chains(chains: Any, least_draws: int) -> tuple[PointSet, Units]:
+    """Points (chains, draws, n, d) and their mask, in standard units; and those units."""
     if isinstance(chains, Chains):
         chains = PointSet(chains.points, chains.mask)
-    shape = as_float(chains.points if isinstance(chains, PointSet) else chains, "chains").shape
+    points = chains.points if isinstance(chains, PointSet) else chains
+    shape = (as_float if is_traced(points) else as_numpy)(points, "chains").shape
     if len(shape) != 4 or shape[1] < least_draws:
         raise ValueError(
             f"chains must have shape (chains, draws, n, d), with at least {least_draws} draws; "
             f"got {shape}. Keep an axis of length 1 for one chain or one dimension."
         )
-    return as_point_set(chains, shape[-1], "chains")
+    return in_units(as_point_set(chains, shape[-1], "chains", as_data))
 
 
-def _labelled(chains: Any, least_draws: int) -> Array:
-    points, mask = as_chains(chains, least_draws)
+def _labelled(chains: Any, least_draws: int) -> tuple[Array, Units]:
+    (points, mask), units = as_chains(chains, least_draws)
     known = concrete(mask)
     if known is not None and not known.all():
         raise ValueError(
             "This measure follows labelled points, so their number must be fixed. Use split_rhat."
         )
-    return points
+    return points, units
 
 
 def average_movement(chains: Any) -> Array:
@@ -42,7 +45,11 @@ def average_movement(chains: Any) -> Array:
     >>> cd.diagnostics.average_movement(jnp.arange(4.0).reshape(1, 4, 1, 1) / 2)
     Array(0.25, dtype=float32)
     """
-    return (jnp.diff(_labelled(chains, 2), axis=1) ** 2).sum(-1).mean()
+    points, units = _labelled(chains, 2)
+    mean = (jnp.diff(points, axis=1) ** 2).sum(-1).mean()
+    if is_traced(mean):
+        return mean * units.unit**2
+    return in_data_precision(np.asarray(mean, float) * units.unit**2)
 
 
 def ess_coefficient(chains: Any) -> Array:
@@ -56,7 +63,7 @@ def ess_coefficient(chains: Any) -> Array:
     >>> bool(abs(cd.diagnostics.ess_coefficient(draws) - 1) < 0.1)
     True
     """
-    return _ess(_labelled(chains, 4))
+    return _ess(_labelled(chains, 4)[0])
 
 
 @compiled()
@@ -75,7 +82,7 @@ def split_rhat(chains: Any) -> Array:
     >>> bool(cd.diagnostics.split_rhat(draws) < 1.01)
     True
     """
-    return _rhat(as_chains(chains, 4))
+    return _rhat(as_chains(chains, 4)[0])
 
 
 @compiled()

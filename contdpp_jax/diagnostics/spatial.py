@@ -1,18 +1,27 @@
 """How points are spread: pair correlation, and coverage of data."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from contdpp_jax.kernels.quality import Uniform
-from contdpp_jax.kernels.separable import standardise
+from contdpp_jax.kernels.support import box_of
 from contdpp_jax.numerics.batching import over_batch
-from contdpp_jax.numerics.checks import as_finite, require
-from contdpp_jax.numerics.pointset import PointSet, as_point_set
-from contdpp_jax.numerics.transforms import compiled
+from contdpp_jax.numerics.checks import (
+    as_data,
+    as_float,
+    concrete,
+    epsilon,
+    is_traced,
+    require,
+)
+from contdpp_jax.numerics.pointset import PointSet, as_point_set, in_units
+from contdpp_jax.numerics.transforms import compiled, eagerly
+from contdpp_jax.numerics.units import Units, in_data_precision, onto_box
 
 
 class PairCorrelation(NamedTuple):
@@ -30,9 +39,11 @@ class PairCorrelation(NamedTuple):
 def pair_correlation(points: Any, window: Uniform, edges: Any) -> PairCorrelation:
     """g(r) of a stationary process seen through a box: 1 for Poisson, below 1 for repulsion.
 
-    ``points`` are ``(..., n, d)`` or a ``PointSet``. ``edges`` bound the shells of distance.
+    ``points`` are ``(..., n, d)`` or a ``PointSet``. ``edges`` bound the shells of distance,
+    each with its inner edge and without its outer one, and may reach the box's shortest side.
     Each pair is weighted by the translation correction, so the box's edges add no bias.
-    The standard error is between sets, and is NaN for a single one.
+    Sets that all have n points are compared with n independent ones, and others with a Poisson
+    process. The standard error is between sets, and is NaN for a single one.
 
     >>> window = cd.quality.Uniform([0, 0], [1, 1])
     >>> points = window.sample(jax.random.key(0), (200, 50))
@@ -43,37 +54,80 @@ def pair_correlation(points: Any, window: Uniform, edges: Any) -> PairCorrelatio
         raise ValueError(
             "window must be a cd.quality.Uniform(low, high), the box that was observed."
         )
-    edges = as_finite(edges, "edges")
+    edges = as_data(edges, "edges")
     if edges.ndim != 1 or len(edges) < 2:
         raise ValueError(
             f"edges must be a vector of two or more distances, got shape {edges.shape}."
         )
     message = "edges must increase from 0 or more, got {}."
     edges = require(edges, lambda v, xp: xp.all(xp.diff(v) > 0) & (v[0] >= 0), message)
-    sets = as_point_set(points, window.dim)
-    outside = jnp.sum(sets.mask & (window.log_value(sets.points) < 0)).astype(edges.dtype)
+    sets, sides, unit = _in_box(as_point_set(points, window.dim, convert=as_data), window)
+    known = concrete(sides)
+    short = "" if known is None else f", {known.min() * unit:.6g} on axis {known.argmin()}"
+    message = (
+        f"edges reach beyond the window's shortest side{short}. Pairs so far apart cannot be "
+        "seen in every direction, so g has no unbiased estimate there. End the edges sooner."
+    )
+    scaled = as_float(edges / unit, "edges")
+    room = eagerly(lambda s, e: s.min() * (1 + 4 * epsilon()) - e[-1], sides, scaled)
+    value, error = _pair_correlation(
+        sets, sides, scaled, require(room, lambda v, xp: v >= 0, message)
+    )
+    radius = (edges[1:] + edges[:-1]) / 2
+    return PairCorrelation(radius if is_traced(radius) else in_data_precision(radius), value, error)
+
+
+def _in_box(sets: PointSet, window: Uniform) -> tuple[PointSet, Array, float]:
+    """The sets from the box's low corner, and its sides, both in the unit that is returned."""
+    low, high = cast(Any, eagerly(box_of, window))
+    units = Units()
+    if not is_traced(window):
+        low, high = concrete((low, high))
+        if not is_traced(sets):
+            sets = sets._replace(points=onto_box(sets.points, low, high))  # type: ignore[arg-type]
+        low, high = low.astype(float), high.astype(float)
+        units = Units(low, Units.of(np.stack([high, low])).unit)
+    sets, low, high = (
+        in_units(sets, units)[0],
+        units.standard(low, "low"),
+        units.standard(high, "high"),
+    )
+    outside = eagerly(_count_outside, sets, low, high)
     outside = require(outside, lambda v, xp: v == 0, "{} points lie outside the window. Widen it.")
-    return _pair_correlation(sets, window, edges + outside)
+    return sets, eagerly(lambda *a: a[1] - a[0] + a[2], low, high, outside), units.unit
 
 
 @compiled()
-def _pair_correlation(sets: PointSet, window: Uniform, edges: Array) -> PairCorrelation:
-    dim, sides = window.dim, 2 * standardise(window).frame.forward
+def _count_outside(sets: PointSet, low: Array, high: Array) -> Array:
+    x = sets.points.reshape(-1, len(low))
+    return (sets.mask.ravel() & ((x < low[None]) | (x > high[None])).any(1)).sum(dtype=x.dtype)
+
+
+@compiled()
+def _pair_correlation(
+    sets: PointSet, sides: Array, edges: Array, room: Array
+) -> tuple[Array, Array]:
+    """g and its standard error. They are NaN if ``room`` is."""
+    dim = len(sides)
 
     def weigh(x: Array, mask: Array) -> Array:
+        """The corrected count of ordered pairs in each shell."""
         apart = jnp.abs(x[:, None] - x[None])
-        pairs = mask[:, None] & mask[None] & ~jnp.eye(len(x), dtype=bool)
+        distances = jnp.linalg.norm(apart, axis=-1)
+        pairs = mask[:, None] & mask[None] & ~jnp.eye(len(x), dtype=bool) & (distances < edges[-1])
         weights = jnp.where(pairs, 1 / (1 - apart / sides[None, None]).prod(-1), 0)
-        return jnp.histogram(jnp.linalg.norm(apart, axis=-1), edges, weights=weights)[0]
+        return jnp.histogram(distances, edges, weights=weights)[0]
 
     sums = over_batch(weigh, 2, *sets).reshape(-1, len(edges) - 1)
     sizes = sets.mask.sum(-1).astype(edges.dtype).reshape(-1, 1)
     shells = math.pi ** (dim / 2) / math.gamma(dim / 2 + 1) * jnp.diff(edges**dim) / sides.prod()
-    each = sums / shells[None] / sizes.mean() ** 2
+    # The pairs that independent points would have. If sizes vary, that is the mean size squared.
+    mean, is_fixed = sizes.mean(), jnp.all(sizes == sizes[:1])
+    pairs = mean**2 - jnp.where(is_fixed, mean, sizes.var() / max(len(sizes) - 1, 1))
+    each = sums / shells[None] / pairs + 0 * room
     value = each.mean(0)
-    influence = each - 2 * value[None] * sizes / sizes.mean()  # The intensity is estimated too.
-    error = influence.std(0, ddof=1) / len(each) ** 0.5
-    return PairCorrelation((edges[1:] + edges[:-1]) / 2, value, error)
+    influence = each - 2 * value[None] * sizes / mean  # The intensity is estimated too.
+    return value, influence.std(0, ddof=1) / len(each) ** 0.5
 
 
 def coverage(data: Any, points: Any, radii: Any) -> Array:
@@ -84,12 +138,14 @@ def coverage(data: Any, points: Any, radii: Any) -> Array:
     >>> cd.diagnostics.coverage([0.0, 1.0, 2.0, 3.0], [0.0], [0.5, 2.5])
     Array([0.25, 0.75], dtype=float32)
     """
-    data = as_finite(data, "data")
+    data = as_data(data, "data")
     data = data[:, None] if data.ndim == 1 else data
     if data.ndim != 2 or not data.size:
         raise ValueError(f"data must have shape (N, d) with N at least 1, got {data.shape}.")
-    sets = as_point_set(points, data.shape[1])
-    return _coverage(data, sets, as_finite(radii, "radii").reshape(-1))
+    units = Units.of(data)
+    sets = in_units(as_point_set(points, data.shape[1], convert=as_data), units)[0]
+    radii = as_float(as_data(radii, "radii").reshape(-1) / units.unit, "radii")
+    return _coverage(units.standard(data, "data"), sets, radii)
 
 
 @compiled()

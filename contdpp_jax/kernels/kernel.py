@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from contdpp_jax.kernels.qualities.base import Quality
-from contdpp_jax.kernels.similarities.base import Similarity
-from contdpp_jax.numerics.checks import as_finite, as_points
+from contdpp_jax.kernels.scales import check_resolvable
+from contdpp_jax.kernels.similarities.base import ScaledSimilarity, Similarity
+from contdpp_jax.numerics.checks import as_finite, as_points, concrete
 from contdpp_jax.numerics.module import Module, replace
 from contdpp_jax.numerics.transforms import compiled
 
@@ -49,7 +50,9 @@ class Kernel(Module):
 
     def matrix(self, x: Any, y: Any) -> Array:
         """L between the rows of ``x`` (n, d) and of ``y`` (m, d), as ``(n, m)``."""
-        return _matrix(settle(self), as_points(x, self.dim, "x"), as_points(y, self.dim, "y"))
+        return _matrix(
+            settle(_resolved(self)), as_points(x, self.dim, "x"), as_points(y, self.dim, "y")
+        )
 
 
 def refuse_batch(kernel: Kernel) -> None:
@@ -60,7 +63,7 @@ def refuse_batch(kernel: Kernel) -> None:
         )
 
 
-def as_kernel(kernel: Any) -> Kernel:
+def checked_kernel(kernel: Any) -> Kernel:
     """``kernel`` checked afresh, since an optimiser's update bypasses the constructor."""
     if not isinstance(kernel, Kernel):
         raise ValueError(
@@ -68,6 +71,20 @@ def as_kernel(kernel: Any) -> Kernel:
         )
     refuse_batch(kernel)
     return Kernel(kernel.quality, kernel.similarity, kernel.log_amplitude)
+
+
+def as_kernel(kernel: Any) -> Kernel:
+    """``checked_kernel``, for computing where it lies. Floats must be dense enough there."""
+    return _resolved(checked_kernel(kernel))
+
+
+def _resolved(kernel: Kernel) -> Kernel:
+    quality, similarity = kernel.quality._resolved(), kernel.similarity
+    scale = similarity.scale if isinstance(similarity, ScaledSimilarity) else None
+    if scale is not None and concrete(scale) is not None:
+        for place in quality._extent():
+            check_resolvable(place, scale, f"{type(similarity).__name__} similarity: scale")
+    return replace(kernel, quality=quality)
 
 
 def settle(kernel: Kernel) -> Kernel:

@@ -2,19 +2,22 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from contdpp_jax.numerics.checks import (
+    as_data,
     as_finite,
     concrete,
     epsilon,
     float_type,
+    is_traced,
     precision_hint,
     require,
 )
-from contdpp_jax.numerics.transforms import eagerly
+from contdpp_jax.numerics.units import is_far
 
 MAX_DIM = 1024
 _LEAST_FLOATS = 256  # A length must span this many floats, or the points in it lie on a lattice.
@@ -81,38 +84,54 @@ def check_dim(value: Array, dim: int, name: str) -> None:
         )
 
 
+def as_position(value: Any, length: Any, what: str) -> Any:
+    """A finite place, which stays float64 NumPy where float32 would blur it on this ``length``.
+
+    ``fit`` and the diagnostics then move it to the origin. Whatever must compute there refuses.
+    """
+    on_host = not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
+    known = concrete(length)
+    if on_host and is_far(as_data(value, what), 1 if known is None else known):
+        return as_data(value, what)
+    return check_resolvable(as_finite(value, what), length, what)
+
+
 def check_resolvable(position: Array, length: Any, what: str) -> Array:
     """``position``, unless floats are too sparse there to resolve ``length``."""
-    lengths = concrete(length)
+    lengths, least = concrete(length), _LEAST_FLOATS * epsilon()
     message = (
         f"{what} is too narrow for the precision: near {{}} neighbouring {float_type()} "
         f"numbers are too far apart to tell points in it apart. Centre the "
         f"coordinates{precision_hint()}."
     )
     if lengths is None:
-        fine = jnp.all(jnp.abs(position) * (_LEAST_FLOATS * epsilon()) <= length)
+        fine = jnp.all(jnp.less_equal(*jnp.broadcast_arrays(jnp.abs(position) * least, length)))
         return position * jnp.where(fine, 1.0, jnp.nan)
     return require(
-        position, lambda v, xp: xp.abs(v) * (_LEAST_FLOATS * epsilon()) <= lengths, message
+        position,
+        lambda v, xp: xp.less_equal(*xp.broadcast_arrays(xp.abs(v) * least, lengths)),
+        message,
     )
 
 
 def as_box(low: Any, high: Any, name: str) -> tuple[Array, Array]:
-    """The corners of a box that floats can resolve. ``high`` may be a scalar."""
-    low, high = (
-        as_vector(low, f"{name}: low"),
-        as_vector(high, f"{name}: high"),
-    )
-    if high.ndim and len(high) != low.size:
+    """The corners of a box, as by ``as_position``. ``high`` may be a scalar."""
+    lower, upper = as_vector(low, f"{name}: low"), as_vector(high, f"{name}: high")
+    if upper.ndim and len(upper) != lower.size:
         raise ValueError(
-            f"{name}: high has dimension {len(high)}, but low has dimension "
-            f"{low.size}. The shape of low gives d, so give it an entry for each axis."
+            f"{name}: high has dimension {len(upper)}, but low has dimension "
+            f"{lower.size}. The shape of low gives d, so give it an entry for each axis."
         )
-    width = eagerly(jnp.subtract, high, low)
-    low = check_resolvable(low, eagerly(jnp.abs, width), f"{name}: the box")
-    width = require(
-        width,
-        lambda v, xp: (v > 0) & xp.isfinite(v),
-        f"{name}: high - low must be positive on every axis, got {{}}. Give low first, then high.",
+    message = (
+        f"{name}: high - low must be positive on every axis, got {{}}. Give low first, then high."
     )
-    return low, eagerly(lambda h, w: h + 0 * w.sum(), high, width)
+    if not is_traced((low, high)):
+        width: Any = as_data(high, name) - as_data(low, name)
+        if np.any(width <= 0):
+            raise ValueError(message.format(width))
+        first = as_position(low, width, f"{name}: the box")
+        return first, as_data(high, name) if isinstance(first, np.ndarray) else upper
+    width = jnp.subtract(*jnp.broadcast_arrays(upper, lower))
+    lower = check_resolvable(lower, jnp.abs(width), f"{name}: the box")
+    width = require(width, lambda v, xp: (v > 0) & xp.isfinite(v), message)
+    return lower, upper + 0 * width.sum()

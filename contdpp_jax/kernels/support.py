@@ -1,13 +1,17 @@
 """Where a quality lives, and how points drawn from it follow a change of its leaves."""
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.qualities.proposers import Proposer
 from contdpp_jax.kernels.qualities.wrappers import Weighted
-from contdpp_jax.numerics.checks import float_type, is_traced
+from contdpp_jax.kernels.similarities.base import ScaledSimilarity
+from contdpp_jax.numerics.checks import as_float, float_type, is_traced
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import tangent_of
 
@@ -48,3 +52,21 @@ def carried(kernel: Kernel, sets: PointSet) -> tuple[PointSet, Array]:
     points = sets.points + jnp.where(sets.mask[..., None], motion, 0)
     sizes = sets.mask.sum(-1, dtype=points.dtype)
     return PointSet(points, sets.mask), sizes * tangent_of(frame.log_det)
+
+
+def is_movable(kernel: Kernel) -> bool:
+    """Whether ``translated`` takes it: no part reads the coordinates themselves."""
+    has_place = bool(kernel.quality._extent()) and unweighted(kernel.quality) is kernel.quality
+    return has_place and isinstance(kernel.similarity, ScaledSimilarity)
+
+
+def translated(quality: Quality, offset: np.ndarray) -> Quality:
+    """Moved by the ``(d,)`` ``offset``. Concrete places move in float64, on the host."""
+
+    def move(place: Any) -> Any:
+        step = offset.reshape(()) if not place.ndim and len(offset) == 1 else offset
+        if is_traced(place):
+            return jnp.add(*jnp.broadcast_arrays(place, as_float(step, "offset")))
+        return np.asarray(place, float) + step
+
+    return quality._moved(move)

@@ -15,14 +15,16 @@ from contdpp_jax.learning.parameters import Coordinates
 from contdpp_jax.learning.patterns import Patterns
 from contdpp_jax.learning.result import FLAT, NEAR, NOT_CONCAVE, UNFINISHED, Optimum
 from contdpp_jax.learning.starting import NO_START, narrowings
-from contdpp_jax.numerics.checks import epsilon
+from contdpp_jax.numerics.checks import epsilon, warn
 from contdpp_jax.numerics.progress import progress_bar
 from contdpp_jax.numerics.transforms import compiled
+from contdpp_jax.spectra.resolved import least_resolution
 
 _LBFGS = optax.chain(optax.scale_by_lbfgs(), optax.scale(-1.0))
 _BRINK = 0.999  # A marginal kernel with an eigenvalue above this is at its boundary.
 _STILL = 1e-6  # A step that changes the log-likelihood by less has not moved.
 _STILL_STEPS = 2, 10  # So many in a row end a fit: with L-BFGS, and with a user's optimiser.
+_SLOW_RESOLUTION = 1024
 _HALVINGS = 16  # Of a step, before the search gives up.
 _FIRST_STEP = 1 / 8  # The longest, until the curvature is known. Later ones are at most 1.
 _ARMIJO = 1e-4  # The share of the predicted gain that a step must achieve.
@@ -38,6 +40,11 @@ def maximise(
     progress: bool | None,
 ) -> Optimum:
     """By L-BFGS with backtracking, or by a user's ``optimizer``."""
+    if least_resolution(coordinates.start) >= _SLOW_RESOLUTION:
+        warn(
+            "The similarity is very narrow beside the quality, so each step of this fit may take "
+            "a minute. Check the scale's units, or train it and let it start from the data."
+        )
     objective, point = _feasible_start(coordinates, data, model)
     point, steps = _descend(objective, point, optimizer, max_steps, progress)
     errors, message = _assess(objective, point)
@@ -64,7 +71,6 @@ def _at_given_amplitude(objective: Objective, origin: Point) -> Point:
     return point if np.isfinite(point.value) else origin
 
 
-@compiled("optimizer", "resolution")
 def _update(
     optimizer: Any,
     objective: Objective,
@@ -92,6 +98,8 @@ def _descend(
 ) -> tuple[Point, int]:
     """The best point seen, and the steps taken. A step into invalid kernels is halved."""
     state = (optimizer or _LBFGS).init(jnp.asarray(point.x))
+    # Compiled for this fit alone: a cache keyed on the optimiser would miss a changed closure.
+    update = compiled("resolution")(lambda o, resolution, *a: _update(optimizer, o, resolution, *a))
     best, still, steps = point, 0, 0
     with progress_bar(max_steps, progress, "step") as bar:
         while steps < max_steps and still < _STILL_STEPS[optimizer is not None]:
@@ -102,7 +110,7 @@ def _descend(
                 # Until the curvature is known, a long step wastes time on another resolution.
                 step = step / max(np.abs(step).max() / (1 if steps else _FIRST_STEP), 1)
             else:
-                step, state = _update(optimizer, objective, point.resolution, *point[:3], state)
+                step, state = update(objective, point.resolution, *point[:3], state)
             new = _backtrack(objective, point, np.asarray(step), optimizer is None)
             if new is None:
                 break

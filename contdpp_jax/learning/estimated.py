@@ -17,13 +17,14 @@ from contdpp_jax.routes.walk import failures
 from contdpp_jax.routes.walk.estimates import mean_score, size_chances
 from contdpp_jax.routes.walk.growth import Growth
 from contdpp_jax.routes.walk.route import vouched
-from contdpp_jax.routes.walk.target import target_of
+from contdpp_jax.routes.walk.target import check_kernel, target_of
 
 _HEADROOM, _SPARE = 1.5, 12  # A DPP's sets are grown to this times the largest pattern, and more.
 
 
 def estimate(kernel: Kernel, data: Patterns, model: str, effort: Effort) -> tuple[Array, Array]:
     """The log-likelihood under a settled kernel, and how far rounding may move one pattern's."""
+    check_kernel(kernel)
     size = first_size(data, model)
     while True:
         growth = Growth.of(target_of(kernel), size, effort)

@@ -53,12 +53,12 @@ def expectation(
         sets, score = _scores(route, sets, smooth)
 
     def average(values: Array) -> Array:
-        values = values.astype(jnp.promote_types(values.dtype, float_type()))
+        values = values if jnp.iscomplexobj(values) else values.astype(float_type())
         fixed = lax.stop_gradient(values)
         excess = (
             (fixed - fixed.mean(0, keepdims=True)) * count / (count - 1) if count > 1 else fixed
         )
-        correction = score.reshape(count, *[1] * (values.ndim - 1)) * excess
+        correction = score.astype(values.dtype).reshape(count, *[1] * (values.ndim - 1)) * excess
         return (values + correction).mean(0) * jnp.where(failed, jnp.nan, 1.0)
 
     return jax.tree.map(average, jax.vmap(f)(sets.points if isinstance(process, KDPP) else sets))

@@ -8,15 +8,18 @@ import numpy as np
 import optax
 from jax import Array
 
-from contdpp_jax.kernels.kernel import Kernel, as_kernel
+from contdpp_jax.kernels.kernel import Kernel, checked_kernel
+from contdpp_jax.kernels.leaves import leaves_of, named_leaves
+from contdpp_jax.kernels.support import translated
 from contdpp_jax.learning import descent, monte_carlo
 from contdpp_jax.learning.likelihood import MODELS
 from contdpp_jax.learning.parameters import Coordinates, leaf_names
-from contdpp_jax.learning.patterns import as_patterns
+from contdpp_jax.learning.patterns import origin_for, placed, read_patterns
 from contdpp_jax.learning.result import Fit
 from contdpp_jax.learning.starting import near_the_data
-from contdpp_jax.numerics.checks import as_choice, as_count, as_float, is_traced
-from contdpp_jax.numerics.transforms import is_real
+from contdpp_jax.numerics.checks import as_choice, as_count, as_float, as_numpy, is_traced
+from contdpp_jax.numerics.devices import has_float64
+from contdpp_jax.numerics.module import replace
 from contdpp_jax.routes.base import Effort
 from contdpp_jax.spectra.resolved import has_normalizer
 
@@ -62,7 +65,7 @@ def fit(
         raise ValueError(
             "fit cannot run under a transformation. Loop over cd.log_likelihood instead."
         )
-    kernel, model = as_kernel(kernel), as_choice(model, "model", MODELS)
+    kernel, model = checked_kernel(kernel), as_choice(model, "model", MODELS)
     names = leaf_names(kernel, trainable, "trainable")
     if model == "kdpp":
         names = tuple(name for name in names if name != "log_amplitude")
@@ -73,18 +76,22 @@ def fit(
             f"optimizer must be an Optax optimiser such as optax.adam(0.1), got {optimizer!r}."
         )
     max_steps, effort = as_count(max_steps, "max_steps"), Effort.usual(num_samples, key)
-    with jax.enable_x64(jax.default_backend() != "tpu"):
-        kernel = as_kernel(kernel)
-        data = as_patterns(patterns, kernel)
-        start = near_the_data(Coordinates(kernel, names), data)
+    with jax.enable_x64(has_float64()):
+        data = read_patterns(patterns, kernel.dim)
+        origin = origin_for(kernel, data)
+        local, data = placed(kernel, data, origin)
+        start = near_the_data(Coordinates(local, names), data)
         if has_normalizer(kernel):
             found = descent.maximise(start, data, model, optimizer, max_steps, progress)
         else:
             found = monte_carlo.maximise(start, data, model, optimizer, max_steps, progress, effort)
-    kernel, value, error, errors = jax.tree.map(_in_default_precision, found[:4])
+        if origin.any():
+            moved = translated(found.kernel.quality, origin)
+            found = found._replace(kernel=replace(found.kernel, quality=moved))
+    value, error, errors = jax.tree.map(lambda a: as_float(a, "fit"), found[1:4])
     sizes = set(data.mask.sum(1)[np.asarray(data.weights) > 0].tolist())
     return Fit(
-        kernel,
+        _with_trained(kernel, found.kernel, names),
         value,
         errors,
         not found.message,
@@ -96,5 +103,10 @@ def fit(
     )
 
 
-def _in_default_precision(leaf: Any) -> Any:
-    return as_float(leaf, "fit") if is_real(leaf) else leaf
+def _with_trained(kernel: Kernel, found: Kernel, names: tuple[str, ...]) -> Kernel:
+    """``kernel`` with the named leaves of ``found``. Only a far place stays float64."""
+    leaves, new = named_leaves(kernel), leaves_of(found)
+    for name in names:
+        is_place = new[name].parent is new[name].owner and new[name].key in ("loc", "low", "high")
+        leaves[name] = (as_numpy if is_place else as_float)(new[name].value, name)
+    return checked_kernel(jax.tree.unflatten(jax.tree.structure(kernel), leaves.values()))

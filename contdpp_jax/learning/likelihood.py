@@ -2,18 +2,31 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from contdpp_jax.kernels.kernel import Kernel, as_kernel, settle
+from contdpp_jax.kernels.kernel import Kernel, checked_kernel, settle
 from contdpp_jax.kernels.matrices import can_hold, kernel_log_det, kernel_rank
+from contdpp_jax.kernels.support import is_movable
 from contdpp_jax.learning.estimated import estimate, refuse_marginal
-from contdpp_jax.learning.patterns import Patterns, as_patterns
+from contdpp_jax.learning.patterns import Patterns, origin_for, placed, read_patterns
 from contdpp_jax.numerics.batching import over_batch
-from contdpp_jax.numerics.checks import as_choice, as_count, concrete, precision_hint
+from contdpp_jax.numerics.checks import (
+    as_choice,
+    as_count,
+    as_float,
+    concrete,
+    float_type,
+    is_traced,
+    precision_hint,
+)
+from contdpp_jax.numerics.devices import has_float64
 from contdpp_jax.numerics.linalg import log_det
 from contdpp_jax.numerics.transforms import compiled, eagerly
+from contdpp_jax.numerics.units import is_far
 from contdpp_jax.routes.base import Effort
 from contdpp_jax.spectra.marginal import check_marginal
 from contdpp_jax.spectra.resolved import (
@@ -58,13 +71,31 @@ def log_likelihood(
     >>> bool(cd.log_likelihood(kernel, even) > cd.log_likelihood(kernel, clumped))
     True
     """
-    kernel, model = as_kernel(kernel), as_choice(model, "model", MODELS)
-    data = as_patterns(patterns, kernel)
+    kernel, model = checked_kernel(kernel), as_choice(model, "model", MODELS)
+    data, effort = read_patterns(patterns, kernel.dim), Effort.usual(num_samples, key)
+    # A kernel that reads the coordinates themselves cannot be moved, so it needs more digits.
+    stuck = (
+        not is_movable(kernel) and not is_traced((settle(kernel), data, effort)) and _is_far(data)
+    )
+    with jax.enable_x64(float_type() == np.float64 or (stuck and has_float64())):
+        kernel, data = placed(kernel, data, origin_for(kernel, data))
+        value = _log_likelihood(kernel, data, model, resolution, effort)
+    return as_float(value, "value")
+
+
+def _is_far(data: Patterns) -> bool:
+    rows = data.points[data.mask]
+    return len(rows) > 1 and is_far(rows, np.ptp(rows, axis=0).max() / len(rows))
+
+
+def _log_likelihood(
+    kernel: Kernel, data: Patterns, model: str, resolution: Any, effort: Effort
+) -> Array:
     if not has_normalizer(kernel):
         refuse_marginal(model)
-        value, rounding = estimate(settle(kernel), data, model, Effort.usual(num_samples, key))
+        value, rounding = estimate(settle(kernel), data, model, effort)
         _refuse_singular(concrete(rounding))
-        return value * jnp.where(rounding <= TOLERATED, 1.0, jnp.nan)
+        return value * jnp.where(rounding <= TOLERATED, 1.0, jnp.nan) if is_traced(value) else value
     least = least_resolution(kernel)
     ladder = [r for r in RESOLUTIONS if r >= least]
     if resolution is not None:

@@ -39,7 +39,7 @@ from contdpp_jax.routes.base import Effort
 from contdpp_jax.routes.walk import failures
 from contdpp_jax.routes.walk.estimates import shift_to_size
 from contdpp_jax.routes.walk.growth import ISLANDS, Growth
-from contdpp_jax.routes.walk.target import target_of
+from contdpp_jax.routes.walk.target import check_kernel, target_of
 
 _MOST_SCORED = 64  # With more parameters than this, no information matrix is formed.
 _STEP_SETS = 1024  # Grown for one stochastic gradient, by default.
@@ -88,7 +88,7 @@ def maximise(
 ) -> Optimum:
     """From ``coordinates.start``, whose own faults are errors."""
     refuse_marginal(model)
-    failures.raise_on_failure(target_of(settle(coordinates.start)).status)
+    check_kernel(settle(coordinates.start))
     for start in narrowings(coordinates):
         evaluate = functools.partial(_evaluate, start, data, model)
         point = evaluate(start.origin(), effort)

@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from contdpp_jax.kernels.kernel import Kernel, as_kernel
+from contdpp_jax.kernels.kernel import Kernel, checked_kernel
 from contdpp_jax.kernels.leaves import Leaf, leaves_of, named_leaves
 from contdpp_jax.kernels.qualities.image import Image
 from contdpp_jax.kernels.quality import Uniform
 from contdpp_jax.kernels.separable import is_separable, standardise
 from contdpp_jax.kernels.support import unweighted
-from contdpp_jax.numerics.checks import as_float, float_type
+from contdpp_jax.numerics.checks import as_float, as_numpy, float_type
 from contdpp_jax.numerics.module import Module, static
 
 
@@ -57,6 +57,12 @@ def _is_tinygp_parameter(leaf: Leaf) -> bool:
     return type(leaf.parent).__module__.startswith("tinygp.kernels")
 
 
+def _like(value: Any, leaf: Leaf, name: str) -> Any:
+    """``value`` as floats. A place that the kernel holds in float64 stays so while it can."""
+    is_far_place = isinstance(leaf.value, np.ndarray) and leaf.key in ("loc", "low", "high")
+    return (as_numpy if is_far_place and not isinstance(value, Array) else as_float)(value, name)
+
+
 def _low(high: str) -> str:
     """The name of the corner opposite to the one named ``high``."""
     return high.removesuffix("high") + "low"
@@ -75,10 +81,10 @@ def unconstrain(kernel: Kernel, trainable: str | Iterable[str] | None = None) ->
     >>> cd.unconstrain(kernel, "similarity.scale")
     {'similarity.scale': Array(0., dtype=float32)}
     """
-    kernel = as_kernel(kernel)
+    kernel = checked_kernel(kernel)
     leaves, described, free = named_leaves(kernel), leaves_of(kernel), {}
     for name in leaf_names(kernel, trainable, "trainable"):
-        value, kind = as_float(leaves[name], name), _kind(described[name])
+        value, kind = _like(leaves[name], described[name], name), _kind(described[name])
         if kind == "positive":
             value = jnp.log(value)
         elif kind == "high":
@@ -105,11 +111,11 @@ def constrain(kernel: Kernel, free: Mapping[str, Array]) -> Kernel:
     """
     leaves, described = named_leaves(kernel), leaves_of(kernel)
     for name in sorted(leaf_names(kernel, free, "free"), key=lambda n: n.endswith(".high")):
-        value, kind = as_float(free[name], name), _kind(described[name])
+        value, kind = _like(free[name], described[name], name), _kind(described[name])
         if kind == "positive":
             value = jnp.exp(value)
         elif kind == "high":
-            value = leaves[_low(name)] + jnp.exp(value)
+            value = leaves[_low(name)] + (jnp if isinstance(value, Array) else np).exp(value)
         elif callable(kind):
             value = kind(value)
         elif kind == "cov":

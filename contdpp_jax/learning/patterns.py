@@ -1,17 +1,26 @@
-"""Observed point patterns, checked and padded to a few standard shapes."""
+"""Observed point patterns: read, moved near the origin, checked, and padded to a few shapes."""
 
+import collections
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from contdpp_jax.kernels.kernel import Kernel, settle
-from contdpp_jax.numerics.checks import as_float, as_points, concrete, is_traced, round_up
+from contdpp_jax.kernels.kernel import Kernel, as_kernel, settle
+from contdpp_jax.kernels.qualities.base import Quality
+from contdpp_jax.kernels.support import box_of, is_movable, translated
+from contdpp_jax.numerics.checks import as_data, as_float, concrete, is_traced, round_up
+from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.pointset import PointSet, as_point_set
 from contdpp_jax.numerics.transforms import compiled, eagerly
+from contdpp_jax.numerics.units import onto_box
 from contdpp_jax.routes.base import MAX_POINTS
+
+_LEAST_POINTS = 16  # Patterns are padded to at least this many, so small ones share a compilation.
+_OFF_CENTRE = 16  # Data this many spreads from the origin is moved there.
 
 
 class Patterns(NamedTuple):
@@ -20,62 +29,102 @@ class Patterns(NamedTuple):
     weights: Array  # 1 for a pattern, 0 for padding
 
 
-def as_patterns(patterns: Any, kernel: Kernel) -> Patterns:
-    """From one array, a stack of them, a ``PointSet``, or a ragged list of either."""
-    dim = kernel.dim
-    masks: list[Any]
-    if isinstance(patterns, list | tuple) and not isinstance(patterns, PointSet):
-        if not patterns:
-            raise ValueError(
-                f"patterns is an empty list. Give at least one (n, {dim}) array; a pattern with "
-                f"no points is an array of shape (0, {dim})."
-            )
-        if all(isinstance(p, PointSet) for p in patterns):
-            pairs = [as_point_set(p, dim, f"patterns[{i}]") for i, p in enumerate(patterns)]
-            sets, masks = map(list, zip(*pairs, strict=True))
-        else:
-            sets = _as_arrays(patterns, dim)
-            masks = [np.ones(len(s), bool) for s in sets]
-        if any(s.ndim != 2 for s in sets):
-            raise ValueError(f"Each pattern in a list must have shape (n, {dim}).")
-    else:
-        points, mask = as_point_set(patterns, dim, "patterns")
-        count = math.prod(mask.shape[:-1])
-        if not count:
-            raise ValueError(f"patterns holds no pattern: its shape is {points.shape}.")
-        stacked = points.reshape(count, mask.shape[-1], dim), mask.reshape(count, mask.shape[-1])
-        sets, masks = map(list, stacked if is_traced(stacked) else concrete(stacked))
-    size = max(map(len, sets))
+def read_patterns(patterns: Any, dim: int) -> Patterns:
+    """From one array, a stack of them, a ``PointSet``, or a ragged list of either.
+
+    Concrete patterns stay float64 NumPy. Traced ones of one size are handled as one array, so
+    that their number does not lengthen the compilation.
+    """
+    stacks = _stacks(patterns, dim)
+    count, size = sum(len(s.mask) for s in stacks), max(s.mask.shape[1] for s in stacks)
     if size > MAX_POINTS:
         raise ValueError(
             f"A pattern has {size} points, and the limit is {MAX_POINTS}. Split the window."
         )
-    size, spare = round_up(size, 16), (round_up(len(sets), 2) if len(sets) > 1 else 1) - len(sets)
-    xp: Any = jnp if is_traced((sets, masks)) else np
+    size, total = round_up(size, _LEAST_POINTS), round_up(count, 2) if count > 1 else 1
 
-    def stack(arrays: list[Any]) -> Any:
-        arrays = [xp.asarray(a) for a in arrays]
-        padded = [xp.pad(a, [(0, size - len(a))] + [(0, 0)] * (a.ndim - 1)) for a in arrays]
-        return xp.stack(padded + [xp.zeros_like(padded[0])] * spare)
+    def joined(*arrays: Any) -> Any:
+        xp: Any = jnp if is_traced(arrays) else np
+        rest = [(0, 0)] * (arrays[0].ndim - 2)
+        whole = xp.concatenate([xp.pad(a, [(0, 0), (0, size - a.shape[1]), *rest]) for a in arrays])
+        return xp.pad(whole, [(0, total - count), (0, 0), *rest])
 
-    weights = as_float([1] * len(sets) + [0] * spare, "weights")
-    result = Patterns(as_float(stack(sets), "patterns"), stack(masks), weights)
-    _check(result, kernel)
-    return result
+    points, mask = jax.tree.map(joined, *stacks)
+    return Patterns(points, mask, as_float(np.arange(total) < count, "weights"))
 
 
-def _as_arrays(patterns: list | tuple, dim: int) -> list[Array]:
-    """From a list of patterns, or from one pattern given as a list of its points."""
-    first = patterns[0]
+def origin_for(kernel: Kernel, data: Patterns) -> np.ndarray:
+    """Where to put the origin: in the data, if that is far out and the kernel can follow."""
+    rows = np.zeros((0, kernel.dim)) if is_traced(data) else data.points[data.mask]
+    if not len(rows) or not is_movable(kernel):
+        return np.zeros(kernel.dim)
+    centre = rows.mean(0).astype(np.float32).astype(float)  # A traced place loses nothing to it.
+    return np.where(np.abs(centre) > _OFF_CENTRE * np.ptp(rows, axis=0), centre, 0)
+
+
+def placed(kernel: Kernel, data: Patterns, origin: np.ndarray) -> tuple[Kernel, Patterns]:
+    """Both about ``origin`` and in the default precision. Impossible patterns are refused."""
+    points: Any = data.points
+    if not is_traced(data):
+        points = _onto_edges(points, kernel.quality)
+        points = np.where(data.mask[..., None], points - origin, 0)
+    if origin.any():
+        kernel = replace(kernel, quality=translated(kernel.quality, -origin))
+    kernel = as_kernel(kernel)
+    data = Patterns(as_float(points, "patterns"), data.mask, as_float(data.weights, "weights"))
+    _check(data, kernel, origin)
+    return kernel, data
+
+
+def _onto_edges(points: np.ndarray, quality: Quality) -> np.ndarray:
+    """Undo what rounding a box's corners to float32 did to points that lay on its edge."""
+    box = concrete(eagerly(box_of, quality))
+    return points if box is None else onto_box(points, *box)
+
+
+def _stacks(patterns: Any, dim: int) -> list[PointSet]:
+    """Stacks ``(m, n, d)`` of patterns, in order where they are concrete."""
+    if isinstance(patterns, PointSet) or not isinstance(patterns, list | tuple):
+        points, mask = as_point_set(patterns, dim, "patterns", as_data)
+        count, size = math.prod(mask.shape[:-1]), mask.shape[-1]
+        if not count:
+            raise ValueError(f"patterns holds no pattern: its shape is {points.shape}.")
+        return [PointSet(points.reshape(count, size, dim), mask.reshape(count, size))]
+    if not patterns:
+        raise ValueError(
+            f"patterns is an empty list. Give at least one (n, {dim}) array; a pattern with "
+            f"no points is an array of shape (0, {dim})."
+        )
+    if _is_one_pattern(patterns, dim):
+        patterns = [patterns]
+    stacks, by_shape = [], collections.defaultdict(list)
+    for i, pattern in enumerate(patterns):
+        if isinstance(pattern, jax.core.Tracer):
+            by_shape[pattern.shape].append(pattern)
+        else:
+            one = as_point_set(pattern, dim, f"patterns[{i}]", as_data)
+            stacks.append(PointSet(one.points[None], one.mask[None]))
+    for shape, same in by_shape.items():
+        stacked = jnp.stack(same)
+        stacked = stacked.reshape(len(same), -1, dim) if len(shape) == 1 else stacked
+        stacks.append(as_point_set(stacked, dim, "patterns", as_data))
+    if any(stack.points.ndim != 3 for stack in stacks):
+        raise ValueError(f"Each pattern in a list must have shape (n, {dim}).")
+    return stacks
+
+
+def _is_one_pattern(items: list | tuple, dim: int) -> bool:
+    """Whether a list holds the points of one pattern, and not patterns."""
+    first = items[0]
+    if isinstance(first, PointSet):
+        return False
     is_point = np.ndim(first) == 0 or (
         np.shape(first) == (dim,) and (dim > 1 or isinstance(first, list | tuple))
     )
-    if is_point and not (dim == 1 and len({np.shape(p) for p in patterns}) > 1):
-        patterns = [patterns]
-    return [as_points(p, dim, f"patterns[{i}]") for i, p in enumerate(patterns)]
+    return is_point and not (dim == 1 and len({np.shape(p) for p in items}) > 1)
 
 
-def _check(patterns: Patterns, kernel: Kernel) -> None:
+def _check(patterns: Patterns, kernel: Kernel, origin: np.ndarray) -> None:
     known = concrete((patterns, settle(kernel)))
     if known is None:
         return
@@ -85,13 +134,14 @@ def _check(patterns: Patterns, kernel: Kernel) -> None:
         if outside[i].any():
             raise ValueError(
                 f"Pattern {i} has {outside[i].sum()} points outside the window, the first being "
-                f"{x[outside[i]][0]}. Widen the quality's support, or drop them."
+                f"{(x[outside[i]][0] + origin).tolist()}. Widen the support, or drop them."
             )
         rows, counts = np.unique(x[mask], axis=0, return_counts=True)
         if (counts > 1).any():
+            twice = rows[counts > 1][0] + origin
             raise ValueError(
-                f"Pattern {i} has duplicate points, such as {rows[counts > 1][0]}, which a DPP "
-                "never makes. Drop them, or jitter them by the rounding of the data."
+                f"Pattern {i} has duplicate points, such as {twice.tolist()}, which a DPP never "
+                "makes. Drop them, or jitter them by the rounding of the data."
             )
 
 

@@ -8,15 +8,19 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from contdpp_jax.mcmc.convergence import warn_if_unmixed
 from contdpp_jax.mcmc.runner import run
 from contdpp_jax.mcmc.sampler import ChainState, Sampler, raise_if_invalid
 from contdpp_jax.numerics.batching import as_mesh
 from contdpp_jax.numerics.checks import as_count, as_key, is_traced, warn
+from contdpp_jax.numerics.devices import near
 from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.pointset import PointSet, set_statistics
 from contdpp_jax.numerics.transforms import detached
 from contdpp_jax.routes.base import TruncationWarning
 from contdpp_jax.routes.refusals import refuse_gradient
+
+_JUDGED_DRAWS = 48  # Of each chain, evenly spread, at the least. They decide whether to warn.
 
 
 class Chains(Module):
@@ -72,6 +76,8 @@ def run_chains(
         progress: Whether to show a bar. By default it appears after two seconds.
         mesh: Splits the chains over its devices, and does not change them.
 
+    An eager run warns with ``ConvergenceWarning`` if its chains plainly disagree.
+
     >>> kernel = cd.Kernel(cd.quality.Uniform(0.0, 1.0), cd.similarity.Gaussian(0.1))
     >>> sampler = cd.Gibbs(kernel, 5)
     >>> first = cd.run_chains(jax.random.key(0), sampler, num_draws=9, burn_in=20)
@@ -95,18 +101,13 @@ def run_chains(
     if state is not None and not given:
         state = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), state)
     stepper = sampler._stepper()
-    last, draws, info = run(
-        key,
-        detached(stepper),
-        detached(state),
-        count,
-        num_draws,
-        burn_in,
-        thin,
-        progress,
-        mesh,
-    )
+    with near((key, stepper, state)):
+        last, draws, info = run(
+            key, detached(stepper), detached(state), count, num_draws, burn_in, thin, progress, mesh
+        )
     raise_if_invalid(last)
+    if not is_traced(draws) and draws.position.is_fully_addressable:
+        warn_if_unmixed(_rough_statistics(*jax.device_get(draws)))
     if hasattr(info, "at_capacity") and not is_traced(info) and info.at_capacity.any():
         warn(
             "A chain met max_points, or its proposal's rank, so larger sets are missing from its "
@@ -116,3 +117,13 @@ def run_chains(
     return refuse_gradient(
         (stepper, state), Chains(draws.position, draws.mask, info, last), "a Markov chain"
     )
+
+
+def _rough_statistics(points: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Each set's size, centre and spread, ``(chains, draws, 1 + 2d)``, for some of the draws."""
+    stride = max(points.shape[1] // _JUDGED_DRAWS, 1)
+    points, mask = points[:, ::stride], mask[:, ::stride]
+    size = mask.sum(-1, keepdims=True, dtype=float)
+    shares, x = (mask / np.maximum(size, 1))[:, :, None], points.astype(float) - points[0, 0, 0]
+    centre, square = (shares @ x)[:, :, 0], (shares @ x**2)[:, :, 0]
+    return np.concatenate([size, centre, np.sqrt(np.maximum(square - centre**2, 0))], axis=-1)

@@ -20,7 +20,7 @@ from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.kernels.support import proposer_of
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import epsilon, float_type
-from contdpp_jax.numerics.linalg import inverse_lower, inverse_root, pad_identity
+from contdpp_jax.numerics.linalg import inverse_lower, inverse_root, masked, pad_identity
 from contdpp_jax.numerics.roots import choose
 
 CANDIDATES = 32
@@ -60,7 +60,7 @@ class Conditional:
         """``known`` is the similarity of the points to each other, and to ``ticks``."""
         self.quality, self.similarity, self.log_tilt = quality, similarity, log_tilt
         self.points, self.others, self.adapt = points, others, adapt
-        self.scales = others * lax.rsqrt(jnp.where(others, diagonal(similarity, points), 1))
+        self.scales = masked(lax.rsqrt(jnp.where(others, diagonal(similarity, points), 1)), others)
         matrix = gram(similarity, points, points) if known is None else known[0]
         self.table = None if known is None else known[1]
         matrix = matrix * self.scales[:, None] * self.scales[None]
@@ -94,7 +94,7 @@ class Conditional:
     def _spread(self, frame: Frame) -> Array:
         """How much wider than q² the other points lie, on each axis. Repulsion widens them."""
         u = jnp.abs(frame.to_frame(self.points))
-        present = self.others.astype(u.dtype) * self.adapt
+        present = (self.others & self.adapt).astype(u.dtype)
         return jnp.maximum(2 * present @ u / jnp.maximum(present.sum(), 1), 1)
 
     def candidates(

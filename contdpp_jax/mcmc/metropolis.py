@@ -16,7 +16,7 @@ from contdpp_jax.mcmc.sampler import ChainState, Sampler, as_chain_kernel, spoil
 from contdpp_jax.mcmc.stepper import Stepper
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import concrete, warn
-from contdpp_jax.numerics.linalg import pad_identity
+from contdpp_jax.numerics.linalg import pad_identity, safe_eigh
 from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.processes.base import as_route
@@ -132,7 +132,7 @@ class _Independence(Stepper):
         valid = jnp.isfinite(new.position).all() & jnp.isfinite(state.position).all()
         if not is_trusted(self.kernel.similarity):
             matrix = gram(self.kernel.similarity, new.position, new.position)
-            values = jnp.linalg.eigvalsh(pad_identity(matrix, new.mask))
+            values = safe_eigh(pad_identity(matrix, new.mask))[0]
             valid &= values[0] > -_INDEFINITE * values[-1]
         state = jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, state)
         return spoiled(state, valid), MetropolisInfo(chance, accept, self._is_full(state), valid)

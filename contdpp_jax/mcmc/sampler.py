@@ -18,8 +18,7 @@ from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.pointset import PointSet, as_point_set
 from contdpp_jax.numerics.transforms import compiled, detached, eagerly
 from contdpp_jax.routes.refusals import refuse_gradient
-from contdpp_jax.routes.walk import failures
-from contdpp_jax.routes.walk.target import target_of
+from contdpp_jax.routes.walk.target import check_kernel
 
 MAX_CHAIN_POINTS = 1024
 
@@ -100,9 +99,8 @@ class Sampler(Module):
 def as_chain_kernel(kernel: Any) -> Kernel:
     """``as_kernel``, and the walk's checks of a user's own concrete functions."""
     kernel = as_kernel(kernel)
-    settled = settle(kernel)
-    if not has_spectrum(kernel) and concrete(settled) is not None:
-        failures.raise_on_failure(target_of(settled).status)
+    if not has_spectrum(kernel):
+        check_kernel(settle(kernel))
     return kernel
 
 

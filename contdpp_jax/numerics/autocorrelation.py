@@ -3,8 +3,10 @@
 Those of several chains follow Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
 """
 
+import math
+
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import ndtri
 
 
@@ -21,7 +23,8 @@ def bulk_ess(series: Array) -> Array:
     scores = _normal_scores(_halves(series))
     within, total = _variances(scores)
     rho = 1 - (within - _autocovariance(scores.T).mean(1)) / total
-    return series.size * jnp.where(_is_constant(scores), 1, _coefficient(rho.at[0].set(1)))
+    time = jnp.maximum(_monotone_time(rho.at[0].set(1)), 1 / math.log10(scores.size))
+    return jnp.where(_is_constant(scores), series.size, scores.size / time)
 
 
 def rank_rhat(series: Array) -> Array:
@@ -50,6 +53,18 @@ def _coefficient(rho: Array) -> Array:
     return 1 / jnp.maximum(2 * total - 1, 1 / jnp.log10(10.0 * len(rho)))
 
 
+def _monotone_time(rho: Array) -> Array:
+    """1 + 2 Σ ρ_s by Geyer's rule, with no pair of lags counting for more than an earlier one.
+
+    Without that, one lucky run of noise in short chains is summed as if it were correlation.
+    """
+    count = max((len(rho) - 1) // 2, 1)  # The last lags rest on too few draws.
+    pairs, place = rho[: 2 * count].reshape(count, 2).sum(1), jnp.arange(count, dtype=jnp.int32)
+    end = jnp.where(pairs <= 0, place, count - 1).min()
+    last = jnp.where(pairs[end] >= 0, rho[2 * end], jnp.maximum(rho[2 * end], 0))
+    return 2 * jnp.where(place < end, lax.cummin(pairs), 0).sum() - 1 + last
+
+
 def _halves(series: Array) -> Array:
     half = series.shape[1] // 2
     return jnp.concatenate([series[:, :half], series[:, -half:]])
@@ -62,7 +77,7 @@ def _is_constant(series: Array) -> Array:
 def _normal_scores(series: Array) -> Array:
     ordered = jnp.sort(series.ravel())
     ranks = jnp.searchsorted(ordered, series, "left") + jnp.searchsorted(ordered, series, "right")
-    return ndtri(ranks.astype(series.dtype) / (2 * series.size))
+    return ndtri((ranks.astype(series.dtype) / 2 + 1 / 8) / (series.size + 1 / 4))  # Blom's.
 
 
 def _variances(series: Array) -> tuple[Array, Array]:

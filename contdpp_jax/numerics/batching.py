@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from contdpp_jax.numerics.devices import platform
+
 _ACCELERATOR_ELEMENTS = 2**26  # Numbers in flight at once: 256 MB of float32.
 CACHE_ELEMENTS = 2**18
 """About how many numbers stay in the cache of one CPU core."""
@@ -21,7 +23,7 @@ def chunk_size(cpu_lanes: int, elements: int, backend: str | None = None) -> int
 
     A CPU is fastest with the few that stay in cache. An accelerator wants as many as fit.
     """
-    if (backend or jax.default_backend()) == "cpu":
+    if (backend or platform()) == "cpu":
         return max(cpu_lanes, 1)
     return max(_ACCELERATOR_ELEMENTS // max(elements, 1), 1)
 

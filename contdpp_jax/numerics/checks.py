@@ -14,6 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from contdpp_jax.numerics.devices import has_float64, home_of
+
+_MOST_ROWS = 8  # Named in a message.
+
 
 def float_type() -> np.dtype:
     """Float32, or float64 when JAX has 64-bit values enabled."""
@@ -27,7 +31,7 @@ def epsilon() -> float:
 
 def precision_hint() -> str:
     """The remedy to append to a message about rounding, where there is one."""
-    if float_type() == np.float64:
+    if float_type() == np.float64 or not has_float64():
         return ""
     return ", or use float64 (set JAX_ENABLE_X64=1)"
 
@@ -54,28 +58,76 @@ def concrete(tree: Any) -> Any:
 
 
 def as_numpy(value: Any, name: str) -> np.ndarray:
-    """A float64 NumPy array from numbers, nested lists, an array or a data frame."""
+    """A float64 NumPy array from numbers, nested lists, an array or a data frame.
+
+    A masked or missing entry is refused. NaN passes, for the caller to judge.
+    """
+    refuse_masked(value, name)
     try:
         array = np.asarray(value)
         if value is None or array.dtype.kind == "c":
             raise TypeError("not real")
-        return array.astype(np.float64)
+        missing: Any = np.isnat(array) if array.dtype.kind in "mM" else np.False_
+        if array.dtype == object:
+            missing = np.vectorize(_is_missing, [bool])(array)
+        if not missing.any():
+            return array.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"{name} must be a rectangular array of real numbers ({error}). "
             "Drop text columns, and give every row the same length."
         ) from None
+    raise ValueError(f"{name} has a missing value{_places(missing, value)}. Drop or fill those.")
+
+
+def refuse_masked(value: Any, name: str) -> None:
+    """NumPy would drop the mask, and let the hidden numbers count."""
+    masked = _mask_of(value)
+    if masked.any():
+        raise ValueError(
+            f"{name} has masked, and so missing, values{_places(masked, value)}. Drop those rows "
+            "with numpy.ma.compress_rows, or fill them."
+        )
+
+
+def _mask_of(value: Any) -> np.ndarray:
+    """Which entries are masked, in an array or in lists of them. It is one False if none is."""
+    if isinstance(value, list | tuple):
+        masks = [_mask_of(item) for item in value if not isinstance(item, float | int)]
+        if any(mask.any() for mask in masks):
+            return np.array([_mask_of(item).any() for item in value])
+    return np.asarray(np.ma.getmask(value) if np.ma.isMaskedArray(value) else False)
+
+
+def _is_missing(entry: Any) -> bool:
+    return entry is None or type(entry).__name__ in ("NAType", "NaTType")
+
+
+def _places(flags: np.ndarray, value: Any) -> str:
+    """Where the first few ``flags`` are, by row and by a data frame's column name."""
+    if not flags.ndim:
+        return ""
+    first, rows = np.argwhere(flags)[0], np.unique(np.nonzero(flags)[0])
+    where = f" in row {first[0]}" if flags.ndim < 3 else f" at index {tuple(first.tolist())}"
+    if flags.ndim == 2:
+        where += f", column {getattr(value, 'columns', range(flags.shape[1]))[first[1]]}"
+    if len(rows) == 1:
+        return where
+    more = ", ..." if len(rows) > _MOST_ROWS else ""
+    return f"{where} ({len(rows)} rows in all: {', '.join(map(str, rows[:_MOST_ROWS]))}{more})"
 
 
 def as_float(value: Any, name: str) -> Array:
-    """An array of ``float_type``. Constants stay concrete under ``jit``."""
+    """An array of ``float_type``, on the same device. Constants stay concrete under ``jit``."""
     if is_traced(value):
+        if isinstance(value, list | tuple):
+            return jnp.stack([as_float(item, name) for item in value])
         return jnp.asarray(value).astype(float_type())
     settled = isinstance(value, jax.Array) and value.dtype == float_type() and not value.weak_type
     if settled and len(value.sharding.device_set) == 1:
         return value
     with jax.core.eval_context(), np.errstate(over="ignore"):
-        return jax.device_put(as_numpy(value, name).astype(float_type()))
+        return jax.device_put(as_numpy(value, name).astype(float_type()), home_of(value))
 
 
 def require(value: Array, holds: Callable[[Any, Any], Any], message: str) -> Array:
@@ -92,11 +144,29 @@ def require(value: Array, holds: Callable[[Any, Any], Any], message: str) -> Arr
 
 def as_finite(value: Any, name: str) -> Array:
     """``as_float``, refusing NaN and infinity."""
-    return require(
-        as_float(value, name),
-        lambda v, xp: xp.isfinite(v),
-        f"{name} holds NaN or an infinite value: {{}}. Remove or replace it.",
-    )
+    array = as_float(value, name)
+    known = concrete(array)
+    if known is None:
+        return array * jnp.where(jnp.isfinite(array).all(), 1.0, jnp.nan)
+    _refuse_nan(known, value, name)
+    return array
+
+
+def as_data(value: Any, name: str) -> Any:
+    """Finite float64 NumPy, which keeps all the digits of map coordinates; or a traced array."""
+    if is_traced(value):
+        return as_finite(value, name)
+    array = as_numpy(value, name)
+    _refuse_nan(array, value, name)
+    return array
+
+
+def _refuse_nan(array: np.ndarray, value: Any, name: str) -> None:
+    if not np.isfinite(array).all():
+        raise ValueError(
+            f"{name} holds NaN (a missing value), or one that is infinite in {array.dtype}"
+            f"{_places(~np.isfinite(array), value)}. Drop or fill those."
+        )
 
 
 def as_count(value: Any, name: str, least: int = 0, most: int | None = None) -> int:
@@ -155,9 +225,9 @@ def as_key(key: Any) -> Array:
     return key
 
 
-def as_points(points: Any, dim: int, name: str = "points") -> Array:
+def as_points(points: Any, dim: int, name: str = "points", convert: Any = as_finite) -> Array:
     """Finite points of shape ``(..., n, dim)``. In one dimension ``(n,)`` will do."""
-    array = as_finite(points, name)
+    array = convert(points, name)
     if array.ndim == 1 and (dim == 1 or array.size == 0):
         return array.reshape(array.size, dim)
     if array.ndim < 2 or array.shape[-1] != dim:

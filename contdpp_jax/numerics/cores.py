@@ -4,6 +4,7 @@ XLA runs a loop of small operations on one core. Separate calls from separate th
 side by side, so a batch is cut into equal blocks that share one compilation.
 """
 
+import contextlib
 import math
 import operator
 import os
@@ -15,7 +16,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from contdpp_jax.numerics.checks import float_type, is_traced, round_up
+from contdpp_jax.numerics.checks import is_traced, round_up
+from contdpp_jax.numerics.devices import home_of, platform
 
 _MOST_ITEMS = 2048  # In a block. Larger batches then share a compilation too.
 _EXACT_ITEMS = 128  # A block of up to this many is not rounded up: the padding would show.
@@ -35,33 +37,43 @@ def map_cores(function: Callable[[Any, Any], Any], shared: Any, items: Any, leas
     """
     count = len(jax.tree.leaves(items)[0])
     blocks = min(_cores(), count // least)
-    if jax.default_backend() != "cpu" or is_traced((shared, items)) or blocks < 2:
+    if platform() != "cpu" or is_traced((shared, items)) or blocks < 2:
         return function(shared, items)
     size = math.ceil(count / blocks)
     size = min(round_up(size), _MOST_ITEMS) if size > _EXACT_ITEMS else size
-    return map_blocks(lambda block, *_: function(shared, block), items, size)
+    return map_blocks(
+        lambda block, *_: function(shared, block), items, size, home_of((shared, items))
+    )
+
+
+def _thread_settings() -> list[tuple[Any, Any]]:
+    """JAX's settings that belong to a thread, and that another must copy to run the same code."""
+    names = ("enable_x64", "default_device", "numpy_dtype_promotion", "numpy_rank_promotion")
+    return [(getattr(jax, name), jax.config.values[f"jax_{name}"]) for name in names]
 
 
 def block_size(lanes: int, count: int) -> int:
     """Items in a block of an eager call. On CPU any batch has ``lanes``, so it compiles once."""
     if count == 1:
         return 1
-    return lanes if jax.default_backend() == "cpu" else min(lanes, round_up(count))
+    return lanes if platform() == "cpu" else min(lanes, round_up(count))
 
 
 def map_blocks(
     function: Callable[[Any, int, threading.Event], Any],
     items: Any,
     size: int,
+    home: Any,
     threads: bool = True,
 ) -> Any:
     """``function(block, count, stop)`` for concrete blocks of ``size`` items, joined.
 
     The first ``count`` items of a block are real, and the rest repeat them. ``stop`` is set on
     an error or Ctrl-C, and a long function should then return. On CPU each core takes a thread.
+    The result is committed to the device ``home``, if that is not None.
     """
-    host = jax.tree.map(np.asarray, items)
-    total, x64 = len(jax.tree.leaves(host)[0]), float_type() == np.float64
+    host, settings = jax.tree.map(np.asarray, items), _thread_settings()
+    total = len(jax.tree.leaves(host)[0])
     starts, stop, lock = iter(range(0, total, size)), threading.Event(), threading.Lock()
     whole: list[Any] = []
 
@@ -73,7 +85,9 @@ def map_blocks(
             target[start : start + count] = np.asarray(source)[:count]
 
     def work() -> None:
-        with jax.enable_x64(x64):  # The setting belongs to the thread.
+        with contextlib.ExitStack() as stack:
+            for setting, value in settings:
+                stack.enter_context(setting(value))
             try:
                 for start in starts:
                     count = min(size, total - start)
@@ -86,7 +100,7 @@ def map_blocks(
                 stop.set()
                 raise
 
-    parallel = threads and jax.default_backend() == "cpu"
+    parallel = threads and platform() == "cpu"
     helpers = min(_cores(), math.ceil(total / size)) - 1 if parallel else 0
     with ThreadPoolExecutor(max(helpers, 1)) as pool:
         try:
@@ -96,4 +110,4 @@ def map_blocks(
                 other.result()
         finally:
             stop.set()
-    return jax.device_put(whole[0])
+    return jax.device_put(whole[0], home)

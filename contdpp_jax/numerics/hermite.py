@@ -81,7 +81,10 @@ def hermite_functions(z: Array, count: int) -> tuple[Array, Array]:
         after = step[0] * z * current - step[1] * before
         large = jnp.abs(after) > 2.0**_RESCALE_BITS
         factor = jnp.where(large, 2.0**-_RESCALE_BITS, 1).astype(z.dtype)
-        return (current * factor, after * factor, shifts + large), (current, shifts)
+        return (current * factor, after * factor, shifts + large.astype(shifts.dtype)), (
+            current,
+            shifts,
+        )
 
     first: _State = (jnp.zeros_like(z), jnp.full_like(z, peak), jnp.zeros(z.shape, jnp.int32))
     values, shifts = lax.scan(rescaled, first, steps)[1]

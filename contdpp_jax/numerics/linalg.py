@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -27,6 +28,11 @@ def is_live(log_value: Array) -> Array:
 def safe_log(x: Array) -> Array:
     """log x, or ``LOG_ZERO`` where x ≤ 0. NaN stays NaN."""
     return jnp.where(x <= 0, LOG_ZERO, jnp.log(jnp.where(x <= 0, 1, x)))
+
+
+def masked(values: Array, mask: Array) -> Array:
+    """``values`` times a boolean ``mask``. Unlike ``where``, it lets NaN through."""
+    return values * mask.astype(values.dtype)
 
 
 def fold_last(operation: Any, x: Array) -> Array:
@@ -56,7 +62,7 @@ def inverse_root(matrix: Array) -> Array:
         return (
             work,
             jnp.where(rows > j, row / lax.dynamic_index_in_dim(row, j), 0),
-            row + (rows == j),
+            jnp.where(rows == j, row + 1, row),
         )
 
     def eliminate(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -65,7 +71,9 @@ def inverse_root(matrix: Array) -> Array:
         return pivot(j, work - ratios[:, None] * row[None])
 
     work = lax.fori_loop(jnp.int32(1), jnp.int32(size), eliminate, pivot(0, matrix))[0]
-    unit = jnp.where(rows[:, None] > rows[None], work, rows[:, None] == rows[None])
+    unit = jnp.where(
+        rows[:, None] > rows[None], work, (rows[:, None] == rows[None]).astype(work.dtype)
+    )
     return unit * lax.rsqrt(work[np.arange(size), np.arange(size)])[:, None]
 
 
@@ -85,12 +93,24 @@ def perturbation(values: Array, change: Array) -> tuple[Array, Array]:
     gap = columns - rows
     tied = jnp.abs(gap) <= math.sqrt(epsilon()) * jnp.abs(columns)
     rotation = change * jnp.where(tied, 0, 1 / jnp.where(tied, 1, gap))
-    return rotation, change * (tied & ~jnp.eye(len(change), change.shape[1], dtype=bool))
+    return rotation, masked(change, tied & ~jnp.eye(len(change), change.shape[1], dtype=bool))
+
+
+def _without_nan(decompose: Callable[[Array], Any], matrix: Array) -> Any:
+    """NaN throughout, for a matrix that is not finite. A TPU's solver would never end on it."""
+    finite = jnp.isfinite(matrix).all()
+    parts = decompose(jnp.where(finite, matrix, 0))
+    return tuple(jnp.where(finite, part, jnp.nan) for part in parts)
+
+
+def safe_eigh(matrix: Array) -> tuple[Array, Array]:
+    """Ascending eigenvalues and their eigenvectors. Use it for every ``eigh``."""
+    return _without_nan(jnp.linalg.eigh, matrix)
 
 
 def eigh_with_ties(matrix: Array) -> tuple[Array, Array, Array]:
     """Descending eigenvalues, eigenvectors and the coupling of ``perturbation``."""
-    values, vectors = jnp.linalg.eigh(frozen(matrix))
+    values, vectors = safe_eigh(frozen(matrix))
     values, vectors = values[::-1], vectors[:, ::-1]
     change = vectors.T @ tangent_of(matrix) @ vectors
     rotation, coupling = perturbation(values, change)
@@ -109,8 +129,7 @@ def _nudged(matrix: Array) -> Array:
 
 def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
     """U, the singular values and Vᴴ, at any rank. Not differentiable."""
-    left, singular, right = jnp.linalg.svd(_nudged(matrix), full_matrices=False)
-    return left, singular, right
+    return _without_nan(functools.partial(jnp.linalg.svd, full_matrices=False), _nudged(matrix))
 
 
 @jax.custom_jvp
@@ -206,24 +225,46 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
 
 def log_det_gram(rows: Array, mask: Array) -> Array:
     """The value of ``log_det(rows @ rows.T, mask)``, by QR, which keeps twice the digits."""
-    tall = jnp.concatenate([rows.T * mask[None], jnp.diag(~mask).astype(rows.dtype)])
+    tall = jnp.concatenate([masked(rows.T, mask[None]), jnp.diag(~mask).astype(rows.dtype)])
     return jnp.where(mask.sum() > rows.shape[1], -jnp.inf, _log_volume(tall))
+
+
+def _small_qr(tall: Array) -> tuple[Array, Array]:
+    """For batches of small matrices, which CUDA's QR would take one at a time."""
+    return lax.platform_dependent(tall, cpu=lambda a: tuple(jnp.linalg.qr(a)), default=gram_schmidt)
+
+
+def gram_schmidt(tall: Array) -> tuple[Array, Array]:
+    """Q and R from products alone. Projecting twice makes it as accurate as reflections."""
+
+    def step(q: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
+        unit, column = item
+        first = column @ q
+        second = (column - q @ first) @ q
+        rest = column - q @ first - q @ second
+        length = jnp.linalg.norm(rest)
+        q += (rest / jnp.where(length == 0, 1, length))[:, None] * unit[None]
+        return q, first + second + length * unit
+
+    units = jnp.eye(tall.shape[1], dtype=tall.dtype)
+    q, r = lax.scan(step, jnp.zeros_like(tall), (units, tall.T))
+    return q, r.T
 
 
 @jax.custom_jvp
 def _log_volume(tall: Array) -> Array:
     """log det AᵀA, from the diagonal of A's QR factor."""
-    return 2 * jnp.log(jnp.abs(jnp.diag(jnp.linalg.qr(tall, mode="r")))).sum()
+    return 2 * jnp.log(jnp.abs(jnp.diag(_small_qr(tall)[1]))).sum()
 
 
 @_log_volume.defjvp
 @precise
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """JAX's own rule for QR multiplies at default precision, and is NaN if singular."""
-    q, r = jnp.linalg.qr(primals[0])
+    q, r = _small_qr(primals[0])
     pivots = jnp.abs(jnp.diag(r))
     regular = jnp.all(pivots > 0)
-    slope = solve_triangular(pad_identity(r, jnp.full(len(r), regular)), q.T * regular).T
+    slope = solve_triangular(pad_identity(r, jnp.full(len(r), regular)), masked(q.T, regular)).T
     return 2 * jnp.log(pivots).sum(), 2 * (slope * tangents[0]).sum()
 
 
@@ -240,5 +281,5 @@ def deflate(projector: Array, vector: Array, active: Array | bool = True) -> tup
     """
     direction = projector @ (projector @ vector)
     norm = jnp.linalg.norm(direction)
-    direction = jnp.where(active, direction / jnp.where(active, norm, 1), 0)
+    direction = jnp.where(active, direction / jnp.where(active, norm, 1).astype(direction.dtype), 0)
     return projector - jnp.outer(direction, direction.conj()), direction

@@ -2,12 +2,23 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from contdpp_jax.numerics.batching import over_batch
-from contdpp_jax.numerics.checks import as_float, as_points
-from contdpp_jax.numerics.transforms import compiled
+from contdpp_jax.numerics.checks import (
+    as_finite,
+    as_float,
+    as_numpy,
+    as_points,
+    is_traced,
+    refuse_masked,
+)
+from contdpp_jax.numerics.devices import home_of
+from contdpp_jax.numerics.transforms import compiled, eagerly
+from contdpp_jax.numerics.units import Units
 
 
 class PointSet(NamedTuple):
@@ -22,18 +33,37 @@ class PointSet(NamedTuple):
     mask: Array
 
 
-def as_point_set(x: Any, dim: int, name: str = "points") -> PointSet:
-    """A ``PointSet`` whose padding is zero, from one or from an array of points."""
+def as_point_set(x: Any, dim: int, name: str = "points", convert: Any = as_finite) -> PointSet:
+    """A ``PointSet`` whose padding is zero, from one or from an array of points.
+
+    With ``convert=as_data``, concrete points stay float64 NumPy. A concrete mask is NumPy.
+    """
     if not isinstance(x, PointSet):
-        points = as_points(x, dim, name)
-        return PointSet(points, jnp.ones(points.shape[:-1], bool))
-    points, mask = as_float(x.points, name), jnp.asarray(x.mask).astype(bool)
+        points = as_points(x, dim, name, convert)
+        return PointSet(points, np.ones(points.shape[:-1], bool))  # type: ignore[arg-type]
+    refuse_masked(x.mask, f"{name}.mask")
+    xp: Any = jnp if is_traced(x) else np
+    points = (as_float if is_traced(x.points) else as_numpy)(x.points, name)
+    mask = (jnp if is_traced(x.mask) else np).asarray(x.mask).astype(bool)
     if points.ndim < 2 or mask.shape != points.shape[:-1]:
         raise ValueError(
             f"{name} must pair points (..., n, {dim}) with a mask (..., n), got {points.shape} "
             f"and {mask.shape}."
         )
-    return PointSet(as_points(jnp.where(mask[..., None], points, 0), dim, name), mask)
+    points = as_points(xp.where(mask[..., None], points, 0), dim, name, convert)
+    home = home_of(x) if isinstance(points, Array) and not is_traced(points) else None
+    return PointSet(eagerly(jax.device_put, points, device=home) if home else points, mask)
+
+
+def in_units(sets: PointSet, units: Units | None = None) -> tuple[PointSet, Units]:
+    """Sets from ``as_data`` in standard ``units``, by default their own; and those units."""
+    if units is None:
+        units = Units() if is_traced(sets) else Units.of(sets.points[sets.mask])
+    if is_traced(sets):
+        points = jnp.where(sets.mask[..., None], units.standard(sets.points, "points"), 0)
+    else:
+        points = units.standard(np.where(sets.mask[..., None], sets.points, units.origin), "points")
+    return PointSet(points, sets.mask), units
 
 
 @compiled()
@@ -41,7 +71,9 @@ def set_statistics(sets: PointSet) -> dict[str, Array]:
     """Summaries of each set that ignore the order of its points."""
     points, mask = sets
     size = mask.sum(-1)
-    share = mask[..., None] / jnp.maximum(size, 1)[..., None, None].astype(points.dtype)
+    share = mask[..., None].astype(points.dtype) / jnp.maximum(size, 1)[..., None, None].astype(
+        points.dtype
+    )
     centre = (share * points).sum(-2)
     spread = (share * (points - centre[..., None, :]) ** 2).sum(-2)
 
@@ -49,7 +81,9 @@ def set_statistics(sets: PointSet) -> dict[str, Array]:
         squares = ((points[:, None] - points[None]) ** 2).sum(-1)
         apart = mask[None] & ~jnp.eye(len(mask), dtype=bool)
         nearest = jnp.sqrt(jnp.where(apart, squares, jnp.inf).min(1))
-        return jnp.where(mask & (mask.sum() > 1), nearest, 0).sum() / jnp.maximum(mask.sum(), 1)
+        return jnp.where(mask & (mask.sum() > 1), nearest, 0).sum() / jnp.maximum(
+            mask.sum(dtype=points.dtype), 1
+        )
 
     return {
         "size": size,

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 
-def edges_of(rings: Sequence[Array]) -> tuple[Array, Array]:
+def edges_of(rings: Sequence[Any], xp: Any = jnp) -> tuple[Array, Array]:
     """The starts and the ends of all edges."""
-    return jnp.concatenate(rings), jnp.concatenate([jnp.roll(ring, -1, 0) for ring in rings])
+    return xp.concatenate(rings), xp.concatenate([xp.roll(ring, -1, 0) for ring in rings])
 
 
 def cross(a: Any, b: Any) -> Any:

@@ -5,10 +5,11 @@ changed, and could not tell that a closure holds a value being differentiated. S
 point traces the user's functions afresh, and passes on only the result.
 """
 
+import hashlib
 import itertools
 import re
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from jax import Array
 from jax.extend import core
 
 from contdpp_jax.numerics.checks import float_type, is_key, is_traced
-from contdpp_jax.numerics.module import Module, static
+from contdpp_jax.numerics.module import Module, replace, static
 from contdpp_jax.numerics.transforms import precise
 
 _LAPACK = re.compile(r"\b(cholesky|triangular_solve|lu|qr|geqrf|svd|eigh?|ffi_call|\w*callback)\b")
@@ -45,9 +46,13 @@ def _constants(jaxpr: Any) -> Iterator[Any]:
             if hasattr(inner, "eqns"):
                 values += getattr(inner, "consts", [])
                 yield from _constants(getattr(inner, "jaxpr", inner))
-        for value in values:
-            plain = not is_traced(value) and not is_key(value)
-            yield hash(np.asarray(value).tobytes()) if plain else id(value)
+        yield from map(_digest, values)
+
+
+def _digest(value: Any) -> Any:
+    if is_traced(value) or is_key(value):
+        return id(value)
+    return hashlib.sha256(np.asarray(value).tobytes()).digest()
 
 
 class Traced(Module):
@@ -110,6 +115,26 @@ def trace_call(function: Any, name: str, *examples: Any, scalar: bool = True) ->
             f"got {traced.shape[0]} numbers. Sum over the axes."
         )
     return traced
+
+
+M = TypeVar("M", bound=Module)
+
+
+def stamped(module: M, method: Callable[[Any, Array], Array]) -> M:
+    """``module``, with a mark in its structure that changes when its elementwise ``method`` does.
+
+    This is for a method that must stay callable on any shape, so that it cannot be ``Traced``.
+    """
+    abstract = jax.tree.map(lambda a: jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)), module)
+    closed = jax.make_jaxpr(lambda m, x: method(m, x))(abstract, point_like(2))
+    held = [_digest(value) for value in closed.consts if not is_traced(value)]
+    text = repr((str(closed.jaxpr), *_constants(closed.jaxpr), *held))
+    return replace(module, _stamp=_Stamp(hashlib.sha256(text.encode()).hexdigest()))
+
+
+@jax.tree_util.register_static
+class _Stamp(str):
+    pass
 
 
 def point_like(dim: int) -> jax.ShapeDtypeStruct:

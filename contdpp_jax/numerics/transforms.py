@@ -100,7 +100,7 @@ def tangent_of(x: Array) -> Array:
 def _batched_zero(tree: Any) -> Array:
     """Zero, batched whenever ``tree`` is: ``vmap`` needs a rule's value and tangent alike."""
     leaves = [leaf for leaf in jax.tree.leaves(tree) if not is_key(leaf)]
-    firsts = [jnp.ravel(leaf)[0] != 0 for leaf in leaves if jnp.size(leaf)]
+    firsts = [jnp.ravel(leaf)[0].astype(bool) for leaf in leaves if jnp.size(leaf)]
     return functools.reduce(jnp.logical_and, firsts, jnp.bool_(False))
 
 
@@ -137,10 +137,12 @@ def _(function: Callable[..., Array], primals: Any, tangents: Any) -> Any:
 @jax.custom_jvp
 def spoil_derivative(x: Array, where: Array) -> Array:
     """``x``, whose derivative is NaN ``where`` it is known to be unreliable."""
-    return x + _batched_zero(where)
+    return x + _batched_zero(where).astype(x.dtype)
 
 
 @spoil_derivative.defjvp
 def _(primals: Any, tangents: Any) -> Any:
     x, where = primals
-    return x + _batched_zero(where), tangents[0] * jnp.where(where, jnp.nan, 1.0).astype(x.dtype)
+    return x + _batched_zero(where).astype(x.dtype), tangents[0] * jnp.where(
+        where, jnp.nan, 1.0
+    ).astype(x.dtype)

@@ -10,6 +10,7 @@ from jax import Array
 from contdpp_jax.kernels.kernel import Kernel, refuse_batch
 from contdpp_jax.numerics.batching import as_mesh
 from contdpp_jax.numerics.checks import as_choice, as_key, as_points, as_shape
+from contdpp_jax.numerics.devices import near
 from contdpp_jax.numerics.module import Module, replace
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.processes.routing import Request, as_tolerance, on_spectrum
@@ -90,7 +91,8 @@ class Process(Module):
         size, dim = route.size, self.kernel.dim
         if not size:
             return PointSet(jnp.zeros((*shape, 0, dim)), jnp.zeros((*shape, 0), bool))
-        points, mask = route.draw(key, math.prod(shape), method, mesh, progress)
+        with near((key, route)):
+            points, mask = route.draw(key, math.prod(shape), method, mesh, progress)
         return PointSet(points.reshape(*shape, size, dim), mask.reshape(*shape, size))
 
     def _given(self, points: Any, most: int) -> Self:

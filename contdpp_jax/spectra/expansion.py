@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -97,4 +98,4 @@ class Expansion(Module):
 
 def map_points(function: Callable[[Array], Array], x: Array, width: int) -> Array:
     """``function`` of ``(n, d)`` points in chunks, given that it makes ``width`` numbers each."""
-    return map_chunks(function, x, chunk_size(_INTENSITY_ELEMENTS // width, width))
+    return map_chunks(jax.checkpoint(function), x, chunk_size(_INTENSITY_ELEMENTS // width, width))

@@ -24,6 +24,7 @@ from contdpp_jax.kernels.separable import (
 )
 from contdpp_jax.kernels.similarities.correlations import Correlation
 from contdpp_jax.numerics.checks import concrete, epsilon, float_type, round_up
+from contdpp_jax.numerics.devices import has_float64
 from contdpp_jax.numerics.quadrature import ORDER
 from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.spectra import hermite, numerical, polynomial
@@ -94,7 +95,7 @@ def _log_shares(kernel: Kernel) -> np.ndarray | None:
     roots = np.sqrt(np.tile(weights, panels) * half / panels)
 
     def shares(scale: float) -> np.ndarray:
-        with jax.enable_x64(float_type() == np.float64 or jax.default_backend() != "tpu"):
+        with jax.enable_x64(float_type() == np.float64 or has_float64()):
             matrix = np.asarray(eagerly(_axis_matrix, density, correlation, u, roots, scale))
         values = np.linalg.eigvalsh(matrix.astype(float))[::-1]
         lost = 0 if correlation.is_gaussian else _MARGIN * epsilon()

@@ -12,7 +12,7 @@ from contdpp_jax.kernels.qualities.densities import AxisDensity
 from contdpp_jax.kernels.separable import axis_factors, common_axes, standardise
 from contdpp_jax.kernels.similarity import Polynomial
 from contdpp_jax.numerics.checks import as_choice, as_count, as_key, as_points, epsilon, round_up
-from contdpp_jax.numerics.linalg import hadamard_root, inverse_lower, pad_identity, thin_svd
+from contdpp_jax.numerics.linalg import hadamard_root, inverse_lower, masked, pad_identity, thin_svd
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.quadrature import even_edges, panel_rule
 from contdpp_jax.numerics.streams import from_key
@@ -107,7 +107,7 @@ def _pivot(column: Callable[[Array], Array], log_weight: Array, rank: int) -> tu
 
     start = (jnp.zeros((rank, len(log_weight)), log_weight.dtype), jnp.ones_like(log_weight))
     (factor, _), (pivots, live) = lax.scan(step, start, jnp.arange(rank))
-    return pivots, inverse_lower(pad_identity(factor[:, pivots].T, live)).T * live[None]
+    return pivots, masked(inverse_lower(pad_identity(factor[:, pivots].T, live)).T, live[None])
 
 
 def _follow(whitening: Array, matrix: Array) -> Array:

@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
+import contdpp_jax as cd
 from contdpp_jax import mocap
 from tests.oracles import DATA, needs_data
 
@@ -214,3 +215,29 @@ def test_cmu_trials_round_trip_and_stand_like_a_person(tmp_path):
     )
     assert height["head"] > height["thorax"] > height["root"] > height["lfemur"] > height["ltibia"]
     assert abs(min(height["ltoes"], height["rtoes"])) < 0.1 * height["head"]
+
+
+def test_a_bone_slides_along_its_own_axes(save, dtype):
+    text = """:units
+  angle deg
+:root
+  order TX TY TZ RX RY RZ
+  axis XYZ
+  position 0 0 0
+  orientation 0 0 0
+:bonedata
+  begin
+    id 1
+    name slider
+    direction 0 0 1
+    length 1
+    axis 0 0 90 XYZ
+    dof tx
+  end
+:hierarchy
+  begin
+    root slider
+  end
+"""
+    ends = cd.mocap.forward_kinematics(cd.mocap.read_asf(save(text)), [0, 0, 0, 0, 0, 0, 5])
+    np.testing.assert_allclose(ends[1], [0, 5, 1], atol=1e-6)

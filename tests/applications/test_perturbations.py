@@ -57,7 +57,6 @@ def test_dance():
     [
         ({"components": 3}, "only 2 directions"),
         ({"reference": [0, 0]}, r"shape \(3,\)"),
-        ({"reference": [0, 0, 5e6]}, "too narrow for the precision"),
         ({"method": "gibbs"}, "method must be one of"),
         ({"data": np.ones((5, 3))}, "constant in every column"),
     ],

@@ -2,6 +2,8 @@ import arviz
 import jax
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import signal
 
 import contdpp_jax as cd
@@ -64,3 +66,10 @@ def test_bad_input():
         diagnostics.split_rhat(NOISE[..., 0])
     with pytest.raises(ValueError, match="outside the window"):
         diagnostics.pair_correlation(NOISE[0, 0], cd.quality.Uniform([0, 0], 1), [0, 0.1])
+
+
+@given(st.integers(0, 10**6), st.sampled_from([0.5, -0.4, 0.95]), st.sampled_from([200, 31]))
+def test_bulk_ess_of_short_chains_is_arvizs(dtype, seed, coefficient, draws):
+    noise = np.random.default_rng(seed).normal(size=(4, draws))
+    series = signal.lfilter([1], [1, -coefficient], noise, axis=1)
+    assert jax.jit(bulk_ess)(series) == pytest.approx(float(arviz.ess(series)), rel=1e-3)

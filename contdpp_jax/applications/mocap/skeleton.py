@@ -55,6 +55,7 @@ def forward_kinematics(skeleton: Skeleton, frames: Any) -> Array:
     """The far end of each bone, ``(..., bones, 3)``, for a ``Motion`` or ``(..., channels)``.
 
     Angles are in degrees, and apply about a bone's own axes in the order of its channels.
+    Translations are along those axes.
     Positions are in the skeleton's units. This works under ``jit``, ``vmap`` and ``grad``.
 
     >>> offsets, axes = np.array([[0, 0, 0], [2.0, 0, 0]]), np.stack([np.eye(3)] * 2)
@@ -92,15 +93,16 @@ def _positions(skeleton: Skeleton, frames: Array) -> Array:
             raise ValueError("The skeleton's parents do not form a tree.")
         for i in ready:
             (above, position), turn = placed[skeleton.parents[i]], eye
+            own = above @ skeleton.axes[i][None] if i else above  # The bone's axes, at rest.
             for column, dof in enumerate(skeleton.dofs[i], starts[i]):
                 if dof[0] == "r":
                     turn = rotation(dof[1], jnp.deg2rad(flat[:, column])) @ turn
                 else:
-                    position += above[..., "xyz".index(dof[1])] * flat[:, column, None]
+                    position += own[..., "xyz".index(dof[1])] * flat[:, column, None]
             if i == 0:
                 placed[i] = above @ turn, position
             else:
-                turn = above @ skeleton.axes[i][None] @ turn @ skeleton.axes[i].T[None]
+                turn = own @ turn @ skeleton.axes[i].T[None]
                 placed[i] = turn, position + turn @ skeleton.offsets[i]
     ends = jnp.stack([placed[i][1] for i in range(len(skeleton.names))], axis=1)
     return ends.reshape(*frames.shape[:-1], *ends.shape[1:])

@@ -2,11 +2,12 @@
 
 import abc
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from contdpp_jax.kernels.frames import Frame
@@ -18,12 +19,12 @@ from contdpp_jax.kernels.qualities.proposers import (
     SamplingProposer,
     SeparableProposer,
 )
-from contdpp_jax.kernels.scales import as_scale, as_vector, check_dim, check_resolvable
+from contdpp_jax.kernels.scales import as_position, as_scale, as_vector, check_dim
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import as_float, as_shape, float_type
 from contdpp_jax.numerics.module import Module, replace, static
 from contdpp_jax.numerics.streams import from_key
-from contdpp_jax.numerics.traced import Traced, point_like
+from contdpp_jax.numerics.traced import Traced, point_like, stamped
 
 _NO_MASS = (
     "{} has no log_mass(), the logarithm of the integral of q², which normalisers and sets of "
@@ -78,14 +79,24 @@ class Quality(Module):
 
     def _settled(self) -> "Quality":
         """With its user's functions traced as they now are; see ``numerics.traced``."""
-        return _TracedQuality.of(self)
+        return TracedQuality.of(self)
 
     def _proposer(self) -> Proposer:
         return SamplingProposer(self)
 
     def _extent(self) -> tuple[Any, ...]:
-        """Leaves that bound the quality's distance from the origin."""
+        """The leaves that are places. Any others are the same wherever the origin is."""
         return ()
+
+    def _moved(self, move: Callable[[Any], Any]) -> Self:
+        """With ``move`` applied to each leaf of ``_extent``, and checked again."""
+        return self
+
+    def _resolved(self) -> Self:
+        """With its places in the default precision. It is refused if that cannot resolve them."""
+        if not any(isinstance(place, np.ndarray) for place in self._extent()):
+            return self
+        return self._moved(lambda place: as_float(place, "quality"))
 
     def _box(self) -> tuple[Array, Array] | None:
         """The corners of a box that holds the support, if one is known."""
@@ -108,7 +119,7 @@ class Quality(Module):
         return x
 
 
-class _TracedQuality(Quality):
+class TracedQuality(Quality):
     """A user's own quality, settled."""
 
     value: Traced
@@ -117,7 +128,7 @@ class _TracedQuality(Quality):
     name: str = static()
 
     @staticmethod
-    def of(quality: Quality) -> "_TracedQuality":
+    def of(quality: Quality) -> "TracedQuality":
         kind, dim = type(quality), quality.dim
         words = jax.ShapeDtypeStruct((2,), jnp.uint32)
         block = Traced.of(lambda q, w: q.sample(streams.to_key(w), (BLOCK,)), quality, words)
@@ -128,7 +139,7 @@ class _TracedQuality(Quality):
             )
         value = Traced.of(lambda q, x: q.log_value(x[None]).reshape(()), quality, point_like(dim))
         mass = None if kind.log_mass is Quality.log_mass else Traced.of(kind.log_mass, quality)
-        return _TracedQuality(value, block, mass, kind.__name__)
+        return TracedQuality(value, block, mass, kind.__name__)
 
     @property
     def dim(self) -> int:
@@ -183,18 +194,19 @@ class SeparableQuality(Quality):
         return self.loc.size
 
     def log_value(self, x: Array) -> Array:
-        return self.log_profile(self._frame().locate(self._rows(x))).sum(-1)
+        return self.log_profile(self._resolved()._frame().locate(self._rows(x))).sum(-1)
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         axis = self._axis()
         uniforms = from_key(key, (axis.uniforms, *as_shape(shape), self.dim))
-        return self._frame().place(axis.from_uniforms(uniforms))
+        return self._resolved()._frame().place(axis.from_uniforms(uniforms))
 
     def log_mass(self) -> Array:
         return self._frame().log_det + self.dim * self._axis().log_mass()
 
-    def _settled(self) -> Quality:
-        return self
+    def _settled(self) -> Self:
+        profile = type(self).log_profile
+        return self if profile.__module__.startswith("contdpp_jax.") else stamped(self, profile)
 
     def _proposer(self) -> Proposer:
         return SeparableProposer(self._frame(), self._axis())
@@ -207,19 +219,22 @@ class SeparableQuality(Quality):
 
     def _checked(self, loc: Any, scale: Any) -> tuple[Array, Array]:
         name = f"{type(self).__name__} quality"
-        loc, scale = as_vector(loc, f"{name}: loc"), as_scale(scale, f"{name}: scale")
-        check_dim(scale, loc.size, f"{name}: scale")
-        return check_resolvable(loc, scale, f"{name}: scale"), scale
+        dim, scale = as_vector(loc, f"{name}: loc").size, as_scale(scale, f"{name}: scale")
+        check_dim(scale, dim, f"{name}: scale")
+        return as_position(loc, scale, f"{name}: scale"), scale
 
     def _validated(self) -> Self:
         loc, scale = self._checked(self.loc, self.scale)
-        return replace(self, loc=loc, scale=scale)
+        return replace(self, loc=loc, scale=scale)._settled()
 
     def _frame(self) -> Frame:
         return Frame.of(self.loc.reshape(-1), self.scale)
 
     def _extent(self) -> tuple[Any, ...]:
         return (self.loc,)
+
+    def _moved(self, move: Callable[[Any], Any]) -> Self:
+        return replace(self, loc=move(self.loc))._validated()
 
     def _axis(self) -> AxisDensity:
         return _ProfileDensity(self)

@@ -19,7 +19,7 @@ _MESSAGE = (
 
 
 def refuse_moving_edges(leaves: Any, what: str) -> Array:
-    """Zero. It raises if any of ``leaves``, which are known to place ``what``, is differentiated."""
+    """Zero. It raises if any of ``leaves``, which place ``what``, is differentiated."""
     forbid_derivative(leaves, _MESSAGE.format(what))
     return jnp.zeros((), float_type())
 

@@ -1,5 +1,6 @@
 """Qualities that are products over axes. Below, u = (x - loc) / scale."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -15,7 +16,13 @@ from contdpp_jax.kernels.qualities.densities import (
     LaplaceDensity,
 )
 from contdpp_jax.kernels.qualities.edges import refuse_moving_edges
-from contdpp_jax.kernels.scales import as_box, as_covariance, as_vector, check_dim, check_resolvable
+from contdpp_jax.kernels.scales import (
+    as_box,
+    as_covariance,
+    as_position,
+    as_vector,
+    check_dim,
+)
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.transforms import eagerly
 
@@ -50,7 +57,7 @@ class Gaussian(SeparableQuality):
         loc = as_vector(self.loc, "Gaussian quality: loc")
         check_dim(cov, loc.size, "Gaussian quality: cov")
         spread = eagerly(lambda c: jnp.sqrt(jnp.diag(c)), cov)
-        return replace(self, loc=check_resolvable(loc, spread, "Gaussian quality: cov"), cov=cov)
+        return replace(self, loc=as_position(self.loc, spread, "Gaussian quality: cov"), cov=cov)
 
     def _frame(self) -> Frame:
         return Frame.of(self.loc.reshape(-1), self.scale, self.cov)
@@ -124,9 +131,12 @@ class Uniform(SeparableQuality):
     def _extent(self) -> tuple[Any, ...]:
         return self.low, self.high
 
+    def _moved(self, move: Callable[[Any], Any]) -> Self:
+        return replace(self, low=move(self.low), high=move(self.high))._validated()
+
     def _box(self) -> tuple[Array, Array]:
         low = self.low.reshape(-1)
-        return low, jnp.broadcast_to(self.high, low.shape)
+        return low, self.high + 0 * low
 
     def _edge_guard(self, points: Array) -> Array:
         return refuse_moving_edges((self.low, self.high), "the edges of a Uniform box")

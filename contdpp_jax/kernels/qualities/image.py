@@ -1,6 +1,7 @@
 """A quality that is constant on each cell of a grid."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from contdpp_jax.kernels.qualities.thinned import ThinnedQuality
 from contdpp_jax.kernels.scales import as_box, as_vector
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.cells import Cells
-from contdpp_jax.numerics.checks import as_float, require
+from contdpp_jax.numerics.checks import as_data, as_float, is_traced, require
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.transforms import eagerly
 
@@ -46,7 +47,7 @@ class Image(ThinnedQuality):
         return self.values.ndim
 
     def log_value(self, x: Array) -> Array:
-        u = self._carrier().locate(self._rows(x))
+        u = self._resolved()._carrier().locate(self._rows(x))
         value = self.values.reshape(-1)[_cell(u, self.values.shape)]
         void = (value == 0) | jnp.any(jnp.abs(u) > 1, axis=-1)
         return jnp.where(void, -jnp.inf, jnp.log(jnp.where(void, 1, value)) / 2)
@@ -69,6 +70,9 @@ class Image(ThinnedQuality):
 
     def _extent(self) -> tuple[Any, ...]:
         return self.low, self.high
+
+    def _moved(self, move: Callable[[Any], Any]) -> Self:
+        return replace(self, low=move(self.low), high=move(self.high))._validated()
 
     def _box(self) -> tuple[Array, Array]:
         return self.low, self.high
@@ -146,5 +150,11 @@ def _checked(values: Any, low: Any, high: Any) -> tuple[Array, Array, Array]:
             f"{name}: values has {values.ndim} axes, so low and high need {values.ndim} entries "
             "each. For a colour picture, average over its channels first."
         )
-    low, high = (eagerly(jnp.broadcast_to, corner, shape=(values.ndim,)) for corner in corners)
-    return values, *as_box(low, high, name)
+
+    def full(corner: Any) -> Any:
+        if isinstance(corner, Array):
+            return eagerly(jnp.broadcast_to, corner, shape=(values.ndim,))
+        return np.broadcast_to(as_data(corner, name), values.ndim)
+
+    low, high = (as_float(c, name) if is_traced(c) else c for c in (low, high))
+    return values, *as_box(full(low), full(high), name)

@@ -1,6 +1,6 @@
 """A quality that is 1 on a region of the plane."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -10,12 +10,11 @@ from jax import Array, lax
 from contdpp_jax.kernels.qualities.edges import refuse_moving_edges
 from contdpp_jax.kernels.qualities.proposers import Proposer
 from contdpp_jax.kernels.qualities.thinned import ThinnedQuality
-from contdpp_jax.kernels.scales import check_resolvable
+from contdpp_jax.kernels.scales import as_position
 from contdpp_jax.numerics import polygons, streams
-from contdpp_jax.numerics.checks import as_finite, as_float, epsilon, is_traced, require
+from contdpp_jax.numerics.checks import as_data, as_float, epsilon, is_traced, require
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.roots import choose
-from contdpp_jax.numerics.transforms import eagerly
 
 _FLAT = 16  # A ring whose area is under this many ε of its extent squared is a line.
 
@@ -42,16 +41,15 @@ class Polygon(ThinnedQuality):
 
     def log_value(self, x: Array) -> Array:
         x = self._rows(x)
-        inside = polygons.contains(*polygons.edges_of(self.rings), x.reshape(-1, 2))
+        inside = polygons.contains(*polygons.edges_of(self._resolved().rings), x.reshape(-1, 2))
         broken = 0 * sum(ring.sum() for ring in lax.stop_gradient(self.rings))
         return jnp.where(inside, broken, broken - jnp.inf).reshape(x.shape[:-1])
 
     def log_mass(self) -> Array:
-        edges = eagerly(polygons.edges_of, self.rings)
-        if is_traced(edges):
-            return jnp.log(polygons.area(edges[0], edges[1], jnp))
-        starts, ends = (np.asarray(end, float) for end in edges)
-        return jnp.log(as_float(polygons.area(starts, ends, np), "area"))
+        if is_traced(self.rings):
+            return jnp.log(polygons.area(*polygons.edges_of(self.rings), xp=jnp))
+        edges = polygons.edges_of([np.asarray(ring, float) for ring in self.rings], np)
+        return jnp.log(as_float(polygons.area(*edges, xp=np), "area"))
 
     def _validated(self) -> Self:
         return replace(self, rings=_checked(self.rings))
@@ -63,8 +61,11 @@ class Polygon(ThinnedQuality):
     def _extent(self) -> tuple[Any, ...]:
         return self.rings
 
+    def _moved(self, move: Callable[[Any], Any]) -> Self:
+        return replace(self, rings=tuple(map(move, self.rings)))._validated()
+
     def _box(self) -> tuple[Array, Array]:
-        vertices = jnp.concatenate(self.rings)
+        vertices = (jnp if is_traced(self.rings) else np).concatenate(self.rings)
         return vertices.min(0), vertices.max(0)
 
     def _edge_guard(self, points: Array) -> Array:
@@ -115,7 +116,7 @@ def _checked(rings: Sequence[Any]) -> tuple[Array, ...]:
 
 
 def _as_ring(vertices: Any, name: str) -> Array:
-    ring = as_finite(vertices, name)
+    ring = as_data(vertices, name)
     if ring.ndim != 2 or ring.shape[1] != 2 or len(ring) < 3:
         raise ValueError(
             f"{name} must have shape (n, 2) with n at least 3 to have an area, got {ring.shape}. "
@@ -129,4 +130,5 @@ def _as_ring(vertices: Any, name: str) -> Array:
 
     message = f"{name} has no area: its vertices lie on a line. Drop it, or mend them."
     ring = require(ring, has_area, message)
-    return check_resolvable(ring, eagerly(lambda r: jnp.ptp(r, 0).max(), ring), name)
+    extent = (ring.max(0) - ring.min(0)).max()
+    return as_position(ring if is_traced(ring) else vertices, extent, name)

@@ -25,7 +25,7 @@ class ThinnedQuality(Quality):
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         shape = as_shape(shape)
-        points = _thin(self._settled(), as_key(key), math.prod(shape))
+        points = _thin(self._resolved()._settled(), as_key(key), math.prod(shape))
         known = concrete(points)
         if known is not None and np.isnan(known).any():
             raise ValueError(

@@ -73,6 +73,9 @@ class Weighted(ThinnedQuality):
     def _extent(self) -> tuple[Any, ...]:
         return self.base._extent()
 
+    def _moved(self, move: Callable[[Any], Any]) -> Self:
+        return replace(self, base=self.base._moved(move))
+
     def _box(self) -> tuple[Array, Array] | None:
         return self.base._box()
 

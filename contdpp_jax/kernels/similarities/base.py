@@ -10,11 +10,12 @@ from jax import Array, lax
 
 from contdpp_jax.kernels.frames import Frame
 from contdpp_jax.kernels.qualities.base import Quality
-from contdpp_jax.kernels.scales import as_scale, check_dim, check_resolvable
+from contdpp_jax.kernels.scales import as_scale, check_dim
 from contdpp_jax.kernels.similarities.correlations import Correlation
-from contdpp_jax.numerics.checks import concrete, float_type, require
+from contdpp_jax.numerics.checks import float_type, require
+from contdpp_jax.numerics.linalg import safe_eigh
 from contdpp_jax.numerics.module import Module, replace, static
-from contdpp_jax.numerics.traced import Traced, point_like
+from contdpp_jax.numerics.traced import Traced, point_like, stamped
 from contdpp_jax.numerics.transforms import eagerly, tangent_of
 
 _FLAW = 1e-4  # How far float32 rounding may leave a valid profile from a correlation function.
@@ -153,13 +154,6 @@ class ScaledSimilarity(Similarity):
     def _check_dim(self, dim: int) -> None:
         check_dim(self.scale, dim, f"{type(self).__name__} similarity: scale")
 
-    def _check_against(self, quality: Quality) -> Self:
-        self._check_dim(quality.dim)
-        if self.scale is not None and concrete(self.scale) is not None:
-            for position in quality._extent():
-                check_resolvable(position, self.scale, f"{type(self).__name__} similarity: scale")
-        return self
-
 
 class SeparableSimilarity(ScaledSimilarity):
     """Base class of k(x, y) = Π profile(r), r = (x - y) / scale; serves every method.
@@ -193,12 +187,13 @@ class SeparableSimilarity(ScaledSimilarity):
         return _ProfileCorrelation(self)
 
     def _settled(self, dim: int) -> Similarity:
-        return self
+        return self if self._is_built_in() else stamped(self, type(self).profile)
 
     def _validated(self) -> Self:
         checked = super()._validated()
         if self._is_built_in():
             return checked
+        checked = stamped(checked, type(self).profile)
         message = (
             f"{type(self).__name__} similarity: the profile must be 1 at 0 and positive "
             "semidefinite, and on a grid it misses that by {}. Use a valid correlation function."
@@ -221,4 +216,4 @@ def _flaw(similarity: SeparableSimilarity) -> Array:
     """How far the profile is from a correlation function, judged on a grid."""
     grid = jnp.arange(64) / 4
     matrix = lax.stop_gradient(similarity).profile(grid[:, None] - grid[None])
-    return jnp.maximum(-jnp.linalg.eigvalsh(matrix)[0], jnp.abs(matrix[0, 0] - 1))
+    return jnp.maximum(-safe_eigh(matrix)[0][0], jnp.abs(matrix[0, 0] - 1))

@@ -120,7 +120,7 @@ def by_rejection(
             here = found[:, None] & (
                 jnp.arange(size, dtype=jnp.int32)[None] == (counts - left)[:, None]
             )
-            left -= found
+            left -= found.astype(left.dtype)
             return (
                 first(margin, left),
                 margin,

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from contdpp_jax.numerics.checks import epsilon
-from contdpp_jax.numerics.linalg import deflate
+from contdpp_jax.numerics.linalg import deflate, safe_eigh
 from contdpp_jax.numerics.symmetric import Contour
 from contdpp_jax.spectra.eigenfunctions.bases.base import Basis, combine
 from contdpp_jax.spectra.expansion import Expansion
@@ -51,7 +51,7 @@ def _project(projector: Array, matrix: Array) -> Array:
 
 def _linearise(matrix: Array, slices: Array, m: Array, most: int) -> tuple[Array, Array, Array]:
     """∇ log e_m at ``matrix``; and for each slice S, T = ⟨∇ log e_m, S⟩ and ∇T."""
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = safe_eigh(matrix)
     logs = jnp.log(jnp.maximum(values, _FLOOR * epsilon() * values[-1]))
     contour = Contour.around(logs, m, most)
     radius = jnp.exp(contour.log_radius).astype(contour.phases.dtype)

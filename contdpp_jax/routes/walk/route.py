@@ -18,7 +18,7 @@ from contdpp_jax.routes.base import Effort, Route
 from contdpp_jax.routes.refusals import refuse_gradient
 from contdpp_jax.routes.walk import failures
 from contdpp_jax.routes.walk.growth import Growth
-from contdpp_jax.routes.walk.target import Target, given_kernel, target_of
+from contdpp_jax.routes.walk.target import Target, check_kernel, given_kernel, target_of
 from contdpp_jax.routes.walk.walking import Walk
 
 SAFETY = 0.99
@@ -60,9 +60,7 @@ class WalkRoute(Route):
 
     def checked(self) -> Self:
         """Refuse a concrete kernel, or given points, that the walk could not take."""
-        settled = self.settled()
-        if concrete(settled) is not None:
-            failures.raise_on_failure(settled.target().status)
+        check_kernel(settle(self.source), self.given)
         return self
 
     def target(self) -> Target:

@@ -16,13 +16,14 @@ from contdpp_jax.kernels.matrices import (
     is_trusted,
     own,
 )
+from contdpp_jax.kernels.qualities.checking import check_quality
 from contdpp_jax.kernels.qualities.proposers import Proposer
 from contdpp_jax.kernels.qualities.thinned import EXCESS
 from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.kernels.similarities.residual import Residual
 from contdpp_jax.kernels.support import proposer_of, unweighted
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.checks import as_float, epsilon
+from contdpp_jax.numerics.checks import as_float, concrete, epsilon
 from contdpp_jax.numerics.module import Module, replace
 from contdpp_jax.numerics.transforms import compiled, detached, eagerly
 from contdpp_jax.routes.walk import failures
@@ -82,6 +83,13 @@ def given_kernel(kernel: Kernel, given: Array) -> Kernel:
     if not len(given):
         return kernel
     return replace(kernel, similarity=Residual.of(kernel.similarity, given))
+
+
+def check_kernel(kernel: Kernel, given: Array | None = None) -> None:
+    """Refuse a settled kernel, or given points, that are concrete and that no walk could take."""
+    if concrete((kernel, given)) is not None:
+        check_quality(kernel.quality)
+        failures.raise_on_failure(target_of(kernel, given).status)
 
 
 def target_of(kernel: Kernel, given: Array | None = None) -> Target:

@@ -27,6 +27,7 @@ from contdpp_jax.numerics.batching import (
 )
 from contdpp_jax.numerics.checks import epsilon, float_type, is_traced
 from contdpp_jax.numerics.cores import block_size, map_blocks
+from contdpp_jax.numerics.devices import home_of
 from contdpp_jax.numerics.module import Module, replace, static
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.progress import progress_bar
@@ -258,7 +259,7 @@ def _draw_eagerly(walk: Walk, seeds: Array, progress: bool | None) -> PointSet:
                 shown = int(done * count)
             return sets if done == 1 else None
 
-        return map_blocks(block, seeds, lanes, threads=not may_call_lapack(walk))
+        return map_blocks(block, seeds, lanes, home_of((walk, seeds)), not may_call_lapack(walk))
 
 
 @compiled("lanes")

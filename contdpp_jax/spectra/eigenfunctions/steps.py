@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from contdpp_jax.numerics.cells import Cells
 from contdpp_jax.numerics.checks import epsilon
-from contdpp_jax.numerics.linalg import norm_bound
+from contdpp_jax.numerics.linalg import masked, norm_bound
 from contdpp_jax.numerics.module import Module, static
 from contdpp_jax.numerics.roots import choose
 from contdpp_jax.numerics.streams import to_uniform
@@ -99,7 +99,7 @@ class GridSteps(Steps):
         return GridSteps(cells, half_width, jnp.where(resolved, 1.0, jnp.inf), side)
 
     def over(self, index: Array, active: Array) -> tuple[Array, Any]:
-        shares = self.cells.masses[0, index] * active
+        shares = masked(self.cells.masses[0, index], active)
         volume = (2 * self.half_width / self.side).prod()
         return shares.sum() * volume * self.penalty, (index, shares)
 
@@ -135,14 +135,14 @@ class ProductSteps(Steps):
         relative = singular / singular[:, :1]
         kept = relative > 4 * epsilon()
         roots = jnp.where(kept, relative, 1) ** (power * (_POWER + _POWER_PER_DIM * len(left)) / 2)
-        axes = PiecewiseAxes.through(left * (roots * kept)[:, None], half_width)
+        axes = PiecewiseAxes.through(left * masked(roots, kept)[:, None], half_width)
 
         def height(u: Array) -> Array:
             return _SAMPLING_MARGIN * jnp.linalg.norm(axes.values(u.T), axis=0).T[..., None]
 
         return Cells.above(
             height, split_edges(axes.edges(), _PRODUCT_SPLITS), floor=_FLOOR
-        ), kept / roots
+        ), masked(1 / roots, kept)
 
     def over(self, index: Array, active: Array) -> tuple[Array, Any]:
         gram = jnp.where(active[:, None] & active[None], self.gram[index][:, index], 0)

@@ -11,7 +11,7 @@ from contdpp_jax.kernels.qualities.densities import AxisDensity
 from contdpp_jax.kernels.separable import axis_factors, common_axes, is_isotropic
 from contdpp_jax.kernels.similarities.correlations import Correlation
 from contdpp_jax.numerics.checks import epsilon
-from contdpp_jax.numerics.linalg import perturbation, safe_log, thin_svd
+from contdpp_jax.numerics.linalg import masked, perturbation, safe_eigh, safe_log, thin_svd
 from contdpp_jax.numerics.quadrature import even_edges, panel_rule
 from contdpp_jax.numerics.transforms import compiled, frozen, once_differentiable, tangent_of
 from contdpp_jax.spectra.solvers.grids import half_widths
@@ -58,7 +58,7 @@ def solve_axes(kernel: Kernel, panels: int, count: int, deep: bool = True) -> Ax
                 jnp.where(listed, 0, values).sum() + density.mass_beyond(width) + tangent_of(rest)
             )
         rotated = vectors[:, :count] + vectors @ perturbation(values, change)[0]
-        return safe_log(moving) + 0 * width, safe_log(rest), rotated * live[None]
+        return safe_log(moving) + 0 * width, safe_log(rest), masked(rotated, live[None])
 
     distinct = 1 if is_isotropic(kernel) else kernel.dim
     solved = lax.map(solve, (scales[:distinct], widths[:distinct]))
@@ -88,7 +88,7 @@ def _collocate(
 
 def _by_eigh(matrix: Array, count: int) -> tuple[Array, Array, Array, Array]:
     """Eigenvalues, eigenvectors, the ``change`` of ``perturbation``, and the level of rounding."""
-    values, vectors = jnp.linalg.eigh(frozen(matrix))
+    values, vectors = safe_eigh(frozen(matrix))
     values, vectors = values[::-1], vectors[:, ::-1]
     change = vectors.T @ (tangent_of(matrix) @ vectors[:, :count])
     return values, vectors, change, _EIGEN_NOISE * epsilon() * values[0]

@@ -6,10 +6,17 @@ Throughout, F = weightsᵀ B for a basis B.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from contdpp_jax.numerics.checks import epsilon
-from contdpp_jax.numerics.linalg import LOG_ZERO, perturbation, safe_log, thin_svd
+from contdpp_jax.numerics.linalg import (
+    LOG_ZERO,
+    masked,
+    perturbation,
+    safe_eigh,
+    safe_log,
+    thin_svd,
+)
 from contdpp_jax.numerics.transforms import frozen, tangent_of
 
 MAX_DENSE_RANK = 4096
@@ -53,7 +60,7 @@ def dual_from_root(
 def dual_from_gram(weights: Array, gram: Array) -> Dual:
     """Given ∫ B Bᵀ itself."""
     dual = weights.T @ gram @ weights
-    values, vectors = jnp.linalg.eigh(frozen(dual))
+    values, vectors = safe_eigh(frozen(dual))
     values, vectors = values[::-1], vectors[:, ::-1]
     live = epsilon() * values[0] < _TOLERATED_ERROR * values
     return _normalise(weights @ vectors, values, vectors.T @ tangent_of(dual) @ vectors, live)
@@ -63,7 +70,7 @@ def _normalise(rotated: Array, values: Array, change: Array, live: Array) -> Dua
     """Scale ``rotated`` to unit norm, with the derivative of the dual matrix's ``change``."""
     rotation, coupling = perturbation(values, change)
     moving = values + jnp.diag(change)
-    inverse_root = live / jnp.sqrt(jnp.where(live, moving, 1))
+    inverse_root = masked(lax.rsqrt(jnp.where(live, moving, 1)), live)
     coupling *= inverse_root[:, None] * inverse_root[None]
     mixing = (rotated + rotated @ rotation) * inverse_root[None]
     mixing -= mixing @ coupling / 2

@@ -80,7 +80,7 @@ class FourierBasis(Basis):
             """The three integrals of ``stack_sections`` on axis a, at the ``beats``."""
             pairs = beats(self.frequencies[:, a])
             density = jnp.exp(2 * self.density.log_root(u[a]))
-            here = wave(pairs * u[a]) * density
+            here = lax.complex(*(part * density for part in cos_sin(pairs * u[a])))
             return jnp.stack([self.whole(a), self.density.fourier(pairs, u[a]), here])
 
         beyond, at = stack_sections(*jnp.stack([forms(a) for a in range(len(u))], axis=1))

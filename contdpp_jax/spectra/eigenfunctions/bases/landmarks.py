@@ -5,6 +5,7 @@ from jax import Array, lax
 
 from contdpp_jax.kernels.qualities.densities import AxisDensity
 from contdpp_jax.kernels.similarities.correlations import Correlation
+from contdpp_jax.numerics.linalg import masked
 from contdpp_jax.numerics.quadrature import ORDER, panel_rule
 from contdpp_jax.numerics.roots import invert_cdf
 from contdpp_jax.numerics.transforms import tangent_only
@@ -54,7 +55,7 @@ class LandmarkBasis(Basis):
             values, log_scale = jnp.exp(logs - peak[None]), log_scale + peak
         if self.shear is not None:
             values *= 1 + tangent_only(shear_exponent, self.shear, self.landmarks, u)
-        return values * inside[None], log_scale
+        return masked(values, inside[None]), log_scale
 
     def reach(self) -> Array:
         return self.edges[:, -1]
