@@ -1,6 +1,6 @@
 """Our own workloads on this code and on an earlier commit, turn by turn in one run.
 
-python -m benchmarks.against COMMIT [WORKLOAD ...]
+python -m benchmarks.against [COMMIT [WORKLOAD ...]]
 """
 
 import json
@@ -15,6 +15,16 @@ from benchmarks.common import duration, print_table
 from benchmarks.workloads import WORKLOADS
 
 ROOT = Path(__file__).parents[1]
+RELEASED = "9a75fc4"  # It has no walk.
+FLOORS = {
+    ("spectral", "cold"): 2,
+    ("notebook", "each"): 4,
+    ("large", "each"): 1.5,
+    ("laplacian", "each"): 20,
+    ("metropolis", "each"): 30,
+    ("gibbs100", "each"): 15,
+    ("birth_death", "each"): 5,
+}
 TURNS = 2  # Each side keeps its best, since other load only ever adds time.
 
 
@@ -38,15 +48,24 @@ def rows(folder: str, names: list[str]) -> Iterator[list[str]]:
         cells = [name]
         for field in ("each", "cold"):
             then, now = (min(turn[side][field] for turn in turns) for side in (0, 1))
-            cells += [duration(then), duration(now), f"{then / now:.2f}×"]
+            floor = FLOORS.get((name, field))
+            cells += [
+                duration(then),
+                duration(now),
+                f"{then / now:.2f}×" + f" (floor {floor}×)" * bool(floor),
+            ]
         yield cells
 
 
-def main(commit: str, *names: str) -> None:
+def main(commit: str = RELEASED, *names: str) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        check_out(commit, folder)
+        try:
+            check_out(commit, folder)
+        except (OSError, subprocess.CalledProcessError):
+            print(f"\nThe comparison with {commit} is skipped: git does not have it here.")
+            return
         header = ["Work", "Then", "Now", "Speed-up", "Cold, then", "Cold, now", "Speed-up"]
-        print_table(header, rows(folder, list(names or WORKLOADS)))
+        print_table(header, rows(folder, list(names or (n for n in WORKLOADS if n != "walk"))))
 
 
 if __name__ == "__main__":

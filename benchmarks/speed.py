@@ -29,6 +29,7 @@ def dppy_plane() -> tuple[float, float]:
     return peers.dppy(2, 0.5, 64, 20, 256)
 
 
+PARTS = ("growth", "transforms", "against")  # Further tables, each a module of its own.
 ROWS = {
     "walk": ("the walk, Matérn 3/2, k = 20", "DPPy, 48 × 48", peers.dppy_matern, 4, 20),
     "spectral": ("`spectral`, d = 2, k = 20", "DPPy, 64 × 64", lambda: dppy_plane()[0], 100, 500),
@@ -53,7 +54,7 @@ ROWS = {
         15,
         100,
     ),
-    "marginal": ("`from_marginal`, 100 points", "spatstat", peers.spatstat, 100, 1000),
+    "marginal": ("`from_marginal`, 100 points", "spatstat", peers.spatstat, 300, 1000),
     "gibbs": ("`Gibbs`, k = 15, an update", "SciPy `brentq`", peers.scipy_gibbs, 15, 100),
     "rff": (
         "`rff`, d = 62, k = 50, rank 256",
@@ -108,13 +109,13 @@ def main(names: list[str]) -> None:
         "Set-up and compile",
         "Peak memory",
     ]
-    print_table(header, rows([name for name in names if name != "growth"]))
+    print_table(header, rows([name for name in names if name not in PARTS]))
     if "rff" in names:
         print("\n" + matmul_share())
-    if "growth" in names:
+    for part in (name for name in names if name in PARTS):
         sys.stdout.flush()  # A fresh process, so that the peers do not set its peak memory.
-        subprocess.run([sys.executable, "-m", "benchmarks.growth"], check=True)
+        subprocess.run([sys.executable, "-m", f"benchmarks.{part}"], check=True)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or [*ROWS, "growth"])
+    main(sys.argv[1:] or [*ROWS, *PARTS])

@@ -18,7 +18,6 @@ from benchmarks.common import (
     matern_kernel,
     once,
     spatstat_kernel,
-    steady,
 )
 from benchmarks.peers import effective_draws
 
@@ -41,6 +40,49 @@ def _gibbs(chains: int = 100) -> Work:
     return lambda: cd.run_chains(
         key, sampler, num_chains=chains, num_draws=96, progress=False
     ), chains * 96 * 15
+
+
+def _chains(sampler: Any, chains: int, draws: int, updates: int) -> Work:
+    def work() -> cd.Chains:
+        key = jax.random.key(0)
+        return cd.run_chains(
+            key, sampler, num_chains=chains, num_draws=draws, initial=start, progress=False
+        )
+
+    start = cd.run_chains(
+        jax.random.key(1), sampler, num_chains=chains, num_draws=1, progress=False
+    ).state
+    return work, chains * draws * updates
+
+
+def _square(scale: float, log_amplitude: float = 0.0) -> cd.Kernel:
+    window = cd.quality.Uniform([0, 0], [1, 1])
+    return cd.Kernel(window, cd.similarity.Gaussian(scale), log_amplitude)
+
+
+def _laplacian() -> cd.KDPP:
+    kernel = cd.Kernel(cd.quality.Gaussian(np.zeros(2), 1.0), cd.similarity.Laplacian(0.5))
+    return cd.KDPP(cd.nystrom(jax.random.key(0), kernel, 256), 20)
+
+
+def _metropolis() -> Work:
+    kernel = gaussian_kernel(2, 0.5)
+    proposal = cd.KDPP(cd.rff(jax.random.key(0), kernel, 64), 5)
+    return _chains(cd.Metropolis(kernel, proposal), 32, 16, 1)
+
+
+def _notebook() -> Work:
+    """After one batch: five other sizes, then eight nearby scales. Only the first pass counts."""
+
+    def draw(scale: float, count: int) -> Any:
+        process = cd.KDPP(cd.spectral(gaussian_kernel(2, scale)), 20)
+        return process.sample(jax.random.key(1), (count,)).block_until_ready()
+
+    draw(0.5, 1000)
+    calls = [(0.5, n) for n in (1, 30, 200, 1025, 3000)] + [
+        (s, 1000) for s in np.linspace(0.4, 0.6, 8)
+    ]
+    return lambda: [draw(*call) for call in calls], 1
 
 
 def _mixture() -> Work:
@@ -76,6 +118,12 @@ WORKLOADS: dict[str, Callable[[], Work]] = {
     "rff": lambda: _draws(_fourier(), 48),
     "rff_inverse": lambda: _draws(cd.KDPP(_fourier().spectrum, 5), 1, "inverse_cdf"),
     "mixture": _mixture,
+    "notebook": _notebook,
+    "large": lambda: _draws(cd.KDPP(cd.spectral(gaussian_kernel(2, 0.5)), 20), 16384),
+    "laplacian": lambda: _draws(_laplacian(), 64),
+    "metropolis": _metropolis,
+    "gibbs100": lambda: _chains(cd.Gibbs(_square(0.05), 100), 8, 2, 100),
+    "birth_death": lambda: _chains(cd.BirthDeath(_square(0.1, 4.0), 64), 16, 16, 64),
 }
 
 
@@ -89,13 +137,21 @@ def peak_bytes() -> int:
     )
 
 
+def typical(work: Callable[[], Any]) -> float:
+    """The median seconds of three calls, or of as many as fit in two seconds."""
+    times = [once(work)]
+    while len(times) < 3 or sum(times) < 2:
+        times.append(once(work))
+    return float(np.median(times))
+
+
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", cd.TruncationWarning)
+    warnings.simplefilter("ignore", UserWarning)  # Of coarse ranks, and of short chains.
     start = time.perf_counter()
     work, items = WORKLOADS[sys.argv[1]]()
-    once(work)
+    first = once(work)
     cold = time.perf_counter() - start
-    seconds = steady(work, 3 if sys.argv[1] in ("mixture", "rff_inverse") else 9)[0]
+    seconds = first if sys.argv[1] == "notebook" else typical(work)
     calls = 2 if sys.argv[1] == "mixture" else 1
     print(
         json.dumps(

@@ -26,7 +26,8 @@ from contdpp_jax.numerics.checks import (
     is_traced,
     refuse_masked,
 )
-from contdpp_jax.numerics.devices import has_float64, home_of
+from contdpp_jax.numerics.cores import with_progress
+from contdpp_jax.numerics.devices import has_float64, home_of, reshaped
 from contdpp_jax.numerics.linalg import deflate, safe_eigh, safe_log, thin_svd
 from contdpp_jax.numerics.roots import choose
 from contdpp_jax.numerics.transforms import compiled, eagerly
@@ -37,6 +38,7 @@ __all__ = ["sample_dpp", "sample_dual", "sample_kdpp"]
 
 _MOST_MISSED = 0.01  # The items in a draw that eigenvalues lost in rounding may have been due.
 _ASYMMETRY = 1e-6  # Input made in float32 and then widened is Hermitian only to this.
+_BLOCK_WORK = 2**30  # Between two reports of an eager call's progress.
 _CPU_LANES = 256  # The most draws in step.
 
 
@@ -148,7 +150,13 @@ def _sample(key: Array, eigen: _Eigen, k: int | None, shape: Any) -> Array:
             "each draw. Pass a float64 NumPy matrix, or its features to sample_dual, or add a "
             "small multiple of the identity."
         )
-    return _draw(as_key(key), values, table, vectors, as_shape(shape))
+    shape = as_shape(shape)
+    seeds, most = (
+        streams.batch_seeds(as_key(key), math.prod(shape)),
+        _BLOCK_WORK // (vectors.size * (k or 1)) + 1,
+    )
+    draws = with_progress(_draw, (values, table, vectors), seeds, most, "set")
+    return reshaped(draws, (*shape, draws.shape[-1]))
 
 
 @compiled("k")
@@ -162,10 +170,10 @@ def _prepare(logs: Array, log_lost: Array, k: int | None) -> tuple[Listed, Table
     return Listed(jnp.where(missed > _MOST_MISSED, jnp.nan, logs)), table, missed
 
 
-@compiled("shape")
-def _draw(
-    key: Array, values: Listed, table: Table | None, vectors: Array, shape: tuple[int, ...]
-) -> Array:
+@compiled()
+def _draw(kernel: tuple[Listed, Table | None, Array], seeds: Array) -> Array:
+    """A mask for each seed, or k indices if there is a table."""
+    values, table, vectors = kernel
     items, rank = vectors.shape
     k = None if table is None else len(table.growth)
     size = rank if k is None else k
@@ -200,5 +208,4 @@ def _draw(
         return jnp.where(valid, chosen, -1)
 
     lanes = chunk_size(min(CACHE_ELEMENTS // (items * size), _CPU_LANES), items * size)
-    draws = map_chunks(jax.vmap(one), streams.seeds(key, (math.prod(shape),)), lanes)
-    return draws.reshape(*shape, draws.shape[-1])
+    return map_chunks(jax.vmap(one), seeds, lanes)

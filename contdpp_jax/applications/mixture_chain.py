@@ -53,6 +53,9 @@ class MixtureChain(Stepper):
     def elements(self) -> int:
         return self.means.k * (self.data.size + 2 * CANDIDATES)
 
+    def updates(self) -> int:
+        return self.means.k
+
     def is_lapack_free(self) -> bool:
         return self.means.is_lapack_free() and self.data.shape[1] == 1
 

@@ -17,7 +17,7 @@ from contdpp_jax.learning.result import FLAT, NEAR, NOT_CONCAVE, UNFINISHED, Opt
 from contdpp_jax.learning.starting import NO_START, narrowings
 from contdpp_jax.numerics.checks import epsilon, warn
 from contdpp_jax.numerics.progress import progress_bar
-from contdpp_jax.numerics.transforms import compiled
+from contdpp_jax.numerics.transforms import compiled, lenient
 from contdpp_jax.spectra.resolved import least_resolution
 
 _LBFGS = optax.chain(optax.scale_by_lbfgs(), optax.scale(-1.0))
@@ -71,6 +71,7 @@ def _at_given_amplitude(objective: Objective, origin: Point) -> Point:
     return point if np.isfinite(point.value) else origin
 
 
+@lenient
 def _update(
     optimizer: Any,
     objective: Objective,
@@ -90,14 +91,14 @@ def _update(
     )
 
 
-_lbfgs_update = compiled()(_LBFGS.update)
+_lbfgs_update = compiled()(lenient(_LBFGS.update))
 
 
 def _descend(
     objective: Objective, point: Point, optimizer: Any, max_steps: int, progress: bool | None
 ) -> tuple[Point, int]:
     """The best point seen, and the steps taken. A step into invalid kernels is halved."""
-    state = (optimizer or _LBFGS).init(jnp.asarray(point.x))
+    state = lenient((optimizer or _LBFGS).init)(jnp.asarray(point.x))
     # Compiled for this fit alone: a cache keyed on the optimiser would miss a changed closure.
     update = compiled("resolution")(lambda o, resolution, *a: _update(optimizer, o, resolution, *a))
     best, still, steps = point, 0, 0
@@ -106,7 +107,7 @@ def _descend(
             if optimizer is None:
                 step, state = _lbfgs_update(point.gradient, state, point.x)
                 if not np.dot(step, point.gradient) < 0:  # The curvature was not convex.
-                    step, state = -point.gradient, _LBFGS.init(jnp.asarray(point.x))
+                    step, state = -point.gradient, lenient(_LBFGS.init)(jnp.asarray(point.x))
                 # Until the curvature is known, a long step wastes time on another resolution.
                 step = step / max(np.abs(step).max() / (1 if steps else _FIRST_STEP), 1)
             else:

@@ -34,7 +34,7 @@ from contdpp_jax.numerics.checks import as_float
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.progress import progress_bar
-from contdpp_jax.numerics.transforms import compiled
+from contdpp_jax.numerics.transforms import compiled, lenient
 from contdpp_jax.routes.base import Effort
 from contdpp_jax.routes.walk import failures
 from contdpp_jax.routes.walk.estimates import shift_to_size
@@ -196,10 +196,10 @@ def _score(evaluate: Any, point: _Point, effort: Effort) -> Iterator[_Point]:
 
 def _follow(evaluate: Any, point: _Point, effort: Effort, optimizer: Any) -> Iterator[_Point]:
     """An optimiser's steps, each on new sets. One into invalid kernels is halved."""
-    state, quiet = optimizer.init(jnp.asarray(point.x)), 0
+    state, quiet = lenient(optimizer.init)(jnp.asarray(point.x)), 0
     for turn in itertools.count():
         try:
-            step, state = optimizer.update(
+            step, state = lenient(optimizer.update)(
                 jnp.asarray(-point.gradient), state, jnp.asarray(point.x)
             )
         except TypeError as error:

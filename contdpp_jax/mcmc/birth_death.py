@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from contdpp_jax.kernels.kernel import Kernel, settle
 from contdpp_jax.kernels.support import proposer_of
-from contdpp_jax.mcmc.conditional import CANDIDATES, SMALL, Conditional, is_resolved
+from contdpp_jax.mcmc.conditional import CANDIDATES, Conditional, is_resolved
 from contdpp_jax.mcmc.sampler import MAX_CHAIN_POINTS, ChainState, Sampler, as_chain_kernel, spoiled
 from contdpp_jax.mcmc.stepper import Stepper
 from contdpp_jax.numerics import streams
@@ -15,6 +15,7 @@ from contdpp_jax.numerics.checks import as_count
 from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.roots import choose
 from contdpp_jax.numerics.traced import may_call_lapack
+from contdpp_jax.routes.walk.factor import Factor
 
 
 class BirthDeathInfo(NamedTuple):
@@ -61,8 +62,11 @@ class _Slots(Stepper):
     def elements(self) -> int:
         return self.max_points * (self.max_points + CANDIDATES) * self.kernel.dim
 
+    def updates(self) -> int:
+        return self.max_points
+
     def is_lapack_free(self) -> bool:
-        return self.max_points <= SMALL and not may_call_lapack(self)
+        return not may_call_lapack(self)
 
     def start(self, seed: Array) -> ChainState:
         """The empty set. The first step grows it, each point given the earlier ones."""
@@ -74,28 +78,28 @@ class _Slots(Stepper):
         kernel, slots = self.kernel, jnp.arange(self.max_points, dtype=jnp.int32)
         log_mass = kernel.log_amplitude + proposer_of(kernel.quality).log_mass()
 
-        def update(state: ChainState, turn: tuple[Array, Array]) -> tuple[ChainState, Any]:
-            (points, mask), (count, i) = state, turn
-            others = mask & (slots != i)
-            conditional = Conditional(kernel.quality, kernel.similarity, points, others)
+        def update(factor: Factor, turn: tuple[Array, Array]) -> tuple[Factor, Any]:
+            (count, i), points, mask = turn, factor.embedded.points, factor.mask
+            others = factor.removed(slots == i)
+            conditional = Conditional(kernel.quality, kernel.similarity, others)
             x, log_ratio, spare = conditional.candidates(seed, count, points[i], mask[i])
             log_weight, residual, definite = conditional.weigh(x)
             definite &= ~jnp.isnan(log_ratio).any()
-            free = (self.max_points - others.sum()).astype(x.dtype)
+            free = (self.max_points - others.mask.sum()).astype(x.dtype)
             logs = jnp.append(log_weight + log_ratio + log_mass, jnp.log(CANDIDATES * free))
             pick = choose(spare[0], jnp.exp(logs - logs.max()))
             held = pick < CANDIDATES
             pick = jnp.minimum(pick, CANDIDATES - 1)
-            new = ChainState(points.at[i].set(jnp.where(held, x[pick], 0)), mask.at[i].set(held))
+            new = conditional.with_point(x[pick], held & (slots == i))
             blurred = held & ~is_resolved(residual[pick]) | jnp.isnan(residual[0])
             return new, (held & ~mask[i], mask[i] & ~held, new.mask.all(), blurred, definite)
 
         # States are stored with their points first, so the slots are visited in random order.
         order = jnp.argsort(streams.words(seed, -1, (self.max_points,))).astype(jnp.int32)
         sound = jnp.isfinite(state.position).all()
-        (points, mask), (births, deaths, full, blurred, definite) = lax.scan(
-            update, state, (slots, order)
-        )
+        factor = Factor.of(kernel.similarity, *state)
+        factor, (births, deaths, full, blurred, definite) = lax.scan(update, factor, (slots, order))
+        points, mask = jnp.where(factor.mask[:, None], factor.embedded.points, 0), factor.mask
         valid = (
             sound & definite.all() & (2 * blurred.sum() <= mask.sum() + 1) & jnp.isfinite(log_mass)
         )

@@ -7,12 +7,13 @@ invariant, however coarse their table or few their candidates.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from contdpp_jax.kernels.frames import Frame
-from contdpp_jax.kernels.matrices import diagonal, gram, is_trusted
+from contdpp_jax.kernels.matrices import embed, is_trusted, own
 from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.qualities.thinned import EXCESS
 from contdpp_jax.kernels.separable import is_separable, standardise
@@ -20,14 +21,12 @@ from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.kernels.support import proposer_of
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import epsilon, float_type
-from contdpp_jax.numerics.linalg import inverse_lower, inverse_root, masked, pad_identity
 from contdpp_jax.numerics.roots import choose
+from contdpp_jax.numerics.transforms import stored
+from contdpp_jax.routes.walk.factor import JITTER, Factor
 
 CANDIDATES = 32
 """Points among which one update chooses."""
-
-SMALL = 32
-"""Up to this many points, elimination in XLA beats a batch of LAPACK calls."""
 
 _CLEAR = 64  # A relative residual under this many ε is rounding.
 _TABLE_WIDTH = 1.5  # On an unbounded axis, most of the table lies within this many spreads.
@@ -45,47 +44,42 @@ class Outcome(NamedTuple):
 
 
 class Conditional:
-    """Lives within one update. It holds a fresh Cholesky factor, so no error builds up."""
+    """Lives within one update. ``factor`` holds the other points."""
 
     def __init__(
         self,
         quality: Quality,
         similarity: Similarity,
-        points: Array,
-        others: Array,
+        factor: Factor,
         log_tilt: Callable[[Array], Array] | None = None,
         adapt: bool = True,
-        known: tuple[Array, Array] | None = None,
+        table: Array | None = None,
     ) -> None:
-        """``known`` is the similarity of the points to each other, and to ``ticks``."""
-        self.quality, self.similarity, self.log_tilt = quality, similarity, log_tilt
-        self.points, self.others, self.adapt = points, others, adapt
-        self.scales = masked(lax.rsqrt(jnp.where(others, diagonal(similarity, points), 1)), others)
-        matrix = gram(similarity, points, points) if known is None else known[0]
-        self.table = None if known is None else known[1]
-        matrix = matrix * self.scales[:, None] * self.scales[None]
-        jitter = 2 * epsilon() * jnp.eye(len(points), dtype=points.dtype)
-        matrix = pad_identity(matrix, others) + jitter
-        root = (
-            inverse_root(matrix)
-            if len(points) <= SMALL
-            else inverse_lower(jnp.linalg.cholesky(matrix))
-        )
-        self.root = root * self.scales[None]
+        """``table`` is the similarity of the points to ``ticks``, where those never move."""
+        self.quality, self.similarity, self.factor = quality, similarity, factor
+        self.log_tilt, self.adapt, self.table = log_tilt, adapt, table
+
+    def with_point(self, x: Array, here: Array) -> Factor:
+        """The factor of all the points, once ``x`` is in the slot, if any, marked ``here``."""
+        point = embed(self.similarity, stored(x)[None])
+        v, size = self.factor.explain(self.similarity, point)[:, 0], own(self.similarity, point)[0]
+        residual = jnp.maximum(size - v @ v, 0) + JITTER * epsilon() * size
+        return self.factor.added(jax.tree.map(lambda a: a[0], point), v, residual, here)[0]
 
     def weigh(self, x: Array, cross: Array | None = None) -> tuple[Array, Array, Array]:
         """At ``(m, d)`` points: log of the density over q², the relative residual, soundness."""
-        own = diagonal(self.similarity, x)
-        explained = self.root @ (gram(self.similarity, self.points, x) if cross is None else cross)
-        divisor = jnp.where(own > 0, own, 1)
-        residual = 1 - jnp.sign(self.scales) @ (explained * explained) / divisor
+        factor, there = self.factor, embed(self.similarity, stored(x.T).T)
+        size = own(self.similarity, there)
+        v = factor.explain(self.similarity, there) if cross is None else factor.root @ cross
+        divisor = jnp.where(size > 0, size, 1)
+        residual = 1 - factor.mask.astype(v.dtype) @ (v * v) / divisor
         definite = jnp.bool_(True)
         if not is_trusted(self.similarity):
-            lengths = jnp.sqrt(diagonal(self.similarity, self.points)[:, None] / divisor[None])
-            weights = self.root.T @ explained * lengths
+            held = jnp.where(factor.mask, own(self.similarity, factor.embedded), 0)
+            weights = factor.root.T @ v * jnp.sqrt(held[:, None] / divisor[None])
             rounding = _CLEAR * epsilon() * (1 + jnp.abs(weights).sum(0)) ** 2
-            definite = ~jnp.any((residual < -rounding) | (own < 0))
-        log_weight = jnp.log(jnp.where(residual > 0, residual * own, 0))
+            definite = ~jnp.any((residual < -rounding) | (size < 0))
+        log_weight = jnp.log(jnp.where(residual > 0, residual * size, 0))
         if self.log_tilt is not None:
             log_tilt = self.log_tilt(x)
             log_weight, definite = log_weight + log_tilt, definite & jnp.all(log_tilt < jnp.inf)
@@ -93,8 +87,8 @@ class Conditional:
 
     def _spread(self, frame: Frame) -> Array:
         """How much wider than q² the other points lie, on each axis. Repulsion widens them."""
-        u = jnp.abs(frame.to_frame(self.points))
-        present = (self.others & self.adapt).astype(u.dtype)
+        u = jnp.abs(frame.to_frame(self.factor.embedded.points))
+        present = (self.factor.mask & self.adapt).astype(u.dtype)
         return jnp.maximum(2 * present @ u / jnp.maximum(present.sum(), 1), 1)
 
     def candidates(
@@ -160,7 +154,7 @@ class Conditional:
         """
         frame, density = standardise(self.quality)
         spread, dim = self._spread(frame), len(current)
-        grid = ticks(len(self.points), dim)
+        grid = ticks(len(self.factor.mask), dim)
         cells, bounded = len(grid) - 1, density.is_bounded
 
         def along(state: Outcome, axis: tuple[Array, Array]) -> tuple[Outcome, None]:

@@ -5,21 +5,24 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
 from contdpp_jax.mcmc.stepper import Stepper
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.batching import CACHE_ELEMENTS, chunk_size, map_chunks, map_devices
-from contdpp_jax.numerics.checks import as_count, is_traced
+from contdpp_jax.numerics.checks import as_count, is_eager
 from contdpp_jax.numerics.cores import map_cores
+from contdpp_jax.numerics.devices import home_of, platform
 from contdpp_jax.numerics.progress import progress_bar
 from contdpp_jax.numerics.transforms import compiled
 
 _STRETCH = 32  # Draws in one compiled call. Fixed, so that any length of run shares it.
 _CPU_LANES = 512  # The most chains in step.
 _COPIES = 8  # About how many copies of its working numbers a chain holds on an accelerator.
-_LEAST_CHAINS_A_THREAD = 8
+_LEAST_WORK = 2**17  # In a step, for each thread. Less is done sooner than a thread starts.
+_STRETCH_WORK = 2**28  # In one call, which then takes a fraction of a second.
 
 
 def run(
@@ -42,7 +45,7 @@ def run(
     seeds = streams.batch_seeds(key, num_chains)
     if state is None:
         state = _start(stepper, seeds, mesh)
-    if isinstance(seeds, jax.core.Tracer) or is_traced((stepper, state)):
+    if not is_eager((seeds, stepper, state)):
         state, kept = _advance(
             (stepper, (0, burn_in, num_draws, thin)), (seeds, state), num_draws, mesh
         )
@@ -50,19 +53,50 @@ def run(
 
     advance = functools.partial(_advance, size=_STRETCH, mesh=mesh)
     if mesh is None and stepper.is_lapack_free():
-        advance = functools.partial(map_cores, advance, least=_LEAST_CHAINS_A_THREAD)
-    parts: list[Any] = []
-    done = 0
-    with progress_bar(burn_in + num_draws * thin, progress, "step") as bar:
-        while done < burn_in + num_draws * thin:
-            skip = min(max(burn_in - done, 0), _STRETCH * thin)
-            count = 0 if skip else min(num_draws - _STRETCH * len(parts), _STRETCH)
-            state, kept = advance((stepper, (done, skip, count, thin)), (seeds, state))
+        advance = functools.partial(map_cores, advance, least=_LEAST_WORK // _work(stepper) + 1)
+    most = max(_STRETCH_WORK // (num_chains * _work(stepper)), 1)  # Steps in one call.
+    parts: list[tuple[int, Any]] = []
+    done, total, owed = 0, burn_in + num_draws * thin, None
+    with progress_bar(total, progress, "step") as bar:
+        while done < total:
+            skip, count, gap = _next_call(done - burn_in, total - done, thin, most)
+            state, (draws, info) = advance((stepper, (done, skip, count, gap)), (seeds, state))
             jax.block_until_ready(state)
-            parts += [kept] if count else []
-            done += skip + count * thin
+            done += skip + count * gap
             bar.update(done - bar.n)
-    return state, *jax.tree.map(lambda *a: jnp.concatenate(a, axis=1)[:, :num_draws], *parts)
+            if count:  # A draw that takes several calls merges what each of them has to say.
+                info = info if owed is None else stepper.merge(owed, info)
+                owed = info if (done - burn_in) % thin else None
+                parts += [(count, (draws, info))] if owed is None else []
+    return state, *_joined(parts, on_host=mesh is None and platform() == "cpu")
+
+
+def _work(stepper: Stepper) -> int:
+    """About how many numbers one step of one chain touches."""
+    return stepper.elements() * stepper.updates()
+
+
+def _next_call(past_burn_in: int, left: int, thin: int, most: int) -> tuple[int, int, int]:
+    """The steps to skip, the draws to keep and the steps for each, within ``most`` steps."""
+    if past_burn_in < 0:
+        return min(-past_burn_in, most), 0, thin
+    if thin > most:
+        return 0, 1, min(thin - past_burn_in % thin, most)
+    return 0, min(left // thin, most // thin, _STRETCH), thin
+
+
+def _joined(parts: list[tuple[int, Any]], on_host: bool) -> Any:
+    """The first ``count`` draws of each (count, part), end to end. NumPy compiles nothing."""
+    xp: Any = np if on_host else jnp
+    counts, trees = zip(*parts, strict=True)
+
+    def join(*arrays: Any) -> Any:
+        return xp.concatenate(
+            [xp.asarray(a)[:, :n] for a, n in zip(arrays, counts, strict=True)], 1
+        )
+
+    joined = jax.tree.map(join, *trees)
+    return jax.device_put(joined, home_of(trees[0])) if on_host else joined
 
 
 def _over_chains(function: Any, stepper: Stepper, extra: Any, items: Any, mesh: Mesh | None) -> Any:

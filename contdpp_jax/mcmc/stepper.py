@@ -21,7 +21,11 @@ class Stepper(Module):
 
     @abc.abstractmethod
     def elements(self) -> int:
-        """Roughly how many numbers one chain works on in a step."""
+        """Roughly how many numbers one chain works on at once."""
+
+    def updates(self) -> int:
+        """How many times a step passes over those numbers."""
+        return 1
 
     def is_lapack_free(self) -> bool:
         """Whether ``map_cores`` may run the chains."""

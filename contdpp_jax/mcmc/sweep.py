@@ -1,6 +1,5 @@
 """One step of ``Gibbs``: each point of a k-DPP in turn, from its full conditional."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,10 +8,9 @@ from jax import Array, lax
 
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.matrices import gram
-from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.quality import Gaussian, Uniform
 from contdpp_jax.kernels.separable import standardise
-from contdpp_jax.mcmc.conditional import CANDIDATES, SMALL, Conditional, ticks
+from contdpp_jax.mcmc.conditional import CANDIDATES, Conditional, ticks
 from contdpp_jax.mcmc.sampler import ChainState, spoiled
 from contdpp_jax.mcmc.stepper import Stepper
 from contdpp_jax.mcmc.tilts import GaussianTilt
@@ -20,6 +18,7 @@ from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import float_type
 from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.traced import may_call_lapack
+from contdpp_jax.routes.walk.factor import Factor
 
 
 class GibbsInfo(NamedTuple):
@@ -38,9 +37,12 @@ class Sweep(Stepper):
     def elements(self) -> int:
         return self.k * (self.k + 2 * CANDIDATES) * self.kernel.dim
 
+    def updates(self) -> int:
+        return self.k
+
     def is_lapack_free(self) -> bool:
         absorbed = isinstance(self.tilt, GaussianTilt) and self.kernel.dim > 1
-        return self.k <= SMALL and not absorbed and not may_call_lapack(self)
+        return not absorbed and not may_call_lapack(self)
 
     def start(self, seed: Array) -> ChainState:
         """Each point given only the earlier ones: independent points would make K singular."""
@@ -51,47 +53,43 @@ class Sweep(Stepper):
     def step(self, seed: Array, state: ChainState) -> tuple[ChainState, GibbsInfo]:
         return self._sweep(seed, state.position, growing=False)
 
-    def _conditional(self, points: Array, i: Array, others: Array, known: Any) -> Conditional:
-        """The law of point i given the ``others``, with its tilt."""
-        quality: Quality = self.kernel.quality
-        similarity, tilt = self.kernel.similarity, self.tilt
+    def _conditional(self, factor: Factor, i: Array, table: Array | None) -> Conditional:
+        """The law of point i given those in ``factor``, with its tilt."""
+        quality, similarity, tilt = self.kernel.quality, self.kernel.similarity, self.tilt
         if tilt is None:
-            return Conditional(quality, similarity, points, others, known=known)
+            return Conditional(quality, similarity, factor, table=table)
         if isinstance(tilt, GaussianTilt) and type(quality) is Gaussian:
-            return Conditional(tilt._absorbed(quality, i), similarity, points, others, adapt=False)
+            return Conditional(tilt._absorbed(quality, i), similarity, factor, adapt=False)
 
         def log_tilt(x: Array) -> Array:
             return jax.vmap(lambda x: tilt(i, x))(x).reshape(-1)
 
-        return Conditional(quality, similarity, points, others, log_tilt, known=known)
+        return Conditional(quality, similarity, factor, log_tilt, table=table)
 
     def _sweep(self, seed: Array, points: Array, growing: bool) -> tuple[ChainState, GibbsInfo]:
         """Update each point in turn, given all the others or, if ``growing``, the earlier ones."""
+        quality, similarity = self.kernel.quality, self.kernel.similarity
         labels = jnp.arange(self.k, dtype=jnp.int32)
-
-        quality, matrix = self.kernel.quality, functools.partial(gram, self.kernel.similarity)
-        # On an interval the table's nodes never move, so an update changes one row of each matrix.
+        # On an interval the table's nodes never move, so an update changes one row of it.
         nodes = None
         if self.method == "inverse_cdf" and isinstance(quality, Uniform) and quality.dim == 1:
             nodes = standardise(quality).frame.to_world(jnp.asarray(ticks(self.k, 1))[:, None])
 
-        def update(state: tuple[Array, Any], i: Array) -> tuple[Any, Any]:
-            points, known = state
-            conditional = self._conditional(
-                points, i, labels < i if growing else labels != i, known
-            )
+        def update(state: tuple[Factor, Any], i: Array) -> tuple[Any, Any]:
+            factor, table = state
+            conditional = self._conditional(factor.removed(labels == i), i, table)
             move = conditional.invert if self.method == "inverse_cdf" else conditional.resample
-            outcome = move(seed, i, points[i])
-            here = (labels == i)[:, None]
-            points = jnp.where(here, outcome.point[None], points)
+            outcome = move(seed, i, factor.embedded.points[i])
             if nodes is not None:
-                row, across = (matrix(outcome.point[None], x) for x in (points, nodes))
-                square = jnp.where(here, row, jnp.where(here.T, row.T, known[0]))
-                known = square, lax.dynamic_update_slice_in_dim(known[1], across, i, 0)
-            return (points, known), outcome[1:]
+                row = gram(similarity, outcome.point[None], nodes)
+                table = lax.dynamic_update_slice_in_dim(table, row, i, 0)
+            return (conditional.with_point(outcome.point, labels == i), table), outcome[1:]
 
-        known = None if nodes is None else (matrix(points, points), matrix(points, nodes))
-        (points, _), (moved, resolved, definite) = lax.scan(update, (points, known), labels)
+        # Each sweep factors afresh, so that the rounding of its updates cannot build up.
+        factor = Factor.of(similarity, points, jnp.full(self.k, not growing))
+        table = None if nodes is None else gram(similarity, points, nodes)
+        (factor, _), (moved, resolved, definite) = lax.scan(update, (factor, table), labels)
+        points = factor.embedded.points
         valid = definite.all() & (2 * resolved.sum() >= self.k) & jnp.isfinite(points).all()
         state = spoiled(ChainState(points, jnp.ones(self.k, bool)), valid)
         return state, GibbsInfo(moved.mean(dtype=points.dtype), valid)

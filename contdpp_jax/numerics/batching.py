@@ -1,5 +1,6 @@
 """Running one function for many keys: in chunks, and across devices."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -56,6 +57,22 @@ def scan_chunks(function: Callable[[Any, Any], Any], carry: Any, items: Any, chu
     stacked = jax.tree.map(lambda a: a.reshape(chunks, chunk, *a.shape[1:]), padded)
     carry, results = lax.scan(function, carry, stacked)
     return carry, jax.tree.map(lambda a: a.reshape(chunks * chunk, *a.shape[2:])[:count], results)
+
+
+def map_some_chunks(function: Callable[[Any], Any], items: Any, chunk: int, count: Array) -> Any:
+    """``map_chunks`` of a whole number of chunks, skipping those from item ``count`` on."""
+
+    def part(i: Any) -> Any:
+        return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, i * chunk, chunk), items)
+
+    def fill(i: Array, whole: Any) -> Any:
+        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=i * chunk, axis=0)
+        return jax.tree.map(put, whole, function(part(i)))
+
+    function, size = jax.jit(function), len(jax.tree.leaves(items)[0])  # Traced once.
+    shapes = jax.eval_shape(function, part(0))
+    empty = jax.tree.map(lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), shapes)
+    return lax.fori_loop(jnp.int32(0), (count + (chunk - 1)) // chunk, fill, empty)
 
 
 def map_devices(
@@ -125,7 +142,8 @@ def merging_vmap(function: Callable[[Any, Array], Any], lanes: int) -> Callable[
 
         if mapped:
             chunk = max(lanes // max(seeds.shape[1], 1), 1)
-            result = map_chunks(jax.vmap(one), (mapped, seeds), chunk)
+            items = mapped, seeds
+            result = map_chunks(jax.vmap(one), items, chunk) if chunk > 1 else lax.map(one, items)
         else:
             flat = merged(shared, seeds.reshape(-1, *seeds.shape[2:]))
             result = jax.tree.map(lambda a: a.reshape(*seeds.shape[:2], *a.shape[1:]), flat)

@@ -252,3 +252,11 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == package:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def is_eager(tree: Any) -> bool:
+    """Whether a compiled call on ``tree`` would run now, and not join a caller's ``jit``."""
+    return not is_traced(tree) and not is_traced(_identity(np.False_))
+
+
+_identity = jax.jit(lambda x: x)

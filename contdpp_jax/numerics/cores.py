@@ -16,8 +16,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from contdpp_jax.numerics.checks import is_traced, round_up
+from contdpp_jax.numerics.checks import is_eager, is_traced, round_up
 from contdpp_jax.numerics.devices import home_of, platform
+from contdpp_jax.numerics.progress import progress_bar
 
 _MOST_ITEMS = 2048  # In a block. Larger batches then share a compilation too.
 _EXACT_ITEMS = 128  # A block of up to this many is not rounded up: the padding would show.
@@ -54,8 +55,6 @@ def _thread_settings() -> list[tuple[Any, Any]]:
 
 def block_size(lanes: int, count: int) -> int:
     """Items in a block of an eager call. On CPU any batch has ``lanes``, so it compiles once."""
-    if count == 1:
-        return 1
     return lanes if platform() == "cpu" else min(lanes, round_up(count))
 
 
@@ -65,16 +64,22 @@ def map_blocks(
     size: int,
     home: Any,
     threads: bool = True,
+    grain: int = 0,
 ) -> Any:
     """``function(block, count, stop)`` for concrete blocks of ``size`` items, joined.
 
     The first ``count`` items of a block are real, and the rest repeat them. ``stop`` is set on
     an error or Ctrl-C, and a long function should then return. On CPU each core takes a thread.
-    The result is committed to the device ``home``, if that is not None.
+    The result is committed to the device ``home``, if that is not None. A ``grain`` says that
+    ``function`` skips the repeats, in whole multiples of it.
     """
     host, settings = jax.tree.map(np.asarray, items), _thread_settings()
-    total = len(jax.tree.leaves(host)[0])
-    starts, stop, lock = iter(range(0, total, size)), threading.Event(), threading.Lock()
+    total, cores = len(jax.tree.leaves(host)[0]), _cores() if threads and platform() == "cpu" else 1
+    step = size
+    if grain:  # Part-filled blocks are then cheap, so share the items out evenly.
+        rounds = math.ceil(total / (size * cores))
+        step = min(grain * math.ceil(total / (rounds * cores * grain)), size)
+    starts, stop, lock = iter(range(0, total, step)), threading.Event(), threading.Lock()
     whole: list[Any] = []
 
     def store(start: int, count: int, part: Any) -> None:
@@ -90,7 +95,7 @@ def map_blocks(
                 stack.enter_context(setting(value))
             try:
                 for start in starts:
-                    count = min(size, total - start)
+                    count = min(step, total - start)
                     take = operator.itemgetter(start + np.arange(size) % count)
                     part = function(jax.tree.map(take, host), count, stop)
                     if stop.is_set():
@@ -100,8 +105,7 @@ def map_blocks(
                 stop.set()
                 raise
 
-    parallel = threads and platform() == "cpu"
-    helpers = min(_cores(), math.ceil(total / size)) - 1 if parallel else 0
+    helpers = min(cores, math.ceil(total / step)) - 1
     with ThreadPoolExecutor(max(helpers, 1)) as pool:
         try:
             others = [pool.submit(work) for _ in range(helpers)]
@@ -111,3 +115,30 @@ def map_blocks(
         finally:
             stop.set()
     return jax.device_put(whole[0], home)
+
+
+def with_progress(
+    function: Callable[[Any, Any], Any],
+    shared: Any,
+    items: Any,
+    size: int,
+    unit: str,
+    threads: bool = False,
+) -> Any:
+    """``function(shared, items)``. An eager call on over ``size`` items gets a bar, and Ctrl-C."""
+    count = len(jax.tree.leaves(items)[0])
+    spread = any(len(a.sharding.device_set) > 1 for a in jax.tree.leaves(items) if _is_placed(a))
+    if count <= size or spread or not is_eager((shared, items)):
+        return function(shared, items)
+    with progress_bar(count, None, unit) as bar:
+
+        def block(items: Any, count: int, stop: threading.Event) -> Any:
+            result = jax.block_until_ready(function(shared, items))
+            bar.update(count)
+            return result
+
+        return map_blocks(block, items, size, home_of((shared, items)), threads)
+
+
+def _is_placed(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and not is_traced(leaf)

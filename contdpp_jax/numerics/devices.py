@@ -3,6 +3,8 @@
 from typing import Any
 
 import jax
+import numpy as np
+from jax import Array
 
 
 def home_of(tree: Any) -> Any:
@@ -28,3 +30,13 @@ def has_float64() -> bool:
 def near(tree: Any) -> Any:
     """A context in which the default device is the one that ``tree`` is committed to, if any."""
     return jax.default_device(home_of(tree) or jax.config.values["jax_default_device"])
+
+
+def reshaped(array: Array, shape: tuple[int, ...]) -> Array:
+    """``array.reshape(shape)``, which on the host compiles nothing."""
+    if array.shape == shape or isinstance(array, jax.core.Tracer):
+        return array.reshape(shape)
+    devices: Any = array.sharding.device_set
+    if [device.platform for device in devices] != ["cpu"]:
+        return array.reshape(shape)
+    return jax.device_put(np.asarray(array).reshape(shape), home_of(array))

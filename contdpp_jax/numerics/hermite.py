@@ -1,14 +1,16 @@
 """Orthonormal Hermite functions of any degree."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from contdpp_jax.numerics.linalg import SELECTED_AT_ONCE, blocks_needed, picks
+
 _State = tuple[Array, Array, Array]
-_BLOCK = 8  # Degrees in one turn of ``hermite_select``'s loop, which fuse into one kernel.
-_MOST_SELECTED = 128  # Beyond this many degrees, tabulating all and gathering is faster.
+_MOST_SELECTED = 128  # Higher degrees have mass where exp(-z²/4) underflows in float32.
 _RESCALE_BITS = 20  # The recurrence is divided by 2 to this power whenever it passes that.
 
 
@@ -33,30 +35,25 @@ def hermite_select(z: Array, degrees: Array, count: int) -> Array:
 
     The recurrence stops at the highest degree asked for, which is seldom near ``count``.
     """
-    if count > _MOST_SELECTED or hermite_reach(count) > _plain_limit(z.dtype):
+    if count > _MOST_SELECTED:
         values, log_scale = hermite_functions(z, count)
         return values[degrees, np.arange(len(z))[:, None]] * jnp.exp(log_scale)[:, None]
-    block = _BLOCK
-    steps = jnp.asarray(
-        _steps(count + block, z.dtype)[: -(count % block) or None].reshape(-1, block, 2)
-    )
+    block = SELECTED_AT_ONCE
+    steps = jnp.asarray(_steps(count + -count % block, z.dtype).reshape(-1, block, 2))
     half = jnp.exp(-z * z / 4)
 
-    def advance(b: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        (before, current, chosen), row = state, steps[b]
-        for i in range(block):
-            chosen = jnp.where((degrees == block * b + i)[..., None], current[:, None], chosen)
-            before, current = current, row[i, 0] * z * current - row[i, 1] * before
-        return before, current, chosen
+    def recur(pair: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], Array]:
+        return (pair[1], step[0] * z * pair[1] - step[1] * pair[0]), pair[1] * half
+
+    def advance(b: Array, state: tuple[Any, Array]) -> tuple[Any, Array]:
+        pair, values = lax.scan(recur, state[0], steps[b])
+        return pair, state[1] + jnp.einsum("akb,ban->akn", picks(degrees, b, z.dtype), values)
 
     start = (
-        jnp.zeros_like(z),
-        math.pi**-0.25 * half,
+        (jnp.zeros_like(z), math.pi**-0.25 * half),
         jnp.zeros((*degrees.shape, z.shape[1]), z.dtype),
     )
-    return (
-        lax.fori_loop(jnp.int32(0), degrees.max() // block + 1, advance, start)[2] * half[:, None]
-    )
+    return lax.fori_loop(jnp.int32(0), blocks_needed(degrees), advance, start)[1]
 
 
 def hermite_functions(z: Array, count: int) -> tuple[Array, Array]:

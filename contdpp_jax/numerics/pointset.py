@@ -39,11 +39,11 @@ def as_point_set(x: Any, dim: int, name: str = "points", convert: Any = as_finit
     With ``convert=as_data``, concrete points stay float64 NumPy. A concrete mask is NumPy.
     """
     if not isinstance(x, PointSet):
-        points = as_points(x, dim, name, convert)
-        return PointSet(points, np.ones(points.shape[:-1], bool))  # type: ignore[arg-type]
+        whole = as_points(x, dim, name, convert)
+        return PointSet(whole, np.ones(whole.shape[:-1], bool))  # type: ignore[arg-type]
     refuse_masked(x.mask, f"{name}.mask")
     xp: Any = jnp if is_traced(x) else np
-    points = (as_float if is_traced(x.points) else as_numpy)(x.points, name)
+    points: Any = (as_float if is_traced(x.points) else as_numpy)(x.points, name)
     mask = (jnp if is_traced(x.mask) else np).asarray(x.mask).astype(bool)
     if points.ndim < 2 or mask.shape != points.shape[:-1]:
         raise ValueError(

@@ -44,18 +44,27 @@ def find_root(f: Callable[[Array], tuple[Array, Array]], low: Array, high: Array
 def choose(uniform: Array, weights: Array) -> Array:
     """The index that each ``uniform`` in [0, 1) selects, in proportion to ``weights``."""
     count = len(weights)
+    if uniform.size * count > _MOST_COMPARISONS:
+        return search(uniform, running_sum(weights))
     if count <= _SHORT:
         cumulative = weights @ np.tri(count, dtype=weights.dtype).T
     else:
         cumulative = jnp.cumsum(weights)
     level = uniform * (cumulative[-1] * (1 - 2 * epsilon()))
-    if uniform.size * count > _MOST_COMPARISONS:
-        # Rounding can make a parallel sum step where the weight is zero.
-        steps = lax.cummax(jnp.where(weights > 0, cumulative, 0))
-        return jnp.minimum(jnp.searchsorted(steps, level, "right"), count - 1).astype(jnp.int32)
     shape = (count,) + (1,) * uniform.ndim
     beyond = (cumulative.reshape(shape) > level[None]) & (weights.reshape(shape) > 0)
     return jnp.where(beyond, np.arange(count, dtype=np.int32).reshape(shape), count - 1).min(0)
+
+
+def running_sum(weights: Array) -> Array:
+    """For ``search``. Rounding alone could make a parallel sum step where a weight is zero."""
+    return lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
+
+
+def search(uniform: Array, steps: Array) -> Array:
+    """``choose``, by bisection in the weights' ``running_sum``."""
+    index = jnp.searchsorted(steps, uniform * (steps[-1] * (1 - 2 * epsilon())), "right")
+    return jnp.minimum(index, len(steps) - 1).astype(jnp.int32)
 
 
 def invert_cdf(

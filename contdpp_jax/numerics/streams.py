@@ -6,15 +6,16 @@ Indexing by turn needs no key to be split or folded, each of which would compile
 as a loop of its own on CPU.
 """
 
-import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from contdpp_jax.numerics.checks import as_key, float_type
+from contdpp_jax.numerics.checks import as_key, float_type, is_traced
+from contdpp_jax.numerics.devices import home_of
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))  # These and the parity word define Threefry.
 _PARITY = 0x1BD11BDA
@@ -22,29 +23,44 @@ _PARITY = 0x1BD11BDA
 
 def seeds(key: Array, shape: tuple[int, ...] = ()) -> Array:
     """Independent streams, ``(*shape, 2)``."""
-    if jax.random.key_impl(key) == "threefry2x32":  # The same bits, with no 64-bit counter.
-        return words(jax.random.key_data(key), 0, (*shape, 2))
-    return jax.random.bits(key, (*shape, 2), jnp.uint32)
+    return words(_root(key), 0, (*shape, 2))
 
 
-@functools.partial(jax.jit, static_argnames="count")
 def batch_seeds(key: Array, count: int) -> Array:
-    """``seeds``, compiled."""
-    return seeds(key, (count,))
+    """``seeds``. For a concrete key they are made in NumPy, so that no count is compiled for."""
+    root = _root(key)
+    if is_traced(root) or not root.is_fully_addressable:
+        return words(root, 0, (count, 2))
+    second = np.arange(2 * count, dtype=np.uint32)
+    made = _threefry(np.asarray(root)[:, None], np.zeros_like(second), second).reshape(count, 2)
+    with jax.core.eval_context():
+        return jax.device_put(made, home_of(key))
+
+
+def _root(key: Array) -> Array:
+    if jax.random.key_impl(key) == "threefry2x32":
+        return jax.random.key_data(key)
+    return jax.random.bits(key, (2,), jnp.uint32)
 
 
 def words(seed: Array, turn: Array | int, shape: tuple[int, ...]) -> Array:
     """Random 32-bit words. Different turns are independent."""
+    second = lax.iota(jnp.uint32, math.prod(shape))
+    first = jnp.broadcast_to(jnp.asarray(turn).astype(jnp.uint32), second.shape)
+    # The barrier stops XLA from computing the hash again in each consumer.
+    return lax.optimization_barrier(_threefry(seed, first, second)).reshape(shape)
+
+
+def _threefry(seed: Any, first: Any, second: Any) -> Any:
+    """One word for each counter (first, second), in JAX or in NumPy."""
     schedule = (seed[0], seed[1], seed[0] ^ seed[1] ^ np.uint32(_PARITY))
-    second = lax.iota(jnp.uint32, math.prod(shape)) + schedule[1]
-    first = jnp.broadcast_to(jnp.asarray(turn).astype(jnp.uint32) + schedule[0], second.shape)
+    first, second = first + schedule[0], second + schedule[1]
     for i in range(1, 6):
         for r in _ROTATIONS[(i - 1) % 2]:
             first += second
             second = ((second << r) | (second >> (32 - r))) ^ first
         first, second = first + schedule[i % 3], second + schedule[(i + 1) % 3] + np.uint32(i)
-    # The barrier stops XLA from computing the hash again in each consumer.
-    return lax.optimization_barrier(first ^ second).reshape(shape)
+    return first ^ second
 
 
 def to_uniform(bits: Array) -> Array:

@@ -48,7 +48,9 @@ def choose_subset(uniforms: Array, growth: Array, count: Array | int) -> Array:
 
     def step(limit: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         j, levels, jump = row
-        index = jnp.clip(jnp.sum(levels > levels[limit] + jump, dtype=jnp.int32), j, limit)
+        # On CPU a product counts faster than a sum.
+        above = (levels > levels[limit] + jump).astype(jnp.float32) @ jnp.ones(size, jnp.float32)
+        index = jnp.clip(above.astype(jnp.int32), j, limit)
         return jnp.where(j < count, index - 1, limit), index
 
     rows = (jnp.arange(k, dtype=jnp.int32), growth, -jnp.log1p(-uniforms))

@@ -142,7 +142,12 @@ def point_like(dim: int) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((dim,), float_type())
 
 
-def may_call_lapack(tree: Any) -> bool:
-    """Whether a traced function in ``tree`` may wait on XLA's thread pool; see ``cores``."""
+def traced_functions(tree: Any) -> list[Traced]:
+    """The user's functions in ``tree``."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
-    return any(isinstance(n, Traced) and _LAPACK.search(n.program.key[1]) for n in nodes)
+    return [node for node in nodes if isinstance(node, Traced)]
+
+
+def may_call_lapack(tree: Any) -> bool:
+    """Whether a user's function in ``tree`` may wait on XLA's thread pool; see ``cores``."""
+    return any(_LAPACK.search(function.program.key[1]) for function in traced_functions(tree))

@@ -6,13 +6,16 @@ from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from contdpp_jax.numerics.checks import is_key, is_traced
+from contdpp_jax.numerics.devices import platform
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
+
+_BRIEF = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
 def precise(function: F) -> F:
@@ -21,6 +24,17 @@ def precise(function: F) -> F:
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
         with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return cast(F, wrapped)
+
+
+def lenient(function: F) -> F:
+    """For calls into Optax, which promotes types and ranks implicitly whatever a user has set."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
             return function(*args, **kwargs)
 
     return cast(F, wrapped)
@@ -40,6 +54,45 @@ def eagerly(function: Callable[..., T], *args: Any, **static: Any) -> T:
         return function(*args, **static)
     with jax.core.eval_context():
         return function(*args, **static)
+
+
+def briefly(function: Any, is_small: bool, *args: Any, **static: Any) -> Any:
+    """``eagerly``, for a ``compiled`` function that sets something up.
+
+    If its work ``is_small``, compiling is nearly all of the cost, so it is not optimised.
+    """
+    if is_small and not is_traced(args) and platform() == "cpu":
+        function = _unoptimised(function, tuple(static))
+    return eagerly(function, *args, **static)
+
+
+@functools.cache
+def _unoptimised(function: Any, static: tuple[str, ...]) -> Any:
+    options = {name: value for name, value in _BRIEF.items() if _is_known(name, value)}
+    return jax.jit(function.__wrapped__, static_argnames=static, compiler_options=options)
+
+
+@functools.cache
+def _is_known(option: str, value: Any) -> bool:
+    """Whether this version of XLA has the option."""
+    try:
+        jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def stored(x: Array) -> Array:
+    """``x``, which XLA must write to memory. It takes no derivative.
+
+    On CPU, XLA fuses cheap steps into each loop that reads them, across ``optimization_barrier``
+    too, and then neither shares nor vectorises them. It never fuses across a loop, and it cannot
+    tell that this one runs no times.
+    """
+    never = lax.optimization_barrier(jnp.bool_(False))
+    return lax.while_loop(lambda state: state[0], lambda state: (~state[0], -state[1]), (never, x))[
+        1
+    ]
 
 
 def detached(tree: T) -> T:

@@ -10,7 +10,7 @@ from jax import Array
 from contdpp_jax.kernels.kernel import Kernel, refuse_batch
 from contdpp_jax.numerics.batching import as_mesh
 from contdpp_jax.numerics.checks import as_choice, as_key, as_points, as_shape
-from contdpp_jax.numerics.devices import near
+from contdpp_jax.numerics.devices import near, reshaped
 from contdpp_jax.numerics.module import Module, replace
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.processes.routing import Request, as_tolerance, on_spectrum
@@ -93,7 +93,7 @@ class Process(Module):
             return PointSet(jnp.zeros((*shape, 0, dim)), jnp.zeros((*shape, 0), bool))
         with near((key, route)):
             points, mask = route.draw(key, math.prod(shape), method, mesh, progress)
-        return PointSet(points.reshape(*shape, size, dim), mask.reshape(*shape, size))
+        return PointSet(reshaped(points, (*shape, size, dim)), reshaped(mask, (*shape, size)))
 
     def _given(self, points: Any, most: int) -> Self:
         """With the route of the other points, given at most ``most`` of them."""

@@ -12,10 +12,9 @@ from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.numerics.checks import as_count, as_points
 from contdpp_jax.numerics.module import replace, static
 from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.numerics.transforms import compiled
 from contdpp_jax.processes.base import Process, as_route, routed
 from contdpp_jax.processes.routing import as_source
-from contdpp_jax.routes.base import MAX_POINTS, Effort, Route, log_dets
+from contdpp_jax.routes.base import MAX_POINTS, Effort, log_dets
 from contdpp_jax.spectra.spectrum import Spectrum
 
 
@@ -81,15 +80,11 @@ class KDPP(Process):
                 f"points must have shape (..., {self.k}, {self.kernel.dim}) for this k-DPP, got "
                 f"{x.shape}. For sets of other sizes use cd.DPP."
             )
-        return _log_prob(route, x, route.log_normalizer(Effort.usual(num_samples, key)))
+        log_normalizer = route.log_normalizer(Effort.usual(num_samples, key))
+        log_det = log_dets(route, PointSet(x, jnp.ones(x.shape[:-1], bool)))
+        return log_det - (log_normalizer + math.lgamma(self.k + 1))
 
     def condition(self, points: Any) -> "KDPP":
         """The (k - n)-DPP of the other points, given that the ``(n, d)`` ``points`` are in."""
         process = self._given(points, self.k)
         return replace(process, k=process._route.size)
-
-
-@compiled()
-def _log_prob(route: Route, x: Array, log_normalizer: Array) -> Array:
-    log_det = log_dets(route, PointSet(x, jnp.ones(x.shape[:-1], bool)))
-    return log_det - log_normalizer - math.lgamma(route.size + 1)

@@ -1,6 +1,7 @@
 """What a process may ask of a route. Arguments arrive checked, as arrays of the right shape."""
 
 import abc
+import math
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -11,11 +12,13 @@ from jax.sharding import Mesh
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.numerics.batching import over_batch
 from contdpp_jax.numerics.checks import as_count, as_key
+from contdpp_jax.numerics.cores import with_progress
 from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import compiled, eagerly
 
 MAX_POINTS = 4096
+_SCORED_AT_ONCE = 2**22  # Matrix entries between two reports of an eager call's progress.
 
 
 class TruncationWarning(UserWarning):
@@ -119,9 +122,18 @@ class Route(Module):
         """About how many points of a set the true process puts where no draw can have one."""
 
 
-@compiled()
 def log_dets(route: Route, sets: PointSet) -> Array:
     """``Route.log_det`` of each of a batch of sets."""
+    *batch, size, dim = sets.points.shape
+    count, most = math.prod(batch), max(_SCORED_AT_ONCE // max(size, 1) ** 2, 1)
+    if count <= most:
+        return _log_dets(route, sets)
+    flat = PointSet(sets.points.reshape(count, size, dim), sets.mask.reshape(count, size))
+    return with_progress(_log_dets, route, flat, most, "set").reshape(batch)
+
+
+@compiled()
+def _log_dets(route: Route, sets: PointSet) -> Array:
     if not sets.mask.shape[-1]:
         return jnp.zeros(sets.mask.shape[:-1], sets.points.dtype)
     return over_batch(route.log_det, 2, *sets)

@@ -31,6 +31,8 @@ class Expansion(Module):
     functions: Eigenfunctions
     # Where the rank was left open: gives an expansion long enough for k points (None for a DPP).
     lengthen: Callable[[Any, int | None], "Expansion"] | None = static(default=None)
+    # Likewise, where a tail lets the list be short: gives one that can do without the tail.
+    deepen: Callable[[Kernel, int], "Expansion | None"] | None = static(default=None)
     # After conditioning or reading as a marginal kernel, L~ no longer approximates ``kernel``.
     is_derived: bool = static(default=False)
 
@@ -77,6 +79,13 @@ class Expansion(Module):
         if self.lengthen is None or concrete(self.kernel) is None:
             return self
         return replace(self.lengthen(self, k), lengthen=self.lengthen)
+
+    def deepened(self) -> "Expansion":
+        """For a use of the listed terms alone: a longer list, if the rank was left open."""
+        if self.deepen is None or concrete(self.kernel) is None:
+            return self
+        deep = self.deepen(self.kernel, self.values.rank)
+        return self if deep is None else deep
 
     def shifted(self, change: Array) -> Self:
         """That of exp(change) times the kernel."""

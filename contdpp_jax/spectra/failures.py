@@ -1,7 +1,9 @@
 """Why a draw from a spectrum failed. Compiled code carries the code, and the caller raises."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from contdpp_jax.numerics.checks import concrete, is_traced, precision_hint
@@ -29,12 +31,12 @@ def status_of(*failures: tuple[Array, int]) -> Array:
     return status
 
 
-def raise_on_failure(status: Array) -> None:
+def raise_on_failure(status: Any) -> None:
     """Name the cause if any concrete draw failed."""
-    if not is_traced(status) and not status.is_fully_addressable:
+    if isinstance(status, jax.Array) and not is_traced(status) and not status.is_fully_addressable:
         status = jnp.max(status, initial=OK)  # Across hosts, reduce where the shards live.
     known = concrete(status)
     if known is not None and known.any():
         code = int(known.max())
         hint = precision_hint() if code in (INVALID, ENVELOPE) else ""
-        raise ValueError(f"{np.sum(known == code)} of {known.size} draws {_MESSAGES[code]}{hint}.")
+        raise ValueError(f"Some draws {_MESSAGES[code]}{hint}.")

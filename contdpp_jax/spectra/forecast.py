@@ -23,7 +23,7 @@ from contdpp_jax.kernels.separable import (
     known_scales,
 )
 from contdpp_jax.kernels.similarities.correlations import Correlation
-from contdpp_jax.numerics.checks import concrete, epsilon, float_type, round_up
+from contdpp_jax.numerics.checks import concrete, epsilon, float_type
 from contdpp_jax.numerics.devices import has_float64
 from contdpp_jax.numerics.quadrature import ORDER
 from contdpp_jax.numerics.transforms import compiled, eagerly
@@ -34,6 +34,7 @@ from contdpp_jax.spectra.solvers.grids import QUALITY_PANEL
 
 _MOST_RANK = 8192
 _MOST_DENSE_RANK = 1024  # Of a list that needs an SVD: a polynomial's, or one to be conditioned.
+_LEAST_RANK = 64, 256  # On a grid: in one dimension, and in more.
 _MOST_DEGREES = 512  # Beyond this Hermite tables are slow, and points barely repel.
 _MOST_AXES = 4  # For a grid. In more, the rank is always too high.
 _MOST_PANELS = 32  # Of the coarse grid. A kernel that needs more has a slow spectrum too.
@@ -74,7 +75,7 @@ def cheap_expansion(
         return None
     if is_gaussian(kernel):
         return hermite.decompose(kernel, len(head), exact=False)
-    return numerical.decompose(kernel, round_up(len(head)))
+    return numerical.decompose(kernel, ranks.shared_rank(len(head), _LEAST_RANK[kernel.dim > 1]))
 
 
 def _log_shares(kernel: Kernel) -> np.ndarray | None:

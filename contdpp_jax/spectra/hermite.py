@@ -16,7 +16,7 @@ from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.separable import common_axes, is_isotropic, known_log_trace, known_scales
 from contdpp_jax.numerics.checks import round_up
 from contdpp_jax.numerics.module import replace
-from contdpp_jax.numerics.transforms import compiled, eagerly
+from contdpp_jax.numerics.transforms import briefly, compiled, eagerly
 from contdpp_jax.spectra.eigenfunctions.bases.axes import HermiteAxes
 from contdpp_jax.spectra.eigenfunctions.bases.tensor import TensorBasis
 from contdpp_jax.spectra.eigenfunctions.products import Products
@@ -27,11 +27,12 @@ from contdpp_jax.spectra.exact import ExactExpansion
 from contdpp_jax.spectra.expansion import Expansion
 
 _MOST_BY_DEPTH = 2048, 512  # Caps a list that no process has sized: up to 3 dimensions, and above.
-_ASSUMED_LOG_TRACE = 8  # Until a process sizes it, the tables suit a kernel with this log trace.
+_ASSUMED_LOG_TRACE = 4  # Until a process sizes it, the tables suit a kernel with this log trace.
 _UNSEEN = math.log(1e-12)  # Expected number of chosen degrees beyond the tables.
 _SMALL_SHARE = -3  # log zλ where the list ends, so that the tail's series converge fast.
 _ROUNDED = 1e-9  # A share of the trace below this cannot be found by subtraction.
-_LEAST_DEGREES = 16
+_LEAST_DEGREES = 128  # Enough for a similarity down to a fifth of the quality's scale.
+_SMALL_TABLES = 2**15  # Degrees times the larger of themselves and 8d, that fill in milliseconds.
 # With a given rank the values may be hidden, so tables allow for unequal axes and for a tail.
 _UNEQUAL_FACTOR, _UNEQUAL_DEGREES = 4, 128
 _TAIL_FACTOR, _TAIL_DEGREES = 2, 64
@@ -44,11 +45,30 @@ def decompose(kernel: Kernel, rank: int | None, exact: bool) -> Expansion:
             expand, kernel, rank=rank, degrees=_degrees(kernel, rank, exact), exact=exact
         )
     logs = known_logs(kernel)[0]
-    most = _MOST_BY_DEPTH[kernel.dim > 3]
+    if not exact:
+        return _deep(kernel)
+    return of_sizes(kernel, *_shared(logs, 1, _known_degrees(logs, 0, _ASSUMED_LOG_TRACE)))
+
+
+def _deep(kernel: Kernel, rank: int = 0) -> Any:
+    """``Expansion.deepen``: a list with no tail, down to ``ranks.DEPTH``, if over ``rank``."""
+    logs, most = known_logs(kernel)[0], _MOST_BY_DEPTH[kernel.dim > 3]
     head = ranks.least_rank(logs, lambda head: head[-1] < -ranks.DEPTH, most)
-    degrees = _known_degrees(logs, head[-1], _ASSUMED_LOG_TRACE)
-    expansion = eagerly(expand, kernel, rank=len(head), degrees=degrees, exact=exact)
-    return replace(expansion, lengthen=_lengthen) if exact else expansion
+    if len(head) <= rank:
+        return None
+    return eagerly(
+        expand, kernel, rank=len(head), degrees=ranks.axis_count(logs, head[-1]), exact=False
+    )
+
+
+def _shared(logs: np.ndarray, rank: int, degrees: int) -> tuple[int, int]:
+    """A rank and degrees at least these, which near kernels share, and so their compilations."""
+    degrees = max(degrees, _LEAST_DEGREES)
+    if len(logs) == 1:
+        return (min(round_up(max(rank, degrees), _LEAST_DEGREES), ranks.MAX_AXIS_RANK),) * 2
+    rank = ranks.shared_rank(rank)
+    floor = ranks.largest_products(logs, rank)[-1]
+    return rank, max(degrees, ranks.axis_count(logs, floor))
 
 
 @compiled("rank", "degrees", "exact")
@@ -135,13 +155,14 @@ def sizes_for(kernel: Kernel, k: int | None) -> tuple[int, int]:
         return head[-1] + log_z < _SMALL_SHARE and head[-1] + rest + 2 * log_z < 0
 
     head = ranks.least_rank(logs, enough, ranks.MAX_RANK)
-    return len(head), _known_degrees(logs, head[-1], tilt(head)[0] + log_trace)
+    return _shared(logs, len(head), _known_degrees(logs, head[-1], tilt(head)[0] + log_trace))
 
 
 def of_sizes(kernel: Kernel, rank: int, degrees: int) -> Expansion:
     """The exact expansion, which a process may lengthen further."""
-    expansion = eagerly(expand, kernel, rank=rank, degrees=degrees, exact=True)
-    return replace(expansion, lengthen=_lengthen)
+    small = degrees * max(degrees, 8 * kernel.dim) <= _SMALL_TABLES and rank <= 4 * ranks.USUAL_RANK
+    expansion = briefly(expand, small, kernel, rank=rank, degrees=degrees, exact=True)
+    return replace(expansion, lengthen=_lengthen, deepen=_deep)
 
 
 def _lengthen(current: ExactExpansion, k: int | None) -> Expansion:

@@ -32,6 +32,7 @@ _FUNCTIONS_PER_PANEL = 6  # How many eigenfunctions a panel's 16 nodes can be tr
 _MOST_BY_DEPTH = 4096  # Caps a list that no process has sized.
 _MOST_BY_NEED = 16384  # Caps one that a process has.
 _NEGLIGIBLE = math.log(1e-4)  # Expected number of eigenfunctions chosen beyond the list.
+_LEAST_COUNT = 48  # Functions on an axis, so that near kernels share a compilation.
 _OVERSTATED = 2  # In logs: rank times the last eigenvalue overstates the sum of the rest.
 
 
@@ -80,10 +81,11 @@ def _expand_to(
 ) -> Expansion:
     """The products in ``head``. One axis is cheap, so there it keeps all that it has."""
     if kernel.dim == 1:
-        rank = count = ranks.axis_count(logs, LOG_ZERO / 2)
+        rank = count = logs.shape[1]
     else:
-        count = ranks.axis_count(logs, max(head[-1], LOG_ZERO / 2))
-        rank = min(len(head), count**kernel.dim)
+        rank = min(max(len(head), ranks.USUAL_RANK), logs.shape[1] ** kernel.dim)
+        floor = max(ranks.largest_products(logs, rank)[-1], LOG_ZERO / 2)
+        count = min(max(ranks.axis_count(logs, floor), _LEAST_COUNT), logs.shape[1])
     return eagerly(expand, kernel, solved, rank=rank, count=count)
 
 

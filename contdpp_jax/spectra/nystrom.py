@@ -20,7 +20,12 @@ from contdpp_jax.numerics.transforms import compiled, eagerly, frozen, tangent_o
 from contdpp_jax.spectra.eigenfunctions.bases.landmarks import LandmarkBasis, shear_exponent
 from contdpp_jax.spectra.eigenfunctions.envelopes import Envelope, QualityEnvelope, StepEnvelope
 from contdpp_jax.spectra.eigenfunctions.mixtures import Mixtures
-from contdpp_jax.spectra.eigenfunctions.steps import MAX_PRODUCT_DIM, GridSteps, ProductSteps
+from contdpp_jax.spectra.eigenfunctions.steps import (
+    MAX_PRODUCT_DIM,
+    GridSteps,
+    KinkedSteps,
+    ProductSteps,
+)
 from contdpp_jax.spectra.eigenvalues.listed import Listed
 from contdpp_jax.spectra.expansion import Expansion
 from contdpp_jax.spectra.polynomial import polynomial_expansion, polynomial_features
@@ -186,6 +191,8 @@ def _envelope(
     """The tightest kind that suits. L~ ≤ L, so a multiple of q² always serves."""
     dim, widths = len(basis.scales), basis.reach()
     plain = QualityEnvelope(basis.density, -logs, dim)
+    if basis.correlation.is_kinked and KinkedSteps.suits_rank(dim, len(mixing)):
+        return StepEnvelope(KinkedSteps.over_corners(basis, mixing), plain)
     if basis.correlation.is_kinked or dim > MAX_PRODUCT_DIM:
         return plain
     if GridSteps.suits(dim, panels):

@@ -38,7 +38,7 @@ def spectral(kernel: Kernel, rank: int | None = None, *, exact: bool | None = No
     if rank is None and concrete(kernel) is None:
         raise ValueError(
             "spectral cannot choose a rank under jit or vmap, where the kernel's values are "
-            "hidden. Pass rank=, for instance cd.spectral(kernel).rank from outside the trace."
+            "hidden. Pass rank=, and give the process a tolerance=; or give it the kernel itself."
         )
     if gaussian:
         return Spectrum(hermite.decompose(kernel, rank, rank is None if exact is None else exact))

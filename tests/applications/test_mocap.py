@@ -131,7 +131,7 @@ def test_the_root_places_the_whole_motion(save):
     text = text.replace("orientation 0 0 0", "orientation 10 20 90")
     plain, placed = (mocap.forward_kinematics(mocap.read_asf(save(t)), FRAMES) for t in (ASF, text))
     turn = Rotation.from_euler("xyz", [10, 20, 90], degrees=True).as_matrix()
-    np.testing.assert_allclose(placed, plain @ turn.T + np.array([5, 6, 7]), atol=1e-3)
+    np.testing.assert_allclose(placed, np.asarray(plain) @ turn.T + np.array([5, 6, 7]), atol=1e-3)
 
 
 def test_forward_kinematics_against_scipy(save):

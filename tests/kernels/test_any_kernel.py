@@ -98,6 +98,7 @@ class Triangle:
         (lambda: distributions.Gamma(jnp.full(2, 2.0)).to_event(1), 2, [1.0, -1.0]),
     ],
 )
+@pytest.mark.lenient
 def test_density_of_anything_that_samples_and_scores(build, dim, outside):
     kernel = cd.Kernel(Q.Density(build()), S.Matern(0.3))
     assert kernel.dim == dim and kernel.quality.log_value(np.array(outside)) == -np.inf

@@ -127,7 +127,10 @@ def test_score_of_a_dpp_with_a_jump_and_a_parameter_in_f():
 
     def count(theta, key):
         return cd.expectation(
-            key, lambda s: theta[2] * jnp.sum(s.mask & (s.points[:, 0] > 0.25)), build(theta), 500
+            key,
+            lambda s: theta[2] * jnp.sum(s.mask & (s.points[:, 0] > 0.25), dtype=float),
+            build(theta),
+            500,
         )
 
     gradient, theta = jax.jit(jax.grad(count)), np.array([0.5, 2.0, 3.0])

@@ -6,13 +6,15 @@ from jax.sharding import Mesh
 from contdpp_jax.numerics.checks import is_traced, precision_hint
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.symmetric import Contour
-from contdpp_jax.numerics.transforms import compiled, eagerly
+from contdpp_jax.numerics.transforms import briefly, compiled
 from contdpp_jax.routes.base import Route
 from contdpp_jax.routes.spectrum.pathwise import is_covered, with_gradient
 from contdpp_jax.routes.spectrum.route import SpectrumRoute, Summary, checked_summary
 from contdpp_jax.routes.spectrum.sampling import draw_sets
 from contdpp_jax.spectra.eigenvalues.base import Choice, Eigenvalues, Table
 from contdpp_jax.spectra.expansion import Expansion
+
+_SMALL_TABLE = 2**17  # Entries. Unoptimised code fills this many in milliseconds.
 
 
 class FixedSize(SpectrumRoute):
@@ -33,7 +35,7 @@ class FixedSize(SpectrumRoute):
                 f"k={k} is above the spectrum's numerical rank of {most}, so no such set has "
                 f"positive density. {remedy}, or lower k."
             )
-        summary, table = eagerly(_summarise, expansion.values, k=k)
+        summary, table = briefly(_summarise, rank * k <= _SMALL_TABLE, expansion.values, k=k)
         return FixedSize(expansion, checked_summary(summary, rank, tolerance), tolerance, table)
 
     @property
@@ -56,7 +58,7 @@ class FixedSize(SpectrumRoute):
     def draw(
         self, key: Array, count: int, method: str, mesh: Mesh | None, progress: bool | None
     ) -> PointSet:
-        points, mask = draw_sets(self, key, count, method, mesh)
+        points, mask = draw_sets(self, key, count, method, mesh, progress)
         if is_traced(self.expansion):
             points = with_gradient(self.expansion, points)
         return PointSet(points, mask)

@@ -36,6 +36,14 @@ def by_cheapest(
     proposals = spans.mass * (jnp.log1p(counts) + 0.5)  # mass × (1 + 1/2 + ... + 1/count)
     dear = proposals > counts * cost
     u, status = by_rejection(seeds, spans, ~dear, functions, pool)
+    return _invert_pending(seeds, spans, functions, u, dear), status
+
+
+@jax.custom_batching.sequential_vmap
+def _invert_pending(
+    seeds: Array, spans: Span, functions: Eigenfunctions, u: Array, pending: Array
+) -> Array:
+    """``u``, with the ``pending`` draws made one at a time. In step, all would pay for each."""
 
     def invert(state: tuple[Array, Array]) -> tuple[Array, Array]:
         u, pending = state
@@ -46,7 +54,7 @@ def by_cheapest(
         points = by_inverse_cdf(seeds[lane], span, own, own.prepare())
         return u.at[lane].set(points), pending.at[lane].set(False)
 
-    return lax.while_loop(lambda state: state[1].any(), invert, (u, dear))[0], status
+    return lax.while_loop(lambda state: state[1].any(), invert, (u, pending))[0]
 
 
 def by_inverse_cdf(seed: Array, span: Span, functions: Eigenfunctions, prepared: Any) -> Array:
@@ -90,7 +98,7 @@ def by_rejection(
     counts = jnp.where(wanted, spans.active.sum(1, dtype=jnp.int32), 0)
     budget = _PATIENCE * spans.mass / pool + 2 * size
     ones = spans.active.astype(dtype)  # A product with these is faster on CPU than a sum.
-    slots = jnp.arange(pool, dtype=jnp.int32)
+    slots, places = jnp.arange(pool, dtype=jnp.int32), jnp.arange(size, dtype=jnp.int32)
 
     def refill(carry: tuple[Array, _Lanes]) -> tuple[Array, _Lanes]:
         """Make a pool for each lane, and place all the points that it can give."""
@@ -117,9 +125,7 @@ def by_rejection(
             projector, direction = jax.vmap(deflate)(projector, chosen, found)
             margin -= jnp.einsum("lk,lkn->ln", direction, features) ** 2
             margin = jnp.where(slots[None] > slot[:, None], margin, -1)
-            here = found[:, None] & (
-                jnp.arange(size, dtype=jnp.int32)[None] == (counts - left)[:, None]
-            )
+            here = found[:, None] & (places[None] == (counts - left)[:, None])
             left -= found.astype(left.dtype)
             return (
                 first(margin, left),

@@ -13,7 +13,7 @@ from contdpp_jax.numerics.checks import concrete, require
 from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.symmetric import Contour, saddle
-from contdpp_jax.numerics.transforms import compiled, eagerly
+from contdpp_jax.numerics.transforms import briefly, compiled, eagerly
 from contdpp_jax.routes.base import MAX_POINTS, Route
 from contdpp_jax.routes.refusals import refuse_gradient
 from contdpp_jax.routes.spectrum.route import SpectrumRoute, Summary, checked_summary
@@ -38,7 +38,7 @@ class RandomSize(SpectrumRoute):
     def of(expansion: Expansion, max_points: int | None, tolerance: float | None) -> "RandomSize":
         """Lengthen an open list to suit the amplitude, and by default pad to a safe size."""
         expansion = expansion.sized(None)
-        summary = eagerly(_summarise, expansion.values)
+        summary = briefly(_summarise, True, expansion.values)
         summary = checked_summary(summary, expansion.values.rank, tolerance)
         return RandomSize(expansion, summary, tolerance, max_points or _safe_size(expansion.values))
 
@@ -62,13 +62,13 @@ class RandomSize(SpectrumRoute):
     def draw(
         self, key: Array, count: int, method: str, mesh: Mesh | None, progress: bool | None
     ) -> PointSet:
-        sets = draw_sets(self, key, count, method, mesh)
+        sets = draw_sets(self, key, count, method, mesh, progress)
         return refuse_gradient(self, sets, "a DPP's draw, whose size jumps")
 
 
 def read_as_marginal(expansion: Expansion) -> Expansion:
     """That of L, from that of K. A concrete K with an eigenvalue above 1 is refused."""
-    expansion = expansion.sized(None)
+    expansion = expansion.sized(None).deepened()
     known = concrete((expansion.values.logs, expansion.kernel.log_amplitude))
     if known is not None:
         check_marginal(known[0][0], known[1])

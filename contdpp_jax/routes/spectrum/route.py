@@ -11,6 +11,7 @@ from jax import Array, lax
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.separable import TO_THE_WALK, standardise
 from contdpp_jax.numerics.checks import concrete, precision_hint, warn
+from contdpp_jax.numerics.cores import with_progress
 from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.symmetric import Contour
 from contdpp_jax.numerics.transforms import compiled, detached, eagerly
@@ -21,6 +22,7 @@ from contdpp_jax.spectra.eigenvalues.ranks import MAX_AXIS_RANK
 from contdpp_jax.spectra.expansion import Expansion
 
 _COARSE = 0.01  # A bound on the total variation above this is worth a warning.
+_POINTS_AT_ONCE = 2**14  # Of an intensity, between two reports of an eager call's progress.
 _UNCERTIFIED = (
     "This process has no certificate, which needs L~ ≤ L: rff lacks that, and it is lost on "
     "conditioning twice or after from_marginal. Estimate the distance with "
@@ -84,7 +86,7 @@ class SpectrumRoute(Route):
         return self.summary.expected_size
 
     def intensity(self, x: Array, effort: Effort) -> Array:
-        return _intensity(self, x)
+        return with_progress(_intensity, self, x, _POINTS_AT_ONCE, "point")
 
     def condition(self, points: Array) -> Route:
         if len(points) > self.expansion.values.rank:
@@ -92,7 +94,7 @@ class SpectrumRoute(Route):
                 f"points must be one set of at most {self.expansion.values.rank} points, the "
                 f"spectrum's rank; got {len(points)}. Raise the rank."
             )
-        expansion = eagerly(conditioned, self.expansion, points)
+        expansion = eagerly(conditioned, self.expansion.deepened(), points)
         known = concrete(expansion.values.logs)
         if known is not None and np.isnan(known).any():
             raise ValueError(

@@ -20,7 +20,8 @@ from contdpp_jax.routes.walk.growth import Growth
 
 _UNSEEN = 1e-3  # The most weight that sets too large to be grown may have.
 _NEWTON_STEPS, _LONGEST_STEP = 40, 2  # In the log amplitude, from any start.
-_SETS_AT_ONCE, _POINTS_AT_ONCE = 16, 1024
+_SETS_AT_ONCE = 16
+POINTS_AT_ONCE = 1024
 
 
 def scores(kernel: Kernel, sets: PointSet) -> tuple[PointSet, Array]:
@@ -119,4 +120,4 @@ def mean_residual(kernel: Kernel, growth: Growth, chances: Array, x: Array) -> A
         log_weight = kernel.log_amplitude + 2 * kernel.quality.log_value(x)
         return jnp.where(log_weight == -jnp.inf, 0, mean * jnp.exp(log_weight))
 
-    return map_chunks(at, x, _POINTS_AT_ONCE)
+    return map_chunks(at, x, POINTS_AT_ONCE)

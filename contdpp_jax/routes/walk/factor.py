@@ -15,7 +15,8 @@ from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.numerics.checks import epsilon, float_type
 from contdpp_jax.numerics.linalg import inverse_root, pad_identity
 
-_JITTER = 2  # In ε, on the diagonal: the rounding that K's entries have anyway.
+JITTER = 2
+"""In ε, on the diagonal: the rounding that K's entries have anyway."""
 
 
 class Factor(NamedTuple):
@@ -39,15 +40,23 @@ class Factor(NamedTuple):
             self.mask[:, None], between(similarity, self.embedded, others), 0
         )
 
+    @staticmethod
+    def of(similarity: Similarity, points: Array, mask: Array) -> "Factor":
+        """Of the masked rows of ``points``."""
+        return Factor(embed(similarity, points), jnp.zeros(()), mask).refreshed(similarity)
+
+    def first_free(self) -> Array:
+        """Marks the first empty slot, if there is one."""
+        slots = jnp.arange(len(self.mask), dtype=jnp.int32)
+        return slots == jnp.where(self.mask, len(self.mask), slots).min()
+
     def added(
-        self, point: Embedded, v: Array, residual: Array, active: Array
+        self, point: Embedded, v: Array, residual: Array, here: Array
     ) -> tuple["Factor", Array]:
-        """With ``point`` in the first empty slot, if ``active``.
+        """With ``point`` in the empty slot, if any, that is marked ``here``.
 
         Also 1 + ‖K⁻¹k_x‖², the factor by which the residual magnifies rounding in K.
         """
-        free = jnp.where(self.mask, len(self.mask), self._slots()).min()
-        here = (self._slots() == free) & active
         weights = v @ self.root
         row = (here.astype(v.dtype) - weights) * lax.rsqrt(residual)
 
@@ -75,11 +84,8 @@ class Factor(NamedTuple):
     def refreshed(self, similarity: Similarity) -> "Factor":
         """Factored anew, so that the rounding of updates cannot build up. It costs k³."""
         matrix = pad_identity(between(similarity, self.embedded, self.embedded), self.mask)
-        root = inverse_root(matrix + _JITTER * epsilon() * jnp.diag(jnp.diag(matrix)))
+        root = inverse_root(matrix + JITTER * epsilon() * jnp.diag(jnp.diag(matrix)))
         return self._replace(root=jnp.where(self.mask[:, None] & self.mask[None], root, 0))
-
-    def _slots(self) -> Array:
-        return jnp.arange(len(self.mask), dtype=jnp.int32)
 
 
 def blur(magnified: Array, residual: Array, scale: Array) -> Array:

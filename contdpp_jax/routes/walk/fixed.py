@@ -93,7 +93,7 @@ class FixedWalk(WalkRoute):
         return failures.unless_failed(as_float(self.k, "k"), self.target().status)
 
     def intensity(self, x: Array, effort: Effort) -> Array:
-        return _intensity(self, *self.grow(effort), x)
+        return self.at_points(_intensity, x, effort)
 
     def condition(self, points: Array) -> Route:
         return replace(self.with_more_given(points), k=self.k - len(points)).checked()

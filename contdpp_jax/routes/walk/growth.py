@@ -16,9 +16,11 @@ from jax import Array, lax
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.batching import chunk_size, map_chunks
 from contdpp_jax.numerics.checks import epsilon
+from contdpp_jax.numerics.cores import with_progress
 from contdpp_jax.numerics.module import Module, replace
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.roots import choose
+from contdpp_jax.numerics.traced import may_call_lapack
 from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.routes.base import Effort
 from contdpp_jax.routes.walk import failures
@@ -47,7 +49,18 @@ class Growth(Module):
         """Up to ``size`` points."""
         usual = _MOST_SETS / 4 ** max(math.ceil(math.log2(max(size, 1) / _SMALL)), 0)
         count = math.ceil((effort.num_samples or max(usual, _FEWEST_SETS)) / ISLANDS)
-        return eagerly(_grow, target, effort.key, size=size, count=count)
+        at_once = min(
+            chunk_size(1, count * size * (size + _PROPOSALS * target.kernel.dim)), ISLANDS
+        )
+        grow = functools.partial(_grow, size=size, count=count, at_once=at_once)
+
+        def run(target: Target, key: Array) -> Growth:
+            seeds, threads = streams.batch_seeds(key, ISLANDS), not may_call_lapack(target)
+            return _gathered(
+                target, *with_progress(grow, target, seeds, at_once, "island", threads)
+            )
+
+        return eagerly(run, target, effort.key)
 
     def pooled(self) -> Array:
         """The estimates of log e_0, ..., log e_size."""
@@ -101,8 +114,9 @@ class Growth(Module):
         return PointSet(points, mask), weights / weights.sum()
 
 
-@compiled("size", "count")
-def _grow(target: Target, key: Array, size: int, count: int) -> Growth:
+@compiled("size", "count", "at_once")
+def _grow(target: Target, seeds: Array, size: int, count: int, at_once: int) -> tuple[Array, ...]:
+    """What ``step`` reports at each size, for an island of ``count`` sets from each seed."""
     similarity = target.similarity
 
     def step(seed: Array, factors: Factor, j: Array) -> tuple[Factor, tuple[Array, ...]]:
@@ -124,7 +138,7 @@ def _grow(target: Target, key: Array, size: int, count: int) -> Growth:
             point,
             v[parent, :, pick % _PROPOSALS],
             residual,
-            clear[pick],
+            clear[pick][:, None] & (jnp.arange(size, dtype=jnp.int32) == j)[None],
         )
         blurs = jnp.where(clear[pick], blur(magnified, residual, target.bound), 0)
         return factors, (jnp.log(odds.mean()), blurs.mean(), parent, point.points, found.status)
@@ -134,10 +148,14 @@ def _grow(target: Target, key: Array, size: int, count: int) -> Growth:
         start = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), empty)
         return lax.scan(functools.partial(step, seed), start, jnp.arange(size, dtype=jnp.int32))[1]
 
-    at_once = chunk_size(1, count * size * (size + _PROPOSALS * target.kernel.dim))
-    seeds = streams.seeds(key, (ISLANDS,))
-    means, blurs, parents, points, status = map_chunks(jax.vmap(island), seeds, at_once)
-    orders = jnp.log(jnp.arange(1, size + 1, dtype=means.dtype))
+    return map_chunks(jax.vmap(island), seeds, at_once)
+
+
+@compiled()
+def _gathered(
+    target: Target, means: Array, blurs: Array, parents: Array, points: Array, status: Array
+) -> Growth:
+    orders = jnp.log(jnp.arange(1, means.shape[1] + 1, dtype=means.dtype))
     log_e = jnp.cumsum(jnp.pad(means + (target.log_mass() - orders)[None], ((0, 0), (1, 0))), 1)
     status = jnp.maximum(status.max(), target.status)
     return Growth(log_e, blurs.mean(0), parents, points, status)

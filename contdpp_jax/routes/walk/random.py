@@ -110,7 +110,7 @@ class RandomWalk(WalkRoute):
         return eagerly(_expected_size, self, self.grow(effort)[0])
 
     def intensity(self, x: Array, effort: Effort) -> Array:
-        return _intensity(self, *self.grow(effort), x)
+        return self.at_points(_intensity, x, effort)
 
     def condition(self, points: Array) -> Route:
         return self.with_more_given(points).checked()

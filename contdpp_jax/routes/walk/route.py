@@ -1,6 +1,7 @@
 """What the walk's route does alike for sets of fixed and of random size."""
 
 import abc
+from collections.abc import Callable
 from typing import Self
 
 import jax.numpy as jnp
@@ -9,14 +10,15 @@ from jax.sharding import Mesh
 
 from contdpp_jax.kernels.kernel import Kernel, settle
 from contdpp_jax.kernels.matrices import kernel_log_det
-from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import concrete, float_type, warn
+from contdpp_jax.numerics.cores import with_progress
 from contdpp_jax.numerics.module import replace, static
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.routes.base import Effort, Route
 from contdpp_jax.routes.refusals import refuse_gradient
 from contdpp_jax.routes.walk import failures
+from contdpp_jax.routes.walk.estimates import POINTS_AT_ONCE
 from contdpp_jax.routes.walk.growth import Growth
 from contdpp_jax.routes.walk.target import Target, check_kernel, given_kernel, target_of
 from contdpp_jax.routes.walk.walking import Walk
@@ -79,8 +81,7 @@ class WalkRoute(Route):
                 "out, or build the process on cd.spectral(kernel)."
             )
         refuse_gradient(self, None, "the walk's draws")
-        seeds = streams.batch_seeds(key, count)
-        return self.walk(self.target()).draw(seeds, mesh, progress)
+        return self.walk(self.target()).draw(key, count, mesh, progress)
 
     def log_det(self, x: Array, mask: Array) -> Array:
         found = kernel_log_det(self.conditioned(), x, mask)
@@ -89,6 +90,11 @@ class WalkRoute(Route):
 
     def log_normalizer_error(self, effort: Effort) -> Array:
         return eagerly(_error, *self.grow(effort))
+
+    def at_points(self, function: Callable[..., Array], x: Array, effort: Effort) -> Array:
+        """``function(self, growth, chances, x)``, for a few rows of ``x`` at a time."""
+        shared = (self, *self.grow(effort))
+        return with_progress(lambda s, x: function(*s, x), shared, x, POINTS_AT_ONCE, "point")
 
     def most_points(self) -> Array:
         return jnp.asarray(jnp.inf, float_type())

@@ -25,13 +25,13 @@ from contdpp_jax.numerics.batching import (
     merging_vmap,
     scan_chunks,
 )
-from contdpp_jax.numerics.checks import epsilon, float_type, is_traced
+from contdpp_jax.numerics.checks import epsilon, float_type, is_eager
 from contdpp_jax.numerics.cores import block_size, map_blocks
 from contdpp_jax.numerics.devices import home_of
 from contdpp_jax.numerics.module import Module, replace, static
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.progress import progress_bar
-from contdpp_jax.numerics.traced import may_call_lapack
+from contdpp_jax.numerics.traced import may_call_lapack, traced_functions
 from contdpp_jax.numerics.transforms import compiled
 from contdpp_jax.routes.walk import failures
 from contdpp_jax.routes.walk.factor import Factor, blur
@@ -48,6 +48,7 @@ _TURNS_PER_SLOT, _LEAST_TURNS = 4, 64  # Between refreshes, which then cost abou
 _INDEFINITE = 1e-3  # A residual below minus this share of the bound, and rounding, is a fault.
 _ROUNDINGS = 64
 _CPU_LANES = 32
+_CHEAP_SLOTS = 48  # Up to this many, a block of built-in walks takes under a tenth of a second.
 _COPIES = 8  # About how many copies of its working numbers a walk holds on an accelerator.
 _STRETCH_WORK = 2**27  # Numbers that an eager call works on between looks at the clock.
 
@@ -90,9 +91,10 @@ class Walk(Module):
     rule: Rule
     size: int = static()
 
-    def draw(self, seeds: Array, mesh: Mesh | None, progress: bool | None) -> PointSet:
-        """One set for each seed. A failure raises, or is NaN under a trace."""
-        if mesh is None and len(seeds) and not is_traced((self, seeds)):
+    def draw(self, key: Array, count: int, mesh: Mesh | None, progress: bool | None) -> PointSet:
+        """``count`` sets. A failure raises, or is NaN under a trace."""
+        seeds = streams.batch_seeds(key, count)
+        if mesh is None and len(seeds) and is_eager((self, seeds)):
             return _draw_eagerly(self, seeds, progress)
         sets, status = _draw(self, seeds, mesh)
         failures.raise_on_failure(status)
@@ -175,7 +177,9 @@ class Walk(Module):
         birth, death = move.birth & running, move.death & running
         pick = functools.partial(lax.dynamic_index_in_dim, index=first, keepdims=False)
         point, residual = jax.tree.map(pick, (found.embedded, residuals))
-        grown, magnified = factor.added(point, pick(v, axis=1), residual, birth)
+        grown, magnified = factor.added(
+            point, pick(v, axis=1), residual, birth & factor.first_free()
+        )
 
         debt = jnp.maximum(lane.debt + 1 - jnp.where(birth | death, jnp.int32(_PATIENCE), 0), 0)
         scale = target.bound  # Of k(x, x), before any conditioning.
@@ -243,7 +247,9 @@ def _stretch(walk: Walk, seeds: Array, state: Any, turns: Any) -> tuple[Any, Any
 def _draw_eagerly(walk: Walk, seeds: Array, progress: bool | None) -> PointSet:
     """In blocks of one shape on every core, with a bar, and stopping at the first failure."""
     failures.raise_on_failure(walk.target.status)
-    lanes = block_size(walk.lanes(), len(seeds))
+    # One dear draw is worth a compilation of its own, to spare it a whole block's work.
+    is_dear = walk.rule.slots > _CHEAP_SLOTS or bool(traced_functions(walk))
+    lanes = 1 if len(seeds) == 1 and is_dear else block_size(walk.lanes(), len(seeds))
     start = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), _start_shapes(walk, lanes))
     start, turns = jax.device_put(start), np.int32(_STRETCH_WORK // (lanes * walk._work()) + 1)
 

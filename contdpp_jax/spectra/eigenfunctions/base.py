@@ -17,7 +17,6 @@ from contdpp_jax.spectra.eigenfunctions.ties import Ties
 from contdpp_jax.spectra.solvers.dual import Dual
 
 _VECTOR = 16  # Numbers that a CPU works on in one instruction.
-_LARGEST_POOL = 256
 
 
 class Span(Module):
@@ -95,6 +94,6 @@ class Eigenfunctions(Module):
         """The functions change.mixingᵀ φ, of a kernel below the one whose log λ are ``logs``."""
 
 
-def pool_size(wanted: float, size: int) -> int:
-    """``wanted`` proposals, in whole vectors, and no more than stay in cache or ``size`` needs."""
-    return _VECTOR * math.ceil(min(wanted, max(_LARGEST_POOL, size)) / _VECTOR)
+def pool_size(wanted: float, size: int, most: int) -> int:
+    """``wanted`` proposals, in whole vectors, and no more than ``most`` unless ``size`` is."""
+    return _VECTOR * math.ceil(min(wanted, max(most, size)) / _VECTOR)

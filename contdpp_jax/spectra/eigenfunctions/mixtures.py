@@ -14,6 +14,8 @@ from contdpp_jax.spectra.eigenfunctions.envelopes import Envelope
 from contdpp_jax.spectra.eigenfunctions.ties import Coupling
 from contdpp_jax.spectra.solvers.dual import Dual
 
+_LARGEST_POOL = 256  # Its products are the cost, and they are fastest from about this size.
+
 
 class Mixtures(Eigenfunctions):
     """φ = mixingᵀ B. ``envelope`` bounds any of them from above, for rejection."""
@@ -42,7 +44,7 @@ class Mixtures(Eigenfunctions):
 
     def pool(self, size: int) -> tuple[int, int]:
         dim = len(self.frame.loc)  # Envelopes of mixtures loosen about as its square.
-        return pool_size(size * (1 + dim**2 / 2), size), size + len(self.mixing)
+        return pool_size(size * (1 + dim**2 / 2), size, _LARGEST_POOL), size + len(self.mixing)
 
     def inversion_cost(self) -> float:
         if self.envelope.is_tight:

@@ -6,6 +6,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
+from contdpp_jax.numerics.linalg import SELECTED_AT_ONCE
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.spectra.eigenfunctions.base import Eigenfunctions, Span, pool_size
 from contdpp_jax.spectra.eigenfunctions.bases.base import Proposals
@@ -16,7 +17,7 @@ from contdpp_jax.spectra.solvers.dual import Dual
 
 # A pool holds what a draw of k points needs in all, about k (log k + 2). But each accepted point
 # costs a pass over the pool, so a larger draw makes several pools of this many for each point.
-_POOL_PER_POINT, _LEAST_POOL = 3, 64
+_POOL_PER_POINT, _LEAST_POOL, _LARGEST_POOL = 3, 64, 128
 
 
 class Products(Eigenfunctions):
@@ -34,12 +35,15 @@ class Products(Eigenfunctions):
         return self.basis.indices
 
     def span(self, labels: Array, active: Array) -> Span:
+        labels = jnp.where(active[:, None], labels, 0)  # Padding must ask for no high degree.
         shares = jnp.where(active, replace(self.basis, indices=labels).masses(), 0)
         return _ProductSpan(active, shares.sum(), labels, shares)
 
     def pool(self, size: int) -> tuple[int, int]:
         wanted = min(size * (math.log(size) + 2), max(_POOL_PER_POINT * size, _LEAST_POOL))
-        return pool_size(wanted, size), size + self.basis.indices.shape[1] * self.basis.count
+        return pool_size(wanted, size, _LARGEST_POOL), size + self.basis.indices.shape[1] * (
+            size + SELECTED_AT_ONCE
+        )
 
     def inversion_cost(self) -> float:
         return math.inf
@@ -69,8 +73,7 @@ class _ProductSpan(Span):
 
     def propose(self, functions: Products, seed: Array, turn: Array, count: int) -> Proposals:
         weights = self.active.astype(self.shares.dtype)
-        found = self._basis(functions).propose(weights, self.shares, seed, turn, count)
-        return found._replace(values=found.values * weights[:, None])
+        return self._basis(functions).propose(weights, self.shares, seed, turn, count)
 
     def draw(self, functions: Products, prepared: None, uniforms: Array, direction: Array) -> Array:
         basis = self._basis(functions)

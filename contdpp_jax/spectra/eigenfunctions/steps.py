@@ -10,7 +10,7 @@ singular values makes this bound tight to a factor of ten or so.
 """
 
 import abc
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,10 +20,12 @@ from contdpp_jax.numerics.cells import Cells
 from contdpp_jax.numerics.checks import epsilon
 from contdpp_jax.numerics.linalg import masked, norm_bound
 from contdpp_jax.numerics.module import Module, static
+from contdpp_jax.numerics.quadrature import even_edges
 from contdpp_jax.numerics.roots import choose
 from contdpp_jax.numerics.streams import to_uniform
 from contdpp_jax.spectra.eigenfunctions.bases.axes import PiecewiseAxes, split_edges
 from contdpp_jax.spectra.eigenfunctions.bases.base import Basis
+from contdpp_jax.spectra.eigenfunctions.bases.landmarks import LandmarkBasis
 
 MAX_PRODUCT_DIM = 6
 """Beyond this the product bound is no tighter than that by q²."""
@@ -35,6 +37,8 @@ _FLOOR = 2e-3  # This share of the mass is spread evenly, to cover rounding in t
 _SAMPLES = 4  # Intervals between the samples along a cell's side.
 _CELLS_PER_PANEL = {1: 16, 2: 2}  # By dimension.
 _SQUARE_SIDE = 64  # The fewest cells along a square grid, and the most panels that one may have.
+_KINKED_SIDE = {1: 1024, 2: 96}  # Cells along an axis, by dimension.
+_MOST_KINKS = 512  # In the plane, where visiting the corners costs the fourth power of the rank.
 _PRODUCT_SPLITS = 8  # Cells in a panel, for the product bound.
 # w is λ to the power of the first plus d times the second. Any w > 0 is valid; these are tight.
 _POWER, _POWER_PER_DIM = 0.08, 0.07
@@ -117,6 +121,66 @@ class GridSteps(Steps):
     def mixed(self, basis: Basis, mixing: Array, change: Array) -> Steps:
         panels = self.side // _CELLS_PER_PANEL[len(self.half_width)]
         return self.above(basis, mixing, self.half_width, panels, self.penalty == 1)
+
+
+class KinkedSteps(GridSteps):
+    """The same cells, for landmarks under exp(-Σ|r|), whose kinks no sampling of a cell can see.
+
+    Between the landmarks' coordinates φ / q is a sum of exp(±u / scale) on each axis, so its
+    largest size is at a corner. The corners are few enough to visit, in one or two dimensions.
+    """
+
+    @staticmethod
+    def suits_rank(dim: int, rank: int) -> bool:
+        return dim == 1 or (dim == 2 and rank <= _MOST_KINKS)
+
+    @staticmethod
+    def over_corners(basis: LandmarkBasis, mixing: Array) -> "KinkedSteps":
+        basis, mixing = lax.stop_gradient((basis, mixing))
+        half_width, (_, dim) = basis.reach(), basis.landmarks.shape
+        side = _KINKED_SIDE[dim]
+
+        def intervals(a: int) -> tuple[Array, Array, Array]:
+            """Axis a's corners; and of each interval between them, its cell and largest q."""
+            kinks = jnp.clip(basis.landmarks[:, a], -half_width[a], half_width[a])
+            t = jnp.sort(jnp.concatenate([even_edges(half_width[a], side), kinks]))
+            position = ((t[1:] + t[:-1]) / (2 * half_width[a]) + 1) * (side / 2)
+            q = jnp.exp(basis.density.log_root(t))
+            return t, jnp.minimum(position.astype(jnp.int32), side - 1), jnp.maximum(q[1:], q[:-1])
+
+        def profiles(a: int, t: Array) -> Array:
+            r = (t[:, None] - basis.landmarks[None, :, a]) / basis.scales[a]
+            return basis.correlation.profile(r) / basis.norms[a][None]
+
+        t, cell, q = intervals(dim - 1)
+        along = profiles(dim - 1, t)
+
+        def line(weights: Array) -> Array:
+            """Bounds in each cell of the last axis, for these ``weights`` on its factors."""
+            f = jnp.abs(along @ weights)
+            largest = jnp.maximum(f[1:], f[:-1]) * q[:, None]
+            return jnp.zeros((side, f.shape[1]), f.dtype).at[cell].max(largest)
+
+        def strip(state: tuple[Array, Array], item: tuple[Array, ...]) -> tuple[Any, None]:
+            (peaks, before), (factors, row, q) = state, item
+            after = line(factors[:, None] * mixing)
+            largest = jnp.maximum(peaks[row], jnp.maximum(before, after) * q)
+            return (lax.dynamic_update_index_in_dim(peaks, largest, row, 0), after), None
+
+        if dim == 1:
+            peaks = line(mixing)
+        else:
+            first, rows, qs = intervals(0)
+            across = profiles(0, first)
+            edge = line(across[0][:, None] * mixing)
+            start = jnp.zeros((side, *edge.shape), edge.dtype), edge
+            peaks = lax.scan(strip, start, (across[1:], rows, qs))[0][0]
+        edges = jnp.arange(side**dim + 1, dtype=mixing.dtype)[None]
+        cells = Cells.of(_SAMPLING_MARGIN * peaks.reshape(side**dim, 1, -1) ** 2, edges, _FLOOR)
+        return KinkedSteps(cells, half_width, jnp.ones((), mixing.dtype), side)
+
+    def mixed(self, basis: Basis, mixing: Array, change: Array) -> Steps:
+        return self.over_corners(cast(LandmarkBasis, basis), mixing)
 
 
 class ProductSteps(Steps):

@@ -14,6 +14,9 @@ MAX_AXIS_RANK = 2048
 DEPTH = math.log(1e8)
 """A list that no process has sized yet ends this far below the first eigenvalue."""
 
+USUAL_RANK = 512
+"""An open list in two or more dimensions is at least this long."""
+
 _LEAST_RANK = 32
 _LEAST_AXIS_RANK = 16
 _LOG_Z_RANGE = 1500  # Twice the range of a float64's logarithm.
@@ -79,3 +82,8 @@ def check_axis(count: int, rank: int) -> None:
             f"rank={rank} needs {count} functions on one axis; the limit is "
             f"{MAX_AXIS_RANK}. Ask for less."
         )
+
+
+def shared_rank(rank: int, least: int = USUAL_RANK) -> int:
+    """The first of ``least`` times 1, 4, 16, ... from ``rank`` on. Near kernels share it."""
+    return min(least * 4 ** max(math.ceil(math.log(rank / least, 4) - _TIE), 0), MAX_RANK)

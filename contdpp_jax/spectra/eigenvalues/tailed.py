@@ -12,7 +12,7 @@ from jax import Array, lax
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.linalg import has_repeat
 from contdpp_jax.numerics.module import replace, static
-from contdpp_jax.numerics.roots import choose
+from contdpp_jax.numerics.roots import choose, running_sum, search
 from contdpp_jax.numerics.symmetric import Contour, choose_subset, log_series, shift_powers
 from contdpp_jax.spectra.eigenvalues.base import Choice, Eigenvalues, Table
 from contdpp_jax.spectra.eigenvalues.listed import flip_coins
@@ -37,7 +37,7 @@ class Tailed(Eigenvalues):
     log_top: Array
     log_ratios: Array  # log b, (d,)
     opens: Array  # Where blocks start, (rank, d)
-    blocks: Array  # The log mass of each block, (rank, d)
+    shares: Array  # The running sum of the blocks' shares of the tail, (rank * d,)
     log_powers: Array  # log Σ λ^s over the tail, s = 1, ..., TERMS
     degrees: int = static()  # Eigenfunctions are tabulated for n_a below this.
 
@@ -59,7 +59,8 @@ class Tailed(Eigenvalues):
         powers = jnp.arange(1, TERMS + 1, dtype=log_top.dtype)
         log_powers = lax.map(lambda s: jax.nn.logsumexp(blocks(s)), powers)
         logs = log_top + listed_logs(indices, by_axis)
-        values = Tailed(logs, log_top, log_ratios, opens, blocks(powers[0]), log_powers, degrees)
+        shares = running_sum(jnp.exp(lax.stop_gradient(blocks(powers[0]) - log_powers[0])).ravel())
+        values = Tailed(logs, log_top, log_ratios, opens, shares, log_powers, degrees)
         return values, indices
 
     def choose_k(self, seed: Array, table: Table, labels: Array) -> Choice:
@@ -114,7 +115,6 @@ class Tailed(Eigenvalues):
             self,
             logs=self.logs + change,
             log_top=self.log_top + change,
-            blocks=self.blocks + change,
             log_powers=shift_powers(self.log_powers, change),
         )
 
@@ -159,7 +159,7 @@ class Tailed(Eigenvalues):
     def _from_tail(self, uniforms: Array, labels: Array) -> Array:
         """A multi-index, in proportion to its eigenvalue, from each row of d + 1 uniforms."""
         dim = labels.shape[1]
-        block = choose(uniforms[:, 0], jnp.exp(self.blocks - self.log_unlisted()).ravel())
+        block = search(uniforms[:, 0], self.shares)
         side = np.arange(dim, dtype=np.int32)[None] - (block % dim)[:, None]
         steps = jnp.minimum(jnp.log1p(-uniforms[:, 1:]) / self.log_ratios[None], _MOST_STEPS)
         past = (side == 0).astype(jnp.int32) + jnp.where(side >= 0, steps.astype(jnp.int32), 0)

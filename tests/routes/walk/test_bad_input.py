@@ -24,7 +24,7 @@ def bell(x, y, scale=0.2):
 FAULTS = {
     "weight": (lambda s: on_interval(S.Matern(0.2 * s), lambda x: x[0]), "above its log_bound"),
     "rare weight": (
-        lambda s: on_interval(S.Matern(0.2 * s), lambda x: 9.0 * (abs(x[0] - 0.5) < 2e-5)),
+        lambda s: on_interval(S.Matern(0.2 * s), lambda x: jnp.where(abs(x[0] - 0.5) < 2e-5, 9, 0)),
         "above its log_bound",
     ),
     "NaN weight": (lambda s: on_interval(S.Matern(s), lambda x: jnp.log(x[0] - 0.5)), "NaN"),

@@ -12,6 +12,7 @@ from contdpp_jax.kernels.qualities.densities import AxisDensity
 from contdpp_jax.numerics.cells import Cells
 from contdpp_jax.numerics.checks import float_type, round_up
 from contdpp_jax.numerics.hermite import hermite_functions, hermite_reach, hermite_select
+from contdpp_jax.numerics.linalg import SELECTED_AT_ONCE, blocks_needed, picks
 from contdpp_jax.numerics.module import Module, static
 from contdpp_jax.numerics.quadrature import (
     ORDER,
@@ -53,8 +54,7 @@ class Axes(Module):
 
     def select(self, u: Array, indices: Array) -> Array:
         """The ``(d, k)`` ``indices`` of ``values``, as ``(d, k, n)``. For sampling only."""
-        values = lax.optimization_barrier(self.values(u))
-        return values[indices, np.arange(len(u))[:, None]]
+        return self.values(u)[indices, np.arange(len(u))[:, None]]
 
     def cells(self, dim: int) -> Cells:
         """Envelopes, with more cells in high dimension, where their slack compounds."""
@@ -107,6 +107,19 @@ class PiecewiseAxes(Axes):
 
     def edges(self) -> Array:
         return jax.vmap(lambda w: even_edges(w, self.coefficients.shape[1]))(self.half_width)
+
+    def select(self, u: Array, indices: Array) -> Array:
+        """A block of functions at a time, up to the highest asked for, which is seldom the last."""
+        spare = -self.coefficients.shape[-1] % SELECTED_AT_ONCE
+        padded = jnp.pad(self.coefficients, [(0, 0)] * 3 + [(0, spare)])
+
+        def add(block: Array, chosen: Array) -> Array:
+            some = lax.dynamic_slice_in_dim(padded, block * SELECTED_AT_ONCE, SELECTED_AT_ONCE, 3)
+            values = jax.vmap(piecewise)(some, self.half_width, u)
+            return chosen + values @ jnp.swapaxes(picks(indices, block, u.dtype), 1, 2)
+
+        start = jnp.zeros((*u.shape, indices.shape[1]), u.dtype)
+        return jnp.swapaxes(lax.fori_loop(jnp.int32(0), blocks_needed(indices), add, start), 1, 2)
 
     def only(self, axis: Array | int) -> Self:
         return jax.tree.map(lambda leaf: leaf[axis][None], self)

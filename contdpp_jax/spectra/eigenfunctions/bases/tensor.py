@@ -8,9 +8,10 @@ from jax import Array, lax
 
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.cells import Cells
-from contdpp_jax.numerics.linalg import fold_last
+from contdpp_jax.numerics.linalg import fold_last, masked
 from contdpp_jax.numerics.quadrature import ORDER, panel_rule
 from contdpp_jax.numerics.roots import choose, invert_cdf, panel_masses
+from contdpp_jax.numerics.transforms import stored
 from contdpp_jax.spectra.eigenfunctions.bases.axes import Axes
 from contdpp_jax.spectra.eigenfunctions.bases.base import (
     FEW_AXES,
@@ -22,7 +23,7 @@ from contdpp_jax.spectra.eigenfunctions.bases.base import (
 )
 
 _VANISHED = 1e-35  # Values this small are about to underflow in float32, and are not rescaled.
-_LARGEST_LOG = 60  # Caps a rescaled envelope where the functions have vanished.
+_HOPELESS = 1e-10  # A proposal with a smaller chance is dropped, before 1 / B_j overflows.
 
 
 class TensorBasis(Basis):
@@ -77,20 +78,33 @@ class TensorBasis(Basis):
     def propose(
         self, weights: Array, shares: Array, seed: Array, turn: Array, count: int
     ) -> Proposals:
-        """From the cells above Σ weights_j B_j². ``shares`` is ``weights * masses()``."""
+        """From the cells above Σ weights_j B_j². ``shares`` is ``weights * masses()``.
+
+        A point comes from the cells above one B_j², and thinning by B_j² over their height leaves
+        Σ weights B² itself. So ``height`` is that sum over the chance, and no other cell is read.
+        Values are relative to B_j, which keeps a product over many axes from underflowing.
+        Those of a function with no weight are zero.
+        """
         dim = self.indices.shape[1]
         bits = streams.words(seed, turn, (2 * dim + 2, count))
-        pick, uniforms = streams.to_uniform(bits[0]), streams.to_uniform(bits[1])
-        which = self.indices[choose(pick, shares)]
+        source = choose(streams.to_uniform(bits[0]), shares)
+        which = self.indices[source]
         u, cell = self.cells.draw(bits[2:].reshape(2, count, dim), which)
-        heights = self.cells.heights[self.cells.axes(dim)[:, None], cell.T].transpose(2, 0, 1)
+        factors = self.axes.select(u.T, self.indices.T)
+        own = jnp.take_along_axis(factors, source[None, None], 1, mode="promise_in_bounds")[:, 0]
+        heights = self.cells.heights[self.cells.axes(dim)[None], cell, which]
+        chance = fold_last(jnp.multiply, own.T**2 / heights)
+        hopeless = ~(chance > _HOPELESS)
+        scales = jnp.where(hopeless[None], 0, 1 / own)
         if dim <= FEW_AXES:
-            values = functools.reduce(jnp.multiply, self.axes.select(u.T, self.indices.T))
+            values = functools.reduce(
+                jnp.multiply, [factors[a] * scales[a][None] for a in range(dim)]
+            )
         else:
-            factors, log_scale = self.balanced(u.T)
-            values = self.multiply(factors)
-            heights *= jnp.exp(jnp.minimum(-2 * log_scale, _LARGEST_LOG))[None]
-        return Proposals(u, values, weights @ self.multiply(heights), uniforms)
+            values = (factors * scales[:, None]).prod(0)
+        values = stored(masked(values, weights[:, None] > 0))
+        height = weights @ values**2 / jnp.where(hopeless, 1, chance)
+        return Proposals(u, values, height, streams.to_uniform(bits[1]))
 
     def prepare(self) -> Array:
         """For each axis, labels that are equal where all later indices are."""
