@@ -26,7 +26,7 @@ def measure(dim: int, k: int, rank: int, draws: int, pathwise: bool) -> list[str
     values = np.array([gradient(0.5, key) for key in keys])
     spread = values.std(ddof=1) * draws**0.5
     estimate = f"{values.mean():.2f} ± {values.std(ddof=1) / len(keys) ** 0.5:.2f}"
-    return [estimate, f"{spread:.2g}", duration(seconds), duration(seconds * (spread / 0.1) ** 2)]
+    return [estimate, f"{spread:.2g}", duration(seconds), duration(seconds * spread**2)]
 
 
 def rows() -> Iterator[list[str]]:
@@ -37,5 +37,5 @@ def rows() -> Iterator[list[str]]:
 
 if __name__ == "__main__":
     print_table(
-        ["Case", "Estimator", "Estimate", "SD of a draw", "Time a draw", "Time to ± 0.1"], rows()
+        ["Case", "Estimator", "Estimate", "SD of a draw", "Time a draw", "Variance × time"], rows()
     )

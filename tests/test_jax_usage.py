@@ -156,10 +156,10 @@ def test_the_likelihoods_program_does_not_grow_with_the_patterns(dtype):
 
     assert length(500) <= length(120) + 10
     assert length(500, list) < length(120, list) + 2 * 380
-    stack = np.random.default_rng(0).normal(size=(120, 3, 1))
+    stack = np.random.default_rng(0).random((120, 3, 1)) / 2 + np.array([[-1], [0], [1]])
     for constant in (stack, jnp.asarray(stack)):
         found = jax.jit(lambda scale, x=constant: value(scale, x))(0.5)
-        assert found == pytest.approx(value(0.5, stack), rel=1e-4)
+        assert found == pytest.approx(float(value(0.5, stack)), rel=1e-4)
 
 
 @pytest.mark.parametrize("route", ["spectrum", "walk"])

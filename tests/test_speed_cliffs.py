@@ -1,6 +1,7 @@
 """What makes calls slow, counted and not timed: compilations, nested loops and silent waits."""
 
 import _thread
+import itertools
 import re
 import threading
 
@@ -103,10 +104,12 @@ def test_a_long_call_shows_progress_and_stops_on_ctrl_c(name, capsys, monkeypatc
     assert "100%" in capsys.readouterr().err
     threads, shares, update = threading.active_count(), [], tqdm.update
 
+    calls = itertools.count()
+
     def interrupt_once(bar, n=1):
         update(bar, n)
         shares.append(bar.n / bar.total)
-        if len(shares) == 2:
+        if next(calls) == 1:
             _thread.interrupt_main()
 
     monkeypatch.setattr(tqdm, "update", interrupt_once)

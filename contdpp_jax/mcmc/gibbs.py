@@ -18,7 +18,7 @@ _MOST_INVERTED_AXES = 3  # Beyond this a table for each coordinate costs more th
 
 
 class Gibbs(Sampler):
-    """Sweeps of a k-DPP's full conditionals, by the Schur complement. No rank is involved.
+    """Sweeps of a k-DPP's full conditionals, by the Schur complement. A sweep costs k³.
 
     Args:
         kernel: Any kernel, a user's own quality or similarity included.

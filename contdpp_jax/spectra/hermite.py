@@ -14,7 +14,7 @@ from scipy.special import logsumexp
 
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.separable import common_axes, is_isotropic, known_log_trace, known_scales
-from contdpp_jax.numerics.checks import round_up
+from contdpp_jax.numerics.checks import is_traced, round_up
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.transforms import briefly, compiled, eagerly
 from contdpp_jax.spectra.eigenfunctions.bases.axes import HermiteAxes
@@ -44,21 +44,28 @@ def decompose(kernel: Kernel, rank: int | None, exact: bool) -> Expansion:
         return eagerly(
             expand, kernel, rank=rank, degrees=_degrees(kernel, rank, exact), exact=exact
         )
-    logs = known_logs(kernel)[0]
     if not exact:
         return _deep(kernel)
-    return of_sizes(kernel, *_shared(logs, 1, _known_degrees(logs, 0, _ASSUMED_LOG_TRACE)))
+    logs = known_logs(kernel)[0]
+    # A pathwise gradient sees the listed terms alone, so under ``grad`` the list is deep.
+    least = len(_deep_head(logs)) if is_traced(kernel) else 1
+    return of_sizes(kernel, *_shared(logs, least, _known_degrees(logs, 0, _ASSUMED_LOG_TRACE)))
 
 
 def _deep(kernel: Kernel, rank: int = 0) -> Any:
     """``Expansion.deepen``: a list with no tail, down to ``ranks.DEPTH``, if over ``rank``."""
-    logs, most = known_logs(kernel)[0], _MOST_BY_DEPTH[kernel.dim > 3]
-    head = ranks.least_rank(logs, lambda head: head[-1] < -ranks.DEPTH, most)
+    logs = known_logs(kernel)[0]
+    head = _deep_head(logs)
     if len(head) <= rank:
         return None
     return eagerly(
         expand, kernel, rank=len(head), degrees=ranks.axis_count(logs, head[-1]), exact=False
     )
+
+
+def _deep_head(logs: np.ndarray) -> np.ndarray:
+    most = _MOST_BY_DEPTH[len(logs) > 3]
+    return ranks.least_rank(logs, lambda head: head[-1] < -ranks.DEPTH, most)
 
 
 def _shared(logs: np.ndarray, rank: int, degrees: int) -> tuple[int, int]:
