@@ -39,6 +39,11 @@ def cases(rows, usual):
     ]
 
 
+def approx(expected, **tolerances):
+    """``pytest.approx`` of a number that JAX computed."""
+    return pytest.approx(float(expected), **tolerances)
+
+
 def make_kernel(quality="Gaussian", similarity="Gaussian", dim=1, scale=0.5, log_amplitude=0.0):
     if quality == "Uniform":
         q = cd.quality.Uniform(np.full(dim, -0.5), np.full(dim, 1.5))

@@ -159,7 +159,7 @@ def test_the_likelihoods_program_does_not_grow_with_the_patterns(dtype):
     stack = np.random.default_rng(0).random((120, 3, 1)) / 2 + np.array([[-1], [0], [1]])
     for constant in (stack, jnp.asarray(stack)):
         found = jax.jit(lambda scale, x=constant: value(scale, x))(0.5)
-        assert found == pytest.approx(float(value(0.5, stack)), rel=1e-4)
+        assert found == oracles.approx(value(0.5, stack), rel=1e-4)
 
 
 @pytest.mark.parametrize("route", ["spectrum", "walk"])

@@ -12,6 +12,7 @@ from tests import oracles
 from tests.models import MODELS
 
 KEY = jax.random.key(0)
+pytestmark = pytest.mark.lenient
 
 
 @pytest.mark.parametrize(
@@ -125,12 +126,9 @@ def test_a_guide_with_no_pathwise_gradient_needs_a_loss_that_takes_scores(dtype)
         ours, theirs = (np.asarray(sets(s).log_prob(pairs), float) for s in (scale, 0.2))
         return np.nan_to_num(np.exp(ours) * (ours - theirs)).sum() / 30**2
 
-    values = np.asarray(
-        jax.jit(jax.vmap(lambda key: slope(infer.TraceGraph_ELBO(), key)))(
-            jax.random.split(KEY, 20000)
-        )
-    )
-    exact, error = (divergence(1.05) - divergence(0.95)) / 0.1, values.std() / 20000**0.5
+    estimate = jax.jit(lambda key: slope(infer.TraceGraph_ELBO(num_particles=500), key))
+    values = np.array([estimate(key) for key in jax.random.split(KEY, 40)])
+    exact, error = (divergence(1.05) - divergence(0.95)) / 0.1, values.std(ddof=1) / 40**0.5
     assert abs(values.mean() - exact) < oracles.LIMIT * error < exact
     with pytest.raises(ValueError, match="no unbiased gradient"):
         slope(infer.Trace_ELBO(), KEY)

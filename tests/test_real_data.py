@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import contdpp_jax as cd
 from contdpp_jax import diagnostics
-from tests.oracles import LIMIT
+from tests.oracles import LIMIT, approx
 
 KEY = jax.random.key(0)
 MAP = np.array([500000.0, 5200000.0])
@@ -112,7 +112,7 @@ def test_the_likelihood_follows_shifts_and_scalings(name, dtype, shift, unit):
         )
         return found + x[name == "polygon" :].size * np.log(unit).item()
 
-    assert value(shift, unit) == pytest.approx(value(0.0, 1.0), abs=0.02)
+    assert value(shift, unit) == approx(value(0.0, 1.0), abs=0.02)
 
 
 def test_a_far_likelihood_under_a_trace_and_with_a_users_function(dtype):
@@ -134,19 +134,19 @@ def test_a_far_likelihood_under_a_trace_and_with_a_users_function(dtype):
             cd.Kernel(quality, S.Matern(10.0)), x + origin, "kdpp", num_samples=64
         )
 
-    assert slope(MAP) == pytest.approx(slope(0 * MAP), rel=1e-3)
-    assert weighted(MAP) == pytest.approx(weighted(0 * MAP), abs=1e-3)
+    assert slope(MAP) == approx(slope(0 * MAP), rel=1e-3)
+    assert weighted(MAP) == approx(weighted(0 * MAP), abs=1e-3)
 
 
 def test_fit_in_map_coordinates(dtype):
     x = (np.indices((5, 5)).reshape(2, -1).T + 0.5 + 0.6 * (uniform((25, 2)) - 0.5)) * 800
     x = np.vstack([x, x[7] + [0, 0.1]])
     here, there = (
-        cd.fit(cd.Kernel(Q.Uniform(o, o + 4000), S.Gaussian(100.0)), x + o, "kdpp", progress=False)
+        cd.fit(cd.Kernel(Q.Uniform(o, o + 4000), S.Gaussian(500.0)), x + o, "kdpp", progress=False)
         for o in (0 * MAP, MAP)
     )
-    assert there.kernel.similarity.scale == pytest.approx(here.kernel.similarity.scale, rel=1e-3)
-    assert there.log_likelihood == pytest.approx(here.log_likelihood, abs=1e-3) and there.converged
+    assert there.kernel.similarity.scale == approx(here.kernel.similarity.scale, rel=1e-3)
+    assert there.log_likelihood == approx(here.log_likelihood, abs=1e-3) and there.converged
     np.testing.assert_array_equal(there.kernel.quality.low, MAP)
 
 
@@ -174,7 +174,7 @@ def test_a_fit_starts_from_the_data(dtype):
         for s in (0.1, 8.0)
     )
     assert blind.converged and blind.num_steps < 20
-    assert blind.kernel.similarity.scale == pytest.approx(fair.kernel.similarity.scale, rel=0.01)
+    assert blind.kernel.similarity.scale == approx(fair.kernel.similarity.scale, rel=0.01)
 
 
 def test_a_mixture_of_timestamps(dtype):
@@ -184,7 +184,7 @@ def test_a_mixture_of_timestamps(dtype):
     printed = [float(line.split()[-2]) for line in found.summary().splitlines()[2:4]]
     np.testing.assert_allclose(np.sort(printed) - 1.6e9, means, atol=0.05)
     x, y = cd.plot.mixture(found, 1.6e9 + groups(0, 40)).lines[-1].get_data()
-    assert np.trapezoid(y, x) == pytest.approx(1, abs=0.02)
+    assert np.trapezoid(y, x) == approx(1, abs=0.02)
 
 
 @settings(max_examples=4)
@@ -253,7 +253,7 @@ def test_membership_far_out(dtype):
     found, x = mixture(groups(-5, 5)), np.array([1e25, -1e300, 1e12])
     np.testing.assert_allclose(found.membership(x).sum(1), 1, rtol=1e-5)
     assert np.all(found.log_density(x) < -1e20)
-    assert jax.jit(found.membership)(x[:1]).sum() == pytest.approx(1)
+    assert jax.jit(found.membership)(x[:1]).sum() == approx(1)
 
 
 @pytest.mark.parametrize(
@@ -272,3 +272,43 @@ def test_an_ordinary_mixture_and_one_that_took_the_advice_do_not(dtype):
         mixture(groups(0, 10))
         found = mixture(groups(0, 500), variance_scale=1.6e-5)
     np.testing.assert_allclose(np.asarray(found.covariances)[:, :, :2].mean() ** 0.5, 1, atol=0.2)
+
+
+def test_a_fit_that_finds_no_repulsion_stops_and_says_so():
+    x = np.append(np.linspace(0.05, 0.95, 9), [0.5 + 1e-5, 0.05 + 1e-5])
+    found = cd.fit(cd.Kernel(Q.Uniform(0.0, 1.0), S.Gaussian(0.02)), x, "kdpp", progress=False)
+    assert not found.converged and "No repulsion" in found.message and found.num_steps < 10
+
+
+def test_what_float32_cannot_resolve_is_never_a_number():
+    x = MAP + np.array([[100, 100.0], [100, 100.3]])
+
+    def between(similarity):
+        return cd.Kernel(Q.Uniform(MAP, MAP + 6000), similarity).matrix(x, x)
+
+    assert np.isnan(jax.jit(lambda s: between(S.Gaussian(s)))(0.5)).all()
+    with pytest.raises(ValueError, match="too narrow for the precision"):
+        between(S.Gaussian.from_cov(0.25 * np.eye(2)))
+    assert S.Gaussian(0.5)(*x) == approx(np.exp(-0.18), rel=1e-5)
+
+
+def test_a_large_far_window_keeps_its_edges(dtype):
+    ring = np.array([[0, 0], [1, 0], [1, 0.5], [0.5, 0.5], [0.5, 1], [0, 1]]) * 6000 + 0.2
+    x = np.array([[4000, 3000.1], [100, 100]])
+    here, there = (
+        cd.log_likelihood(
+            cd.Kernel(Q.Polygon(ring + o), S.Matern(100.0)), x + o, "kdpp", num_samples=64
+        )
+        for o in (0 * MAP, MAP)
+    )
+    assert there == approx(here, abs=1e-3)
+    box = cd.Kernel(Q.Uniform(MAP + 0.1, MAP + 300.2), S.Gaussian(10.0))
+    back = cd.constrain(box, cd.unconstrain(box, ["quality.low", "quality.high"]))
+    np.testing.assert_allclose(np.asarray(back.quality.high) - MAP, 300.2, atol=1e-6)
+
+
+def test_ragged_patterns_in_any_container():
+    patterns = [np.array([[0.0], [1.0]]), np.array([[0.5]])]
+    expected = cd.log_likelihood(kernel(), patterns)
+    for held in (np.array(patterns, object), iter(patterns), dict(enumerate(patterns)).values()):
+        assert cd.log_likelihood(kernel(), held) == expected

@@ -3,6 +3,7 @@
 import _thread
 import itertools
 import re
+import signal
 import threading
 
 import jax
@@ -113,8 +114,12 @@ def test_a_long_call_shows_progress_and_stops_on_ctrl_c(name, capsys, monkeypatc
             _thread.interrupt_main()
 
     monkeypatch.setattr(tqdm, "update", interrupt_once)
-    with pytest.raises(KeyboardInterrupt):
-        LONG[name](5000)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job has none.
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            LONG[name](2000)
+    finally:
+        signal.signal(signal.SIGINT, handler)
     assert max(shares) < 0.5 and threading.active_count() <= threads
 
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.scales import check_resolvable
@@ -80,11 +80,16 @@ def as_kernel(kernel: Any) -> Kernel:
 
 def _resolved(kernel: Kernel) -> Kernel:
     quality, similarity = kernel.quality._resolved(), kernel.similarity
-    scale = similarity.scale if isinstance(similarity, ScaledSimilarity) else None
-    if scale is not None and concrete(scale) is not None:
-        for place in quality._extent():
-            check_resolvable(place, scale, f"{type(similarity).__name__} similarity: scale")
-    return replace(kernel, quality=quality)
+    if not isinstance(similarity, ScaledSimilarity):
+        return replace(kernel, quality=quality)
+    name = f"{type(similarity).__name__} similarity: scale"
+    for place in quality._extent():
+        checked = check_resolvable(place, similarity._length(), name)
+        if concrete(checked) is None:  # A trace hides the answer, so it is NaN or not.
+            flag = 1 + 0 * lax.stop_gradient(checked).sum()
+            field = "cov" if similarity.scale is None else "scale"
+            similarity = replace(similarity, **{field: getattr(similarity, field) * flag})
+    return replace(kernel, quality=quality, similarity=similarity)
 
 
 def settle(kernel: Kernel) -> Kernel:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from contdpp_jax.kernels.kernel import Kernel
+from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.numerics.linalg import LogDet, has_repeat, log_det
 
@@ -62,6 +63,20 @@ def kernel_rank(kernel: Kernel) -> float:
     return kernel.similarity._rank(kernel.dim)
 
 
+def check_rank(kernel: Kernel, k: int) -> None:
+    """Refuse more points than a polynomial can hold."""
+    if k > kernel_rank(kernel):
+        raise ValueError(
+            f"k={k} is above this polynomial similarity's rank of {kernel_rank(kernel)}. Lower k, "
+            "or raise the degree."
+        )
+
+
+def filled(quality: Quality, x: Array, mask: Array) -> Array:
+    """``(n, d)`` points whose padding lies where the kernel is tame, so that it spoils no slope."""
+    return jnp.where(mask[:, None], x, lax.stop_gradient(quality)._somewhere()[None])
+
+
 def can_hold(kernel: Kernel, x: Array, mask: Array) -> Array:
     """Whether the masked rows of ``x`` differ, and L is not zero at any of them."""
     void = (kernel.quality.log_value(x) == -jnp.inf) | (diagonal(kernel.similarity, x) == 0)
@@ -70,8 +85,7 @@ def can_hold(kernel: Kernel, x: Array, mask: Array) -> Array:
 
 def kernel_log_det(kernel: Kernel, x: Array, mask: Array) -> LogDet:
     """log det L over the masked rows of ``x``."""
-    # Padding moves onto a point of the set, so that no function meets a place where it is NaN.
-    x = jnp.where(mask[:, None], x, lax.stop_gradient(x[jnp.argmax(mask)])[None])
+    x = filled(kernel.quality, x, mask)
     log_quality = jnp.where(mask, kernel.quality.log_value(x), 0)
     weight = (2 * log_quality + mask.astype(x.dtype) * kernel.log_amplitude).sum()
     possible = can_hold(kernel, x, mask)

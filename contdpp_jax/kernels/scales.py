@@ -21,6 +21,7 @@ from contdpp_jax.numerics.units import is_far
 
 MAX_DIM = 1024
 _LEAST_FLOATS = 256  # A length must span this many floats, or the points in it lie on a lattice.
+_WARY = 64  # A place that float32 would move is kept this much sooner, lest an edge cross a point.
 _ASYMMETRY = 1e-3  # In a correlation. Rounding gives far less, and a mistake far more.
 
 
@@ -91,8 +92,11 @@ def as_position(value: Any, length: Any, what: str) -> Any:
     """
     on_host = not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
     known = concrete(length)
-    if on_host and is_far(as_data(value, what), 1 if known is None else known):
-        return as_data(value, what)
+    if on_host:
+        exact, spread = as_data(value, what), 1 if known is None else known
+        is_rounded = np.any(exact.astype(float_type()) != exact)
+        if is_far(exact, spread / _WARY if is_rounded else spread):
+            return exact
     return check_resolvable(as_finite(value, what), length, what)
 
 

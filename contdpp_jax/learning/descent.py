@@ -14,7 +14,7 @@ from contdpp_jax.learning.objective import Objective, Point
 from contdpp_jax.learning.parameters import Coordinates
 from contdpp_jax.learning.patterns import Patterns
 from contdpp_jax.learning.result import FLAT, NEAR, NOT_CONCAVE, UNFINISHED, Optimum
-from contdpp_jax.learning.starting import NO_START, narrowings
+from contdpp_jax.learning.starting import NO_START, narrowings, sees_no_pair
 from contdpp_jax.numerics.checks import epsilon, warn
 from contdpp_jax.numerics.progress import progress_bar
 from contdpp_jax.numerics.transforms import compiled, lenient
@@ -25,6 +25,10 @@ _BRINK = 0.999  # A marginal kernel with an eigenvalue above this is at its boun
 _STILL = 1e-6  # A step that changes the log-likelihood by less has not moved.
 _STILL_STEPS = 2, 10  # So many in a row end a fit: with L-BFGS, and with a user's optimiser.
 _SLOW_RESOLUTION = 1024
+_NO_REPULSION = (
+    "No repulsion was found: the scale fell far below the spacing of the points, and the search "
+    "stopped there. They may be independent or clustered, or hold a near duplicate."
+)
 _HALVINGS = 16  # Of a step, before the search gives up.
 _FIRST_STEP = 1 / 8  # The longest, until the curvature is known. Later ones are at most 1.
 _ARMIJO = 1e-4  # The share of the predicted gain that a step must achieve.
@@ -47,7 +51,10 @@ def maximise(
         )
     objective, point = _feasible_start(coordinates, data, model)
     point, steps = _descend(objective, point, optimizer, max_steps, progress)
-    errors, message = _assess(objective, point)
+    if sees_no_pair(point.kernel, coordinates.names, data):
+        errors, message = objective.coordinates.errors(point.x, None), _NO_REPULSION
+    else:
+        errors, message = _assess(objective, point)
     return Optimum(point.kernel, -point.value, 0.0, errors, steps, message)
 
 
@@ -121,6 +128,8 @@ def _descend(
             best = min(best, point, key=lambda p: p.value)
             bar.set_postfix(log_likelihood=f"{-point.value:.3f}", refresh=False)
             bar.update()
+            if sees_no_pair(point.kernel, objective.coordinates.names, objective.data):
+                break
     return best, steps
 
 

@@ -1,5 +1,7 @@
 """The likelihood of a kernel that has no spectrum, with a normaliser that the walk estimates."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,14 +12,15 @@ from contdpp_jax.kernels.matrices import kernel_log_det
 from contdpp_jax.learning.patterns import Patterns
 from contdpp_jax.numerics.batching import over_batch
 from contdpp_jax.numerics.checks import concrete, round_up
+from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.routes.base import MAX_POINTS, Effort
 from contdpp_jax.routes.walk import failures
-from contdpp_jax.routes.walk.estimates import mean_score, size_chances
+from contdpp_jax.routes.walk.estimates import mean_score, shift_to_size, size_chances
 from contdpp_jax.routes.walk.growth import Growth
 from contdpp_jax.routes.walk.route import vouched
-from contdpp_jax.routes.walk.target import check_kernel, target_of
+from contdpp_jax.routes.walk.target import Target, check_kernel, target_of
 
 _HEADROOM, _SPARE = 1.5, 12  # A DPP's sets are grown to this times the largest pattern, and more.
 
@@ -25,14 +28,30 @@ _HEADROOM, _SPARE = 1.5, 12  # A DPP's sets are grown to this times the largest 
 def estimate(kernel: Kernel, data: Patterns, model: str, effort: Effort) -> tuple[Array, Array]:
     """The log-likelihood under a settled kernel, and how far rounding may move one pattern's."""
     check_kernel(kernel)
-    size = first_size(data, model)
-    while True:
-        growth = Growth.of(target_of(kernel), size, effort)
-        chances, status = eagerly(weigh_sizes, growth, data, model=model)
-        if concrete(status) != failures.TRUNCATED or size >= MAX_POINTS:
-            break
-        size = min(2 * size, MAX_POINTS)
+    growth, chances, status = grow_for(target_of(kernel), data, model, effort)[:3]
+    status = eagerly(jnp.maximum, status, growth.status)
     return eagerly(_estimate, kernel, data, *vouched(growth, chances, status), model=model)
+
+
+def grow_for(
+    target: Target, data: Patterns, model: str, effort: Effort, mean_size: Array | None = None
+) -> tuple[Growth, Array, Array, Any]:
+    """Sets large enough for ``data``; ``_weigh_sizes``; and the change of amplitude, if any.
+
+    Given a ``mean_size``, a DPP's log amplitude is changed to have it.
+    """
+    known = concrete(data.mask)
+    size = data.mask.shape[1] if known is None else max(int(known.sum(1).max()), 1)
+    size = size if model == "kdpp" else round_up(_HEADROOM * size + _SPARE)
+    while True:
+        growth, change = Growth.of(target, size, effort), None
+        if mean_size is not None:
+            change = shift_to_size(growth, mean_size)
+            growth = growth.shifted(change)
+        chances, status = eagerly(_weigh_sizes, growth, data, model=model)
+        if concrete(status) != failures.TRUNCATED or size >= MAX_POINTS:
+            return growth, chances, status, change
+        size = min(2 * size, MAX_POINTS)
 
 
 def refuse_marginal(model: str) -> None:
@@ -44,16 +63,13 @@ def refuse_marginal(model: str) -> None:
         )
 
 
-def first_size(data: Patterns, model: str) -> int:
-    """How large to grow sets. A DPP whose amplitude is far too high needs more."""
-    known = concrete(data.mask)
-    most = data.mask.shape[1] if known is None else max(int(known.sum(1).max()), 1)
-    return most if model == "kdpp" else round_up(_HEADROOM * most + _SPARE)
-
-
 @compiled("model")
-def weigh_sizes(growth: Growth, data: Patterns, model: str) -> tuple[Array, Array]:
-    """The slope of one pattern's mean normaliser in each log e_j, and a status."""
+def _weigh_sizes(growth: Growth, data: Patterns, model: str) -> tuple[Array, Array]:
+    """The slope of one pattern's mean normaliser in each log e_j, and what the sizes say of it.
+
+    The kernel's own faults are left in ``growth.status``.
+    """
+    growth = replace(growth, status=jnp.int32(failures.OK))
     if model == "dpp":
         return size_chances(growth)
     counts = jnp.zeros(growth.log_e.shape[1]).at[data.mask.sum(1)].add(data.weights)

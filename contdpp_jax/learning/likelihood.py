@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from contdpp_jax.kernels.kernel import Kernel, checked_kernel, settle
-from contdpp_jax.kernels.matrices import can_hold, kernel_log_det, kernel_rank
+from contdpp_jax.kernels.matrices import can_hold, filled, kernel_log_det, kernel_rank
 from contdpp_jax.kernels.support import is_movable
 from contdpp_jax.learning.estimated import estimate, refuse_marginal
 from contdpp_jax.learning.patterns import Patterns, origin_for, placed, read_patterns
@@ -137,8 +137,7 @@ def score(resolved: Resolved, data: Patterns, model: str) -> tuple[Array, Array,
     """The log-likelihood, and estimated errors in one pattern's: the normaliser's, and rounding."""
     expansion = resolved.expansion
     kernel, values, places = expansion.kernel, expansion.values, data.mask.shape[1]
-    inside = jnp.broadcast_to(lax.stop_gradient(expansion.functions.frame.loc), data.points.shape)
-    points = jnp.where(data.mask[..., None], data.points, inside)
+    points = data.points
     most, error = min(kernel_rank(kernel), places), resolved.error(0.0)
     if model == "dpp":
         normalizers = resolved.log_normalizer()
@@ -158,6 +157,7 @@ def score(resolved: Resolved, data: Patterns, model: str) -> tuple[Array, Array,
     def one(x: Array, mask: Array) -> Array:
         """One pattern's log determinant, and its error from rounding."""
         if model == "marginal":
+            x = filled(kernel.quality, x, mask)
             possible = can_hold(kernel, x, mask)
             found = log_det(resolved.ensemble_matrix(x), mask & possible).unless(~possible)
         else:

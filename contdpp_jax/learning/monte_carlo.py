@@ -19,11 +19,10 @@ from jax import Array
 from contdpp_jax.kernels.kernel import settle
 from contdpp_jax.kernels.support import edge_guard
 from contdpp_jax.learning.estimated import (
-    first_size,
+    grow_for,
     mean_normalizer,
     pattern_log_dets,
     refuse_marginal,
-    weigh_sizes,
 )
 from contdpp_jax.learning.likelihood import TOLERATED
 from contdpp_jax.learning.parameters import Coordinates
@@ -31,13 +30,11 @@ from contdpp_jax.learning.patterns import Patterns
 from contdpp_jax.learning.result import FLAT, NEAR, NOT_CONCAVE, UNFINISHED, Optimum
 from contdpp_jax.learning.starting import NO_START, narrowings
 from contdpp_jax.numerics.checks import as_float
-from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.progress import progress_bar
 from contdpp_jax.numerics.transforms import compiled, lenient
 from contdpp_jax.routes.base import Effort
 from contdpp_jax.routes.walk import failures
-from contdpp_jax.routes.walk.estimates import shift_to_size
 from contdpp_jax.routes.walk.growth import ISLANDS, Growth
 from contdpp_jax.routes.walk.target import check_kernel, target_of
 
@@ -117,15 +114,14 @@ def _evaluate(
 ) -> _Point | None:
     """None where the kernel is invalid. A DPP's trained amplitude moves to its best value."""
     count, patterns = float(data.weights.sum()), PointSet(data.points, data.mask)
-    growth = Growth.of(target_of(settle(coordinates.kernel(x))), first_size(data, model), effort)
+    profiled = model == "dpp" and "log_amplitude" in coordinates.names
+    mean_size = as_float(np.sum(data.mask) / count, "size") if profiled else None
+    target = target_of(settle(coordinates.kernel(x)))
+    growth, chances, status, change = grow_for(target, data, model, effort, mean_size)
     is_bounded = int(growth.status) not in _UNBOUNDED
-    growth = growth if is_bounded else replace(growth, status=0 * growth.status)
-    if model == "dpp" and "log_amplitude" in coordinates.names:
-        change = shift_to_size(growth, as_float(np.sum(data.mask) / count, "size"))
-        growth, x = growth.shifted(change), np.append(x[0] + float(change), x[1:])
-    chances, status = weigh_sizes(growth, data, model)
-    if status != failures.OK:
+    if status != failures.OK or (is_bounded and growth.status != failures.OK):
         return None
+    x = np.append(x[0] + float(change), x[1:]) if profiled else x
     sets, weights, error = _sample(growth, chances)
 
     def log_dets(x: Array) -> tuple[Any, Any]:

@@ -88,7 +88,7 @@ def unconstrain(kernel: Kernel, trainable: str | Iterable[str] | None = None) ->
         if kind == "positive":
             value = jnp.log(value)
         elif kind == "high":
-            value = jnp.log(value - leaves[_low(name)])
+            value = (jnp if isinstance(value, Array) else np).log(value - leaves[_low(name)])
         elif callable(kind):
             value = kind.inv(value)
         elif kind == "cov":

@@ -2,6 +2,7 @@
 
 import collections
 import math
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -84,6 +85,11 @@ def _onto_edges(points: np.ndarray, quality: Quality) -> np.ndarray:
 
 def _stacks(patterns: Any, dim: int) -> list[PointSet]:
     """Stacks ``(m, n, d)`` of patterns, in order where they are concrete."""
+    is_ragged = isinstance(patterns, np.ndarray) and patterns.dtype == object and patterns.ndim == 1
+    if is_ragged or isinstance(patterns, Iterator | collections.abc.ValuesView):
+        patterns = list(patterns)
+    if isinstance(patterns, Mapping):
+        raise ValueError("patterns is a dictionary. Pass its values, as a list.")
     if isinstance(patterns, PointSet) or not isinstance(patterns, list | tuple):
         points, mask = as_point_set(patterns, dim, "patterns", as_data)
         count, size = math.prod(mask.shape[:-1]), mask.shape[-1]

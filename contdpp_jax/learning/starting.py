@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from scipy.spatial import KDTree
 
+from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.leaves import named_leaves
 from contdpp_jax.learning.parameters import Coordinates
 from contdpp_jax.learning.patterns import Patterns
@@ -17,6 +18,7 @@ NO_START = (
     "scale near half the distance between neighbours."
 )
 
+_WIDTHS = ("similarity.scale", "similarity.cov")
 _NARROWINGS = 12  # Halvings of the start's scale, in search of a finite likelihood.
 _BLIND = 8  # A scale this many times below the spacing sees no pair, so the likelihood is flat.
 _FRESH = 3  # Such a start is moved to the spacing over this.
@@ -24,19 +26,31 @@ _FRESH = 3  # Such a start is moved to the spacing over this.
 
 def near_the_data(coordinates: Coordinates, data: Patterns) -> Coordinates:
     """With a trained similarity scale widened, if it is far below the spacing of the points."""
-    kernel, leaves = coordinates.start, named_leaves(coordinates.start)
-    sets = [x[mask] for x, mask in zip(np.asarray(data.points), data.mask, strict=True)]
-    sets = [x for x in sets if len(x) > 1]
-    name = next((n for n in coordinates.names if n in ("similarity.scale", "similarity.cov")), None)
-    if name is None or not sets:
-        return coordinates
-    width, is_cov = np.asarray(leaves[name]), name.endswith("cov")
-    factor = np.linalg.cholesky(width) if is_cov else np.diag(np.broadcast_to(width, kernel.dim))
-    whitened = [np.linalg.solve(factor, x.T).T for x in sets]
-    spacing = np.median(np.concatenate([KDTree(u).query(u, [2])[0] for u in whitened]))
+    spacing = _spacing(coordinates.start, coordinates.names, data)
     if spacing < _BLIND:
         return coordinates
-    return _rescaled(coordinates, [name], float(spacing) / _FRESH)
+    return _rescaled(coordinates, [n for n in _WIDTHS if n in coordinates.names], spacing / _FRESH)
+
+
+def sees_no_pair(kernel: Kernel, names: tuple[str, ...], data: Patterns) -> bool:
+    """Whether a trained scale is well below even the closest pair of independent points.
+
+    Theirs is the usual spacing over about √n. To follow a scale down there takes ever finer grids.
+    """
+    return _spacing(kernel, names, data) > max(2 * _BLIND, _FRESH * np.sum(data.mask) ** 0.5)
+
+
+def _spacing(kernel: Kernel, names: tuple[str, ...], data: Patterns) -> float:
+    """The median distance between neighbours in units of a trained scale, or 0 if there is none."""
+    sets = [x[mask] for x, mask in zip(np.asarray(data.points), data.mask, strict=True)]
+    sets = [x for x in sets if len(x) > 1]
+    name = next((name for name in _WIDTHS if name in names), None)
+    if name is None or not sets:
+        return 0.0
+    width, is_cov = np.asarray(named_leaves(kernel)[name]), name.endswith("cov")
+    factor = np.linalg.cholesky(width) if is_cov else np.diag(np.broadcast_to(width, kernel.dim))
+    whitened = [np.linalg.solve(factor, x.T).T for x in sets]
+    return float(np.median(np.concatenate([KDTree(u).query(u, [2])[0] for u in whitened])))
 
 
 def narrowings(coordinates: Coordinates) -> Iterator[Coordinates]:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from jax import Array
 
 from contdpp_jax.kernels.kernel import Kernel, settle
-from contdpp_jax.kernels.matrices import kernel_rank
+from contdpp_jax.kernels.matrices import check_rank
 from contdpp_jax.kernels.separable import is_separable
 from contdpp_jax.mcmc.sampler import MAX_CHAIN_POINTS, Sampler, as_chain_kernel
 from contdpp_jax.mcmc.stepper import Stepper
@@ -62,11 +62,7 @@ class Gibbs(Sampler):
                 "inverse_cdf" if separable and kernel.dim <= _MOST_INVERTED_AXES else "resample"
             )
         self.method = method
-        if self.k > kernel_rank(kernel):
-            raise ValueError(
-                f"k={k} is above this polynomial similarity's rank of "
-                f"{kernel_rank(kernel)}. Lower k, or raise the degree."
-            )
+        check_rank(kernel, self.k)
         if isinstance(tilt, GaussianTilt) and tilt.shift.shape != (self.k, kernel.dim):
             raise ValueError(
                 f"tilt.shift must have shape {(self.k, kernel.dim)}, got {tilt.shift.shape}."

@@ -18,6 +18,12 @@ from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import compiled, eagerly
 
 MAX_POINTS = 4096
+OVERFLOW_CHANCE = 1e-9
+"""That a set does not fit in the default ``max_points``."""
+
+PADDING = 8
+"""That default is a multiple of this, so that near kernels share a compilation."""
+
 _SCORED_AT_ONCE = 2**22  # Matrix entries between two reports of an eager call's progress.
 
 

@@ -8,6 +8,7 @@ import pytest
 from numpyro import distributions
 
 import contdpp_jax as cd
+from contdpp_jax.processes.base import as_route
 from tests import models, oracles
 from tests.models import MODELS, Model, Q, S
 from tests.oracles import LIMIT, cases
@@ -248,3 +249,54 @@ def test_a_marginal_model_needs_a_spectrum():
     for call in (cd.fit, cd.log_likelihood):
         with pytest.raises(ValueError, match="model='dpp'"):
             call(MODELS["Matern"].kernel(), [[0.1, 0.2]], "marginal")
+
+
+@pytest.mark.parametrize("derivative", [jax.jacrev, jax.jacfwd])
+def test_a_users_norm_spoils_no_derivative(derivative, dtype):
+    """The scale is inside the norm, the diagonal is not constant, and it has a nugget."""
+
+    def matrix(theta):
+        x, y = theta[:2, None], theta[None, :2]
+        return x * y * np.exp(-abs(x - y) / theta[2]) + theta[3] * np.eye(2)
+
+    def log_det(theta):
+        def f(x, y):
+            nugget = jnp.where(x[0] == y[0], theta[3], 0)
+            return x[0] * y[0] * jnp.exp(-jnp.linalg.norm((x - y) / theta[2])) + nugget
+
+        route = as_route(cd.DPP(cd.Kernel(Q.Uniform(1.0, 2.0), S.Function(f, 9.0)), 8))
+        return route.log_det(jnp.append(theta[:2], jnp.zeros(2))[:, None], np.arange(4) < 2)
+
+    theta = np.array([1.2, 1.7, 0.4, 0.3])
+    exact = [
+        np.subtract(*(np.linalg.slogdet(matrix(theta + s))[1] for s in (h, -h))) / 2e-6
+        for h in 1e-6 * np.eye(4)
+    ]
+    np.testing.assert_allclose(jax.jit(derivative(log_det))(theta), exact, rtol=1e-3)
+
+
+def test_an_empty_pattern_spoils_no_derivative(dtype):
+    def slope(patterns):
+        def value(a):
+            quality = Q.Weighted(Q.Uniform(1.0, 2.0), lambda x: a * jnp.log(x[0]), 1.0)
+            return cd.log_likelihood(
+                cd.Kernel(quality, S.Matern(0.2)), patterns, "kdpp", num_samples=64
+            )
+
+        return jax.jit(jax.grad(value))(0.5)
+
+    x = np.array([[1.2], [1.7]])
+    assert slope([x, np.zeros((0, 1)), x, x, x]) == oracles.approx(4 * slope([x]), rel=1e-3)
+
+
+@pytest.mark.exhaustive
+def test_fit_grows_sets_large_enough_for_a_fixed_amplitude():
+    found = cd.fit(
+        MODELS["Matern"].kernel(0.1, 4.0),
+        [[0.2, 0.2], [0.7, 0.7]],
+        "dpp",
+        "similarity.scale",
+        max_steps=1,
+        num_samples=256,
+    )
+    assert found.kernel.similarity.scale > 0.1

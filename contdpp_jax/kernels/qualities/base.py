@@ -26,6 +26,9 @@ from contdpp_jax.numerics.module import Module, replace, static
 from contdpp_jax.numerics.streams import from_key
 from contdpp_jax.numerics.traced import Traced, point_like, stamped
 
+OFF_CENTRE = 0.377
+"""A frame coordinate well inside, at which no function is likely to have a pole or a kink."""
+
 _NO_MASS = (
     "{} has no log_mass(), the logarithm of the integral of q², which normalisers and sets of "
     "varying size need. Define it. A KDPP's draws and cd.Gibbs do without."
@@ -97,6 +100,10 @@ class Quality(Module):
         if not any(isinstance(place, np.ndarray) for place in self._extent()):
             return self
         return self._moved(lambda place: as_float(place, "quality"))
+
+    def _somewhere(self) -> Array:
+        """One ordinary point, at which any function that goes with this quality is defined."""
+        return self.sample(streams.to_key(jnp.zeros(2, jnp.uint32)), (1,))[0]
 
     def _box(self) -> tuple[Array, Array] | None:
         """The corners of a box that holds the support, if one is known."""
@@ -210,6 +217,9 @@ class SeparableQuality(Quality):
 
     def _proposer(self) -> Proposer:
         return SeparableProposer(self._frame(), self._axis())
+
+    def _somewhere(self) -> Array:
+        return self._frame().to_world(jnp.full(self.dim, OFF_CENTRE))
 
     def _carrier(self) -> Frame:
         return self._frame()

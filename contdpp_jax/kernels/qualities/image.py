@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from contdpp_jax.kernels.frames import BoxFrame, Frame
+from contdpp_jax.kernels.qualities.base import OFF_CENTRE
 from contdpp_jax.kernels.qualities.edges import refuse_moving_edges
 from contdpp_jax.kernels.qualities.proposers import Proposer
 from contdpp_jax.kernels.qualities.thinned import ThinnedQuality
@@ -76,6 +77,9 @@ class Image(ThinnedQuality):
 
     def _box(self) -> tuple[Array, Array]:
         return self.low, self.high
+
+    def _somewhere(self) -> Array:
+        return self._carrier().to_world(jnp.full(self.dim, OFF_CENTRE))
 
     def _carrier(self) -> Frame:
         return BoxFrame.around(self.low, self.high)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from contdpp_jax.kernels.qualities.base import OFF_CENTRE
 from contdpp_jax.kernels.qualities.edges import refuse_moving_edges
 from contdpp_jax.kernels.qualities.proposers import Proposer
 from contdpp_jax.kernels.qualities.thinned import ThinnedQuality
@@ -63,6 +64,9 @@ class Polygon(ThinnedQuality):
 
     def _moved(self, move: Callable[[Any], Any]) -> Self:
         return replace(self, rings=tuple(map(move, self.rings)))._validated()
+
+    def _somewhere(self) -> Array:
+        return self.rings[0][0] + OFF_CENTRE * (self.rings[0][1] - self.rings[0][0])
 
     def _box(self) -> tuple[Array, Array]:
         vertices = (jnp if is_traced(self.rings) else np).concatenate(self.rings)

@@ -76,6 +76,9 @@ class Weighted(ThinnedQuality):
     def _moved(self, move: Callable[[Any], Any]) -> Self:
         return replace(self, base=self.base._moved(move))
 
+    def _somewhere(self) -> Array:
+        return self.base._somewhere()
+
     def _box(self) -> tuple[Array, Array] | None:
         return self.base._box()
 

@@ -1,6 +1,7 @@
 """The bases of all similarities. Their underscore methods are hooks for this folder alone."""
 
 import abc
+import functools
 import math
 from typing import Any, ClassVar, Self
 
@@ -12,12 +13,13 @@ from contdpp_jax.kernels.frames import Frame
 from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.scales import as_scale, check_dim
 from contdpp_jax.kernels.similarities.correlations import Correlation
-from contdpp_jax.numerics.checks import float_type, require
+from contdpp_jax.numerics.checks import as_float, as_numpy, epsilon, float_type, is_traced, require
 from contdpp_jax.numerics.linalg import safe_eigh
 from contdpp_jax.numerics.module import Module, replace, static
 from contdpp_jax.numerics.traced import Traced, point_like, stamped
-from contdpp_jax.numerics.transforms import eagerly, tangent_of
+from contdpp_jax.numerics.transforms import eagerly, is_real, tangent_only
 
+_HAIR = 32  # In ε: enough that a difference survives a few roundings.
 _FLAW = 1e-4  # How far float32 rounding may leave a valid profile from a correlation function.
 
 
@@ -106,13 +108,18 @@ class TracedSimilarity(Similarity):
         pair = jnp.broadcast_arrays(x, y)
         return jnp.vectorize(lambda x, y: self.call(x, y)[0], signature="(d),(d)->()")(*pair)
 
+    def _own(self, a: Array) -> Array:
+        fixed = lax.stop_gradient(a)
+        value = lax.stop_gradient(self)(fixed, fixed)
+        return (
+            value + tangent_only(_along_diagonal, self.call, a) if is_traced((self, a)) else value
+        )
+
     def _among(self, a: Array) -> Array:
-        """A norm's derivative at 0 is NaN, where that of k(x, x) is 0. So hold equal points."""
         x, y = jnp.broadcast_arrays(a[:, None], a[None])
-        same = jnp.all(x == y, axis=-1, keepdims=True)
-        matrix = self(*(jnp.where(same, lax.stop_gradient(z), z) for z in (x, y)))
-        slopes = jax.grad(lambda a: lax.stop_gradient(self)(a, a).sum())(lax.stop_gradient(a))
-        return matrix + jnp.diag((jnp.nan_to_num(slopes) * tangent_of(a)).sum(1))
+        same = jnp.all(x == y, axis=-1)
+        apart = self(x, y + jnp.where(same[..., None], _hair(a), 0))
+        return jnp.where(same, self._own(a)[:, None], apart)
 
     def _bound(self) -> Array | None:
         return self.bound
@@ -127,6 +134,37 @@ class TracedSimilarity(Similarity):
         return self.rank
 
 
+def _hair(a: Array) -> Array:
+    """A step that parts two equal points, and that k barely feels."""
+    return lax.stop_gradient(_HAIR * epsilon() * jnp.maximum(jnp.abs(a).max(), epsilon()))
+
+
+def _along_diagonal(call: Traced, a: Array) -> Array:
+    """Zeros with the derivative of k(x, x) at each row of ``a``.
+
+    A norm's derivative at 0 is NaN, and a user's k usually holds one. Each slope that comes out so
+    is taken a hair away instead.
+    """
+    leaves, layout = jax.tree.flatten(call)
+    real = {i: leaf for i, leaf in enumerate(leaves) if is_real(leaf)}
+
+    def value(real: dict[int, Array], x: Array, step: Array) -> Array:
+        whole = [real.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return jax.tree.unflatten(layout, whole)(x, x + step)[0]
+
+    def one(x: Array) -> Array:
+        slope = functools.partial(jax.grad(value, (0, 1)), *lax.stop_gradient((real, x)))
+        slopes = jax.tree.map(
+            lambda on, near: jnp.where(jnp.isfinite(on), on, near),
+            slope(0 * _hair(a)),
+            slope(_hair(a)),
+        )
+        terms = jax.tree.map(lambda s, leaf: (s * leaf).sum().astype(x.dtype), slopes, (real, x))
+        return jnp.stack(jax.tree.leaves(terms)).sum()
+
+    return jax.vmap(one)(a)
+
+
 class ScaledSimilarity(Similarity):
     """A function of r = (x - y) / scale that is 1 at r = 0."""
 
@@ -136,8 +174,15 @@ class ScaledSimilarity(Similarity):
         self.scale = as_scale(scale, f"{type(self).__name__} similarity: scale")
 
     def _difference(self, x: Array, y: Array) -> Array:
-        r = jnp.subtract(*jnp.broadcast_arrays(jnp.asarray(x), jnp.asarray(y)))
-        return self._frame(r.shape[-1]).to_frame(r.astype(float_type()))
+        if isinstance(x, Array) or isinstance(y, Array):
+            r = jnp.subtract(*jnp.broadcast_arrays(as_float(x, "x"), as_float(y, "y")))
+        else:  # On the host, so that map coordinates keep their digits.
+            r = as_float(as_numpy(x, "x") - as_numpy(y, "y"), "x - y")
+        return self._frame(r.shape[-1]).to_frame(r)
+
+    def _length(self) -> Array:
+        """Its scale along each axis, or along all."""
+        return self.scale
 
     def _frame(self, dim: int) -> Frame:
         return Frame.of(jnp.zeros(dim, self.scale.dtype), self.scale)

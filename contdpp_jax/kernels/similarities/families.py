@@ -19,6 +19,7 @@ from contdpp_jax.kernels.similarities.correlations import (
 from contdpp_jax.numerics.checks import as_count, as_scalar, require
 from contdpp_jax.numerics.module import replace, static
 from contdpp_jax.numerics.streams import from_key, to_laplace, to_normal
+from contdpp_jax.numerics.transforms import eagerly
 
 _MAX_DEGREE = 12  # Higher powers overflow float32 on ordinary data.
 
@@ -57,6 +58,9 @@ class Gaussian(SeparableSimilarity):
         if self.cov is None:
             return super()._frame(dim)
         return Frame.of(jnp.zeros(dim, self.cov.dtype), None, self.cov)
+
+    def _length(self) -> Array:
+        return self.scale if self.cov is None else eagerly(lambda c: jnp.diag(c) ** 0.5, self.cov)
 
     def _between(self, a: Array, b: Array) -> Array:
         if self.cov is None or not len(b):

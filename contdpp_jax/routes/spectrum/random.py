@@ -14,7 +14,7 @@ from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.symmetric import Contour, saddle
 from contdpp_jax.numerics.transforms import briefly, compiled, eagerly
-from contdpp_jax.routes.base import MAX_POINTS, Route
+from contdpp_jax.routes.base import MAX_POINTS, OVERFLOW_CHANCE, PADDING, Route
 from contdpp_jax.routes.refusals import refuse_gradient
 from contdpp_jax.routes.spectrum.route import SpectrumRoute, Summary, checked_summary
 from contdpp_jax.routes.spectrum.sampling import draw_sets
@@ -22,8 +22,6 @@ from contdpp_jax.spectra.eigenvalues.base import Choice, Eigenvalues
 from contdpp_jax.spectra.expansion import Expansion
 from contdpp_jax.spectra.marginal import check_marginal, from_marginal
 
-_OVERFLOW = 1e-9  # The chance that a set does not fit in the default ``max_points``.
-_PADDING = 8  # That default is a multiple of this, so that near kernels share a compilation.
 _CHERNOFF_TILTS = 0.02, 30, 48  # A geometric grid wide enough for any count that is allowed.
 _NEWTON_STEPS = 12  # In log z. From the saddle, a few reach rounding.
 _LONGEST_STEP = 2  # Where the size is nearly flat in log z, a full step would overshoot.
@@ -121,8 +119,8 @@ def _safe_size(values: Eigenvalues) -> int:
     rest = math.exp(eagerly(type(known).log_unlisted, known))
     t = np.geomspace(*_CHERNOFF_TILTS)
     log_moments = np.log1p(np.expm1(t)[:, None] * chances).sum(1) + rest * np.expm1(t)
-    needed = np.min((log_moments - math.log(_OVERFLOW)) / t)
-    size = _PADDING * max(math.ceil((needed - 1) / _PADDING), 1)
+    needed = np.min((log_moments - math.log(OVERFLOW_CHANCE)) / t)
+    size = PADDING * max(math.ceil((needed - 1) / PADDING), 1)
     size = size if math.isinf(most) else min(size, values.rank)
     if size > MAX_POINTS:
         raise ValueError(

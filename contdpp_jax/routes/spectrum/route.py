@@ -6,9 +6,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from contdpp_jax.kernels.kernel import Kernel
+from contdpp_jax.kernels.matrices import filled
 from contdpp_jax.kernels.separable import TO_THE_WALK, standardise
 from contdpp_jax.numerics.checks import concrete, precision_hint, warn
 from contdpp_jax.numerics.cores import with_progress
@@ -48,7 +49,7 @@ class SpectrumRoute(Route):
 
     expansion: Expansion
     summary: Summary
-    tolerance: float | None = static()  # One that the user stated, which it must then meet.
+    tolerance: float | None = static()  # It must meet one that was stated, or a kernel's.
     name = "spectrum"
 
     @abc.abstractmethod
@@ -72,9 +73,7 @@ class SpectrumRoute(Route):
         return self.expansion.is_derived
 
     def log_det(self, x: Array, mask: Array) -> Array:
-        # Padding moves to where the functions are tame, so that it cannot spoil a derivative.
-        centre = lax.stop_gradient(self.expansion.functions.frame.loc)
-        return self.expansion.log_det(jnp.where(mask[:, None], x, centre[None]), mask)
+        return self.expansion.log_det(filled(self.kernel.quality, x, mask), mask)
 
     def log_normalizer(self, effort: Effort) -> Array:
         return self.summary.log_normalizer
@@ -141,8 +140,9 @@ def checked_summary(summary: Summary, rank: int, tolerance: float | None) -> Sum
     if tolerance is not None and not known.distance <= tolerance:
         raise ValueError(
             f"At rank {rank} this process may be up to {float(known.distance):.2g} away from the "
-            f"true kernel's in total variation, which misses tolerance={tolerance}. Raise the "
-            f"rank{precision_hint()}. {TO_THE_WALK}"
+            f"true kernel's in total variation, which misses tolerance={tolerance}. Pass "
+            f"cd.spectral(kernel, rank) with a higher rank{precision_hint()}, or the kernel itself "
+            "with route='walk'."
         )
     if tolerance is None and known.distance is not None and known.distance > _COARSE:
         warn(

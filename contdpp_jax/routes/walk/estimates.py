@@ -16,11 +16,10 @@ from contdpp_jax.numerics.linalg import inverse_lower, pad_identity
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import compiled, tangent_only
 from contdpp_jax.routes.walk import failures
-from contdpp_jax.routes.walk.growth import Growth
+from contdpp_jax.routes.walk.growth import ISLANDS, Growth
 
 _UNSEEN = 1e-3  # The most weight that sets too large to be grown may have.
 _NEWTON_STEPS, _LONGEST_STEP = 40, 2  # In the log amplitude, from any start.
-_SETS_AT_ONCE = 16
 POINTS_AT_ONCE = 1024
 
 
@@ -94,11 +93,7 @@ def mean_residual(kernel: Kernel, growth: Growth, chances: Array, x: Array) -> A
     similarity, (sets, weights) = kernel.similarity, growth.sample(chances)
     sets, changes = scores(kernel, sets)
     weights *= 1 + changes
-    spare = -len(weights) % _SETS_AT_ONCE
-    groups = jax.tree.map(
-        lambda a: jnp.concatenate([a, a[:spare]]).reshape(-1, _SETS_AT_ONCE, *a.shape[1:]), sets
-    )
-    grouped_weights = jnp.pad(weights, (0, spare)).reshape(-1, _SETS_AT_ONCE)
+    groups = jax.tree.map(lambda a: a.reshape(-1, ISLANDS, *a.shape[1:]), (sets, weights))
 
     def at(x: Array) -> Array:
         there = embed(similarity, x)
@@ -116,7 +111,7 @@ def mean_residual(kernel: Kernel, growth: Growth, chances: Array, x: Array) -> A
         def add(total: Array, group: tuple[PointSet, Array]) -> tuple[Array, None]:
             return total + group[1] @ jax.vmap(residual)(*group[0]), None
 
-        mean = lax.scan(add, jnp.zeros_like(diagonal), (groups, grouped_weights))[0]
+        mean = lax.scan(add, jnp.zeros_like(diagonal), groups)[0]
         log_weight = kernel.log_amplitude + 2 * kernel.quality.log_value(x)
         return jnp.where(log_weight == -jnp.inf, 0, mean * jnp.exp(log_weight))
 

@@ -20,17 +20,17 @@ from contdpp_jax.numerics.checks import concrete, is_traced, precision_hint
     COLLAPSED,
     BLURRED,
     GIVEN,
-    INDEFINITE,
-    ASYMMETRIC,
     ABOVE_BOUND,
     ABOVE_LOG_BOUND,
+    INDEFINITE,
+    ASYMMETRIC,
     INVALID,
 ) = range(11)
 
 _MESSAGES = {
     OVERFLOW: "A draw had more points than max_points. Raise max_points, or leave it out",
-    TRUNCATED: "Sets larger than max_points carry weight in this DPP. Raise max_points, or leave "
-    "it out",
+    TRUNCATED: "Sets larger than max_points carry weight in this DPP. Raise max_points or leave "
+    "it out, or lower log_amplitude",
     COLLAPSED: "The walk's acceptance collapsed: it kept under one proposal in 30,000. The "
     "similarity is too wide to hold so many points, or a bound is far too high. Lower k (for a "
     "DPP, log_amplitude), narrow the similarity, tighten log_bound or bound, or pass a spectrum",

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from contdpp_jax.kernels.kernel import Kernel
-from contdpp_jax.kernels.matrices import kernel_rank
+from contdpp_jax.kernels.matrices import check_rank
 from contdpp_jax.numerics.checks import as_float, float_type
 from contdpp_jax.numerics.module import replace, static
 from contdpp_jax.numerics.transforms import compiled, eagerly
@@ -61,11 +61,7 @@ class FixedWalk(WalkRoute):
     @staticmethod
     def of(kernel: Kernel, given: Array, k: int, tolerance: float) -> "FixedWalk":
         """``k`` points beside those given."""
-        if k + len(given) > kernel_rank(kernel):
-            raise ValueError(
-                f"k={k + len(given)} is above this polynomial similarity's rank of "
-                f"{kernel_rank(kernel)}. Lower k, or raise the degree."
-            )
+        check_rank(kernel, k + len(given))
         return FixedWalk(kernel, given, tolerance, k).checked()
 
     @property

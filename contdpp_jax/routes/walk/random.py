@@ -25,7 +25,7 @@ from contdpp_jax.numerics.linalg import LOG_ZERO, is_live
 from contdpp_jax.numerics.module import replace, static
 from contdpp_jax.numerics.roots import choose
 from contdpp_jax.numerics.transforms import compiled, eagerly, tangent_of
-from contdpp_jax.routes.base import MAX_POINTS, Effort, Route
+from contdpp_jax.routes.base import MAX_POINTS, OVERFLOW_CHANCE, PADDING, Effort, Route
 from contdpp_jax.routes.walk import failures
 from contdpp_jax.routes.walk.estimates import (
     mean_residual,
@@ -42,8 +42,6 @@ from contdpp_jax.routes.walk.walking import POOL, Move, Rule, Walk
 
 _SPARE_SLOTS = 8  # On its way a walk may hold this many more points than a draw may.
 _LEAST_TIME = 1.0  # So that a DPP that is nearly always empty still has its rare points.
-_OVERFLOW = 1e-9  # The chance that a set does not fit in the default ``max_points``.
-_PADDING = 8  # That default is a multiple of this, so that near kernels share a compilation.
 _FIRST_PILOT, _PILOT_STEP, _PILOT_SETS = 32, 2, 256  # The sizes grown to find it, and the effort.
 
 
@@ -75,7 +73,7 @@ class RandomWalk(WalkRoute):
         kernel: Kernel, given: Array, max_points: int | None, tolerance: float, size: Any = None
     ) -> "RandomWalk":
         """With the amplitude that gives ``size`` points on average, if that is stated."""
-        route = RandomWalk(kernel, given, tolerance, max_points or _PADDING).checked()
+        route = RandomWalk(kernel, given, tolerance, max_points or PADDING).checked()
         if max_points is None:
             route = replace(route, max_points=_safe_size(route.settled().target(), size))
         if size is None:
@@ -192,9 +190,9 @@ def _safe_size(target: Target, size: Any) -> int:
         ratio = log_e[-1] - log_e[-2] + math.log(grown) if is_live(log_e[-1]) else 0
         beyond = log_e[-1] + np.cumsum(ratio - np.log(sizes[grown + 1 :]))
         chances = special.softmax(np.concatenate([log_e, beyond]))
-        needed = int((np.cumsum(chances[::-1]) > _OVERFLOW).sum()) - 1
+        needed = int((np.cumsum(chances[::-1]) > OVERFLOW_CHANCE).sum()) - 1
         if chances @ sizes < grown and needed <= MAX_POINTS:
-            return _PADDING * max(math.ceil(needed / _PADDING), 1)
+            return PADDING * max(math.ceil(needed / PADDING), 1)
         # To be refused at once, where even the best case is over the limit.
         least = _fewest_points(log_e, ratio)
         if grown >= MAX_POINTS or least > MAX_POINTS:

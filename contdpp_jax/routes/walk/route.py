@@ -26,6 +26,7 @@ from contdpp_jax.routes.walk.walking import Walk
 SAFETY = 0.99
 """A walk aims at this share of its tolerance, so that rounding cannot carry the bound past it."""
 
+_NO_GRADIENT = "the walk's draws, only through some on cd.spectral(kernel, rank)"
 _ROUGH = 0.5  # A standard error above this, in a log normaliser, is worth a warning.
 
 
@@ -80,7 +81,7 @@ class WalkRoute(Route):
                 f"method={method!r} needs a spectrum, and this process takes the walk. Leave it "
                 "out, or build the process on cd.spectral(kernel)."
             )
-        refuse_gradient(self, None, "the walk's draws")
+        refuse_gradient(self, None, _NO_GRADIENT)
         return self.walk(self.target()).draw(key, count, mesh, progress)
 
     def log_det(self, x: Array, mask: Array) -> Array:
