@@ -1,10 +1,13 @@
-"""Our own workloads on this code and on an earlier commit, turn by turn in one run.
+"""Our own workloads on this code and on an earlier commit, in one run.
 
-python -m benchmarks.against [COMMIT [WORKLOAD ...]]
+    python -m benchmarks.against [COMMIT [WORKLOAD ...]]
+
+Both processes stay alive and take turns, so that a machine whose speed drifts slows both alike.
 """
 
 import json
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -25,7 +28,7 @@ FLOORS = {
     ("gibbs100", "each"): 15,
     ("birth_death", "each"): 5,
 }
-TURNS = 2  # Each side keeps its best, since other load only ever adds time.
+SECONDS, LEAST_TURNS = 3, 3
 
 
 def check_out(commit: str, folder: str) -> None:
@@ -35,25 +38,41 @@ def check_out(commit: str, folder: str) -> None:
     Path(folder, "benchmarks").symlink_to(ROOT / "benchmarks")
 
 
-def measure(name: str, folder: str | Path) -> dict[str, float]:
-    command = [sys.executable, "-m", "benchmarks.workloads", name]
-    settings = {"JAX_ENABLE_X64": "1", **os.environ}
-    output = subprocess.check_output(command, cwd=folder, env=settings, text=True)
-    return json.loads(output.splitlines()[-1])
+def start(name: str, folder: str | Path) -> tuple[subprocess.Popen, dict[str, float]]:
+    """A process that has made its first call, and how long that took."""
+    worker = subprocess.Popen(
+        [sys.executable, "-m", "benchmarks.workloads", name, "--serve"],
+        cwd=folder,
+        env={"JAX_ENABLE_X64": "1", **os.environ},
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+    )
+    return worker, json.loads(worker.stdout.readline())
+
+
+def again(worker: subprocess.Popen) -> float:
+    print(file=worker.stdin, flush=True)
+    return float(worker.stdout.readline())
 
 
 def rows(folder: str, names: list[str]) -> Iterator[list[str]]:
     for name in names:
-        turns = [[measure(name, where) for where in (folder, ROOT)] for _ in range(TURNS)]
+        workers, firsts = zip(*(start(name, where) for where in (folder, ROOT)), strict=True)
+        turns = [[first["first"] for first in firsts]] if name == "notebook" else []
+        while name != "notebook" and (len(turns) < LEAST_TURNS or sum(map(sum, turns)) < SECONDS):
+            turns.append([again(worker) for worker in workers])
+        for worker in workers:
+            worker.communicate()
+        sides = zip(zip(*turns, strict=True), firsts, strict=True)
+        times = {
+            "each": [statistics.median(seconds) / first["items"] for seconds, first in sides],
+            "cold": [first["cold"] for first in firsts],
+        }
         cells = [name]
-        for field in ("each", "cold"):
-            then, now = (min(turn[side][field] for turn in turns) for side in (0, 1))
-            floor = FLOORS.get((name, field))
-            cells += [
-                duration(then),
-                duration(now),
-                f"{then / now:.2f}×" + f" (floor {floor}×)" * bool(floor),
-            ]
+        for field, (then, now) in times.items():
+            floor = f" (floor {FLOORS[name, field]}×)" if (name, field) in FLOORS else ""
+            cells += [duration(then), duration(now), f"{then / now:.2f}×{floor}"]
         yield cells
 
 

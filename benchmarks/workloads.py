@@ -145,21 +145,23 @@ def typical(work: Callable[[], Any]) -> float:
     return float(np.median(times))
 
 
-if __name__ == "__main__":
+def main(name: str, mode: str = "") -> None:
+    """With ``--serve``, it times one more call for each line of input."""
     warnings.simplefilter("ignore", UserWarning)  # Of coarse ranks, and of short chains.
     start = time.perf_counter()
-    work, items = WORKLOADS[sys.argv[1]]()
+    work, items = WORKLOADS[name]()
     first = once(work)
     cold = time.perf_counter() - start
-    seconds = first if sys.argv[1] == "notebook" else typical(work)
-    calls = 2 if sys.argv[1] == "mixture" else 1
-    print(
-        json.dumps(
-            {
-                "each": seconds / items,
-                "cold": cold,
-                "compile": cold - calls * seconds,
-                "peak": peak_bytes(),
-            }
-        )
-    )
+    if mode == "--serve":
+        print(json.dumps({"cold": cold, "first": first, "items": items}), flush=True)
+        for _ in sys.stdin:
+            print(once(work), flush=True)
+        return
+    seconds = typical(work)
+    compiling = cold - (2 if name == "mixture" else 1) * seconds
+    found = {"each": seconds / items, "cold": cold, "compile": compiling, "peak": peak_bytes()}
+    print(json.dumps(found))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

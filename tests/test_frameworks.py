@@ -16,6 +16,7 @@ from tests import oracles
 from tests.models import MODELS, Q, S
 
 KEY = jax.random.key(0)
+pytestmark = pytest.mark.lenient
 
 
 class Network(nnx.Module):
