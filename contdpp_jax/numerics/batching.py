@@ -150,3 +150,15 @@ def merging_vmap(function: Callable[[Any, Array], Any], lanes: int) -> Callable[
         return result, jax.tree.map(lambda _: True, result)
 
     return merged
+
+
+@jax.custom_batching.custom_vmap
+def shared_max(counts: Array) -> Array:
+    """The largest of ``counts`` in any lane of a ``vmap``, to bound a loop by.
+
+    A loop whose length differed between lanes would copy its whole state in each turn.
+    """
+    return counts.max(initial=0)
+
+
+shared_max.def_vmap(lambda size, batched, counts: (shared_max(counts), False))

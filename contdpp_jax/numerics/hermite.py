@@ -1,15 +1,15 @@
 """Orthonormal Hermite functions of any degree."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from contdpp_jax.numerics.linalg import SELECTED_AT_ONCE, blocks_needed, picks
+from contdpp_jax.numerics.batching import shared_max
 
 _State = tuple[Array, Array, Array]
+_BLOCK = 8  # Degrees in one turn of ``hermite_select``'s loop, which fuse into one kernel.
 _MOST_SELECTED = 128  # Higher degrees have mass where exp(-z²/4) underflows in float32.
 _RESCALE_BITS = 20  # The recurrence is divided by 2 to this power whenever it passes that.
 
@@ -38,22 +38,22 @@ def hermite_select(z: Array, degrees: Array, count: int) -> Array:
     if count > _MOST_SELECTED:
         values, log_scale = hermite_functions(z, count)
         return values[degrees, np.arange(len(z))[:, None]] * jnp.exp(log_scale)[:, None]
-    block = SELECTED_AT_ONCE
-    steps = jnp.asarray(_steps(count + -count % block, z.dtype).reshape(-1, block, 2))
+    steps = jnp.asarray(_steps(count + -count % _BLOCK, z.dtype).reshape(-1, _BLOCK, 2))
     half = jnp.exp(-z * z / 4)
 
-    def recur(pair: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], Array]:
-        return (pair[1], step[0] * z * pair[1] - step[1] * pair[0]), pair[1] * half
+    def advance(block: Array, state: _State) -> _State:
+        (before, current, chosen), row = state, steps[block]
+        for i in range(_BLOCK):
+            chosen = jnp.where((degrees == _BLOCK * block + i)[..., None], current[:, None], chosen)
+            before, current = current, row[i, 0] * z * current - row[i, 1] * before
+        return before, current, chosen
 
-    def advance(b: Array, state: tuple[Any, Array]) -> tuple[Any, Array]:
-        pair, values = lax.scan(recur, state[0], steps[b])
-        return pair, state[1] + jnp.einsum("akb,ban->akn", picks(degrees, b, z.dtype), values)
-
-    start = (
-        (jnp.zeros_like(z), math.pi**-0.25 * half),
-        jnp.zeros((*degrees.shape, z.shape[1]), z.dtype),
+    empty = jnp.zeros((*degrees.shape, z.shape[1]), z.dtype)
+    start, blocks = (
+        (jnp.zeros_like(z), math.pi**-0.25 * half, empty),
+        shared_max(degrees) // _BLOCK + 1,
     )
-    return lax.fori_loop(jnp.int32(0), blocks_needed(degrees), advance, start)[1]
+    return lax.fori_loop(jnp.int32(0), blocks, advance, start)[2] * half[:, None]
 
 
 def hermite_functions(z: Array, count: int) -> tuple[Array, Array]:

@@ -35,28 +35,6 @@ def masked(values: Array, mask: Array) -> Array:
     return values * mask.astype(values.dtype)
 
 
-SELECTED_AT_ONCE = 16
-"""Rows in a block of ``picks``."""
-
-
-def picks(indices: Array, block: Array, dtype: Any) -> Array:
-    """The 0-1 matrix that takes ``indices`` from one block of rows. A product beats a gather."""
-    rows = block * SELECTED_AT_ONCE + jnp.arange(SELECTED_AT_ONCE, dtype=indices.dtype)
-    return (indices[..., None] == rows.reshape(*[1] * indices.ndim, -1)).astype(dtype)
-
-
-@jax.custom_batching.custom_vmap
-def blocks_needed(indices: Array) -> Array:
-    """How many blocks of ``picks`` hold all ``indices``, in every lane of a ``vmap`` alike.
-
-    A loop whose length differed between lanes would copy its whole state in each turn.
-    """
-    return indices.max(initial=0) // SELECTED_AT_ONCE + 1
-
-
-blocks_needed.def_vmap(lambda size, batched, indices: (blocks_needed(indices), False))
-
-
 def fold_last(operation: Any, x: Array) -> Array:
     """Reduce the last axis. A short one is unrolled, so that the others vectorise."""
     if x.shape[-1] > _UNROLLED:

@@ -16,6 +16,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
 _BRIEF = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_UNSPLIT = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
 def precise(function: F) -> F:
@@ -62,13 +63,20 @@ def briefly(function: Any, is_small: bool, *args: Any, **static: Any) -> Any:
     If its work ``is_small``, compiling is nearly all of the cost, so it is not optimised.
     """
     if is_small and not is_traced(args) and platform() == "cpu":
-        function = _unoptimised(function, tuple(static))
+        function = _with_options(function, tuple(static), *_BRIEF.items())
     return eagerly(function, *args, **static)
 
 
+def on_one_core(function: Any, *args: Any, **static: Any) -> Any:
+    """Call a ``compiled`` function from one of several threads, which fill the cores already."""
+    if platform() == "cpu":
+        function = _with_options(function, tuple(static), *_UNSPLIT.items())
+    return function(*args, **static)
+
+
 @functools.cache
-def _unoptimised(function: Any, static: tuple[str, ...]) -> Any:
-    options = {name: value for name, value in _BRIEF.items() if _is_known(name, value)}
+def _with_options(function: Any, static: tuple[str, ...], *wanted: tuple[str, Any]) -> Any:
+    options = {name: value for name, value in wanted if _is_known(name, value)}
     return jax.jit(function.__wrapped__, static_argnames=static, compiler_options=options)
 
 

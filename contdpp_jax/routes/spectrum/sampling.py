@@ -1,5 +1,6 @@
 """Both phases together, for a batch of draws: methods, chunks, devices and failures."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -23,15 +24,15 @@ from contdpp_jax.numerics.cores import block_size, map_blocks
 from contdpp_jax.numerics.devices import home_of, platform
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.progress import progress_bar
-from contdpp_jax.numerics.transforms import compiled, detached
+from contdpp_jax.numerics.transforms import compiled, detached, on_one_core
 from contdpp_jax.routes.spectrum.placing import by_cheapest, by_inverse_cdf
 from contdpp_jax.routes.spectrum.route import SpectrumRoute
 from contdpp_jax.spectra.failures import INVALID, OK, raise_on_failure
 
 # By method: the most draws in step on a CPU, the share of its cache that they may fill, and about
 # how many copies of its working numbers a draw holds on an accelerator.
-_LANES = {"auto": (32, 1, 4), "inverse_cdf": (16, 2, 64)}
-_CHUNKS = 16  # In one call of an eager loop on CPU: enough to hide the cost of the call.
+_LANES = {"auto": (16, 1, 4), "inverse_cdf": (16, 2, 64)}
+_CHUNKS = 32  # In one call of an eager loop on CPU: enough to hide the cost of the call.
 _BLOCK_POINTS = 8192  # But no more points than this, so that the loop reports often.
 
 
@@ -60,11 +61,12 @@ def _draw_eagerly(route: SpectrumRoute, seeds: Any, method: str, progress: bool 
         chunks = 1
     if method == "inverse_cdf":  # Each draw is dear, so none is made as padding.
         lanes, chunks = min(lanes, len(seeds)), 1
+    call = functools.partial(on_one_core, _block) if lanes > 1 else _block
 
     with progress_bar(len(seeds), progress, "set") as bar:
 
         def block(seeds: Any, count: int, stop: Any) -> PointSet:
-            found = _block(route, seeds, np.int32(count), method, lanes)
+            found = call(route, seeds, np.int32(count), method=method, lanes=lanes)
             points, mask, status = map(np.asarray, found)
             raise_on_failure(status[:count])
             bar.update(count)

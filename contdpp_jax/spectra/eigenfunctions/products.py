@@ -6,9 +6,9 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from contdpp_jax.numerics.linalg import SELECTED_AT_ONCE
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.spectra.eigenfunctions.base import Eigenfunctions, Span, pool_size
+from contdpp_jax.spectra.eigenfunctions.bases.axes import SELECTED_AT_ONCE
 from contdpp_jax.spectra.eigenfunctions.bases.base import Proposals
 from contdpp_jax.spectra.eigenfunctions.bases.tensor import TensorBasis
 from contdpp_jax.spectra.eigenfunctions.envelopes import CellEnvelope

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from contdpp_jax.kernels.qualities.densities import AxisDensity
+from contdpp_jax.numerics.batching import shared_max
 from contdpp_jax.numerics.cells import Cells
 from contdpp_jax.numerics.checks import float_type, round_up
 from contdpp_jax.numerics.hermite import hermite_functions, hermite_reach, hermite_select
-from contdpp_jax.numerics.linalg import SELECTED_AT_ONCE, blocks_needed, picks
 from contdpp_jax.numerics.module import Module, static
 from contdpp_jax.numerics.quadrature import (
     ORDER,
@@ -21,6 +21,9 @@ from contdpp_jax.numerics.quadrature import (
     piecewise,
     to_legendre,
 )
+
+SELECTED_AT_ONCE = 16
+"""Functions that ``select`` evaluates together."""
 
 _CELLS_PER_DIM = 48  # An axis gets d times this many cells, so the product's slack stays level.
 _SPARE_PANELS = 16  # For Hermite functions: a panel for each wave, and these for the tails.
@@ -112,14 +115,17 @@ class PiecewiseAxes(Axes):
         """A block of functions at a time, up to the highest asked for, which is seldom the last."""
         spare = -self.coefficients.shape[-1] % SELECTED_AT_ONCE
         padded = jnp.pad(self.coefficients, [(0, 0)] * 3 + [(0, spare)])
+        rows = jnp.arange(SELECTED_AT_ONCE, dtype=indices.dtype)[None, :, None]
 
         def add(block: Array, chosen: Array) -> Array:
-            some = lax.dynamic_slice_in_dim(padded, block * SELECTED_AT_ONCE, SELECTED_AT_ONCE, 3)
-            values = jax.vmap(piecewise)(some, self.half_width, u)
-            return chosen + values @ jnp.swapaxes(picks(indices, block, u.dtype), 1, 2)
+            first = block * SELECTED_AT_ONCE
+            some = lax.dynamic_slice_in_dim(padded, first, SELECTED_AT_ONCE, 3)
+            picks = (indices[:, None] == first + rows).astype(u.dtype)  # A product beats a gather.
+            return chosen + jax.vmap(piecewise)(some, self.half_width, u) @ picks
 
         start = jnp.zeros((*u.shape, indices.shape[1]), u.dtype)
-        return jnp.swapaxes(lax.fori_loop(jnp.int32(0), blocks_needed(indices), add, start), 1, 2)
+        blocks = shared_max(indices) // SELECTED_AT_ONCE + 1
+        return jnp.swapaxes(lax.fori_loop(jnp.int32(0), blocks, add, start), 1, 2)
 
     def only(self, axis: Array | int) -> Self:
         return jax.tree.map(lambda leaf: leaf[axis][None], self)
