@@ -50,7 +50,8 @@ def _invert_pending(
         lane = jnp.argmax(pending)
         span = jax.tree.map(lambda leaf: leaf[lane], spans)
         # The barrier keeps XLA from hoisting the preparation out of a loop that seldom runs.
-        own = replace(functions, basis=lax.optimization_barrier((functions.basis, lane))[0])
+        # It must hold something that changes: with one lane, ``lane`` is a constant.
+        own = replace(functions, basis=lax.optimization_barrier((functions.basis, u))[0])
         points = by_inverse_cdf(seeds[lane], span, own, own.prepare())
         return u.at[lane].set(points), pending.at[lane].set(False)
 

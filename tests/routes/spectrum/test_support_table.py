@@ -48,6 +48,7 @@ def test_cell(quality, similarity, method, precision):
         chains = cd.run_chains(KEY, cd.Gibbs(kernel, k), num_chains=200, num_draws=96, burn_in=20)
     x, w = oracles.grid(kernel, 800 if dim == 1 else 128)
     with jax.enable_x64(True):
+        kernel = make_kernel(quality, similarity, dim, scale=1.0)
         if similarity in FINITE_RANK:  # Any few columns span the kernel.
             z = np.random.default_rng(0).uniform(-0.5, 1.5, (8, dim))
             values, vectors = np.linalg.eigh(kernel.matrix(z, z))
