@@ -77,7 +77,7 @@ def as_numpy(value: Any, name: str) -> np.ndarray:
             f"{name} must be a rectangular array of real numbers ({error}). "
             "Drop text columns, and give every row the same length."
         ) from None
-    raise ValueError(f"{name} has a missing value{_places(missing, value)}. Drop or fill those.")
+    raise ValueError(f"{name} has a missing value{_places(missing, value)}. Drop or replace it.")
 
 
 def refuse_masked(value: Any, name: str) -> None:
@@ -164,8 +164,8 @@ def as_data(value: Any, name: str) -> Any:
 def _refuse_nan(array: np.ndarray, value: Any, name: str) -> None:
     if not np.isfinite(array).all():
         raise ValueError(
-            f"{name} holds NaN (a missing value), or one that is infinite in {array.dtype}"
-            f"{_places(~np.isfinite(array), value)}. Drop or fill those."
+            f"{name} holds NaN (a missing value) or an infinity"
+            f"{_places(~np.isfinite(array), value)}, as {array.dtype}. Drop or replace those."
         )
 
 
