@@ -276,17 +276,20 @@ def test_a_users_norm_spoils_no_derivative(derivative, dtype):
 
 
 def test_an_empty_pattern_spoils_no_derivative(dtype):
-    def slope(patterns):
-        def value(a):
-            quality = Q.Weighted(Q.Uniform(1.0, 2.0), lambda x: a * jnp.log(x[0]), 1.0)
-            return cd.log_likelihood(
-                cd.Kernel(quality, S.Matern(0.2)), patterns, "kdpp", num_samples=64
-            )
+    x, count = np.array([[1.2], [1.7]]), 16384
 
-        return jax.jit(jax.grad(value))(0.5)
+    def value(a):
+        quality = Q.Weighted(Q.Uniform(1.0, 2.0), lambda x: a * jnp.log(x[0]), 1.0)
+        kernel, patterns = cd.Kernel(quality, S.Matern(0.2)), [x, np.zeros((0, 1)), x, x, x]
+        return cd.log_likelihood(kernel, patterns, "kdpp", num_samples=count)
 
-    x = np.array([[1.2], [1.7]])
-    assert slope([x, np.zeros((0, 1)), x, x, x]) == oracles.approx(4 * slope([x]), rel=1e-3)
+    u, v = np.meshgrid(*[np.linspace(1, 2, 801)[1::2]] * 2)
+    t = 3**0.5 * abs(u - v) / 0.2
+    density, score = (u * v) ** 0.5 * (1 - ((1 + t) * np.exp(-t)) ** 2), np.log(u * v)
+    mean = np.average(score, weights=density)
+    error = np.sqrt(np.average((score - mean) ** 2, weights=density) / (count / 2))
+    slope = jax.jit(jax.grad(value))(0.5) / 4
+    assert abs(slope - (np.log(x).sum() - mean)) < oracles.LIMIT * error
 
 
 @pytest.mark.exhaustive
