@@ -24,6 +24,7 @@ def snippets(page):
     return re.findall(r"(?s)```python\n(.*?)```", page.read_text(encoding="utf-8"))
 
 
+@pytest.mark.lenient
 @pytest.mark.parametrize("page", [p for p in PAGES if snippets(p)], ids=lambda p: p.name)
 def test_snippets(page):
     namespace = {}

@@ -50,6 +50,7 @@ class Kernel(Module):
 
     def matrix(self, x: Any, y: Any) -> Array:
         """L between the rows of ``x`` (n, d) and of ``y`` (m, d), as ``(n, m)``."""
+        refuse_batch(self)
         return _matrix(
             settle(_resolved(self)), as_points(x, self.dim, "x"), as_points(y, self.dim, "y")
         )

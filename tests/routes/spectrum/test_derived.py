@@ -25,13 +25,13 @@ FIXED = np.array([[0.1], [0.9]])
     ),
 )
 def test_condition_matches_quadrature_of_the_schur_complement(name, k, precision):
-    kernel = make_kernel(log_amplitude=3.0)
-    x, w = oracles.grid(kernel, 240)
     with jax.enable_x64(True):
+        kernel = make_kernel(log_amplitude=3.0)
+        x, w = oracles.grid(kernel, 240)
         features = oracles.true_features(kernel, np.vstack([FIXED, x]))
     features = features[2:] - features[2:] @ np.linalg.pinv(features[:2]) @ features[:2]
     with jax.enable_x64(precision == "float64"):
-        spectrum = decompose(name, kernel, 32)
+        spectrum = decompose(name, make_kernel(log_amplitude=3.0), 32)
         whole = cd.DPP(spectrum) if k is None else cd.KDPP(spectrum, k)
         rest = whole.condition(FIXED)
         draws = rest.sample(KEY, (4000,))
