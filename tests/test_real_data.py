@@ -233,8 +233,9 @@ TAKES_DATA = {
 def test_missing_values_are_named(name, dtype):
     masked = np.ma.masked_equal([[1.0], [2.0], [-9999], [4.0]], -9999)
     nullable = pandas.DataFrame({"depth": pandas.array([1, 2, pandas.NA, 4], "Int64")})
+    place = r"missing.* row 2|patterns\[2\].*missing"  # A list of 1-d arrays is of patterns.
     for x in (masked, list(masked), nullable, nullable.astype(object), [[1], [2], [None], [4]]):
-        with pytest.raises(ValueError, match=r"missing.* row 2" if name != "Image" else "missing"):
+        with pytest.raises(ValueError, match=place if name != "Image" else "missing"):
             TAKES_DATA[name](x)
 
 

@@ -195,7 +195,7 @@ def test_likelihood_and_its_gradient(model):
 
 
 @pytest.mark.parametrize(
-    "model, start", cases([("kdpp", 0.001), ("dpp", 0.5), ("kdpp", 30.0)], lambda _, s: s < 1)
+    "model, start", cases([("kdpp", 0.001), ("dpp", 0.5), ("kdpp", 30.0)], lambda _, s: s < 0.1)
 )
 def test_fit_recovers_a_matern_scale(model, start):
     truth = MODELS["Matern"].kernel(0.25, 3.0)

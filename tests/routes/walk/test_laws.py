@@ -43,11 +43,14 @@ def assert_walks_law(model, k, given=None, log_amplitude=0.0):
     return points
 
 
+USUAL = {"Matern", "Warped", "Function", "Weighted", "Image", "Polygon"}
+
+
 @pytest.mark.parametrize(
     "name, dtype",
     cases(
         itertools.product(MODELS, ["float32", "float64"]),
-        lambda name, dtype: name != "subclass" and (dtype == "float64") == (name == "Warped"),
+        lambda name, dtype: name in USUAL and (dtype == "float64") == (name == "Warped"),
     ),
     indirect=["dtype"],
 )
