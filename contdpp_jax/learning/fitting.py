@@ -76,7 +76,8 @@ def fit(
             f"optimizer must be an Optax optimiser such as optax.adam(0.1), got {optimizer!r}."
         )
     max_steps, effort = as_count(max_steps, "max_steps"), Effort.usual(num_samples, key)
-    with jax.enable_x64(has_float64()):
+    # A user's float32 arrays meet our float64 here, by our choice and not by theirs.
+    with jax.enable_x64(has_float64()), jax.numpy_dtype_promotion("standard"):
         data = read_patterns(patterns, kernel.dim)
         origin = origin_for(kernel, data)
         local, data = placed(kernel, data, origin)

@@ -1,5 +1,7 @@
 """Gradients, likelihoods and fits of kernels that take the walk."""
 
+import operator
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -219,10 +221,12 @@ def test_fit_agrees_with_the_exact_one_and_so_do_its_errors():
     hidden = cd.Kernel(plain.quality, S.Warped(plain.similarity, jnp.positive))
     patterns = [*cd.KDPP(plain, 4).sample(KEY, (60,)), *cd.KDPP(plain, 2).sample(KEY, (40,))]
     exact, walked = (cd.fit(kernel, patterns, "kdpp", progress=False) for kernel in (plain, hidden))
-    errors = np.array(list(exact.standard_errors.values()))
-    np.testing.assert_allclose(list(walked.standard_errors.values()), errors, rtol=0.2)
-    apart = np.subtract(*(jax.tree.leaves(f.kernel)[1:] for f in (exact, walked)))
-    assert np.all(np.abs(apart) < 0.6 * errors)
+    for (name, error), other in zip(
+        exact.standard_errors.items(), walked.standard_errors, strict=True
+    ):
+        np.testing.assert_allclose(walked.standard_errors[other], error, rtol=0.2)
+        apart = operator.attrgetter(name)(exact.kernel) - operator.attrgetter(other)(walked.kernel)
+        assert np.all(np.abs(apart) < 0.6 * error)
     with pytest.raises(ValueError, match="different sizes"):
         walked.process()
 
@@ -230,10 +234,10 @@ def test_fit_agrees_with_the_exact_one_and_so_do_its_errors():
 @pytest.mark.exhaustive
 def test_fit_with_an_optimiser_and_a_distributions_own_constraints():
     def kernel(a):
-        return cd.Kernel(Q.Density(distributions.Beta(a, 5.0)), S.Matern(0.1))
+        return cd.Kernel(Q.Density(distributions.Gamma(a, 5.0)), S.Matern(0.1))
 
     name, patterns = (
-        "quality.distribution.concentration1",
+        "quality.distribution.concentration",
         cd.KDPP(kernel(2.0), 3).sample(KEY, (100,)),
     )
     assert cd.unconstrain(kernel(2.0))[name] == pytest.approx(np.log(2))
@@ -241,7 +245,7 @@ def test_fit_with_an_optimiser_and_a_distributions_own_constraints():
         kernel(1.0), patterns, "kdpp", name, optax.adam(0.1, b1=0.5), max_steps=60, progress=False
     )
     assert (
-        abs(found.kernel.quality.distribution.concentration1 - 2) < 3 * found.standard_errors[name]
+        abs(found.kernel.quality.distribution.concentration - 2) < 3 * found.standard_errors[name]
     )
 
 

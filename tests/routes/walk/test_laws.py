@@ -125,10 +125,8 @@ def test_float32_is_right_up_to_the_scale_that_it_refuses():
     scale = 0.2
     with pytest.raises(ValueError, match=r"precision|collapsed"):
         while scale < 2:
-            process(1.1 * scale, "walk").sample(KEY, (32,), progress=False)
+            points = process(1.1 * scale, "walk").sample(KEY, (2000,), progress=False)
             scale *= 1.1
-    scale /= 1.1
-    points = process(scale, "walk").sample(KEY, (2000,), progress=False)
     with jax.enable_x64(True):
         oracles.assert_own_law(process(scale, "spectrum"), points)
 
