@@ -8,7 +8,7 @@ import importlib as _importlib
 import sys as _sys
 from types import ModuleType as _ModuleType
 
-from contdpp_jax import diagnostics, finite
+from contdpp_jax import diagnostics, finite, spatial
 from contdpp_jax.applications import mocap
 from contdpp_jax.applications.mixture import RepulsiveMixture
 from contdpp_jax.applications.mixture_fit import MixtureFit
@@ -69,6 +69,7 @@ __all__ = [
     "rff",
     "run_chains",
     "similarity",
+    "spatial",
     "spectral",
     "static",
     "unconstrain",

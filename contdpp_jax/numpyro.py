@@ -1,4 +1,4 @@
-"""A k-DPP as a NumPyro distribution."""
+"""Point processes as NumPyro distributions."""
 
 import traceback
 from typing import Any
@@ -11,9 +11,12 @@ from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.separable import is_separable, standardise
 from contdpp_jax.kernels.support import box_of, unweighted
 from contdpp_jax.numerics.checks import is_traced
+from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import detached, forbid_derivative, is_real
 from contdpp_jax.processes.base import as_route
+from contdpp_jax.processes.dpp import DPP
 from contdpp_jax.processes.kdpp import KDPP
+from contdpp_jax.spatial.process import Process, scored
 
 try:
     # Through the parent: ArviZ 1 leaves a lazy ``numpyro``, which would load a submodule twice.
@@ -24,7 +27,7 @@ except ImportError as error:
         "[numpyro] extra."
     ) from error
 
-__all__ = ["KDPPDistribution"]
+__all__ = ["DPPDistribution", "KDPPDistribution"]
 
 _DRAWS_FOR_UNITS = 64  # They give a rough centre and spread, for a quality that states none.
 _LOSSES = "numpyro.infer.elbo"
@@ -86,6 +89,15 @@ def _(support: _Support) -> Any:
     return transforms.IndependentTransform(affine, 1)
 
 
+class _AnySet(distributions.constraints.ParameterFreeConstraint):
+    """``log_prob`` judges the points. NumPyro finds no bijection, so it refuses a latent set."""
+
+    event_dim = 2
+
+    def __call__(self, x: Any) -> Array:
+        return jnp.ones(jnp.shape(x)[:-2], bool)
+
+
 def _caller_takes_scores() -> bool:
     """Whether a loss such as ``TraceGraph_ELBO`` is running, which adds a draw's score itself.
 
@@ -116,7 +128,7 @@ class KDPPDistribution(distributions.Distribution):
         if not isinstance(process, KDPP):
             raise ValueError(
                 f"process must be a cd.KDPP, got {type(process).__name__}. For a DPP, whose size "
-                "varies, add its log_prob with numpyro.factor."
+                "varies, use DPPDistribution."
             )
         self.process = process
         super().__init__(event_shape=(process.k, process.kernel.dim), validate_args=validate_args)
@@ -137,7 +149,46 @@ class KDPPDistribution(distributions.Distribution):
 
     @distributions.util.validate_sample
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        if self.process.route == "walk":
-            leaves = jax.tree.leaves(as_route(self.process))
-            forbid_derivative([a for a in leaves if is_traced(a) and is_real(a)], _ONLY_ESTIMATED)
-        return self.process.log_prob(value)
+        return _exact_log_prob(self.process, value)
+
+
+class DPPDistribution(distributions.Distribution):
+    """A ``cd.DPP`` or a ``cd.spatial.Process`` as the likelihood of sets of any size.
+
+    An observation is ``(..., n, d)`` points or a ``PointSet``, and a draw is a ``PointSet``. The
+    event shape is ``(1, d)``, which NumPyro lets any n match. A set cannot be latent, since its
+    size varies. A ``DPP`` with latent hyperparameters needs a spectrum, as in ``KDPPDistribution``.
+
+    >>> from contdpp_jax.numpyro import DPPDistribution
+    >>> process = cd.spatial.Process(cd.spatial.Gauss(2.0, 0.1), cd.spatial.Window.box(0, 1))
+    >>> DPPDistribution(process).log_prob(jnp.array([[0.2], [0.7]])).round(1)
+    Array(-0.4, dtype=float32)
+    """
+
+    pytree_data_fields = ("process",)
+    support = _AnySet()
+
+    def __init__(self, process: DPP | Process, *, validate_args: bool | None = None) -> None:
+        if not isinstance(process, DPP | Process):
+            raise ValueError(
+                f"process must be a cd.DPP or a cd.spatial.Process, got {type(process).__name__}. "
+                "For a KDPP use KDPPDistribution."
+            )
+        self.process = process
+        dim = process.kernel.dim if isinstance(process, DPP) else process.window.dim
+        super().__init__(event_shape=(1, dim), validate_args=validate_args)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> PointSet:  # type: ignore[override]
+        return self.process.sample(key, sample_shape)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        if isinstance(self.process, DPP):
+            return _exact_log_prob(self.process, value)
+        return scored(self.process, value, is_guess=True)
+
+
+def _exact_log_prob(process: KDPP | DPP, value: Any) -> Array:
+    if process.route == "walk":
+        leaves = jax.tree.leaves(as_route(process))
+        forbid_derivative([a for a in leaves if is_traced(a) and is_real(a)], _ONLY_ESTIMATED)
+    return process.log_prob(value)

@@ -18,6 +18,7 @@ from contdpp_jax import __main__ as demo
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 MODULES = [cd, cd.quality, cd.similarity, cd.finite, cd.diagnostics, cd.mocap, cd.plot, cd.numpyro]
+MODULES += [cd.spatial]
 
 
 def snippets(page):
@@ -67,15 +68,17 @@ def test_the_demo(tmp_path, monkeypatch, capsys):
 
 BARE = """
 import sys
-sys.modules.update(matplotlib=None, numpyro=None)
+sys.modules.update(matplotlib=None, numpyro=None, shapely=None)
 import jax
 settings = dict(jax.config.values)
 import contdpp_jax as cd
 from contdpp_jax.mocap import read_amc
 assert not jax.live_arrays() and all(jax.config.values[k] == v for k, v in settings.items())
-for name in ("plot", "numpyro"):
+assert cd.spatial.Window.box(0, 2).area == 2
+ring = [[0, 0], [1, 0], [0, 1]]
+for use in (lambda: cd.plot, lambda: cd.numpyro, lambda: cd.spatial.Window(ring)):
     try:
-        getattr(cd, name)
+        use()
     except ImportError as error:
         print(error)
 """
@@ -83,6 +86,5 @@ for name in ("plot", "numpyro"):
 
 def test_importing_is_inert_and_a_missing_extra_says_what_to_install():
     result = subprocess.run([sys.executable, "-c", BARE], capture_output=True, text=True, cwd=ROOT)
-    assert "pip install matplotlib" in result.stdout and "pip install numpyro" in result.stdout, (
-        result.stderr
-    )
+    for package in ("matplotlib", "numpyro", "shapely"):
+        assert f"pip install {package}" in result.stdout, result.stderr

@@ -8,6 +8,7 @@ from tests import oracles
 from tests.applications.test_mixture import SHORT, TWO
 from tests.models import MODELS
 from tests.oracles import make_kernel
+from tests.spatial.oracles import HOLED
 
 
 @pytest.fixture
@@ -65,3 +66,28 @@ def test_the_intensity_of_any_kernel(name):
 def test_the_pair_correlations_bars_say_what_they_are():
     estimate = cd.diagnostics.PairCorrelation([1, 2], [0.5, 1], [0.1, 0.1])
     assert "2 standard errors" in cd.plot.pair_correlation(estimate).get_ylabel()
+
+
+def test_a_window_its_points_and_its_intensity(ax):
+    cd.plot.window(HOLED, [[0.1, 0.1], [0.5, 0.5], [0.9, 0.1]], ax)
+    inside, outside = (c.get_offsets() for c in ax.collections)
+    np.testing.assert_allclose(inside, [[0.1, 0.1], [0.9, 0.1]])
+    np.testing.assert_allclose(outside, [[0.5, 0.5]])
+    process = cd.spatial.Process(cd.spatial.Gauss(30, 0.05), HOLED, lambda x: 1 + x[0])
+    values = cd.plot.intensity(process, ax).collections[-1].get_array()
+    assert values.mean() * HOLED.area == oracles.approx(process.expected_size(), rel=0.01)
+    assert 1 - values.mask.mean() == pytest.approx(HOLED.area, abs=0.01)
+
+
+@pytest.mark.parametrize("name", ["ripley_k", "ripley_l", "nearest_neighbour", "empty_space"])
+def test_a_summary_of_independent_points_follows_its_poisson_line(name, ax):
+    x, square = np.random.default_rng(0).random((1500, 2)), cd.spatial.Window.box(0, [1, 1])
+    axes = cd.plot.summary_function(getattr(cd.spatial, name), x, square, ax=ax)
+    seen, poisson = (line.get_ydata() for line in axes.lines)
+    np.testing.assert_allclose(seen, poisson, atol=0.07 * poisson.max())
+
+
+def test_an_envelope_marks_where_it_is_left(ax):
+    r = np.arange(1.0, 4.0)
+    cd.plot.envelope(cd.spatial.Envelope(r, r**1.5, r - 1, r + 1, 0.01, r), ax)
+    np.testing.assert_allclose(ax.collections[-1].get_offsets(), [[3, 3**1.5 - 3]])

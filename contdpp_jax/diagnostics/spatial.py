@@ -19,9 +19,14 @@ from contdpp_jax.numerics.checks import (
     is_traced,
     require,
 )
+from contdpp_jax.numerics.isotropic import ball
 from contdpp_jax.numerics.pointset import PointSet, as_point_set, in_units
 from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.numerics.units import Units, in_data_precision, onto_box
+from contdpp_jax.windows.pairs import shell_sums
+from contdpp_jax.windows.region import on_device
+from contdpp_jax.windows.shapes import BoxOverlap, Overlap
+from contdpp_jax.windows.window import Window, as_site
 
 
 class PairCorrelation(NamedTuple):
@@ -36,12 +41,12 @@ class PairCorrelation(NamedTuple):
     standard_error: Array
 
 
-def pair_correlation(points: Any, window: Uniform, edges: Any) -> PairCorrelation:
-    """g(r) of a stationary process seen through a box: 1 for Poisson, below 1 for repulsion.
+def pair_correlation(points: Any, window: Uniform | Window, edges: Any) -> PairCorrelation:
+    """g(r) of a stationary process seen through a window: 1 for Poisson, below 1 for repulsion.
 
     ``points`` are ``(..., n, d)`` or a ``PointSet``. ``edges`` bound the shells of distance,
-    each with its inner edge and without its outer one, and may reach the box's shortest side.
-    Each pair is weighted by the translation correction, so the box's edges add no bias.
+    each with its inner edge and without its outer one, and may reach the window's least width.
+    Each pair is weighted by the translation correction, so the window's edge adds no bias.
     Sets that all have n points are compared with n independent ones, and others with a Poisson
     process. The standard error is between sets, and is NaN for a single one.
 
@@ -50,9 +55,10 @@ def pair_correlation(points: Any, window: Uniform, edges: Any) -> PairCorrelatio
     >>> cd.diagnostics.pair_correlation(points, window, [0.0, 0.1, 0.2]).value.round(1)
     Array([1., 1.], dtype=float32)
     """
-    if not isinstance(window, Uniform):
+    if not isinstance(window, Uniform | Window):
         raise ValueError(
-            "window must be a cd.quality.Uniform(low, high), the box that was observed."
+            "window must be a cd.spatial.Window or a cd.quality.Uniform(low, high): the place "
+            "that was observed."
         )
     edges = as_data(edges, "edges")
     if edges.ndim != 1 or len(edges) < 2:
@@ -61,24 +67,43 @@ def pair_correlation(points: Any, window: Uniform, edges: Any) -> PairCorrelatio
         )
     message = "edges must increase from 0 or more, got {}."
     edges = require(edges, lambda v, xp: xp.all(xp.diff(v) > 0) & (v[0] >= 0), message)
-    sets, sides, unit = _in_box(as_point_set(points, window.dim, convert=as_data), window)
-    known = concrete(sides)
-    short = "" if known is None else f", {known.min() * unit:.6g} on axis {known.argmin()}"
+    sets, overlap, area, span, unit = (_in_box if isinstance(window, Uniform) else _in_window)(
+        points, window
+    )
+    known = concrete(span)
+    short = "" if known is None else f", {known.min() * unit:.6g}"
+    short += f" on axis {known.argmin()}" if known is not None and known.ndim else ""
     message = (
         f"edges reach beyond the window's shortest side{short}. Pairs so far apart cannot be "
         "seen in every direction, so g has no unbiased estimate there. End the edges sooner."
     )
     scaled = as_float(edges / unit, "edges")
-    room = eagerly(lambda s, e: s.min() * (1 + 4 * epsilon()) - e[-1], sides, scaled)
-    value, error = _pair_correlation(
-        sets, sides, scaled, require(room, lambda v, xp: v >= 0, message)
-    )
+    room = eagerly(lambda s, e: s.min() * (1 + 4 * epsilon()) - e[-1], span, scaled)
+    room = require(room, lambda v, xp: v >= 0, message)
+    value, error = _pair_correlation(sets, overlap, area, scaled, room)
     radius = (edges[1:] + edges[:-1]) / 2
     return PairCorrelation(radius if is_traced(radius) else in_data_precision(radius), value, error)
 
 
-def _in_box(sets: PointSet, window: Uniform) -> tuple[PointSet, Array, float]:
-    """The sets from the box's low corner, and its sides, both in the unit that is returned."""
+class _Seen(NamedTuple):
+    """Sets and their window, with lengths in ``unit``."""
+
+    sets: PointSet
+    overlap: Overlap
+    area: Array
+    span: Array  # The least width, or a box's on each axis.
+    unit: float
+
+
+def _in_window(points: Any, window: Any) -> _Seen:
+    site = as_site(window)
+    (u, mask), region = site.observed(points, "points"), site.region
+    overlap, area, span = cast(Any, on_device((region.overlap(), region.area, region.span())))
+    return _Seen(PointSet(as_float(u, "points"), mask), overlap, area, span, site.unit)
+
+
+def _in_box(points: Any, window: Any) -> _Seen:
+    sets = as_point_set(points, window.dim, convert=as_data)
     low, high = cast(Any, eagerly(box_of, window))
     units = Units()
     if not is_traced(window):
@@ -94,7 +119,8 @@ def _in_box(sets: PointSet, window: Uniform) -> tuple[PointSet, Array, float]:
     )
     outside = eagerly(_count_outside, sets, low, high)
     outside = require(outside, lambda v, xp: v == 0, "{} points lie outside the window. Widen it.")
-    return sets, eagerly(lambda *a: a[1] - a[0] + a[2], low, high, outside), units.unit
+    sides = eagerly(lambda *a: a[1] - a[0] + a[2], low, high, outside)
+    return _Seen(sets, BoxOverlap(sides), sides.prod(), sides, units.unit)
 
 
 @compiled()
@@ -105,22 +131,14 @@ def _count_outside(sets: PointSet, low: Array, high: Array) -> Array:
 
 @compiled()
 def _pair_correlation(
-    sets: PointSet, sides: Array, edges: Array, room: Array
+    sets: PointSet, overlap: Overlap, area: Array, edges: Array, room: Array
 ) -> tuple[Array, Array]:
     """g and its standard error. They are NaN if ``room`` is."""
-    dim = len(sides)
-
-    def weigh(x: Array, mask: Array) -> Array:
-        """The corrected count of ordered pairs in each shell."""
-        apart = jnp.abs(x[:, None] - x[None])
-        distances = jnp.linalg.norm(apart, axis=-1)
-        pairs = mask[:, None] & mask[None] & ~jnp.eye(len(x), dtype=bool) & (distances < edges[-1])
-        weights = jnp.where(pairs, 1 / (1 - apart / sides[None, None]).prod(-1), 0)
-        return jnp.histogram(distances, edges, weights=weights)[0]
-
-    sums = over_batch(weigh, 2, *sets).reshape(-1, len(edges) - 1)
+    dim = sets.points.shape[-1]
+    sums = over_batch(lambda x, mask: shell_sums(x, mask, overlap, edges), 2, *sets)
+    sums = sums.reshape(-1, len(edges) - 1)
     sizes = sets.mask.sum(-1).astype(edges.dtype).reshape(-1, 1)
-    shells = math.pi ** (dim / 2) / math.gamma(dim / 2 + 1) * jnp.diff(edges**dim) / sides.prod()
+    shells = ball(dim) * jnp.diff(edges**dim) / area
     # The pairs that independent points would have. If sizes vary, that is the mean size squared.
     mean, is_fixed = sizes.mean(), jnp.all(sizes == sizes[:1])
     pairs = mean**2 - jnp.where(is_fixed, mean, sizes.var() / max(len(sizes) - 1, 1))

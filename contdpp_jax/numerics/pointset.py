@@ -32,6 +32,11 @@ class PointSet(NamedTuple):
     points: Array
     mask: Array
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of ``points``. NumPyro asks it of an observation."""
+        return np.shape(self.points)
+
 
 def as_point_set(x: Any, dim: int, name: str = "points", convert: Any = as_finite) -> PointSet:
     """A ``PointSet`` whose padding is zero, from one or from an array of points.

@@ -8,7 +8,7 @@ from jax import Array
 
 from contdpp_jax.numerics.checks import concrete, is_traced, precision_hint
 
-OK, OVERFLOW, EXHAUSTED, DEGREE, INVALID, ENVELOPE = range(6)
+OK, OVERFLOW, EXHAUSTED, DEGREE, INVALID, ENVELOPE, TREND = range(7)
 
 _MESSAGES = {
     OVERFLOW: "had more points than max_points. Raise max_points, or leave it out",
@@ -20,6 +20,8 @@ _MESSAGES = {
     "rank. Build the process outside jit to see which",
     ENVELOPE: "met a density above its rejection envelope, through rounding or a "
     "profile that is not smooth. Use method='inverse_cdf'",
+    TREND: "met a trend that is negative, NaN, or above the largest value that was found for it. "
+    "If it has a narrow peak, pass trend_bound",
 }
 
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.linalg import deflate
 from contdpp_jax.numerics.module import replace
-from contdpp_jax.spectra.eigenfunctions.base import Eigenfunctions, Span
+from contdpp_jax.spectra.eigenfunctions.base import Eigenfunctions, Enveloped, Span
 from contdpp_jax.spectra.eigenfunctions.bases.base import Proposals
 from contdpp_jax.spectra.failures import ENVELOPE, EXHAUSTED, OK
 
@@ -29,13 +29,13 @@ def by_cheapest(
 
     The method depends on the chosen eigenfunctions alone, so the law is the same.
     """
-    cost = functions.inversion_cost()
+    cost, dim = functions.inversion_cost(), len(functions.frame.loc)
     if math.isinf(cost):
-        return by_rejection(seeds, spans, jnp.ones(len(seeds), bool), functions, pool)
+        return by_rejection(seeds, spans, jnp.ones(len(seeds), bool), functions, dim, pool)
     counts = spans.active.sum(1).astype(spans.mass.dtype)
     proposals = spans.mass * (jnp.log1p(counts) + 0.5)  # mass × (1 + 1/2 + ... + 1/count)
     dear = proposals > counts * cost
-    u, status = by_rejection(seeds, spans, ~dear, functions, pool)
+    u, status = by_rejection(seeds, spans, ~dear, functions, dim, pool)
     return _invert_pending(seeds, spans, functions, u, dear), status
 
 
@@ -86,7 +86,7 @@ class _Lanes(NamedTuple):
 
 
 def by_rejection(
-    seeds: Array, spans: Span, wanted: Array, functions: Eigenfunctions, pool: int
+    seeds: Array, spans: Enveloped, wanted: Array, functions: Any, dim: int, pool: int
 ) -> tuple[Array, Array]:
     """Rejection from each span's envelope, for several draws in step: points and status.
 
@@ -95,7 +95,7 @@ def by_rejection(
     the next point, and one pool serves many points.
     """
     lanes, size = spans.active.shape
-    dim, dtype = len(functions.frame.loc), spans.mass.dtype
+    dtype = spans.mass.dtype
     counts = jnp.where(wanted, spans.active.sum(1, dtype=jnp.int32), 0)
     budget = _PATIENCE * spans.mass / pool + 2 * size
     ones = spans.active.astype(dtype)  # A product with these is faster on CPU than a sum.
@@ -105,11 +105,13 @@ def by_rejection(
         """Make a pool for each lane, and place all the points that it can give."""
         turn, state = carry
 
-        def propose(seed: Array, span: Span) -> Proposals:
+        def propose(seed: Array, span: Enveloped) -> Proposals:
             return span.propose(functions, seed, turn, pool)
 
         u, features, envelope, uniforms = jax.vmap(propose)(seeds, spans)
-        residual = jnp.einsum("lk,lkn->ln", ones, features * (state.projector @ features))
+        residual = jnp.einsum(
+            "lk,lkn->ln", ones, (features.conj() * (state.projector @ features)).real
+        )
         sound = jnp.all(residual <= envelope * _ROUNDING, axis=1)
         margin = residual - uniforms * envelope
 
@@ -124,7 +126,8 @@ def by_rejection(
             found = slot < pool
             chosen = jax.vmap(lambda f, j: lax.dynamic_index_in_dim(f, j, 1, False))(features, slot)
             projector, direction = jax.vmap(deflate)(projector, chosen, found)
-            margin -= jnp.einsum("lk,lkn->ln", direction, features) ** 2
+            along = jnp.einsum("lk,lkn->ln", direction.conj(), features)
+            margin -= (along * along.conj()).real
             margin = jnp.where(slots[None] > slot[:, None], margin, -1)
             here = found[:, None] & (places[None] == (counts - left)[:, None])
             left -= found.astype(left.dtype)
@@ -151,7 +154,7 @@ def by_rejection(
         status = jnp.where((state.left > 0) & ~sound, ENVELOPE, status)
         return turn + 1, _Lanes(points, projector, jnp.where(status == OK, left, 0), status)
 
-    projector = jax.vmap(jnp.diag)(ones)
+    projector = jax.vmap(jnp.diag)(lax.complex(ones, 0 * ones) if spans.is_complex else ones)
     start = _Lanes(
         jnp.zeros((lanes, size, dim), dtype), projector, counts, jnp.full(lanes, OK, jnp.int32)
     )

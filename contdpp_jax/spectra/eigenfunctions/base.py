@@ -6,7 +6,7 @@ coordinates u of their ``frame``, in which they are orthonormal, unless a method
 
 import abc
 import math
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from jax import Array
 
@@ -19,7 +19,7 @@ from contdpp_jax.spectra.solvers.dual import Dual
 _VECTOR = 16  # Numbers that a CPU works on in one instruction.
 
 
-class Span(Module):
+class Enveloped(Module):
     """One draw's eigenfunctions φ, with an envelope above |φ|² whose integral is ``mass``.
 
     It holds only what differs between draws, so its methods take the ``functions`` that made it.
@@ -27,14 +27,19 @@ class Span(Module):
 
     active: Array  # (size,): which places hold a function, and not padding.
     mass: Array
-
-    @abc.abstractmethod
-    def evaluate(self, functions: Any, u: Array) -> Array:
-        """φ at ``(n, d)`` points as ``(size, n)``, up to a factor for each point."""
+    is_complex: ClassVar[bool] = False
 
     @abc.abstractmethod
     def propose(self, functions: Any, seed: Array, turn: Array, count: int) -> Proposals:
         """``count`` points from the envelope, with φ there."""
+
+
+class Span(Enveloped):
+    """Real functions, whose points can also be placed by inverting CDFs."""
+
+    @abc.abstractmethod
+    def evaluate(self, functions: Any, u: Array) -> Array:
+        """φ at ``(n, d)`` points as ``(size, n)``, up to a factor for each point."""
 
     @abc.abstractmethod
     def draw(self, functions: Any, prepared: Any, uniforms: Array, direction: Array) -> Array:

@@ -1,16 +1,10 @@
-"""Matplotlib figures. Each function draws on ``ax``, or on a new Axes, and returns it.
-
-Further keywords go to the Matplotlib call that draws the main thing.
-"""
+"""Draws, intensities, spectra and chains."""
 
 from typing import Any
 
 import jax
 import numpy as np
 
-from contdpp_jax.applications.mixture_fit import MixtureFit
-from contdpp_jax.applications.mocap import Skeleton, forward_kinematics
-from contdpp_jax.applications.tables import as_table
 from contdpp_jax.diagnostics import PairCorrelation
 from contdpp_jax.diagnostics.mixing import as_chains
 from contdpp_jax.kernels.qualities.base import Quality
@@ -19,36 +13,15 @@ from contdpp_jax.kernels.support import box_of, unweighted
 from contdpp_jax.numerics.checks import as_choice, as_numpy
 from contdpp_jax.numerics.linalg import is_live
 from contdpp_jax.numerics.pointset import PointSet, set_statistics
+from contdpp_jax.plot.axes import Axes, axes_or_new
+from contdpp_jax.plot.spatial import spatial_intensity
 from contdpp_jax.processes.dpp import DPP
 from contdpp_jax.processes.kdpp import KDPP
+from contdpp_jax.spatial.process import Process
 from contdpp_jax.spectra.spectrum import Spectrum
-
-try:
-    from matplotlib import pyplot
-    from matplotlib.axes import Axes
-except ImportError as error:
-    raise ImportError(
-        "contdpp_jax.plot needs Matplotlib: pip install matplotlib, or install this package's "
-        "[plot] extra."
-    ) from error
-
-__all__ = [
-    "coverage",
-    "eigenvalues",
-    "intensity",
-    "mixture",
-    "pair_correlation",
-    "points",
-    "pose",
-    "trace",
-]
 
 _REACH = 3.5  # An unbounded quality is drawn this many scales either side of its centre.
 _SETS = 1024  # Draws behind an estimate that is only to be looked at.
-
-
-def _axes(ax: Axes | None) -> Axes:
-    return pyplot.subplots(layout="constrained")[1] if ax is None else ax
 
 
 def points(x: Any, ax: Axes | None = None, **options: Any) -> Axes:
@@ -63,7 +36,7 @@ def points(x: Any, ax: Axes | None = None, **options: Any) -> Axes:
             f"x must have shape (n, d) or (m, n, 1), got {values.shape}. Index one set."
         )
     mask = np.asarray(x.mask) if isinstance(x, PointSet) else np.ones(values.shape[:-1], bool)
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     if values.shape[-1] == 1:
         ax.scatter(values[mask], np.nonzero(np.atleast_2d(mask))[0], **{"s": 14, **options})
         ax.set(xlabel="x", ylabel="set")
@@ -74,19 +47,23 @@ def points(x: Any, ax: Axes | None = None, **options: Any) -> Axes:
 
 
 def intensity(
-    process: KDPP | DPP, ax: Axes | None = None, limits: Any = None, **options: Any
+    process: KDPP | DPP | Process, ax: Axes | None = None, limits: Any = None, **options: Any
 ) -> Axes:
     """A curve in one dimension, or an image in two, over ``limits`` = (low, high).
+
+    A spatial ``Process``, such as a fit's, is drawn within its window.
 
     >>> kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), cd.similarity.Gaussian(0.5))
     >>> ax = cd.plot.intensity(cd.KDPP(cd.spectral(kernel, rank=16), k=3))
     """
+    if isinstance(process, Process):
+        return spatial_intensity(process, ax, limits, **options)
     dim = process.kernel.dim
     if dim > 2:
         raise ValueError(f"The intensity can be drawn in 1 or 2 dimensions, not {dim}.")
     limits = _limits(unweighted(process.kernel.quality)) if limits is None else limits
     low, high = (np.broadcast_to(as_numpy(limit, "limits"), (dim,)) for limit in limits)
-    ticks, ax = np.linspace(low, high, 400 if dim == 1 else 64), _axes(ax)
+    ticks, ax = np.linspace(low, high, 400 if dim == 1 else 64), axes_or_new(ax)
     if dim == 1:
         ax.plot(ticks, process.intensity(ticks), **options)
         ax.set(xlabel="x", ylabel="intensity")
@@ -120,7 +97,7 @@ def pair_correlation(estimate: PairCorrelation, ax: Axes | None = None, **option
 
     >>> ax = cd.plot.pair_correlation(cd.diagnostics.PairCorrelation([1, 2], [0.5, 1], [0.1, 0.1]))
     """
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     ax.axhline(1, color="0.6", linestyle=":")
     ax.errorbar(
         estimate.radius,
@@ -139,7 +116,7 @@ def eigenvalues(spectrum: Spectrum, ax: Axes | None = None, **options: Any) -> A
     >>> kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), cd.similarity.Gaussian(0.5))
     >>> ax = cd.plot.eigenvalues(cd.spectral(kernel, rank=16))
     """
-    logs, ax = np.asarray(spectrum.log_eigenvalues), _axes(ax)
+    logs, ax = np.asarray(spectrum.log_eigenvalues), axes_or_new(ax)
     logs = logs[np.asarray(is_live(spectrum.log_eigenvalues))]
     ax.plot(np.arange(1, len(logs) + 1), logs / np.log(10), **options)
     ax.set(xlabel="index n", ylabel=r"$\log_{10} \lambda_n$")
@@ -160,69 +137,7 @@ def trace(chains: Any, ax: Axes | None = None, statistic: str = "spacing", **opt
         chains = np.asarray(statistics[as_choice(statistic, "statistic", list(statistics))], float)
         chains = chains * (1 if statistic == "size" else units.unit)
         chains += units.origin if statistic == "centre" else 0
-    series, ax = np.atleast_3d(as_numpy(chains, "chains"))[..., 0], _axes(ax)
+    series, ax = np.atleast_3d(as_numpy(chains, "chains"))[..., 0], axes_or_new(ax)
     ax.plot(series.T, **{"linewidth": 0.8, **options})
     ax.set(xlabel="draw", ylabel=statistic)
-    return ax
-
-
-def mixture(
-    fit: MixtureFit, data: Any, ax: Axes | None = None, column: int = 0, **options: Any
-) -> Axes:
-    """The posterior mean density of one column, and each component's part, over a histogram.
-
-    >>> data = np.random.default_rng(0).normal([-5, 5], 1, (50, 2)).ravel()
-    >>> fit = cd.RepulsiveMixture(4).fit(jax.random.key(0), data, num_draws=50, burn_in=500)
-    >>> ax = cd.plot.mixture(fit, data)
-    """
-    values, ax = as_table(data, "data", fit.means.shape[-1])[:, column], _axes(ax)
-    x = np.linspace(values.min() - np.ptp(values) / 8, values.max() + np.ptp(values) / 8, 300)
-    draws = (fit.weights, fit.means[..., column], fit.covariances[..., column, column])
-    flat = [np.asarray(a, float).reshape(-1, a.shape[-1], 1) for a in draws]
-    weight, mean, variance = (a[:: max(len(a) // 1000, 1)] for a in flat)
-    parts = (
-        weight * np.exp(-((x - mean) ** 2) / (2 * variance)) / np.sqrt(2 * np.pi * variance)
-    ).mean(0)
-    ax.hist(values, bins=int(np.clip(3 * len(values) ** 0.5, 10, 80)), density=True, color="0.85")
-    ax.plot(x, parts.T, linewidth=1)
-    ax.plot(x, parts.sum(0), **{"color": "black", "linestyle": "--", **options})
-    ax.set(ylabel="density")
-    return ax
-
-
-def coverage(radii: Any, curves: Any, ax: Axes | None = None, **options: Any) -> Axes:
-    """The mean of ``diagnostics.coverage`` curves, in a band that holds 80% of them.
-
-    >>> ax = cd.plot.coverage([1, 2, 3], [[0.1, 0.6, 1.0], [0.2, 0.8, 1.0]], label="DPP")
-    """
-    curves, ax = np.reshape(as_numpy(curves, "curves"), (-1, len(radii))), _axes(ax)
-    (line,) = ax.plot(radii, curves.mean(0), **options)
-    ax.fill_between(
-        radii, *np.quantile(curves, [0.1, 0.9], axis=0), color=line.get_color(), alpha=0.15
-    )
-    ax.set(xlabel="radius ε", ylabel="share of data covered")
-    return ax
-
-
-def pose(
-    skeleton: Skeleton, frame: Any, ax: Axes | None = None, azimuth: float = 0.0, **options: Any
-) -> Axes:
-    """A stick figure of one frame, with y up and the root centred, seen from ``azimuth`` degrees.
-
-    >>> offsets, axes = np.array([[0, 0, 0], [2.0, 0, 0]]), np.stack([np.eye(3)] * 2)
-    >>> arm = cd.mocap.Skeleton(offsets, axes, ("root", "arm"), (-1, 0), ((), ("rz",)))
-    >>> ax = cd.plot.pose(arm, [30.0])
-    """
-    joints = np.asarray(forward_kinematics(skeleton, frame))
-    if joints.ndim != 2:
-        raise ValueError(f"frame must have shape ({len(skeleton.channels)},). Index one frame.")
-    x, y, z = (joints - joints[0]).T
-    x = x * np.cos(np.deg2rad(azimuth)) - z * np.sin(np.deg2rad(azimuth))
-    ends = np.array([skeleton.parents[1:], range(1, len(x))])
-    gaps = np.full((1, len(x) - 1), np.nan)
-    style: dict[str, Any] = {"linewidth": 2.5, "solid_capstyle": "round", **options}
-    ax = _axes(ax)
-    ax.plot(*(np.vstack([v[ends], gaps]).T.ravel() for v in (x, y)), **style)
-    ax.set_aspect("equal")
-    ax.set_axis_off()
     return ax

@@ -1,0 +1,22 @@
+"""Matplotlib figures. Each function draws on ``ax``, or on a new Axes, and returns it.
+
+Further keywords go to the Matplotlib call that draws the main thing.
+"""
+
+from contdpp_jax.plot.applications import coverage, mixture, pose
+from contdpp_jax.plot.processes import eigenvalues, intensity, pair_correlation, points, trace
+from contdpp_jax.plot.spatial import envelope, summary_function, window
+
+__all__ = [
+    "coverage",
+    "eigenvalues",
+    "envelope",
+    "intensity",
+    "mixture",
+    "pair_correlation",
+    "points",
+    "pose",
+    "summary_function",
+    "trace",
+    "window",
+]

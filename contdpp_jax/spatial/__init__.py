@@ -1,0 +1,27 @@
+"""Stationary DPPs on real windows: simulate, fit by maximum likelihood, and check."""
+
+from contdpp_jax.spatial.envelopes import Envelope, envelope
+from contdpp_jax.spatial.fitting import fit
+from contdpp_jax.spatial.models import Bessel, Cauchy, Gauss, Matern, PowerExp
+from contdpp_jax.spatial.process import Process
+from contdpp_jax.spatial.result import Fit
+from contdpp_jax.spatial.summaries import empty_space, nearest_neighbour, ripley_k, ripley_l
+from contdpp_jax.windows.window import Window
+
+__all__ = [
+    "Bessel",
+    "Cauchy",
+    "Envelope",
+    "Fit",
+    "Gauss",
+    "Matern",
+    "PowerExp",
+    "Process",
+    "Window",
+    "empty_space",
+    "envelope",
+    "fit",
+    "nearest_neighbour",
+    "ripley_k",
+    "ripley_l",
+]

@@ -1,0 +1,87 @@
+"""Maximum likelihood for a stationary model, with no starting values."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from contdpp_jax.numerics.checks import as_choice, is_traced
+from contdpp_jax.spatial.covariates import Covariates
+from contdpp_jax.spatial.models import FAMILIES
+from contdpp_jax.spatial.problem import Problem, precisely
+from contdpp_jax.spatial.result import Fit
+from contdpp_jax.windows.window import Window, as_site
+
+
+def fit(
+    points: Any,
+    window: Window,
+    family: str = "gauss",
+    covariates: Mapping[str, Callable[[Any], Any]] | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    *,
+    resolution: int | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit a ``family`` to one pattern, or to a list of independent ones, seen in ``window``.
+
+    Args:
+        points: Arrays, data frames, or Shapely or GeoPandas points, in the window's coordinates.
+        window: Where they were looked for.
+        family: ``"gauss"``, ``"matern"``, ``"cauchy"``, ``"bessel"`` or ``"powerexp"``.
+        covariates: Names of functions z of one point, in JAX or in NumPy. The intensity is
+            ``intensity`` × exp(Σ β z(x)).
+        fixed: Values of the parameters, or of the covariates' β, that are not to be estimated.
+        resolution: As for ``Process``. By default it suits the count of points.
+        progress: Whether to count the evaluations. By default that starts after two seconds.
+
+    >>> window = cd.spatial.Window.box([0, 0], [1, 1])
+    >>> truth = cd.spatial.Process(cd.spatial.Gauss(50, 0.06), window)
+    >>> found = cd.spatial.fit(truth.simulate(jax.random.key(0), 1), window, fixed={"alpha": 0.06})
+    >>> found.converged, found.parameters["alpha"]
+    (True, 0.06)
+    """
+    site, family = as_site(window), as_choice(str(family).lower(), "family", list(FAMILIES))
+    sets = site.observed(points, "points", distinct=True)
+    if is_traced((sets, fixed)):
+        raise ValueError(
+            "spatial.fit searches on the host. Under jit or grad use Process.log_prob."
+        )
+    with precisely():
+        problem = Problem(
+            FAMILIES[family], sets, Covariates.of(covariates, site), fixed, resolution
+        )
+        with problem.counted(progress):
+            converged = problem.maximise()
+    parameters = problem.named(problem.natural)
+    process = problem.process(window, parameters)
+    values = process.log_prob(sets._replace(points=site.mapped(sets.points)))
+    value = float(np.asarray(values, float).sum())
+    value = value if math.isfinite(value) else problem.best - problem.log_volume
+    aic = 2 * problem.surface.free.sum().item() - 2 * value
+    heading = (
+        f"{FAMILIES[family].__name__} DPP by maximum likelihood: {sets.mask.sum()} points"
+        f"{f' in {problem.count} patterns' * (problem.count > 1)}, window of area {window.area:.6g}"
+    )
+    profile = _Profile(problem, progress)
+    notes = tuple(problem.notes(converged, parameters))
+    return Fit(
+        parameters, value, aic, process, converged, profile, tuple(problem.fixed), heading, notes
+    )
+
+
+class _Profile:
+    """A fit's intervals, worked out once."""
+
+    def __init__(self, problem: Problem, progress: bool | None) -> None:
+        self._problem, self._progress = problem, progress
+
+    def __call__(self) -> dict[str, tuple[float, float]]:
+        return self._intervals
+
+    @functools.cached_property
+    def _intervals(self) -> dict[str, tuple[float, float]]:
+        with precisely(), self._problem.counted(self._progress):
+            return self._problem.intervals()

@@ -1,0 +1,329 @@
+"""A stationary model on a window."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from contdpp_jax.numerics.batching import as_mesh
+from contdpp_jax.numerics.checks import (
+    as_count,
+    as_float,
+    as_key,
+    as_scalar,
+    as_shape,
+    concrete,
+    is_traced,
+    precision_hint,
+)
+from contdpp_jax.numerics.cores import with_progress
+from contdpp_jax.numerics.devices import near, reshaped
+from contdpp_jax.numerics.module import Module, replace, static
+from contdpp_jax.numerics.pointset import PointSet
+from contdpp_jax.numerics.transforms import briefly, compiled, eagerly, forbid_derivative, is_real
+from contdpp_jax.routes.base import MAX_POINTS
+from contdpp_jax.routes.spectrum.batches import draw_batch
+from contdpp_jax.spatial.grid import (
+    LEAST_RESOLUTION,
+    Grid,
+    as_resolution,
+    count_to_resolve,
+    grid_of,
+    resolution_for,
+)
+from contdpp_jax.spatial.likelihood import Trend, log_densities
+from contdpp_jax.spatial.models import Model
+from contdpp_jax.spatial.patterns import padded
+from contdpp_jax.spatial.sampling import Plan, Stationary, room_for
+from contdpp_jax.spatial.trends import Field
+from contdpp_jax.windows.region import Survey, on_device
+from contdpp_jax.windows.site import Site
+from contdpp_jax.windows.window import Window, as_site
+
+_ROUNDING = 1e-4  # log φ(0) may pass 0 by this, so that a model on the limit survives float32.
+_SCORED_AT_ONCE = 32  # Sets, between two reports of an eager call's progress.
+_TREND_PEAK = 2  # A guess at the largest value of a traced trend, over its mean.
+_FAR_OFF = 3
+_NO_GRADIENT = (
+    "There is no unbiased gradient through a spatial draw, whose size jumps. Use the score: the "
+    "covariance of your statistic with the gradient of log_prob, on draws of "
+    "jax.lax.stop_gradient(process)."
+)
+
+
+class _Local(NamedTuple):
+    """A process in its window's own coordinates. All is NaN if it does not exist."""
+
+    model: Model  # With the largest intensity.
+    peak: Array  # Of the trend.
+    shares: Array  # Of that peak, at the survey's points.
+    log_fill: Array  # This alone is never NaN for being too large.
+
+
+class Process(Module):
+    """The DPP of a stationary ``model`` seen through ``window``.
+
+    ``trend(x)``, a function of one point, multiplies the intensity; the model must exist at the
+    largest value. That is looked for at about 35,000 points, and ``trend_bound`` states it for a
+    narrower peak. ``max_points`` pads the draws; give it if the intensity is traced.
+    ``resolution`` is the expected count that ``log_prob`` resolves. By default it suits the
+    model, or where that is traced, the pattern.
+
+    >>> window = cd.spatial.Window.box([0, 0], [1, 1])
+    >>> process = cd.spatial.Process(cd.spatial.Gauss(50, 0.06), window)
+    >>> draws = process.sample(jax.random.key(0), (3,))
+    >>> draws.points.shape, process.log_prob(draws).shape
+    ((3, 112, 2), (3,))
+    """
+
+    _holds_functions = True
+
+    model: Model
+    window: Window
+    trend: Callable[[Any], Any] | None
+    trend_bound: Array | None
+    resolution: int | None = static()
+    _count: int | None = static()  # The resolution that suits the model, if that is known.
+    _plan: Plan | None = static()
+
+    def __init__(
+        self,
+        model: Model,
+        window: Window,
+        trend: Callable[[Any], Any] | None = None,
+        *,
+        max_points: int | None = None,
+        trend_bound: Any = None,
+        resolution: int | None = None,
+    ) -> None:
+        if not isinstance(model, Model) or np.ndim(model.alpha):
+            raise ValueError(
+                f"model must be one model, such as cd.spatial.Gauss(100, 0.05); got {model!r}."
+            )
+        self.model, self.window, self.trend = model, window, trend
+        self.trend_bound = (
+            None if trend_bound is None else as_scalar(trend_bound, "trend_bound", True)
+        )
+        max_points = (
+            None if max_points is None else as_count(max_points, "max_points", 1, MAX_POINTS)
+        )
+        local, region = self._local()[0], as_site(window).region
+        self._plan, known = self._planned(local, max_points), concrete(local.model)
+        self._count = None if known is None else count_to_resolve(known, region)
+        self.resolution = as_resolution(resolution)
+
+    @property
+    def max_points(self) -> int:
+        """The places in a draw."""
+        if self._plan is None:
+            raise ValueError(
+                "A Process whose intensity or trend is traced cannot choose the size of its draws. "
+                "Pass max_points, for instance that of the largest process outside the trace."
+            )
+        return self._plan.max_points
+
+    def expected_size(self) -> Array:
+        """The mean number of points: the integral of the intensity."""
+        local = self._local()[0]
+        return local.model.intensity * local.shares.mean() * as_site(self.window).region.area
+
+    def intensity(self, x: Any) -> Array:
+        """The density of points at ``(..., n, d)``, as ``(..., n)``. It is 0 outside the window."""
+        site, (local, field) = as_site(self.window), self._local()
+        (u, mask), outside = site.read(x, "x")
+        return _intensity(
+            self.model.intensity, field, local.peak, as_float(u, "x"), mask & ~outside
+        )
+
+    def sample(
+        self,
+        key: Array,
+        shape: int | Sequence[int] = (),
+        *,
+        mesh: Mesh | None = None,
+        progress: bool | None = None,
+    ) -> PointSet:
+        """Draw points ``(*shape, max_points, d)`` and their mask, as ``DPP.sample`` does.
+
+        Where float32 would blur the map's coordinates, the points are float64 NumPy, and a traced
+        call is refused.
+        """
+        site, shape = as_site(self.window), as_shape(shape)
+        u, mask = self._draw(key, math.prod(shape), as_mesh(mesh), progress)
+        if site.is_far and is_traced(u):
+            raise ValueError(
+                "Under jit or vmap, float32 would blur draws so far from the origin. Call sample "
+                f"or simulate outside, move the window near the origin{precision_hint()}."
+            )
+        if site.is_far:
+            x: Any = np.where(np.asarray(mask)[..., None], site.mapped(u), 0).reshape(
+                *shape, *u.shape[1:]
+            )
+        else:
+            x = reshaped(_mapped(u, mask, site), (*shape, *u.shape[1:]))
+        return PointSet(x, reshaped(mask, (*shape, mask.shape[1])))
+
+    def simulate(self, key: Array, n: int = 1, *, progress: bool | None = None) -> list[np.ndarray]:
+        """``n`` patterns, each a float64 NumPy array with a row for each point."""
+        site, sets = as_site(self.window), self._draw(key, as_count(n, "n"), None, progress)
+        if is_traced(sets):
+            raise ValueError("simulate gives arrays of varying size. Under jit or vmap use sample.")
+        u, mask = np.asarray(sets.points, float), np.array(sets.mask)
+        mask[mask] = site.region.contains(u[mask])  # Float32 may have let one in by a rounding.
+        return [site.mapped(points[kept]) for points, kept in zip(u, mask, strict=True)]
+
+    def log_prob(self, x: Any) -> Array:
+        """log det(I - K) + log det L_X, the density with respect to Lebesgue measure.
+
+        ``x`` is one pattern, ``(..., n, d)`` points, a ``PointSet``, or a list of patterns. A
+        point outside the window or a repeat is an error, or under a trace NaN and -inf.
+        """
+        values = scored(self, x)
+        known = concrete(values)
+        if known is not None and np.isnan(known).any():
+            raise ValueError(
+                "log_prob is NaN: the trend is negative or NaN at a point, or resolution is far "
+                "below the largest intensity times the area. Raise it, or leave it out."
+            )
+        return values
+
+    def _local(self) -> tuple[_Local, Field | None]:
+        """Checked afresh, since an optimiser may have moved the leaves."""
+        local, field = _in_window(self.model, self.window, self.trend, self.trend_bound)
+        known = concrete((local.log_fill, local.shares, self.model))
+        if known is not None:
+            self._refuse(*known)
+        return local, field
+
+    def _refuse(self, log_fill: Any, shares: Any, model: Model) -> None:
+        site = as_site(self.window)
+        bad = ~((shares >= 0) & (shares <= 1 + _ROUNDING))
+        if bad.any():
+            where = site.mapped(site.region.survey.inside[np.argmax(bad)]).tolist()
+            raise ValueError(
+                "trend must be finite, not negative and not all zero in the window, and no more "
+                f"than any trend_bound. It is not at {where}."
+            )
+        if np.isnan(log_fill):
+            raise ValueError(
+                f"The model's parameters must be positive and finite, got {self.model}."
+            )
+        if log_fill > _ROUNDING:
+            at = "" if self.trend is None else " at the trend's largest value"
+            raise ValueError(
+                f"alpha={float(model.alpha):.6g} is past the existence limit: no DPP repels so "
+                f"strongly at this intensity{at}. The largest valid alpha is "
+                f"{float(model.alpha) * math.exp(-log_fill / site.dim):.6g}."
+            )
+
+    def _planned(self, local: _Local, max_points: int | None) -> Plan | None:
+        """For the model, or for the most demanding one that its traced leaves could be."""
+        site, has_trend = as_site(self.window), self.trend is not None
+        region, known = site.region, concrete(local)
+        if known is not None:
+            mean = known.model.intensity * known.shares.mean() * region.area
+            return Plan.of(known.model, region, has_trend, max_points or room_for(mean))
+        intensity = None if has_trend else concrete(self.model.intensity)
+        if intensity is None and max_points is None:
+            return None
+        count = max_points if intensity is None else intensity * self.window.area
+        count = as_float(count * (_TREND_PEAK if has_trend else 1) / region.area, "intensity")  # type: ignore[operator]
+        worst, shape = replace(self.model, intensity=count, alpha=count), self.model._shape
+        if shape is not None and is_traced(getattr(worst, shape.name)):
+            worst = replace(worst, **{shape.name: as_float(shape.widest, shape.name)})
+        worst = replace(worst, alpha=eagerly(type(worst).max_alpha, worst, dim=site.dim))
+        return Plan.of(worst, region, has_trend, max_points or room_for(float(count) * region.area))
+
+    def _draw(self, key: Any, count: int, mesh: Mesh | None, progress: bool | None) -> PointSet:
+        key, (local, field), _ = as_key(key), self._local(), self.max_points
+        plan: Any = self._plan
+        if plan.slots > MAX_POINTS:
+            raise ValueError(
+                f"A draw would need room for {plan.slots} points in the box around the window, and "
+                f"the limit is {MAX_POINTS}. Use a smaller window, or a lower intensity."
+            )
+        leaves = jax.tree.leaves((local.model, field))
+        forbid_derivative([a for a in leaves if is_traced(a) and is_real(a)], _NO_GRADIENT)
+        drawer = Stationary.of(local.model, field, local.peak, as_site(self.window).region, plan)
+        with near((key, drawer)):
+            return draw_batch(drawer, key, count, mesh, progress)
+
+
+def scored(process: Process, x: Any, is_guess: bool = False) -> Array:
+    """``log_prob``, which is NaN where it is unresolved.
+
+    A sampler's first guess may have far too many points. If it ``is_guess``, that is not resolved.
+    """
+    site, (local, field), count = as_site(process.window), process._local(), process._count
+    sets = site.observed(x, "x", distinct=True)
+    sets, batch = padded(sets), sets.mask.shape[:-1]
+    seen = max(sets.mask.shape[1], LEAST_RESOLUTION) * (1 if field is None else _TREND_PEAK)
+    if count is None or (is_guess and process.resolution is None and count > _FAR_OFF * seen):
+        count = seen
+    grid = grid_of(site.region, resolution_for(count, process.resolution), field is not None)
+    shared = local, field, grid, as_float(site.dim * math.log(site.unit), "window")
+    return reshaped(with_progress(_scores, shared, sets, _SCORED_AT_ONCE, "set"), batch)
+
+
+def largest_alpha(model: Model, window: Window, trend: Any) -> float:
+    """The existence limit as ``Process`` would find it."""
+    log_fill = float(_in_window(model, window, trend, None)[0].log_fill)
+    return float(model.alpha) * math.exp(-log_fill / window.dim)
+
+
+def _in_window(model: Model, window: Window, trend: Any, bound: Any) -> tuple[_Local, Field | None]:
+    site = as_site(window)
+    field = None if trend is None else Field.of(trend, site, "trend")
+    survey = None if field is None else on_device(site.region.survey)
+    unit = as_float(site.unit, "window")
+    return briefly(_localised, True, model, field, bound, survey, unit, dim=site.dim), field
+
+
+@compiled("dim")
+def _localised(
+    model: Model,
+    field: Field | None,
+    bound: Array | None,
+    survey: Survey | None,
+    unit: Array,
+    dim: int,
+) -> _Local:
+    values = peak = jnp.ones(1, unit.dtype)
+    if field is not None and survey is not None:
+        values = field(survey.inside)
+        # On the rim itself a raster may have no value.
+        peak = jnp.nanmax(jnp.concatenate([values, field(survey.rim)])) if bound is None else bound
+    peak = lax.stop_gradient(peak).reshape(())
+    model = model._scaled(unit, dim, peak)
+    log_fill, shares = lax.stop_gradient(model._log_fill(dim)), values / peak
+    is_valid = (log_fill <= _ROUNDING) & ((shares >= 0) & (shares <= 1 + _ROUNDING)).all()
+    spoiler = jnp.where(is_valid, 1, jnp.nan).astype(peak.dtype)
+    model = jax.tree.map(lambda leaf: leaf * spoiler, model)
+    return _Local(model, peak * spoiler, shares, log_fill)
+
+
+@compiled()
+def _intensity(level: Array, field: Field | None, peak: Array, u: Array, inside: Array) -> Array:
+    values = jnp.ones(inside.shape, u.dtype) if field is None else field.within(u, inside)
+    return level * jnp.where(inside, values, 0) + 0 * (peak + u.sum(-1))
+
+
+@compiled("site")
+def _mapped(u: Array, mask: Array, site: Site) -> Array:
+    return jnp.where(mask[..., None], site.mapped(u), 0)
+
+
+@compiled()
+def _scores(shared: tuple[_Local, Field | None, Grid, Array], sets: PointSet) -> Array:
+    local, field, grid, log_volume = shared
+    trend = None
+    if field is not None:
+        at_points, at_places = field.within(*sets), field(grid.places)  # type: ignore[arg-type]
+        trend = Trend(at_points / local.peak, at_places / local.peak, local.shares)
+    values = log_densities(local.model, grid, sets, trend)
+    return values - log_volume * sets.mask.sum(1, dtype=values.dtype)

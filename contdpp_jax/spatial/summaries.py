@@ -1,0 +1,162 @@
+"""The summary functions K, L, G and F, corrected for the window's edge.
+
+Each takes one pattern, a list of them, ``(..., n, d)`` points or a ``PointSet``, and gives an
+array ``(..., len(radii))``. In a batch, a pattern with too few points gives NaN.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from contdpp_jax.numerics.batching import map_chunks, over_batch
+from contdpp_jax.numerics.checks import as_data, as_float, concrete, epsilon, require
+from contdpp_jax.numerics.isotropic import ball
+from contdpp_jax.numerics.linalg import fold_last
+from contdpp_jax.numerics.pointset import PointSet
+from contdpp_jax.numerics.transforms import compiled
+from contdpp_jax.spatial.patterns import padded
+from contdpp_jax.windows.pairs import PAIRS_AT_ONCE, shell_sums
+from contdpp_jax.windows.region import on_device
+from contdpp_jax.windows.shapes import Outline, Overlap
+from contdpp_jax.windows.window import Window, as_site
+
+_TIES = 4  # A distance this many ε above a radius is within it, as on a lattice it should be.
+_RADII, _SPACINGS = 64, 2.5
+_PLACES = 4096, 16  # At which empty space is measured: at least, and for each point.
+
+
+def ripley_k(points: Any, window: Window, radii: Any) -> Array:
+    """K(r): the mean number of further points within r of a point, over the intensity.
+
+    It is πr² for a plane Poisson process, and less under repulsion. Pairs have the translation
+    correction, and the squared intensity is estimated as n (n - 1) / area².
+
+    >>> window = cd.spatial.Window.box([0, 0], [10, 10])
+    >>> cd.spatial.ripley_k([[1, 1], [2, 1], [8, 8]], window, [0.5, 1.0]).round(2)
+    Array([ 0.  , 37.04], dtype=float32)
+    """
+    site = as_site(window)
+    message = (
+        f"radii must be at most {site.region.span() * site.unit:.6g}, got {{}}. The window cannot "
+        "hold pairs further apart in every direction, so K has no unbiased estimate there."
+    )
+    reach = site.region.span() * site.unit * (1 + _TIES * epsilon())
+    radii = require(as_data(radii, "radii"), lambda v, xp: v <= reach, message)
+    overlap = on_device(site.region.overlap())
+    return window.area * _summary(_pair_shares, overlap, points, window, radii, 2)
+
+
+def ripley_l(points: Any, window: Window, radii: Any) -> Array:
+    """L(r): the radius of the ball whose volume is K(r). It is r for a Poisson process.
+
+    >>> window = cd.spatial.Window.box([0, 0], [10, 10])
+    >>> cd.spatial.ripley_l([[1, 1], [2, 1], [8, 8]], window, [0.5, 1.0]).round(2)
+    Array([0.  , 3.43], dtype=float32)
+    """
+    return (ripley_k(points, window, radii) / ball(window.dim)) ** (1 / window.dim)
+
+
+def nearest_neighbour(points: Any, window: Window, radii: Any) -> Array:
+    """G(r): the share of points with another within r. The edge censors, as in Kaplan-Meier.
+
+    >>> window = cd.spatial.Window.box([0, 0], [10, 10])
+    >>> cd.spatial.nearest_neighbour([[3, 5], [4, 5], [6, 5]], window, [1.5, 2.5]).round(2)
+    Array([0.67, 1.  ], dtype=float32)
+    """
+    outline = on_device(as_site(window).region.outline())
+    return _summary(_neighbours, outline, points, window, radii, 2)
+
+
+def empty_space(points: Any, window: Window, radii: Any) -> Array:
+    """F(r): the share of the window within r of a point. The edge censors, as in Kaplan-Meier.
+
+    >>> window = cd.spatial.Window.box([0, 0], [10, 10])
+    >>> cd.spatial.empty_space([[5, 5]], window, [0.0, 5.0]).round(2)
+    Array([0., 1.], dtype=float32)
+    """
+    region = as_site(window).region
+    shared = on_device((region.outline(), region.survey.inside))
+    return _summary(_voids, shared, points, window, radii, 0)
+
+
+def usual_radii(window: Window, count: float) -> np.ndarray:
+    """Up to a quarter of the window's least width, or to a few spacings of ``count`` points."""
+    site = as_site(window)
+    spacing = (window.area / count) ** (1 / site.dim)
+    furthest = min(site.region.span() * site.unit / 4, _SPACINGS * spacing)
+    return furthest * np.arange(1, _RADII + 1) / _RADII
+
+
+def _summary(
+    measure: Callable[..., Array], shared: Any, points: Any, window: Window, radii: Any, least: int
+) -> Array:
+    site, radii = as_site(window), as_data(radii, "radii")
+    radii = require(radii, lambda v, xp: v >= 0, "radii must not be negative, got {}.")
+    sets = site.observed(points, "points")
+    batch, mask = sets.mask.shape[:-1], concrete(sets.mask)
+    if not batch and mask is not None and mask.sum() < least:
+        raise ValueError(f"This summary needs at least {least} points, got {mask.sum()}.")
+    local = as_float(radii.reshape(-1) / site.unit + _TIES * epsilon(), "radii")
+    return measure(shared, padded(sets), local).reshape(*batch, *radii.shape)
+
+
+@compiled()
+def _pair_shares(overlap: Overlap, sets: PointSet, radii: Array) -> Array:
+    order = jnp.argsort(radii)
+    edges = jnp.pad(radii[order], (1, 0))
+
+    def one(x: Array, mask: Array) -> Array:
+        count = mask.sum(dtype=x.dtype)
+        sums = jnp.cumsum(shell_sums(x, mask, overlap, edges))
+        return sums[jnp.argsort(order)] / (count * (count - 1)) + 0 * radii
+
+    return over_batch(one, 2, *sets)
+
+
+@compiled()
+def _neighbours(outline: Outline, sets: PointSet, radii: Array) -> Array:
+    def one(x: Array, mask: Array) -> Array:
+        distances = _nearest(x, x, mask, apart=True)
+        value = _kaplan_meier(distances, outline.depth(x), mask, radii)
+        return jnp.where(mask.sum() < 2, jnp.nan, value + 0 * x.sum())
+
+    return over_batch(one, 2, *sets)
+
+
+@compiled()
+def _voids(shared: tuple[Outline, Array], sets: PointSet, radii: Array) -> Array:
+    outline, places = shared
+    places = places[: max(_PLACES[0], _PLACES[1] * sets.mask.shape[1])]
+    depths, every = map_chunks(outline.depth, places, _PLACES[0]), jnp.ones(len(places), bool)
+
+    def one(x: Array, mask: Array) -> Array:
+        return _kaplan_meier(_nearest(places, x, mask), depths, every, radii) + 0 * x.sum()
+
+    return over_batch(one, 2, *sets)
+
+
+def _nearest(places: Array, x: Array, mask: Array, apart: bool = False) -> Array:
+    """From each place to the nearest masked point; if ``apart``, to one with another index."""
+    index = np.arange(len(x), dtype=np.int32)
+
+    def one(i: Array, place: Array) -> Array:
+        squares = fold_last(jnp.add, (x - place[None]) ** 2)
+        return jnp.sqrt(jnp.where(mask & (index != i) if apart else mask, squares, jnp.inf).min())
+
+    items = jnp.arange(len(places), dtype=jnp.int32), places
+    return map_chunks(lambda some: jax.vmap(one)(*some), items, max(PAIRS_AT_ONCE // len(x), 1))
+
+
+def _kaplan_meier(distances: Array, depths: Array, mask: Array, radii: Array) -> Array:
+    """The distribution of ``distances``, each of which is seen only if it is within its depth."""
+    is_seen = mask & (distances <= depths + _TIES * epsilon())
+    # A tie between a distance and another's depth leaves that other at risk.
+    times = jnp.where(is_seen, distances, depths + 2 * _TIES * epsilon())
+    times, is_seen = jax.lax.sort((jnp.where(mask, times, jnp.inf), is_seen), num_keys=1)
+    at_risk = mask.sum(dtype=times.dtype) - jnp.arange(len(times), dtype=times.dtype)
+    survival = jnp.cumprod(jnp.where(is_seen, 1 - 1 / at_risk, 1))
+    return jnp.pad(1 - survival, (1, 0))[jnp.searchsorted(times, radii, "right")] + 0 * radii

@@ -1,0 +1,51 @@
+"""A box in one to three dimensions. It needs no geometry package."""
+
+import numpy as np
+
+from contdpp_jax.windows.region import GRAIN, Region, tensor_grid, unit_rule
+from contdpp_jax.windows.shapes import BoxOutline, BoxOverlap, Cover
+
+
+class Box(Region):
+    def __init__(self, sides: np.ndarray) -> None:
+        self.sides = np.maximum(np.round(sides / GRAIN), 1) * GRAIN
+        self.area = float(self.sides.prod())
+        self.perimeter = float((2 * self.area / self.sides).sum())
+        self.key = tuple(self.sides)
+
+    def contains(self, x: np.ndarray, slack: float = 0.0) -> np.ndarray:
+        return (np.abs(x) <= self.sides / 2 + slack).all(1)
+
+    def is_deep(self, x: np.ndarray, depth: float) -> np.ndarray:
+        return self.contains(x, -depth)
+
+    def rule(self, step: float, order: int) -> tuple[np.ndarray, np.ndarray]:
+        counts = np.ceil(self.sides / step)
+        cells, size = tensor_grid([np.arange(count) for count in counts]), self.sides / counts
+        nodes, weights = unit_rule(order, self.dim)
+        nodes = (cells[:, None] + nodes) * size - self.sides / 2
+        return nodes.reshape(-1, self.dim), np.tile(weights * size.prod(), len(cells))
+
+    def rim(self, count: int) -> np.ndarray:
+        ticks = 2 if self.dim == 1 else round((count / 2 / self.dim) ** (1 / (self.dim - 1)))
+        grid = tensor_grid([np.linspace(-0.5, 0.5, ticks)] * self.dim)
+        return grid[np.abs(grid).max(1) == 0.5] * self.sides
+
+    def kept(self, moves: np.ndarray) -> np.ndarray:
+        return np.maximum(1 - np.abs(moves) / self.sides, 0).prod(1)
+
+    def span(self) -> float:
+        return float(self.sides.min())
+
+    def cover(self) -> Cover:
+        sides = self.sides[:, None]
+        return Cover(np.eye(self.dim), -sides / 2, sides, np.full_like(sides, np.inf))
+
+    def outline(self) -> BoxOutline:
+        return BoxOutline(self.sides / 2)  # type: ignore[arg-type]
+
+    def overlap(self) -> BoxOverlap:
+        return BoxOverlap(self.sides)  # type: ignore[arg-type]
+
+    def rings(self) -> list[np.ndarray]:
+        return [np.array([[-1, -1], [1, -1], [1, 1], [-1, 1], [-1, -1]]) * self.sides[:2] / 2]

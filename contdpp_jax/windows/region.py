@@ -1,0 +1,119 @@
+"""What may be asked of a window's geometry, on the host and in float64.
+
+A region lies in local coordinates: its bounding box is centred, and its longest side is 1. So
+no answer depends on a map's origin or unit, and float32 can hold every point.
+"""
+
+import abc
+import functools
+import math
+from collections.abc import Hashable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from contdpp_jax.numerics.checks import as_float
+from contdpp_jax.windows.shapes import Cover, Outline, Overlap
+
+T = TypeVar("T")
+
+GRAIN = 2.0**-28
+"""Local coordinates of corners are multiples of this, so a moved window is the same region."""
+
+_SURVEYED = 2**15  # Points inside, and about a sixteenth as many on the edge.
+_MOST_TRIED = 2**22
+
+
+class Survey(NamedTuple):
+    """Where a trend is looked at: evenly spread points ``inside``, and some on the ``rim``."""
+
+    inside: Any
+    rim: Any
+
+
+class Region(abc.ABC):
+    """A closed set with an ``area``, and a ``perimeter``: the measure of its edge."""
+
+    sides: np.ndarray
+    area: float
+    perimeter: float
+    key: Hashable  # Equal for equal regions.
+
+    @property
+    def dim(self) -> int:
+        return len(self.sides)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Region) and self.key == other.key
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    @abc.abstractmethod
+    def contains(self, x: np.ndarray, slack: float = 0.0) -> np.ndarray:
+        """Whether each of ``(n, d)`` points is within ``slack`` of the region."""
+
+    @abc.abstractmethod
+    def is_deep(self, x: np.ndarray, depth: float) -> np.ndarray:
+        """Whether each of ``(n, d)`` points is inside, and over ``depth`` from the edge."""
+
+    @abc.abstractmethod
+    def rule(self, step: float, order: int) -> tuple[np.ndarray, np.ndarray]:
+        """Nodes inside and positive weights, exact to degree 2·order - 1 on cells of ``step``."""
+
+    @abc.abstractmethod
+    def rim(self, count: int) -> np.ndarray:
+        """The corners, and about ``count`` more points of the edge."""
+
+    @abc.abstractmethod
+    def kept(self, moves: np.ndarray) -> np.ndarray:
+        """The share of the region that stays within it under each of ``(n, d)`` moves."""
+
+    @abc.abstractmethod
+    def span(self) -> float:
+        """The shortest move under which nothing is ``kept``."""
+
+    @abc.abstractmethod
+    def cover(self) -> Cover:
+        """In NumPy."""
+
+    @abc.abstractmethod
+    def outline(self) -> Outline:
+        """In NumPy."""
+
+    @abc.abstractmethod
+    def overlap(self) -> Overlap:
+        """``kept``, in NumPy."""
+
+    @abc.abstractmethod
+    def rings(self) -> list[np.ndarray]:
+        """The closed rings in the first two axes, with the inside on their left."""
+
+    @functools.cached_property
+    def survey(self) -> Survey:
+        """Sobol' points, which unlike a Gauss rule integrate a step as well as a slope."""
+        from scipy.stats import qmc  # It takes a third of a second to import.
+
+        cover = self.cover()
+        wanted = _SURVEYED * cover.sides(0, np).prod() / self.area
+        power = math.ceil(math.log2(min(wanted, _MOST_TRIED)) - 1e-6)
+        shares = qmc.Sobol(self.dim, scramble=False).random_base2(power) + 0.5**power / 2
+        x = cover.place(shares, 0, np)[0]
+        return Survey(x[self.contains(x)], self.rim(_SURVEYED // 16))
+
+
+def on_device(tree: T) -> T:
+    """With each NumPy leaf a concrete array of the default precision."""
+    return jax.tree.map(lambda leaf: as_float(leaf, "window"), tree)
+
+
+def tensor_grid(ticks: list[np.ndarray]) -> np.ndarray:
+    """All combinations of one tick from each axis, as rows."""
+    return np.stack(np.meshgrid(*ticks, indexing="ij"), -1).reshape(-1, len(ticks))
+
+
+def unit_rule(order: int, dim: int) -> tuple[np.ndarray, np.ndarray]:
+    """The tensor Gauss-Legendre rule on the unit cube."""
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    return tensor_grid([(nodes + 1) / 2] * dim), tensor_grid([weights / 2] * dim).prod(1)

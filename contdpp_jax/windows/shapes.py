@@ -1,0 +1,109 @@
+"""What compiled code knows of a window. Coordinates are the local ones of its ``Region``."""
+
+import abc
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.ndimage import map_coordinates
+
+from contdpp_jax.numerics import polygons
+from contdpp_jax.numerics.module import Module
+
+
+class Outline(Module):
+    """The edge of a window. Both methods take ``(n, d)`` points."""
+
+    @abc.abstractmethod
+    def contains(self, x: Array) -> Array:
+        """Whether each is inside, or on the edge."""
+
+    @abc.abstractmethod
+    def depth(self, x: Array) -> Array:
+        """How far inside each is. It is negative outside."""
+
+
+class BoxOutline(Outline):
+    halves: Array
+
+    def contains(self, x: Array) -> Array:
+        return self.depth(x) >= 0
+
+    def depth(self, x: Array) -> Array:
+        return (self.halves[None] - jnp.abs(x)).min(1)
+
+
+class EdgeOutline(Outline):
+    starts: Array
+    ends: Array
+
+    def contains(self, x: Array) -> Array:
+        return polygons.contains(self.starts, self.ends, x)
+
+    def depth(self, x: Array) -> Array:
+        along, apart = (self.ends - self.starts)[None], x[:, None] - self.starts[None]
+        lengths = (along * along).sum(-1)
+        share = jnp.clip((apart * along).sum(-1) / jnp.where(lengths == 0, 1, lengths), 0, 1)
+        distance = jnp.sqrt(((apart - share[..., None] * along) ** 2).sum(-1).min(1))
+        return jnp.where(self.contains(x), distance, -distance)
+
+
+class Overlap(Module):
+    """The share of a window that stays within it when it is moved."""
+
+    @abc.abstractmethod
+    def __call__(self, moves: Array) -> Array:
+        """For ``(..., d)`` moves."""
+
+
+class BoxOverlap(Overlap):
+    sides: Array
+
+    def __call__(self, moves: Array) -> Array:
+        return (1 - jnp.abs(moves) / jnp.broadcast_to(self.sides, moves.shape)).prod(-1)
+
+
+class TableOverlap(Overlap):
+    """``shares[i, j]`` is for the distance ``scale`` · sinh(i · ``step``), at the j-th angle.
+
+    The angles divide a half turn evenly, and include both of its ends.
+    """
+
+    shares: Array
+    scale: Array
+    step: Array
+
+    def __call__(self, moves: Array) -> Array:
+        rows = jnp.arcsinh(jnp.linalg.norm(moves, axis=-1) / self.scale) / self.step
+        turns = jnp.arctan2(moves[..., 1], moves[..., 0]) / math.pi % 1
+        columns = turns * (self.shares.shape[1] - 1)
+        return map_coordinates(self.shares, [rows, columns], order=1, mode="nearest")
+
+
+class Cover(NamedTuple):
+    """A box around a window, turned to fit it, from which empty stretches can be cut.
+
+    Along axis a of ``rotation`` the window lies in intervals: ``starts``, ``lengths`` and the
+    ``gaps`` after them are ``(d, intervals)``. The last gap is infinite.
+    """
+
+    rotation: Any
+    starts: Any
+    lengths: Any
+    gaps: Any
+
+    def sides(self, widest: Any, xp: Any = jnp) -> Any:
+        """Those of the box, with every gap cut down to ``widest``."""
+        return (self.lengths + xp.minimum(self.gaps, widest)).sum(1)
+
+    def place(self, shares: Any, widest: Any, xp: Any = jnp) -> tuple[Any, Any]:
+        """The points at ``(n, d)`` ``shares`` of those sides, and whether each missed all gaps."""
+        widths = self.lengths + xp.minimum(self.gaps, widest)
+        ends = xp.cumsum(widths, 1)
+        along = shares.T * ends[:, -1:]
+        which = (along[:, :, None] >= ends[:, None, :-1]).sum(2)
+        begun, start, length = (
+            xp.take_along_axis(a, which, 1) for a in (ends - widths, self.starts, self.lengths)
+        )
+        return (start + (along - begun)).T @ self.rotation, (along - begun <= length).all(0)

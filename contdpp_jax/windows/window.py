@@ -1,0 +1,133 @@
+"""The public window."""
+
+from typing import Any
+
+import numpy as np
+
+from contdpp_jax.numerics.checks import as_data, as_numpy, is_traced
+from contdpp_jax.numerics.module import Module, replace, static
+from contdpp_jax.windows.box import Box
+from contdpp_jax.windows.reading import refuse_degrees
+from contdpp_jax.windows.site import Site
+
+
+class Window(Module):
+    """The place where points were looked for. It is fixed: a pytree with no leaves.
+
+    ``geometry`` is GeoJSON, anything with ``__geo_interface__`` (Shapely, GeoPandas), or a list of
+    rings of vertices, where a ring inside another is a hole. Coordinates keep all their digits,
+    however far from the origin they are.
+
+    >>> plot = cd.spatial.Window([[[0, 0], [3, 0], [3, 3], [0, 3]], [[1, 1], [2, 1], [2, 2]]])
+    >>> plot.area, plot.contains([[0.5, 0.5], [1.9, 1.1]])
+    (8.5, array([ True, False]))
+    """
+
+    area: float = static()
+    low: tuple[float, ...] = static()  # The corners of its bounding box.
+    high: tuple[float, ...] = static()
+    _site: Site = static()
+
+    def __init__(self, geometry: Any) -> None:
+        from contdpp_jax.windows.geometry import as_geometry, mapped
+        from contdpp_jax.windows.plane import Plane
+
+        refuse_degrees(geometry, "geometry")
+        whole = as_geometry(geometry)
+        low, high = np.reshape(whole.bounds, (2, 2))
+        origin, unit = _frame(low, high)
+        self.area, self.low, self.high = whole.area, tuple(low.tolist()), tuple(high.tolist())
+        self._site = Site(
+            Plane(mapped(mapped(whole, 1, -np.array(origin)), 1 / unit, 0)), origin, unit
+        )
+
+    @classmethod
+    def box(cls, low: Any, high: Any) -> "Window":
+        """The box between two corners, in 1 to 3 dimensions. It needs no Shapely.
+
+        >>> cd.spatial.Window.box([0, 0], [96, 100]).area
+        9600.0
+        """
+        low, high = _corners(low, high)
+        origin, unit = _frame(low, high)
+        return replace(
+            object.__new__(cls),
+            area=float((high - low).prod()),
+            low=tuple(low.tolist()),
+            high=tuple(high.tolist()),
+            _site=Site(Box((high - low) / unit), origin, unit),
+        )
+
+    @classmethod
+    def from_mask(cls, mask: Any, low: Any, high: Any) -> "Window":
+        """The true cells of a plane grid over a box: ``mask[i, j]`` is cell i in x and j in y.
+
+        That is the order of ``numpy.histogram2d``. For a picture, whose first row is the top, pass
+        ``picture[::-1].T``.
+
+        >>> cd.spatial.Window.from_mask([[True, True], [True, False]], [0, 0], [2, 2]).area
+        3.0
+        """
+        from contdpp_jax.windows.geometry import mapped, of_mask
+        from contdpp_jax.windows.plane import Pixels
+
+        cells = as_numpy(np.ma.filled(mask, 0) if np.ma.isMaskedArray(mask) else mask, "mask")
+        if cells.ndim != 2 or not np.isin(cells, (0, 1, 255)).all() or not cells.any():
+            raise ValueError(
+                "mask must be a 2-d array of true and false, and not empty; got shape "
+                f"{cells.shape} with values {np.unique(cells)[:4]}. Compare it, as in mask > 0."
+            )
+        low, high = _corners(low, high, 2)
+        cell, pixels = (high - low) / cells.shape, of_mask(cells > 0)
+        first, last = np.reshape(pixels.bounds, (2, 2))
+        box = cls.box(low + cell * first, low + cell * last)
+        step = cell / box._site.unit
+        region = Pixels(mapped(pixels, step, -step * (first + last) / 2), cells > 0, step)
+        site = Site(region, box._site.origin, box._site.unit)
+        return replace(box, area=float(pixels.area * cell.prod()), _site=site)
+
+    @property
+    def dim(self) -> int:
+        """1, 2 or 3."""
+        return self._site.dim
+
+    def contains(self, points: Any) -> Any:
+        """Whether each of ``(..., n, d)`` points is inside, or on the edge within its rounding."""
+        if self.dim > 1 and isinstance(points, list | tuple | np.ndarray) | hasattr(points, "aval"):
+            flat = points if is_traced(points) else np.asarray(points, object)
+            if np.shape(flat) == (self.dim,) and not hasattr(flat[0], "geom_type"):
+                return self.contains(
+                    [points] if isinstance(points, list | tuple) else points[None]
+                )[0]
+        sets, outside = self._site.read(points, "points")
+        return sets.mask & ~outside
+
+
+def as_site(window: Any) -> Site:
+    """The inside of the window that a user gave, if it is one."""
+    if not isinstance(window, Window):
+        raise ValueError(
+            f"window must be a cd.spatial.Window, got {type(window).__name__}. Wrap a polygon in "
+            "Window(...), or use Window.box(low, high)."
+        )
+    return window._site
+
+
+def _frame(low: np.ndarray, high: np.ndarray) -> tuple[tuple[float, ...], float]:
+    return tuple(((low + high) / 2).tolist()), float((high - low).max())
+
+
+def _corners(low: Any, high: Any, dim: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    if is_traced((low, high)):
+        raise ValueError("A window is fixed, so its corners cannot be traced. Build it outside.")
+    corners = as_data(low, "low"), as_data(high, "high")
+    shapes = {corner.shape for corner in corners if corner.size != 1} or {(dim,)}
+    if len(shapes) > 1 or not shapes <= ({(1,), (2,), (3,)} if dim == 1 else {(dim,)}):
+        raise ValueError(
+            f"low and high must be corners in {'1 to 3' if dim == 1 else dim} dimensions, got "
+            f"shapes {corners[0].shape} and {corners[1].shape}."
+        )
+    low, high = (np.broadcast_to(corner.ravel(), *shapes) for corner in corners)
+    if not (low < high).all():
+        raise ValueError(f"low must be below high on every axis, got {low} and {high}.")
+    return low, high
