@@ -1,6 +1,8 @@
 """Timing, tables and public data."""
 
+import resource
 import statistics
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -23,6 +25,16 @@ def steady(work: Callable[[], Any], repeats: int = 5) -> tuple[float, float]:
     first = once(work)
     median = statistics.median(once(work) for _ in range(repeats))
     return median, max(first - median, 0)
+
+
+def peak_bytes() -> int:
+    """Of the accelerator if there is one, or else of the whole process."""
+    stats = jax.devices()[0].memory_stats()
+    if stats:
+        return stats["peak_bytes_in_use"]
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
 
 
 def duration(seconds: float) -> str:

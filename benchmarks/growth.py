@@ -9,7 +9,7 @@ import numpy as np
 
 import contdpp_jax as cd
 from benchmarks.common import duration, gaussian_kernel, matern_kernel, once, print_table, steady
-from benchmarks.workloads import peak_bytes
+from benchmarks.common import peak_bytes
 
 
 def sets(dim: int, k: int, count: int, scale: float = 0.5) -> Callable[[], Any]:

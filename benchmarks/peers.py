@@ -61,7 +61,7 @@ def run_r(script: str) -> str | None:
     ):
         return None
     return subprocess.run(
-        ["Rscript", "-e", load + script], capture_output=True, text=True, check=True
+        ["Rscript", "-"], input=load + script + "\n", capture_output=True, text=True, check=True
     ).stdout
 
 

@@ -29,7 +29,8 @@ def dppy_plane() -> tuple[float, float]:
     return peers.dppy(2, 0.5, 64, 20, 256)
 
 
-PARTS = ("growth", "transforms", "against")  # Further tables, each a module of its own.
+# Further tables, each a module of its own.
+PARTS = ("growth", "transforms", "spatial", "mixtures", "against")
 ROWS = {
     "walk": ("the walk, Matérn 3/2, k = 20", "DPPy, 48 × 48", peers.dppy_matern, 4, 20),
     "spectral": ("`spectral`, d = 2, k = 20", "DPPy, 64 × 64", lambda: dppy_plane()[0], 100, 500),

@@ -1,7 +1,6 @@
 """One timing of this library. ``speed`` runs each in a fresh process, and reads the last line."""
 
 import json
-import resource
 import sys
 import time
 import warnings
@@ -17,6 +16,7 @@ from benchmarks.common import (
     gaussian_kernel,
     matern_kernel,
     once,
+    peak_bytes,
     spatstat_kernel,
 )
 from benchmarks.peers import effective_draws
@@ -125,16 +125,6 @@ WORKLOADS: dict[str, Callable[[], Work]] = {
     "gibbs100": lambda: _chains(cd.Gibbs(_square(0.05), 100), 8, 2, 100),
     "birth_death": lambda: _chains(cd.BirthDeath(_square(0.1, 4.0), 64), 16, 16, 64),
 }
-
-
-def peak_bytes() -> int:
-    """Of the accelerator if there is one, or else of the whole process."""
-    stats = jax.devices()[0].memory_stats()
-    if stats:
-        return stats["peak_bytes_in_use"]
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
 
 
 def typical(work: Callable[[], Any]) -> float:

@@ -209,7 +209,7 @@ def test_plots_keep_the_datas_digits(shift, unit):
     np.testing.assert_array_equal(cd.plot.points(x[0, 0]).collections[0].get_offsets(), x[0, 0])
     centres = cd.plot.trace(x, statistic="centre").lines[0].get_ydata()
     np.testing.assert_allclose(centres - shift, (x[0, ..., 0] - shift).mean(1), atol=1e-5 * unit)
-    cd.plot.pyplot.close("all")
+    pyplot.close("all")
 
 
 def kernel():

@@ -71,7 +71,7 @@ class Frequencies(NamedTuple):
     def choose(
         self, seed: Array, cube: tuple[int, ...], tries: int, size: int
     ) -> tuple[Array, Array]:
-        """``(size, d)`` integer waves, and how many are kept, which is over ``size`` on overflow."""
+        """``(size, d)`` integer waves, and their count, which is over ``size`` on overflow."""
         dim = len(cube)
         low = jnp.asarray(tensor_grid([np.arange(-half, half + 1) for half in cube]), jnp.int32)
         shift, coins = jnp.split(streams.uniforms(seed, -1, (dim + len(low),)), [dim])
