@@ -55,7 +55,7 @@ def test_against_quadrature(family, fill, count, precision):
     step = (0.17 if fill > 0.9 and family != "Matern" else 0.13) / count**0.5
     with jax.enable_x64(precision == 64):
         value = Process(truth.model(), HOLED).log_prob(x)
-    expected = truth.log_prob(x, HOLED_BOXES, max(step, 0.011))
+    expected = truth.log_prob(x, HOLED_BOXES, max(step, 0.009))
     assert value == pytest.approx(expected, abs=TOLERANCE)
 
 
