@@ -8,8 +8,15 @@ import jax
 import numpy as np
 
 import contdpp_jax as cd
-from benchmarks.common import duration, gaussian_kernel, matern_kernel, once, print_table, steady
-from benchmarks.common import peak_bytes
+from benchmarks.common import (
+    duration,
+    gaussian_kernel,
+    matern_kernel,
+    once,
+    peak_bytes,
+    print_table,
+    steady,
+)
 
 
 def sets(dim: int, k: int, count: int, scale: float = 0.5) -> Callable[[], Any]:

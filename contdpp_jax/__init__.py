@@ -10,8 +10,8 @@ from types import ModuleType as _ModuleType
 
 from contdpp_jax import diagnostics, finite, spatial
 from contdpp_jax.applications import mocap
-from contdpp_jax.applications.mixture import RepulsiveMixture
-from contdpp_jax.applications.mixture_fit import MixtureFit
+from contdpp_jax.applications.mixtures.model import RepulsiveMixture
+from contdpp_jax.applications.mixtures.result import MixtureFit
 from contdpp_jax.applications.perturbations import diverse_perturbations
 from contdpp_jax.kernels import quality, similarity
 from contdpp_jax.kernels.kernel import Kernel

@@ -8,6 +8,7 @@ import pandas
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from matplotlib import pyplot
 
 import contdpp_jax as cd
 from contdpp_jax import diagnostics

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from contdpp_jax.numerics.batching import shared_max
 from contdpp_jax.numerics.checks import as_key, float_type, is_traced
 from contdpp_jax.numerics.devices import home_of
 
@@ -95,22 +96,27 @@ def to_laplace(uniform: Array) -> Array:
     return jnp.sign(centred) * jnp.log1p(-jnp.abs(centred))
 
 
-GAMMA_UNIFORMS = 21
-"""Two for each of ten tries, and one to lower the shape by 1."""
+def log_gammas(seed: Array, shapes: Array) -> Array:
+    """log of Gamma(``shapes``) draws, from the stream's turns 0, 1, ...
 
-
-def to_log_gamma(uniforms: Array, shape: Array) -> Array:
-    """log of Gamma(``shape``) draws, from ``(GAMMA_UNIFORMS, *shape.shape)`` uniforms.
-
-    Marsaglia and Tsang's method for shape + 1, with all ten tries made at once. They all
-    fail, giving NaN, less than once in 1e13.
+    Marsaglia and Tsang's method for shape + 1, which keeps 95% of its tries or more. A uniform
+    then lowers the shape by 1.
     """
-    d = shape[None] + 2 / 3
-    z = to_normal(uniforms[:10])
-    w = z * lax.rsqrt(9 * d)
-    log_v = 3 * jnp.log1p(w)
-    accepted = jnp.log(uniforms[10:20]) < z * z / 2 + d * (log_v - w * (3 + w * (3 + w)))
-    draw = jnp.full_like(shape, jnp.nan)
-    for i in range(10):
-        draw = jnp.where(accepted[i], log_v[i], draw)
-    return draw + jnp.log(d[0]) + jnp.log(uniforms[20]) / shape
+    d = shapes + 2 / 3
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        turn, draws = state
+        first, test, lowering = uniforms(seed, turn, (3, *shapes.shape))
+        z = to_normal(first)
+        w = z * lax.rsqrt(9 * d)
+        log_v = 3 * jnp.log1p(w)
+        fails = (w <= -1) | (jnp.log(test) > z * z / 2 + d * (log_v - w * (3 + w * (3 + w))))
+        new = jnp.where(fails, jnp.inf, log_v + jnp.log(lowering) / shapes)
+        return turn + 1, jnp.where(draws == jnp.inf, new, draws)
+
+    def is_open(state: tuple[Array, Array]) -> Array:
+        return shared_max((state[1] == jnp.inf).astype(jnp.int32)) > 0
+
+    return lax.while_loop(is_open, attempt, (jnp.int32(0), jnp.full_like(d, jnp.inf)))[1] + jnp.log(
+        d
+    )

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from contdpp_jax.applications.mixture_fit import MixtureFit
+from contdpp_jax.applications.mixtures.result import MixtureFit
 from contdpp_jax.applications.mocap import Skeleton, forward_kinematics
 from contdpp_jax.applications.tables import as_table
 from contdpp_jax.numerics.checks import as_numpy

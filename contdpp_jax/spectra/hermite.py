@@ -82,7 +82,7 @@ def _shared(logs: np.ndarray, rank: int, degrees: int) -> tuple[int, int]:
 def expand(kernel: Kernel, rank: int, degrees: int, exact: bool) -> Any:
     """The ``rank`` largest terms of degree under ``degrees``; if ``exact``, all the rest too."""
     frame, scales, _, coupling = common_axes(kernel)
-    log_first, log_ratios = _log_geometry(scales, jnp)
+    log_first, log_ratios = log_geometry(scales, jnp)
     log_top = kernel.log_amplitude + frame.log_det + log_first.sum()
     values, indices = Tailed.geometric(log_top, log_ratios, rank, degrees)
 
@@ -105,7 +105,7 @@ def expand(kernel: Kernel, rank: int, degrees: int, exact: bool) -> Any:
     return expansion if exact else expansion.head(rank)
 
 
-def _log_geometry(scales: Any, xp: Any) -> tuple[Any, Any]:
+def log_geometry(scales: Any, xp: Any) -> tuple[Any, Any]:
     """log λ_0 and log b on each axis, in the array module ``xp``."""
     p = scales**-2
     gap = 1 + xp.sqrt(1 + 2 * p)
@@ -131,7 +131,7 @@ def _degrees(kernel: Kernel, rank: int, exact: bool) -> int:
 
 def known_logs(kernel: Kernel) -> tuple[np.ndarray, float]:
     """Each axis's log eigenvalues in NumPy, and the log trace, both relative to the first."""
-    log_first, log_ratios = _log_geometry(known_scales(kernel), np)
+    log_first, log_ratios = log_geometry(known_scales(kernel), np)
     log_trace = kernel.dim * math.log(math.pi) / 2 - log_first.sum()
     return log_ratios[:, None] * np.arange(ranks.MAX_AXIS_RANK), log_trace
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import contdpp_jax as cd
-from contdpp_jax.applications.mixture_chain import Components
+from contdpp_jax.applications.mixtures.components import Components
 from contdpp_jax.numerics import streams
 from tests import oracles
 from tests.oracles import cases, needs_data, table

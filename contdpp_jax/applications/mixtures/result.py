@@ -9,18 +9,20 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import entr
 
-from contdpp_jax.applications.mixture_chain import Components
+from contdpp_jax.applications.mixtures.clustering import clustering
+from contdpp_jax.applications.mixtures.components import Components
 from contdpp_jax.applications.tables import as_table, column_names
 from contdpp_jax.numerics.autocorrelation import bulk_ess, rank_rhat
 from contdpp_jax.numerics.checks import as_finite, as_float, float_type, is_traced
 from contdpp_jax.numerics.module import Module, replace, static
 from contdpp_jax.numerics.text import align, to_precision
 from contdpp_jax.numerics.transforms import compiled
-from contdpp_jax.numerics.units import in_data_precision
+from contdpp_jax.numerics.units import in_data_precision, is_far
 
 # In standard deviations of the data. Float32 can still square the first.
 _DECIDED = 1e9  # So far out, the widest component along the ray has all the membership.
 _VANISHED = 1e30  # So far out, the log density is below any float32.
+_SHOWN = 0.1  # With a learned size, the summary leaves out components occupied less often.
 
 
 class MixtureFit(Module):
@@ -28,8 +30,13 @@ class MixtureFit(Module):
 
     ``weights`` and ``counts`` (rows assigned) are ``(chains, draws, K)``, ``means`` are
     ``(chains, draws, K, d)`` and ``covariances`` are ``(chains, draws, K, d, d)``. Where float32
-    would blur those two, as it would timestamps, they are float64 NumPy. Methods that take rows
-    ``x`` average over the draws one at a time, in memory linear in the rows.
+    would blur those two, as it would timestamps, they are float64 NumPy. If the size was learned,
+    K is the largest seen. A draw that lacks a component gives it weight 0, and the mean and
+    covariance of another draw that has it.
+
+    ``repulsion`` is ``(chains, draws)``, and ``variance_scale`` ``(chains, draws, d, d)``. Like the
+    model's, they are of the standardised data. Methods that take rows ``x`` average over the draws
+    one at a time, in memory linear in the rows.
 
     >>> data = np.random.default_rng(0).normal([-5, 5], 1, (50, 2)).ravel()
     >>> fit = cd.RepulsiveMixture(4).fit(jax.random.key(0), data, num_draws=50, burn_in=500)
@@ -41,27 +48,35 @@ class MixtureFit(Module):
     means: Array
     covariances: Array
     counts: Array
+    repulsion: Array
+    variance_scale: Array
     _standard: Components
     _centre: np.ndarray
     _spread: np.ndarray
     _columns: tuple[str, ...] | None = static()
+    _is_sized: bool = static()
 
     @staticmethod
     def _of(
         draws: Components,
-        counts: Array,
+        counts: np.ndarray,
+        hyperparameters: tuple[np.ndarray, np.ndarray],
         centre: np.ndarray,
         spread: np.ndarray,
         columns: tuple[str, ...] | None,
+        is_sized: bool,
     ) -> "MixtureFit":
         factors = np.linalg.inv(np.asarray(draws.roots, float)) * spread
         covariances = np.swapaxes(factors, -1, -2) @ factors
         narrowest = np.sqrt(np.diagonal(covariances, 0, -1, -2)).min((0, 1, 2))
         means = in_data_precision(centre + spread * np.asarray(draws.means, float), narrowest)
         covariances = in_data_precision(covariances)
-        return MixtureFit(
-            jnp.exp(draws.log_weights), means, covariances, counts, draws, centre, spread, columns
-        )
+        weights, hyper = np.exp(draws.log_weights), hyperparameters
+        weights, *hyper = (jnp.asarray(a.astype(float_type())) for a in (weights, *hyper))
+        if not is_far(draws.means, 1 / np.abs(draws.roots).max((-1, -2))[..., None]):
+            draws = jax.tree.map(lambda a: jnp.asarray(a.astype(float_type())), draws)
+        public = weights, means, covariances, jnp.asarray(counts), *hyper
+        return MixtureFit(*public, draws, centre, spread, columns, is_sized)
 
     def entropy(self) -> Array:
         """-Σ f log f of the fractions f of rows in each component, for each draw."""
@@ -72,19 +87,46 @@ class MixtureFit(Module):
         """How many components hold a row, for each draw."""
         return (self.counts > 0).sum(-1)
 
+    def num_clusters_posterior(self) -> dict[int, float]:
+        """The posterior probability of each value of ``num_occupied``."""
+        sizes, tallies = np.unique((np.asarray(self.counts) > 0).sum(-1), return_counts=True)
+        return dict(zip(sizes.tolist(), (tallies / tallies.sum()).tolist(), strict=True))
+
     def log_density(self, x: Any) -> Array:
         """The log posterior predictive density of each row of ``x``."""
         log_unit = (jnp if is_traced(self._spread) else np).log(self._spread).sum()
-        standard = self._standardise(x, _VANISHED)
-        return _averages(self._standard, standard)[0] - as_float(log_unit, "spread")
+        return self._averaged(x, _VANISHED)[0] - as_float(log_unit, "spread")
 
     def membership(self, x: Any) -> Array:
         """The posterior probability that each row of ``x`` is of each component, ``(n, K)``."""
-        return _averages(self._standard, self._standardise(x, _DECIDED))[1]
+        return self._averaged(x, _DECIDED)[1]
 
     def predict(self, x: Any) -> Array:
         """The most probable component of each row of ``x``."""
         return self.membership(x).argmax(1)
+
+    def clustering(self, x: Any) -> Array:
+        """One partition of the rows of ``x``, such as the data, that does not depend on labels.
+
+        It is near the draws' partitions in variation of information. Clusters are numbered from 0
+        by falling size, which need not be the order of the components.
+        """
+        if is_traced((x, self)):
+            raise ValueError("clustering searches on the host. Under jit or vmap use predict.")
+        with self._precisely(x):
+            rows = np.asarray(self._standardise(x, _DECIDED))
+            labels = clustering(_flat(self._standard), rows) if len(rows) else np.zeros(0)
+        return jnp.asarray(labels.astype(np.int32))
+
+    def to_dict(self) -> dict[str, dict[str, np.ndarray]]:
+        """For ``arviz.from_dict(d)``, or ``arviz.from_dict(**d)`` before ArviZ 1.0.
+
+        Judge convergence by ``entropy`` and ``num_occupied``, which ignore the labels.
+        """
+        names = "weights", "means", "covariances", "counts", "repulsion", "variance_scale"
+        posterior = {name: getattr(self, name) for name in names}
+        posterior |= {"entropy": self.entropy(), "num_occupied": self.num_occupied()}
+        return {"posterior": jax.tree.map(np.asarray, posterior)}
 
     def diagnostics(self) -> dict[str, dict[str, float]]:
         """Split ``"rhat"`` and effective size ``"ess"`` of some statistics that ignore labels.
@@ -105,29 +147,36 @@ class MixtureFit(Module):
         """A table of the components' posterior means, and a verdict on convergence."""
         chains, draws, count = self.counts.shape
         names = self._columns or [f"x{i}" for i in range(len(self._centre))]
-        weights, means = np.asarray(self.weights), np.asarray(self.means, float).mean((0, 1))
-        spreads = np.sqrt(np.diagonal(np.asarray(self.covariances, float), 0, -1, -2)).mean((0, 1))
+        weights, held = np.asarray(self.weights), np.asarray(self.counts)
+        variances = np.diagonal(np.asarray(self.covariances, float), 0, -1, -2)
+        # With a learned size, a label stands for its rows: a draw where it has none says nothing.
+        say = (np.ones(held.shape) if self._is_sized else held + 1e-12)[..., None]
+        means, spreads = (
+            (say * a).sum((0, 1)) / say.sum((0, 1))
+            for a in (np.asarray(self.means, float), np.sqrt(variances))
+        )
+        occupied = (held > 0).mean((0, 1))
         rows = [["", "weight", "occupied", *(f"{name}: mean (sd)" for name in names)]]
-        for j in range(count):
+        for j in np.flatnonzero(self._is_sized | (occupied >= _SHOWN)):
             cells = (
                 f"{to_precision(m, s / 10)} ({s:.3g})"
                 for m, s in zip(means[j], spreads[j], strict=True)
             )
-            occupied = np.mean(np.asarray(self.counts)[..., j] > 0)
             rows.append(
                 [
                     str(j),
                     f"{weights[..., j].mean():.3f} ± {weights[..., j].std():.3f}",
-                    f"{occupied:.0%}",
+                    f"{occupied[j]:.0%}",
                     *cells,
                 ]
             )
         lines = [f"{int(self.counts[0, 0].sum())} rows, {chains} chains of {draws} draws"]
         lines += align(rows)
-        lines.append(
-            f"entropy {self.entropy().mean():.2f}, occupied "
-            f"{self.num_occupied().mean():.1f} of {count}"
-        )
+        sizes = f"occupied {self.num_occupied().mean():.1f} of {count}"
+        if not self._is_sized:
+            chances = self.num_clusters_posterior().items()
+            sizes = "clusters: " + ", ".join(f"{k} ({p:.0%})" for k, p in chances if p >= 0.01)
+        lines.append(f"entropy {self.entropy().mean():.2f}, {sizes}")
         if draws >= 4:
             checks = self.diagnostics().values()
             rhat, ess = max(c["rhat"] for c in checks), min(c["ess"] for c in checks)
@@ -137,6 +186,17 @@ class MixtureFit(Module):
 
     def __str__(self) -> str:
         return repr(self) if is_traced(self) else self.summary()
+
+    def _precisely(self, x: Any) -> Any:
+        """A context with float64, if the draws were kept in it and nothing is traced."""
+        is_wide = self._standard.means.dtype == np.float64 and not is_traced((x, self))
+        return jax.enable_x64(is_wide or float_type() == np.float64)
+
+    def _averaged(self, x: Any, limit: float) -> tuple[Array, Array]:
+        dtype = float_type()
+        with self._precisely(x):
+            log_density, membership = _averages(self._standard, self._standardise(x, limit))
+            return log_density.astype(dtype), membership.astype(dtype)
 
     def _standardise(self, x: Any, limit: float) -> Array:
         """Rows in the fit's own units. One further out than ``limit`` is drawn in along its ray."""

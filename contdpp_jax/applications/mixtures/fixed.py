@@ -1,44 +1,25 @@
-"""The Gibbs sampler of a Gaussian mixture with a k-DPP prior on its means."""
+"""The paper's Gibbs sampler, for a mixture whose size, scale and repulsion are all given."""
 
 import functools
 import itertools
 import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from contdpp_jax.applications.mixtures.components import Components, SweepInfo
 from contdpp_jax.mcmc.conditional import CANDIDATES
 from contdpp_jax.mcmc.sampler import ChainState
 from contdpp_jax.mcmc.stepper import Stepper
 from contdpp_jax.mcmc.sweep import Sweep
 from contdpp_jax.mcmc.tilts import GaussianTilt
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.linalg import fold_last, inverse_lower
+from contdpp_jax.numerics.linalg import inverse_lower
 from contdpp_jax.numerics.module import replace
 
 _START_PRECISION = 4  # A first mean is within about half a standard deviation of its row.
 _UNROLLED = 16  # Up to this many components, a running sum is faster written out.
-
-
-class Components(NamedTuple):
-    log_weights: Array  # (K,)
-    means: Array  # (K, d)
-    roots: Array  # (K, d, d), with precision = root rootᵀ
-    log_dets: Array  # of the roots
-
-    def log_joint(self, data: Array) -> Array:
-        """log π_j N(y_i; μ_j, Σ_j) as ``(K, n)``."""
-        dim = data.shape[1]
-        offsets = data[None] - self.means[:, None]
-        white = offsets * self.roots if dim == 1 else offsets @ self.roots
-        constant = self.log_weights + self.log_dets - dim * math.log(2 * math.pi) / 2
-        return constant[:, None] - fold_last(jnp.add, white * white) / 2
-
-
-class SweepInfo(NamedTuple):
-    counts: Array  # Rows assigned to each component of the new state.
 
 
 class MixtureChain(Stepper):
@@ -77,10 +58,9 @@ class MixtureChain(Stepper):
 
     def step(self, seed: Array, state: Components) -> tuple[Components, SweepInfo]:
         count, (rows, dim) = self.means.k, self.data.shape
-        bits = streams.words(
-            seed, 0, (2 + count + count * (streams.GAMMA_UNIFORMS * (dim + 1) + dim**2),)
-        )
-        order, uniforms = jnp.argsort(bits[2 : 2 + count]), streams.to_uniform(bits[2 + count :])
+        bits = streams.words(seed, 0, (4 + count + count * dim**2,))
+        order = jnp.argsort(bits[4 : 4 + count])
+        normals = streams.to_normal(streams.to_uniform(bits[4 + count :])).reshape(count, dim, dim)
         state = jax.tree.map(lambda a: a[order], state)  # Labels are permuted at every sweep.
 
         # Each row's component, by the inverse CDF of its odds.
@@ -101,11 +81,8 @@ class MixtureChain(Stepper):
         # The weights and the precisions, from gamma draws.
         freedoms = (self.freedom + counts)[:, None] - jnp.arange(dim, dtype=counts.dtype)[None]
         shapes = jnp.concatenate([(self.concentration + counts)[:, None], freedoms / 2], axis=1)
-        normals, for_gamma = jnp.split(uniforms, [count * dim**2])
-        gammas = streams.to_log_gamma(for_gamma.reshape(-1, count, dim + 1), shapes)
-        roots, log_dets = jax.vmap(self._wishart_root)(
-            scatter, gammas[:, 1:], streams.to_normal(normals).reshape(count, dim, dim)
-        )
+        gammas = streams.log_gammas(bits[2:4], shapes)
+        roots, log_dets = jax.vmap(self._wishart_root)(scatter, gammas[:, 1:], normals)
 
         # The means, by one sweep of their k-DPP tilted by the rows that each holds.
         precisions = roots @ jnp.swapaxes(roots, 1, 2)

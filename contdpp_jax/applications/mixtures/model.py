@@ -1,0 +1,220 @@
+"""The repulsive Gaussian mixture model."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from contdpp_jax.applications.mixtures import doubts, scales
+from contdpp_jax.applications.mixtures.fixed import MixtureChain
+from contdpp_jax.applications.mixtures.gaussians import Prior, Wishart
+from contdpp_jax.applications.mixtures.learning import LearningChain
+from contdpp_jax.applications.mixtures.relabelling import relabelled
+from contdpp_jax.applications.mixtures.repulsion import INDEPENDENT, Repulsion
+from contdpp_jax.applications.mixtures.result import MixtureFit
+from contdpp_jax.applications.tables import as_table, column_names, rounding
+from contdpp_jax.kernels import quality, similarity
+from contdpp_jax.kernels.kernel import Kernel
+from contdpp_jax.mcmc.runner import run
+from contdpp_jax.mcmc.sweep import Sweep
+from contdpp_jax.numerics.batching import as_mesh
+from contdpp_jax.numerics.checks import (
+    as_count,
+    as_finite,
+    as_float,
+    as_key,
+    float_type,
+    is_traced,
+    precision_hint,
+    require,
+    round_up,
+)
+from contdpp_jax.numerics.devices import has_float64
+from contdpp_jax.numerics.module import Module, replace, static
+
+_MAX_COMPONENTS = 256
+_LEARN = "learn"
+_PADDED = 256, 4096  # Rows are padded to at least the first. Beyond the second, compiling is cheap.
+
+
+class RepulsiveMixture(Module):
+    """A Bayesian mixture of Gaussians whose means have a DPP prior.
+
+    With no arguments it learns the number of components, their scale and the repulsion. Given
+    ``num_components``, the other defaults are those of Affandi, Fox and Taskar. The priors apply to
+    data standardised column by column; results are in the data's units.
+
+    Args:
+        num_components: K, or None to learn it. Components that are not needed empty out.
+        repulsion: γ0² in the similarity exp(-|μ - μ'|² / γ0²), or ``"learn"``. 0 makes the means
+            independent. Given K, it is 1.
+        concentration: The weights are Dirichlet(concentration, ...). It is 1, or given K, 1/3.
+        mean_loc: Without repulsion each mean is N(mean_loc, mean_variance · I). It is the middle of
+            each column's range, or given K, 0.
+        mean_variance: It is the square of half each column's range, or given K, 1.
+        variance_shape: Each variance is inverse gamma(a, b), with this a. In d dimensions a
+            covariance is inverse Wishart(2a + d - 1, 2b · I), which has those marginals.
+        variance_scale: b, or ``"learn"`` for a whole matrix in place of b · I. Given K, it is 1.
+        max_components: The cap on a learned number of components. A warning says if it binds.
+
+    >>> data = np.random.default_rng(0).normal([-5, 5], 1, (50, 2)).ravel()
+    >>> fit = cd.RepulsiveMixture().fit(jax.random.key(0), data, num_draws=50, burn_in=500)
+    >>> np.bincount(fit.clustering(data))
+    array([50, 50])
+    """
+
+    _holds_functions = True  # For the string "learn".
+
+    num_components: int | None = static()
+    max_components: int = static()
+
+    def __init__(
+        self,
+        num_components: int | None = None,
+        repulsion: Any = None,
+        *,
+        concentration: Any = None,
+        mean_loc: Any = None,
+        mean_variance: Any = None,
+        variance_shape: Any = 2.0,
+        variance_scale: Any = None,
+        max_components: int = 32,
+    ) -> None:
+        def usual(value: Any, paper: float, learned: Any) -> Any:
+            return value if value is not None else learned if num_components is None else paper
+
+        if num_components is not None:
+            num_components = as_count(num_components, "num_components", 1, _MAX_COMPONENTS)
+        self.num_components = num_components
+        self.max_components = as_count(max_components, "max_components", 1, _MAX_COMPONENTS)
+        self.repulsion = _learnable(usual(repulsion, 1.0, _LEARN), "repulsion", zero=True)
+        self.concentration = _scalar(usual(concentration, 1 / 3, 1.0), "concentration")
+        loc, variance = usual(mean_loc, 0.0, None), usual(mean_variance, 1.0, None)
+        self.mean_loc: Any = None if loc is None else as_finite(loc, "mean_loc")
+        self.mean_variance: Any = None if variance is None else _scalar(variance, "mean_variance")
+        self.variance_shape = _scalar(variance_shape, "variance_shape")
+        self.variance_scale = _learnable(usual(variance_scale, 1.0, _LEARN), "variance_scale")
+
+    def fit(
+        self,
+        key: Array,
+        data: Any,
+        *,
+        num_chains: int = 4,
+        num_draws: int = 500,
+        burn_in: int = 5000,
+        thin: int = 10,
+        progress: bool | None = None,
+        mesh: Mesh | None = None,
+    ) -> MixtureFit:
+        """Sample the posterior of ``data``, ``(n,)`` or ``(n, d)``, and relabel the draws.
+
+        The keywords are those of ``run_chains``. The sweeps are compiled; relabelling runs on
+        the host, so this method cannot itself be traced.
+        """
+        key, table = as_key(key), as_table(data, "data")
+        if is_traced((key, self)):
+            raise ValueError(
+                "RepulsiveMixture.fit relabels on the host. Call it outside jit and vmap."
+            )
+        if len(table) < 2:
+            raise ValueError(f"data has {len(table)} rows, and standardising it takes at least 2.")
+        table = table[np.lexsort(table.T)]  # So that the order of the rows changes no draw.
+        centre, spread, names = table.mean(0), table.std(0), column_names(data)
+        constant = np.flatnonzero(spread <= rounding(data, table))
+        if len(constant):
+            label = names[constant[0]] if names else constant[0]
+            raise ValueError(f"data column {label} is constant, so it has no density. Drop it.")
+        standard = (table - centre) / spread
+        if self.mean_loc is not None and self.mean_loc.shape not in ((), centre.shape):
+            raise ValueError(
+                f"mean_loc must have shape () or {centre.shape}, got {self.mean_loc.shape}."
+            )
+        lengths = as_count(num_chains, "num_chains", 1), num_draws, burn_in, thin
+        is_sized, scale = self.num_components is not None, _given(self.variance_scale)
+        learns = not is_sized or scale is None or _given(self.repulsion) is None
+        # A learned scale may be far below the data's range, where float32 would blur a component.
+        with jax.enable_x64(float_type() == np.float64 or (learns and has_float64())):
+            chain = self._learner(standard) if learns else self._chain(as_float(standard, "data"))
+            kept = run(key, chain, None, *lengths, progress, as_mesh(mesh))[1:]
+            draws, info = jax.tree.map(np.asarray, kept)
+            if isinstance(chain, LearningChain):
+                draws, hyper = (
+                    draws[0],
+                    (np.asarray(chain.repulsion.values)[draws[1]], draws[2] / 2),
+                )
+            else:
+                ones = np.ones(info.counts.shape[:2])
+                hyper = (
+                    float(self.repulsion) * ones,
+                    np.multiply.outer(ones * scale, np.eye(len(centre))),
+                )
+            if not all(np.isfinite(a[~np.isneginf(draws.log_weights)]).all() for a in draws):
+                raise ValueError(
+                    "The sampler broke down: a covariance, or the means' similarity matrix, is "
+                    "singular within rounding. Drop columns that others determine, or lower "
+                    f"repulsion or num_components{precision_hint()}."
+                )
+            draws, counts = relabelled(draws, info.counts, standard)
+        doubts.warn_of_chains(counts, is_sized)
+        if not is_sized:
+            doubts.warn_of_cap(draws, self.max_components)
+        if scale is not None:
+            doubts.warn_of_prior(standard, draws, scale)
+        return MixtureFit._of(draws, counts, hyper, centre, spread, names, is_sized)
+
+    def _chain(self, data: Array) -> MixtureChain:
+        dim = data.shape[1]
+        prior = quality.Gaussian(
+            jnp.broadcast_to(self.mean_loc, (dim,)), jnp.sqrt(2 * self.mean_variance)
+        )
+        kernel = Kernel(prior, similarity.Gaussian(1.0))
+        # Set after the kernel's checks, which would refuse so narrow a scale.
+        scale = jnp.sqrt(jnp.maximum(self.repulsion, INDEPENDENT) / 2)
+        kernel = replace(kernel, similarity=replace(kernel.similarity, scale=scale))
+        means = Sweep(kernel, None, self.num_components or 1, "resample")
+        freedom = 2 * self.variance_shape + dim - 1
+        return MixtureChain(means, self.concentration, freedom, 2 * self.variance_scale, data)
+
+    def _learner(self, data: np.ndarray) -> LearningChain:
+        dim, low, high = data.shape[1], data.min(0), data.max(0)
+        loc, variances = (
+            ranged if given is None else np.broadcast_to(np.asarray(given, float), dim)
+            for given, ranged in (
+                (self.mean_loc, (low + high) / 2),
+                (self.mean_variance, ((high - low) / 2) ** 2),
+            )
+        )
+        freedom, size = 2 * float(self.variance_shape) + dim - 1, self.num_components
+        scale = _given(self.variance_scale)
+        rate = freedom * scales.first_variances(data) if scale is None else np.full(dim, 2 * scale)
+        parts = (
+            Prior(loc, variances, Wishart(freedom, np.diag(rate)), scales.blur(data)),  # type: ignore[arg-type]
+            scales.rate_prior(data) if scale is None else None,
+            Repulsion.of(_given(self.repulsion), variances, size or 1, size or self.max_components),
+            float(self.concentration),
+        )
+        parts = jax.device_put(jax.tree.map(lambda a: np.asarray(a, float_type()), parts))
+        rows = np.arange(max(round_up(min(len(data), _PADDED[1]), _PADDED[0]), len(data)))
+        padded = as_float(data[rows % len(data)].T, "data"), jnp.asarray(rows < len(data))
+        return LearningChain(*padded, *parts, size or self.max_components, size is not None)  # type: ignore[arg-type]
+
+
+def _given(value: Any) -> float | None:
+    return None if isinstance(value, str) else float(value)
+
+
+def _learnable(value: Any, name: str, zero: bool = False) -> Any:
+    if isinstance(value, str) and value != _LEARN:
+        raise ValueError(f"{name} must be a number or {_LEARN!r}, got {value!r}.")
+    return value if isinstance(value, str) else _scalar(value, name, zero)
+
+
+def _scalar(value: Any, name: str, zero: bool = False) -> Array:
+    message = f"{name} must be a {'non-negative' if zero else 'positive'} scalar, got {{}}."
+    return require(
+        as_finite(value, name), lambda v, xp: (v >= 0 if zero else v > 0) & (v.ndim == 0), message
+    )

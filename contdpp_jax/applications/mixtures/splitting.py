@@ -1,0 +1,145 @@
+"""Proposals that split one component into a pair, or merge a pair into one.
+
+Each kind draws the side that is missing, and gives log q(pair | one) - log q(one | pair).
+
+``Fitted`` looks at the rows, in the way of Jain and Neal (2007), and so finds the splits that they
+support in any dimension. It seldom undoes a needless split of many rows, since it cannot guess
+which one was made. ``matched`` keeps the mean and covariance, in the way of Richardson and Green
+(1997), and undoes those.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import gammaln
+
+from contdpp_jax.applications.mixtures import noise
+from contdpp_jax.applications.mixtures.gaussians import (
+    Gaussian,
+    Moments,
+    Prior,
+    Wishart,
+    log_multigamma,
+    squares,
+    times,
+)
+from contdpp_jax.numerics import streams
+from contdpp_jax.numerics.linalg import inverse_root
+from contdpp_jax.numerics.roots import choose
+from contdpp_jax.numerics.transforms import stored
+
+_ROUNDS = 3  # Of expectation and maximisation.
+_SPARE_FREEDOM = 3  # The more there is, the more alike the halves of a matched split.
+
+
+class Sides(NamedTuple):
+    """One component and then a pair, on a first axis of 3; and the pair's shares of the weight."""
+
+    parts: Gaussian
+    log_shares: Array
+
+    def part(self, index: int) -> Gaussian:
+        return jax.tree.map(lambda a: a[index], self.parts)
+
+    def log_joint(self, prior: Prior, columns: Array) -> Array:
+        """Each row's likelihood under each part, times its share, as ``(3, n)``."""
+        logs = jax.vmap(prior.log_likelihood, (0, None))(self.parts, columns)
+        return logs + jnp.pad(self.log_shares, (1, 0))[:, None]
+
+    def completed(self, drawn: "Sides", is_split: Array) -> "Sides":
+        """With the pair of ``drawn`` for a split, and its single component for a merge."""
+        is_new = jnp.stack([~is_split, is_split, is_split])
+
+        def pick(old: Array, new: Array) -> Array:
+            return jnp.where(is_new.reshape(3, *[1] * (old.ndim - 1)), new, old)
+
+        log_shares = jnp.where(is_split, drawn.log_shares, self.log_shares)
+        return jax.tree.map(stored, Sides(jax.tree.map(pick, self.parts, drawn.parts), log_shares))
+
+
+class Fitted(NamedTuple):
+    """The moments of some rows, whole and in two groups. They do not depend on the components."""
+
+    prior: Prior
+    moments: Moments
+    shapes: Array  # Of the beta law of the shares.
+
+    @staticmethod
+    def of(
+        seed: Array, prior: Prior, columns: Array, among: Array, concentration: Array
+    ) -> "Fitted":
+        """Grow the groups from two distant rows, in the data's metric or in these rows' own."""
+        coin, first, second = noise.uniforms(seed, 0, (3,))
+        whole, weights = Moments.of(columns, among), among.astype(columns.dtype)
+        eye = jnp.eye(len(columns), dtype=columns.dtype)
+        white = times(jnp.where(coin < 0.5, eye, prior.typical(whole).root.T), columns)
+        near = squares(white - white[:, choose(first, weights), None])
+        far = squares(white - white[:, choose(second, weights * near), None])
+
+        def groups(shares: Array) -> Moments:
+            both = jnp.where(among[None], jnp.stack([shares, 1 - shares]), 0)
+            return jax.vmap(Moments.of, (None, 0))(columns, both)
+
+        def improved(_: Array, rows: Moments) -> Moments:
+            logs = jax.vmap(lambda r: prior.log_likelihood(prior.typical(r), columns))(rows)
+            logs += jnp.log(rows.count + concentration)[:, None]
+            return groups(jax.nn.sigmoid(logs[0] - logs[1]))
+
+        pair = lax.fori_loop(0, _ROUNDS, improved, groups((near <= far).astype(columns.dtype)))
+        moments = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), whole, pair)
+        return Fitted(prior, moments, pair.count + concentration)
+
+    def draw(self, seed: Array) -> Sides:
+        seeds = noise.words(seed, 1, (4, 2))
+        log_shares = jax.nn.log_softmax(streams.log_gammas(seeds[3], self.shapes))
+        return Sides(jax.vmap(self.prior.propose)(seeds[:3], self.moments), log_shares)
+
+    def log_ratio(self, sides: Sides) -> Array:
+        one, first, second = jax.vmap(self.prior.log_proposal)(sides.parts, self.moments)
+        log_beta = gammaln(self.shapes).sum() - gammaln(self.shapes.sum())
+        return first + second - one + (self.shapes - 1) @ sides.log_shares - log_beta
+
+
+def draw_matched(seed: Array, sides: Sides) -> Sides:
+    """The merger of the pair, and a split of the one, which each keep the first two moments.
+
+    With shares w, Σ = w₁Σ₁ + w₂Σ₂ + vvᵀ for v = √(w₁w₂) (μ₁ - μ₂). A split draws a uniform share,
+    two Wishart matrices and a normal v, and conditions them on that sum.
+    """
+    means, covariances = sides.parts.mean, jax.vmap(Gaussian.covariance)(sides.parts)
+    dim, shares = means.shape[1], jnp.exp(sides.log_shares)
+    gap = means[1] - means[2]
+    merged = (shares[:, None, None] * covariances[1:]).sum(0) + shares.prod() * jnp.outer(gap, gap)
+    centre = means[2] + shares[0] * gap
+
+    bits, eye = noise.words(seed, 2, (3, 2)), jnp.eye(dim, dtype=means.dtype)
+    share, v = streams.to_uniform(bits[2, :1]), noise.normals(seed, 3, (dim, 1))
+    shares = jnp.concatenate([share, 1 - share])
+    roots = jax.vmap(lambda k, s: Wishart(k, eye).draw(s)[0])(_freedoms(shares, dim), bits[:2])
+    total = times(roots[0], roots[0].T) + times(roots[1], roots[1].T) + times(v, v.T)
+    onto = stored(times(times(covariances[0], sides.parts.root[0]), inverse_root(total)))
+    roots = jax.vmap(times, (None, 0))(onto, roots) / jnp.sqrt(shares)[:, None, None]
+    steps = jnp.sqrt(shares[::-1] / shares) * jnp.array([1, -1], shares.dtype)
+    halves = means[:1] + steps[:, None] * times(onto, v).T
+    parts = jax.vmap(Gaussian.of)(
+        jnp.concatenate([centre[None], halves]),
+        jnp.concatenate([merged[None], jax.vmap(lambda r: times(r, r.T))(roots)]),
+    )
+    return Sides(parts, jnp.log(shares))
+
+
+def log_matched_ratio(sides: Sides) -> Array:
+    """The three terms' density over that of their sum, with the Jacobian from the means to v."""
+    dim, log_dets = sides.parts.mean.shape[1], sides.parts.log_det
+    freedoms = _freedoms(jnp.exp(sides.log_shares), dim)
+    log_sizes = dim / 2 * sides.log_shares + log_dets[0] - log_dets[1:]
+    gammas = jax.vmap(lambda k: log_multigamma(k, dim))(jnp.append(freedoms, freedoms.sum() + 1))
+    log_jacobian = log_dets[0] + dim / 2 * (sides.log_shares.sum() - math.log(math.pi))
+    return freedoms @ log_sizes + log_jacobian + gammas[2] - gammas[0] - gammas[1]
+
+
+def _freedoms(shares: Array, dim: int) -> Array:
+    return dim + (dim + _SPARE_FREEDOM) * shares
