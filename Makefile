@@ -28,8 +28,8 @@ paper: $(VENV)/.extra-benchmark
 	$(BIN)/python -m benchmarks.paper $(ARGS)
 
 notebooks: $(VENV)/.extra-notebooks
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter nbconvert --to notebook --execute \
-		--output-dir build/notebooks notebooks/*.ipynb
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter nbconvert --to notebook --execute --inplace \
+		--ExecutePreprocessor.record_timing=False $(or $(ARGS),notebooks/*.ipynb)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

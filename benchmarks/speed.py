@@ -29,6 +29,8 @@ def dppy_plane() -> tuple[float, float]:
     return peers.dppy(2, 0.5, 64, 20, 256)
 
 
+nuts = functools.cache(peers.nuts)
+
 # Further tables, each a module of its own.
 PARTS = ("growth", "transforms", "spatial", "mixtures", "against")
 ROWS = {
@@ -64,7 +66,8 @@ ROWS = {
         100,
         None,
     ),
-    "mixture": ("`RepulsiveMixture`, an effective draw", "NumPyro NUTS", peers.nuts, 1, 10),
+    "mixture": ("`RepulsiveMixture(6)`, an effective draw", "NumPyro NUTS", nuts, 3, 10),
+    "mixture_wide": ("the same with 128 chains, thinned by 3", "NumPyro NUTS", nuts, 3, 10),
 }
 
 

@@ -85,17 +85,17 @@ def _notebook() -> Work:
     return lambda: [draw(*call) for call in calls], 1
 
 
-def _mixture() -> Work:
+def _mixture(num_chains: int = 32, thin: int = 10) -> Work:
     data, model = galaxies(), cd.RepulsiveMixture(6)
 
     def work() -> cd.MixtureFit:
         return model.fit(
             jax.random.key(0),
             data,
-            num_chains=32,
+            num_chains=num_chains,
             num_draws=320,
             burn_in=320,
-            thin=10,
+            thin=thin,
             progress=False,
         )
 
@@ -118,6 +118,7 @@ WORKLOADS: dict[str, Callable[[], Work]] = {
     "rff": lambda: _draws(_fourier(), 48),
     "rff_inverse": lambda: _draws(cd.KDPP(_fourier().spectrum, 5), 1, "inverse_cdf"),
     "mixture": _mixture,
+    "mixture_wide": lambda: _mixture(128, 3),
     "notebook": _notebook,
     "large": lambda: _draws(cd.KDPP(cd.spectral(gaussian_kernel(2, 0.5)), 20), 16384),
     "laplacian": lambda: _draws(_laplacian(), 64),
@@ -148,7 +149,7 @@ def main(name: str, mode: str = "") -> None:
             print(once(work), flush=True)
         return
     seconds = typical(work)
-    compiling = cold - (2 if name == "mixture" else 1) * seconds
+    compiling = cold - (2 if name.startswith("mixture") else 1) * seconds
     found = {"each": seconds / items, "cold": cold, "compile": compiling, "peak": peak_bytes()}
     print(json.dumps(found))
 

@@ -7,12 +7,13 @@ from pathlib import Path
 import jax
 
 import contdpp_jax as cd
-from benchmarks.paper import approximation, mixing, mixtures, poses
+from benchmarks.paper import approximation, clusters, mixing, mixtures, poses
 
 EXPERIMENTS = {
     "approximation": approximation,
     "mixing": mixing,
     "mixtures": mixtures,
+    "clusters": clusters,
     "poses": poses,
 }
 

@@ -17,6 +17,7 @@ from jax import Array, lax
 from contdpp_jax.numerics.batching import shared_max
 from contdpp_jax.numerics.checks import as_key, float_type, is_traced
 from contdpp_jax.numerics.devices import home_of
+from contdpp_jax.numerics.transforms import stored
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))  # These and the parity word define Threefry.
 _PARITY = 0x1BD11BDA
@@ -106,8 +107,8 @@ def log_gammas(seed: Array, shapes: Array) -> Array:
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         turn, draws = state
-        first, test, lowering = uniforms(seed, turn, (3, *shapes.shape))
-        z = to_normal(first)
+        first, test, lowering = stored(uniforms(seed, turn, (3, *shapes.shape)))
+        z = stored(to_normal(first))
         w = z * lax.rsqrt(9 * d)
         log_v = 3 * jnp.log1p(w)
         fails = (w <= -1) | (jnp.log(test) > z * z / 2 + d * (log_v - w * (3 + w * (3 + w))))
@@ -117,6 +118,5 @@ def log_gammas(seed: Array, shapes: Array) -> Array:
     def is_open(state: tuple[Array, Array]) -> Array:
         return shared_max((state[1] == jnp.inf).astype(jnp.int32)) > 0
 
-    return lax.while_loop(is_open, attempt, (jnp.int32(0), jnp.full_like(d, jnp.inf)))[1] + jnp.log(
-        d
-    )
+    start = jnp.int32(0), jnp.full_like(d, jnp.inf)
+    return lax.while_loop(is_open, attempt, start)[1] + jnp.log(d)

@@ -98,9 +98,7 @@ def stored(x: Array) -> Array:
     tell that this one runs no times.
     """
     never = lax.optimization_barrier(jnp.bool_(False))
-    return lax.while_loop(lambda state: state[0], lambda state: (~state[0], -state[1]), (never, x))[
-        1
-    ]
+    return lax.while_loop(lambda s: s[0], lambda s: (~s[0], -s[1]), (never, x))[1]
 
 
 def detached(tree: T) -> T:

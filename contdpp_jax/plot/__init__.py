@@ -3,7 +3,7 @@
 Further keywords go to the Matplotlib call that draws the main thing.
 """
 
-from contdpp_jax.plot.applications import coverage, mixture, pose
+from contdpp_jax.plot.applications import coverage, mixture, num_clusters, pose
 from contdpp_jax.plot.processes import eigenvalues, intensity, pair_correlation, points, trace
 from contdpp_jax.plot.spatial import envelope, summary_function, window
 
@@ -13,6 +13,7 @@ __all__ = [
     "envelope",
     "intensity",
     "mixture",
+    "num_clusters",
     "pair_correlation",
     "points",
     "pose",

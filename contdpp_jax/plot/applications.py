@@ -35,6 +35,22 @@ def mixture(
     return ax
 
 
+def num_clusters(fit: MixtureFit, ax: Axes | None = None, **options: Any) -> Axes:
+    """The posterior of the number of clusters, with a dot for what each chain says.
+
+    >>> data = np.random.default_rng(0).normal([-5, 5], 1, (50, 2)).ravel()
+    >>> fit = cd.RepulsiveMixture(4).fit(jax.random.key(0), data, num_draws=50, burn_in=500)
+    >>> ax = cd.plot.num_clusters(fit)
+    """
+    sizes, ax = np.asarray(fit.num_occupied()), axes_or_new(ax)
+    values = np.arange(sizes.min(), sizes.max() + 1)
+    shares = (sizes[..., None] == values).mean(1)
+    ax.bar(values, shares.mean(0), **{"color": "0.75", **options})
+    ax.plot(values, shares.T, ".", color="black", markersize=3)
+    ax.set(xlabel="clusters", ylabel="posterior probability", xticks=values)
+    return ax
+
+
 def coverage(radii: Any, curves: Any, ax: Axes | None = None, **options: Any) -> Axes:
     """The mean of ``diagnostics.coverage`` curves, in a band that holds 80% of them.
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import special
+from scipy import special, stats
 
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.cells import Cells
@@ -109,3 +109,12 @@ def test_log_det_has_derivatives_of_any_order_and_none_from_a_singular_matrix(fl
 
     assert jax.grad(jax.grad(ours))(0.7) == pytest.approx(jax.grad(jax.grad(plain))(0.7))
     assert jax.value_and_grad(ours)(0.7, np.zeros(3)) == (-np.inf, 0)
+
+
+def test_log_gammas_have_their_law_at_any_shape(dtype):
+    shapes = np.array([0.01, 0.33, 1.0, 7.5, 2e4], dtype)
+    seeds = streams.seeds(jax.random.key(0), (20000,))
+    draws = jax.jit(jax.vmap(streams.log_gammas, (0, None)))(seeds, shapes)
+    for column, shape in zip(np.asarray(draws, float).T, shapes.tolist(), strict=True):
+        assert stats.kstest(column, stats.loggamma(shape).cdf).pvalue > 1e-5
+        assert stats.kstest(column, stats.loggamma(1.1 * shape).cdf).pvalue < 1e-5

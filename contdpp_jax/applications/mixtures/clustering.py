@@ -1,5 +1,7 @@
 """One clustering that sums up a posterior, whatever labels its draws use."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +24,7 @@ def clustering(draws: Components, x: np.ndarray) -> np.ndarray:
     draws = jax.tree.map(lambda a: a[:: max(len(a) // _DRAWS, 1)], draws)
     count, size = draws.log_weights.shape
     some = x[np.lexsort(x.T)][:: max(len(x) // _ROWS, 1)]
-    shares = np.asarray(_memberships(draws, some), float)
+    shares = np.asarray(_memberships(draws, some)).astype(float)
 
     def loss(labels: np.ndarray) -> float:
         joint = shares.reshape(count * size, -1) @ np.eye(size)[labels] / len(some)
@@ -35,17 +37,17 @@ def clustering(draws: Components, x: np.ndarray) -> np.ndarray:
 
 
 @compiled()
-def _memberships(draws: Components, x: Array) -> Array:
-    return lax.map(lambda draw: jax.nn.softmax(draw.log_joint(x), axis=0), draws)
+def _memberships(draws: Components, x: Any) -> Array:
+    return lax.map(lambda draw: draw.membership(x), draws)
 
 
 @compiled()
-def _polished(draws: Components, best: Array, x: Array) -> Array:
+def _polished(draws: Components, best: Any, x: Any) -> Array:
     logs = jax.tree.map(lambda a: a[best], draws).log_joint(x)
     member = jax.nn.one_hot(logs.argmax(0), len(logs), dtype=logs.dtype)
 
     def add(total: Array, draw: Components) -> tuple[Array, None]:
-        shares = jax.nn.softmax(draw.log_joint(x), axis=0)
+        shares = draw.membership(x)
         joint = shares @ member
         sizes = joint.sum(1, keepdims=True)
         return total + shares.T @ (joint / jnp.where(sizes > 0, sizes, 1)), None

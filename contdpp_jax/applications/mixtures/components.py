@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -28,6 +29,10 @@ class Components(NamedTuple):
         white = offsets * self.roots if dim == 1 else offsets @ self.roots
         constant = self.log_weights + self.log_dets - dim * math.log(2 * math.pi) / 2
         return constant[:, None] - fold_last(jnp.add, white * white) / 2
+
+    def membership(self, data: Array) -> Array:
+        """The chance that each row is of each component, as ``(K, n)``."""
+        return jax.nn.softmax(self.log_joint(data), axis=0)
 
 
 class SweepInfo(NamedTuple):

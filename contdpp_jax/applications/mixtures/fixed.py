@@ -3,105 +3,148 @@
 import functools
 import itertools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
+from contdpp_jax.applications.mixtures import noise
 from contdpp_jax.applications.mixtures.components import Components, SweepInfo
-from contdpp_jax.mcmc.conditional import CANDIDATES
-from contdpp_jax.mcmc.sampler import ChainState
+from contdpp_jax.applications.mixtures.gaussians import log_diagonal, times
+from contdpp_jax.applications.mixtures.repulsion import Means, similarity_of
+from contdpp_jax.mcmc.conditional import is_resolved
 from contdpp_jax.mcmc.stepper import Stepper
-from contdpp_jax.mcmc.sweep import Sweep
-from contdpp_jax.mcmc.tilts import GaussianTilt
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.linalg import inverse_lower
-from contdpp_jax.numerics.module import replace
+from contdpp_jax.numerics.linalg import inverse_root
+from contdpp_jax.numerics.module import static
+from contdpp_jax.numerics.roots import choose
+from contdpp_jax.numerics.transforms import stored
+from contdpp_jax.routes.walk.factor import Factor
 
 _START_PRECISION = 4  # A first mean is within about half a standard deviation of its row.
 _UNROLLED = 16  # Up to this many components, a running sum is faster written out.
+_TRIES = 4, 32  # Proposals for a mean: one for each component that may be in its way, within these.
 
 
 class MixtureChain(Stepper):
-    """Weights are Dirichlet, and covariances are inverse Wishart(freedom, spread · I)."""
+    """Weights are Dirichlet, and covariances are inverse Wishart(freedom, spread · I).
 
-    means: Sweep
+    Without repulsion the means are N(loc, variance · I).
+    """
+
+    data: Array
+    loc: Array
+    variance: Array
+    repulsion: Array
     concentration: Array
     freedom: Array
     spread: Array
-    data: Array
+    size: int = static()
 
     def elements(self) -> int:
-        return self.means.k * (self.data.size + 2 * CANDIDATES)
+        return self.size * (self.data.size + self.size + 2 * _TRIES[1])
 
     def updates(self) -> int:
-        return self.means.k
+        return self.size
 
     def is_lapack_free(self) -> bool:
-        return self.means.is_lapack_free() and self.data.shape[1] == 1
-
-    def _tilted(self, precision: Array, shift: Array) -> Sweep:
-        return replace(self.means, tilt=GaussianTilt(precision, shift))
+        return True
 
     def start(self, seed: Array) -> Components:
-        """Equal, broad components, each drawn toward a random row."""
-        count, (rows, dim) = self.means.k, self.data.shape
-        bits = streams.words(seed, 0, (count + 2,))
-        eye = jnp.broadcast_to(jnp.eye(dim, dtype=self.data.dtype), (count, dim, dim))
-        means = (
-            self._tilted(_START_PRECISION * eye, _START_PRECISION * self.data[bits[2:] % rows])
-            .start(bits[:2])
-            .position
-        )
+        """Equal, broad components, each drawn toward a random row and away from earlier means."""
+        rows = self.data[noise.words(seed, 0, (self.size,)) % len(self.data)]
+        eye = jnp.tile(jnp.eye(len(self.loc), dtype=rows.dtype)[None], (self.size, 1, 1))
+        means = self._means(seed, rows, _START_PRECISION * eye, _START_PRECISION * rows, True)
         zeros = jnp.zeros_like(means[:, 0])
-        return Components(zeros - math.log(count), means, eye, zeros)
+        return Components(zeros - math.log(self.size), means, eye, zeros)
 
     def step(self, seed: Array, state: Components) -> tuple[Components, SweepInfo]:
-        count, (rows, dim) = self.means.k, self.data.shape
-        bits = streams.words(seed, 0, (4 + count + count * dim**2,))
-        order = jnp.argsort(bits[4 : 4 + count])
-        normals = streams.to_normal(streams.to_uniform(bits[4 + count :])).reshape(count, dim, dim)
-        state = jax.tree.map(lambda a: a[order], state)  # Labels are permuted at every sweep.
+        count, dim = state.means.shape
+        bits = noise.words(stored(seed), 0, (4 + count,))
+        order = jnp.argsort(bits[4:])  # Labels are permuted at every sweep.
+        state = jax.tree.map(lambda a: stored(a[order]), state)
 
-        # Each row's component, by the inverse CDF of its odds.
-        log_joint = state.log_joint(self.data)
-        odds = jnp.exp(log_joint - functools.reduce(jnp.maximum, log_joint)[None])
-        running = (
-            jnp.stack(list(itertools.accumulate(odds)))
-            if count <= _UNROLLED
-            else jnp.cumsum(odds, 0)
-        )
-        level = streams.uniforms(seed, 1, (1, rows)) * running[-1:]
-        passed = jnp.pad(running[:-1] < level, ((1, 1), (0, 0)), constant_values=(True, False))
-        member = (passed[:-1] & ~passed[1:]).astype(log_joint.dtype)
-        counts = member @ jnp.ones(rows, member.dtype)
+        member = self._labels(seed, state)
+        counts = member @ jnp.ones(len(self.data), member.dtype)
         offsets = (self.data[None] - state.means[:, None]) * member[..., None]
         scatter = jnp.einsum("kni,knj->kij", offsets, offsets)
 
         # The weights and the precisions, from gamma draws.
         freedoms = (self.freedom + counts)[:, None] - jnp.arange(dim, dtype=counts.dtype)[None]
         shapes = jnp.concatenate([(self.concentration + counts)[:, None], freedoms / 2], axis=1)
-        gammas = streams.log_gammas(bits[2:4], shapes)
+        gammas, normals = (
+            streams.log_gammas(bits[2:4], shapes),
+            noise.normals(seed, 2, scatter.shape),
+        )
         roots, log_dets = jax.vmap(self._wishart_root)(scatter, gammas[:, 1:], normals)
 
-        # The means, by one sweep of their k-DPP tilted by the rows that each holds.
-        precisions = roots @ jnp.swapaxes(roots, 1, 2)
-        shift = jnp.einsum("kij,kj->ki", precisions, member @ self.data)
-        tilted = self._tilted(counts[:, None, None] * precisions, shift)
-        means = tilted.step(bits[:2], ChainState(state.means, jnp.ones(count, bool)))[0].position
+        precisions = stored(jax.vmap(lambda root: times(root, root.T))(roots))
+        shifts = jnp.einsum("kij,kj->ki", precisions, member @ self.data)
+        means = self._means(bits[:2], state.means, counts[:, None, None] * precisions, shifts)
         new = Components(jax.nn.log_softmax(gammas[:, 0]), means, roots, log_dets)
         return new, SweepInfo(jnp.round(counts).astype(jnp.int32))
+
+    def parts(self, draws: Components) -> tuple[Components, tuple[Any, Any]]:
+        """Of NumPy draws: the components, and each draw's repulsion and variance scale."""
+        ones, scale = np.ones(draws.log_dets.shape[:2]), float(self.spread) / 2
+        return draws, (
+            float(self.repulsion) * ones,
+            np.multiply.outer(ones, scale * np.eye(len(self.loc))),
+        )
+
+    def _labels(self, seed: Array, state: Components) -> Array:
+        """1 at each row's component, as ``(K, n)``, by the inverse CDF of its odds."""
+        log_joint = state.log_joint(self.data)
+        odds = jnp.exp(log_joint - functools.reduce(jnp.maximum, log_joint)[None])
+        is_short = self.size <= _UNROLLED
+        running = stored(jnp.stack([*itertools.accumulate(odds)]) if is_short else odds.cumsum(0))
+        level = noise.uniforms(seed, 1, (1, len(self.data))) * running[-1:]
+        labels = jnp.ones(self.size - 1, odds.dtype) @ (running[:-1] < level).astype(odds.dtype)
+        return (jnp.arange(self.size, dtype=odds.dtype)[:, None] == labels[None]).astype(odds.dtype)
 
     def _wishart_root(
         self, scatter: Array, log_gammas: Array, normals: Array
     ) -> tuple[Array, Array]:
         """Bartlett's root of a Wishart precision, and the root's log determinant."""
-        log_diagonal = (log_gammas + math.log(2)) / 2
-        if len(scatter) == 1:
-            log_root = log_diagonal[0] - jnp.log(self.spread + scatter[0, 0]) / 2
-            return jnp.exp(log_root)[None, None], log_root
-        factor = jnp.linalg.cholesky(
-            scatter + self.spread * jnp.eye(len(scatter), dtype=scatter.dtype)
+        logs = (log_gammas + math.log(2)) / 2
+        root = inverse_root(scatter + self.spread * jnp.eye(len(scatter), dtype=scatter.dtype))
+        lower = jnp.tril(normals, -1) + jnp.diag(jnp.exp(logs))
+        return times(root.T, lower), logs.sum() + log_diagonal(root)
+
+    def _means(
+        self, seed: Array, means: Array, precisions: Array, shifts: Array, is_first: bool = False
+    ) -> Array:
+        """Each mean in turn, given the others and a likelihood exp(shift · μ - μᵀ precision μ / 2).
+
+        Tries come from the posterior without repulsion. One is picked by its residual, and tested
+        as in the multiple-try Metropolis of Liu, Liang and Wong (2000). NaN if rounding decides.
+        """
+        count, dim = means.shape
+        kind, eye = similarity_of(self.repulsion), jnp.eye(dim, dtype=means.dtype)
+        num_tries = _TRIES[1] if is_first else min(max(count, _TRIES[0]), _TRIES[1])
+
+        def proposed(precision: Array, shift: Array, normals: Array) -> Array:
+            root = stored(inverse_root(precision + eye / self.variance))
+            return times(
+                root.T, times(root, (shift + self.loc / self.variance)[:, None]) + normals
+            ).T
+
+        def update(held: Means, item: tuple[Array, ...]) -> tuple[Means, Array]:
+            slot, points, (pick, test) = item
+            others = held.without(slot)
+            residuals = stored(others.residuals(points))
+            new, total = 1 + choose(pick, residuals[1:]), residuals[1:].sum()
+            is_kept = is_first | (test * (total - residuals[new] + residuals[0]) < total)
+            return others.placed(stored(points[jnp.where(is_kept, new, 0)]), slot, jnp.bool_(True))
+
+        tries = jax.vmap(proposed)(
+            precisions, shifts, noise.normals(seed, 1, (count, dim, num_tries))
         )
-        root = inverse_lower(factor).T @ (jnp.tril(normals, -1) + jnp.diag(jnp.exp(log_diagonal)))
-        return root, (log_diagonal - jnp.log(jnp.diag(factor))).sum()
+        points = jnp.concatenate([means[:, None], tries], axis=1)
+        items = jnp.arange(count, dtype=jnp.int32), points, noise.uniforms(seed, 2, (count, 2))
+        held = Means(kind, Factor.of(kind, means, jnp.full(count, not is_first)))
+        held, residuals = lax.scan(update, held, items)
+        is_sound = 2 * is_resolved(residuals - held.floor()).sum() >= count
+        return jnp.where(is_sound, held.factor.embedded.points, jnp.nan)

@@ -75,7 +75,7 @@ class Gaussian(NamedTuple):
 
 
 class Moments(NamedTuple):
-    count: Array
+    size: Array
     mean: Array
     scatter: Array
 
@@ -131,32 +131,32 @@ class Prior(NamedTuple):
     def conditional(self, seed: Array, rows: Moments, mean: Array) -> Gaussian:
         """A precision given ``mean``, and then a new mean given that precision."""
         offset = rows.mean - mean
-        rows = rows._replace(scatter=rows.scatter + rows.count * jnp.outer(offset, offset))
-        return self._draw(seed, rows, self._precision(rows, rows.count))
+        rows = rows._replace(scatter=rows.scatter + rows.size * jnp.outer(offset, offset))
+        return self._draw(seed, rows, self._precision(rows, rows.size))
 
     def propose(self, seed: Array, rows: Moments) -> Gaussian:
         """A draw from nearly the posterior: the precision's law takes the mean's prior as flat."""
-        return self._draw(seed, rows, self._precision(rows, jnp.maximum(rows.count - 1, 0)))
+        return self._draw(seed, rows, self._precision(rows, jnp.maximum(rows.size - 1, 0)))
 
     def log_proposal(self, one: Gaussian, rows: Moments) -> Array:
         """The density of ``propose``."""
         centre, precision, root = self._mean(rows, one.precision())
-        offset, law = one.mean - centre, self._precision(rows, jnp.maximum(rows.count - 1, 0))
+        offset, law = one.mean - centre, self._precision(rows, jnp.maximum(rows.size - 1, 0))
         spread = len(offset) * _LOG_2PI + (precision * jnp.outer(offset, offset)).sum()
         return law.log_density(one.root, one.log_det) - log_diagonal(root) - spread / 2
 
     def typical(self, rows: Moments) -> Gaussian:
         """With the mean precision of ``conditional``, at the rows' own mean."""
-        law = self._precision(rows, rows.count)
+        law = self._precision(rows, rows.size)
         return Gaussian.of(rows.mean, law.rate / law.freedom)
 
     def _precision(self, rows: Moments, freedom: Array) -> Wishart:
-        rate = self.precision.rate + rows.scatter + jnp.diag(rows.count * self.blur)
+        rate = self.precision.rate + rows.scatter + jnp.diag(rows.size * self.blur)
         return Wishart(self.precision.freedom + freedom, rate)
 
     def _mean(self, rows: Moments, precision: Array) -> tuple[Array, Array, Array]:
         """The mean's centre and precision given the component's, and that one's inverse root."""
-        precision = rows.count * precision + jnp.diag(1 / self.variances)
+        precision = rows.size * precision + jnp.diag(1 / self.variances)
         root, pull = stored(inverse_root(precision)), (self.loc - rows.mean) / self.variances
         return rows.mean + times(root.T, times(root, pull[:, None]))[:, 0], precision, root
 

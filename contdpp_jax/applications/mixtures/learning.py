@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
@@ -79,9 +80,7 @@ class LearningChain(Stepper):
             row = self.columns[:, choose(uniform, gaps)]
             return jnp.minimum(gaps, squares(self.columns - row[:, None])), row
 
-        widest = squares(jnp.ptp(self.columns, axis=1)[:, None]) * self.is_row.astype(
-            uniforms.dtype
-        )
+        widest = jnp.where(self.is_row, squares(jnp.ptp(self.columns, axis=1)[:, None]), 0)
         means = lax.scan(pick, widest, uniforms[:-1])[1]
         log_weights = jnp.where(jnp.arange(size, dtype=means.dtype) < count, 0, -jnp.inf)
         law = self.prior.precision
@@ -106,6 +105,10 @@ class LearningChain(Stepper):
         if not self.is_full:
             state, counts = self._split_or_merge(seeds[5], state, log_repulsion, labels, counts)
         return state, SweepInfo(counts)
+
+    def parts(self, draws: State) -> tuple[Components, tuple[Any, Any]]:
+        """Of NumPy draws: the components, and each draw's repulsion and variance scale."""
+        return draws.components, (np.asarray(self.repulsion.values)[draws.level], draws.rate / 2)
 
     def _given(self, rate: Array) -> Prior:
         return self.prior._replace(precision=self.prior.precision._replace(rate=rate))
@@ -192,9 +195,8 @@ class LearningChain(Stepper):
             components = _put(components, j, components.log_weights[j], new)
             return components, others.placed(new.mean, j, present[j])[0]
 
-        components = lax.fori_loop(jnp.int32(0), slots_used(present), update, (components, means))[
-            0
-        ]
+        start = components, means
+        components = lax.fori_loop(jnp.int32(0), slots_used(present), update, start)[0]
         logs = streams.log_gammas(seed, self.concentration + counts.astype(self.columns.dtype))
         return components._replace(
             log_weights=jax.nn.log_softmax(jnp.where(present, logs, -jnp.inf))

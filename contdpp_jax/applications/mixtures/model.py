@@ -13,13 +13,10 @@ from contdpp_jax.applications.mixtures.fixed import MixtureChain
 from contdpp_jax.applications.mixtures.gaussians import Prior, Wishart
 from contdpp_jax.applications.mixtures.learning import LearningChain
 from contdpp_jax.applications.mixtures.relabelling import relabelled
-from contdpp_jax.applications.mixtures.repulsion import INDEPENDENT, Repulsion
+from contdpp_jax.applications.mixtures.repulsion import Repulsion
 from contdpp_jax.applications.mixtures.result import MixtureFit
 from contdpp_jax.applications.tables import as_table, column_names, rounding
-from contdpp_jax.kernels import quality, similarity
-from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.mcmc.runner import run
-from contdpp_jax.mcmc.sweep import Sweep
 from contdpp_jax.numerics.batching import as_mesh
 from contdpp_jax.numerics.checks import (
     as_count,
@@ -33,7 +30,7 @@ from contdpp_jax.numerics.checks import (
     round_up,
 )
 from contdpp_jax.numerics.devices import has_float64
-from contdpp_jax.numerics.module import Module, replace, static
+from contdpp_jax.numerics.module import Module, static
 
 _MAX_COMPONENTS = 256
 _LEARN = "learn"
@@ -141,17 +138,7 @@ class RepulsiveMixture(Module):
             chain = self._learner(standard) if learns else self._chain(as_float(standard, "data"))
             kept = run(key, chain, None, *lengths, progress, as_mesh(mesh))[1:]
             draws, info = jax.tree.map(np.asarray, kept)
-            if isinstance(chain, LearningChain):
-                draws, hyper = (
-                    draws[0],
-                    (np.asarray(chain.repulsion.values)[draws[1]], draws[2] / 2),
-                )
-            else:
-                ones = np.ones(info.counts.shape[:2])
-                hyper = (
-                    float(self.repulsion) * ones,
-                    np.multiply.outer(ones * scale, np.eye(len(centre))),
-                )
+            draws, hyper = chain.parts(draws)
             if not all(np.isfinite(a[~np.isneginf(draws.log_weights)]).all() for a in draws):
                 raise ValueError(
                     "The sampler broke down: a covariance, or the means' similarity matrix, is "
@@ -168,16 +155,11 @@ class RepulsiveMixture(Module):
 
     def _chain(self, data: Array) -> MixtureChain:
         dim = data.shape[1]
-        prior = quality.Gaussian(
-            jnp.broadcast_to(self.mean_loc, (dim,)), jnp.sqrt(2 * self.mean_variance)
+        means = jnp.broadcast_to(self.mean_loc, (dim,)), self.mean_variance, self.repulsion
+        covariances = 2 * self.variance_shape + dim - 1, 2 * self.variance_scale
+        return MixtureChain(
+            data, *means, self.concentration, *covariances, self.num_components or 1
         )
-        kernel = Kernel(prior, similarity.Gaussian(1.0))
-        # Set after the kernel's checks, which would refuse so narrow a scale.
-        scale = jnp.sqrt(jnp.maximum(self.repulsion, INDEPENDENT) / 2)
-        kernel = replace(kernel, similarity=replace(kernel.similarity, scale=scale))
-        means = Sweep(kernel, None, self.num_components or 1, "resample")
-        freedom = 2 * self.variance_shape + dim - 1
-        return MixtureChain(means, self.concentration, freedom, 2 * self.variance_scale, data)
 
     def _learner(self, data: np.ndarray) -> LearningChain:
         dim, low, high = data.shape[1], data.min(0), data.max(0)
@@ -200,7 +182,8 @@ class RepulsiveMixture(Module):
         parts = jax.device_put(jax.tree.map(lambda a: np.asarray(a, float_type()), parts))
         rows = np.arange(max(round_up(min(len(data), _PADDED[1]), _PADDED[0]), len(data)))
         padded = as_float(data[rows % len(data)].T, "data"), jnp.asarray(rows < len(data))
-        return LearningChain(*padded, *parts, size or self.max_components, size is not None)  # type: ignore[arg-type]
+        fields: Any = *padded, *parts, size or self.max_components, size is not None
+        return LearningChain(*fields)
 
 
 def _given(value: Any) -> float | None:

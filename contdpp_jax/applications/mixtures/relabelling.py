@@ -12,6 +12,7 @@ from contdpp_jax.applications.mixtures.components import Components
 from contdpp_jax.numerics.transforms import compiled
 
 _MAX_ROWS = 2000  # Labels are matched on a sample of this many rows.
+_MAX_DRAWS = 512  # About this many settle what the labels mean.
 _MAX_ROUNDS = 100
 
 
@@ -48,31 +49,37 @@ def _stephens(draws: Components, data: np.ndarray) -> np.ndarray:
     """For each draw along the first axis, the order of components that agrees best with the rest.
 
     It alternates between the mean membership matrix Q and each draw's permutation with the
-    least Kullback-Leibler divergence from Q. Memberships are computed again at each round,
-    never stored.
+    least Kullback-Leibler divergence from Q. Q settles on a sample of the draws, and then serves
+    for all. Memberships are computed again at each round, never stored.
     """
-    count, components = draws.log_weights.shape
+    some = jax.tree.map(lambda a: a[:: max(len(a) // _MAX_DRAWS, 1)], draws)
+    count, components = some.log_weights.shape
     orders, shares = np.tile(np.arange(components), (count, 1)), np.eye(1, count, count - 1)[0]
     for _ in range(_MAX_ROUNDS):
-        costs = np.asarray(_costs(draws, orders, shares, data))
-        new = np.array([linear_sum_assignment(cost)[1] for cost in costs])
+        mean = _mean_membership(some, orders, shares, data)
+        new = _best_orders(some, mean, data)
         if np.array_equal(new, orders):
             break
         orders, shares = new, np.full(count, 1 / count)
-    return orders
+    return _best_orders(draws, mean, data)
+
+
+def _best_orders(draws: Components, mean: Array, data: np.ndarray) -> np.ndarray:
+    costs = np.asarray(_costs(draws, mean, data), float)
+    return np.array([linear_sum_assignment(cost)[1] for cost in costs])
 
 
 @compiled()
-def _costs(draws: Components, orders: Any, shares: Any, data: Any) -> Array:
-    """``[t, j, l]``: the cost of giving label j to component l of draw t."""
-
-    def membership(draw: Components) -> Array:
-        return jax.nn.softmax(draw.log_joint(data), axis=0)
-
+def _mean_membership(draws: Components, orders: Any, shares: Any, data: Any) -> Array:
     def add(total: Array, item: tuple[Components, Array, Array]) -> tuple[Array, None]:
-        return total + item[2] * membership(item[0])[item[1]], None
+        return total + item[2] * item[0].membership(data)[item[1]], None
 
-    mean = lax.scan(
-        add, jnp.full((orders.shape[1], len(data)), 1e-12, data.dtype), (draws, orders, shares)
-    )[0]
-    return lax.map(lambda draw: -jnp.log(mean) @ membership(draw).T, draws)
+    floor = jnp.full((orders.shape[1], len(data)), 1e-12, data.dtype)
+    return lax.scan(add, floor, (draws, orders, shares))[0]
+
+
+@compiled()
+def _costs(draws: Components, mean: Array, data: Any) -> Array:
+    """``[t, j, l]``: the cost of giving label j to component l of draw t."""
+    surprise = -jnp.log(mean)
+    return lax.map(lambda draw: surprise @ draw.membership(data).T, draws)

@@ -33,6 +33,12 @@ _MEAN_AMPLITUDE = 5  # T is exponential too. Without repulsion the size is then 
 _JITTER = 256  # In ε, on K's diagonal, so that a start with coinciding means can move apart.
 
 
+def similarity_of(repulsion: Array) -> similarity.Gaussian:
+    """exp(-r² / γ²). The scale is set after the checks, which would refuse one so narrow."""
+    scale = jnp.sqrt(jnp.maximum(repulsion, INDEPENDENT) / 2)
+    return replace(similarity.Gaussian(1.0), scale=scale)
+
+
 class Repulsion(NamedTuple):
     values: Array  # Of γ².
     table: Array  # [g, m]: the log density of values[g] and m means, less log det K · Π q².
@@ -53,7 +59,7 @@ class Repulsion(NamedTuple):
 
     def among(self, level: Array, means: Array, present: Array) -> tuple["Means", Array]:
         """The ``present`` means under ``values[level]``, and log det K plus the table's entry."""
-        kind = replace(similarity.Gaussian(1.0), scale=jnp.sqrt(self.values[level] / 2))
+        kind = similarity_of(self.values[level])
 
         def add(j: Array, state: tuple[Means, Array]) -> tuple[Means, Array]:
             held, residual = state[0].placed(means[j], j, present[j])
@@ -74,6 +80,15 @@ class Means(NamedTuple):
         """The factor by which a mean at ``x`` would multiply det K."""
         return self._explained(x)[2]
 
+    def residuals(self, points: Array) -> Array:
+        v = self.factor.explain(self.kind, embed(self.kind, points))
+        return jnp.maximum(1 - jnp.ones(len(v), v.dtype) @ (v * v), 0) + self.floor()
+
+    @staticmethod
+    def floor() -> float:
+        """The least residual."""
+        return _JITTER * epsilon()
+
     def placed(self, x: Array, slot: Array, is_wanted: Array) -> tuple["Means", Array]:
         """With ``x`` in an empty ``slot``, if it ``is_wanted``; and its residual."""
         point, v, residual = self._explained(x)
@@ -89,7 +104,7 @@ class Means(NamedTuple):
     def _explained(self, x: Array) -> tuple[Any, Array, Array]:
         point = embed(self.kind, x[None])
         v = self.factor.explain(self.kind, point)[:, 0]
-        residual = jnp.maximum(1 - v @ v, 0) + _JITTER * epsilon()
+        residual = jnp.maximum(1 - v @ v, 0) + self.floor()
         return jax.tree.map(lambda a: a[0], point), v, residual
 
 

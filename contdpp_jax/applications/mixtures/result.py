@@ -71,12 +71,15 @@ class MixtureFit(Module):
         narrowest = np.sqrt(np.diagonal(covariances, 0, -1, -2)).min((0, 1, 2))
         means = in_data_precision(centre + spread * np.asarray(draws.means, float), narrowest)
         covariances = in_data_precision(covariances)
-        weights, hyper = np.exp(draws.log_weights), hyperparameters
-        weights, *hyper = (jnp.asarray(a.astype(float_type())) for a in (weights, *hyper))
+        weights, repulsion, scale = (
+            jnp.asarray(a.astype(float_type()))
+            for a in (np.exp(draws.log_weights), *hyperparameters)
+        )
         if not is_far(draws.means, 1 / np.abs(draws.roots).max((-1, -2))[..., None]):
             draws = jax.tree.map(lambda a: jnp.asarray(a.astype(float_type())), draws)
-        public = weights, means, covariances, jnp.asarray(counts), *hyper
-        return MixtureFit(*public, draws, centre, spread, columns, is_sized)
+        public = weights, means, covariances, jnp.asarray(counts), repulsion, scale
+        fields: Any = *public, draws, centre, spread, columns, is_sized
+        return MixtureFit(*fields)
 
     def entropy(self) -> Array:
         """-Σ f log f of the fractions f of rows in each component, for each draw."""

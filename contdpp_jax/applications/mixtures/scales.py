@@ -24,9 +24,7 @@ def blur(data: np.ndarray) -> np.ndarray:
         gaps = np.diff(values)
         nearest = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
         # A heap of ties far from all else, such as a code for "missing", is no sign of rounding.
-        step = (
-            np.median(nearest[counts > 1]) if (counts > 1).any() else _UNTIED * np.median(nearest)
-        )
+        step = np.median(nearest[counts > 1] if (counts > 1).any() else _UNTIED * nearest)
         steps.append(min(step, np.quantile(gaps, 0.5, method="lower")))
     return np.square(steps) / 12
 

@@ -85,12 +85,12 @@ class Fitted(NamedTuple):
 
         def improved(_: Array, rows: Moments) -> Moments:
             logs = jax.vmap(lambda r: prior.log_likelihood(prior.typical(r), columns))(rows)
-            logs += jnp.log(rows.count + concentration)[:, None]
+            logs += jnp.log(rows.size + concentration)[:, None]
             return groups(jax.nn.sigmoid(logs[0] - logs[1]))
 
         pair = lax.fori_loop(0, _ROUNDS, improved, groups((near <= far).astype(columns.dtype)))
         moments = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), whole, pair)
-        return Fitted(prior, moments, pair.count + concentration)
+        return Fitted(prior, moments, pair.size + concentration)
 
     def draw(self, seed: Array) -> Sides:
         seeds = noise.words(seed, 1, (4, 2))
