@@ -1,6 +1,7 @@
 """Every example in the README, the manual and the docstrings runs."""
 
 import doctest
+import json
 import re
 import subprocess
 import sys
@@ -88,3 +89,20 @@ def test_importing_is_inert_and_a_missing_extra_says_what_to_install():
     result = subprocess.run([sys.executable, "-c", BARE], capture_output=True, text=True, cwd=ROOT)
     for package in ("matplotlib", "numpyro", "shapely"):
         assert f"pip install {package}" in result.stdout, result.stderr
+
+
+@pytest.mark.parametrize("module", MODULES, ids=lambda m: m.__name__)
+def test_the_index_has_each_public_name(module):
+    top, inner = (ROOT / "docs/reference.md").read_text(encoding="utf-8").split("| Module |")
+    name = module.__name__.rpartition(".")[2]
+    text = top if module is cd else re.search(rf"(?m)^\| `{name}` \|(.*)", inner)[1]
+    assert set(re.findall(r"`(\w+)`", text)) - {"contdpp_jax"} == set(members(module))
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
+def test_a_notebook_is_stored_with_small_clean_outputs(path):
+    cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
+    outputs = [output for cell in cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not [o for o in outputs if o["output_type"] == "error" or o.get("name") == "stderr"]
+    assert path.stat().st_size < 250_000
