@@ -28,7 +28,7 @@ paper: $(VENV)/.extra-benchmark
 	$(BIN)/python -m benchmarks.paper $(ARGS)
 
 notebooks: $(VENV)/.extra-notebooks
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter nbconvert --to notebook --execute --inplace \
+	TQDM_DISABLE=1 PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter nbconvert --to notebook --execute --inplace \
 		--ExecutePreprocessor.record_timing=False $(or $(ARGS),notebooks/*.ipynb)
 
 $(BIN)/python:

@@ -2,7 +2,8 @@
 
 Both are told the shape parameter, without which alphas of different shapes cannot be compared.
 ``dppm`` fits K and the pair correlation, each with its defaults and with the settings of
-Lavancier, Møller and Rubak, and is credited with the best of the four in each family.
+Lavancier, Møller and Rubak, and is credited with the best of the four in each family. A last row
+gives it the better of the two with their defaults.
 """
 
 import argparse
@@ -76,12 +77,14 @@ def by_likelihood(family: str, patterns: list[dict]) -> np.ndarray:
 
 
 def compare(results: dict[str, list[dict]]) -> None:
-    rows, errors, covered = [], [], []
+    rows, errors, untuned, covered = [], [], [], []
     for family, patterns in results.items():
         truth, ours = true_alpha(family), by_likelihood(family, patterns)
         theirs = (np.array([p["alpha"] for p in patterns]) / truth - 1) ** 2
         best = theirs.mean(0).argmin()
         errors.append(np.stack([theirs[:, best], (ours[:, 0] / truth - 1) ** 2]))
+        usual = theirs[:, ::2]
+        untuned.append(np.stack([usual[:, usual.mean(0).argmin()], errors[-1][1]]))
         covered.append((ours[:, 1] <= truth) & (truth <= ours[:, 2]))
         times = np.median([p["time"] for p in patterns], axis=0)
         rows.append(
@@ -95,7 +98,8 @@ def compare(results: dict[str, list[dict]]) -> None:
             ]
         )
     header = ["Family", "Best contrast", "Its error", "Ours", "Ratio", "Covered", "Converged"]
-    rows.append(["All", "", *summarised(errors, covered), "", "", ""])
+    for name, chosen in ("the best in each", errors), ("the better default in each", untuned):
+        rows.append(["All", name, *summarised(chosen, covered), "", "", ""])
     print_table([*header, "Fit / intervals", "`dppm`, K / g"], rows)
 
 

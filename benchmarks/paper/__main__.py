@@ -27,6 +27,7 @@ arguments = parser.parse_args()
 
 jax.config.update("jax_enable_x64", True)
 warnings.simplefilter("ignore", cd.TruncationWarning)  # That distance is what is measured.
+warnings.filterwarnings("ignore", "The prior outweighs")  # It is the paper's.
 arguments.out.mkdir(parents=True, exist_ok=True)
 for name in arguments.only:
     print(f"\n## {name}")

@@ -6,11 +6,7 @@ _DELAY = 2  # Seconds. A call that ends sooner prints nothing.
 
 
 def progress_bar(total: int, progress: bool | None, unit: str) -> tqdm:
-    """Shown always (True), never (False), or once two seconds have passed (None)."""
-    return tqdm(
-        total=total,
-        unit=unit,
-        disable=progress is False,
-        delay=0 if progress else _DELAY,
-        leave=bool(progress),
-    )
+    """Shown always (True), never (False), or after two seconds unless TQDM_DISABLE is set."""
+    if progress is None:
+        return tqdm(total=total, unit=unit, delay=_DELAY, leave=False)
+    return tqdm(total=total, unit=unit, disable=not progress)

@@ -31,7 +31,7 @@ from contdpp_jax.numerics.linalg import inverse_root
 from contdpp_jax.numerics.roots import choose
 from contdpp_jax.numerics.transforms import stored
 
-_ROUNDS = 3  # Of expectation and maximisation.
+_ROUNDS = 10  # Of expectation and maximisation. With 3, overlapping groups in 4-d are often missed.
 _SPARE_FREEDOM = 3  # The more there is, the more alike the halves of a matched split.
 
 
