@@ -159,3 +159,15 @@ def test_fewer_rows_than_components():
 def test_bad_data(data, message):
     with pytest.raises(ValueError, match=message):
         cd.RepulsiveMixture(3).fit(KEY, data)
+
+
+@pytest.mark.exhaustive
+def test_means_too_crowded_for_float32_get_a_result_until_float64_fails_too():
+    data, lengths = np.random.default_rng(0).normal(size=80), {"num_draws": 50, "burn_in": 200}
+    fit = cd.RepulsiveMixture(14).fit(KEY, data, **lengths)
+    with jax.enable_x64(True):
+        wide = np.asarray(cd.RepulsiveMixture(14).fit(KEY, data, **lengths).log_density(data))
+    assert fit.weights.dtype == np.float32
+    np.testing.assert_allclose(fit.log_density(data), wide, atol=0.1)
+    with pytest.raises(ValueError, match="lower repulsion"):
+        cd.RepulsiveMixture(14, 1e3).fit(KEY, data, **lengths)

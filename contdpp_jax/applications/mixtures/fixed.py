@@ -17,11 +17,12 @@ from contdpp_jax.applications.mixtures.repulsion import Means, similarity_of
 from contdpp_jax.mcmc.conditional import is_resolved
 from contdpp_jax.mcmc.stepper import Stepper
 from contdpp_jax.numerics import streams
+from contdpp_jax.numerics.checks import epsilon
 from contdpp_jax.numerics.linalg import inverse_root
 from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.roots import choose
 from contdpp_jax.numerics.transforms import stored
-from contdpp_jax.routes.walk.factor import Factor
+from contdpp_jax.routes.walk.factor import JITTER, Factor
 
 _START_PRECISION = 4  # A first mean is within about half a standard deviation of its row.
 _UNROLLED = 16  # Up to this many components, a running sum is faster written out.
@@ -74,10 +75,8 @@ class MixtureChain(Stepper):
         # The weights and the precisions, from gamma draws.
         freedoms = (self.freedom + counts)[:, None] - jnp.arange(dim, dtype=counts.dtype)[None]
         shapes = jnp.concatenate([(self.concentration + counts)[:, None], freedoms / 2], axis=1)
-        gammas, normals = (
-            streams.log_gammas(bits[2:4], shapes),
-            noise.normals(seed, 2, scatter.shape),
-        )
+        gammas = streams.log_gammas(bits[2:4], shapes)
+        normals = noise.normals(seed, 2, scatter.shape)
         roots, log_dets = jax.vmap(self._wishart_root)(scatter, gammas[:, 1:], normals)
 
         precisions = stored(jax.vmap(lambda root: times(root, root.T))(roots))
@@ -88,11 +87,9 @@ class MixtureChain(Stepper):
 
     def parts(self, draws: Components) -> tuple[Components, tuple[Any, Any]]:
         """Of NumPy draws: the components, and each draw's repulsion and variance scale."""
-        ones, scale = np.ones(draws.log_dets.shape[:2]), float(self.spread) / 2
-        return draws, (
-            float(self.repulsion) * ones,
-            np.multiply.outer(ones, scale * np.eye(len(self.loc))),
-        )
+        ones, eye = np.ones(draws.log_dets.shape[:2]), np.eye(len(self.loc))
+        scales = np.multiply.outer(ones, float(self.spread) / 2 * eye)
+        return draws, (float(self.repulsion) * ones, scales)
 
     def _labels(self, seed: Array, state: Components) -> Array:
         """1 at each row's component, as ``(K, n)``, by the inverse CDF of its odds."""
@@ -127,9 +124,8 @@ class MixtureChain(Stepper):
 
         def proposed(precision: Array, shift: Array, normals: Array) -> Array:
             root = stored(inverse_root(precision + eye / self.variance))
-            return times(
-                root.T, times(root, (shift + self.loc / self.variance)[:, None]) + normals
-            ).T
+            white = times(root, (shift + self.loc / self.variance)[:, None]) + normals
+            return times(root.T, white).T
 
         def update(held: Means, item: tuple[Array, ...]) -> tuple[Means, Array]:
             slot, points, (pick, test) = item
@@ -144,7 +140,9 @@ class MixtureChain(Stepper):
         )
         points = jnp.concatenate([means[:, None], tries], axis=1)
         items = jnp.arange(count, dtype=jnp.int32), points, noise.uniforms(seed, 2, (count, 2))
-        held = Means(kind, Factor.of(kind, means, jnp.full(count, not is_first)))
+        held = Means(
+            kind, Factor.of(kind, means, jnp.full(count, not is_first)), JITTER * epsilon()
+        )
         held, residuals = lax.scan(update, held, items)
-        is_sound = 2 * is_resolved(residuals - held.floor()).sum() >= count
+        is_sound = 2 * is_resolved(residuals).sum() >= count
         return jnp.where(is_sound, held.factor.embedded.points, jnp.nan)

@@ -25,7 +25,6 @@ from contdpp_jax.numerics.checks import (
     as_key,
     float_type,
     is_traced,
-    precision_hint,
     require,
     round_up,
 )
@@ -132,20 +131,7 @@ class RepulsiveMixture(Module):
             )
         lengths = as_count(num_chains, "num_chains", 1), num_draws, burn_in, thin
         is_sized, scale = self.num_components is not None, _given(self.variance_scale)
-        learns = not is_sized or scale is None or _given(self.repulsion) is None
-        # A learned scale may be far below the data's range, where float32 would blur a component.
-        with jax.enable_x64(float_type() == np.float64 or (learns and has_float64())):
-            chain = self._learner(standard) if learns else self._chain(as_float(standard, "data"))
-            kept = run(key, chain, None, *lengths, progress, as_mesh(mesh))[1:]
-            draws, info = jax.tree.map(np.asarray, kept)
-            draws, hyper = chain.parts(draws)
-            if not all(np.isfinite(a[~np.isneginf(draws.log_weights)]).all() for a in draws):
-                raise ValueError(
-                    "The sampler broke down: a covariance, or the means' similarity matrix, is "
-                    "singular within rounding. Drop columns that others determine, or lower "
-                    f"repulsion or num_components{precision_hint()}."
-                )
-            draws, counts = relabelled(draws, info.counts, standard)
+        draws, counts, hyper = self._sampled(key, standard, *lengths, progress, as_mesh(mesh))
         doubts.warn_of_chains(counts, is_sized)
         if not is_sized:
             doubts.warn_of_cap(draws, self.max_components)
@@ -153,13 +139,34 @@ class RepulsiveMixture(Module):
             doubts.warn_of_prior(standard, draws, scale)
         return MixtureFit._of(draws, counts, hyper, centre, spread, names, is_sized)
 
-    def _chain(self, data: Array) -> MixtureChain:
-        dim = data.shape[1]
-        means = jnp.broadcast_to(self.mean_loc, (dim,)), self.mean_variance, self.repulsion
-        covariances = 2 * self.variance_shape + dim - 1, 2 * self.variance_scale
-        return MixtureChain(
-            data, *means, self.concentration, *covariances, self.num_components or 1
+    def _sampled(self, key: Array, data: np.ndarray, *settings: Any) -> tuple[Any, Any, Any]:
+        """Relabelled NumPy draws, their counts, and their repulsions and variance scales.
+
+        Float64 is used where float32 cannot resolve the means' similarity, and for any learning:
+        a learned scale may be far below the data's range.
+        """
+        given = self.num_components, _given(self.variance_scale), _given(self.repulsion)
+        learns, is_wide = None in given, float_type() == np.float64
+        can_widen = is_wide or has_float64()
+        for wide in sorted({can_widen if learns else is_wide, can_widen}):
+            with jax.enable_x64(wide):
+                chain = self._learner(data) if learns else self._chain(as_float(data, "data"))
+                kept, info = jax.tree.map(np.asarray, run(key, chain, None, *settings)[1:])
+                draws, hyper = chain.parts(kept)
+                if all(np.isfinite(a[~np.isneginf(draws.log_weights)]).all() for a in draws):
+                    return *relabelled(draws, info.counts, data), hyper
+        raise ValueError(
+            "The sampler broke down: a covariance, or the means' similarity matrix, is singular "
+            "within rounding. Drop columns that others determine, or lower repulsion or "
+            "num_components."
         )
+
+    def _chain(self, data: Array) -> MixtureChain:
+        prior, dim = jax.tree.map(lambda a: jnp.asarray(a, data.dtype), self), data.shape[1]
+        means = jnp.broadcast_to(prior.mean_loc, (dim,)), prior.mean_variance, prior.repulsion
+        covariances = 2 * prior.variance_shape + dim - 1, 2 * prior.variance_scale
+        size = self.num_components or 1
+        return MixtureChain(data, *means, prior.concentration, *covariances, size)
 
     def _learner(self, data: np.ndarray) -> LearningChain:
         dim, low, high = data.shape[1], data.min(0), data.max(0)

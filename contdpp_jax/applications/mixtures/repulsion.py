@@ -65,7 +65,7 @@ class Repulsion(NamedTuple):
             held, residual = state[0].placed(means[j], j, present[j])
             return held, state[1] + jnp.where(present[j], jnp.log(residual), 0)
 
-        start = Means(kind, Factor.empty(kind, *means.shape))
+        start = Means(kind, Factor.empty(kind, *means.shape), _JITTER * epsilon())
         entry = self.table[level, present.sum(dtype=jnp.int32)]
         return lax.fori_loop(jnp.int32(0), slots_used(present), add, (start, entry))
 
@@ -75,6 +75,7 @@ class Means(NamedTuple):
 
     kind: similarity.Gaussian
     factor: Factor
+    floor: float  # Added to every residual.
 
     def residual(self, x: Array) -> Array:
         """The factor by which a mean at ``x`` would multiply det K."""
@@ -82,21 +83,16 @@ class Means(NamedTuple):
 
     def residuals(self, points: Array) -> Array:
         v = self.factor.explain(self.kind, embed(self.kind, points))
-        return jnp.maximum(1 - jnp.ones(len(v), v.dtype) @ (v * v), 0) + self.floor()
-
-    @staticmethod
-    def floor() -> float:
-        """The least residual."""
-        return _JITTER * epsilon()
+        return jnp.maximum(1 - jnp.ones(len(v), v.dtype) @ (v * v), 0) + self.floor
 
     def placed(self, x: Array, slot: Array, is_wanted: Array) -> tuple["Means", Array]:
         """With ``x`` in an empty ``slot``, if it ``is_wanted``; and its residual."""
         point, v, residual = self._explained(x)
         factor = self.factor.added(point, v, residual, self._marked(slot) & is_wanted)[0]
-        return Means(self.kind, factor), residual
+        return self._replace(factor=factor), residual
 
     def without(self, slot: Array) -> "Means":
-        return Means(self.kind, self.factor.removed(self._marked(slot)))
+        return self._replace(factor=self.factor.removed(self._marked(slot)))
 
     def _marked(self, slot: Array) -> Array:
         return jnp.arange(len(self.factor.mask), dtype=jnp.int32) == slot
@@ -104,7 +100,7 @@ class Means(NamedTuple):
     def _explained(self, x: Array) -> tuple[Any, Array, Array]:
         point = embed(self.kind, x[None])
         v = self.factor.explain(self.kind, point)[:, 0]
-        residual = jnp.maximum(1 - v @ v, 0) + self.floor()
+        residual = jnp.maximum(1 - v @ v, 0) + self.floor
         return jax.tree.map(lambda a: a[0], point), v, residual
 
 
