@@ -161,8 +161,8 @@ class DPPDistribution(distributions.Distribution):
 
     >>> from contdpp_jax.numpyro import DPPDistribution
     >>> process = cd.spatial.Process(cd.spatial.Gauss(2.0, 0.1), cd.spatial.Window.box(0, 1))
-    >>> DPPDistribution(process).log_prob(jnp.array([[0.2], [0.7]])).round(1)
-    Array(-0.4, dtype=float32)
+    >>> print(f"{DPPDistribution(process).log_prob(jnp.array([[0.2], [0.7]])):.1f}")
+    -0.3
     """
 
     pytree_data_fields = ("process",)

@@ -100,7 +100,7 @@ TAKES_A_KEY = {
     "Gibbs": lambda key: chains(cd.Gibbs(kernel(), 3), key),
     "BirthDeath": lambda key: chains(cd.BirthDeath(kernel(), 16), key),
     "Metropolis": lambda key: chains(cd.Metropolis(kernel(), cd.KDPP(spectrum(), 3)), key),
-    "sample_dpp": lambda key: cd.finite.sample_dpp(key, np.eye(20)) * 1.0,
+    "sample_dpp": lambda key: cd.finite.sample_dpp(key, np.eye(20)).astype(float),
     "sample_dual": lambda key: cd.finite.sample_dual(key, np.eye(20), 5),
     "diverse_perturbations": functools.partial(
         cd.diverse_perturbations, data=[0, 1, 4], reference=[2], k=3

@@ -90,8 +90,8 @@ class Gauss(Model):
     """C(r) = exp(-r² / α²).
 
     >>> model = cd.spatial.Gauss(intensity=100, alpha=0.05)
-    >>> model.pair_correlation(0.05).round(3), model.max_alpha().round(4)
-    (Array(0.865, dtype=float32), Array(0.0564, dtype=float32))
+    >>> print(f"{model.pair_correlation(0.05):.3f} {model.max_alpha():.4f}")
+    0.865 0.0564
     """
 
     def _log_volume(self, dim: int) -> Any:
@@ -107,8 +107,9 @@ class Gauss(Model):
 class Matern(Model):
     """C(r) = 2^(1-ν) / Γ(ν) · (r / α)^ν K_ν(r / α). A small ν is rough, and a large one Gaussian.
 
-    >>> cd.spatial.Matern(intensity=100, alpha=0.02, nu=0.5).pair_correlation(0.02).round(3)
-    Array(0.865, dtype=float32)
+    >>> model = cd.spatial.Matern(intensity=100, alpha=0.02, nu=0.5)
+    >>> print(f"{model.pair_correlation(0.02):.3f}")
+    0.865
     """
 
     nu: Array
@@ -157,8 +158,9 @@ class Bessel(Model):
 
     With σ = 0 at the existence limit it is the most repulsive stationary DPP.
 
-    >>> cd.spatial.Bessel(intensity=100, alpha=0.05, sigma=0).pair_correlation(0.05).round(3)
-    Array(0.667, dtype=float32)
+    >>> model = cd.spatial.Bessel(intensity=100, alpha=0.05, sigma=0)
+    >>> print(f"{model.pair_correlation(0.05):.3f}")
+    0.667
     """
 
     sigma: Array
@@ -193,8 +195,8 @@ class PowerExp(Model):
     """φ(ξ) ∝ exp(-(α |ξ|)^ν), for ν from 0.1 to 20. At 2 it is Gaussian; above, more repulsive.
 
     >>> model = cd.spatial.PowerExp(intensity=100, alpha=0.05 * np.pi, nu=2)
-    >>> model.pair_correlation(0.05).round(3)
-    Array(0.865, dtype=float32)
+    >>> print(f"{model.pair_correlation(0.05):.3f}")
+    0.865
     """
 
     nu: Array

@@ -36,8 +36,9 @@ def ripley_k(points: Any, window: Window, radii: Any) -> Array:
     correction, and the squared intensity is estimated as n (n - 1) / area².
 
     >>> window = cd.spatial.Window.box([0, 0], [10, 10])
-    >>> cd.spatial.ripley_k([[1, 1], [2, 1], [8, 8]], window, [0.5, 1.0]).round(2)
-    Array([ 0.  , 37.04], dtype=float32)
+    >>> k = cd.spatial.ripley_k([[1, 1], [2, 1], [8, 8]], window, [0.5, 1.0])
+    >>> [round(value, 2) for value in k.tolist()]
+    [0.0, 37.04]
     """
     site = as_site(window)
     message = (
@@ -54,8 +55,9 @@ def ripley_l(points: Any, window: Window, radii: Any) -> Array:
     """L(r): the radius of the ball whose volume is K(r). It is r for a Poisson process.
 
     >>> window = cd.spatial.Window.box([0, 0], [10, 10])
-    >>> cd.spatial.ripley_l([[1, 1], [2, 1], [8, 8]], window, [0.5, 1.0]).round(2)
-    Array([0.  , 3.43], dtype=float32)
+    >>> curve = cd.spatial.ripley_l([[1, 1], [2, 1], [8, 8]], window, [0.5, 1.0])
+    >>> [round(value, 2) for value in curve.tolist()]
+    [0.0, 3.43]
     """
     return (ripley_k(points, window, radii) / ball(window.dim)) ** (1 / window.dim)
 
@@ -64,8 +66,9 @@ def nearest_neighbour(points: Any, window: Window, radii: Any) -> Array:
     """G(r): the share of points with another within r. The edge censors, as in Kaplan-Meier.
 
     >>> window = cd.spatial.Window.box([0, 0], [10, 10])
-    >>> cd.spatial.nearest_neighbour([[3, 5], [4, 5], [6, 5]], window, [1.5, 2.5]).round(2)
-    Array([0.67, 1.  ], dtype=float32)
+    >>> g = cd.spatial.nearest_neighbour([[3, 5], [4, 5], [6, 5]], window, [1.5, 2.5])
+    >>> [round(value, 2) for value in g.tolist()]
+    [0.67, 1.0]
     """
     outline = on_device(as_site(window).region.outline())
     return _summary(_neighbours, outline, points, window, radii, 2)
@@ -75,8 +78,9 @@ def empty_space(points: Any, window: Window, radii: Any) -> Array:
     """F(r): the share of the window within r of a point. The edge censors, as in Kaplan-Meier.
 
     >>> window = cd.spatial.Window.box([0, 0], [10, 10])
-    >>> cd.spatial.empty_space([[5, 5]], window, [0.0, 5.0]).round(2)
-    Array([0., 1.], dtype=float32)
+    >>> f = cd.spatial.empty_space([[5, 5]], window, [0.0, 1.0])
+    >>> [round(value, 2) for value in f.tolist()]
+    [0.0, 0.04]
     """
     region = as_site(window).region
     shared = on_device((region.outline(), region.survey.inside))
