@@ -20,9 +20,10 @@ from contdpp_jax.spatial.nodes import Nodes, inverse_of
 from contdpp_jax.spatial.radial import Transform
 from contdpp_jax.windows.region import Region, on_device
 
-LEAST_RESOLUTION, MOST_RESOLUTION = 128, 2048
+LEAST_RESOLUTION = 128
 """A resolution is the expected count, at the largest intensity, that a grid serves."""
 
+_MOST = {1: 2048, 2: 2048, 3: 768}  # The resolutions that take up to about 10,000 nodes.
 _ROOM = {1: 3.0, 2: 4.4, 3: 6.0}  # Frequencies in the band for each point.
 _EDGE, _ERROR, _TOLERANCE = 0.9, 0.06, 0.025  # The last is a standard deviation of log_prob.
 _REFINEMENTS, _MOST_REFINED = 3, 1024
@@ -97,20 +98,20 @@ class Grid(Module):
         return TrendWeights((self.cardinal * trend[:, None]).T @ self.cardinal)
 
 
-def as_resolution(value: Any) -> int | None:
+def as_resolution(value: Any, dim: int) -> int | None:
     """A user's choice, if there is one."""
-    return None if value is None else as_count(value, "resolution", 1, MOST_RESOLUTION)
+    return None if value is None else as_count(value, "resolution", 1, _MOST[dim])
 
 
-def resolution_for(count: float, chosen: int | None) -> int:
+def resolution_for(count: float, chosen: int | None, dim: int) -> int:
     """The least of a few resolutions that serves ``count`` points, or the ``chosen`` number."""
     if chosen is not None:
         return round_up(chosen, LEAST_RESOLUTION // 4)
-    if not count <= MOST_RESOLUTION:
+    if not count <= _MOST[dim]:
         raise ValueError(
             f"The likelihood would have to resolve {count:.0f} points (the largest intensity times "
-            f"the area), and the limit is {MOST_RESOLUTION}. Use a part of the window, or cut it "
-            "into equal tiles and fit those as a list of patterns."
+            f"the area), and the limit is {_MOST[dim]} in {dim}-d. Use a part of the window, or "
+            "cut it into equal tiles and fit those as a list of patterns."
         )
     return round_up(count, LEAST_RESOLUTION)
 
@@ -128,7 +129,8 @@ def count_to_resolve(model: Model, region: Region) -> int:
     bands = np.array([_band(region, count) for count in counts], float_type())
     edges = np.asarray(briefly(_spectrum, True, model, _EDGE * bands, dim=dim))
     errors = _ERROR * edges * (region.perimeter * intensity ** (1 - 1 / dim)) ** 0.5
-    is_last = (errors < _TOLERANCE) | (np.array([*counts[1:], np.inf]) > _MOST_REFINED)
+    most = min(_MOST_REFINED, _MOST[dim])
+    is_last = (errors < _TOLERANCE) | (np.array([*counts[1:], np.inf]) > most)
     return counts[np.argmax(is_last)]
 
 

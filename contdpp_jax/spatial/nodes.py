@@ -26,6 +26,7 @@ _WIDTH = 1.15  # The scale of the Gaussian kernel that interpolates.
 _CELL, _ORDER = 2.2, 5  # The rule that integrates G.
 _CLEAR, _STRIP, _SPARSE = 0.3, 1.5, 0.3  # The lattice's margin; the depth and spacing of the rest.
 _RESIDUAL = 2e-3  # Nodes are added near the edge until the kernel's variance is below this there.
+_PATCH, _REACH = 3072, 6.0  # Edge places factorised at once; the widths around them that matter.
 _NEGLIGIBLE = 1e-13
 _AT_ONCE = 1024  # Points of the rule.
 
@@ -50,11 +51,10 @@ class Nodes(NamedTuple):
         strip = strip[np.argsort(region.is_deep(strip, _CLEAR * half), kind="stable")]
         strip = strip[np.unique(np.round(strip / (_SPARSE * half)) + 0, True, axis=0)[1]]
         width = _WIDTH * half
-        root = linalg.cholesky(_kernel(lattice, lattice, width), lower=True)
-        known = linalg.solve_triangular(root, _kernel(lattice, strip, width), lower=True)
-        residual = _kernel(strip, strip, width) - known.T @ known
-        _, pivots, rank, _ = linalg.lapack.dpstrf(residual, tol=_RESIDUAL, overwrite_a=True)
-        return Nodes(np.vstack([lattice, strip[pivots[:rank] - 1]]), places, weights, width)
+        points = lattice
+        for patch in _patches(strip):
+            points = np.vstack([points, _pivots(points, patch, width)])
+        return Nodes(points, places, weights, width)
 
     def cardinal(self) -> Iterator[np.ndarray]:
         """√weight · s at the rule's places, some rows at a time."""
@@ -72,6 +72,27 @@ def inverse_of(matrix: np.ndarray) -> tuple[np.ndarray, float]:
     root = linalg.cholesky(matrix, lower=True)
     lower = np.tril(linalg.lapack.dpotri(root, lower=True)[0])
     return lower + np.tril(lower, -1).T, 2 * float(np.log(np.diag(root)).sum())
+
+
+def _patches(x: np.ndarray) -> list[np.ndarray]:
+    """Compact parts of ``x``, each small enough for a dense matrix."""
+    if len(x) <= _PATCH:
+        return [x]
+    ordered = x[np.argsort(x[:, np.ptp(x, axis=0).argmax()], kind="stable")]
+    return [patch for half in np.array_split(ordered, 2) for patch in _patches(half)]
+
+
+def _pivots(points: np.ndarray, patch: np.ndarray, width: float) -> np.ndarray:
+    """The places of ``patch`` to add to ``points``, so that they explain all the others."""
+    outside = np.maximum(patch.min(0) - points, points - patch.max(0))
+    near = points[outside.max(1) < _REACH * width]
+    root = linalg.cholesky(_kernel(near, near, width), lower=True)
+    known = linalg.solve_triangular(root, _kernel(near, patch, width), lower=True)
+    residual = _kernel(patch, patch, width) - known.T @ known
+    if residual.diagonal().max() < _RESIDUAL:  # LAPACK always takes its first pivot.
+        return patch[:0]
+    _, pivots, rank, _ = linalg.lapack.dpstrf(residual, tol=_RESIDUAL, overwrite_a=True)
+    return patch[pivots[:rank] - 1]
 
 
 def _kernel(x: np.ndarray, y: np.ndarray, width: float) -> np.ndarray:

@@ -81,7 +81,7 @@ class Problem:
         self.top, self.poisson = poisson_fit(self.coordinates, sample, site.region.area)
         peak = self.top[INTENSITY] + (self.coordinates.extremes @ self.top[BETAS]).max()
         count = round(total / self.count * math.exp(peak), 3)
-        self.resolution = resolution_for(count, as_resolution(resolution))
+        self.resolution = resolution_for(count, as_resolution(resolution, site.dim), site.dim)
         coarser = 1 if family._can_be_sharp else 2
         self.grid = grid_of(site.region, self.resolution // coarser, bool(covariates.functions))
         if covariates.functions:

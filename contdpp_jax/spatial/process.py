@@ -115,7 +115,7 @@ class Process(Module):
         local, region = self._local()[0], as_site(window).region
         self._plan, known = self._planned(local, max_points), concrete(local.model)
         self._count = None if known is None else count_to_resolve(known, region)
-        self.resolution = as_resolution(resolution)
+        self.resolution = as_resolution(resolution, window.dim)
 
     @property
     def max_points(self) -> int:
@@ -265,7 +265,8 @@ def scored(process: Process, x: Any, is_guess: bool = False) -> Array:
     seen = max(sets.mask.shape[1], LEAST_RESOLUTION) * (1 if field is None else _TREND_PEAK)
     if count is None or (is_guess and process.resolution is None and count > _FAR_OFF * seen):
         count = seen
-    grid = grid_of(site.region, resolution_for(count, process.resolution), field is not None)
+    resolution = resolution_for(count, process.resolution, site.dim)
+    grid = grid_of(site.region, resolution, field is not None)
     shared = local, field, grid, as_float(site.dim * math.log(site.unit), "window")
     return reshaped(with_progress(_scores, shared, sets, _SCORED_AT_ONCE, "set"), batch)
 

@@ -59,7 +59,7 @@ def test_against_quadrature(family, fill, count, precision):
     assert value == pytest.approx(expected, abs=TOLERANCE)
 
 
-@pytest.mark.parametrize("dim", oracles.cases([[1], [3]], lambda d: d == 1))
+@pytest.mark.parametrize("dim", [1, 3])
 @pytest.mark.parametrize("family", oracles.cases([["Gauss"], ["Bessel"]], lambda f: f == "Gauss"))
 def test_other_dimensions(family, dim):
     window, truth = Window.box(0, np.ones(dim)), Truth(family, 40, 0.95, dim)
@@ -134,6 +134,8 @@ def test_bad_patterns():
         process.log_prob([[0.1, 0.1], [0.2, 0.1], [0.1, 0.1]])
     with pytest.raises(ValueError, match="limit is 2048"):
         Process(Gauss(3000, 0.001), SQUARE).log_prob([[0.1, 0.1]])
+    with pytest.raises(ValueError, match="limit is 768 in 3-d"):
+        Process(Gauss(1000, 0.001), Window.box(0, [1, 1, 1])).log_prob([[0.1, 0.1, 0.1]])
 
 
 def pines_model(x, window):
