@@ -13,7 +13,7 @@ from contdpp_jax.numerics.batching import shared_max
 from contdpp_jax.numerics.cells import Cells
 from contdpp_jax.numerics.checks import float_type, round_up
 from contdpp_jax.numerics.hermite import hermite_functions, hermite_reach, hermite_select
-from contdpp_jax.numerics.module import Module, static
+from contdpp_jax.numerics.module import Module, replace, static
 from contdpp_jax.numerics.quadrature import (
     ORDER,
     even_edges,
@@ -44,6 +44,10 @@ class Axes(Module):
 
     def only(self, axis: Array | int) -> Self:
         """The functions of one axis."""
+        return self
+
+    def first(self, count: int) -> Self:
+        """At least the first ``count`` functions, and no more where that saves work."""
         return self
 
     def reach(self) -> Array | None:
@@ -84,6 +88,9 @@ class HermiteAxes(Axes):
 
     def select(self, u: Array, indices: Array) -> Array:
         return hermite_select(u, indices, self.count)
+
+    def first(self, count: int) -> Self:
+        return replace(self, count=min(count, self.count))
 
     def edges(self) -> Array:
         return even_edges(hermite_reach(self.count), self.count // 2 + _SPARE_PANELS)[None]
@@ -129,6 +136,9 @@ class PiecewiseAxes(Axes):
 
     def only(self, axis: Array | int) -> Self:
         return jax.tree.map(lambda leaf: leaf[axis][None], self)
+
+    def first(self, count: int) -> Self:
+        return replace(self, coefficients=self.coefficients[..., :count])
 
     def reach(self) -> Array:
         return self.half_width

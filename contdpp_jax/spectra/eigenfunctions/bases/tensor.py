@@ -145,7 +145,8 @@ class TensorBasis(Basis):
             """The three integrals of ``stack_sections`` on axis a."""
             functions, index = self.axes.only(a), self.indices[:, a]
             nodes, widths = panel_rule(jnp.maximum(functions.edges()[0], u[a]))
-            values = functions.values(jnp.append(nodes, u[a])[None])[:, 0]
+            # The D largest products use no more than D functions of an axis.
+            values = functions.first(len(index)).values(jnp.append(nodes, u[a])[None])[:, 0]
             table, here = values[:, :-1], values[:, -1]
             eye = jnp.eye(len(here), dtype=u.dtype)
             forms = jnp.stack([eye, (table * widths[None]) @ table.T, jnp.outer(here, here)])
