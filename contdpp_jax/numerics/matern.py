@@ -1,6 +1,7 @@
 """The Matérn correlation 2^(1-ν) / Γ(ν) · t^ν K_ν(t) at t = √(2ν) r. JAX has no K_ν."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +11,18 @@ from jax import Array, lax
 from contdpp_jax.numerics.checks import is_traced
 from contdpp_jax.numerics.transforms import tangent_only
 
-# By precision: nodes; how far the log weights fall at both ends; and the lowest log variance,
-# which resolves distances down to about its half. The error is then under 1e-6, or 1e-9.
-_RULES = {"float32": (48, 17.0, -26.0), "float64": (128, 36.0, -50.0)}
+
+class _Rule(NamedTuple):
+    """The quadrature rule of one precision. Its error is under 1e-6, or 1e-9 in float64."""
+
+    chains: int  # Each costs one exponential.
+    length: int  # The nodes in a chain. Each has half the variance of the one before it.
+    fewest_per_octave: int  # Nodes for each halving of the variance. It is the least for a small ν.
+    widest_step: float  # Between nodes for a large ν, in standard deviations of the log variance.
+    depth: float  # How far the log weights have fallen at the first node and at the last.
+
+
+_RULES = {"float32": _Rule(8, 12, 2, 1.25, 17.0), "float64": _Rule(12, 12, 2, 1.0, 32.0)}
 
 
 def matern(squares: Array, nu: Array) -> Array:
@@ -38,19 +48,49 @@ def _mixture(squares: Array, nu: Array) -> Array:
 
     The weights are positive and the same for all r, so the result is positive semidefinite
     exactly. Those below the lowest node are a geometric series, which counts only at r = 0.
+
+    Halving V squares its Gaussian. So the nodes form chains of halvings, and only the first node
+    of a chain needs an exponential. A chain follows 1 less the Gaussian, because squaring a
+    number near 1 would double its rounding error each time.
     """
-    count, depth, lowest = _RULES[squares.dtype.name]
-    spread = depth / lax.stop_gradient(nu)
-    spread += jnp.sqrt(2 * spread)
-    low, high = jnp.maximum(-spread, lowest), jnp.log1p(spread)
-    step = (high - low) / (count - 1)
-    y = low + step * jnp.arange(count, dtype=squares.dtype)
+    y, step = _nodes(lax.stop_gradient(nu), _RULES[squares.dtype.name])
     weights = jnp.exp(nu * (y - jnp.expm1(y)))
-    weights /= weights.sum() + weights[0] / jnp.expm1(nu * step)
+    weights /= weights.sum() + weights[-1, -1] / jnp.expm1(nu * step)
 
-    def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
-        return total + node[0] * jnp.exp(node[1] * squares), None
+    def add_chain(total: Array, chain: tuple[Array, Array]) -> tuple[Array, None]:
+        rate, weights = chain
+        tanh = jnp.tanh(rate * squares / 2)
+        complement = 2 * tanh / (1 + tanh)  # 1 - exp(-rate r²), at half the cost of expm1.
+        for weight in weights:
+            gaussian = 1 - complement
+            total += weight * gaussian
+            complement += complement * gaussian
+        return total, None
 
-    nodes = (weights, -jnp.exp(-y) / 2)
-    total = lax.scan(jax.checkpoint(add), jnp.zeros_like(squares), nodes, unroll=8)[0]
+    chains = (jnp.exp(-y[:, 0]) / 2, weights)
+    total = lax.scan(jax.checkpoint(add_chain), jnp.zeros_like(squares), chains)[0]
     return jnp.where(squares == 0, 1, total)
+
+
+def _nodes(nu: Array, rule: _Rule) -> tuple[Array, Array]:
+    """Evenly spaced log variances as ``(chains, length)``, with the lowest last; and their step.
+
+    A small ν spreads V widely, and the chains then lie end to end. A large ν needs a short step,
+    and the chains then interleave. The lowest node resolves distances down to about 1e-5 in
+    float32, and 1e-9 in float64.
+    """
+    octave = math.log(2)
+    below = rule.depth / nu
+    below += jnp.sqrt(2 * below)
+    highest = jnp.log1p(below)
+    end_to_end = jnp.ceil((highest + below) / (rule.length * octave))
+    per_octave = jnp.maximum(rule.chains // end_to_end, rule.fewest_per_octave)
+    per_octave = jnp.maximum(per_octave, jnp.ceil(octave * jnp.sqrt(nu) / rule.widest_step))
+    step = octave / per_octave
+    # If the chains cannot fill one octave, their first nodes alone must cover the peak at y = 0.
+    # Its lower tail is the longer one, so they sit a little below it.
+    centred = step * (rule.chains - 1) / 2 - rule.depth / (5 * nu)
+    highest = jnp.where(per_octave > rule.chains, centred, highest)
+    block, offset = jnp.divmod(jnp.arange(rule.chains, dtype=nu.dtype), per_octave)
+    first = highest - offset * step - block * rule.length * octave
+    return first[:, None] - octave * jnp.arange(rule.length, dtype=nu.dtype)[None], step
