@@ -2,6 +2,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Bytecode is kept whatever the shell says, since each worker would compile JAX's sources again.
+PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n auto --maxprocesses 4 \
+	--dist loadgroup --no-loadscope-reorder
 
 .PHONY: demo test test-all lint bench paper notebooks
 .PRECIOUS: $(VENV)/.extra-%
@@ -9,11 +12,12 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.extra-plot
 	$(BIN)/python -m contdpp_jax
 
+# PART names folders of tests/, as in `make test-all PART="routes spatial"`.
 test: $(VENV)/.extra-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+	$(PYTEST) $(addprefix tests/,$(PART)) $(ARGS)
 
-test-all: $(VENV)/.extra-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal --all $(ARGS)
+test-all: $(VENV)/.extra-test-all
+	$(PYTEST) --all $(addprefix tests/,$(PART)) $(ARGS)
 
 lint: $(VENV)/.extra-lint
 	$(BIN)/ruff check .

@@ -1,8 +1,9 @@
-"""Shared settings. Compilation is most of the suite's time, so it is made cheap and cached.
+"""Shared settings. Compilation is much of the suite's time, so it is made cheap and shared.
 
 Every test runs with implicit promotion of types and of ranks forbidden.
 """
 
+import gc
 import importlib
 import os
 import warnings
@@ -13,6 +14,8 @@ os.environ["XLA_FLAGS"] = " ".join(
         "--xla_force_host_platform_device_count=4",
         "--xla_backend_optimization_level=1",
         "--xla_llvm_disable_expensive_passes=true",
+        "--xla_backend_extra_options="
+        "xla_cpu_disable_loop_unrolling=1,xla_cpu_disable_slp_vectorizer=1",
         "--xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else "",
         "--xla_cpu_parallel_codegen_split_count=1",
         os.environ.get("XLA_FLAGS", ""),
@@ -21,6 +24,7 @@ os.environ["XLA_FLAGS"] = " ".join(
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import chex
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
@@ -35,16 +39,23 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+MARKERS = {
+    "exhaustive": "a case that only `make test-all` runs",
+    "optimised": "runs for long enough to repay XLA's optimisations, which other tests go without",
+    "lenient": "runs another library that promotes implicitly",
+}
+
 
 def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="also run the tests marked exhaustive")
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "exhaustive: a case that only `make test-all` runs")
-    config.addinivalue_line("markers", "lenient: runs another library that promotes implicitly")
+    for name, meaning in MARKERS.items():
+        config.addinivalue_line("markers", f"{name}: {meaning}")
     jax.config.update("jax_numpy_dtype_promotion", "strict")
     jax.config.update("jax_numpy_rank_promotion", "raise")
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     jax.config.update("jax_compilation_cache_dir", str(config.rootpath / ".xla_cache"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
     if not hasattr(config, "workerinput"):
@@ -53,15 +64,50 @@ def pytest_configure(config):
             importlib.import_module("arviz")
 
 
+def pytest_ignore_collect(collection_path, config):
+    """Only `make test-all` installs the frameworks."""
+    if collection_path.name == "test_frameworks.py" and not config.getoption("--all"):
+        return True
+    return None
+
+
+def is_optimised(item):
+    return item.get_closest_marker("optimised") is not None
+
+
+@pytest.hookimpl(tryfirst=True)  # xdist reads the groups in its own hook.
 def pytest_collection_modifyitems(config, items):
+    """Keep tests that share compiled programs on one worker, and run the optimised ones first.
+
+    A worker reuses a program however it was compiled. In the other order, a long test could
+    inherit the slow code of a short one. The short tests also fill the end of a run evenly.
+    """
     if not config.getoption("--all"):
         config.hook.pytest_deselected(
             items=[i for i in items if i.get_closest_marker("exhaustive")]
         )
         items[:] = [i for i in items if not i.get_closest_marker("exhaustive")]
+    items.sort(key=lambda item: not is_optimised(item))
+    for item in items:
+        if not item.get_closest_marker("xdist_group"):
+            group = item.module.__name__.removeprefix("tests.") + ".optimised" * is_optimised(item)
+            item.add_marker(pytest.mark.xdist_group(group))
 
 
-@pytest.fixture(params=["float32", "float64"])
+def pytest_collection_finish():
+    """Tracing makes millions of objects, and each collection would visit all the modules too."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 100)
+
+
+@pytest.hookimpl(tryfirst=True)  # Before any fixture compiles.
+def pytest_runtest_setup(item):
+    """Unoptimised code compiles about three times as fast, and runs about five times as slowly."""
+    jax.config.update("jax_disable_most_optimizations", not is_optimised(item))
+    chex.clear_trace_counter()
+
+
+@pytest.fixture(params=["float32", pytest.param("float64", marks=pytest.mark.exhaustive)])
 def dtype(request):
     with jax.enable_x64(request.param == "float64"):
         yield request.param

@@ -8,6 +8,7 @@ import json
 import os
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -27,18 +28,6 @@ def table(name, columns=None):
     return np.loadtxt(DATA / f"{name}.csv", delimiter=",", skiprows=1, usecols=columns)
 
 
-def cases(rows, usual):
-    """Parameters for every row; those not picked by ``usual`` are left to `make test-all`."""
-    return [
-        pytest.param(
-            *row,
-            id="-".join(map(str, row)),
-            marks=() if usual(*row) else pytest.mark.exhaustive,
-        )
-        for row in rows
-    ]
-
-
 def approx(expected, **tolerances):
     """``pytest.approx`` of a number that JAX computed."""
     return pytest.approx(float(expected), **tolerances)
@@ -56,6 +45,12 @@ def make_kernel(quality="Gaussian", similarity="Gaussian", dim=1, scale=0.5, log
     else:
         k = getattr(cd.similarity, similarity)(scale)
     return cd.Kernel(q, k, log_amplitude)
+
+
+def decompose(name, kernel, rank):
+    if name == "spectral":
+        return cd.spectral(kernel, rank)
+    return getattr(cd, name)(jax.random.key(0), kernel, rank)
 
 
 def reference_kernel(name, log_amplitude=0.0):

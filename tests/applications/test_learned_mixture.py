@@ -11,9 +11,9 @@ import pytest
 from scipy import stats
 
 import contdpp_jax as cd
-from tests.oracles import cases
 
 KEY = jax.random.key(0)
+pytestmark = pytest.mark.optimised
 TURN = np.array([[0.8, 0.6], [-0.6, 0.8]])
 SHORT = {"num_draws": 200, "burn_in": 1000, "thin": 5}
 
@@ -52,12 +52,11 @@ def apart():
     return quietly(cd.RepulsiveMixture(), groups("apart")[0], **SHORT)
 
 
+# The chain runs in float64 whatever the precision, which changes only the type of the results.
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "name, dtype",
-    cases(
-        [(name, dtype) for name in GROUPS for dtype in ("float32", "float64")],
-        lambda name, dtype: dtype == "float32" and name != "ten columns",
-    ),
+    [*((name, "float32") for name in GROUPS), ("outlier", "float64"), ("parallel", "float64")],
     indirect=["dtype"],
 )
 def test_no_arguments_find_the_groups_and_their_widths(name, dtype):
@@ -74,6 +73,14 @@ def test_no_arguments_find_the_groups_and_their_widths(name, dtype):
         np.testing.assert_allclose(np.diag(white.T @ covariance @ white), np.diag(seen), rtol=0.2)
 
 
+def test_a_short_run_finds_an_outlier_and_groups_far_apart():
+    data, truth = groups("outlier")
+    assert is_same_partition(cd.RepulsiveMixture().fit(KEY, data, **SHORT).clustering(data), truth)
+    data, truth = groups("apart")
+    assert is_same_partition(apart().clustering(data), truth)
+
+
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("unit, shift", [(1e-6, 0), (3600, 1.7e9), (-2, 5)])
 def test_units_and_shifts_change_nothing(unit, shift):
     data = groups("apart")[0]
@@ -83,6 +90,7 @@ def test_units_and_shifts_change_nothing(unit, shift):
     assert np.abs(gaps + np.log(abs(unit))).mean() < 0.02
 
 
+@pytest.mark.exhaustive
 def test_the_order_of_the_rows_changes_no_draw():
     data = np.random.default_rng(1).permutation(groups("apart")[0])
     fit = quietly(cd.RepulsiveMixture(), pandas.DataFrame(data, columns=["x"]), **SHORT)
@@ -105,6 +113,7 @@ def test_the_density_is_that_of_the_public_draws():
         jax.jit(fit.clustering)(jnp.zeros(3))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.lenient
 def test_arviz_and_the_plots_read_a_varying_size():
     import arviz
@@ -126,6 +135,7 @@ def test_chains_that_disagree_are_named():
         cd.RepulsiveMixture().fit(KEY, data, num_draws=20, burn_in=0, thin=1)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "data",
     [

@@ -81,12 +81,11 @@ def summaries(state, counts):
     return np.stack([*((a * present).sum(1) / size for a in each), *whole], -1).astype(float)
 
 
+@pytest.mark.exhaustive
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     "dim, least, dtype",
-    oracles.cases(
-        [(2, 1, "float64"), (1, 1, "float32"), (3, 1, "float64"), (2, CAP, "float32")],
-        lambda d, least, p: (d, least) == (2, 1),
-    ),
+    [(2, 1, "float64"), (1, 1, "float32"), (3, 1, "float64"), (2, CAP, "float32")],
     indirect=["dtype"],
 )
 def test_geweke(dim, least, dtype):

@@ -9,7 +9,8 @@ import contdpp_jax as cd
 from contdpp_jax.applications.mixtures.components import Components
 from contdpp_jax.numerics import streams
 from tests import oracles
-from tests.oracles import cases, needs_data, table
+from tests.oracles import needs_data, table
+from tests.tables import cases
 
 KEY = jax.random.key(0)
 SHORT = {"num_draws": 50, "burn_in": 500}
@@ -56,6 +57,7 @@ def prior_draws(rng, count, dim, repulsion):
     )
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     "dim, dtype", cases([(1, "float64"), (2, "float32")], lambda d, p: d == 2), indirect=["dtype"]
 )
@@ -96,6 +98,7 @@ def test_geweke(dim, dtype):
 ENTROPIES = {"galaxy": (0.85, 0.71), "acidity": (1.03, 0.96), "enzyme": (1.00, 0.95)}
 
 
+@pytest.mark.optimised
 @needs_data
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("name", ENTROPIES)
@@ -105,6 +108,7 @@ def test_entropies_of_real_data(name):
         assert fit.entropy().mean() == pytest.approx(expected, abs=0.04)
 
 
+@pytest.mark.exhaustive
 def test_relabelled_results_in_the_datas_units():
     model = cd.RepulsiveMixture(4)
     fit = model.fit(KEY, TWO.tolist(), **SHORT)
@@ -127,6 +131,7 @@ def test_relabelled_results_in_the_datas_units():
     assert "speed: mean (sd)" in scaled.summary()
 
 
+@pytest.mark.optimised
 @pytest.mark.exhaustive
 def test_a_hundred_thousand_rows_in_two_dimensions():
     cov = np.array([[1.0, 0.6], [0.6, 2.0]])
@@ -161,6 +166,7 @@ def test_bad_data(data, message):
         cd.RepulsiveMixture(3).fit(KEY, data)
 
 
+@pytest.mark.optimised
 @pytest.mark.exhaustive
 def test_means_too_crowded_for_float32_get_a_result_until_float64_fails_too():
     data, lengths = np.random.default_rng(0).normal(size=80), {"num_draws": 50, "burn_in": 200}

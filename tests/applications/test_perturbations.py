@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import contdpp_jax as cd
-from tests.oracles import DATA, cases, needs_data
+from tests.oracles import DATA, needs_data
+from tests.tables import cases
 
 KEY = jax.random.key(0)
 
@@ -36,6 +37,7 @@ def nearest(points):
     return np.sort(gaps, axis=-1)[..., 1].mean()
 
 
+@pytest.mark.optimised
 @needs_data
 @pytest.mark.exhaustive
 def test_dance():

@@ -12,6 +12,7 @@ from scipy import stats
 import contdpp_jax as cd
 from tests import models, oracles
 from tests.models import MODELS, Q, S
+from tests.tables import both_precisions
 
 KEY = jax.random.key(0)
 TOLERANCE = {"float32": 3e-6, "float64": 1e-9}
@@ -41,11 +42,23 @@ def matern_along_a_line(r, nu):
     return S.Matern(1.0, nu)(r[:, None], jnp.zeros(1))
 
 
+@both_precisions
 @given(st.sampled_from([0.5, 1.5, 2.5]) | st.floats(0.1, 60))
 def test_matern_of_any_order(dtype, nu):
     r = np.append(0, np.geomspace(1e-3, 20, 60))
     exact = models.matern(r, nu)
     np.testing.assert_allclose(matern_along_a_line(r, nu), exact, atol=TOLERANCE[dtype])
+
+
+@both_precisions
+def test_a_matern_of_a_huge_order(dtype):
+    """The Bessel function overflows there, so the truth is a fine mixture of Gaussians."""
+    r = np.linspace(0, 6, 61)
+    for nu in np.geomspace(60, 1e6, 60):
+        logs = np.linspace(-12, 12, 500) / nu**0.5
+        weights = np.exp(nu * (logs - np.expm1(logs)))
+        exact = np.exp(-(r[:, None] ** 2) / 2 / np.exp(logs)) @ weights / weights.sum()
+        np.testing.assert_allclose(matern_along_a_line(r, float(nu)), exact, atol=TOLERANCE[dtype])
 
 
 @pytest.mark.parametrize("nu", [0.3, 1.5, 4.0])
@@ -90,6 +103,7 @@ class Triangle:
         return jnp.where((x > 0) & (x <= 1), jnp.log(2 * x), -jnp.inf)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "build, dim, outside",
     [
@@ -105,6 +119,7 @@ def test_density_of_anything_that_samples_and_scores(build, dim, outside):
     assert np.isfinite(jax.jit(lambda k: cd.KDPP(k, 2).sample(KEY))(kernel)).all()
 
 
+@pytest.mark.exhaustive
 def test_they_compose():
     quality = Q.Weighted(Q.Weighted(Q.Polygon(*models.FRAME), lambda x: -x[0]), lambda x: -x[1])
     inner = S.Warped(S.Function(lambda x, y: jnp.exp(-abs(x - y).sum())), jnp.sqrt)

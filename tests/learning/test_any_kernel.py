@@ -13,7 +13,8 @@ import contdpp_jax as cd
 from contdpp_jax.processes.base import as_route
 from tests import models, oracles
 from tests.models import MODELS, Model, Q, S
-from tests.oracles import LIMIT, cases
+from tests.oracles import LIMIT
+from tests.tables import cases
 
 KEY = jax.random.key(0)
 
@@ -74,6 +75,7 @@ FAMILIES = {
 }
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     "name, k, smooth, dtype",
     cases(
@@ -87,7 +89,7 @@ FAMILIES = {
             ("closures", None, True, "float64"),
             ("Density", 3, False, "float64"),
         ],
-        lambda name, k, smooth, dtype: dtype == "float32" or (name, k) == ("Matern", None),
+        lambda name, k, smooth, dtype: dtype == "float32" and name in ("Matern", "box"),
     ),
     indirect=["dtype"],
 )
@@ -112,6 +114,7 @@ def test_gradients_match_finite_differences_of_quadrature(name, k, smooth, dtype
     assert np.all(np.abs(slopes) > LIMIT * errors)  # A silent zero would fail.
 
 
+@pytest.mark.optimised
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("route", ["walk", "spectrum"])
 def test_smooth_lowers_the_variance(route):
@@ -153,7 +156,7 @@ EDGES = {
 
 
 @pytest.mark.parametrize(
-    "name", cases([[n] for n in EDGES], lambda n: n in ("Polygon", "subclass"))
+    "name", cases([[n] for n in EDGES], lambda n: n in ("Polygon", "threshold"))
 )
 def test_a_moving_edge_is_never_a_silent_zero(name):
     def mean(s):
@@ -165,7 +168,8 @@ def test_a_moving_edge_is_never_a_silent_zero(name):
         assert np.isnan(jax.jit(jax.grad(mean))(1.0))
 
 
-@pytest.mark.parametrize("model", ["kdpp", "dpp"])
+@pytest.mark.optimised
+@pytest.mark.parametrize("model", cases([["kdpp"], ["dpp"]], lambda m: m == "kdpp"))
 def test_likelihood_and_its_gradient(model):
     twin, patterns = (
         MODELS["Weighted"],
@@ -193,9 +197,12 @@ def test_likelihood_and_its_gradient(model):
     )
     values = np.array([found(0.5, key) for key in jax.random.split(KEY, 24)])
     truth = exact(0.5), (exact(0.501) - exact(0.499)) / 0.002
-    assert np.all(np.abs(values.mean(0) - truth) < LIMIT * values.std(0, ddof=1) / 24**0.5)
+    margins = LIMIT * values.std(0, ddof=1) / 24**0.5
+    assert np.all(np.abs(values.mean(0) - truth) < margins)
+    assert np.all(margins < 0.1 * np.abs(truth))  # Noise cannot hide an error of a tenth.
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     "model, start", cases([("kdpp", 0.001), ("dpp", 0.5), ("kdpp", 30.0)], lambda _, s: s < 0.1)
 )
@@ -214,6 +221,7 @@ def test_fit_recovers_a_matern_scale(model, start):
         assert abs(found.kernel.log_amplitude - 3) < 3 * found.standard_errors["log_amplitude"]
 
 
+@pytest.mark.optimised
 @pytest.mark.exhaustive
 def test_fit_agrees_with_the_exact_one_and_so_do_its_errors():
     """Warping by the identity hides the spectrum, and changes nothing else."""
@@ -231,6 +239,7 @@ def test_fit_agrees_with_the_exact_one_and_so_do_its_errors():
         walked.process()
 
 
+@pytest.mark.optimised
 @pytest.mark.exhaustive
 def test_fit_with_an_optimiser_and_a_distributions_own_constraints():
     def kernel(a):
@@ -279,6 +288,7 @@ def test_a_users_norm_spoils_no_derivative(derivative, dtype):
     np.testing.assert_allclose(jax.jit(derivative(log_det))(theta), exact, rtol=1e-3)
 
 
+@pytest.mark.optimised
 def test_an_empty_pattern_spoils_no_derivative(dtype):
     x, count = np.array([[1.2], [1.7]]), 16384
 
@@ -296,6 +306,7 @@ def test_an_empty_pattern_spoils_no_derivative(dtype):
     assert abs(slope - (np.log(x).sum() - mean)) < oracles.LIMIT * error
 
 
+@pytest.mark.optimised
 @pytest.mark.exhaustive
 def test_fit_grows_sets_large_enough_for_a_fixed_amplitude():
     found = cd.fit(

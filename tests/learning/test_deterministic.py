@@ -7,9 +7,10 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import contdpp_jax as cd
-from tests.oracles import cases, make_kernel
-from tests.routes.spectrum.test_laws import KEY, decompose
+from tests.oracles import decompose, make_kernel
+from tests.tables import cases
 
+KEY = jax.random.key(0)
 POINTS = np.array([[0.1, 0.9], [1.2, 0.3], [-0.3, -0.2]])
 COV = np.array([[1.0, 0.3], [0.3, 0.6]])
 
@@ -86,7 +87,8 @@ def test_gradients_are_finite_in_float32(family, name):
     assert np.isfinite(gradient).all() and np.abs(gradient).max() > 0.1
 
 
-@pytest.mark.parametrize("name", cases([["spectral"], ["nystrom"], ["rff"]], lambda n: False))
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", ["spectral", "nystrom", "rff"])
 def test_float32_agrees_with_float64_past_the_numerical_rank(name):
     def loss(scale):
         spectrum = decompose(name, make_kernel("Uniform", dim=2, scale=scale), 128)

@@ -1,6 +1,7 @@
 import math
 import operator
 
+import chex
 import jax
 import numpy as np
 import optax
@@ -8,7 +9,8 @@ import pytest
 
 import contdpp_jax as cd
 from tests import oracles
-from tests.oracles import REFERENCE, cases, make_kernel, needs_data, table
+from tests.oracles import REFERENCE, make_kernel, needs_data, table
+from tests.tables import cases
 
 KEY = jax.random.key(0)
 X = np.array([[0.1, 0.9], [1.2, 0.3], [-0.3, -0.2], [0.6, 0.5], [0.0, 0.4], [1.0, 1.1]])
@@ -59,6 +61,7 @@ def test_marginal_likelihood_of_ragged_patterns(float64):
     assert gradient.similarity.scale == pytest.approx(float(up - down) / 2e-5, rel=1e-5)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("scale, top", cases([(0.012, 0.1), (0.05, 0.9)], lambda s, _: s < 0.02))
 def test_marginal_likelihood_sums_more_eigenfunctions_than_it_lists(scale, top):
     x = np.random.default_rng(0).uniform(size=(40, 2)) * [2, 1]
@@ -111,10 +114,10 @@ FITS = {
 
 
 @needs_data
-@pytest.mark.parametrize(
-    "name, factor",
-    cases([(n, f) for n in FITS for f in (3, 1 / 3)], lambda n, f: (n, f) == ("cells", 3)),
-)
+@pytest.mark.exhaustive
+@pytest.mark.optimised
+@pytest.mark.parametrize("factor", [3, 1 / 3])
+@pytest.mark.parametrize("name", FITS)
 def test_real_patterns(name, factor):
     high, scale, log_amplitude, best = FITS[name]
     start = cd.Kernel(
@@ -131,6 +134,7 @@ def test_real_patterns(name, factor):
         assert result.converged and result.kernel.similarity.scale == pytest.approx(scale, rel=0.01)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("model", cases([["dpp"], ["kdpp"]], lambda m: m == "dpp"))
 def test_recovers_simulated_parameters_without_recompiling(model, compilations):
     truth = make_kernel(dim=2, log_amplitude=2.0)
@@ -167,6 +171,7 @@ def test_a_marginal_fit_stays_valid_from_an_invalid_start():
     assert unmoved.kernel.log_amplitude == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.exhaustive
 def test_any_optax_optimiser_and_an_honest_flag(capsys):
     start = cd.Kernel(cd.quality.Uniform(0.0, 1.0), cd.similarity.Gaussian(0.05))
     x = [0.1, 0.27, 0.5, 0.58, 0.9]
@@ -191,9 +196,7 @@ def test_unconstrained_space_round_trips_and_stays_valid():
     )
     assert set(cd.unconstrain(kernel)) == {"similarity.cov", "log_amplitude"}
     free = cd.unconstrain(kernel, ["quality.low", "quality.high", "similarity.cov"])
-    jax.tree.map(
-        lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-5), cd.constrain(kernel, free), kernel
-    )
+    chex.assert_trees_all_close(cd.constrain(kernel, free), kernel, rtol=1e-5)
     moved = cd.constrain(kernel, jax.tree.map(lambda a: 3 - 4 * a, free))
     assert (
         np.all(moved.quality.high > moved.quality.low)

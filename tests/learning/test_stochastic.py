@@ -1,16 +1,18 @@
 """Gradients of expectations, by both estimators, against exact values."""
 
-import itertools
-
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from absl.testing import parameterized
 
 import contdpp_jax as cd
 from tests import oracles
-from tests.oracles import REFERENCE, cases, make_kernel
-from tests.routes.spectrum.test_laws import KEY, decompose
+from tests.oracles import REFERENCE, decompose, make_kernel
+from tests.tables import PRECISIONS, pairwise
+
+KEY = jax.random.key(0)
 
 
 def total(x):
@@ -46,27 +48,30 @@ SETTINGS = {
 }
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
-    "name, estimator, precision",
-    cases(
-        itertools.product(SETTINGS, ["pathwise", "score"], ["float32", "float64"]),
-        lambda *row: row == ("Gaussian-Gaussian-2", "score", "float32"),
+    "name, estimator, dtype",
+    pairwise(
+        SETTINGS,
+        ["pathwise", "score"],
+        PRECISIONS,
+        usual=[("Gaussian-Gaussian-1", "pathwise", "float32")],
     ),
+    indirect=["dtype"],
 )
-def test_exact_derivative_in_the_similarity_scale(name, estimator, precision):
+def test_exact_derivative_in_the_similarity_scale(name, estimator, dtype):
     row, (rank, draws) = REFERENCE[name], SETTINGS[name]
-    with jax.enable_x64(precision == "float64"):
-        quality = oracles.reference_kernel(name).quality
+    quality = oracles.reference_kernel(name).quality
 
-        def build(scale):
-            return cd.KDPP(
-                cd.spectral(cd.Kernel(quality, cd.similarity.Gaussian(scale)), rank),
-                row["kdpp"]["k"],
-            )
-
-        values = estimates(
-            build, row["similarity"][1], estimator, draws if estimator == "pathwise" else 300
+    def build(scale):
+        return cd.KDPP(
+            cd.spectral(cd.Kernel(quality, cd.similarity.Gaussian(scale)), rank),
+            row["kdpp"]["k"],
         )
+
+    values = estimates(
+        build, row["similarity"][1], estimator, draws if estimator == "pathwise" else 300
+    )
     assert_unbiased(values, row["kdpp"]["d_mean_S_d_similarity_scale"], 0.2)
 
 
@@ -91,20 +96,16 @@ def by_quadrature(build, theta, f=oracles.bump, h=2e-3):
     return np.array([(mean(theta + s) - mean(theta - s)) / (2 * h) for s in h * np.eye(len(theta))])
 
 
-ROWS = [
-    (*row, "pathwise")
-    for row in itertools.product(["Gaussian", "Uniform"], ["spectral", "nystrom", "rff"], [1, 2, 3])
-]
-ROWS += [
-    ("cov", "spectral", 2, "pathwise"),
-    ("Gaussian", "spectral", 2, "score"),
-    ("Gaussian", "nystrom", 1, "score"),
-]
-USUAL = [("Gaussian", "spectral", 3)]
-
-
+@pytest.mark.exhaustive
+@pytest.mark.optimised
 @pytest.mark.parametrize(
-    "quality, name, dim, estimator", cases(ROWS, lambda *row: row[:3] in USUAL)
+    "quality, name, dim, estimator",
+    [
+        *pairwise(["Gaussian", "Uniform"], ["spectral", "nystrom", "rff"], [1, 2, 3], ["pathwise"]),
+        ("cov", "spectral", 2, "pathwise"),
+        ("Gaussian", "spectral", 2, "score"),
+        ("Gaussian", "nystrom", 1, "score"),
+    ],
 )
 def test_location_quality_scale_and_similarity_scale(quality, name, dim, estimator):
     def build(theta):
@@ -121,6 +122,7 @@ def test_location_quality_scale_and_similarity_scale(quality, name, dim, estimat
     assert_unbiased(values, by_quadrature(build, theta), 0.15)
 
 
+@pytest.mark.optimised
 def test_score_of_a_dpp_with_a_jump_and_a_parameter_in_f():
     def build(theta):
         return cd.DPP(cd.spectral(make_kernel(scale=theta[0], log_amplitude=theta[1]), 12))
@@ -151,17 +153,21 @@ def kdpp_draw(kernel):
     return cd.KDPP(cd.spectral(kernel, 12), 3).sample(KEY)
 
 
-@pytest.mark.parametrize(
-    "draw, similarity", [(dpp_draw, "Gaussian"), (chain_draw, "Gaussian"), (kdpp_draw, "Cauchy")]
-)
-@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
-def test_no_silent_bias(draw, similarity, wrap):
-    def loss(scale, hold=lambda x: x):
-        return scale * draw(hold(make_kernel(similarity=similarity, scale=scale))).sum()
+class TestNoSilentBias(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True)
+    @parameterized.named_parameters(
+        ("dpp", dpp_draw, "Gaussian"),
+        ("chain", chain_draw, "Gaussian"),
+        ("kdpp", kdpp_draw, "Cauchy"),
+    )
+    def test_a_draw_with_no_gradient_says_so(self, draw, similarity):
+        def loss(scale, hold=lambda x: x):
+            return scale * draw(hold(make_kernel(similarity=similarity, scale=scale))).sum()
 
-    with pytest.raises(ValueError, match=r"cd\.expectation.*stop_gradient"):
-        jax.eval_shape(jax.grad(wrap(loss)), 0.5)
-    assert jax.eval_shape(jax.grad(wrap(lambda s: loss(s, jax.lax.stop_gradient))), 0.5).shape == ()
+        with pytest.raises(ValueError, match=r"cd\.expectation.*stop_gradient"):
+            jax.eval_shape(jax.grad(self.variant(loss)), 0.5)
+        stopped = self.variant(lambda scale: loss(scale, jax.lax.stop_gradient))
+        chex.assert_shape(jax.eval_shape(jax.grad(stopped), 0.5), ())
 
 
 def test_the_score_refuses_a_moving_box():
@@ -173,6 +179,7 @@ def test_the_score_refuses_a_moving_box():
         jax.eval_shape(jax.grad(loss), 1.0)
 
 
+@pytest.mark.exhaustive
 def test_the_gradient_rule_is_absent_until_differentiated():
     text = jax.jit(kdpp_draw).lower(make_kernel()).as_text()
     assert (
@@ -181,6 +188,7 @@ def test_the_gradient_rule_is_absent_until_differentiated():
     )
 
 
+@pytest.mark.optimised
 @pytest.mark.exhaustive
 def test_eager_grad_with_an_open_rank_and_under_vmap(float64):
     def loss(scale, key, rank=None):

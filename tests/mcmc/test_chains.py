@@ -73,7 +73,9 @@ def test_arviz_reads_the_output():
     "build",
     [
         gibbs,
-        lambda: cd.BirthDeath(make_kernel(log_amplitude=2.0), 8),
+        pytest.param(
+            lambda: cd.BirthDeath(make_kernel(log_amplitude=2.0), 8), marks=pytest.mark.exhaustive
+        ),
         pytest.param(
             lambda: cd.Metropolis(make_kernel(), cd.KDPP(cd.spectral(make_kernel(), 12), 3)),
             marks=pytest.mark.exhaustive,

@@ -1,5 +1,4 @@
 import functools
-import itertools
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +8,10 @@ import pytest
 import contdpp_jax as cd
 from tests import oracles
 from tests.models import Matern32
-from tests.oracles import REFERENCE, cases, make_kernel, reference_kernel
+from tests.oracles import REFERENCE, make_kernel, reference_kernel
+from tests.tables import PRECISIONS, cases, pairwise
 
 KEY = jax.random.key(0)
-PRECISIONS = ["float32", "float64"]
-LOW = [name for name, row in REFERENCE.items() if row["dim"] <= 2]
 
 
 def run(sampler, chains=100, draws=32, burn_in=32, **options):
@@ -31,35 +29,70 @@ def assert_row(chains, exact):
         oracles.assert_law(chains.mask.sum(-1), exact["mean_size"], exact["var_size"])
 
 
-@pytest.mark.parametrize(
-    "name, precision",
-    cases(
-        itertools.product(REFERENCE, PRECISIONS),
-        lambda n, p: p == "float32" and n in ("Gaussian-Gaussian-2", "Uniform-Gaussian-1"),
-    ),
-)
-def test_gibbs(name, precision):
+def assert_law_and_not_another(draws, values, right, wrong):
+    """The ``draws`` take these ``values`` with the ``right`` weights, and not the ``wrong``."""
+
+    def worst(weights):
+        mean = np.average(values, weights=weights)
+        variance = np.average((values - mean) ** 2, weights=weights)
+        return np.abs(oracles.z_scores(draws, mean, variance)).max()
+
+    assert worst(right) < oracles.LIMIT < worst(wrong)
+
+
+def run_gibbs(name):
     exact = REFERENCE[name]["kdpp"]
-    with jax.enable_x64(precision == "float64"):
-        draws = 256 if name.endswith(("10", "Laplacian-1")) else 64
-        assert_row(
-            run(cd.Gibbs(reference_kernel(name), exact["k"]), draws=draws, burn_in=64), exact
-        )
+    draws = 256 if name.endswith(("10", "Laplacian-1")) else 64
+    return run(cd.Gibbs(reference_kernel(name), exact["k"]), draws=draws, burn_in=64), exact
 
 
-@pytest.mark.exhaustive
-@pytest.mark.parametrize("name, kind", list(itertools.product(LOW, ["kdpp", "dpp"])))
-def test_metropolis(name, kind):
+def run_metropolis(name, kind):
     exact, kernel = REFERENCE[name][kind], reference_kernel(name, 2.0)
     spectrum = cd.spectral(kernel)
     proposal = cd.KDPP(spectrum, exact["k"]) if kind == "kdpp" else cd.DPP(spectrum)
     draws = 384 if name.endswith("Laplacian-1") else 96  # The law moves slowly with this scale.
-    assert_row(run(cd.Metropolis(kernel, proposal), draws=draws, burn_in=16), exact)
+    return run(cd.Metropolis(kernel, proposal), draws=draws, burn_in=16), exact
 
 
+def run_birth_death(name):
+    chains = run(cd.BirthDeath(reference_kernel(name, 2.0), 28), draws=64, burn_in=16)
+    assert not chains.info.at_capacity.any()
+    return chains, REFERENCE[name]["dpp"]
+
+
+SAMPLERS = {
+    "Gibbs": run_gibbs,
+    "BirthDeath": run_birth_death,
+    "Metropolis-kdpp": functools.partial(run_metropolis, kind="kdpp"),
+    "Metropolis-dpp": functools.partial(run_metropolis, kind="dpp"),
+}
+
+
+@pytest.mark.optimised
 @pytest.mark.parametrize(
-    "dtype", cases([[p] for p in PRECISIONS], lambda p: p == "float32"), indirect=True
+    "quality, similarity, dim, sampler, dtype",
+    pairwise(
+        ["Gaussian", "Laplacian", "Cauchy", "Uniform"],
+        ["Gaussian", "Laplacian", "Cauchy", "Polynomial"],
+        [1, 2, 5, 10],
+        SAMPLERS,
+        PRECISIONS,
+        usual=[
+            ("Gaussian", "Gaussian", 2, "Gibbs", "float32"),
+            ("Gaussian", "Gaussian", 2, "BirthDeath", "float32"),
+        ],
+        special=[("Uniform", "Gaussian", 1, "Gibbs", "float32")],  # Its table's nodes never move.
+        valid=lambda q, s, dim, sampler, _: (
+            f"{q}-{s}-{dim}" in REFERENCE and (dim <= 2 or sampler == "Gibbs")
+        ),
+    ),
+    indirect=["dtype"],
 )
+def test_chains_match_exact_values(quality, similarity, dim, sampler, dtype):
+    assert_row(*SAMPLERS[sampler](f"{quality}-{similarity}-{dim}"))
+
+
+@pytest.mark.optimised
 def test_metropolis_corrects_a_wrong_proposal(dtype):
     exact, proposal = (
         REFERENCE["Gaussian-Gaussian-1"]["kdpp"],
@@ -72,20 +105,8 @@ def test_metropolis_corrects_a_wrong_proposal(dtype):
     assert abs(oracles.z_scores(raw, exact["mean_S"], exact["var_S"])[0]) > oracles.LIMIT
 
 
-@pytest.mark.parametrize(
-    "name, precision",
-    cases(
-        itertools.product(LOW, PRECISIONS),
-        lambda *row: row == ("Gaussian-Gaussian-2", "float32"),
-    ),
-)
-def test_birth_death(name, precision):
-    with jax.enable_x64(precision == "float64"):
-        chains = run(cd.BirthDeath(reference_kernel(name, 2.0), 28), draws=64, burn_in=16)
-    assert not chains.info.at_capacity.any()
-    assert_row(chains, REFERENCE[name]["dpp"])
-
-
+@pytest.mark.exhaustive
+@pytest.mark.optimised
 def test_birth_death_mixes_at_a_huge_amplitude_and_reports_its_cap():
     kernel = make_kernel(log_amplitude=8.0)
     chances = 1 / (1 + np.exp(-8) * 2.0 ** np.arange(60) / 0.886227)
@@ -119,14 +140,9 @@ def exact_gibbs_alpha(variance):
     return float(cd.diagnostics.ess_coefficient(np.stack(sweeps[20:], 1)[..., None]))
 
 
-@pytest.mark.parametrize(
-    "variance, movement, dtype",
-    cases(
-        [(*row, p) for row in [(0.01, 0.084), (0.001, 0.16)] for p in PRECISIONS],
-        lambda v, m, p: p == "float32",
-    ),
-    indirect=["dtype"],
-)
+@pytest.mark.exhaustive
+@pytest.mark.optimised
+@pytest.mark.parametrize("variance, movement", [(0.01, 0.084), (0.001, 0.16)])
 def test_the_papers_mixing_experiment(variance, movement, dtype):
     kernel = cd.Kernel(cd.quality.Uniform(-0.5, 0.5), cd.similarity.Gaussian(variance**0.5))
     chains = run(cd.Gibbs(kernel, 15), draws=100, burn_in=100)
@@ -137,23 +153,20 @@ def test_the_papers_mixing_experiment(variance, movement, dtype):
     )
 
 
-@pytest.mark.parametrize("absorbed", [True, False])
+@pytest.mark.optimised
+@pytest.mark.parametrize("absorbed", cases([[True], [False]], lambda absorbed: not absorbed))
 def test_tilt_matches_quadrature(absorbed):
     tilt = cd.GaussianTilt(np.array([4.0, 0.0]).reshape(2, 1, 1), np.array([[2.0], [0.5]]))
     kernel = make_kernel(scale=1.0)
     chains = run(cd.Gibbs(kernel, 2, tilt=tilt if absorbed else lambda i, x: tilt(i, x)), draws=96)
     x, y = np.meshgrid(*[np.linspace(-6, 6, 400)] * 2)
-    p = np.exp(-((x - 0.25) ** 2) - (y - 0.25) ** 2 - 2 * x * x + 2 * x + y / 2) * -np.expm1(
-        -((x - y) ** 2)
-    )
-    mean = np.average(x - y, weights=p)
-    oracles.assert_law(
-        chains.points[..., 0, 0] - chains.points[..., 1, 0],
-        mean,
-        np.average((x - y - mean) ** 2, weights=p),
-    )
+    independent = np.exp(-((x - 0.25) ** 2) - (y - 0.25) ** 2 - 2 * x * x + 2 * x + y / 2)
+    gaps = chains.points[..., 0, 0] - chains.points[..., 1, 0]
+    assert_law_and_not_another(gaps, x - y, independent * -np.expm1(-((x - y) ** 2)), independent)
 
 
+@pytest.mark.exhaustive
+@pytest.mark.optimised
 def test_a_users_radial_matern():
     kernel = cd.Kernel(cd.quality.Uniform([0, 0], 2), Matern32(1.0))
     x, w = oracles.grid(kernel, 32)
@@ -206,13 +219,12 @@ class TwoModes(cd.quality.Quality):
         return centres + jax.random.normal(noise, (*shape, 1))
 
 
+@pytest.mark.exhaustive
+@pytest.mark.optimised
 def test_two_far_modes_get_their_mass(dtype):
     starts = np.repeat([[-50.0, -49.0], [49.0, 50.0]], 50, axis=0)[..., None]
     chains = run(cd.Gibbs(cd.Kernel(TwoModes(), cd.similarity.Gaussian(1.0)), 2), initial=starts)
     together = 1 - 5**-0.5  # E(1 - k²) for two points in one mode.
-    p, count = np.array([together, 6, 9 * together]), np.arange(3)
-    mean = np.average(count, weights=p)
-    oracles.assert_law(
-        (chains.points > 0).sum((2, 3)), mean, np.average((count - mean) ** 2, weights=p)
-    )
+    counts = (chains.points > 0).sum((2, 3))
+    assert_law_and_not_another(counts, np.arange(3), [together, 6, 9 * together], [1, 6, 9])
     assert cd.diagnostics.split_rhat(chains) < 1.05

@@ -17,6 +17,7 @@ from contdpp_jax.numerics.roots import find_root
 from contdpp_jax.numerics.symmetric import Contour, symmetric_table
 from contdpp_jax.numerics.waves import cos_sin
 from tests import oracles
+from tests.tables import both_precisions
 
 TOLERANCE = {"float32": 2e-5, "float64": 1e-11}
 
@@ -33,6 +34,7 @@ def both_forms(logs):
     return symmetric_table(logs, 7)[1][-1], Contour.around(logs, 7, 7).log_value
 
 
+@both_precisions
 @given(st.integers(0, 1000), st.floats(0, 6), st.floats(-200, 200))
 def test_symmetric_polynomials(dtype, seed, spread, shift):
     logs = -np.sort(np.random.default_rng(seed).normal(size=20) * spread)
@@ -57,6 +59,7 @@ def test_hermite_functions_are_orthonormal(count, dtype):
     np.testing.assert_allclose(table[-1] * np.exp(log_scale), values[-1], atol=1e-4)
 
 
+@both_precisions
 def test_cos_sin(dtype):
     angle = np.linspace(-30, 30, 1001).astype(dtype)
     np.testing.assert_allclose(
@@ -69,6 +72,7 @@ def cube_root(target):
     return find_root(lambda x: (x**3 - target, 3 * x**2), -jnp.ones(()) * 10, jnp.ones(()) * 10)
 
 
+@both_precisions
 @given(st.floats(0.001, 900))
 def test_root_finder_survives_a_flat_start(dtype, target):
     assert cube_root(target) == pytest.approx(np.cbrt(target), rel=TOLERANCE[dtype])

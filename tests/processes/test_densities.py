@@ -6,8 +6,8 @@ import pytest
 
 import contdpp_jax as cd
 from tests import oracles
-from tests.oracles import REFERENCE, cases, make_kernel
-from tests.routes.spectrum.test_laws import decompose
+from tests.oracles import REFERENCE, decompose, make_kernel
+from tests.tables import cases
 
 NAMES = ["spectral", "nystrom", "rff"]
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import contdpp_jax as cd
-from tests.oracles import cases, make_kernel
-from tests.routes.spectrum.test_laws import decompose
+from tests.oracles import decompose, make_kernel
+from tests.tables import cases
 
 ROWS = [
     ("spectral", "Gaussian"),
@@ -33,7 +33,6 @@ def test_one_key_gives_one_draw_however_it_is_called(name, quality, dtype, compi
     assert np.abs(eager - second).max() > 0.1
     np.testing.assert_array_equal(draw(jax.random.key_data(keys[0]), 0.5), eager)
 
-    chex.clear_trace_counter()
     batched = jax.jit(jax.vmap(chex.assert_max_traces(draw, 1)))
     np.testing.assert_allclose(batched(keys, scales), [eager, second], atol=2e-3)
     assert compilations

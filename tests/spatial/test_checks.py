@@ -94,6 +94,8 @@ def test_p_values_of_exchangeable_curves_are_uniform_even_with_ties():
     np.testing.assert_allclose(np.sort(_p_values(curves)), np.arange(1, 201) / 200)
 
 
+@pytest.mark.exhaustive
+@pytest.mark.optimised
 def test_the_envelope_holds_its_level_and_has_power():
     process = S.Process(S.Gauss(20.0, 0.126), HOLED)
     patterns, keys = process.simulate(KEY, 150), jax.random.split(jax.random.key(1), 150)
@@ -112,6 +114,8 @@ def test_the_envelope_holds_its_level_and_has_power():
     assert own.p_value <= 0.05
 
 
+@pytest.mark.exhaustive
+@pytest.mark.optimised
 @oracles.needs_data
 def test_the_cells_are_not_poisson():
     poisson = S.Process(S.Gauss(42, 1e-6), SQUARE)

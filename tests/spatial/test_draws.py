@@ -6,6 +6,7 @@ import shapely
 import contdpp_jax as cd
 from tests import oracles
 from tests.spatial.oracles import HOLED, HOLED_BOXES, SHAPES, SQUARE, Truth, rule
+from tests.tables import PRECISIONS, cases
 
 KEY, COUNT = jax.random.key(0), 3000
 Process, Window = cd.spatial.Process, cd.spatial.Window
@@ -33,21 +34,24 @@ def pair_errors(draws, truth, window):
     return np.abs((np.asarray(estimate.value) - exact) / np.asarray(estimate.standard_error))
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
-    "family, precision",
-    oracles.cases([(f, p) for f in SHAPES for p in (32, 64)], lambda f, p: p == 32 or f == "Gauss"),
+    "family, dtype",
+    cases([(f, p) for f in SHAPES for p in PRECISIONS], lambda *row: row == ("Gauss", "float32")),
+    indirect=["dtype"],
 )
-def test_the_law_on_a_window_with_a_hole(family, precision):
+def test_the_law_on_a_window_with_a_hole(family, dtype):
     truth = Truth(family, 20.0, 1.0)
-    with jax.enable_x64(precision == 64):
-        draws = Process(truth.model(), HOLED).sample(KEY, COUNT)
-        assert HOLED.contains(draws.points)[draws.mask].all()
-        assert_moments(draws, truth, HOLED_BOXES, 0.022)
-        assert pair_errors(draws, truth, HOLED).max() < oracles.LIMIT
-        assert pair_errors(draws, Truth(family, 20.0, 0.8), HOLED).max() > oracles.LIMIT
+    draws = Process(truth.model(), HOLED).sample(KEY, COUNT)
+    assert HOLED.contains(draws.points)[draws.mask].all()
+    assert_moments(draws, truth, HOLED_BOXES, 0.022)
+    assert pair_errors(draws, truth, HOLED).max() < oracles.LIMIT
+    assert pair_errors(draws, Truth(family, 20.0, 0.8), HOLED).max() > oracles.LIMIT
 
 
-@pytest.mark.parametrize("kind", oracles.cases([["jax"], ["numpy"]], lambda k: k == "jax"))
+@pytest.mark.exhaustive
+@pytest.mark.optimised
+@pytest.mark.parametrize("kind", ["jax", "numpy"])
 def test_a_trend_thins(kind):
     def trend(x):
         x = np.asarray(x) if kind == "numpy" else x
@@ -61,13 +65,17 @@ def test_a_trend_thins(kind):
     np.testing.assert_allclose(process.intensity([[1, 0], [0.5, 0.5], [2, 0]]), [24, 0, 0], 1e-6)
 
 
-@pytest.mark.parametrize("dim", oracles.cases([[1], [3]], lambda d: d == 1))
+@pytest.mark.exhaustive
+@pytest.mark.optimised
+@pytest.mark.parametrize("dim", [1, 3])
 def test_boxes_in_other_dimensions(dim):
     truth = Truth("Matern", 12.0, 1.0, dim, 1.5)
     draws = Process(truth.model(), Window.box(0, np.ones(dim))).sample(KEY, 2 * COUNT)
     assert_moments(draws, truth, [(np.zeros(dim), np.ones(dim))], {1: 0.004, 3: 0.065}[dim])
 
 
+@pytest.mark.exhaustive
+@pytest.mark.optimised
 @pytest.mark.parametrize("nu, fill", [(0.05, 1.0), (0.5, 1e-12)])
 def test_no_far_frequency_is_cut_off(nu, fill):
     """At ν = 0.05 a third of the points come from waves that turn over a million times."""
@@ -76,6 +84,8 @@ def test_no_far_frequency_is_cut_off(nu, fill):
     assert abs(counts.mean() - 20 * HOLED.area) < oracles.LIMIT * counts.std() / COUNT**0.5
 
 
+@pytest.mark.exhaustive
+@pytest.mark.optimised
 def test_far_apart_and_slanting_parts_cost_no_more_than_their_area():
     boxes = [([0, 0], [3, 0.2]), ([900, 500], [901, 500.4])]
     turn = np.array([[0.8, 0.6], [-0.6, 0.8]])
@@ -88,6 +98,8 @@ def test_far_apart_and_slanting_parts_cost_no_more_than_their_area():
         oracles.assert_law(counts, *truth.moments([box], 0.03, one))
 
 
+@pytest.mark.exhaustive
+@pytest.mark.optimised
 def test_draws_under_jit_and_vmap():
     truth = Truth("Gauss", 20.0, 1.0)
     process = Process(truth.model(), HOLED)

@@ -3,7 +3,7 @@ import jax
 import numpy as np
 import pandas
 import pytest
-from scipy import interpolate, optimize
+from scipy import interpolate, optimize, stats
 
 import contdpp_jax as cd
 from tests import oracles
@@ -21,6 +21,8 @@ def pattern():
     return Process(Gauss(100, 0.04), SQUARE).simulate(KEY, 1)[0]
 
 
+@pytest.mark.optimised
+@pytest.mark.exhaustive
 def test_the_estimate_and_its_intervals_are_those_of_log_prob(pattern):
     found, score = fit(pattern, SQUARE), jax.jit(lambda m: Process(m, SQUARE).log_prob(pattern))
 
@@ -44,6 +46,7 @@ def test_the_estimate_and_its_intervals_are_those_of_log_prob(pattern):
     assert "limit" not in found.summary() and "No repulsion" not in found.summary()
 
 
+@pytest.mark.optimised
 def test_points_as_people_have_them(pattern, compilations):
     clean, origin = fit(pattern, SQUARE), np.array([500000.0, 5200000.0])
     x, window = origin + 100 * pattern, Window.box(origin, origin + 100)
@@ -58,6 +61,8 @@ def test_points_as_people_have_them(pattern, compilations):
     assert fit(x[:57], window).converged and not compilations
 
 
+@pytest.mark.optimised
+@pytest.mark.exhaustive
 def test_a_regular_pattern_is_on_the_limit_and_a_clustered_one_has_no_repulsion():
     found = fit(spaced(80, SQUARE), SQUARE)
     assert found.converged and "on the existence limit" in found.summary()
@@ -68,7 +73,19 @@ def test_a_regular_pattern_is_on_the_limit_and_a_clustered_one_has_no_repulsion(
     assert found.intervals["intensity"] == pytest.approx((81.7, 120.9), abs=0.6)  # Poisson's.
 
 
-@pytest.mark.parametrize("family", oracles.cases([[f] for f in SHAPES], lambda f: f == "Cauchy"))
+def is_plausible(value, found, name):
+    """Whether ``value`` is in the fit's 95% interval, once stretched to ``LIMIT`` standard errors.
+
+    Fourteen true values would not all lie in 95% intervals as they stand.
+    """
+    estimate, stretch = found.parameters[name], oracles.LIMIT / 1.96
+    low, high = (estimate + stretch * (end - estimate) for end in found.intervals[name])
+    return low <= value <= high
+
+
+@pytest.mark.optimised
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("family", SHAPES)
 def test_many_patterns_recover_each_family(family):
     truth = Truth(family, 45.0, 0.8, shape=None if family == "Gauss" else 2.0)
     process = Process(truth.model(), HOLED)
@@ -76,9 +93,31 @@ def test_many_patterns_recover_each_family(family):
     found = fit(patterns, HOLED, family.lower(), resolution=48)
     gain = found.log_likelihood - float(process.log_prob(patterns).sum())
     assert found.converged and -0.3 < gain < 10  # Half of χ² with 3 degrees: 2e-4 to pass it.
-    assert all(low <= found.parameters[n] <= high for n, (low, high) in found.intervals.items())
+    for name, (low, high) in found.intervals.items():
+        assert low <= found.parameters[name] <= high
+        assert is_plausible(float(getattr(truth.model(), name)), found, name), found.summary()
+    assert not is_plausible(2 * truth.intensity, found, "intensity")
+    assert found.intervals["alpha"][0] > 0  # It tells the patterns from independent points.
 
 
+@pytest.mark.exhaustive
+@pytest.mark.optimised
+def test_the_intervals_cover_the_truth():
+    truth, count = Gauss(100, 0.045), 40
+    fits = [fit(x, SQUARE) for x in Process(truth, SQUARE).simulate(jax.random.key(1), count)]
+
+    def p_value(name, factor):
+        value = factor * float(getattr(truth, name))
+        ends = np.array([found.intervals[name] for found in fits])
+        covering = np.sum((ends[:, 0] <= value) & (value <= ends[:, 1]))
+        return stats.binomtest(int(covering), count, 0.95).pvalue
+
+    for name in ("intensity", "alpha"):
+        assert p_value(name, 1) > 1e-4 > p_value(name, 0.75)
+
+
+@pytest.mark.optimised
+@pytest.mark.exhaustive
 def test_fixed_parameters(pattern):
     free = fit(pattern, SQUARE)
     low = free.intervals["alpha"][0]
@@ -90,7 +129,9 @@ def test_fixed_parameters(pattern):
     assert fit(pattern, SQUARE, fixed={"intensity": 80}).parameters["intensity"] == 80
 
 
-@pytest.mark.parametrize("kind", oracles.cases([["raster"], ["jax"]], lambda k: k == "raster"))
+@pytest.mark.optimised
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("kind", ["raster", "jax"])
 def test_covariates_in_map_coordinates(kind):
     origin = np.array([500000.0, 5200000.0])
     window, ticks = Window.box(origin, origin + 100), np.array([0.0, 100.0])

@@ -8,6 +8,7 @@ import contdpp_jax as cd
 from contdpp_jax.numpyro import DPPDistribution
 from tests import oracles
 from tests.spatial.oracles import HOLED, HOLED_BOXES, SHAPES, SQUARE, Truth, rule
+from tests.tables import PRECISIONS, cases, pairwise
 
 KEY, TOLERANCE = jax.random.key(0), 0.08
 Gauss, Process, Window = cd.spatial.Gauss, cd.spatial.Process, cd.spatial.Window
@@ -42,25 +43,33 @@ def test_the_swedish_pines(family, arguments, window, expected, dtype):
     assert value == pytest.approx(expected, abs=TOLERANCE)
 
 
-ROWS = [(f, fill, 100, p) for f in SHAPES for fill in (0.25, 0.999) for p in (32, 64)]
-ROWS += [(f, 0.999, 400, 32) for f in ("Gauss", "Matern", "PowerExp")] + [("Gauss", 0.5, 400, 32)]
+LARGE = [(family, 0.999, 400, "float32") for family in ("Gauss", "Matern", "PowerExp")]
+LARGE += [("Gauss", 0.5, 400, "float32")]
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
-    "family, fill, count, precision",
-    oracles.cases(ROWS, lambda f, fill, n, p: (fill, n, p) == (0.999, 100, 32)),
+    "family, fill, count, dtype",
+    [
+        *pairwise(
+            SHAPES, [0.25, 0.999], [100], PRECISIONS, usual=[("Gauss", 0.999, 100, "float32")]
+        ),
+        *cases(LARGE, lambda *row: False),
+    ],
+    indirect=["dtype"],
 )
-def test_against_quadrature(family, fill, count, precision):
+def test_against_quadrature(family, fill, count, dtype):
     truth, x = Truth(family, count / HOLED.area, fill), spaced(count)
     step = (0.17 if fill > 0.9 and family != "Matern" else 0.13) / count**0.5
-    with jax.enable_x64(precision == 64):
-        value = Process(truth.model(), HOLED).log_prob(x)
+    value = Process(truth.model(), HOLED).log_prob(x)
     expected = truth.log_prob(x, HOLED_BOXES, max(step, 0.009))
     assert value == pytest.approx(expected, abs=TOLERANCE)
 
 
+@pytest.mark.exhaustive
+@pytest.mark.optimised
 @pytest.mark.parametrize("dim", [1, 3])
-@pytest.mark.parametrize("family", oracles.cases([["Gauss"], ["Bessel"]], lambda f: f == "Gauss"))
+@pytest.mark.parametrize("family", ["Gauss", "Bessel"])
 def test_other_dimensions(family, dim):
     window, truth = Window.box(0, np.ones(dim)), Truth(family, 40, 0.95, dim)
     x, box = spaced(40, window), [(np.zeros(dim), np.ones(dim))]
@@ -68,7 +77,7 @@ def test_other_dimensions(family, dim):
     assert Process(truth.model(), window).log_prob(x) == pytest.approx(expected, abs=TOLERANCE)
 
 
-@pytest.mark.parametrize("kind", oracles.cases([["slope"], ["step"]], lambda k: k == "slope"))
+@pytest.mark.parametrize("kind", cases([["slope"], ["step"]], lambda k: k == "slope"))
 def test_a_trend(kind, dtype):
     def trend(x):
         return 0.5 + 1.5 * x[0] if kind == "slope" else 1.5 * (x[1] > 0.4).astype(x.dtype) + 0.5
@@ -90,7 +99,7 @@ def test_no_points_and_no_repulsion():
     assert Process(Gauss(30, 1e-9), HOLED).log_prob(spaced(50)) == pytest.approx(poisson, abs=0.005)
 
 
-@pytest.mark.parametrize("family", oracles.cases([[f] for f in SHAPES], lambda f: f == "Matern"))
+@pytest.mark.parametrize("family", cases([[f] for f in SHAPES], lambda f: f == "Gauss"))
 def test_gradients(family):
     x, model = spaced(60), Truth(family, 70, 0.8, shape=None if family == "Gauss" else 2.3).model()
     score = jax.jit(lambda m: Process(m, HOLED, resolution=64).log_prob(x))
@@ -103,6 +112,7 @@ def test_gradients(family):
             assert float(slope) * leaves[i] == oracles.approx((up - down) / 2e-4, abs=0.02)
 
 
+@pytest.mark.exhaustive
 def test_batches_transformations_and_map_coordinates():
     process, patterns = Process(Gauss(70, 0.06), HOLED), [spaced(n) for n in (60, 41)]
     values = np.array([process.log_prob(x) for x in patterns])
@@ -146,6 +156,7 @@ def pines_model(x, window):
     numpyro.sample("x", DPPDistribution(Process(model, window, resolution=32)), obs=x)
 
 
+@pytest.mark.optimised
 @pytest.mark.lenient
 @pytest.mark.exhaustive
 def test_nuts_finds_the_posterior_on_a_grid():
@@ -165,6 +176,7 @@ def test_nuts_finds_the_posterior_on_a_grid():
         oracles.assert_law(values.reshape(20, 40), mean, weights @ (grid.ravel() - mean) ** 2)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.lenient
 @pytest.mark.parametrize("kind", ["spatial", "kernel"])
 def test_the_distribution_takes_sets_of_any_size(kind):

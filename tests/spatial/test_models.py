@@ -3,8 +3,9 @@ import numpy as np
 import pytest
 
 import contdpp_jax as cd
-from tests.oracles import approx, cases
+from tests.oracles import approx
 from tests.spatial.oracles import SQUARE, Truth
+from tests.tables import cases
 
 ROWS = [
     (family, shape, dim)

@@ -53,6 +53,8 @@ def exact_moments(kernel, k, scale):
     return oracles.moments(vectors * np.sqrt(np.maximum(values, 0)), w, oracles.bump(x), k)
 
 
+@pytest.mark.exhaustive
+@pytest.mark.optimised
 @pytest.mark.parametrize("k, method", [(4, "auto"), (None, "inverse_cdf")])
 def test_draws_have_the_reflected_kernels_law(k, method, dtype):
     kernel = cd.Kernel(cd.quality.Uniform(0.0, 2.0), cd.similarity.Gaussian(0.3), 2.0)

@@ -4,13 +4,18 @@ import pytest
 
 import contdpp_jax as cd
 from tests import oracles
-from tests.oracles import REFERENCE, cases, make_kernel
+from tests.oracles import REFERENCE, make_kernel
+from tests.tables import cases
 
 KEY = jax.random.key(0)
 
 
 @pytest.mark.parametrize(
-    "name", cases([[n] for n in REFERENCE], lambda n: n.startswith(("Cauchy", "Laplacian")))
+    "name",
+    cases(
+        [[n] for n in REFERENCE],
+        lambda n: n in ("Cauchy-Laplacian-1", "Laplacian-Cauchy-2", "Uniform-Gaussian-1"),
+    ),
 )
 def test_true_eigenvalues(name):
     top = REFERENCE[name]["top"]
@@ -29,6 +34,7 @@ def test_nystrom_is_the_papers_formula_and_ignores_a_repeated_landmark(float64):
     np.testing.assert_allclose(values.T @ (w[:, None] * values), np.eye(6), atol=1e-4)
 
 
+@pytest.mark.exhaustive
 def test_pivoted_landmarks_beat_iid_ones():
     pivoted, iid = (
         cd.DPP(cd.nystrom(KEY, make_kernel(), 12, how)).tv_bound() for how in ("pivoted", "iid")
@@ -51,6 +57,7 @@ def test_rff_is_unbiased_at_an_odd_rank(similarity):
     )
 
 
+@pytest.mark.exhaustive
 def test_polynomial_spectrum_is_exact_with_a_full_covariance(float64):
     quality = cd.quality.Gaussian.from_cov([0.5, -1], [[1.0, 0.6], [0.6, 0.8]])
     kernel, x = (

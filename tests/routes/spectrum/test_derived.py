@@ -6,23 +6,17 @@ import pytest
 
 import contdpp_jax as cd
 from tests import oracles
-from tests.oracles import cases, make_kernel
-from tests.routes.spectrum.test_laws import KEY, decompose
+from tests.oracles import decompose, make_kernel
+from tests.tables import PRECISIONS, pairwise
 
+KEY = jax.random.key(0)
 FIXED = np.array([[0.1], [0.9]])
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     "name, k, precision",
-    cases(
-        [
-            (n, k, p)
-            for n in ("spectral", "nystrom")
-            for k in (5, None)
-            for p in ("float32", "float64")
-        ],
-        lambda *row: row == ("spectral", 5, "float32"),
-    ),
+    pairwise(["spectral", "nystrom"], [5, None], PRECISIONS, usual=[("spectral", 5, "float32")]),
 )
 def test_condition_matches_quadrature_of_the_schur_complement(name, k, precision):
     with jax.enable_x64(True):
@@ -63,6 +57,7 @@ def spatstat_kernel(intensity, alpha):
     return cd.Kernel(window, cd.similarity.Gaussian(alpha / np.sqrt(2)), np.log(intensity))
 
 
+@pytest.mark.optimised
 def test_marginal_kernel_has_its_pair_correlation_and_no_edge_artefact():
     kernel = spatstat_kernel(100, 0.05)
     process = cd.DPP.from_marginal(cd.spectral(kernel))

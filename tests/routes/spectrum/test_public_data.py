@@ -1,16 +1,14 @@
 """Kernels estimated from data, with Σ the data's covariance and Γ = Σ/2."""
 
-import itertools
-
 import jax
 import numpy as np
 import pytest
 
 import contdpp_jax as cd
-from tests.oracles import cases, needs_data, table
-from tests.routes.spectrum.test_laws import KEY, decompose
+from tests.oracles import decompose, needs_data, table
 
-pytestmark = needs_data
+KEY = jax.random.key(0)
+pytestmark = [needs_data, pytest.mark.exhaustive, pytest.mark.optimised]
 
 
 def check(name, mean, cov, k, sets):
@@ -27,20 +25,13 @@ def check(name, mean, cov, k, sets):
     return white.var()
 
 
-@pytest.mark.parametrize(
-    "name, precision",
-    cases(
-        itertools.product(["spectral", "nystrom", "rff"], ["float32", "float64"]),
-        lambda n, p: (n, p) == ("spectral", "float32"),
-    ),
-)
-def test_iris(name, precision):
+@pytest.mark.parametrize("name", ["spectral", "nystrom", "rff"])
+def test_iris(name, dtype):
     data = table("iris", range(4))
-    with jax.enable_x64(precision == "float64"):
-        assert check(name, data.mean(0), np.cov(data.T), 20, 1000) > 1.4
+    assert check(name, data.mean(0), np.cov(data.T), 20, 1000) > 1.4
 
 
-@pytest.mark.parametrize("name", cases([["rff"], ["spectral"]], lambda n: n == "rff"))
+@pytest.mark.parametrize("name", ["rff", "spectral"])
 def test_dance(name):
     rows = table("dance_moments")
     varies = np.diag(rows[1:]) > 1e-12

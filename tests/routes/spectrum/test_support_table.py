@@ -1,6 +1,4 @@
-"""One table of cases for every quality × similarity × method."""
-
-import itertools
+"""The law of each quality and each similarity, by each method."""
 
 import jax
 import numpy as np
@@ -8,32 +6,37 @@ import pytest
 
 import contdpp_jax as cd
 from tests import oracles
-from tests.oracles import cases, make_kernel
-from tests.routes.spectrum.test_laws import KEY, decompose
+from tests.oracles import decompose, make_kernel
+from tests.tables import PRECISIONS, pairwise
 
+KEY = jax.random.key(0)
+pytestmark = pytest.mark.optimised
 QUALITIES = ["Gaussian", "Laplacian", "Cauchy", "Uniform"]
 FINITE_RANK = ["Linear", "Polynomial"]
 SIMILARITIES = ["Gaussian", "Laplacian", "Cauchy", *FINITE_RANK]
 METHODS = ["spectral", "nystrom", "rff", "Gibbs"]
-CELLS = [
-    (q, s, m, "float32" if (i + i // 4) % 3 else "float64")
-    for i, (q, s, m) in enumerate(itertools.product(QUALITIES, SIMILARITIES, METHODS))
-    if not (m == "rff" and s in FINITE_RANK)
-]
-USUAL = {
-    ("Cauchy", "Laplacian", "spectral"),
-    ("Laplacian", "Polynomial", "spectral"),
-    ("Uniform", "Laplacian", "nystrom"),
-    ("Cauchy", "Linear", "nystrom"),
-    ("Cauchy", "Cauchy", "rff"),
-    ("Laplacian", "Laplacian", "rff"),
-    ("Uniform", "Polynomial", "Gibbs"),
-    ("Cauchy", "Cauchy", "Gibbs"),
-}
 
 
 @pytest.mark.parametrize(
-    "quality, similarity, method, precision", cases(CELLS, lambda *row: row[:3] in USUAL)
+    "quality, similarity, method, precision",
+    pairwise(
+        QUALITIES,
+        SIMILARITIES,
+        METHODS,
+        PRECISIONS,
+        usual=[
+            ("Cauchy", "Laplacian", "spectral", "float32"),
+            ("Laplacian", "Polynomial", "spectral", "float64"),
+        ],
+        # Each quality has its own orthogonal polynomials, and a box its own Nyström envelope.
+        special=[
+            ("Gaussian", "Polynomial", "spectral", "float32"),
+            ("Cauchy", "Polynomial", "spectral", "float32"),
+            ("Uniform", "Polynomial", "spectral", "float32"),
+            ("Uniform", "Laplacian", "nystrom", "float64"),
+        ],
+        valid=lambda q, s, method, p: not (method == "rff" and s in FINITE_RANK),
+    ),
 )
 def test_cell(quality, similarity, method, precision):
     dim, k, f = 1, 3, oracles.bearing if similarity == "Linear" else oracles.bump
@@ -59,26 +62,25 @@ def test_cell(quality, similarity, method, precision):
     oracles.assert_repulsive_law(chains.points, None, *oracles.moments(features, w, f(x), k), f)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "quality, similarity, method",
-    cases(
-        [
-            ("Cauchy", "Gaussian", "rff"),
-            ("Laplacian", "Cauchy", "rff"),
-            ("Uniform", "Gaussian", "rff"),
-            ("Laplacian", "Laplacian", "nystrom"),
-            ("Cauchy", "Cauchy", "spectral"),
-            ("Gaussian", "Polynomial", "spectral"),
-        ],
-        lambda q, s, m: s == "Polynomial",
-    ),
+    [
+        ("Cauchy", "Gaussian", "rff"),
+        ("Laplacian", "Cauchy", "rff"),
+        ("Uniform", "Gaussian", "rff"),
+        ("Laplacian", "Laplacian", "nystrom"),
+        ("Cauchy", "Cauchy", "spectral"),
+        ("Gaussian", "Polynomial", "spectral"),
+    ],
 )
 def test_inverse_cdf_in_two_dimensions(quality, similarity, method):
     process = cd.KDPP(decompose(method, make_kernel(quality, similarity, 2, scale=1.0), 6), 5)
     oracles.assert_own_law(process, process.sample(KEY, (1500,), "inverse_cdf"))
 
 
-@pytest.mark.parametrize("method", cases([["spectral"], ["nystrom"], ["rff"]], lambda m: False))
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("method", ["spectral", "nystrom", "rff"])
 def test_eight_dimensions(method):
     """A pair's mean similarity, against independent pairs weighted by the density."""
     kernel = make_kernel("Laplacian", "Cauchy", 8, scale=4.0)

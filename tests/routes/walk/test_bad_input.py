@@ -1,12 +1,14 @@
 """What the walk cannot serve is an error with its cause, or NaN under a trace."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from absl.testing import parameterized
 
 import contdpp_jax as cd
-from tests.oracles import cases
+from tests.tables import PRECISIONS, cases
 
 KEY = jax.random.key(0)
 Q, S = cd.quality, cd.similarity
@@ -49,9 +51,10 @@ FAULTS = {
 }
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     "name, dtype",
-    cases([(n, d) for n in FAULTS for d in ("float32", "float64")], lambda _, d: d == "float32"),
+    cases([(n, d) for n in FAULTS for d in PRECISIONS], lambda _, d: d == "float32"),
     indirect=["dtype"],
 )
 def test_a_faulty_kernel_never_gives_draws(name, dtype):
@@ -129,20 +132,18 @@ def test_refusals(call, message):
         call(on_interval(S.Matern(0.2)))
 
 
-@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
-@pytest.mark.parametrize(
-    "build",
-    [
-        lambda s: cd.KDPP(on_interval(S.Matern(s)), 3),
-        lambda s: cd.DPP(on_interval(S.Matern(0.2), log_amplitude=s), 8),
-        lambda s: cd.KDPP(on_interval(S.Matern(0.2), lambda x: -s * x[0]), 3),
-        lambda s: cd.KDPP(on_interval(S.Matern(0.2)), 3).condition(s[None]),
-    ],
-    ids=["leaf", "amplitude", "closure", "given"],
-)
-def test_a_plain_gradient_through_draws_names_expectation(build, wrap):
-    def loss(s):
-        return jax.tree.leaves(build(s).sample(KEY))[0].sum()
+class TestAPlainGradientThroughDraws(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True)
+    @parameterized.named_parameters(
+        ("leaf", lambda s: cd.KDPP(on_interval(S.Matern(s)), 3)),
+        ("amplitude", lambda s: cd.DPP(on_interval(S.Matern(0.2), log_amplitude=s), 8)),
+        ("closure", lambda s: cd.KDPP(on_interval(S.Matern(0.2), lambda x: -s * x[0]), 3)),
+        ("given", lambda s: cd.KDPP(on_interval(S.Matern(0.2)), 3).condition(s[None])),
+    )
+    def test_names_expectation(self, build):
+        @self.variant
+        def loss(s):
+            return jax.tree.leaves(build(s).sample(KEY))[0].sum()
 
-    with pytest.raises(ValueError, match=r"cd\.expectation"):
-        jax.eval_shape(jax.grad(wrap(loss)), 0.5)
+        with pytest.raises(ValueError, match=r"cd\.expectation"):
+            jax.eval_shape(jax.grad(loss), 0.5)

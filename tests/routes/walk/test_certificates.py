@@ -1,16 +1,21 @@
-"""Both certificates, against the exact law of each walk on a small finite ground set."""
+"""Both certificates: they bound the exact law of each walk, and real draws walk as far."""
 
 import itertools
+import math
 
+import jax
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import linalg
+from scipy import linalg, stats
 
+import contdpp_jax as cd
 from contdpp_jax.routes.walk import fixed, random
 from tests import oracles
+from tests.models import MODELS
 
+KEY = jax.random.key(0)
 ITEMS = 6
 
 
@@ -72,3 +77,55 @@ def test_the_updates_meet_the_tolerance_with_little_to_spare(k, tolerance):
     updates = fixed.updates_for(k, tolerance)
     assert fixed.certificate(k, updates) <= tolerance
     assert updates == 0 or fixed.certificate(k, updates - 1) > 0.98 * tolerance
+
+
+def is_likely(count, law):
+    return law.cdf(count) > 1e-5 and law.sf(count - 1) > 1e-5
+
+
+@pytest.mark.optimised
+def test_a_draw_makes_the_updates_that_its_bound_claims():
+    """With one key, a tighter tolerance goes on along the same walk.
+
+    Each further update spares a given point with chance 1 - 1/k, so the points that two draws
+    share count the updates between them. The loosest tolerance needs none.
+    """
+    k, count = 3, 6000
+
+    def draw(tolerance):
+        process = cd.KDPP(MODELS["Matern"].kernel(), k, tolerance)
+        claimed = math.log(2 * process.tv_bound() ** 2 / math.lgamma(k + 1)) / math.log(1 - 1 / k)
+        return round(claimed), np.asarray(process.sample(KEY, count))
+
+    ladder = [draw(tolerance) for tolerance in (0.99, 0.3, 0.1, 0.03, 0.01, 0.003, 1e-3)]
+    assert ladder[0][0] == 0
+    for (fewer, earlier), (more, later) in itertools.pairwise(ladder):
+        spared = (earlier[:, :1] == later).all(-1).any(-1).sum()
+        laws = [stats.binom(count, (1 - 1 / k) ** (more - fewer + off)) for off in (-1, 0, 1)]
+        assert [is_likely(spared, law) for law in laws] == [False, True, False]
+
+
+@pytest.mark.optimised
+def test_a_draw_of_random_size_runs_for_the_time_that_its_bound_claims():
+    """With no repulsion, the size at time t is Poisson with mean rate × (1 - e^-t).
+
+    That gives the time of the loosest tolerance. With one key, a tighter one goes on along the
+    same walk, and a point outlives a further time t with chance e^-t.
+    """
+    rate, count = 3.0, 6000
+
+    def draw(tolerance):
+        process = cd.DPP(MODELS["Matern"].kernel(1e-4, math.log(rate)), 24, tolerance)
+        claimed = math.log(rate / 2 / process.tv_bound() ** 2)
+        return claimed, jax.device_get(process.sample(KEY, count))
+
+    ladder = [draw(tolerance) for tolerance in (0.7, 0.15, 0.03, 0.005, 1e-3)]
+    time, first = ladder[0]
+    laws = [stats.poisson(-count * rate * math.expm1(-time * off)) for off in (0.9, 1, 1.1)]
+    assert [is_likely(first.mask.sum(), law) for law in laws] == [False, True, False]
+    for (start, earlier), (end, later) in itertools.pairwise(ladder):
+        is_same = (earlier.points[:, :, None] == later.points[:, None]).all(-1)
+        spared = (is_same.any(-1) & earlier.mask).sum()
+        chances = np.exp((start - end) * np.array([0.8, 1, 1.2]))
+        laws = [stats.binom(earlier.mask.sum(), chance) for chance in chances]
+        assert [is_likely(spared, law) for law in laws] == [False, True, False]

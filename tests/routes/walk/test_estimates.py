@@ -9,9 +9,11 @@ import pytest
 import contdpp_jax as cd
 from tests import oracles
 from tests.models import MODELS
-from tests.oracles import LIMIT, cases
+from tests.oracles import LIMIT
+from tests.tables import PRECISIONS, cases
 
 KEYS = jax.random.split(jax.random.key(0), 24)
+pytestmark = pytest.mark.optimised
 EFFORT = {"num_samples": 1024}
 
 
@@ -20,22 +22,24 @@ def over_keys(estimate):
 
 
 def assert_mean(values, exact, slack=0.0):
-    """``slack`` is for the quadrature's own error."""
+    """``slack`` is for the quadrature's own error. Noise cannot hide an error of a tenth."""
     error = values.std(0, ddof=1) / len(values) ** 0.5
     assert np.all(np.abs(values.mean(0) - exact) < LIMIT * error + slack), (values.mean(0), exact)
+    assert LIMIT * np.max(error) < 0.1 * max(np.abs(exact).max(), 1)
 
 
 @pytest.mark.parametrize(
     "name, k, dtype",
     cases(
         [(n, k, d) for n in MODELS for k, d in [(3, "float32"), (None, "float64")]],
-        lambda n, k, _: (n, k) in [("Weighted", 3), ("Image", 3), ("Warped", None)],
+        lambda n, k, _: (n, k) in [("Weighted", 3), ("Warped", None)],
     ),
     indirect=["dtype"],
 )
 def test_normaliser_and_its_error(name, k, dtype):
     model = MODELS[name]
-    process = cd.KDPP(model.kernel(None, 0.5), k) if k else cd.DPP(model.kernel(None, 0.5), 24)
+    kernel = model.kernel(None, 0.5)
+    process = cd.KDPP(kernel, k) if k else cd.DPP(kernel, 8 * kernel.dim)
     values = over_keys(lambda key: process.log_normalizer(key=key, **EFFORT))
     errors = over_keys(lambda key: process.log_normalizer_error(key=key, **EFFORT))
     assert_mean(values, model.log_normalizer(k, log_amplitude=0.5), 2e-3)
@@ -43,9 +47,8 @@ def test_normaliser_and_its_error(name, k, dtype):
     assert process.log_normalizer(**EFFORT) == process.log_normalizer(**EFFORT)
 
 
-@pytest.mark.parametrize(
-    "dim, scale", cases([(2, 0.5), (4, 1.0), (10, 2.0), (16, 4.0)], lambda dim, _: dim == 2)
-)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("dim, scale", [(2, 0.5), (4, 1.0), (10, 2.0), (16, 4.0)])
 def test_the_default_error_is_under_a_tenth(dim, scale):
     kernel = oracles.make_kernel(dim=dim, scale=scale)
     walk, exact = cd.KDPP(kernel, 20, route="walk"), cd.KDPP(kernel, 20, route="spectrum")
@@ -56,7 +59,7 @@ def test_the_default_error_is_under_a_tenth(dim, scale):
 
 @pytest.mark.parametrize(
     "k, dtype",
-    cases(itertools.product([5, None], ["float32", "float64"]), lambda _, d: d == "float32"),
+    cases(itertools.product([5, None], PRECISIONS), lambda *row: row == (5, "float32")),
     indirect=["dtype"],
 )
 def test_conditioned_scores_and_intensities_match_the_spectrum(k, dtype):
@@ -79,6 +82,7 @@ def test_conditioned_scores_and_intensities_match_the_spectrum(k, dtype):
     assert walk.log_prob([0.1, 0.3, 0.5], **EFFORT) == -np.inf
 
 
+@pytest.mark.exhaustive
 def test_amplitude_by_expected_size():
     model = MODELS["Weighted"]
     process = cd.DPP.with_expected_size(model.kernel(), 6.0)
@@ -105,7 +109,7 @@ QUANTITIES = {
 }
 
 
-@pytest.mark.parametrize("name", cases([[n] for n in QUANTITIES], lambda n: n in ("kdpp", "size")))
+@pytest.mark.parametrize("name", cases([[n] for n in QUANTITIES], lambda n: n == "kdpp"))
 def test_derivatives_match_finite_differences_of_the_spectrum(name, float64):
     def value(theta, route, **options):
         quality = cd.quality.Uniform(-0.5, theta[0])

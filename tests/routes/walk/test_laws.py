@@ -9,9 +9,11 @@ import pytest
 import contdpp_jax as cd
 from tests import oracles
 from tests.models import MODELS
-from tests.oracles import LIMIT, cases
+from tests.oracles import LIMIT
+from tests.tables import PRECISIONS, cases
 
 KEY = jax.random.key(0)
+pytestmark = pytest.mark.optimised
 COUNT = 12000
 
 
@@ -19,8 +21,8 @@ def z_of(values, mean):
     return abs(values.mean() - mean) / values.std(ddof=1) * len(values) ** 0.5
 
 
-def draw(model, k, factor=1.0, given=None, log_amplitude=0.0):
-    kernel = model.kernel(model.scale * factor, log_amplitude)
+def draw(model, k, given=None, log_amplitude=0.0):
+    kernel = model.kernel(None, log_amplitude)
     count = 0 if given is None else len(given)
     process = cd.KDPP(kernel, k + count) if k else cd.DPP(kernel, 24)
     process = process if given is None else process.condition(given)
@@ -37,20 +39,19 @@ def assert_walks_law(model, k, given=None, log_amplitude=0.0):
     oracles.assert_repulsive_law(points, mask, *model.moments(k, **options))
     if k is None:
         oracles.assert_law(mask.sum(1), *model.moments(None, lambda x: np.ones(len(x)), **options))
-    exact = model.mean_score(k, **options)
-    assert z_of(model.score(points, mask, given), exact) < LIMIT
-    assert z_of(model.score(*draw(model, k, 1.1, **options), given), exact) > LIMIT
+
+    def z_against(law):
+        return z_of(law.score(points, mask, given), law.mean_score(k, **options))
+
+    assert z_against(model) < LIMIT < z_against(model._replace(scale=model.scale / 1.1))
     return points
-
-
-USUAL = {"Matern", "Warped", "Function", "Weighted", "Image", "Polygon"}
 
 
 @pytest.mark.parametrize(
     "name, dtype",
     cases(
-        itertools.product(MODELS, ["float32", "float64"]),
-        lambda name, dtype: name in USUAL and (dtype == "float64") == (name == "Warped"),
+        itertools.product(MODELS, PRECISIONS),
+        lambda *row: row in [("Matern", "float32"), ("Weighted", "float32")],
     ),
     indirect=["dtype"],
 )
@@ -72,7 +73,7 @@ def test_fixed_size(name, dtype):
             ("Density", "float32"),
             ("Polygon", "float32"),
         ],
-        lambda name, _: name in ("Matern", "Weighted"),
+        lambda name, _: name == "Matern",
     ),
     indirect=["dtype"],
 )
@@ -83,7 +84,7 @@ def test_random_size(name, dtype):
 
 @pytest.mark.parametrize(
     "k, dtype",
-    cases(itertools.product([4, None], ["float32", "float64"]), lambda _, d: d == "float32"),
+    cases(itertools.product([4, None], PRECISIONS), lambda *row: row == (4, "float64")),
     indirect=["dtype"],
 )
 def test_given_points(k, dtype):
@@ -91,11 +92,8 @@ def test_given_points(k, dtype):
     assert_walks_law(MODELS["Warped"], k, given, log_amplitude=2.5)
 
 
-@pytest.mark.parametrize(
-    "dim, dtype",
-    cases([(10, "float32"), (16, "float64")], lambda d, _: d == 10),
-    indirect=["dtype"],
-)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("dim, dtype", [(10, "float32"), (16, "float64")], indirect=["dtype"])
 def test_high_dimension_agrees_with_the_exact_spectrum(dim, dtype):
     def log_dets(points):
         x = np.asarray(points, float)
@@ -138,9 +136,7 @@ def test_float32_is_right_up_to_the_scale_that_it_refuses():
             ["Weighted", "Image", "Polygon", "Density", "Warped", "Function", "Matern-any"],
             ["Gibbs", "BirthDeath", "Metropolis"],
         ),
-        lambda *row: (
-            row in [("Polygon", "Gibbs"), ("Weighted", "BirthDeath"), ("Image", "Metropolis")]
-        ),
+        lambda *row: row == ("Weighted", "BirthDeath"),
     ),
 )
 def test_the_chains_take_every_family(name, sampler):

@@ -14,6 +14,7 @@ from tests.models import MODELS
 KEYS = jax.random.split(jax.random.key(0), 3)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("k", [4, None])
 def test_eager_jit_vmap_scan_and_mesh_agree(k, float64):
     def draw(key, scale, given, **options):
@@ -71,6 +72,6 @@ def test_a_process_passes_through_jit_and_pickle_and_shows_progress(capsys):
     points = process.sample(KEYS[0], (4,), progress=True)
     assert "4/4" in capsys.readouterr().err
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(process)).sample(KEYS[0], (4,)), points)
-    chex.assert_trees_all_close(
-        jax.jit(lambda p: p.sample(KEYS[0], (4,)))(process), points, atol=1e-6
-    )
+    draw = jax.jit(chex.assert_max_traces(lambda p: p.sample(KEYS[0], (4,)), 1))
+    chex.assert_trees_all_close(draw(process), points, atol=1e-6)
+    chex.assert_tree_all_finite(draw(cd.KDPP(MODELS["Warped"].kernel(0.5), 3)))

@@ -62,6 +62,7 @@ def test_a_shell_is_the_same_whether_or_not_it_is_the_last(dtype):
     assert last == inner == 0
 
 
+@pytest.mark.optimised
 def test_pair_correlation_in_map_coordinates(dtype):
     points, edges = 300 * uniform((20, 800, 2)), [0, 0.3, 0.6, 0.9]
     here, there = (

@@ -10,14 +10,15 @@ import contdpp_jax as cd
 from contdpp_jax.numpyro import KDPPDistribution
 from tests import oracles
 from tests.models import MODELS
+from tests.tables import cases
 
 KEY = jax.random.key(0)
 pytestmark = pytest.mark.lenient
 
 
-@pytest.mark.parametrize(
-    "quality", oracles.cases([["Uniform"], ["Gaussian"]], lambda q: q == "Uniform")
-)
+@pytest.mark.exhaustive
+@pytest.mark.optimised
+@pytest.mark.parametrize("quality", ["Uniform", "Gaussian"])
 def test_as_a_prior(quality):
     process = cd.KDPP(cd.spectral(oracles.make_kernel(quality), 12), 3)
 
@@ -30,7 +31,9 @@ def test_as_a_prior(quality):
     oracles.assert_own_law(process, mcmc.get_samples()["x"].reshape(40, 100, 3, 1))
 
 
-@pytest.mark.parametrize("family", oracles.cases([["Uniform"], ["Gaussian"]], lambda _: False))
+@pytest.mark.exhaustive
+@pytest.mark.optimised
+@pytest.mark.parametrize("family", ["Uniform", "Gaussian"])
 def test_a_prior_far_from_the_origin_follows_a_latent_location(family):
     def process(shift):
         second = shift + 2 if family == "Uniform" else 1.0
@@ -83,8 +86,9 @@ def test_it_is_a_pytree_that_knows_about_rsample():
     )
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
-    "name", oracles.cases([["Weighted"], ["Density"], ["Warped"]], lambda n: n == "Weighted")
+    "name", cases([["Weighted"], ["Density"], ["Warped"]], lambda n: n == "Weighted")
 )
 def test_any_fixed_kernel_is_a_prior(name):
     process = cd.KDPP(MODELS[name].kernel(), 3)
@@ -92,7 +96,7 @@ def test_any_fixed_kernel_is_a_prior(name):
     mcmc = infer.MCMC(sampler, num_warmup=300, num_samples=6000, progress_bar=False)
     mcmc.run(KEY)
     points = mcmc.get_samples()["x"].reshape(30, 200, 3, 1)
-    oracles.assert_law(oracles.statistic(points), *MODELS[name].moments(3))
+    oracles.assert_repulsive_law(points, None, *MODELS[name].moments(3))
     assert not KDPPDistribution(process).has_rsample
 
 
@@ -106,6 +110,7 @@ def test_nuts_is_refused_an_estimated_normaliser():
         infer.MCMC(infer.NUTS(model), num_warmup=2, num_samples=2, progress_bar=False).run(KEY)
 
 
+@pytest.mark.optimised
 def test_a_guide_with_no_pathwise_gradient_needs_a_loss_that_takes_scores(dtype):
     def sets(scale):
         kernel = oracles.make_kernel("Uniform", "Cauchy", scale=scale)

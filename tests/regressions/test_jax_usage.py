@@ -18,6 +18,7 @@ from tests.oracles import make_kernel
 KEY = jax.random.key(0)
 
 
+@pytest.mark.optimised
 def test_a_coarse_rank_under_jit_is_nan_if_a_tolerance_was_stated(dtype):
     def draw(scale, tolerance):
         return cd.KDPP(cd.spectral(make_kernel(dim=2, scale=scale), 32), 5, tolerance).sample(
@@ -194,7 +195,7 @@ def test_no_nan_reaches_an_eigensolver(monkeypatch, dtype):
 
 
 def test_every_eigensolver_is_the_guarded_one():
-    from tests.test_layout import PACKAGE
+    from tests.interface.test_layout import PACKAGE
 
     users = [
         p.name

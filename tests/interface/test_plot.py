@@ -9,6 +9,7 @@ from tests.applications.test_mixture import SHORT, TWO
 from tests.models import MODELS
 from tests.oracles import make_kernel
 from tests.spatial.oracles import HOLED
+from tests.tables import cases
 
 
 @pytest.fixture
@@ -45,14 +46,13 @@ def test_traces_and_curves(ax):
     )
 
 
+@pytest.mark.exhaustive
 def test_mixture_density_has_unit_area(ax):
     fit = cd.RepulsiveMixture(4).fit(jax.random.key(0), TWO, **SHORT)
     assert area(cd.plot.mixture(fit, TWO, ax).lines[-1]) == pytest.approx(1, abs=0.02)
 
 
-@pytest.mark.parametrize(
-    "name", oracles.cases([["Polygon"], ["Density"]], lambda n: n == "Polygon")
-)
+@pytest.mark.parametrize("name", cases([["Polygon"], ["Density"]], lambda n: n == "Polygon"))
 def test_the_intensity_of_any_kernel(name):
     ax = cd.plot.intensity(cd.KDPP(MODELS[name].kernel(), 3))
     if name == "Polygon":

@@ -10,10 +10,9 @@ import pandas
 import pytest
 
 import contdpp_jax as cd
-from tests.oracles import cases
+from tests.tables import PRECISIONS, cases
 
 KEY = jax.random.key(0)
-PRECISIONS = ("float32", "float64")
 
 
 def kernel():
@@ -60,7 +59,7 @@ TAKES_A_TABLE = {
     "name, precision",
     cases(
         [(n, p) for n in TAKES_POINTS | TAKES_A_TABLE for p in PRECISIONS],
-        lambda name, _: name in ("KDPP.log_prob", "Kernel.matrix", "Gibbs.init"),
+        lambda name, p: p == "float32" and name in ("KDPP.log_prob", "Kernel.matrix", "Gibbs.init"),
     ),
 )
 def test_any_container_gives_the_same_answer(name, precision):
@@ -110,7 +109,9 @@ TAKES_A_KEY = {
 
 @pytest.mark.parametrize(
     "name, precision",
-    cases([(n, p) for n in TAKES_A_KEY for p in PRECISIONS], lambda n, _: n == "Quality.sample"),
+    cases(
+        [(n, p) for n in TAKES_A_KEY for p in PRECISIONS], lambda *row: row == ("KDPP", "float32")
+    ),
 )
 def test_one_key_gives_one_answer_however_it_is_passed(name, precision):
     call, keys = TAKES_A_KEY[name], jax.random.split(KEY)

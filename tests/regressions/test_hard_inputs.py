@@ -14,8 +14,10 @@ import contdpp_jax as cd
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.spectra.spectrum import as_expansion
 from tests import oracles
-from tests.oracles import cases, make_kernel
-from tests.routes.spectrum.test_laws import KEY, decompose
+from tests.oracles import decompose, make_kernel
+from tests.tables import PRECISIONS, both_precisions, cases, pairwise
+
+KEY = jax.random.key(0)
 
 
 def test_500_eigenvalues_of_100(dtype):
@@ -41,6 +43,7 @@ def test_k_at_the_ends_of_the_rank(dtype):
         cd.KDPP(spectrum, 11)
 
 
+@both_precisions
 def test_a_unit_box_a_million_away(dtype):
     def draw():
         kernel = cd.Kernel(cd.quality.Uniform(1e6, 1e6 + 1), cd.similarity.Gaussian(0.02))
@@ -121,7 +124,7 @@ for call in (
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="caps memory as Linux does")
-@pytest.mark.parametrize("x64", ["0", "1"])
+@pytest.mark.parametrize("x64", cases([["0"], ["1"]], lambda x64: x64 == "0"))
 def test_absurd_sizes_are_refused_under_a_memory_cap(x64):
     settings = {
         "JAX_ENABLE_X64": x64,
@@ -136,46 +139,39 @@ def test_absurd_sizes_are_refused_under_a_memory_cap(x64):
 
 
 POWERS = st.floats(-6, 6).map(lambda p: 10.0**p)
-FAMILIES = [
-    (q, s, m, d, p)
-    for i, (q, s, m) in enumerate(
-        (q, s, m)
-        for q in ("Gaussian", "Laplacian", "Cauchy", "Uniform")
-        for s in ("Gaussian", "Laplacian", "Cauchy")
-        for m in ("spectral", "nystrom", "rff", "Gibbs")
-    )
-    for d, p in [((1, 2, 3, 5, 2)[i % 5], ("float32", "float64")[i // 4 % 2])]
-]
-USUAL = [
-    ("Gaussian", "Gaussian", "spectral"),
-    ("Uniform", "Gaussian", "rff"),
-    ("Laplacian", "Cauchy", "Gibbs"),
-]
 
 
 @pytest.mark.parametrize(
-    "quality, similarity, method, dim, precision", cases(FAMILIES, lambda *row: row[:3] in USUAL)
+    "quality, similarity, method, dim, dtype",
+    pairwise(
+        ["Gaussian", "Laplacian", "Cauchy", "Uniform"],
+        ["Gaussian", "Laplacian", "Cauchy"],
+        ["spectral", "nystrom", "rff", "Gibbs"],
+        [1, 2, 3, 5],
+        PRECISIONS,
+        usual=[
+            ("Gaussian", "Gaussian", "spectral", 1, "float32"),
+            ("Laplacian", "Cauchy", "Gibbs", 5, "float64"),
+        ],
+    ),
+    indirect=["dtype"],
 )
 @given(loc=st.floats(-3, 3), width=POWERS, scale=POWERS | st.none(), ratio=st.floats(0.2, 3))
 def test_finite_draws_inside_the_domain_or_a_clear_error(
-    quality, similarity, method, dim, precision, loc, width, scale, ratio
+    quality, similarity, method, dim, dtype, loc, width, scale, ratio
 ):
-    with jax.enable_x64(precision == "float64"):
-        first = np.full(dim, loc * width)
-        try:
-            q = getattr(cd.quality, quality)(
-                first, first + width if quality == "Uniform" else width
-            )
-            kernel = cd.Kernel(q, getattr(cd.similarity, similarity)(scale or ratio * width))
-            if method == "Gibbs":
-                points = cd.run_chains(KEY, cd.Gibbs(kernel, 3), num_draws=4).points
-            else:
-                points = cd.KDPP(decompose(method, kernel, 8), 3).sample(KEY, (16,))
-        except ValueError as error:
-            assert scale is not None, error  # Moderate ratios of the scales always work.
-            assert any(
-                cause in str(error)
-                for cause in ("numerical rank", "panels", "precision", "singular")
-            )
+    first = np.full(dim, loc * width)
+    try:
+        q = getattr(cd.quality, quality)(first, first + width if quality == "Uniform" else width)
+        kernel = cd.Kernel(q, getattr(cd.similarity, similarity)(scale or ratio * width))
+        if method == "Gibbs":
+            points = cd.run_chains(KEY, cd.Gibbs(kernel, 3), num_draws=4).points
         else:
-            assert np.isfinite(kernel.quality.log_value(points)).all()
+            points = cd.KDPP(decompose(method, kernel, 8), 3).sample(KEY, (16,))
+    except ValueError as error:
+        assert scale is not None, error  # Moderate ratios of the scales always work.
+        assert any(
+            cause in str(error) for cause in ("numerical rank", "panels", "precision", "singular")
+        )
+    else:
+        assert np.isfinite(kernel.quality.log_value(points)).all()

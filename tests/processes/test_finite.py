@@ -7,6 +7,7 @@ from scipy import stats
 
 import contdpp_jax as cd
 from tests.oracles import subsets
+from tests.tables import PRECISIONS, pairwise
 
 KEY, DRAWS = jax.random.key(0), 20000
 
@@ -23,10 +24,12 @@ def p_value(draws, matrix, k):
     return stats.chi2.sf(((counts - expected)[common] ** 2 / expected[common]).sum(), common.sum())
 
 
-@pytest.mark.parametrize("k", [None, 3])
+@pytest.mark.optimised
 @pytest.mark.parametrize(
-    "is_complex, dtype",
-    [(False, "float32"), (True, "float32"), (True, "float64")],
+    "is_complex, k, dtype",
+    pairwise(
+        [False, True], [None, 3], PRECISIONS, usual=[(False, 3, "float32"), (True, None, "float32")]
+    ),
     indirect=["dtype"],
 )
 def test_counts_match_enumeration(is_complex, k, dtype):
@@ -44,12 +47,14 @@ def test_counts_match_enumeration(is_complex, k, dtype):
     assert p_value(draws, np.diag(np.diag(matrix)), k) < 1e-5  # No repulsion.
 
 
+@pytest.mark.optimised
 def test_500_equal_eigenvalues(dtype):
     draws = np.asarray(cd.finite.sample_kdpp(KEY, 100 * np.eye(500), 250, 20))
     assert all(len(set(d)) == 250 for d in draws)
     assert abs(draws.mean() - 249.5) < 4.5 * 144.3 * (0.5 / draws.size) ** 0.5
 
 
+@pytest.mark.optimised
 def test_orthogonality_does_not_decay(dtype):
     """Each item has a twin, which a lost direction would let in."""
     features = np.tile(np.random.default_rng(0).normal(size=(784, 800)), 2)

@@ -6,6 +6,7 @@ import re
 import signal
 import threading
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -15,7 +16,8 @@ from contdpp_jax.mcmc import runner
 from contdpp_jax.numerics import transforms
 from tests import oracles
 from tests.models import MODELS
-from tests.oracles import cases, make_kernel
+from tests.oracles import make_kernel
+from tests.tables import cases
 
 KEY = jax.random.key(0)
 SOURCES = {
@@ -60,7 +62,7 @@ def test_vmap_over_keys_is_the_batchs_own_program(name):
 
 
 @pytest.mark.parametrize(
-    "dim, dtype", cases([(1, "float64"), (2, "float32")], lambda *_: True), indirect=["dtype"]
+    "dim, dtype", cases([(1, "float64"), (2, "float32")], lambda d, _: d == 2), indirect=["dtype"]
 )
 def test_a_laplacian_nystrom_has_a_tight_envelope_and_its_law(dim, dtype):
     from contdpp_jax.spectra.spectrum import as_expansion
@@ -84,8 +86,7 @@ def test_short_stretches_do_not_change_a_run(thin, most, monkeypatch):
 
     whole = run()
     monkeypatch.setattr(runner, "_STRETCH_WORK", most * 4 * runner._work(sampler._stepper()))
-    for ours, theirs in zip(run(), whole, strict=True):
-        np.testing.assert_array_equal(ours, theirs)
+    chex.assert_trees_all_equal(run(), whole)
 
 
 LONG = {
@@ -97,6 +98,7 @@ LONG = {
 }
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("name", LONG)
 def test_a_long_call_shows_progress_and_stops_on_ctrl_c(name, capsys, monkeypatch):
     from tqdm import tqdm

@@ -16,7 +16,7 @@ from matplotlib import pyplot
 import contdpp_jax as cd
 from contdpp_jax import __main__ as demo
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 MODULES = [cd, cd.quality, cd.similarity, cd.finite, cd.diagnostics, cd.mocap, cd.plot, cd.numpyro]
 MODULES += [cd.spatial]
@@ -26,6 +26,8 @@ def snippets(page):
     return re.findall(r"(?s)```python\n(.*?)```", page.read_text(encoding="utf-8"))
 
 
+@pytest.mark.exhaustive
+@pytest.mark.optimised
 @pytest.mark.lenient
 @pytest.mark.parametrize("page", [p for p in PAGES if snippets(p)], ids=lambda p: p.name)
 def test_snippets(page):
@@ -61,6 +63,8 @@ def test_docstring_examples_run(module, tmp_path):
     assert runner.tries and not runner.failures
 
 
+@pytest.mark.exhaustive
+@pytest.mark.optimised
 def test_the_demo(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert demo.main() == 0

@@ -37,6 +37,7 @@ def warped(name, seed=0):
     return cd.Kernel(Q.Uniform(-2.0, 2.0), S.Warped(S.Matern(0.5), NETWORKS[name](seed)))
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("name", NETWORKS)
 def test_a_network_trains_with_optax_and_its_checkpoint_loads(name):
     kernel, optimizer = warped(name), optax.adam(0.03)
@@ -79,7 +80,7 @@ def test_equinoxs_own_transforms_take_a_kernel():
     assert eqx.apply_updates(kernel, gradient).similarity.features.activation is jnp.tanh
 
 
-@pytest.mark.exhaustive
+@pytest.mark.optimised
 def test_fit_trains_a_network():
     truth = cd.Kernel(Q.Uniform(-2.0, 2.0), S.Warped(S.Matern(0.5), jax.nn.relu))
     patterns, start = cd.KDPP(truth, 3).sample(KEY, (200,)), warped("equinox")
@@ -108,6 +109,7 @@ def test_a_quality_with_a_network_field_runs_in_a_chain():
     oracles.assert_law(points[..., 0], network(jnp.ones(1))[0], 1)
 
 
+@pytest.mark.optimised
 def test_a_tinygp_kernel_is_a_function_with_leaves():
     model, distance = MODELS["Matern"], tinygp.kernels.distance.L2Distance()
     kernel = cd.Kernel(
