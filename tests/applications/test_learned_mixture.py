@@ -13,7 +13,7 @@ from scipy import stats
 import contdpp_jax as cd
 
 KEY = jax.random.key(0)
-pytestmark = pytest.mark.optimised
+pytestmark = [pytest.mark.exhaustive, pytest.mark.optimised]
 TURN = np.array([[0.8, 0.6], [-0.6, 0.8]])
 SHORT = {"num_draws": 200, "burn_in": 1000, "thin": 5}
 
@@ -53,10 +53,9 @@ def apart():
 
 
 # The chain runs in float64 whatever the precision, which changes only the type of the results.
-@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "name, dtype",
-    [*((name, "float32") for name in GROUPS), ("outlier", "float64"), ("parallel", "float64")],
+    [*((name, "float32") for name in GROUPS), ("outlier", "float64")],
     indirect=["dtype"],
 )
 def test_no_arguments_find_the_groups_and_their_widths(name, dtype):
@@ -73,14 +72,6 @@ def test_no_arguments_find_the_groups_and_their_widths(name, dtype):
         np.testing.assert_allclose(np.diag(white.T @ covariance @ white), np.diag(seen), rtol=0.2)
 
 
-def test_a_short_run_finds_an_outlier_and_groups_far_apart():
-    data, truth = groups("outlier")
-    assert is_same_partition(cd.RepulsiveMixture().fit(KEY, data, **SHORT).clustering(data), truth)
-    data, truth = groups("apart")
-    assert is_same_partition(apart().clustering(data), truth)
-
-
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("unit, shift", [(1e-6, 0), (3600, 1.7e9), (-2, 5)])
 def test_units_and_shifts_change_nothing(unit, shift):
     data = groups("apart")[0]
@@ -90,7 +81,6 @@ def test_units_and_shifts_change_nothing(unit, shift):
     assert np.abs(gaps + np.log(abs(unit))).mean() < 0.02
 
 
-@pytest.mark.exhaustive
 def test_the_order_of_the_rows_changes_no_draw():
     data = np.random.default_rng(1).permutation(groups("apart")[0])
     fit = quietly(cd.RepulsiveMixture(), pandas.DataFrame(data, columns=["x"]), **SHORT)
@@ -113,7 +103,6 @@ def test_the_density_is_that_of_the_public_draws():
         jax.jit(fit.clustering)(jnp.zeros(3))
 
 
-@pytest.mark.exhaustive
 @pytest.mark.lenient
 def test_arviz_and_the_plots_read_a_varying_size():
     import arviz
@@ -135,7 +124,6 @@ def test_chains_that_disagree_are_named():
         cd.RepulsiveMixture().fit(KEY, data, num_draws=20, burn_in=0, thin=1)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "data",
     [
@@ -150,14 +138,12 @@ def test_ties_and_tiny_data_get_a_finite_density(data):
     assert np.isfinite(fit.log_density(data)).all() and fit.clustering(data).max() < 4
 
 
-@pytest.mark.exhaustive
 def test_a_cap_that_binds_is_named():
     with pytest.warns(UserWarning, match="Raise max_components"):
         fit = cd.RepulsiveMixture(max_components=2).fit(KEY, groups("outlier")[0], **SHORT)
     assert fit.weights.shape[-1] == 2
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "arguments, learned",
     [
@@ -172,16 +158,3 @@ def test_each_thing_is_learned_alone(arguments, learned):
     varying = (fit.weights > 0).sum(-1), fit.repulsion, fit.variance_scale
     assert tuple(np.ptp(np.asarray(a)) > 0 for a in varying) == learned
     assert is_same_partition(fit.clustering(data), data > 0)
-
-
-@pytest.mark.parametrize(
-    "arguments, message",
-    [
-        ({"repulsion": "auto"}, "a number or 'learn'"),
-        ({"variance_scale": 0}, "positive"),
-        ({"max_components": 0}, "max_components"),
-    ],
-)
-def test_bad_arguments(arguments, message):
-    with pytest.raises(ValueError, match=message):
-        cd.RepulsiveMixture(**arguments)

@@ -143,6 +143,7 @@ def test_geweke(dim, least, dtype):
         assert worst(dropped, 30) > oracles.LIMIT
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("repulsion", [0.05, 1.0, 6.0])
 def test_the_normaliser_is_that_of_the_eigenvalues(repulsion, float64):
     quality = cd.quality.Gaussian(np.zeros(2), np.sqrt(2 * VARIANCES[:2]))

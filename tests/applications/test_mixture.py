@@ -177,3 +177,16 @@ def test_means_too_crowded_for_float32_get_a_result_until_float64_fails_too():
     np.testing.assert_allclose(fit.log_density(data), wide, atol=0.1)
     with pytest.raises(ValueError, match="lower repulsion"):
         cd.RepulsiveMixture(14, 1e3).fit(KEY, data, **lengths)
+
+
+@pytest.mark.parametrize(
+    "arguments, message",
+    [
+        ({"repulsion": "auto"}, "a number or 'learn'"),
+        ({"variance_scale": 0}, "positive"),
+        ({"max_components": 0}, "max_components"),
+    ],
+)
+def test_bad_arguments(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        cd.RepulsiveMixture(**arguments)

@@ -172,6 +172,7 @@ def test_damage_is_reported_with_its_line(read, text, line, save):
         read(save(text))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:.*skipped the unknown")
 @settings(max_examples=400)
 @given(

@@ -37,6 +37,7 @@ def test_rhat_and_effective_size_agree_with_arviz(shift, scale):
     assert ess == pytest.approx(float(arviz.ess(series)), rel=0.1)
 
 
+@pytest.mark.exhaustive
 def test_total_variation_of_a_truncation():
     full, cut = (cd.KDPP(cd.spectral(make_kernel(), rank), 2) for rank in (None, 3))
     x = np.linspace(-5, 5, 96)

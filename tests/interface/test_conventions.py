@@ -107,12 +107,9 @@ TAKES_A_KEY = {
 }
 
 
-@pytest.mark.parametrize(
-    "name, precision",
-    cases(
-        [(n, p) for n in TAKES_A_KEY for p in PRECISIONS], lambda *row: row == ("KDPP", "float32")
-    ),
-)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("precision", PRECISIONS)
+@pytest.mark.parametrize("name", TAKES_A_KEY)
 def test_one_key_gives_one_answer_however_it_is_passed(name, precision):
     call, keys = TAKES_A_KEY[name], jax.random.split(KEY)
     legacy = jax.random.key_data(keys)

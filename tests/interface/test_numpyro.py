@@ -10,7 +10,6 @@ import contdpp_jax as cd
 from contdpp_jax.numpyro import KDPPDistribution
 from tests import oracles
 from tests.models import MODELS
-from tests.tables import cases
 
 KEY = jax.random.key(0)
 pytestmark = pytest.mark.lenient
@@ -38,7 +37,9 @@ def test_a_prior_far_from_the_origin_follows_a_latent_location(family):
     def process(shift):
         second = shift + 2 if family == "Uniform" else 1.0
         kernel = cd.Kernel(getattr(cd.quality, family)(shift, second), cd.similarity.Gaussian(0.5))
-        return cd.KDPP(cd.spectral(kernel, 12), 3)
+        # On a box, ``spectral`` would solve a large eigenproblem in each step of NUTS.
+        name = "rff" if family == "Uniform" else "spectral"
+        return cd.KDPP(oracles.decompose(name, kernel, 12), 3)
 
     def model():
         shift = numpyro.sample("shift", numpyro.distributions.Normal(50, 5))
@@ -51,6 +52,7 @@ def test_a_prior_far_from_the_origin_follows_a_latent_location(family):
     oracles.assert_own_law(process(0.0), (x - shift[:, None, None]).reshape(40, 20, 3, 1))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "quality",
     [
@@ -86,10 +88,9 @@ def test_it_is_a_pytree_that_knows_about_rsample():
     )
 
 
+@pytest.mark.exhaustive
 @pytest.mark.optimised
-@pytest.mark.parametrize(
-    "name", cases([["Weighted"], ["Density"], ["Warped"]], lambda n: n == "Weighted")
-)
+@pytest.mark.parametrize("name", ["Weighted", "Density", "Warped"])
 def test_any_fixed_kernel_is_a_prior(name):
     process = cd.KDPP(MODELS[name].kernel(), 3)
     sampler = infer.NUTS(lambda: numpyro.sample("x", KDPPDistribution(process)))
@@ -110,7 +111,6 @@ def test_nuts_is_refused_an_estimated_normaliser():
         infer.MCMC(infer.NUTS(model), num_warmup=2, num_samples=2, progress_bar=False).run(KEY)
 
 
-@pytest.mark.optimised
 def test_a_guide_with_no_pathwise_gradient_needs_a_loss_that_takes_scores(dtype):
     def sets(scale):
         kernel = oracles.make_kernel("Uniform", "Cauchy", scale=scale)

@@ -9,7 +9,6 @@ from tests.applications.test_mixture import SHORT, TWO
 from tests.models import MODELS
 from tests.oracles import make_kernel
 from tests.spatial.oracles import HOLED
-from tests.tables import cases
 
 
 @pytest.fixture
@@ -52,7 +51,8 @@ def test_mixture_density_has_unit_area(ax):
     assert area(cd.plot.mixture(fit, TWO, ax).lines[-1]) == pytest.approx(1, abs=0.02)
 
 
-@pytest.mark.parametrize("name", cases([["Polygon"], ["Density"]], lambda n: n == "Polygon"))
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", ["Polygon", "Density"])
 def test_the_intensity_of_any_kernel(name):
     ax = cd.plot.intensity(cd.KDPP(MODELS[name].kernel(), 3))
     if name == "Polygon":

@@ -77,6 +77,7 @@ def test_an_image_is_laid_out_as_a_histogram():
     assert image.log_value(np.array([0.5, 0.5, 3.1])) == -np.inf
 
 
+@pytest.mark.exhaustive
 @given(st.integers(0, 10**6))
 def test_any_rings_have_the_area_of_the_even_odd_rule(seed):
     """Random rings cross themselves and each other."""

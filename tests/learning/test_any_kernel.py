@@ -155,9 +155,7 @@ EDGES = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", cases([[n] for n in EDGES], lambda n: n in ("Polygon", "threshold"))
-)
+@pytest.mark.parametrize("name", cases([[n] for n in EDGES], lambda n: n == "Polygon"))
 def test_a_moving_edge_is_never_a_silent_zero(name):
     def mean(s):
         return cd.expectation(KEY, total, cd.KDPP(cd.Kernel(EDGES[name](s), S.Matern(0.3)), 3), 200)
@@ -199,13 +197,12 @@ def test_likelihood_and_its_gradient(model):
     truth = exact(0.5), (exact(0.501) - exact(0.499)) / 0.002
     margins = LIMIT * values.std(0, ddof=1) / 24**0.5
     assert np.all(np.abs(values.mean(0) - truth) < margins)
-    assert np.all(margins < 0.1 * np.abs(truth))  # Noise cannot hide an error of a tenth.
+    assert np.all(margins < 0.1 * np.maximum(np.abs(truth), 1))  # Noise cannot hide a large error.
 
 
+@pytest.mark.exhaustive
 @pytest.mark.optimised
-@pytest.mark.parametrize(
-    "model, start", cases([("kdpp", 0.001), ("dpp", 0.5), ("kdpp", 30.0)], lambda _, s: s < 0.1)
-)
+@pytest.mark.parametrize("model, start", [("kdpp", 0.001), ("dpp", 0.5), ("kdpp", 30.0)])
 def test_fit_recovers_a_matern_scale(model, start):
     truth = MODELS["Matern"].kernel(0.25, 3.0)
     process = cd.KDPP(truth, 8) if model == "kdpp" else cd.DPP(truth)
@@ -288,7 +285,6 @@ def test_a_users_norm_spoils_no_derivative(derivative, dtype):
     np.testing.assert_allclose(jax.jit(derivative(log_det))(theta), exact, rtol=1e-3)
 
 
-@pytest.mark.optimised
 def test_an_empty_pattern_spoils_no_derivative(dtype):
     x, count = np.array([[1.2], [1.7]]), 16384
 

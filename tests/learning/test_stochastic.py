@@ -188,21 +188,24 @@ def test_the_gradient_rule_is_absent_until_differentiated():
     )
 
 
-@pytest.mark.optimised
-@pytest.mark.exhaustive
-def test_eager_grad_with_an_open_rank_and_under_vmap(float64):
-    def loss(scale, key, rank=None):
-        return total(
-            cd.KDPP(cd.spectral(make_kernel(scale=scale), rank), 5).sample(key, (600,))
-        ).mean()
+def mean_total(scale, key, rank, draws):
+    process = cd.KDPP(cd.spectral(make_kernel(scale=scale), rank), 5)
+    return total(process.sample(key, (draws,))).mean()
 
-    exact, keys = (
-        REFERENCE["Gaussian-Gaussian-1"]["kdpp"]["d_mean_S_d_similarity_scale"],
-        jax.random.split(KEY, 20),
-    )
-    assert_unbiased(np.array([jax.grad(loss)(0.5, key) for key in keys]), exact, 0.1)
-    assert_unbiased(
-        np.asarray(jax.vmap(jax.grad(lambda s, k: loss(s, k, 24)))(jnp.full(20, 0.5), keys)),
-        exact,
-        0.1,
-    )
+
+@pytest.mark.exhaustive
+@pytest.mark.optimised
+def test_eager_grad_with_an_open_rank(float64):
+    exact = REFERENCE["Gaussian-Gaussian-1"]["kdpp"]["d_mean_S_d_similarity_scale"]
+    values = [jax.grad(mean_total)(0.5, key, None, 600) for key in jax.random.split(KEY, 20)]
+    assert_unbiased(np.array(values), exact, 0.1)
+
+
+@pytest.mark.exhaustive
+def test_vmap_gives_each_key_and_scale_its_own_gradient(float64):
+    """``test_exact_derivative_in_the_similarity_scale`` shows that these are unbiased."""
+    gradient = jax.grad(lambda scale, key: mean_total(scale, key, 24, 8))
+    scales, keys = jnp.array([0.5, 0.5, 0.6]), jax.random.split(KEY, 3)
+    alone = jnp.stack(list(map(jax.jit(chex.assert_max_traces(gradient, 1)), scales, keys)))
+    chex.assert_trees_all_close(jax.vmap(gradient)(scales, keys), alone, rtol=1e-6)
+    assert len(np.unique(alone)) == 3

@@ -9,7 +9,7 @@ import contdpp_jax as cd
 from tests import oracles
 from tests.models import Matern32
 from tests.oracles import REFERENCE, make_kernel, reference_kernel
-from tests.tables import PRECISIONS, cases, pairwise
+from tests.tables import PRECISIONS, pairwise
 
 KEY = jax.random.key(0)
 
@@ -153,8 +153,9 @@ def test_the_papers_mixing_experiment(variance, movement, dtype):
     )
 
 
+@pytest.mark.exhaustive
 @pytest.mark.optimised
-@pytest.mark.parametrize("absorbed", cases([[True], [False]], lambda absorbed: not absorbed))
+@pytest.mark.parametrize("absorbed", [True, False])
 def test_tilt_matches_quadrature(absorbed):
     tilt = cd.GaussianTilt(np.array([4.0, 0.0]).reshape(2, 1, 1), np.array([[2.0], [0.5]]))
     kernel = make_kernel(scale=1.0)
@@ -197,6 +198,7 @@ def test_the_other_samplers_notice_an_indefinite_similarity(kind):
         run(getattr(cd, kind)(kernel, second), chains=4)
 
 
+@pytest.mark.exhaustive
 def test_a_matrix_singular_within_rounding_is_flagged_under_a_trace():
     sampler = cd.Gibbs(make_kernel("Uniform", scale=5.0), 15)
     chains = jax.jit(lambda s: run(s, chains=2, draws=2, burn_in=0))(sampler)

@@ -78,6 +78,7 @@ def test_root_finder_survives_a_flat_start(dtype, target):
     assert cube_root(target) == pytest.approx(np.cbrt(target), rel=TOLERANCE[dtype])
 
 
+@pytest.mark.exhaustive
 def test_cells_dominate_and_draw_from_their_own_heights():
     cells = Cells.above(lambda u: jnp.sin(9 * u)[..., None], jnp.linspace(0, 1, 25)[None])
     bits = jax.random.bits(jax.random.key(0), (2, 50000, 1))
@@ -99,6 +100,7 @@ def test_hadamard_root_keeps_small_singular_values():
     np.testing.assert_allclose(np.linalg.svd(root, compute_uv=False)[:6], expected, rtol=0.02)
 
 
+@pytest.mark.exhaustive
 def test_log_det_has_derivatives_of_any_order_and_none_from_a_singular_matrix(float64):
     x, mask = np.array([0.0, 0.4, 1.0]), np.ones(3, bool)
 

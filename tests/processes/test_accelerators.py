@@ -186,7 +186,8 @@ PROGRAMS = {
 }
 
 
-@pytest.mark.parametrize("name", cases([[n] for n in PROGRAMS], lambda n: n == "chains"))
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", PROGRAMS)
 def test_lowers_for_accelerators_in_float32(name):
     text = jax.export.export(jax.jit(PROGRAMS[name]), platforms=["cuda", "tpu"])(0.5).mlir_module()
     code = "\n".join(

@@ -15,6 +15,7 @@ import contdpp_jax as cd
 from tests.oracles import make_kernel
 
 KEY = jax.random.key(0)
+pytestmark = pytest.mark.exhaustive
 
 
 def mesh_of(count):
@@ -37,7 +38,6 @@ def test_the_same_draws_on_any_number_of_devices():
     np.testing.assert_allclose(spread, alone, atol=1e-4)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("count", [8, 7])
 def test_a_mesh_that_is_also_the_ambient_one(count):
     process, sampler = cd.KDPP(cd.spectral(make_kernel(), 12), 3), cd.Gibbs(make_kernel(), 3)
@@ -85,7 +85,6 @@ def host_is_loopback():
         return False
 
 
-@pytest.mark.exhaustive
 def test_two_processes():
     if not host_is_loopback():
         pytest.skip("the host name does not resolve to loopback, where the processes must stay")

@@ -8,17 +8,14 @@ import contdpp_jax as cd
 from contdpp_jax.spectra.spectrum import as_expansion
 from tests import oracles
 from tests.oracles import REFERENCE, make_kernel
-from tests.tables import PRECISIONS, cases
+from tests.tables import cases
 
 KEY = jax.random.key(0)
 pytestmark = pytest.mark.optimised
 
 
-@pytest.mark.parametrize(
-    "dim, dtype",
-    cases([(d, p) for d in (5, 10) for p in PRECISIONS], lambda *row: row == (10, "float32")),
-    indirect=["dtype"],
-)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("dim", [5, 10])
 def test_exact_in_high_dimension(dim, dtype):
     name = f"Gaussian-Gaussian-{dim}"
     exact, scale = REFERENCE[name]["kdpp"], REFERENCE[name]["similarity"][1]
@@ -43,8 +40,7 @@ def test_exact_in_high_dimension(dim, dtype):
         assert abs(values.mean() - mean) < oracles.LIMIT * values.std() / len(values) ** 0.5
 
 
-@pytest.mark.exhaustive
-@pytest.mark.parametrize("kind", ["kdpp", "dpp"])
+@pytest.mark.parametrize("kind", cases([["kdpp"], ["dpp"]], lambda k: k == "kdpp"))
 def test_a_heavy_tail_with_frequent_repeats(kind):
     kernel = make_kernel(dim=2, scale=0.3, log_amplitude=0.0 if kind == "kdpp" else 0.4)
     short, long = (

@@ -48,6 +48,7 @@ def test_auto_meets_the_tolerance_and_discards_no_spectrum(kernel, k, route, bui
     assert len(builds) == (route == "spectrum") == hasattr(process, "spectrum")
 
 
+@pytest.mark.exhaustive
 def test_conditioning_keeps_the_tolerance_by_either_route():
     given = np.random.default_rng(0).normal(size=(4, 10))
     high = cd.KDPP(make_kernel(dim=10, scale=2.0), 10).condition(given)
@@ -68,6 +69,7 @@ def test_a_random_size_takes_a_kernel_too():
     assert process.route == "spectrum" and process.expected_size() == pytest.approx(5, abs=1e-3)
 
 
+@pytest.mark.exhaustive
 def test_a_spectrum_is_held_to_a_stated_tolerance():
     def draw(scale, **options):
         return cd.KDPP(cd.spectral(make_kernel(scale=scale), 12), 5, **options).sample(KEY)

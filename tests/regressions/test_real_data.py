@@ -261,7 +261,11 @@ def test_membership_far_out(dtype):
 
 @pytest.mark.parametrize(
     "data",
-    [np.append(groups(0, 10), 2000), np.append(groups(0, 10, rows=500), 2000), groups(0, 500)],
+    [
+        np.append(groups(0, 10)[1:], 2000),  # With 100 rows it shares the other tests' program.
+        np.append(groups(0, 10, rows=500), 2000),
+        groups(0, 500),
+    ],
     ids=["outlier", "many", "apart"],
 )
 def test_a_prior_that_outweighs_the_data_warns(data, dtype):

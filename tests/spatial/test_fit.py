@@ -46,7 +46,6 @@ def test_the_estimate_and_its_intervals_are_those_of_log_prob(pattern):
     assert "limit" not in found.summary() and "No repulsion" not in found.summary()
 
 
-@pytest.mark.optimised
 def test_points_as_people_have_them(pattern, compilations):
     clean, origin = fit(pattern, SQUARE), np.array([500000.0, 5200000.0])
     x, window = origin + 100 * pattern, Window.box(origin, origin + 100)

@@ -16,6 +16,8 @@ from contdpp_jax.spectra.eigenvalues.listed import Listed
 from contdpp_jax.spectra.expansion import Expansion
 from tests import oracles
 
+pytestmark = pytest.mark.exhaustive
+
 
 class Cosines(Axes):
     """cos(nπ(u + 1) / 2), orthonormal on [-1, 1]."""
@@ -53,7 +55,6 @@ def exact_moments(kernel, k, scale):
     return oracles.moments(vectors * np.sqrt(np.maximum(values, 0)), w, oracles.bump(x), k)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.optimised
 @pytest.mark.parametrize("k, method", [(4, "auto"), (None, "inverse_cdf")])
 def test_draws_have_the_reflected_kernels_law(k, method, dtype):

@@ -24,12 +24,10 @@ METHODS = ["spectral", "nystrom", "rff", "Gibbs"]
         SIMILARITIES,
         METHODS,
         PRECISIONS,
-        usual=[
-            ("Cauchy", "Laplacian", "spectral", "float32"),
-            ("Laplacian", "Polynomial", "spectral", "float64"),
-        ],
+        usual=[("Cauchy", "Laplacian", "spectral", "float32")],
         # Each quality has its own orthogonal polynomials, and a box its own Nyström envelope.
         special=[
+            ("Laplacian", "Polynomial", "spectral", "float64"),
             ("Gaussian", "Polynomial", "spectral", "float32"),
             ("Cauchy", "Polynomial", "spectral", "float32"),
             ("Uniform", "Polynomial", "spectral", "float32"),

@@ -51,17 +51,29 @@ FAULTS = {
 }
 
 
-@pytest.mark.optimised
+SLOW = ("too wide", "finite rank", "loose")  # A walk gives up on these only after a long search.
+
+
 @pytest.mark.parametrize(
-    "name, dtype",
-    cases([(n, d) for n in FAULTS for d in PRECISIONS], lambda _, d: d == "float32"),
+    "name, count, dtype",
+    [
+        *((name, 2000, "float32") for name in FAULTS if name not in SLOW),
+        ("finite rank", 1, "float32"),
+        ("loose", 1, "float32"),
+        pytest.param("too wide", 1, "float32", marks=pytest.mark.optimised),
+        *(
+            pytest.param(name, 2000, dtype, marks=[pytest.mark.exhaustive, pytest.mark.optimised])
+            for name in FAULTS
+            for dtype in (PRECISIONS if name in SLOW else ["float64"])
+        ),
+    ],
     indirect=["dtype"],
 )
-def test_a_faulty_kernel_never_gives_draws(name, dtype):
+def test_a_faulty_kernel_never_gives_draws(name, count, dtype):
     build, message = FAULTS[name]
 
     def draw(scale):
-        return cd.KDPP(build(scale), 6).sample(KEY, (2000,), progress=False)
+        return cd.KDPP(build(scale), 6).sample(KEY, (count,), progress=False)
 
     with pytest.raises(ValueError, match=message):
         draw(1.0)
@@ -69,7 +81,7 @@ def test_a_faulty_kernel_never_gives_draws(name, dtype):
 
 
 @pytest.mark.parametrize(
-    "name", cases([["weight"], ["too wide"], ["finite rank"]], lambda n: n != "weight")
+    "name", cases([["weight"], ["too wide"], ["finite rank"]], lambda n: n == "too wide")
 )
 def test_nor_a_normaliser(name):
     build, message = FAULTS[name]

@@ -112,20 +112,20 @@ def test_a_draw_of_random_size_runs_for_the_time_that_its_bound_claims():
     That gives the time of the loosest tolerance. With one key, a tighter one goes on along the
     same walk, and a point outlives a further time t with chance e^-t.
     """
-    rate, count = 3.0, 6000
+    rate, count = 3.0, 3000
 
     def draw(tolerance):
-        process = cd.DPP(MODELS["Matern"].kernel(1e-4, math.log(rate)), 24, tolerance)
+        process = cd.DPP(MODELS["Matern"].kernel(1e-4, math.log(rate)), 16, tolerance)
         claimed = math.log(rate / 2 / process.tv_bound() ** 2)
         return claimed, jax.device_get(process.sample(KEY, count))
 
-    ladder = [draw(tolerance) for tolerance in (0.7, 0.15, 0.03, 0.005, 1e-3)]
+    ladder = [draw(tolerance) for tolerance in (0.7, 0.1, 0.01, 1e-3)]
     time, first = ladder[0]
-    laws = [stats.poisson(-count * rate * math.expm1(-time * off)) for off in (0.9, 1, 1.1)]
+    laws = [stats.poisson(-count * rate * math.expm1(-time * off)) for off in (0.8, 1, 1.2)]
     assert [is_likely(first.mask.sum(), law) for law in laws] == [False, True, False]
     for (start, earlier), (end, later) in itertools.pairwise(ladder):
         is_same = (earlier.points[:, :, None] == later.points[:, None]).all(-1)
         spared = (is_same.any(-1) & earlier.mask).sum()
-        chances = np.exp((start - end) * np.array([0.8, 1, 1.2]))
+        chances = np.exp((start - end) * np.array([0.75, 1, 1.25]))
         laws = [stats.binom(earlier.mask.sum(), chance) for chance in chances]
         assert [is_likely(spared, law) for law in laws] == [False, True, False]

@@ -51,7 +51,7 @@ def assert_walks_law(model, k, given=None, log_amplitude=0.0):
     "name, dtype",
     cases(
         itertools.product(MODELS, PRECISIONS),
-        lambda *row: row in [("Matern", "float32"), ("Weighted", "float32")],
+        lambda *row: row == ("Weighted", "float32"),
     ),
     indirect=["dtype"],
 )
@@ -129,15 +129,10 @@ def test_float32_is_right_up_to_the_scale_that_it_refuses():
         oracles.assert_own_law(process(scale, "spectrum"), points)
 
 
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("sampler", ["Gibbs", "BirthDeath", "Metropolis"])
 @pytest.mark.parametrize(
-    "name, sampler",
-    cases(
-        itertools.product(
-            ["Weighted", "Image", "Polygon", "Density", "Warped", "Function", "Matern-any"],
-            ["Gibbs", "BirthDeath", "Metropolis"],
-        ),
-        lambda *row: row == ("Weighted", "BirthDeath"),
-    ),
+    "name", ["Weighted", "Image", "Polygon", "Density", "Warped", "Function", "Matern-any"]
 )
 def test_the_chains_take_every_family(name, sampler):
     model = MODELS[name]

@@ -40,6 +40,7 @@ def test_one_invalid_kernel_of_a_batch_spoils_only_its_own_draws():
     assert np.isfinite(points[0]).all() and np.isnan(points[1]).all()
 
 
+@pytest.mark.exhaustive
 def test_the_ends_of_every_size():
     kernel = MODELS["Matern"].kernel()
     assert cd.KDPP(kernel, 3).sample(KEYS[0], (0,)).shape == (0, 3, 2)
