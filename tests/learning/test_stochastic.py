@@ -204,7 +204,10 @@ def test_eager_grad_with_an_open_rank(float64):
 @pytest.mark.exhaustive
 def test_vmap_gives_each_key_and_scale_its_own_gradient(float64):
     """``test_exact_derivative_in_the_similarity_scale`` shows that these are unbiased."""
-    gradient = jax.grad(lambda scale, key: mean_total(scale, key, 24, 8))
+
+    def gradient(scale, key):
+        return jax.grad(mean_total)(scale, key, 24, 8)
+
     scales, keys = jnp.array([0.5, 0.5, 0.6]), jax.random.split(KEY, 3)
     alone = jnp.stack(list(map(jax.jit(chex.assert_max_traces(gradient, 1)), scales, keys)))
     chex.assert_trees_all_close(jax.vmap(gradient)(scales, keys), alone, rtol=1e-6)

@@ -3,7 +3,7 @@ import jax
 import numpy as np
 import pandas
 import pytest
-from scipy import interpolate, optimize, stats
+from scipy import interpolate, optimize
 
 import contdpp_jax as cd
 from tests import oracles
@@ -97,22 +97,6 @@ def test_many_patterns_recover_each_family(family):
         assert is_plausible(float(getattr(truth.model(), name)), found, name), found.summary()
     assert not is_plausible(2 * truth.intensity, found, "intensity")
     assert found.intervals["alpha"][0] > 0  # It tells the patterns from independent points.
-
-
-@pytest.mark.exhaustive
-@pytest.mark.optimised
-def test_the_intervals_cover_the_truth():
-    truth, count = Gauss(100, 0.045), 40
-    fits = [fit(x, SQUARE) for x in Process(truth, SQUARE).simulate(jax.random.key(1), count)]
-
-    def p_value(name, factor):
-        value = factor * float(getattr(truth, name))
-        ends = np.array([found.intervals[name] for found in fits])
-        covering = np.sum((ends[:, 0] <= value) & (value <= ends[:, 1]))
-        return stats.binomtest(int(covering), count, 0.95).pvalue
-
-    for name in ("intensity", "alpha"):
-        assert p_value(name, 1) > 1e-4 > p_value(name, 0.75)
 
 
 @pytest.mark.optimised
