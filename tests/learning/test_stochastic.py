@@ -101,7 +101,16 @@ def by_quadrature(build, theta, f=oracles.bump, h=2e-3):
 @pytest.mark.parametrize(
     "quality, name, dim, estimator",
     [
-        *pairwise(["Gaussian", "Uniform"], ["spectral", "nystrom", "rff"], [1, 2, 3], ["pathwise"]),
+        *pairwise(
+            ["Gaussian", "Uniform"],
+            ["spectral", "nystrom", "rff"],
+            [1, 2, 3],
+            ["pathwise"],
+            special=[
+                ("Gaussian", "spectral", 3, "pathwise"),
+                ("Uniform", "spectral", 2, "pathwise"),
+            ],
+        ),
         ("cov", "spectral", 2, "pathwise"),
         ("Gaussian", "spectral", 2, "score"),
         ("Gaussian", "nystrom", 1, "score"),

@@ -92,7 +92,6 @@ def test_chains_match_exact_values(quality, similarity, dim, sampler, dtype):
     assert_row(*SAMPLERS[sampler](f"{quality}-{similarity}-{dim}"))
 
 
-@pytest.mark.optimised
 def test_metropolis_corrects_a_wrong_proposal(dtype):
     exact, proposal = (
         REFERENCE["Gaussian-Gaussian-1"]["kdpp"],
@@ -154,7 +153,6 @@ def test_the_papers_mixing_experiment(variance, movement, dtype):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.optimised
 @pytest.mark.parametrize("absorbed", [True, False])
 def test_tilt_matches_quadrature(absorbed):
     tilt = cd.GaussianTilt(np.array([4.0, 0.0]).reshape(2, 1, 1), np.array([[2.0], [0.5]]))
@@ -222,7 +220,6 @@ class TwoModes(cd.quality.Quality):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.optimised
 def test_two_far_modes_get_their_mass(dtype):
     starts = np.repeat([[-50.0, -49.0], [49.0, 50.0]], 50, axis=0)[..., None]
     chains = run(cd.Gibbs(cd.Kernel(TwoModes(), cd.similarity.Gaussian(1.0)), 2), initial=starts)

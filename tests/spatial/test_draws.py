@@ -6,7 +6,7 @@ import shapely
 import contdpp_jax as cd
 from tests import oracles
 from tests.spatial.oracles import HOLED, HOLED_BOXES, SHAPES, SQUARE, Truth, rule
-from tests.tables import PRECISIONS, cases
+from tests.tables import cases
 
 KEY, COUNT = jax.random.key(0), 3000
 Process, Window = cd.spatial.Process, cd.spatial.Window
@@ -34,10 +34,14 @@ def pair_errors(draws, truth, window):
     return np.abs((np.asarray(estimate.value) - exact) / np.asarray(estimate.standard_error))
 
 
+# ``test_likelihood`` has every family in both precisions.
 @pytest.mark.optimised
 @pytest.mark.parametrize(
     "family, dtype",
-    cases([(f, p) for f in SHAPES for p in PRECISIONS], lambda *row: row == ("Gauss", "float32")),
+    cases(
+        [*((family, "float32") for family in SHAPES), ("Gauss", "float64"), ("Cauchy", "float64")],
+        lambda *row: row == ("Gauss", "float32"),
+    ),
     indirect=["dtype"],
 )
 def test_the_law_on_a_window_with_a_hole(family, dtype):

@@ -13,7 +13,6 @@ KEY = jax.random.key(0)
 FIXED = np.array([[0.1], [0.9]])
 
 
-@pytest.mark.optimised
 @pytest.mark.parametrize(
     "name, k, precision",
     pairwise(["spectral", "nystrom"], [5, None], PRECISIONS, usual=[("spectral", 5, "float32")]),

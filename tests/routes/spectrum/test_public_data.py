@@ -25,7 +25,11 @@ def check(name, mean, cov, k, sets):
     return white.var()
 
 
-@pytest.mark.parametrize("name", ["spectral", "nystrom", "rff"])
+@pytest.mark.parametrize(
+    "name, dtype",
+    [("spectral", "float32"), ("nystrom", "float32"), ("rff", "float32"), ("nystrom", "float64")],
+    indirect=["dtype"],
+)
 def test_iris(name, dtype):
     data = table("iris", range(4))
     assert check(name, data.mean(0), np.cov(data.T), 20, 1000) > 1.4

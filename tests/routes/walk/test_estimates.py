@@ -28,10 +28,14 @@ def assert_mean(values, exact, slack=0.0):
     assert LIMIT * np.max(error) < 0.1 * max(np.abs(exact).max(), 1)
 
 
+# ``test_laws`` gives each model a fixed size in float32, so here it has a random one in float64.
 @pytest.mark.parametrize(
     "name, k, dtype",
     cases(
-        [(n, k, d) for n in MODELS for k, d in [(3, "float32"), (None, "float64")]],
+        [
+            *((name, None, "float64") for name in MODELS),
+            *((name, 3, "float32") for name in ("Weighted", "Image", "Function", "Polynomial")),
+        ],
         lambda n, k, _: (n, k) in [("Weighted", 3), ("Warped", None)],
     ),
     indirect=["dtype"],
@@ -121,7 +125,8 @@ def test_derivatives_match_finite_differences_of_the_spectrum(name, float64):
         (value(theta + h, "spectrum") - value(theta - h, "spectrum")) / 2e-4
         for h in 1e-4 * np.eye(3)
     ]
-    slopes = jax.jit(lambda key: jax.grad(value)(theta, "walk", key=key, **EFFORT))
+    count = 4096 if name == "intensity" else 1024  # That derivative is the noisiest.
+    slopes = jax.jit(lambda key: jax.grad(value)(theta, "walk", key=key, num_samples=count))
     assert_mean(over_keys(slopes), exact, 1e-3)
 
 

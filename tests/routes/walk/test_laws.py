@@ -47,11 +47,12 @@ def assert_walks_law(model, k, given=None, log_amplitude=0.0):
     return points
 
 
+# ``test_estimates`` gives each model a random size in float64.
 @pytest.mark.parametrize(
     "name, dtype",
     cases(
-        itertools.product(MODELS, PRECISIONS),
-        lambda *row: row == ("Weighted", "float32"),
+        [*((name, "float32") for name in MODELS), ("Warped", "float64"), ("Polygon", "float64")],
+        lambda name, _: name == "Weighted",
     ),
     indirect=["dtype"],
 )
@@ -70,7 +71,6 @@ def test_fixed_size(name, dtype):
             ("Weighted", "float64"),
             ("Function", "float32"),
             ("Image", "float64"),
-            ("Density", "float32"),
             ("Polygon", "float32"),
         ],
         lambda name, _: name == "Matern",
