@@ -80,7 +80,20 @@ def test_gradients_match_finite_differences(family, name, float64):
     np.testing.assert_allclose(both(flat)[1], numeric, rtol=2e-4, atol=2e-4)
 
 
-@pytest.mark.parametrize("family, name", cases(ROWS, lambda *row: row == ("tied", "rff")))
+# Each family and each spectrum in float32. Ties are where a NaN would come from.
+FLOAT32_ROWS = [
+    *(row for row in ROWS if row[0] == "tied"),
+    ("tied-box", "spectral"),
+    ("tied-cov", "spectral"),
+    ("tied-cov", "nystrom"),
+    ("cov", "exact"),
+    ("Laplacian-Cauchy", "rff"),
+    ("Cauchy-Laplacian", "nystrom"),
+    ("Gaussian-Polynomial", "spectral"),
+]
+
+
+@pytest.mark.parametrize("family, name", cases(FLOAT32_ROWS, lambda *row: row == ("tied", "rff")))
 def test_gradients_are_finite_in_float32(family, name):
     flat, f = flattened(family, name)
     gradient = jax.jit(jax.grad(lambda v: f(v).sum()))(flat)

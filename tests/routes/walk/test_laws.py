@@ -129,10 +129,17 @@ def test_float32_is_right_up_to_the_scale_that_it_refuses():
         oracles.assert_own_law(process(scale, "spectrum"), points)
 
 
+FAMILIES = ["Weighted", "Image", "Polygon", "Density", "Warped", "Function", "Matern-any"]
+
+
+# Metropolis sees a family only through the walk's draws and scores, which have their own tests.
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("sampler", ["Gibbs", "BirthDeath", "Metropolis"])
 @pytest.mark.parametrize(
-    "name", ["Weighted", "Image", "Polygon", "Density", "Warped", "Function", "Matern-any"]
+    "name, sampler",
+    [
+        *itertools.product(FAMILIES, ["Gibbs", "BirthDeath"]),
+        *itertools.product(["Weighted", "Image", "Function"], ["Metropolis"]),
+    ],
 )
 def test_the_chains_take_every_family(name, sampler):
     model = MODELS[name]
