@@ -13,7 +13,7 @@ from scipy import stats
 import contdpp_jax as cd
 
 KEY = jax.random.key(0)
-pytestmark = [pytest.mark.exhaustive, pytest.mark.optimised]
+pytestmark = pytest.mark.optimised
 TURN = np.array([[0.8, 0.6], [-0.6, 0.8]])
 SHORT = {"num_draws": 200, "burn_in": 1000, "thin": 5}
 
@@ -53,6 +53,7 @@ def apart():
 
 
 # The chain runs in float64 whatever the precision, which changes only the type of the results.
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "name, dtype",
     [*((name, "float32") for name in GROUPS), ("outlier", "float64")],
@@ -72,6 +73,13 @@ def test_no_arguments_find_the_groups_and_their_widths(name, dtype):
         np.testing.assert_allclose(np.diag(white.T @ covariance @ white), np.diag(seen), rtol=0.2)
 
 
+@pytest.mark.parametrize("name", ["outlier", "apart"])
+def test_a_short_run_finds_the_groups(name):
+    data, truth = groups(name)
+    assert is_same_partition(cd.RepulsiveMixture().fit(KEY, data, **SHORT).clustering(data), truth)
+
+
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("unit, shift", [(1e-6, 0), (3600, 1.7e9), (-2, 5)])
 def test_units_and_shifts_change_nothing(unit, shift):
     data = groups("apart")[0]
@@ -81,12 +89,14 @@ def test_units_and_shifts_change_nothing(unit, shift):
     assert np.abs(gaps + np.log(abs(unit))).mean() < 0.02
 
 
+@pytest.mark.exhaustive
 def test_the_order_of_the_rows_changes_no_draw():
     data = np.random.default_rng(1).permutation(groups("apart")[0])
     fit = quietly(cd.RepulsiveMixture(), pandas.DataFrame(data, columns=["x"]), **SHORT)
     np.testing.assert_array_equal(fit.means, apart().means)
 
 
+@pytest.mark.exhaustive
 def test_the_density_is_that_of_the_public_draws():
     fit, x = apart(), np.array([-1.0, 0.5, 499, 502])
     weights, means = np.asarray(fit.weights, float), np.asarray(fit.means[..., 0], float)
@@ -103,6 +113,7 @@ def test_the_density_is_that_of_the_public_draws():
         jax.jit(fit.clustering)(jnp.zeros(3))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.lenient
 def test_arviz_and_the_plots_read_a_varying_size():
     import arviz
@@ -124,6 +135,7 @@ def test_chains_that_disagree_are_named():
         cd.RepulsiveMixture().fit(KEY, data, num_draws=20, burn_in=0, thin=1)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "data",
     [
@@ -138,12 +150,14 @@ def test_ties_and_tiny_data_get_a_finite_density(data):
     assert np.isfinite(fit.log_density(data)).all() and fit.clustering(data).max() < 4
 
 
+@pytest.mark.exhaustive
 def test_a_cap_that_binds_is_named():
     with pytest.warns(UserWarning, match="Raise max_components"):
         fit = cd.RepulsiveMixture(max_components=2).fit(KEY, groups("outlier")[0], **SHORT)
     assert fit.weights.shape[-1] == 2
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "arguments, learned",
     [

@@ -52,7 +52,6 @@ def test_a_prior_far_from_the_origin_follows_a_latent_location(family):
     oracles.assert_own_law(process(0.0), (x - shift[:, None, None]).reshape(40, 20, 3, 1))
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "quality",
     [

@@ -200,9 +200,10 @@ def test_likelihood_and_its_gradient(model):
     assert np.all(margins < 0.1 * np.maximum(np.abs(truth), 1))  # Noise cannot hide a large error.
 
 
-@pytest.mark.exhaustive
 @pytest.mark.optimised
-@pytest.mark.parametrize("model, start", [("kdpp", 0.001), ("dpp", 0.5), ("kdpp", 30.0)])
+@pytest.mark.parametrize(
+    "model, start", cases([("kdpp", 0.001), ("dpp", 0.5), ("kdpp", 30.0)], lambda _, s: s < 0.1)
+)
 def test_fit_recovers_a_matern_scale(model, start):
     truth = MODELS["Matern"].kernel(0.25, 3.0)
     process = cd.KDPP(truth, 8) if model == "kdpp" else cd.DPP(truth)

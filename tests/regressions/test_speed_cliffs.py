@@ -17,7 +17,6 @@ from contdpp_jax.numerics import transforms
 from tests import oracles
 from tests.models import MODELS
 from tests.oracles import make_kernel
-from tests.tables import cases
 
 KEY = jax.random.key(0)
 SOURCES = {
@@ -61,9 +60,7 @@ def test_vmap_over_keys_is_the_batchs_own_program(name):
     assert batch and loops(jax.vmap(process.sample), jax.random.split(KEY, 256)) == batch
 
 
-@pytest.mark.parametrize(
-    "dim, dtype", cases([(1, "float64"), (2, "float32")], lambda d, _: d == 2), indirect=["dtype"]
-)
+@pytest.mark.parametrize("dim, dtype", [(1, "float64"), (2, "float32")], indirect=["dtype"])
 def test_a_laplacian_nystrom_has_a_tight_envelope_and_its_law(dim, dtype):
     from contdpp_jax.spectra.spectrum import as_expansion
 
