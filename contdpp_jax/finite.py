@@ -12,8 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from contdpp_jax.execution.draws import run_draws
+from contdpp_jax.execution.lane import Draw
+from contdpp_jax.execution.policy import Options
+from contdpp_jax.execution.status import Status, worst
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.batching import CACHE_ELEMENTS, chunk_size, map_chunks
 from contdpp_jax.numerics.checks import (
     as_count,
     as_finite,
@@ -26,9 +29,9 @@ from contdpp_jax.numerics.checks import (
     is_traced,
     refuse_masked,
 )
-from contdpp_jax.numerics.cores import with_progress
 from contdpp_jax.numerics.devices import has_float64, home_of, reshaped
 from contdpp_jax.numerics.linalg import deflate, safe_eigh, safe_log, thin_svd
+from contdpp_jax.numerics.loops import repeat_while
 from contdpp_jax.numerics.roots import choose
 from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.spectra.eigenvalues.base import Table
@@ -38,33 +41,46 @@ __all__ = ["sample_dpp", "sample_dual", "sample_kdpp"]
 
 _MOST_MISSED = 0.01  # The items in a draw that eigenvalues lost in rounding may have been due.
 _ASYMMETRY = 1e-6  # Input made in float32 and then widened is Hermitian only to this.
-_BLOCK_WORK = 2**30  # Between two reports of an eager call's progress.
-_CPU_LANES = 256  # The most draws in step.
+_STRIDE = 32  # The items that an accelerator places between two looks at whether any is left.
 
 
-def sample_dpp(key: Array, matrix: Any, shape: int | Sequence[int] = ()) -> Array:
+def sample_dpp(
+    key: Array, matrix: Any, shape: int | Sequence[int] = (), *, batch_size: int | None = None
+) -> Array:
     """Subsets Y with P(Y) ∝ det L_Y, as boolean masks ``(*shape, N)``.
 
     An invalid ``matrix`` raises. A mask cannot be NaN, so under a trace it gives masks that are
-    all true, and in ``sample_kdpp`` indices of -1.
+    all true, and in ``sample_kdpp`` indices of -1. ``batch_size`` is as in ``KDPP.sample``.
 
     >>> cd.finite.sample_dpp(jax.random.key(0), jnp.eye(6), (10,)).shape
     (10, 6)
     """
-    return _sample(key, _decompose(_eigen, matrix, "matrix"), None, shape)
+    return _sample(key, _decompose(_eigen, matrix, "matrix"), None, shape, batch_size)
 
 
-def sample_kdpp(key: Array, matrix: Any, k: int, shape: int | Sequence[int] = ()) -> Array:
+def sample_kdpp(
+    key: Array,
+    matrix: Any,
+    k: int,
+    shape: int | Sequence[int] = (),
+    *,
+    batch_size: int | None = None,
+) -> Array:
     """Subsets of size ``k`` with P(Y) ∝ det L_Y, as indices ``(*shape, k)`` in random order.
 
     >>> cd.finite.sample_kdpp(jax.random.key(0), jnp.eye(3), 3).sort()
     Array([0, 1, 2], dtype=int32)
     """
-    return _sample(key, _decompose(_eigen, matrix, "matrix"), k, shape)
+    return _sample(key, _decompose(_eigen, matrix, "matrix"), k, shape, batch_size)
 
 
 def sample_dual(
-    key: Array, features: Any, k: int | None = None, shape: int | Sequence[int] = ()
+    key: Array,
+    features: Any,
+    k: int | None = None,
+    shape: int | Sequence[int] = (),
+    *,
+    batch_size: int | None = None,
 ) -> Array:
     """The same for L = BᴴB, given ``features`` B of shape ``(D, N)``, in time linear in N.
 
@@ -74,7 +90,7 @@ def sample_dual(
     >>> cd.finite.sample_dual(jax.random.key(1), features, k=4).shape
     (4,)
     """
-    return _sample(key, _decompose(_singular, features, "features"), k, shape)
+    return _sample(key, _decompose(_singular, features, "features"), k, shape, batch_size)
 
 
 class _Eigen(NamedTuple):
@@ -134,7 +150,8 @@ def _singular(features: Array) -> _Eigen:
     return _Eigen(2 * safe_log(jnp.where(noise, 0, singular)), right.T.conj(), 2 * safe_log(lost))
 
 
-def _sample(key: Array, eigen: _Eigen, k: int | None, shape: Any) -> Array:
+def _sample(key: Array, eigen: _Eigen, k: int | None, shape: Any, batch_size: Any) -> Array:
+    options = Options.of(None, None, batch_size)
     logs, vectors, log_lost = eigen
     if k is not None:
         k, rank = as_count(k, "k"), Listed(logs).capacity()
@@ -151,11 +168,8 @@ def _sample(key: Array, eigen: _Eigen, k: int | None, shape: Any) -> Array:
             "small multiple of the identity."
         )
     shape = as_shape(shape)
-    seeds, most = (
-        streams.batch_seeds(as_key(key), math.prod(shape)),
-        _BLOCK_WORK // (vectors.size * (k or 1)) + 1,
-    )
-    draws = with_progress(_draw, (values, table, vectors), seeds, most, "set")
+    draw = _Subset(values, table, eagerly(jnp.asarray, vectors))
+    draws = run_draws(draw, as_key(key), math.prod(shape), options)
     return reshaped(draws, (*shape, draws.shape[-1]))
 
 
@@ -170,42 +184,69 @@ def _prepare(logs: Array, log_lost: Array, k: int | None) -> tuple[Listed, Table
     return Listed(jnp.where(missed > _MOST_MISSED, jnp.nan, logs)), table, missed
 
 
-@compiled()
-def _draw(kernel: tuple[Listed, Table | None, Array], seeds: Array) -> Array:
-    """A mask for each seed, or k indices if there is a table."""
-    values, table, vectors = kernel
-    items, rank = vectors.shape
-    k = None if table is None else len(table.growth)
-    size = rank if k is None else k
-    valid = ~jnp.isnan(values.logs[0]) & (values.count() >= (k or 0))
-    labels = jnp.arange(rank, dtype=jnp.int32)
+class _State(NamedTuple):
+    index: Array  # Of the eigenvectors, and once they are placed, of the items.
+    count: Array
+    is_placed: Array
 
-    def one(seed: Array) -> Array:
-        if table is None:
-            index, count, _ = values.choose_any(seed, size, labels)
+
+class _Subset(Draw):
+    """A mask of the items, or k indices if there is a table. One step places them all."""
+
+    values: Listed
+    table: Table | None
+    vectors: Array  # (items, rank)
+
+    @property
+    def _size(self) -> int:
+        return self.vectors.shape[1] if self.table is None else len(self.table.growth)
+
+    def elements(self) -> int:
+        return len(self.vectors) * self._size
+
+    def updates(self) -> int:
+        return self._size
+
+    def start(self, seed: Array) -> _State:
+        labels = jnp.arange(self.vectors.shape[1], dtype=jnp.int32)
+        if self.table is None:
+            index, count, _ = self.values.choose_any(seed, self._size, labels)
         else:
-            index, count, _ = values.choose_k(seed, table, labels)
-        uniforms = streams.uniforms(seed, 0, (size,))
-        active = jnp.arange(size, dtype=jnp.int32) < count
-        rows = jnp.where(active[None], vectors[:, index], 0)
+            index, count, _ = self.values.choose_k(seed, self.table, labels)
+        return _State(index, count, jnp.bool_(False))
 
-        def place(i: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def step(self, seed: Array, number: Array, state: _State) -> _State:
+        size, uniforms = self._size, streams.uniforms(seed, 0, (self._size,))
+        active = jnp.arange(size, dtype=jnp.int32) < state.count
+        rows = jnp.where(active[None], self.vectors[:, state.index], 0)
+
+        def place(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             """Pick an item by its residual, and project its row out of the others'."""
-            chosen, projector, residual = state
+            i, chosen, projector, residual = carry
             item = choose(uniforms[i], residual)
-            projector, direction = deflate(projector, rows[item])
+            projector, direction = deflate(projector, rows[item], i < state.count)
             residual = jnp.maximum(residual - jnp.abs(rows @ direction.conj()) ** 2, 0)
-            return chosen.at[i].set(item), projector, residual.at[item].set(0)
+            return i + 1, chosen.at[i].set(item), projector, residual.at[item].set(0)
 
-        start = (
-            jnp.full(size, items, jnp.int32),
+        start: tuple[Array, ...] = (
+            jnp.int32(0),
+            state.index,
             jnp.eye(size, dtype=rows.dtype),
             (jnp.abs(rows) ** 2).sum(1),
         )
-        chosen = lax.fori_loop(jnp.int32(0), count, place, start)[0]
-        if k is None:
-            return jnp.zeros(items, bool).at[chosen].set(True, mode="drop") | ~valid
-        return jnp.where(valid, chosen, -1)
+        chosen = repeat_while(lambda carry: carry[0] < state.count, place, start, _STRIDE, size)[1]
+        return _State(jnp.where(active, chosen, len(rows)), state.count, jnp.bool_(True))
 
-    lanes = chunk_size(min(CACHE_ELEMENTS // (items * size), _CPU_LANES), items * size)
-    return map_chunks(jax.vmap(one), seeds, lanes)
+    def is_done(self, state: _State) -> Array:
+        return state.is_placed
+
+    def usual_steps(self) -> int:
+        return 1
+
+    def result(self, seed: Array, state: _State) -> tuple[Array, Array]:
+        least = 0 if self.table is None else self._size
+        is_valid = ~jnp.isnan(self.values.logs[0]) & (self.values.count() >= least)
+        status = worst((~is_valid, Status.NAN_DRAW))
+        if self.table is None:
+            return jnp.zeros(len(self.vectors), bool).at[state.index].set(True, mode="drop"), status
+        return state.index, status

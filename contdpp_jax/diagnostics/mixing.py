@@ -10,9 +10,10 @@ from jax import Array
 from contdpp_jax.mcmc.chains import Chains
 from contdpp_jax.numerics.autocorrelation import geyer_coefficient, rank_rhat
 from contdpp_jax.numerics.checks import as_data, as_float, as_numpy, concrete, is_traced
-from contdpp_jax.numerics.pointset import PointSet, as_point_set, in_units, set_statistics
+from contdpp_jax.numerics.pointset import PointSet, as_point_set, in_units
 from contdpp_jax.numerics.transforms import compiled
 from contdpp_jax.numerics.units import Units, in_data_precision
+from contdpp_jax.processes.statistics import set_statistics
 
 
 def as_chains(chains: Any, least_draws: int) -> tuple[PointSet, Units]:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from contdpp_jax.execution.mapping import over_batch
 from contdpp_jax.kernels.quality import Uniform
 from contdpp_jax.kernels.support import box_of
-from contdpp_jax.numerics.batching import over_batch
 from contdpp_jax.numerics.checks import (
     as_data,
     as_float,

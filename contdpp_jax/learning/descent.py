@@ -9,6 +9,7 @@ import optax
 from jax import Array
 from scipy.special import logit
 
+from contdpp_jax.execution.progress import progress_bar
 from contdpp_jax.learning.likelihood import AIM
 from contdpp_jax.learning.objective import Objective, Point
 from contdpp_jax.learning.parameters import Coordinates
@@ -16,7 +17,6 @@ from contdpp_jax.learning.patterns import Patterns
 from contdpp_jax.learning.result import FLAT, NEAR, NOT_CONCAVE, UNFINISHED, Optimum
 from contdpp_jax.learning.starting import NO_START, narrowings, sees_no_pair
 from contdpp_jax.numerics.checks import epsilon, warn
-from contdpp_jax.numerics.progress import progress_bar
 from contdpp_jax.numerics.transforms import compiled, lenient
 from contdpp_jax.spectra.resolved import least_resolution
 

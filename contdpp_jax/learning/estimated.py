@@ -7,16 +7,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
+from contdpp_jax.execution.mapping import over_batch
+from contdpp_jax.execution.status import OK, Status
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.matrices import kernel_log_det
 from contdpp_jax.learning.patterns import Patterns
-from contdpp_jax.numerics.batching import over_batch
 from contdpp_jax.numerics.checks import concrete, round_up
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.routes.base import MAX_POINTS, Effort
-from contdpp_jax.routes.walk import failures
 from contdpp_jax.routes.walk.estimates import mean_score, shift_to_size, size_chances
 from contdpp_jax.routes.walk.growth import Growth
 from contdpp_jax.routes.walk.route import vouched
@@ -49,7 +49,7 @@ def grow_for(
             change = shift_to_size(growth, mean_size)
             growth = growth.shifted(change)
         chances, status = eagerly(_weigh_sizes, growth, data, model=model)
-        if concrete(status) != failures.TRUNCATED or size >= MAX_POINTS:
+        if concrete(status) != Status.TRUNCATED.code or size >= MAX_POINTS:
             return growth, chances, status, change
         size = min(2 * size, MAX_POINTS)
 
@@ -69,7 +69,7 @@ def _weigh_sizes(growth: Growth, data: Patterns, model: str) -> tuple[Array, Arr
 
     The kernel's own faults are left in ``growth.status``.
     """
-    growth = replace(growth, status=jnp.int32(failures.OK))
+    growth = replace(growth, status=jnp.int32(OK))
     if model == "dpp":
         return size_chances(growth)
     counts = jnp.zeros(growth.log_e.shape[1]).at[data.mask.sum(1)].add(data.weights)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from contdpp_jax.execution.policy import Options
 from contdpp_jax.kernels.support import carried, edge_guard
 from contdpp_jax.numerics.checks import as_count, as_key, float_type, is_traced
 from contdpp_jax.numerics.pointset import PointSet
@@ -47,7 +48,7 @@ def expectation(
     route, count = as_route(process), as_count(num_samples, "num_samples", 1)
     sets = PointSet(jnp.zeros((count, 0, route.kernel.dim)), jnp.zeros((count, 0), bool))
     if route.size:
-        sets = detached(route).draw(as_key(key), count, "auto", None, None)
+        sets = detached(route).draw(as_key(key), count, "auto", Options())
     failed, score = jnp.isnan(sets.points).any(), jnp.zeros(count)
     if is_traced(route) and route.size:
         sets, score = _scores(route, sets, smooth)

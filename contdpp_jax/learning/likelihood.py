@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
+from contdpp_jax.execution.mapping import over_batch
 from contdpp_jax.kernels.kernel import Kernel, checked_kernel, settle
 from contdpp_jax.kernels.matrices import can_hold, filled, kernel_log_det, kernel_rank
 from contdpp_jax.kernels.support import is_movable
 from contdpp_jax.learning.estimated import estimate, refuse_marginal
 from contdpp_jax.learning.patterns import Patterns, origin_for, placed, read_patterns
-from contdpp_jax.numerics.batching import over_batch
 from contdpp_jax.numerics.checks import (
     as_choice,
     as_count,

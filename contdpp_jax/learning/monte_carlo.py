@@ -16,6 +16,8 @@ import numpy as np
 import optax
 from jax import Array
 
+from contdpp_jax.execution.progress import progress_bar
+from contdpp_jax.execution.status import OK, Status
 from contdpp_jax.kernels.kernel import settle
 from contdpp_jax.kernels.support import edge_guard
 from contdpp_jax.learning.estimated import (
@@ -31,10 +33,8 @@ from contdpp_jax.learning.result import FLAT, NEAR, NOT_CONCAVE, UNFINISHED, Opt
 from contdpp_jax.learning.starting import NO_START, narrowings
 from contdpp_jax.numerics.checks import as_float
 from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.numerics.progress import progress_bar
 from contdpp_jax.numerics.transforms import compiled, lenient
 from contdpp_jax.routes.base import Effort
-from contdpp_jax.routes.walk import failures
 from contdpp_jax.routes.walk.growth import ISLANDS, Growth
 from contdpp_jax.routes.walk.target import check_kernel, target_of
 
@@ -46,7 +46,7 @@ _HALVINGS = 8  # Of a step, before the search gives up.
 _OVERSHOT = 0.5  # A step is too long if the slope at its end is this share of the first, reversed.
 _NOISES = 3  # A gain within this many times what noise alone would give is no gain.
 _QUIET_STEPS = 10  # So many such steps in a row end an optimiser's run.
-_UNBOUNDED = (failures.ABOVE_BOUND, failures.ABOVE_LOG_BOUND)  # Growing sets needs no bound.
+_UNBOUNDED = Status.ABOVE_BOUND.code, Status.ABOVE_LOG_BOUND.code  # Growing sets needs no bound.
 
 
 class _Point(NamedTuple):
@@ -119,7 +119,7 @@ def _evaluate(
     target = target_of(settle(coordinates.kernel(x)))
     growth, chances, status, change = grow_for(target, data, model, effort, mean_size)
     is_bounded = int(growth.status) not in _UNBOUNDED
-    if status != failures.OK or (is_bounded and growth.status != failures.OK):
+    if status != OK or (is_bounded and growth.status != OK):
         return None
     x = np.append(x[0] + float(change), x[1:]) if profiled else x
     sets, weights, error = _sample(growth, chances)

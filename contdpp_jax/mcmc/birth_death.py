@@ -5,16 +5,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from contdpp_jax.execution.lane import Chain
 from contdpp_jax.kernels.kernel import Kernel, settle
 from contdpp_jax.kernels.support import proposer_of
-from contdpp_jax.mcmc.conditional import CANDIDATES, Conditional, is_resolved
+from contdpp_jax.mcmc.conditional import CANDIDATES, Conditional
 from contdpp_jax.mcmc.sampler import MAX_CHAIN_POINTS, ChainState, Sampler, as_chain_kernel, spoiled
-from contdpp_jax.mcmc.stepper import Stepper
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import as_count
 from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.roots import choose
-from contdpp_jax.numerics.traced import may_call_lapack
 from contdpp_jax.routes.walk.factor import Factor
 
 
@@ -49,11 +48,11 @@ class BirthDeath(Sampler):
     def _slots(self) -> tuple[int, bool]:
         return self.max_points, False
 
-    def _stepper(self) -> Stepper:
+    def _chain(self) -> Chain:
         return _Slots(settle(self.kernel), self.max_points)
 
 
-class _Slots(Stepper):
+class _Slots(Chain):
     """One step updates every slot."""
 
     kernel: Kernel
@@ -65,8 +64,8 @@ class _Slots(Stepper):
     def updates(self) -> int:
         return self.max_points
 
-    def is_lapack_free(self) -> bool:
-        return not may_call_lapack(self)
+    def merge(self, earlier: BirthDeathInfo, later: BirthDeathInfo) -> BirthDeathInfo:
+        return later._replace(at_capacity=earlier.at_capacity | later.at_capacity)
 
     def start(self, seed: Array) -> ChainState:
         """The empty set. The first step grows it, each point given the earlier ones."""
@@ -80,18 +79,17 @@ class _Slots(Stepper):
 
         def update(factor: Factor, turn: tuple[Array, Array]) -> tuple[Factor, Any]:
             (count, i), points, mask = turn, factor.embedded.points, factor.mask
-            others = factor.removed(slots == i)
-            conditional = Conditional(kernel.quality, kernel.similarity, others)
+            conditional = Conditional(kernel.quality, kernel.similarity, factor, i)
             x, log_ratio, spare = conditional.candidates(seed, count, points[i], mask[i])
-            log_weight, residual, definite = conditional.weigh(x)
-            definite &= ~jnp.isnan(log_ratio).any()
-            free = (self.max_points - others.mask.sum()).astype(x.dtype)
-            logs = jnp.append(log_weight + log_ratio + log_mass, jnp.log(CANDIDATES * free))
+            found = conditional.weigh(x)
+            definite = found.definite & ~jnp.isnan(log_ratio).any()
+            free = (self.max_points - conditional.others.sum()).astype(x.dtype)
+            logs = jnp.append(found.log_weight + log_ratio + log_mass, jnp.log(CANDIDATES * free))
             pick = choose(spare[0], jnp.exp(logs - logs.max()))
             held = pick < CANDIDATES
-            pick = jnp.minimum(pick, CANDIDATES - 1)
-            new = conditional.with_point(x[pick], held & (slots == i))
-            blurred = held & ~is_resolved(residual[pick]) | jnp.isnan(residual[0])
+            point = found.trial.pick(jnp.minimum(pick, CANDIDATES - 1))
+            new = conditional.with_point(point, held)
+            blurred = held & ~conditional.is_clear(point) | jnp.isnan(found.trial.residual[0])
             return new, (held & ~mask[i], mask[i] & ~held, new.mask.all(), blurred, definite)
 
         # States are stored with their points first, so the slots are visited in random order.

@@ -1,5 +1,6 @@
 """``run_chains`` and its result."""
 
+import math
 from typing import Any
 
 import jax
@@ -8,19 +9,21 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from contdpp_jax.execution.chains import Schedule, run_steps
+from contdpp_jax.execution.policy import Options
 from contdpp_jax.mcmc.convergence import warn_if_unmixed
-from contdpp_jax.mcmc.runner import run
 from contdpp_jax.mcmc.sampler import ChainState, Sampler, raise_if_invalid
-from contdpp_jax.numerics.batching import as_mesh
 from contdpp_jax.numerics.checks import as_count, as_key, is_traced, warn
-from contdpp_jax.numerics.devices import near
+from contdpp_jax.numerics.devices import on_cpu
 from contdpp_jax.numerics.module import Module
-from contdpp_jax.numerics.pointset import PointSet, set_statistics
-from contdpp_jax.numerics.transforms import detached
+from contdpp_jax.numerics.pointset import PointSet
+from contdpp_jax.processes.statistics import set_statistics
 from contdpp_jax.routes.base import TruncationWarning
 from contdpp_jax.routes.refusals import refuse_gradient
 
-_JUDGED_DRAWS = 48  # Of each chain, evenly spread, at the least. They decide whether to warn.
+# Whether to warn is decided by at least this many draws from each of at most this many chains.
+_JUDGED_DRAWS = 48
+_JUDGED_CHAINS = 256
 
 
 class Chains(Module):
@@ -61,6 +64,7 @@ def run_chains(
     initial: Any = None,
     progress: bool | None = None,
     mesh: Mesh | None = None,
+    batch_size: int | None = None,
 ) -> Chains:
     """Run chains side by side for ``burn_in + num_draws * thin`` steps each.
 
@@ -75,6 +79,8 @@ def run_chains(
             chains or ``(chains, n, d)``. By default each chain draws its own start.
         progress: Whether to show a bar. By default it appears after two seconds.
         mesh: Splits the chains over its devices, and does not change them.
+        batch_size: The most chains in flight at once, which bounds the memory beside the result.
+            It does not change them either. By default it suits the device.
 
     An eager run warns with ``ConvergenceWarning`` if its chains plainly disagree.
 
@@ -84,7 +90,8 @@ def run_chains(
     >>> cd.run_chains(jax.random.key(1), sampler, num_draws=9, initial=first.state).points.shape
     (4, 9, 5, 1)
     """
-    key, mesh = as_key(key), as_mesh(mesh)
+    key, options = as_key(key), Options.of(mesh, progress, batch_size)
+    schedule = Schedule.of(num_draws, burn_in, thin)
     if not isinstance(sampler, Sampler):
         raise ValueError(
             "sampler must be cd.Gibbs, cd.Metropolis or cd.BirthDeath, got "
@@ -100,14 +107,11 @@ def run_chains(
         )
     if state is not None and not given:
         state = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), state)
-    stepper = sampler._stepper()
-    with near((key, stepper, state)):
-        last, draws, info = run(
-            key, detached(stepper), detached(state), count, num_draws, burn_in, thin, progress, mesh
-        )
+    chain = sampler._chain()
+    last, draws, info = run_steps(chain, key, count, state, schedule, options)
     raise_if_invalid(last)
     if not is_traced(draws) and draws.position.is_fully_addressable:
-        warn_if_unmixed(_rough_statistics(*jax.device_get(draws)))
+        warn_if_unmixed(_rough_statistics(*_judged(draws)))
     if hasattr(info, "at_capacity") and not is_traced(info) and info.at_capacity.any():
         warn(
             "A chain met max_points, or its proposal's rank, so larger sets are missing from its "
@@ -115,14 +119,19 @@ def run_chains(
             TruncationWarning,
         )
     return refuse_gradient(
-        (stepper, state), Chains(draws.position, draws.mask, info, last), "a Markov chain"
+        (chain, state), Chains(draws.position, draws.mask, info, last), "a Markov chain"
     )
 
 
+def _judged(draws: ChainState) -> list[np.ndarray]:
+    """A sample of the draws on the host, whose size does not grow with the run."""
+    stride = max(draws.mask.shape[1] // _JUDGED_DRAWS, 1)
+    some = slice(None, None, math.ceil(len(draws.mask) / _JUDGED_CHAINS)), slice(None, None, stride)
+    return [np.asarray(a)[some] if on_cpu() else np.asarray(a[some]) for a in draws]
+
+
 def _rough_statistics(points: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """Each set's size, centre and spread, ``(chains, draws, 1 + 2d)``, for some of the draws."""
-    stride = max(points.shape[1] // _JUDGED_DRAWS, 1)
-    points, mask = points[:, ::stride], mask[:, ::stride]
+    """Each set's size, centre and spread, ``(chains, draws, 1 + 2d)``."""
     size = mask.sum(-1, keepdims=True, dtype=float)
     shares, x = (mask / np.maximum(size, 1))[:, :, None], points.astype(float) - points[0, 0, 0]
     centre, square = (shares @ x)[:, :, 0], (shares @ x**2)[:, :, 0]

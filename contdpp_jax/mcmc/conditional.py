@@ -21,13 +21,15 @@ from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.kernels.support import proposer_of
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import epsilon, float_type
+from contdpp_jax.numerics.devices import on_cpu
 from contdpp_jax.numerics.roots import choose
 from contdpp_jax.numerics.transforms import stored
-from contdpp_jax.routes.walk.factor import JITTER, Factor
+from contdpp_jax.routes.walk.factor import JITTER, Factor, Trial
 
 CANDIDATES = 32
 """Points among which one update chooses."""
 
+_UNROLLED_AXES = 3  # On an accelerator, where each turn of a loop costs launches.
 _CLEAR = 64  # A relative residual under this many ε is rounding.
 _TABLE_WIDTH = 1.5  # On an unbounded axis, most of the table lies within this many spreads.
 _LEAST_GAP = 1e-6  # Keeps the table's ends, which map to infinity, finite.
@@ -37,58 +39,74 @@ _VECTOR, _FEWEST_VECTORS, _MOST_VECTORS = 16, 3, 128  # A table is a whole numbe
 
 
 class Outcome(NamedTuple):
-    point: Array
+    """The result of one update."""
+
+    point: Trial
     moved: Array
-    resolved: Array  # Whether the new point's residual stands clear of rounding.
     definite: Array  # False if some residual was negative beyond rounding, or a tilt was NaN.
 
 
+class Weighed(NamedTuple):
+    """m points, with the log of their density over q²."""
+
+    trial: Trial
+    log_weight: Array
+    definite: Array  # As in ``Outcome``.
+
+
 class Conditional:
-    """Lives within one update. ``factor`` holds the other points."""
+    """Lives within one update, of the point in ``slot`` of ``factor``. That slot may be empty."""
 
     def __init__(
         self,
         quality: Quality,
         similarity: Similarity,
         factor: Factor,
+        slot: Array,
         log_tilt: Callable[[Array], Array] | None = None,
         adapt: bool = True,
         table: Array | None = None,
     ) -> None:
         """``table`` is the similarity of the points to ``ticks``, where those never move."""
-        self.quality, self.similarity, self.factor = quality, similarity, factor
+        self.quality, self.similarity, self.factor, self.slot = quality, similarity, factor, slot
         self.log_tilt, self.adapt, self.table = log_tilt, adapt, table
+        self.others = factor.mask & (jnp.arange(len(factor.mask), dtype=jnp.int32) != slot)
 
-    def with_point(self, x: Array, here: Array) -> Factor:
-        """The factor of all the points, once ``x`` is in the slot, if any, marked ``here``."""
-        point = embed(self.similarity, stored(x)[None])
-        v, size = self.factor.explain(self.similarity, point)[:, 0], own(self.similarity, point)[0]
-        residual = jnp.maximum(size - v @ v, 0) + JITTER * epsilon() * size
-        return self.factor.added(jax.tree.map(lambda a: a[0], point), v, residual, here)[0]
+    def with_point(self, point: Trial, is_present: Array | bool) -> Factor:
+        """The factor of the others, and of ``point`` if it ``is_present``."""
+        residual = jnp.maximum(point.residual, 0) + JITTER * epsilon() * self._own(point)
+        point = point._replace(residual=residual)
+        return self.factor.replaced(self.slot, point, True, is_present)[0]
 
-    def weigh(self, x: Array, cross: Array | None = None) -> tuple[Array, Array, Array]:
-        """At ``(m, d)`` points: log of the density over q², the relative residual, soundness."""
+    def is_clear(self, point: Trial) -> Array:
+        """Whether the residual of one point stands clear of rounding."""
+        return is_resolved(point.residual / self._own(point))
+
+    def _own(self, point: Trial) -> Array:
+        return own(self.similarity, jax.tree.map(lambda a: a[None], point.embedded))[0]
+
+    def weigh(self, x: Array, cross: Array | None = None) -> Weighed:
+        """At ``(m, d)`` points, whose similarity to the factor's is ``cross`` if that is given."""
         factor, there = self.factor, embed(self.similarity, stored(x.T).T)
         size = own(self.similarity, there)
         v = factor.explain(self.similarity, there) if cross is None else factor.root @ cross
-        divisor = jnp.where(size > 0, size, 1)
-        residual = 1 - factor.mask.astype(v.dtype) @ (v * v) / divisor
+        trial = factor.tried(there, size, v, self.slot)
         definite = jnp.bool_(True)
         if not is_trusted(self.similarity):
             held = jnp.where(factor.mask, own(self.similarity, factor.embedded), 0)
-            weights = factor.root.T @ v * jnp.sqrt(held[:, None] / divisor[None])
-            rounding = _CLEAR * epsilon() * (1 + jnp.abs(weights).sum(0)) ** 2
-            definite = ~jnp.any((residual < -rounding) | (size < 0))
-        log_weight = jnp.log(jnp.where(residual > 0, residual * size, 0))
+            spread = jnp.sqrt(jnp.abs(size)) + jnp.sqrt(held) @ jnp.abs(factor.root.T @ v)
+            rounding = _CLEAR * epsilon() * spread**2
+            definite = ~jnp.any((trial.residual < -rounding) | (size < 0))
+        log_weight = jnp.log(jnp.where(trial.residual > 0, trial.residual, 0))
         if self.log_tilt is not None:
             log_tilt = self.log_tilt(x)
             log_weight, definite = log_weight + log_tilt, definite & jnp.all(log_tilt < jnp.inf)
-        return log_weight, residual, definite
+        return Weighed(trial, log_weight, definite)
 
     def _spread(self, frame: Frame) -> Array:
         """How much wider than q² the other points lie, on each axis. Repulsion widens them."""
         u = jnp.abs(frame.to_frame(self.factor.embedded.points))
-        present = (self.factor.mask & self.adapt).astype(u.dtype)
+        present = (self.others & self.adapt).astype(u.dtype)
         return jnp.maximum(2 * present @ u / jnp.maximum(present.sum(), 1), 1)
 
     def candidates(
@@ -140,12 +158,12 @@ class Conditional:
         integral, and its cost is linear in d.
         """
         x, log_ratio, spare = self.candidates(seed, turn, current, True)
-        log_weight, residual, definite = self.weigh(x)
+        trial, log_weight, definite = self.weigh(x)
         log_weight += log_ratio
         definite &= ~jnp.isnan(log_ratio).any()
         possible = jnp.isfinite(log_weight.max())
         pick = jnp.where(possible, choose(spare[0], jnp.exp(log_weight - log_weight.max())), 0)
-        return Outcome(x[pick], pick > 0, is_resolved(residual[pick]), definite)
+        return Outcome(trial.pick(pick), pick > 0, definite)
 
     def invert(self, seed: Array, turn: Array, current: Array) -> Outcome:
         """Each coordinate in turn, by the inverse CDF of a table of the density.
@@ -159,42 +177,47 @@ class Conditional:
 
         def along(state: Outcome, axis: tuple[Array, Array]) -> tuple[Outcome, None]:
             a, (first, second, third) = axis
-            u, width = frame.to_frame(state.point), _TABLE_WIDTH * spread[a]
+            point = state.point.embedded.points
+            u, width = frame.to_frame(point), _TABLE_WIDTH * spread[a]
 
-            def evaluate(t: Array, cross: Array | None = None) -> tuple[Array, ...]:
-                """At t in [-1, 1], which covers the whole line if the quality does."""
+            def line(t: Array) -> tuple[Array, Array]:
+                """Points at t in [-1, 1], and the log of q² there times the stretch of t."""
                 gap = jnp.maximum(1 - t * t, _LEAST_GAP)
                 value = t if bounded else width * t / gap
                 x = frame.place(jnp.where(jnp.arange(dim)[None] == a, value[:, None], u[None]))
-                log_weight, residual, definite = self.weigh(x, cross)
-                log_weight += 2 * density.log_profile(value)
-                if not bounded:
-                    log_weight += jnp.log((1 + t * t) / gap**2)
-                return log_weight, x, residual, definite
+                log_stretch = 0 if bounded else jnp.log((1 + t * t) / gap**2)
+                return x, 2 * density.log_profile(value) + log_stretch
 
             now = (
                 jnp.clip(u[a], -1, 1)
                 if bounded
                 else 2 * u[a] / (width + jnp.hypot(width, 2 * u[a]))
             )
-            logs, _, _, definite = evaluate(jnp.asarray(grid), self.table)
+            x, logs = line(jnp.asarray(grid))
+            nodes = self.weigh(x, self.table)
+            logs += nodes.log_weight
             peak = logs.max()
             table = jnp.where(jnp.isfinite(peak), jnp.exp(logs - peak), 0) + _TABLE_FLOOR
             cell = choose(first, table[:-1] + table[1:])
             low, high = table[cell], table[cell + 1]
             height = jnp.sqrt(low * low + second * (high * high - low * low))
             t = (cell.astype(u.dtype) + second * (low + high) / (low + height)) * (2 / cells) - 1
-            (new, old), x, residual, _ = evaluate(jnp.stack([t, now]))
+            x, logs = line(jnp.stack([now, t]))
+            pair = self.weigh(jnp.stack([point, x[1]]))
+            old, new = logs + pair.log_weight
             position = (now + 1) * (cells / 2)
             own = jnp.clip(position.astype(jnp.int32), 0, cells - 1)
             before = table[own] + (position - own.astype(u.dtype)) * (table[own + 1] - table[own])
             accept = jnp.log(third * height / before) + old < new
-            resolved = is_resolved(jnp.where(accept, residual[0], residual[1]))
-            point = jnp.where(accept, x[0], state.point)
-            return Outcome(point, state.moved | accept, resolved, state.definite & definite), None
+            chosen = pair.trial.pick(accept.astype(jnp.int32))
+            return Outcome(chosen, state.moved | accept, state.definite & nodes.definite), None
 
-        start = Outcome(current, jnp.bool_(False), jnp.bool_(True), jnp.bool_(True))
-        return lax.scan(along, start, (jnp.arange(dim), streams.uniforms(seed, turn, (dim, 3))))[0]
+        # Only the coordinates of the first point are read.
+        held = jax.tree.map(lambda a: a[self.slot], self.factor.embedded)._replace(points=current)
+        point = Trial(held, jnp.zeros(len(self.others), current.dtype), jnp.zeros_like(current[0]))
+        start = Outcome(point, jnp.bool_(False), jnp.bool_(True))
+        axes = jnp.arange(dim), streams.uniforms(seed, turn, (dim, 3))
+        return lax.scan(along, start, axes, unroll=1 if on_cpu() else _UNROLLED_AXES)[0]
 
 
 def ticks(count: int, dim: int) -> np.ndarray:

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 from jax import Array
 
+from contdpp_jax.execution.lane import Chain
 from contdpp_jax.kernels.kernel import Kernel, settle
 from contdpp_jax.kernels.matrices import check_rank
 from contdpp_jax.kernels.separable import is_separable
 from contdpp_jax.mcmc.sampler import MAX_CHAIN_POINTS, Sampler, as_chain_kernel
-from contdpp_jax.mcmc.stepper import Stepper
 from contdpp_jax.mcmc.sweep import Sweep
 from contdpp_jax.mcmc.tilts import GaussianTilt, settle_tilt
 from contdpp_jax.numerics.checks import as_choice, as_count
@@ -73,7 +73,7 @@ class Gibbs(Sampler):
     def _slots(self) -> tuple[int, bool]:
         return self.k, True
 
-    def _stepper(self) -> Stepper:
+    def _chain(self) -> Chain:
         return Sweep(
             settle(self.kernel), settle_tilt(self.tilt, self.kernel.dim), self.k, self.method
         )

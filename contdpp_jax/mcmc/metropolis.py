@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from contdpp_jax.execution.lane import Chain
+from contdpp_jax.execution.policy import Options
 from contdpp_jax.kernels.kernel import Kernel, settle
 from contdpp_jax.kernels.matrices import gram, is_trusted, kernel_log_det, kernel_rank
 from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.separable import is_separable
 from contdpp_jax.kernels.support import box_of, unweighted
 from contdpp_jax.mcmc.sampler import ChainState, Sampler, as_chain_kernel, spoiled
-from contdpp_jax.mcmc.stepper import Stepper
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import concrete, warn
 from contdpp_jax.numerics.linalg import pad_identity, safe_eigh
@@ -75,7 +76,7 @@ class Metropolis(Sampler):
     def _slots(self) -> tuple[int, bool]:
         return as_route(self.proposal).size, isinstance(self.proposal, KDPP)
 
-    def _stepper(self) -> Stepper:
+    def _chain(self) -> Chain:
         return _Independence(settle(self.kernel), as_route(self.proposal), self._slots()[1])
 
 
@@ -94,7 +95,7 @@ def _out_of_reach(route: Route) -> Array:
     return route.points_out_of_reach()
 
 
-class _Independence(Stepper):
+class _Independence(Chain):
     """One step proposes a whole set from ``route``."""
 
     kernel: Kernel
@@ -105,8 +106,11 @@ class _Independence(Stepper):
         return _POOL * (self.route.size + _WIDTH)
 
     def start(self, seed: Array) -> ChainState:
-        points, mask = self.route.draw(streams.to_key(seed), 1, "auto", None, False)
+        points, mask = self.route.draw(streams.to_key(seed), 1, "auto", Options(progress=False))
         return ChainState(points[0], mask[0])
+
+    def merge(self, earlier: MetropolisInfo, later: MetropolisInfo) -> MetropolisInfo:
+        return later._replace(at_capacity=earlier.at_capacity | later.at_capacity)
 
     def _is_full(self, state: ChainState) -> Array:
         """Whether the true kernel has larger sets than this, but the proposal has none."""

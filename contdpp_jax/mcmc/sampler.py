@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from contdpp_jax.execution.lane import Chain
 from contdpp_jax.kernels.kernel import Kernel, as_kernel, settle
 from contdpp_jax.kernels.separable import has_spectrum
-from contdpp_jax.mcmc.stepper import Stepper
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import as_key, concrete, precision_hint
 from contdpp_jax.numerics.linalg import has_repeat
@@ -41,7 +41,7 @@ class Sampler(Module):
     kernel: Kernel
 
     @abc.abstractmethod
-    def _stepper(self) -> Stepper:
+    def _chain(self) -> Chain:
         """Its transitions."""
 
     @abc.abstractmethod
@@ -63,15 +63,15 @@ class Sampler(Module):
             return state
         if rng_key is None:
             raise ValueError("init needs a position, or an rng_key to draw one with.")
-        stepper = self._stepper()
-        state = _start(detached(stepper), as_key(rng_key))
-        return refuse_gradient(stepper, raise_if_invalid(state), "a Markov chain")
+        chain = self._chain()
+        state = _start(detached(chain), as_key(rng_key))
+        return refuse_gradient(chain, raise_if_invalid(state), "a Markov chain")
 
     def step(self, rng_key: Array, state: ChainState) -> tuple[ChainState, Any]:
         """One transition: the new state, and an ``info`` about it."""
-        stepper = self._stepper()
-        new, info = _step(detached(stepper), as_key(rng_key), detached(state))
-        return refuse_gradient((stepper, state), raise_if_invalid(new), "a Markov chain"), info
+        chain = self._chain()
+        new, info = _step(detached(chain), as_key(rng_key), detached(state))
+        return refuse_gradient((chain, state), raise_if_invalid(new), "a Markov chain"), info
 
     def _place(self, position: Any, name: str = "position") -> ChainState:
         """A state, or a batch of them, from what the user gave."""
@@ -119,13 +119,13 @@ def _padded(kernel: Kernel, points: Array, mask: Array, slots: int) -> ChainStat
 
 
 @compiled()
-def _start(stepper: Stepper, key: Array) -> ChainState:
-    return stepper.start(streams.seeds(key))
+def _start(chain: Chain, key: Array) -> ChainState:
+    return chain.start(streams.seeds(key))
 
 
 @compiled()
-def _step(stepper: Stepper, key: Array, state: ChainState) -> tuple[ChainState, Any]:
-    return stepper.step(streams.seeds(key), state)
+def _step(chain: Chain, key: Array, state: ChainState) -> tuple[ChainState, Any]:
+    return chain.step(streams.seeds(key), state)
 
 
 def spoiled(state: ChainState, valid: Array) -> ChainState:

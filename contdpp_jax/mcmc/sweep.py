@@ -6,18 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from contdpp_jax.execution.lane import Chain
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.matrices import gram
 from contdpp_jax.kernels.quality import Gaussian, Uniform
 from contdpp_jax.kernels.separable import standardise
 from contdpp_jax.mcmc.conditional import CANDIDATES, Conditional, ticks
 from contdpp_jax.mcmc.sampler import ChainState, spoiled
-from contdpp_jax.mcmc.stepper import Stepper
 from contdpp_jax.mcmc.tilts import GaussianTilt
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import float_type
 from contdpp_jax.numerics.module import static
-from contdpp_jax.numerics.traced import may_call_lapack
 from contdpp_jax.routes.walk.factor import Factor
 
 
@@ -26,7 +25,7 @@ class GibbsInfo(NamedTuple):
     is_valid: Array
 
 
-class Sweep(Stepper):
+class Sweep(Chain):
     """The fields are ``Gibbs``'s arguments, already checked. ``method`` is not ``"auto"``."""
 
     kernel: Kernel
@@ -40,10 +39,6 @@ class Sweep(Stepper):
     def updates(self) -> int:
         return self.k
 
-    def is_lapack_free(self) -> bool:
-        absorbed = isinstance(self.tilt, GaussianTilt) and self.kernel.dim > 1
-        return not absorbed and not may_call_lapack(self)
-
     def start(self, seed: Array) -> ChainState:
         """Each point given only the earlier ones: independent points would make K singular."""
         key = streams.to_key(streams.words(seed, -1, (2,)))
@@ -54,17 +49,17 @@ class Sweep(Stepper):
         return self._sweep(seed, state.position, growing=False)
 
     def _conditional(self, factor: Factor, i: Array, table: Array | None) -> Conditional:
-        """The law of point i given those in ``factor``, with its tilt."""
+        """The law of point i given the others in ``factor``, with its tilt."""
         quality, similarity, tilt = self.kernel.quality, self.kernel.similarity, self.tilt
         if tilt is None:
-            return Conditional(quality, similarity, factor, table=table)
+            return Conditional(quality, similarity, factor, i, table=table)
         if isinstance(tilt, GaussianTilt) and type(quality) is Gaussian:
-            return Conditional(tilt._absorbed(quality, i), similarity, factor, adapt=False)
+            return Conditional(tilt._absorbed(quality, i), similarity, factor, i, adapt=False)
 
         def log_tilt(x: Array) -> Array:
             return jax.vmap(lambda x: tilt(i, x))(x).reshape(-1)
 
-        return Conditional(quality, similarity, factor, log_tilt, table=table)
+        return Conditional(quality, similarity, factor, i, log_tilt, table=table)
 
     def _sweep(self, seed: Array, points: Array, growing: bool) -> tuple[ChainState, GibbsInfo]:
         """Update each point in turn, given all the others or, if ``growing``, the earlier ones."""
@@ -77,13 +72,14 @@ class Sweep(Stepper):
 
         def update(state: tuple[Factor, Any], i: Array) -> tuple[Any, Any]:
             factor, table = state
-            conditional = self._conditional(factor.removed(labels == i), i, table)
+            conditional = self._conditional(factor, i, table)
             move = conditional.invert if self.method == "inverse_cdf" else conditional.resample
             outcome = move(seed, i, factor.embedded.points[i])
             if nodes is not None:
-                row = gram(similarity, outcome.point[None], nodes)
+                row = gram(similarity, outcome.point.embedded.points[None], nodes)
                 table = lax.dynamic_update_slice_in_dim(table, row, i, 0)
-            return (conditional.with_point(outcome.point, labels == i), table), outcome[1:]
+            flags = outcome.moved, conditional.is_clear(outcome.point), outcome.definite
+            return (conditional.with_point(outcome.point, True), table), flags
 
         # Each sweep factors afresh, so that the rounding of its updates cannot build up.
         factor = Factor.of(similarity, points, jnp.full(self.k, not growing))

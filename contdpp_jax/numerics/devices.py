@@ -22,6 +22,11 @@ def platform() -> str:
     return getattr(device, "platform", device) or jax.default_backend()
 
 
+def on_cpu() -> bool:
+    """Whether to write code for a CPU, or for an accelerator. Either runs anywhere."""
+    return platform() == "cpu"
+
+
 def has_float64() -> bool:
     """A TPU has no complex128, and only emulates float64."""
     return platform() != "tpu"

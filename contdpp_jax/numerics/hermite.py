@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from contdpp_jax.numerics.batching import shared_max
+from contdpp_jax.numerics.loops import shared_max
 
 _State = tuple[Array, Array, Array]
 _BLOCK = 8  # Degrees in one turn of ``hermite_select``'s loop, which fuse into one kernel.

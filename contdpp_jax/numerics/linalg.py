@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from contdpp_jax.numerics.checks import epsilon
+from contdpp_jax.numerics.devices import on_cpu
 from contdpp_jax.numerics.transforms import frozen, precise, tangent_of
 
 LOG_ZERO = -1e30
@@ -42,17 +43,29 @@ def fold_last(operation: Any, x: Array) -> Array:
     return functools.reduce(operation, (x[..., i] for i in range(x.shape[-1])))
 
 
+def column_sums(matrix: Array) -> Array:
+    """``matrix.sum(0)``. On CPU a product is faster than a sum."""
+    return jnp.ones(len(matrix), matrix.dtype) @ matrix if on_cpu() else matrix.sum(0)
+
+
+def products(rows: Array, matrix: Array) -> Array:
+    """``rows @ matrix``, for a few rows. As sums, an accelerator fuses them with their inputs."""
+    return rows @ matrix if on_cpu() else (rows[:, :, None] * matrix[None]).sum(1)
+
+
 def inverse_lower(factor: Array) -> Array:
     """The inverse of a lower-triangular matrix."""
     return solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
 
 
-@jax.custom_batching.custom_vmap
 def inverse_root(matrix: Array) -> Array:
-    """The inverse Cholesky factor of a small matrix, by elimination with no LAPACK call.
+    """The inverse Cholesky factor of a small matrix. It is NaN if the matrix is not definite."""
+    return _by_elimination(matrix) if on_cpu() else inverse_lower(jnp.linalg.cholesky(matrix))
 
-    Any batch axes come last, where they vectorise.
-    """
+
+@jax.custom_batching.custom_vmap
+def _by_elimination(matrix: Array) -> Array:
+    """With no LAPACK call, so threads may share the cores. Batch axes come last, to vectorise."""
     size = len(matrix)
     rows = jnp.arange(size, dtype=jnp.int32).reshape(size, *[1] * (matrix.ndim - 2))
 
@@ -77,9 +90,9 @@ def inverse_root(matrix: Array) -> Array:
     return unit * lax.rsqrt(work[np.arange(size), np.arange(size)])[:, None]
 
 
-@inverse_root.def_vmap
+@_by_elimination.def_vmap
 def _(count: int, batched: list[bool], matrix: Array) -> tuple[Array, bool]:
-    return jnp.moveaxis(inverse_root(jnp.moveaxis(matrix, 0, -1)), -1, 0), True
+    return jnp.moveaxis(_by_elimination(jnp.moveaxis(matrix, 0, -1)), -1, 0), True
 
 
 def perturbation(values: Array, change: Array) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """The Matérn correlation 2^(1-ν) / Γ(ν) · t^ν K_ν(t) at t = √(2ν) r. JAX has no K_ν."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from contdpp_jax.numerics.checks import is_traced
+from contdpp_jax.numerics.devices import on_cpu
 from contdpp_jax.numerics.transforms import tangent_only
 
 
@@ -25,11 +26,23 @@ class _Rule(NamedTuple):
 _RULES = {"float32": _Rule(8, 12, 2, 1.25, 17.0), "float64": _Rule(12, 12, 2, 1.0, 32.0)}
 
 
-def matern(squares: Array, nu: Array) -> Array:
-    """At r² = ``squares``, for one ν > 0. It is differentiable in both."""
+def has_closed_form(nu: Any) -> Any:
+    """Whether ν is 1/2, 3/2 or 5/2."""
+    return (nu == 0.5) | (nu == 1.5) | (nu == 2.5)
+
+
+def matern(squares: Array, nu: Array, is_closed: bool | None = None) -> Array:
+    """At r² = ``squares``, for one ν > 0. It is differentiable in both.
+
+    ``is_closed`` says whether to take the closed form. By default the program itself looks at ν.
+    """
     fixed = lax.stop_gradient(nu)
-    is_usual = (fixed == 0.5) | (fixed == 1.5) | (fixed == 2.5)
-    value = lax.cond(is_usual, _closed_form, _mixture, squares, fixed)
+    if is_closed is None and not is_traced(nu):
+        is_closed = bool(has_closed_form(np.asarray(nu)))
+    if is_closed is None:
+        value = lax.cond(has_closed_form(fixed), _closed_form, _mixture, squares, fixed)
+    else:
+        value = (_closed_form if is_closed else _mixture)(squares, fixed)
     if not is_traced(nu):
         return value
     return value + tangent_only(_mixture, lax.stop_gradient(squares), nu)
@@ -68,7 +81,8 @@ def _mixture(squares: Array, nu: Array) -> Array:
         return total, None
 
     chains = (jnp.exp(-y[:, 0]) / 2, weights)
-    total = lax.scan(jax.checkpoint(add_chain), jnp.zeros_like(squares), chains)[0]
+    start = jnp.zeros_like(squares)  # Unrolled, an accelerator does the whole sum in one launch.
+    total = lax.scan(jax.checkpoint(add_chain), start, chains, unroll=not on_cpu())[0]
     return jnp.where(squares == 0, 1, total)
 
 

@@ -14,13 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from contdpp_jax.numerics.batching import shared_max
 from contdpp_jax.numerics.checks import as_key, float_type, is_traced
-from contdpp_jax.numerics.devices import home_of
+from contdpp_jax.numerics.devices import home_of, on_cpu
+from contdpp_jax.numerics.loops import repeat_while
 from contdpp_jax.numerics.transforms import stored
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))  # These and the parity word define Threefry.
 _PARITY = 0x1BD11BDA
+_GAMMA_TRIES = 4  # Fewer than one draw in 100,000 needs more.
 
 
 def seeds(key: Array, shape: tuple[int, ...] = ()) -> Array:
@@ -29,10 +30,10 @@ def seeds(key: Array, shape: tuple[int, ...] = ()) -> Array:
 
 
 def batch_seeds(key: Array, count: int) -> Array:
-    """``seeds``. For a concrete key they are made in NumPy, so that no count is compiled for."""
+    """``seeds``. On a CPU a concrete key's are made in NumPy, so that no count is compiled for."""
     root = _root(key)
-    if is_traced(root) or not root.is_fully_addressable:
-        return words(root, 0, (count, 2))
+    if is_traced(root) or not on_cpu() or not root.is_fully_addressable:
+        return _compiled_words(root, 0, (count, 2))
     second = np.arange(2 * count, dtype=np.uint32)
     made = _threefry(np.asarray(root)[:, None], np.zeros_like(second), second).reshape(count, 2)
     with jax.core.eval_context():
@@ -51,6 +52,9 @@ def words(seed: Array, turn: Array | int, shape: tuple[int, ...]) -> Array:
     first = jnp.broadcast_to(jnp.asarray(turn).astype(jnp.uint32), second.shape)
     # The barrier stops XLA from computing the hash again in each consumer.
     return lax.optimization_barrier(_threefry(seed, first, second)).reshape(shape)
+
+
+_compiled_words = jax.jit(words, static_argnums=2)
 
 
 def _threefry(seed: Any, first: Any, second: Any) -> Any:
@@ -115,8 +119,7 @@ def log_gammas(seed: Array, shapes: Array) -> Array:
         new = jnp.where(fails, jnp.inf, log_v + jnp.log(lowering) / shapes)
         return turn + 1, jnp.where(draws == jnp.inf, new, draws)
 
-    def is_open(state: tuple[Array, Array]) -> Array:
-        return shared_max((state[1] == jnp.inf).astype(jnp.int32)) > 0
-
     start = jnp.int32(0), jnp.full_like(d, jnp.inf)
-    return lax.while_loop(is_open, attempt, start)[1] + jnp.log(d)
+    return repeat_while(lambda state: state[1] == jnp.inf, attempt, start, _GAMMA_TRIES)[
+        1
+    ] + jnp.log(d)

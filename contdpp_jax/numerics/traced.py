@@ -7,8 +7,7 @@ point traces the user's functions afresh, and passes on only the result.
 
 import hashlib
 import itertools
-import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
@@ -18,35 +17,61 @@ from jax import Array
 from jax.extend import core
 
 from contdpp_jax.numerics.checks import float_type, is_key, is_traced
-from contdpp_jax.numerics.module import Module, replace, static
+from contdpp_jax.numerics.module import Held, Module, replace, static
 from contdpp_jax.numerics.transforms import precise
 
-_LAPACK = re.compile(r"\b(cholesky|triangular_solve|lu|qr|geqrf|svd|eigh?|ffi_call|\w*callback)\b")
+# Their rules are new Python objects at each trace, so only the function itself is compared.
+_CUSTOM_DERIVATIVES = core.primitives.custom_jvp_call_p, core.primitives.custom_vjp_call_p
 
 
 class _Program:
-    """A jaxpr that equals any other of the same text and inner constants."""
+    """A jaxpr that equals any other with the same operations and inner constants."""
 
     def __init__(self, jaxpr: core.Jaxpr, source: Any) -> None:
         self.jaxpr = jaxpr
-        self.key = (source, str(jaxpr), tuple(_constants(jaxpr)))
+        self.key = (source, _structure(jaxpr))
+        self._hash = hash(self.key)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Program) and self.key == other.key
 
     def __hash__(self) -> int:
-        return hash(self.key)
+        return self._hash
 
 
-def _constants(jaxpr: Any) -> Iterator[Any]:
-    """The values that a jaxpr's text may abbreviate: literals, and those of inner programs."""
-    for equation in jaxpr.eqns:
-        values = [var.val for var in equation.invars if isinstance(var, core.Literal)]
-        for inner in jax.tree.leaves(list(equation.params.values())):
-            if hasattr(inner, "eqns"):
-                values += getattr(inner, "consts", [])
-                yield from _constants(getattr(inner, "jaxpr", inner))
-        yield from map(_digest, values)
+def _structure(jaxpr: Any) -> tuple:
+    """All that decides what a jaxpr computes, as nested tuples. Variables are numbered in order."""
+    numbers: dict[Any, int] = {}
+
+    def variable(var: Any) -> tuple:
+        if isinstance(var, core.Literal):
+            return var.aval, _digest(var.val)
+        return var.aval, numbers.setdefault(var, len(numbers))
+
+    def operation(equation: Any) -> tuple:
+        params = equation.params
+        if equation.primitive in _CUSTOM_DERIVATIVES:
+            inner = list(core.jaxprs_in_params(params))
+            params = {name: value for name, value in params.items() if hasattr(value, "eqns")}
+            params["source"] = [each.debug_info.func_src_info for each in inner]
+        variables = map(variable, (*equation.invars, *equation.outvars))
+        return equation.primitive, _frozen(params), *variables
+
+    inputs = tuple(map(variable, (*jaxpr.constvars, *jaxpr.invars)))
+    return inputs, tuple(map(operation, jaxpr.eqns)), tuple(map(variable, jaxpr.outvars))
+
+
+def _frozen(value: Any) -> Any:
+    """A hashable stand-in for a parameter. One that is not understood equals only itself."""
+    if hasattr(value, "eqns"):
+        return _structure(getattr(value, "jaxpr", value)), _frozen(getattr(value, "consts", ()))
+    if isinstance(value, dict):
+        return tuple((name, _frozen(item)) for name, item in sorted(value.items()))
+    if isinstance(value, list | tuple):
+        return tuple(map(_frozen, value))
+    if isinstance(value, jax.Array | np.ndarray):
+        return _digest(value)
+    return value if isinstance(value, Hashable) else Held(value)
 
 
 def _digest(value: Any) -> Any:
@@ -128,12 +153,11 @@ def stamped(module: M, method: Callable[[Any, Array], Array]) -> M:
     abstract = jax.tree.map(lambda a: jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)), module)
     closed = jax.make_jaxpr(lambda m, x: method(m, x))(abstract, point_like(2))
     held = [_digest(value) for value in closed.consts if not is_traced(value)]
-    text = repr((str(closed.jaxpr), *_constants(closed.jaxpr), *held))
-    return replace(module, _stamp=_Stamp(hashlib.sha256(text.encode()).hexdigest()))
+    return replace(module, _stamp=_Stamp(closed.jaxpr, tuple(held)))
 
 
 @jax.tree_util.register_static
-class _Stamp(str):
+class _Stamp(_Program):
     pass
 
 
@@ -146,8 +170,3 @@ def traced_functions(tree: Any) -> list[Traced]:
     """The user's functions in ``tree``."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
     return [node for node in nodes if isinstance(node, Traced)]
-
-
-def may_call_lapack(tree: Any) -> bool:
-    """Whether a user's function in ``tree`` may wait on XLA's thread pool; see ``cores``."""
-    return any(_LAPACK.search(function.program.key[1]) for function in traced_functions(tree))

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from contdpp_jax.numerics.checks import is_key, is_traced
-from contdpp_jax.numerics.devices import platform
+from contdpp_jax.numerics.devices import on_cpu
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -62,14 +62,14 @@ def briefly(function: Any, is_small: bool, *args: Any, **static: Any) -> Any:
 
     If its work ``is_small``, compiling is nearly all of the cost, so it is not optimised.
     """
-    if is_small and not is_traced(args) and platform() == "cpu":
+    if is_small and not is_traced(args) and on_cpu():
         function = _with_options(function, tuple(static), *_BRIEF.items())
     return eagerly(function, *args, **static)
 
 
 def on_one_core(function: Any, *args: Any, **static: Any) -> Any:
     """Call a ``compiled`` function from one of several threads, which fill the cores already."""
-    if platform() == "cpu":
+    if on_cpu():
         function = _with_options(function, tuple(static), *_UNSPLIT.items())
     return function(*args, **static)
 
@@ -95,8 +95,10 @@ def stored(x: Array) -> Array:
 
     On CPU, XLA fuses cheap steps into each loop that reads them, across ``optimization_barrier``
     too, and then neither shares nor vectorises them. It never fuses across a loop, and it cannot
-    tell that this one runs no times.
+    tell that this one runs no times. On an accelerator that loop would only make the host wait.
     """
+    if not on_cpu():
+        return x
     never = lax.optimization_barrier(jnp.bool_(False))
     return lax.while_loop(lambda s: s[0], lambda s: (~s[0], -s[1]), (never, x))[1]
 

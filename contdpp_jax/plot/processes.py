@@ -12,11 +12,12 @@ from contdpp_jax.kernels.separable import is_separable, standardise
 from contdpp_jax.kernels.support import box_of, unweighted
 from contdpp_jax.numerics.checks import as_choice, as_numpy
 from contdpp_jax.numerics.linalg import is_live
-from contdpp_jax.numerics.pointset import PointSet, set_statistics
+from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.plot.axes import Axes, axes_or_new
 from contdpp_jax.plot.spatial import spatial_intensity
 from contdpp_jax.processes.dpp import DPP
 from contdpp_jax.processes.kdpp import KDPP
+from contdpp_jax.processes.statistics import set_statistics
 from contdpp_jax.spatial.process import Process
 from contdpp_jax.spectra.spectrum import Spectrum
 

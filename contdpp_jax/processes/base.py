@@ -7,8 +7,8 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
+from contdpp_jax.execution.policy import Options
 from contdpp_jax.kernels.kernel import Kernel, refuse_batch
-from contdpp_jax.numerics.batching import as_mesh
 from contdpp_jax.numerics.checks import as_choice, as_key, as_points, as_shape
 from contdpp_jax.numerics.devices import near, reshaped
 from contdpp_jax.numerics.module import Module, replace
@@ -84,15 +84,15 @@ class Process(Module):
         return as_route(self).tv_bound()
 
     def _draw(
-        self, key: Any, shape: int | Sequence[int], method: str, mesh: Any, progress: bool | None
+        self, key: Any, shape: int | Sequence[int], method: str, options: Options
     ) -> PointSet:
-        key, shape, mesh = as_key(key), as_shape(shape), as_mesh(mesh)
+        key, shape = as_key(key), as_shape(shape)
         route, method = as_route(self), as_choice(method, "method", ("auto", "inverse_cdf"))
         size, dim = route.size, self.kernel.dim
         if not size:
             return PointSet(jnp.zeros((*shape, 0, dim)), jnp.zeros((*shape, 0), bool))
         with near((key, route)):
-            points, mask = route.draw(key, math.prod(shape), method, mesh, progress)
+            points, mask = route.draw(key, math.prod(shape), method, options)
         return PointSet(reshaped(points, (*shape, size, dim)), reshaped(mask, (*shape, size)))
 
     def _given(self, points: Any, most: int) -> Self:

@@ -6,6 +6,7 @@ from typing import Any
 from jax import Array
 from jax.sharding import Mesh
 
+from contdpp_jax.execution.policy import Options
 from contdpp_jax.kernels.kernel import Kernel, as_kernel
 from contdpp_jax.kernels.separable import has_spectrum
 from contdpp_jax.numerics.checks import as_count, as_finite, require
@@ -115,13 +116,14 @@ class DPP(Process):
         *,
         mesh: Mesh | None = None,
         progress: bool | None = None,
+        batch_size: int | None = None,
     ) -> PointSet:
         """Draw points ``(*shape, max_points, d)`` and their mask. The padding is last, and zero.
 
         The keywords are as in ``KDPP.sample``. A set that does not fit is an error, or all NaN
         under a trace. For gradients use ``cd.expectation``.
         """
-        return self._draw(key, shape, method, mesh, progress)
+        return self._draw(key, shape, method, Options.of(mesh, progress, batch_size))
 
     def log_prob(
         self, x: Any, *, key: Array | None = None, num_samples: int | None = None

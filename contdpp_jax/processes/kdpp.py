@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
+from contdpp_jax.execution.policy import Options
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.numerics.checks import as_count, as_points
 from contdpp_jax.numerics.module import replace, static
@@ -60,15 +61,17 @@ class KDPP(Process):
         *,
         mesh: Mesh | None = None,
         progress: bool | None = None,
+        batch_size: int | None = None,
     ) -> Array:
         """Draw ``(*shape, k, d)`` points: independent sets, each in random order.
 
         On a spectrum, ``method="inverse_cdf"`` is that of Affandi, Fox and Taskar, and ``"auto"``
-        the fastest with the same law. ``mesh`` splits the draws over its devices and does not
-        change them. A ``progress`` bar appears by default after two seconds of an eager call.
+        the fastest with the same law. ``mesh`` splits the draws over its devices. ``batch_size`` is
+        the most draws in flight at once, and by default suits the device. Neither changes a draw.
+        A ``progress`` bar appears by default after two seconds of an eager call.
         ``jax.grad`` through the draws is unbiased, or raises.
         """
-        return self._draw(key, shape, method, mesh, progress).points
+        return self._draw(key, shape, method, Options.of(mesh, progress, batch_size)).points
 
     def log_prob(
         self, points: Any, *, key: Array | None = None, num_samples: int | None = None

@@ -7,12 +7,12 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.sharding import Mesh
 
+from contdpp_jax.execution.blocks import with_progress
+from contdpp_jax.execution.mapping import over_batch
+from contdpp_jax.execution.policy import Options
 from contdpp_jax.kernels.kernel import Kernel
-from contdpp_jax.numerics.batching import over_batch
 from contdpp_jax.numerics.checks import as_count, as_key
-from contdpp_jax.numerics.cores import with_progress
 from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import compiled, eagerly
@@ -83,9 +83,7 @@ class Route(Module):
         """Whether ``draw`` can be differentiated."""
 
     @abc.abstractmethod
-    def draw(
-        self, key: Array, count: int, method: str, mesh: Mesh | None, progress: bool | None
-    ) -> PointSet:
+    def draw(self, key: Array, count: int, method: str, options: Options) -> PointSet:
         """``count`` independent sets. A failure raises, or is NaN under a trace.
 
         Their derivative is unbiased, or raises.

@@ -8,11 +8,11 @@ from typing import Any, cast
 import jax
 import numpy as np
 
+from contdpp_jax.execution.progress import progress_bar
 from contdpp_jax.numerics.checks import as_float, as_numpy, round_up
 from contdpp_jax.numerics.devices import has_float64
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.numerics.progress import progress_bar
 from contdpp_jax.spatial.covariates import Covariates, poisson_fit
 from contdpp_jax.spatial.grid import as_resolution, grid_of, resolution_for
 from contdpp_jax.spatial.models import Model

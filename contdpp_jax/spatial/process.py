@@ -10,7 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from contdpp_jax.numerics.batching import as_mesh
+from contdpp_jax.execution.blocks import with_progress
+from contdpp_jax.execution.draws import run_draws
+from contdpp_jax.execution.policy import Options
 from contdpp_jax.numerics.checks import (
     as_count,
     as_float,
@@ -21,13 +23,11 @@ from contdpp_jax.numerics.checks import (
     is_traced,
     precision_hint,
 )
-from contdpp_jax.numerics.cores import with_progress
 from contdpp_jax.numerics.devices import near, reshaped
 from contdpp_jax.numerics.module import Module, replace, static
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import briefly, compiled, eagerly, forbid_derivative, is_real
 from contdpp_jax.routes.base import MAX_POINTS
-from contdpp_jax.routes.spectrum.batches import draw_batch
 from contdpp_jax.spatial.grid import (
     LEAST_RESOLUTION,
     Grid,
@@ -147,6 +147,7 @@ class Process(Module):
         *,
         mesh: Mesh | None = None,
         progress: bool | None = None,
+        batch_size: int | None = None,
     ) -> PointSet:
         """Draw points ``(*shape, max_points, d)`` and their mask, as ``DPP.sample`` does.
 
@@ -154,7 +155,7 @@ class Process(Module):
         call is refused.
         """
         site, shape = as_site(self.window), as_shape(shape)
-        u, mask = self._draw(key, math.prod(shape), as_mesh(mesh), progress)
+        u, mask = self._draw(key, math.prod(shape), Options.of(mesh, progress, batch_size))
         if site.is_far and is_traced(u):
             raise ValueError(
                 "Under jit or vmap, float32 would blur draws so far from the origin. Call sample "
@@ -168,9 +169,12 @@ class Process(Module):
             x = reshaped(_mapped(u, mask, site), (*shape, *u.shape[1:]))
         return PointSet(x, reshaped(mask, (*shape, mask.shape[1])))
 
-    def simulate(self, key: Array, n: int = 1, *, progress: bool | None = None) -> list[np.ndarray]:
+    def simulate(
+        self, key: Array, n: int = 1, *, progress: bool | None = None, batch_size: int | None = None
+    ) -> list[np.ndarray]:
         """``n`` patterns, each a float64 NumPy array with a row for each point."""
-        site, sets = as_site(self.window), self._draw(key, as_count(n, "n"), None, progress)
+        site = as_site(self.window)
+        sets = self._draw(key, as_count(n, "n"), Options.of(None, progress, batch_size))
         if is_traced(sets):
             raise ValueError("simulate gives arrays of varying size. Under jit or vmap use sample.")
         u, mask = np.asarray(sets.points, float), np.array(sets.mask)
@@ -239,7 +243,7 @@ class Process(Module):
         worst = replace(worst, alpha=eagerly(type(worst).max_alpha, worst, dim=site.dim))
         return Plan.of(worst, region, has_trend, max_points or room_for(float(count) * region.area))
 
-    def _draw(self, key: Any, count: int, mesh: Mesh | None, progress: bool | None) -> PointSet:
+    def _draw(self, key: Any, count: int, options: Options) -> PointSet:
         key, (local, field), _ = as_key(key), self._local(), self.max_points
         plan: Any = self._plan
         if plan.slots > MAX_POINTS:
@@ -249,9 +253,10 @@ class Process(Module):
             )
         leaves = jax.tree.leaves((local.model, field))
         forbid_derivative([a for a in leaves if is_traced(a) and is_real(a)], _NO_GRADIENT)
-        drawer = Stationary.of(local.model, field, local.peak, as_site(self.window).region, plan)
-        with near((key, drawer)):
-            return draw_batch(drawer, key, count, mesh, progress)
+        region = as_site(self.window).region
+        with near((key, local, field)):
+            draw = Stationary.of(local.model, field, local.peak, region, plan)
+        return run_draws(draw, key, count, options)
 
 
 def scored(process: Process, x: Any, is_guess: bool = False) -> Array:

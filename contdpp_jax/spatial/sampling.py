@@ -1,36 +1,34 @@
 """A stationary draw: keep some waves, place their points, and drop those outside or thinned."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.special import pdtrik
 
+from contdpp_jax.execution.lane import Draw
+from contdpp_jax.execution.policy import step_size
+from contdpp_jax.execution.status import OK, Status, worst
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.batching import CACHE_ELEMENTS, chunk_size
 from contdpp_jax.numerics.linalg import fold_last
 from contdpp_jax.numerics.module import static
-from contdpp_jax.numerics.traced import may_call_lapack
-from contdpp_jax.numerics.transforms import briefly, compiled
+from contdpp_jax.numerics.pointset import PointSet
+from contdpp_jax.numerics.transforms import briefly, compiled, detached
 from contdpp_jax.numerics.waves import wave
 from contdpp_jax.routes.base import OVERFLOW_CHANCE
-from contdpp_jax.routes.spectrum.batches import Drawer, finished
-from contdpp_jax.routes.spectrum.placing import by_rejection
+from contdpp_jax.routes.spectrum.placing import Placing, as_result
 from contdpp_jax.spatial.frequencies import Frequencies, cube_for, packed, reach
 from contdpp_jax.spatial.models import Model
 from contdpp_jax.spatial.trends import Field
 from contdpp_jax.spectra.eigenfunctions.base import Enveloped
 from contdpp_jax.spectra.eigenfunctions.bases.base import Proposals
-from contdpp_jax.spectra.failures import INVALID, OK, OVERFLOW, TREND, status_of
 from contdpp_jax.windows.region import Region, on_device
 from contdpp_jax.windows.shapes import Cover, Outline
 
 _PADDING = 16  # Sizes are multiples of this, so that near models share a compilation.
-_POOL, _LANES, _COPIES = 128, 16, 8  # Proposals at once; the most draws in step; their memory.
+_POOL, _WIDE_POOL = 128, 384  # Proposals at once, on a CPU and on an accelerator.
 _HEADROOM = 1.1  # A trend may pass its largest surveyed value by this, if the model still exists.
 _LEEWAY = 1.01  # And in any case by this, which is cut off.
 
@@ -80,10 +78,16 @@ class _Waves(Enveloped):
         return Proposals(u[:, 1:], values, jnp.full(count, self.mass), u[:, 0])
 
 
-class Stationary(Drawer):
+class _State(NamedTuple):
+    waves: _Waves
+    placing: Placing
+
+
+class Stationary(Draw):
     """``model`` is local, and has the intensity where ``trend`` is at its ``peak``."""
 
-    model: Model
+    frequencies: Frequencies  # Of that model.
+    gap: Array  # The padding of the cover.
     trend: Field | None
     peak: Array
     cover: Cover
@@ -94,49 +98,64 @@ class Stationary(Drawer):
     def of(
         model: Model, trend: Field | None, peak: Any, region: Region, plan: Plan
     ) -> "Stationary":
-        return Stationary(model, trend, peak, *on_device((region.cover(), region.outline())), plan)
+        cover, outline = on_device((region.cover(), region.outline()))
+        sizes = {"cube": plan.cube, "has_trend": trend is not None}
+        frequencies, gap, peak = briefly(_set_up, True, *detached((model, peak)), cover, **sizes)
+        return Stationary(frequencies, gap, trend, peak, cover, outline, plan)
 
     @property
-    def size(self) -> int:
-        return self.plan.slots
+    def _pool(self) -> int:
+        return step_size(_POOL, _WIDE_POOL)
 
-    @property
-    def is_threadsafe(self) -> bool:
-        return self.trend is None or not (self.trend.calls_back or may_call_lapack(self.trend))
+    def elements(self) -> int:
+        return 2 * self.plan.slots * (self.plan.slots + self._pool)
 
-    def lanes(self) -> int:
-        elements = 2 * self.size * (self.size + _POOL)
-        return chunk_size(min(max(CACHE_ELEMENTS // elements, 2), _LANES), _COPIES * elements)
+    def updates(self) -> int:
+        return min(self.plan.slots, self._pool)
 
-    def chunk(self) -> Callable[..., tuple[Array, Array, Array]]:
-        (cube, tries, slots, max_points), dim = self.plan, len(self.plan.cube)
-        headroom = jnp.exp(-self.model._log_fill(dim))
-        headroom = jnp.clip(headroom, 1, 1 if self.trend is None else _HEADROOM)
-        model = self.model._scaled(1, dim, headroom)
-        gap = reach(model, dim)
-        frequencies = Frequencies.of(model, self.cover.sides(gap), cube)
-        is_valid = jnp.isfinite(model._log_fill(dim))
-        is_planned = jnp.isfinite(frequencies.masses[-1])
+    def start(self, seed: Array) -> _State:
+        cube, tries, slots, _ = self.plan
+        waves, count = self.frequencies.choose(seed, cube, tries, slots)
+        status = worst(
+            ((count > slots) | ~jnp.isfinite(self.frequencies.masses[-1]), Status.OVERFLOW),
+            (~jnp.isfinite(self.frequencies.model._log_fill(len(cube))), Status.NAN_DRAW),
+        )
+        count = jnp.where(status == OK, count, 0)
+        active = jnp.arange(slots, dtype=jnp.int32) < count
+        span = _Waves(active, count.astype(self.gap.dtype), waves)
+        return _State(span, Placing.of(span, len(cube), status))
 
-        def keep(seed: Array, u: Array, active: Array) -> tuple[Array, Array, Array]:
-            x, is_covered = self.cover.place(u, gap)
-            kept, is_sound = active & is_covered & self.outline.contains(x), jnp.bool_(True)
-            if self.trend is not None:
-                shares = self.trend.within(x, kept) / (self.peak * headroom)
-                is_sound = ((shares >= 0) & (shares <= _LEEWAY)).all()
-                kept &= streams.uniforms(seed, -3, (slots,)) < shares
-            x, count = packed(x, kept, max_points)
-            return x, count, status_of((count > max_points, OVERFLOW), (~is_sound, TREND))
+    def step(self, seed: Array, number: Array, state: _State) -> _State:
+        placing = state.placing.after_pool(seed, number, state.waves, None, self._pool)
+        return state._replace(placing=placing)
 
-        def chunk(seeds: Array, wanted: Array | bool = True) -> tuple[Array, Array, Array]:
-            waves, counts = jax.vmap(lambda s: frequencies.choose(s, cube, tries, slots))(seeds)
-            status = status_of(((counts > slots) | ~is_planned, OVERFLOW), (~is_valid, INVALID))
-            counts = jnp.where((status == OK) & wanted, counts, 0)
-            active = jnp.arange(slots, dtype=jnp.int32)[None] < counts[:, None]
-            spans = _Waves(active, counts.astype(gap.dtype), waves)
-            u, placing = by_rejection(seeds, spans, counts > 0, None, dim, _POOL)
-            x, counts, keeping = jax.vmap(keep)(seeds, u, active)
-            mask = jnp.arange(max_points, dtype=jnp.int32)[None] < counts[:, None]
-            return finished(x, mask, jnp.where(status == OK, jnp.maximum(placing, keeping), status))
+    def is_done(self, state: _State) -> Array:
+        return state.placing.left == 0
 
-        return chunk
+    def status(self, state: _State) -> Array:
+        return state.placing.status
+
+    def result(self, seed: Array, state: _State) -> tuple[PointSet, Array]:
+        max_points = self.plan.max_points
+        x, is_covered = self.cover.place(state.placing.points, self.gap)
+        kept, is_sound = state.waves.active & is_covered & self.outline.contains(x), jnp.bool_(True)
+        if self.trend is not None:
+            shares = self.trend.within(x, kept) / self.peak
+            is_sound = ((shares >= 0) & (shares <= _LEEWAY)).all()
+            kept &= streams.uniforms(seed, -3, kept.shape) < shares
+        x, count = packed(x, kept, max_points)
+        sets, status = as_result(x, jnp.arange(max_points, dtype=jnp.int32) < count)
+        failure = worst((count > max_points, Status.OVERFLOW), (~is_sound, Status.TREND))
+        return sets, jnp.maximum(status, failure)
+
+
+@compiled("cube", "has_trend")
+def _set_up(
+    model: Model, peak: Array, cover: Cover, cube: tuple[int, ...], has_trend: bool
+) -> tuple[Frequencies, Array, Array]:
+    """The frequencies, the padding and the trend's peak, with headroom above that peak."""
+    dim = len(cube)
+    headroom = jnp.clip(jnp.exp(-model._log_fill(dim)), 1, _HEADROOM if has_trend else 1)
+    model = model._scaled(1, dim, headroom)
+    gap = reach(model, dim)
+    return Frequencies.of(model, cover.sides(gap), cube), gap, peak * headroom

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from contdpp_jax.numerics.batching import map_chunks, over_batch
+from contdpp_jax.execution.mapping import over_batch
+from contdpp_jax.numerics.batching import map_chunks
 from contdpp_jax.numerics.checks import as_data, as_float, concrete, epsilon, require
 from contdpp_jax.numerics.isotropic import ball
 from contdpp_jax.numerics.linalg import fold_last

@@ -67,10 +67,6 @@ class Field(Module):
         flat = jnp.where(inside.reshape(-1, 1), u.reshape(-1, u.shape[-1]), somewhere)
         return self(flat).reshape(inside.shape)
 
-    @property
-    def calls_back(self) -> bool:
-        return isinstance(self, _CalledBack)
-
 
 class _Compiled(Field):
     function: Traced

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from contdpp_jax.execution.policy import CACHE_ELEMENTS, chunk_size
 from contdpp_jax.kernels.kernel import Kernel
-from contdpp_jax.numerics.batching import CACHE_ELEMENTS, chunk_size, map_chunks
+from contdpp_jax.numerics.batching import map_chunks
 from contdpp_jax.numerics.checks import concrete
 from contdpp_jax.numerics.linalg import LOG_ZERO, has_repeat, is_live, log_det_gram, safe_log
 from contdpp_jax.numerics.module import Module, replace, static

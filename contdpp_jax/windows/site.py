@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from contdpp_jax.numerics.batching import over_batch
+from contdpp_jax.execution.mapping import over_batch
 from contdpp_jax.numerics.checks import as_data, as_float, concrete, epsilon, is_traced
 from contdpp_jax.numerics.pointset import PointSet, as_point_set
 from contdpp_jax.numerics.units import is_far

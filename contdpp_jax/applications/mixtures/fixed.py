@@ -14,8 +14,8 @@ from contdpp_jax.applications.mixtures import noise
 from contdpp_jax.applications.mixtures.components import Components, SweepInfo
 from contdpp_jax.applications.mixtures.gaussians import log_diagonal, times
 from contdpp_jax.applications.mixtures.repulsion import Means, similarity_of
+from contdpp_jax.execution.lane import Chain
 from contdpp_jax.mcmc.conditional import is_resolved
-from contdpp_jax.mcmc.stepper import Stepper
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import epsilon
 from contdpp_jax.numerics.linalg import inverse_root
@@ -29,7 +29,7 @@ _UNROLLED = 16  # Up to this many components, a running sum is faster written ou
 _TRIES = 4, 32  # Proposals for a mean: one for each component that may be in its way, within these.
 
 
-class MixtureChain(Stepper):
+class MixtureChain(Chain):
     """Weights are Dirichlet, and covariances are inverse Wishart(freedom, spread · I).
 
     Without repulsion the means are N(loc, variance · I).
@@ -49,9 +49,6 @@ class MixtureChain(Stepper):
 
     def updates(self) -> int:
         return self.size
-
-    def is_lapack_free(self) -> bool:
-        return True
 
     def start(self, seed: Array) -> Components:
         """Equal, broad components, each drawn toward a random row and away from earlier means."""

@@ -31,7 +31,7 @@ from contdpp_jax.applications.mixtures.splitting import (
     draw_matched,
     log_matched_ratio,
 )
-from contdpp_jax.mcmc.stepper import Stepper
+from contdpp_jax.execution.lane import Chain
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.roots import choose
@@ -48,7 +48,7 @@ class State(NamedTuple):
     rate: Array  # Ψ: a covariance is inverse Wishart(freedom, Ψ).
 
 
-class LearningChain(Stepper):
+class LearningChain(Chain):
     """``columns`` is ``(d, n)``. Ψ starts as in ``prior``, and stays with no ``rate_prior``."""
 
     columns: Array
@@ -65,9 +65,6 @@ class LearningChain(Stepper):
 
     def updates(self) -> int:
         return _USUAL_SIZE * (self.capacity if self.is_full else _USUAL_SIZE)
-
-    def is_lapack_free(self) -> bool:
-        return True
 
     def start(self, seed: Array) -> State:
         """Narrow components on rows that are far apart, as k-means++ picks them."""

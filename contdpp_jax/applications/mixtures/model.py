@@ -16,8 +16,8 @@ from contdpp_jax.applications.mixtures.relabelling import relabelled
 from contdpp_jax.applications.mixtures.repulsion import Repulsion
 from contdpp_jax.applications.mixtures.result import MixtureFit
 from contdpp_jax.applications.tables import as_table, column_names, rounding
-from contdpp_jax.mcmc.runner import run
-from contdpp_jax.numerics.batching import as_mesh
+from contdpp_jax.execution.chains import Schedule, run_steps
+from contdpp_jax.execution.policy import Options
 from contdpp_jax.numerics.checks import (
     as_count,
     as_finite,
@@ -105,6 +105,7 @@ class RepulsiveMixture(Module):
         thin: int = 10,
         progress: bool | None = None,
         mesh: Mesh | None = None,
+        batch_size: int | None = None,
     ) -> MixtureFit:
         """Sample the posterior of ``data``, ``(n,)`` or ``(n, d)``, and relabel the draws.
 
@@ -129,9 +130,13 @@ class RepulsiveMixture(Module):
             raise ValueError(
                 f"mean_loc must have shape () or {centre.shape}, got {self.mean_loc.shape}."
             )
-        lengths = as_count(num_chains, "num_chains", 1), num_draws, burn_in, thin
+        count, schedule = (
+            as_count(num_chains, "num_chains", 1),
+            Schedule.of(num_draws, burn_in, thin),
+        )
+        options = Options.of(mesh, progress, batch_size)
         is_sized, scale = self.num_components is not None, _given(self.variance_scale)
-        draws, counts, hyper = self._sampled(key, standard, *lengths, progress, as_mesh(mesh))
+        draws, counts, hyper = self._sampled(key, standard, count, schedule, options)
         doubts.warn_of_chains(counts, is_sized)
         if not is_sized:
             doubts.warn_of_cap(draws, self.max_components)
@@ -139,7 +144,9 @@ class RepulsiveMixture(Module):
             doubts.warn_of_prior(standard, draws, scale)
         return MixtureFit._of(draws, counts, hyper, centre, spread, names, is_sized)
 
-    def _sampled(self, key: Array, data: np.ndarray, *settings: Any) -> tuple[Any, Any, Any]:
+    def _sampled(
+        self, key: Array, data: np.ndarray, count: int, schedule: Schedule, options: Options
+    ) -> tuple[Any, Any, Any]:
         """Relabelled NumPy draws, their counts, and their repulsions and variance scales.
 
         Float64 is used where float32 cannot resolve the means' similarity, and for any learning:
@@ -151,7 +158,8 @@ class RepulsiveMixture(Module):
         for wide in sorted({can_widen if learns else is_wide, can_widen}):
             with jax.enable_x64(wide):
                 chain = self._learner(data) if learns else self._chain(as_float(data, "data"))
-                kept, info = jax.tree.map(np.asarray, run(key, chain, None, *settings)[1:])
+                kept = run_steps(chain, key, count, None, schedule, options)[1:]
+                kept, info = jax.tree.map(np.asarray, kept)
                 draws, hyper = chain.parts(kept)
                 if all(np.isfinite(a[~np.isneginf(draws.log_weights)]).all() for a in draws):
                     return *relabelled(draws, info.counts, data), hyper

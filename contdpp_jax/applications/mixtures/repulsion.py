@@ -16,8 +16,8 @@ from scipy.special import logsumexp
 
 from contdpp_jax.kernels import similarity
 from contdpp_jax.kernels.matrices import embed
-from contdpp_jax.numerics.batching import shared_max
 from contdpp_jax.numerics.checks import epsilon
+from contdpp_jax.numerics.loops import shared_max
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.routes.walk.factor import Factor
 from contdpp_jax.spectra.hermite import log_geometry
@@ -92,7 +92,7 @@ class Means(NamedTuple):
         return self._replace(factor=factor), residual
 
     def without(self, slot: Array) -> "Means":
-        return self._replace(factor=self.factor.removed(self._marked(slot)))
+        return self._replace(factor=self.factor.removed(slot))
 
     def _marked(self, slot: Array) -> Array:
         return jnp.arange(len(self.factor.mask), dtype=jnp.int32) == slot

@@ -2,17 +2,20 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from contdpp_jax.execution.draws import run_draws
+from contdpp_jax.execution.lane import Draw
+from contdpp_jax.execution.policy import Options
+from contdpp_jax.execution.status import OK, Status, worst
 from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.batching import chunk_size, scan_chunks
-from contdpp_jax.numerics.checks import as_key, as_shape, concrete, float_type
-from contdpp_jax.numerics.transforms import compiled, forbid_derivative
+from contdpp_jax.numerics.checks import as_key, as_shape, float_type, is_traced
+from contdpp_jax.numerics.devices import reshaped
+from contdpp_jax.numerics.transforms import forbid_derivative
 
 _POOL = 32  # Proposals for each point in a turn.
 _MOST_TURNS = 2**15  # So a quality that keeps one proposal in 30,000 is still served.
@@ -25,45 +28,47 @@ class ThinnedQuality(Quality):
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         shape = as_shape(shape)
-        points = _thin(self._resolved()._settled(), as_key(key), math.prod(shape))
-        known = concrete(points)
-        if known is not None and np.isnan(known).any():
-            raise ValueError(
-                f"{type(self).__name__} quality: a weight is NaN or above log_bound, or nearly "
-                "every proposal was rejected. Set log_bound to the largest log_weight."
-            )
-        return points.reshape(*shape, self.dim)
+        refuse = "There is no unbiased gradient through this quality's draws. Use cd.expectation."
+        quality = self._resolved()._settled()
+        quality = forbid_derivative(quality, refuse) if is_traced(quality) else quality
+        points = run_draws(_Thinning(quality), as_key(key), math.prod(shape), Options(), "point")
+        return reshaped(points, (*shape, self.dim))
 
     def _settled(self) -> Quality:
         return self
 
 
-@compiled("count")
-def _thin(quality: Quality, key: Array, count: int) -> Array:
-    """``count`` points, or NaN if any of them fails."""
-    refuse = "There is no unbiased gradient through this quality's draws. Use cd.expectation."
-    proposer = forbid_derivative(quality, refuse)._proposer()
+class _State(NamedTuple):
+    point: Array
+    is_kept: Array
+    status: Array
 
-    def one(seed: Array, failed: Array) -> Array:
-        def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            bits = streams.words(seed, state[0], (proposer.words + 1, _POOL))
-            x = proposer.draw(bits[1:])
-            log_chance = proposer.log_thinning(x)
-            kept, sound = jnp.log(streams.to_uniform(bits[0])) < log_chance, log_chance <= EXCESS
-            point = jnp.where(kept.any() & sound.all(), x[jnp.argmax(kept)], jnp.nan)
-            return state[0] + 1, kept.any() | ~sound.all(), point
 
-        start: tuple[Array, ...] = (
-            jnp.int32(0),
-            failed,
-            jnp.full(quality.dim, jnp.nan, float_type()),
-        )
-        return lax.while_loop(lambda s: ~s[1] & (s[0] < _MOST_TURNS), attempt, start)[2]
+class _Thinning(Draw):
+    """One point: the first proposal that is kept."""
 
-    def chunk(failed: Array, seeds: Array) -> tuple[Array, Array]:
-        points = jax.vmap(one, (0, None))(seeds, failed)
-        return jnp.isnan(points).any(), points
+    quality: Quality
 
-    lanes = chunk_size(_POOL, _POOL * _POOL * quality.dim)
-    failed, points = scan_chunks(chunk, jnp.bool_(False), streams.seeds(key, (count,)), lanes)
-    return jnp.where(failed, jnp.nan, points)
+    def elements(self) -> int:
+        return _POOL * _POOL * self.quality.dim
+
+    def start(self, seed: Array) -> _State:
+        return _State(jnp.zeros(self.quality.dim, float_type()), jnp.bool_(False), jnp.int32(OK))
+
+    def step(self, seed: Array, number: Array, state: _State) -> _State:
+        proposer = self.quality._proposer()
+        bits = streams.words(seed, number, (proposer.words + 1, _POOL))
+        x = proposer.draw(bits[1:])
+        log_chance = proposer.log_thinning(x)
+        kept = jnp.log(streams.to_uniform(bits[0])) < log_chance
+        failed = ~(log_chance <= EXCESS).all() | (number >= _MOST_TURNS)
+        return _State(x[jnp.argmax(kept)], kept.any(), worst((failed, Status.THINNING)))
+
+    def is_done(self, state: _State) -> Array:
+        return state.is_kept
+
+    def status(self, state: _State) -> Array:
+        return state.status
+
+    def result(self, seed: Array, state: _State) -> tuple[Array, Array]:
+        return state.point, worst((jnp.isnan(state.point), Status.THINNING))

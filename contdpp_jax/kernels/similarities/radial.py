@@ -3,13 +3,15 @@
 from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from contdpp_jax.kernels.similarities.base import ScaledSimilarity
-from contdpp_jax.numerics.checks import as_scalar
+from contdpp_jax.kernels.similarities.base import ScaledSimilarity, Similarity
+from contdpp_jax.numerics.branches import Branching
+from contdpp_jax.numerics.checks import as_scalar, is_traced
 from contdpp_jax.numerics.linalg import fold_last
-from contdpp_jax.numerics.matern import matern
-from contdpp_jax.numerics.module import replace
+from contdpp_jax.numerics.matern import has_closed_form, matern
+from contdpp_jax.numerics.module import replace, static
 
 
 class Matern(ScaledSimilarity):
@@ -31,11 +33,45 @@ class Matern(ScaledSimilarity):
         self.nu = as_scalar(nu, "Matern similarity: nu", positive=True)
 
     def __call__(self, x: Array, y: Array) -> Array:
-        return matern(fold_last(jnp.add, self._difference(x, y) ** 2), self.nu)
+        return matern(self._squares(x, y), self.nu)
+
+    def _squares(self, x: Array, y: Array) -> Array:
+        return fold_last(jnp.add, self._difference(x, y) ** 2)
+
+    def _settled(self, dim: int) -> Similarity:
+        if not self._is_built_in():
+            return super()._settled(dim)
+        if is_traced(self.nu):
+            return _TracedMatern(self.scale, self.nu)
+        return _FixedMatern(self.scale, self.nu, bool(has_closed_form(np.asarray(self.nu))))
 
     def _validated(self) -> Self:
         nu = as_scalar(self.nu, "Matern similarity: nu", positive=True)
         return replace(super()._validated(), nu=nu)
+
+
+class _FixedMatern(Matern):
+    """A settled Matérn whose program holds only the form that its ν needs."""
+
+    is_closed: bool = static()
+
+    def __call__(self, x: Array, y: Array) -> Array:
+        return matern(self._squares(x, y), self.nu, self.is_closed)
+
+    def _settled(self, dim: int) -> Similarity:
+        return self
+
+
+class _TracedMatern(Matern, Branching):
+    """A settled Matérn whose form is known only when the program runs."""
+
+    nu: Array
+
+    def is_special(self) -> Array:
+        return has_closed_form(self.nu)
+
+    def fixed(self, is_special: bool) -> Matern:
+        return _FixedMatern(self.scale, self.nu, is_special)
 
 
 class RationalQuadratic(ScaledSimilarity):

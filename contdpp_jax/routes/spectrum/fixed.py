@@ -1,8 +1,8 @@
 """The spectrum's route for sets of exactly k points."""
 
 from jax import Array
-from jax.sharding import Mesh
 
+from contdpp_jax.execution.policy import Options
 from contdpp_jax.numerics.checks import is_traced, precision_hint
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.symmetric import Contour
@@ -55,10 +55,8 @@ class FixedSize(SpectrumRoute):
     def given(self, expansion: Expansion, count: int) -> Route:
         return FixedSize.of(expansion, self.size - count, self.tolerance)
 
-    def draw(
-        self, key: Array, count: int, method: str, mesh: Mesh | None, progress: bool | None
-    ) -> PointSet:
-        points, mask = draw_sets(self, key, count, method, mesh, progress)
+    def draw(self, key: Array, count: int, method: str, options: Options) -> PointSet:
+        points, mask = draw_sets(self, key, count, method, options)
         if is_traced(self.expansion):
             points = with_gradient(self.expansion, points)
         return PointSet(points, mask)

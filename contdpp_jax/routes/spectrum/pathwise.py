@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from contdpp_jax.execution.policy import chunk_size
 from contdpp_jax.kernels import quality, similarity
 from contdpp_jax.kernels.frames import Frame
 from contdpp_jax.kernels.kernel import Kernel
-from contdpp_jax.numerics.batching import chunk_size, map_chunks
+from contdpp_jax.numerics.batching import map_chunks
 from contdpp_jax.numerics.checks import concrete, precision_hint, round_up
 from contdpp_jax.numerics.linalg import LOG_ZERO
 from contdpp_jax.numerics.symmetric import saddle

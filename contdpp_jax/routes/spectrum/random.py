@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh
 from scipy.special import expit
 
+from contdpp_jax.execution.policy import Options
 from contdpp_jax.numerics.checks import concrete, require
 from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.pointset import PointSet
@@ -57,10 +57,8 @@ class RandomSize(SpectrumRoute):
     def given(self, expansion: Expansion, count: int) -> Route:
         return RandomSize.of(expansion, self.max_points, self.tolerance)
 
-    def draw(
-        self, key: Array, count: int, method: str, mesh: Mesh | None, progress: bool | None
-    ) -> PointSet:
-        sets = draw_sets(self, key, count, method, mesh, progress)
+    def draw(self, key: Array, count: int, method: str, options: Options) -> PointSet:
+        sets = draw_sets(self, key, count, method, options)
         return refuse_gradient(self, sets, "a DPP's draw, whose size jumps")
 
 

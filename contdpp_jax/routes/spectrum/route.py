@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from contdpp_jax.execution.blocks import with_progress
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.matrices import filled
 from contdpp_jax.kernels.separable import TO_THE_WALK, standardise
 from contdpp_jax.numerics.checks import concrete, precision_hint, warn
-from contdpp_jax.numerics.cores import with_progress
 from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.symmetric import Contour
 from contdpp_jax.numerics.transforms import compiled, detached, eagerly

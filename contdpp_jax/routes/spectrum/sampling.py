@@ -1,70 +1,114 @@
 """Both phases of a spectrum's draw."""
 
-from collections.abc import Callable
+import math
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.sharding import Mesh
 
-from contdpp_jax.numerics.batching import CACHE_ELEMENTS, chunk_size
-from contdpp_jax.numerics.module import static
+from contdpp_jax.execution.draws import run_draws
+from contdpp_jax.execution.lane import Draw
+from contdpp_jax.execution.policy import Options
+from contdpp_jax.execution.status import OK, Status, worst
 from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.routes.spectrum.batches import Drawer, draw_batch, finished
-from contdpp_jax.routes.spectrum.placing import by_cheapest, by_inverse_cdf
+from contdpp_jax.routes.spectrum.placing import Placing, as_result
 from contdpp_jax.routes.spectrum.route import SpectrumRoute
-from contdpp_jax.spectra.failures import INVALID, OK
+from contdpp_jax.spectra.eigenfunctions.base import Eigenfunctions, Span
 
-# By method: the most draws in step on a CPU, the share of its cache that they may fill, and about
-# how many copies of its working numbers a draw holds on an accelerator.
-_LANES = {"auto": (16, 1, 4), "inverse_cdf": (16, 2, 64)}
+_INVERSION_PASSES = 64  # About how many pools of proposals cost as much as inverting one point.
 
 
 def draw_sets(
-    route: SpectrumRoute,
-    key: Array,
-    count: int,
-    method: str,
-    mesh: Mesh | None,
-    progress: bool | None,
+    route: SpectrumRoute, key: Array, count: int, method: str, options: Options
 ) -> PointSet:
     """``Route.draw``, with no derivative."""
-    return draw_batch(_SpectrumDrawer(route, method), key, count, mesh, progress)
+    draw = _Inversion(route) if method == "inverse_cdf" else _Rejection(route)
+    return run_draws(draw, key, count, options)
 
 
-class _SpectrumDrawer(Drawer):
+class _State(NamedTuple):
+    span: Span
+    placing: Placing
+
+
+class _SpectrumDraw(Draw):
+    """The start chooses the eigenfunctions, and the steps place their points."""
+
     route: SpectrumRoute
-    method: str = static()
 
     @property
-    def size(self) -> int:
+    def functions(self) -> Eigenfunctions:
+        return self.route.expansion.functions
+
+    def elements(self) -> int:
+        pool, width = self.functions.pool(self.route.size)
+        return pool * width + self.route.size**2
+
+    def start(self, seed: Array) -> _State:
+        labels, number, status = self.route.choose(seed)
+        invalid = worst((~jnp.isfinite(self.route.summary.log_normalizer), Status.NAN_DRAW))
+        status = jnp.maximum(status, invalid)
+        active = (jnp.arange(self.route.size, dtype=jnp.int32) < number) & (status == OK)
+        span = self.functions.span(labels, active)
+        return _State(span, Placing.of(span, len(self.functions.frame.loc), status))
+
+    def is_done(self, state: _State) -> Array:
+        return state.placing.left == 0
+
+    def status(self, state: _State) -> Array:
+        return state.placing.status
+
+    def result(self, seed: Array, state: _State) -> tuple[PointSet, Array]:
+        return as_result(self.functions.frame.place(state.placing.points), state.span.active)
+
+    def _inverted(self, seed: Array, state: _State) -> _State:
+        placing = state.placing.after_inversion(seed, state.span, self.functions)
+        return state._replace(placing=placing)
+
+
+class _Inversion(_SpectrumDraw):
+    """One step inverts a CDF for every coordinate of every point."""
+
+    copies = 64
+
+    def updates(self) -> int:
+        return _INVERSION_PASSES * self.route.size
+
+    def usual_steps(self) -> int:
+        return 1
+
+    def is_costly(self) -> bool:
+        return True
+
+    def step(self, seed: Array, number: Array, state: _State) -> _State:
+        return self._inverted(seed, state)
+
+
+class _Rejection(_SpectrumDraw):
+    """A step uses up one pool of proposals. A draw whose envelope is too loose inverts instead.
+
+    The method depends on the chosen eigenfunctions alone, so the law is the same.
+    """
+
+    def updates(self) -> int:
         return self.route.size
 
-    @property
-    def is_dear(self) -> bool:
-        return self.method == "inverse_cdf"
+    def step(self, seed: Array, number: Array, state: _State) -> _State:
+        pool = self.functions.pool(self.route.size)[0]
+        placing = state.placing.after_pool(seed, number, state.span, self.functions, pool)
+        return state._replace(placing=placing)
 
-    def lanes(self) -> int:
-        pool, width = self.route.expansion.functions.pool(self.size)
-        elements, (most, caches, copies) = pool * width + self.size**2, _LANES[self.method]
-        return chunk_size(min(caches * CACHE_ELEMENTS // elements, most), copies * elements)
+    def is_done(self, state: _State) -> Array:
+        detour = self.needs_detour(state)
+        return super().is_done(state) | (False if detour is None else detour)
 
-    def chunk(self) -> Callable[..., tuple[Array, Array, Array]]:
-        route, inverts = self.route, self.method == "inverse_cdf"
-        functions, valid = route.expansion.functions, jnp.isfinite(route.summary.log_normalizer)
-        prepared = functions.prepare() if inverts else None
+    def needs_detour(self, state: _State) -> Array | None:
+        cost = self.functions.inversion_cost()
+        if math.isinf(cost):
+            return None
+        count = state.span.active.sum().astype(state.span.mass.dtype)
+        proposals = state.span.mass * (jnp.log1p(count) + 0.5)  # mass × (1 + 1/2 + ... + 1/count)
+        return (proposals > count * cost) & (state.placing.left > 0)
 
-        def chunk(seeds: Array, wanted: Array | bool = True) -> tuple[Array, Array, Array]:
-            labels, number, status = jax.vmap(route.choose)(seeds)
-            status = jnp.where(valid, status, INVALID)
-            number = jnp.where((status == OK) & wanted, number, 0)
-            mask = jnp.arange(route.size, dtype=jnp.int32)[None] < number[:, None]
-            spans = jax.vmap(functions.span)(labels, mask)
-            if inverts:
-                u = jax.vmap(by_inverse_cdf, (0, 0, None, None))(seeds, spans, functions, prepared)
-            else:
-                u, placing = by_cheapest(seeds, spans, functions, functions.pool(route.size)[0])
-                status = jnp.where(status == OK, placing, status)
-            return finished(functions.frame.place(u), mask, status)
-
-        return chunk
+    def detour(self, seed: Array, state: _State) -> _State:
+        return self._inverted(seed, state)

@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from contdpp_jax.execution.mapping import over_batch
+from contdpp_jax.execution.status import Status, worst
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.matrices import among, between, embed, kernel_log_det, own
 from contdpp_jax.kernels.support import carried
-from contdpp_jax.numerics.batching import map_chunks, over_batch
+from contdpp_jax.numerics.batching import map_chunks
 from contdpp_jax.numerics.linalg import inverse_lower, pad_identity
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import compiled, tangent_only
-from contdpp_jax.routes.walk import failures
 from contdpp_jax.routes.walk.growth import ISLANDS, Growth
 
 _UNSEEN = 1e-3  # The most weight that sets too large to be grown may have.
@@ -52,7 +53,7 @@ def size_chances(growth: Growth) -> tuple[Array, Array]:
     chances = jax.nn.softmax(log_e)
     ratio = jnp.exp(log_e[-1] - log_e[-2])  # Later ratios are smaller still.
     truncated = (ratio >= 1) | (chances[-1] * ratio > _UNSEEN * (1 - ratio))
-    status = failures.worst((truncated, failures.TRUNCATED))
+    status = worst((truncated, Status.TRUNCATED))
     return chances, jnp.maximum(growth.verdict(chances), status)
 
 

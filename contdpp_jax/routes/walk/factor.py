@@ -1,9 +1,10 @@
 """A set of points with R such that RᵀR = K⁻¹, for their similarity matrix K.
 
 With v = R k_x, a new point has density ∝ q(x)² r(x), where r(x) = k(x, x) - ‖v‖² is its residual.
-Adding or removing a point costs k². Nothing here calls LAPACK, so threads may share the cores.
+Adding or removing a point costs k².
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,10 +14,23 @@ from jax import Array, lax
 from contdpp_jax.kernels.matrices import Embedded, between, embed
 from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.numerics.checks import epsilon, float_type
-from contdpp_jax.numerics.linalg import inverse_root, pad_identity
+from contdpp_jax.numerics.linalg import column_sums, inverse_root, pad_identity, products
 
 JITTER = 2
 """In ε, on the diagonal: the rounding that K's entries have anyway."""
+
+
+class Trial(NamedTuple):
+    """n points that might join a set, or one such point with no axis for n."""
+
+    embedded: Embedded
+    v: Array  # (size, n)
+    residual: Array
+
+    def pick(self, index: Array | int) -> "Trial":
+        """The point at ``index``."""
+        take = functools.partial(lax.dynamic_index_in_dim, index=index, keepdims=False)
+        return Trial(jax.tree.map(take, self.embedded), take(self.v, axis=1), take(self.residual))
 
 
 class Factor(NamedTuple):
@@ -45,10 +59,17 @@ class Factor(NamedTuple):
         """Of the masked rows of ``points``."""
         return Factor(embed(similarity, points), jnp.zeros(()), mask).refreshed(similarity)
 
-    def first_free(self) -> Array:
-        """Marks the first empty slot, if there is one."""
-        slots = jnp.arange(len(self.mask), dtype=jnp.int32)
-        return slots == jnp.where(self.mask, len(self.mask), slots).min()
+    def tried(self, embedded: Embedded, own: Array, v: Array, without: Array | None) -> "Trial":
+        """n points whose k(x, x) is ``own``, beside all of these but the one in slot ``without``.
+
+        That point alone explains the part of v along its column of R, so R need not change yet.
+        """
+        residual = own - column_sums(v * v)
+        if without is not None:
+            column = self.root[:, without]
+            square = column @ column
+            residual += column_sums(column[:, None] * v) ** 2 / jnp.where(square > 0, square, 1)
+        return Trial(embedded, v, residual)
 
     def added(
         self, point: Embedded, v: Array, residual: Array, here: Array
@@ -59,27 +80,50 @@ class Factor(NamedTuple):
         """
         weights = v @ self.root
         row = (here.astype(v.dtype) - weights) * lax.rsqrt(residual)
+        return self._with_row(point, row, here), 1 + weights @ weights
 
+    def replaced(
+        self, slot: Array, new: "Trial", leaves: Array | bool, enters: Array | bool
+    ) -> tuple["Factor", Array]:
+        """With ``slot`` emptied if its point ``leaves``, and given the ``new`` one if it ``enters``.
+
+        ``new`` was tried without that slot's point, which must leave if another enters. The
+        second result is as in ``added``. All of it is one pass over R.
+        """
+        here = jnp.arange(len(self.mask), dtype=jnp.int32) == slot
+        column = jnp.where(leaves, self.root[:, slot], 0)
+        weights, inverse = products(jnp.stack([new.v, column]), self.root)
+        weights -= inverse * (weights[slot] / jnp.where(inverse[slot] > 0, inverse[slot], 1))
+        row = (here.astype(weights.dtype) - weights) * lax.rsqrt(new.residual)
+        root = self._reflected(slot, column, inverse, here & leaves)
+        grown = Factor(self.embedded, root, self.mask & ~(here & leaves))
+        return grown._with_row(new.embedded, row, here & enters), 1 + weights @ weights
+
+    def removed(self, slot: Array) -> "Factor":
+        """Without the point, if any, in ``slot``."""
+        here = jnp.arange(len(self.mask), dtype=jnp.int32) == slot
+        column = self.root @ here.astype(self.root.dtype)
+        root = self._reflected(slot, column, column @ self.root, here)
+        return Factor(self.embedded, root, self.mask & ~here)
+
+    def _reflected(self, slot: Array, column: Array, inverse: Array, gone: Array) -> Array:
+        """R without the point marked ``gone``, whose ``column`` of R and of K⁻¹ are given.
+
+        A reflection turns that column onto its own axis. The rest of R, without that row and
+        column, is then the other points' factor. A column of zeros leaves R as it is.
+        """
+        corner, length = column[slot], jnp.sqrt(inverse[slot])
+        scale = jnp.where(length == 0, 0, 1 / (length * (length + jnp.abs(corner))))
+        change = scale * (inverse + jnp.where(corner < 0, -length, length) * self.root[slot])
+        root = self.root - column[:, None] * change[None]
+        return jnp.where(gone[:, None] | gone[None], 0, root)
+
+    def _with_row(self, point: Embedded, row: Array, here: Array) -> "Factor":
         def put(held: Array, new: Array) -> Array:
             return jnp.where(here.reshape(-1, *[1] * new.ndim), new[None], held)
 
         embedded = jax.tree.map(put, self.embedded, point)
-        return Factor(embedded, put(self.root, row), self.mask | here), 1 + weights @ weights
-
-    def removed(self, here: Array) -> "Factor":
-        """Without the point, if any, whose slot is marked ``here``.
-
-        A reflection turns that point's column of R onto its own axis. The rest of R, without
-        that row and column, is then the other points' factor.
-        """
-        axis = here.astype(self.root.dtype)
-        column = self.root @ axis
-        corner, length = column @ axis, jnp.sqrt(column @ column)
-        mirror = column + axis * jnp.where(corner < 0, -length, length)
-        scale = jnp.where(length == 0, 0, 1 / (length * (length + jnp.abs(corner))))
-        root = self.root - column[:, None] * ((scale * mirror) @ self.root)[None]  # Off that row.
-        root *= (1 - axis)[:, None] * (1 - axis)[None]
-        return Factor(self.embedded, root, self.mask & ~here)
+        return Factor(embedded, put(self.root, row), self.mask | here)
 
     def refreshed(self, similarity: Similarity) -> "Factor":
         """Factored anew, so that the rounding of updates cannot build up. It costs k³."""

@@ -17,18 +17,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from contdpp_jax.execution.status import unless_failed
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.matrices import check_rank
 from contdpp_jax.numerics.checks import as_float, float_type
 from contdpp_jax.numerics.module import replace, static
 from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.routes.base import Effort, Route
-from contdpp_jax.routes.walk import failures
 from contdpp_jax.routes.walk.estimates import mean_residual, mean_score
 from contdpp_jax.routes.walk.growth import Growth
 from contdpp_jax.routes.walk.route import SAFETY, WalkRoute, vouched
 from contdpp_jax.routes.walk.target import Target
-from contdpp_jax.routes.walk.walking import POOL, Move, Rule, Walk
+from contdpp_jax.routes.walk.walking import Move, Rule, Walk
 
 
 def certificate(k: int, updates: int) -> float:
@@ -46,13 +46,16 @@ def updates_for(k: int, tolerance: float) -> int:
 
 
 class _Updates(Rule):
-    """The clock counts the points placed. Once the set is full, each birth brings a death."""
+    """The clock counts the points placed. Once the set is full, each takes another's slot."""
 
-    def move(self, clock: Array, mask: Array, first: Array, some: Array, more: Array) -> Move:
-        birth = first < POOL
+    redraws = True
+
+    def move(self, clock: Array, slot: Array, mask: Array, first: Array, spare: Array) -> Move:
+        birth = first < spare.shape[1]
         clock += birth.astype(clock.dtype)
-        slot = jnp.minimum((some[0] * self.slots).astype(jnp.int32), self.slots - 1)
-        return Move(clock, birth, birth & (clock >= self.slots) & (clock < self.end), slot)
+        anywhere = jnp.minimum((spare[0, 0] * self.slots).astype(jnp.int32), self.slots - 1)
+        upcoming = jnp.where(birth, jnp.where(clock < self.slots, clock, anywhere), slot)
+        return Move(clock, birth, birth, slot, upcoming)
 
 
 class FixedWalk(WalkRoute):
@@ -69,8 +72,9 @@ class FixedWalk(WalkRoute):
         return self.k
 
     def walk(self, target: Target) -> Walk:
-        end: Any = np.int32(self.k + updates_for(self.k, self.tolerance))
-        return Walk(target, _Updates(end, self.k), self.k)
+        changes = self.k + updates_for(self.k, self.tolerance)
+        end: Any = np.int32(changes)
+        return Walk.of(target, _Updates(end, self.k), self.k, changes)
 
     def grow(self, effort: Effort) -> tuple[Growth, Array]:
         growth = Growth.of(self.target(), self.k, effort)
@@ -86,7 +90,7 @@ class FixedWalk(WalkRoute):
         return super().log_normalizer_error(effort) if self.k else jnp.zeros((), float_type())
 
     def expected_size(self, effort: Effort) -> Array:
-        return failures.unless_failed(as_float(self.k, "k"), self.target().status)
+        return unless_failed(as_float(self.k, "k"), self.target().status)
 
     def intensity(self, x: Array, effort: Effort) -> Array:
         return self.at_points(_intensity, x, effort)
@@ -96,7 +100,7 @@ class FixedWalk(WalkRoute):
 
     def tv_bound(self) -> Array:
         bound = certificate(self.k, updates_for(self.k, self.tolerance))
-        return failures.unless_failed(as_float(bound, "tolerance"), self.target().status)
+        return unless_failed(as_float(bound, "tolerance"), self.target().status)
 
 
 @compiled()

@@ -5,7 +5,6 @@ a few proposals, and the next sets are drawn from all those pairs in proportion 
 The estimate of each e_j is unbiased. Independent islands of sets give its standard error.
 """
 
-import functools
 import math
 
 import jax
@@ -13,17 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from contdpp_jax.execution.blocks import with_progress
+from contdpp_jax.execution.policy import chunk_size
+from contdpp_jax.execution.status import Status, worst
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.batching import chunk_size, map_chunks
+from contdpp_jax.numerics.batching import map_chunks
+from contdpp_jax.numerics.branches import branch_outside
 from contdpp_jax.numerics.checks import epsilon
-from contdpp_jax.numerics.cores import with_progress
 from contdpp_jax.numerics.module import Module, replace
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.roots import choose
-from contdpp_jax.numerics.traced import may_call_lapack
 from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.routes.base import Effort
-from contdpp_jax.routes.walk import failures
 from contdpp_jax.routes.walk.factor import Factor, blur
 from contdpp_jax.routes.walk.target import MOST_BLUR, Target
 
@@ -52,13 +52,12 @@ class Growth(Module):
         at_once = min(
             chunk_size(1, count * size * (size + _PROPOSALS * target.kernel.dim)), ISLANDS
         )
-        grow = functools.partial(_grow, size=size, count=count, at_once=at_once)
 
         def run(target: Target, key: Array) -> Growth:
-            seeds, threads = streams.batch_seeds(key, ISLANDS), not may_call_lapack(target)
-            return _gathered(
-                target, *with_progress(grow, target, seeds, at_once, "island", threads)
-            )
+            seeds = streams.batch_seeds(key, ISLANDS)
+            sizes = {"points": size, "count": count, "at_once": at_once}
+            found = with_progress(_grow, target, seeds, at_once, "island", True, **sizes)
+            return _gathered(target, *found)
 
         return eagerly(run, target, effort.key)
 
@@ -81,7 +80,7 @@ class Growth(Module):
         reached = jnp.cumsum(chances[::-1])[::-1][1:]
         blurred = ~(reached @ self.blur <= MOST_BLUR * reached.sum())
         empty = (chances > 0) & (self.pooled() == -jnp.inf)
-        return jnp.maximum(self.status, failures.worst((blurred | empty.any(), failures.BLURRED)))
+        return jnp.maximum(self.status, worst((blurred | empty.any(), Status.BLURRED)))
 
     def sample(self, chances: Array) -> tuple[PointSet, Array]:
         """Sets whose sizes have these ``chances``, each from the DPP of its size; and weights.
@@ -114,12 +113,20 @@ class Growth(Module):
         return PointSet(points, mask), weights / weights.sum()
 
 
-@compiled("size", "count", "at_once")
-def _grow(target: Target, seeds: Array, size: int, count: int, at_once: int) -> tuple[Array, ...]:
-    """What ``step`` reports at each size, for an island of ``count`` sets from each seed."""
+@compiled("points", "count", "at_once")
+def _grow(target: Target, seeds: Array, points: int, count: int, at_once: int) -> tuple[Array, ...]:
+    """What each step up to ``points`` reports, for an island of ``count`` sets from each seed."""
+
+    def grow(target: Target) -> tuple[Array, ...]:
+        return map_chunks(jax.vmap(lambda s: _island(target, s, points, count)), seeds, at_once)
+
+    return branch_outside(grow, target)
+
+
+def _island(target: Target, seed: Array, size: int, count: int) -> tuple[Array, ...]:
     similarity = target.similarity
 
-    def step(seed: Array, factors: Factor, j: Array) -> tuple[Factor, tuple[Array, ...]]:
+    def step(factors: Factor, j: Array) -> tuple[Factor, tuple[Array, ...]]:
         """From sets of j points to sets of j + 1."""
         bits = streams.words(seed, j, (target.proposer.words + 1, count * _PROPOSALS))
         found = target.candidates(bits[1:])
@@ -143,12 +150,9 @@ def _grow(target: Target, seeds: Array, size: int, count: int, at_once: int) -> 
         blurs = jnp.where(clear[pick], blur(magnified, residual, target.bound), 0)
         return factors, (jnp.log(odds.mean()), blurs.mean(), parent, point.points, found.status)
 
-    def island(seed: Array) -> tuple[Array, ...]:
-        empty = Factor.empty(similarity, size, target.kernel.dim)
-        start = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), empty)
-        return lax.scan(functools.partial(step, seed), start, jnp.arange(size, dtype=jnp.int32))[1]
-
-    return map_chunks(jax.vmap(island), seeds, at_once)
+    empty = Factor.empty(similarity, size, target.kernel.dim)
+    start = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), empty)
+    return lax.scan(step, start, jnp.arange(size, dtype=jnp.int32))[1]
 
 
 @compiled()

@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array, lax
 from scipy import special
 
+from contdpp_jax.execution.status import Status, raise_on_failure, unless_failed, worst
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.numerics.checks import concrete, round_up
 from contdpp_jax.numerics.linalg import LOG_ZERO, is_live
@@ -26,7 +27,6 @@ from contdpp_jax.numerics.module import replace, static
 from contdpp_jax.numerics.roots import choose
 from contdpp_jax.numerics.transforms import compiled, eagerly, tangent_of
 from contdpp_jax.routes.base import MAX_POINTS, OVERFLOW_CHANCE, PADDING, Effort, Route
-from contdpp_jax.routes.walk import failures
 from contdpp_jax.routes.walk.estimates import (
     mean_residual,
     mean_score,
@@ -38,7 +38,7 @@ from contdpp_jax.routes.walk.estimates import (
 from contdpp_jax.routes.walk.growth import Growth
 from contdpp_jax.routes.walk.route import SAFETY, WalkRoute, vouched
 from contdpp_jax.routes.walk.target import Target
-from contdpp_jax.routes.walk.walking import POOL, Move, Rule, Walk
+from contdpp_jax.routes.walk.walking import Move, Rule, Walk
 
 _SPARE_SLOTS = 8  # On its way a walk may hold this many more points than a draw may.
 _LEAST_TIME = 1.0  # So that a DPP that is nearly always empty still has its rare points.
@@ -55,14 +55,16 @@ class _Lifetimes(Rule):
 
     log_rate: Array
 
-    def move(self, clock: Array, mask: Array, first: Array, some: Array, more: Array) -> Move:
-        used = jnp.arange(POOL, dtype=jnp.int32) <= first
-        arrival = jnp.where(used, -jnp.log1p(-some), 0).sum() * jnp.exp(-self.log_rate)
+    def move(self, clock: Array, slot: Array, mask: Array, first: Array, spare: Array) -> Move:
+        gaps, more = spare
+        used = jnp.arange(len(gaps), dtype=jnp.int32) <= first
+        arrival = jnp.where(used, -jnp.log1p(-gaps), 0).sum() * jnp.exp(-self.log_rate)
         lifetime = -jnp.log1p(-more[0]) / mask.sum(dtype=clock.dtype)
         clock += jnp.minimum(arrival, lifetime)
         in_time, dies = clock < self.end, lifetime < arrival
-        slot = choose(more[1], mask.astype(clock.dtype))
-        return Move(clock, in_time & ~dies & (first < POOL), in_time & dies, slot)
+        slot = jnp.where(dies, choose(more[1], mask.astype(clock.dtype)), jnp.argmin(mask))
+        birth = in_time & ~dies & (first < len(gaps))
+        return Move(clock, birth, in_time & dies, slot.astype(jnp.int32), jnp.int32(0))
 
 
 class RandomWalk(WalkRoute):
@@ -81,7 +83,7 @@ class RandomWalk(WalkRoute):
         settled = route.settled()
         growth = Growth.of(settled.target(), route._slots, Effort.usual())
         amplitude, status = eagerly(_amplitude, settled, growth, size)
-        amplitude = failures.unless_failed(amplitude, status)
+        amplitude = unless_failed(amplitude, status)
         return replace(route, source=replace(kernel, log_amplitude=amplitude))
 
     @property
@@ -95,7 +97,7 @@ class RandomWalk(WalkRoute):
     def walk(self, target: Target) -> Walk:
         log_rate, time, status = eagerly(_schedule, target, SAFETY * self.tolerance)
         rule = _Lifetimes(time, self._slots, log_rate)
-        return Walk(replace(target, status=status), rule, self.max_points)
+        return Walk.of(replace(target, status=status), rule, self.max_points)
 
     def grow(self, effort: Effort) -> tuple[Growth, Array]:
         growth = Growth.of(self.target(), self._slots, effort)
@@ -115,7 +117,7 @@ class RandomWalk(WalkRoute):
 
     def tv_bound(self) -> Array:
         log_rate, time, status = eagerly(_schedule, self.target(), SAFETY * self.tolerance)
-        return failures.unless_failed(certificate(log_rate, time), status)
+        return unless_failed(certificate(log_rate, time), status)
 
 
 @compiled()
@@ -123,7 +125,7 @@ def _schedule(target: Target, tolerance: Any) -> tuple[Array, Array, Array]:
     """log T, the time that meets ``tolerance``, and the target's status given those."""
     log_rate = target.log_mass() + jnp.log(target.bound)
     time = jnp.maximum(log_rate - math.log(2) - 2 * jnp.log(tolerance), _LEAST_TIME)
-    invalid = failures.worst((~jnp.isfinite(time), failures.INVALID))
+    invalid = worst((~jnp.isfinite(time), Status.NAN_KERNEL))
     return log_rate, time, jnp.maximum(target.status, invalid)
 
 
@@ -181,7 +183,7 @@ def _safe_size(target: Target, size: Any) -> int:
     sizes = np.arange(2 * MAX_POINTS)
     while True:
         growth = Growth.of(target, grown, Effort.usual(_PILOT_SETS))
-        failures.raise_on_failure(growth.status)
+        raise_on_failure(growth.status)
         log_e = special.logsumexp(np.asarray(growth.log_e, float), axis=0)
         if size is not None:
             with np.errstate(invalid="ignore"):

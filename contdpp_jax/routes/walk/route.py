@@ -6,18 +6,19 @@ from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
-from jax.sharding import Mesh
 
+from contdpp_jax.execution.blocks import with_progress
+from contdpp_jax.execution.draws import run_draws
+from contdpp_jax.execution.policy import Options
+from contdpp_jax.execution.status import raise_on_failure, unless_failed
 from contdpp_jax.kernels.kernel import Kernel, settle
 from contdpp_jax.kernels.matrices import kernel_log_det
 from contdpp_jax.numerics.checks import concrete, float_type, warn
-from contdpp_jax.numerics.cores import with_progress
 from contdpp_jax.numerics.module import replace, static
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.routes.base import Effort, Route
 from contdpp_jax.routes.refusals import refuse_gradient
-from contdpp_jax.routes.walk import failures
 from contdpp_jax.routes.walk.estimates import POINTS_AT_ONCE
 from contdpp_jax.routes.walk.growth import Growth
 from contdpp_jax.routes.walk.target import Target, check_kernel, given_kernel, target_of
@@ -73,16 +74,16 @@ class WalkRoute(Route):
         """The kernel of this process itself."""
         return given_kernel(self.source, self.given)
 
-    def draw(
-        self, key: Array, count: int, method: str, mesh: Mesh | None, progress: bool | None
-    ) -> PointSet:
+    def draw(self, key: Array, count: int, method: str, options: Options) -> PointSet:
         if method != "auto":
             raise ValueError(
                 f"method={method!r} needs a spectrum, and this process takes the walk. Leave it "
                 "out, or build the process on cd.spectral(kernel)."
             )
         refuse_gradient(self, None, _NO_GRADIENT)
-        return self.walk(self.target()).draw(key, count, mesh, progress)
+        walk = self.walk(self.target())
+        raise_on_failure(walk.target.status)
+        return run_draws(walk, key, count, options)
 
     def log_det(self, x: Array, mask: Array) -> Array:
         found = kernel_log_det(self.conditioned(), x, mask)
@@ -110,14 +111,14 @@ class WalkRoute(Route):
 
 def vouched(growth: Growth, chances: Array, status: Array) -> tuple[Growth, Array]:
     """The first two, or an error, or under a trace NaN. It warns of a rough estimate."""
-    growth = replace(growth, log_e=failures.unless_failed(growth.log_e, status))
+    growth = replace(growth, log_e=unless_failed(growth.log_e, status))
     error = concrete(eagerly(_error, growth, chances))
     if error is not None and error > _ROUGH:
         warn(
             f"The estimated log normaliser has a standard error of {float(error):.2g}. Raise "
             "num_samples, or build the process on a spectrum."
         )
-    return growth, failures.unless_failed(chances, status)
+    return growth, unless_failed(chances, status)
 
 
 @compiled()

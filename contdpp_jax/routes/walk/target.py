@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from contdpp_jax.execution.status import OK, Status, raise_on_failure, worst
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.matrices import (
     Embedded,
@@ -26,7 +27,6 @@ from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import as_float, concrete, epsilon
 from contdpp_jax.numerics.module import Module, replace
 from contdpp_jax.numerics.transforms import compiled, detached, eagerly
-from contdpp_jax.routes.walk import failures
 
 _PROBES = 1024  # Proposals on which a kernel is checked before any walk.
 _PAIRS = 32  # Of those, this many and a neighbour of each make a matrix to check.
@@ -70,10 +70,10 @@ class Target(Module):
         thinning, taper = self.proposer.log_thinning(x), jnp.exp(self.proposer.log_taper(x))
         inside = thinning != -jnp.inf
         diagonal = jnp.where(inside, own(self.similarity, embedded), 0)
-        status = failures.worst(
-            (thinning > EXCESS, failures.ABOVE_LOG_BOUND),
-            (diagonal * taper > self.bound * (1 + EXCESS), failures.ABOVE_BOUND),
-            (jnp.isnan(thinning + diagonal + x[:, 0]), failures.INVALID),
+        status = worst(
+            (thinning > EXCESS, Status.ABOVE_LOG_BOUND),
+            (diagonal * taper > self.bound * (1 + EXCESS), Status.ABOVE_BOUND),
+            (jnp.isnan(thinning + diagonal + x[:, 0]), Status.NAN_KERNEL),
         )
         return Candidates(embedded, diagonal, jnp.exp(thinning) * taper, status)
 
@@ -89,7 +89,7 @@ def check_kernel(kernel: Kernel, given: Array | None = None) -> None:
     """Refuse a settled kernel, or given points, that are concrete and that no walk could take."""
     if concrete((kernel, given)) is not None:
         check_quality(kernel.quality)
-        failures.raise_on_failure(target_of(kernel, given).status)
+        raise_on_failure(target_of(kernel, given).status)
 
 
 def target_of(kernel: Kernel, given: Array | None = None) -> Target:
@@ -103,7 +103,7 @@ def _target_of(kernel: Kernel, given: Array) -> Target:
     proposer, bound = proposer_of(kernel.quality), diagonal_bound(kernel.similarity)
     if bound is None:
         proposer, bound = _probed_bound(kernel.similarity, proposer)
-    target = Target(kernel, proposer, bound, jnp.int32(failures.OK))
+    target = Target(kernel, proposer, bound, jnp.int32(OK))
     probes = target.candidates(_probe_bits(proposer))
     status = probes.status
     if not is_trusted(kernel.similarity):
@@ -142,10 +142,10 @@ def _check_matrix(target: Target, probes: Candidates) -> Array:
     matrix = jnp.where(inside[:, None] & inside[None], matrix, 0)
     slack = _FLAW * jnp.abs(jnp.diag(matrix)).max() + np.finfo(x.dtype).tiny
     factor = jnp.linalg.cholesky(matrix + slack * jnp.eye(len(x), dtype=x.dtype))
-    return failures.worst(
-        (jnp.isnan(factor), failures.INDEFINITE),
-        (jnp.abs(matrix - matrix.T) > slack, failures.ASYMMETRIC),
-        (jnp.isnan(matrix), failures.INVALID),
+    return worst(
+        (jnp.isnan(factor), Status.INDEFINITE),
+        (jnp.abs(matrix - matrix.T) > slack, Status.ASYMMETRIC),
+        (jnp.isnan(matrix), Status.NAN_KERNEL),
     )
 
 
@@ -162,6 +162,6 @@ def _check_given(target: Target, given: Array, probes: Candidates) -> Array:
         return jnp.where(probes.weight > 0, probes.weight * values, 0).mean()
 
     blurred = mean(residual.rounding(x) * probes.own) > MOST_BLUR * mean(diagonal(residual, x))
-    return failures.worst(
-        (blurred, failures.BLURRED), (outside | ~(pivots > _CLEAR * epsilon()), failures.GIVEN)
+    return worst(
+        (blurred, Status.BLURRED), (outside | ~(pivots > _CLEAR * epsilon()), Status.GIVEN)
     )

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Self
 
 from jax import Array
 
+from contdpp_jax.execution.policy import step_size
 from contdpp_jax.kernels.frames import Frame
 from contdpp_jax.numerics.module import Module
 from contdpp_jax.spectra.eigenfunctions.bases.base import Basis, Proposals
@@ -17,6 +18,7 @@ from contdpp_jax.spectra.eigenfunctions.ties import Ties
 from contdpp_jax.spectra.solvers.dual import Dual
 
 _VECTOR = 16  # Numbers that a CPU works on in one instruction.
+_WIDE_POOLS = 3
 
 
 class Enveloped(Module):
@@ -100,5 +102,9 @@ class Eigenfunctions(Module):
 
 
 def pool_size(wanted: float, size: int, most: int) -> int:
-    """``wanted`` proposals, in whole vectors, and no more than ``most`` unless ``size`` is."""
-    return _VECTOR * math.ceil(min(wanted, max(most, size)) / _VECTOR)
+    """``wanted`` proposals, in whole vectors, and no more than ``most`` unless ``size`` is.
+
+    An accelerator gets a multiple of that, so that most of its draws need a single pool.
+    """
+    pool = min(wanted, max(most, size)) * step_size(1, _WIDE_POOLS)
+    return _VECTOR * math.ceil(pool / _VECTOR)

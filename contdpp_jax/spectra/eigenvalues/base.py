@@ -20,7 +20,7 @@ class Choice(NamedTuple):
 
     labels: Array
     number: Array
-    status: Array  # A code from ``failures``.
+    status: Array  # The code of a ``Status``.
 
 
 class Table(NamedTuple):

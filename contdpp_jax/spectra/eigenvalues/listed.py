@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from contdpp_jax.execution.status import Status, worst
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import concrete
 from contdpp_jax.numerics.linalg import LOG_ZERO, is_live
 from contdpp_jax.numerics.symmetric import Contour, choose_subset
 from contdpp_jax.spectra.eigenvalues.base import Choice, Eigenvalues, Table
-from contdpp_jax.spectra.failures import OVERFLOW, status_of
 
 
 class Listed(Eigenvalues):
@@ -27,11 +27,13 @@ class Listed(Eigenvalues):
     def choose_k(self, seed: Array, table: Table, labels: Array) -> Choice:
         k = len(table.growth)
         index = choose_subset(streams.uniforms(seed, -1, (k,)), table.growth, k)
-        return Choice(labels[index], jnp.int32(k), status_of())
+        return Choice(labels[index], jnp.int32(k), worst())
 
     def choose_any(self, seed: Array, size: int, labels: Array) -> Choice:
         index, count = flip_coins(streams.uniforms(seed, -1, (self.rank,)), self.logs, size)
-        return Choice(labels[index], jnp.minimum(count, size), status_of((count > size, OVERFLOW)))
+        return Choice(
+            labels[index], jnp.minimum(count, size), worst((count > size, Status.OVERFLOW))
+        )
 
     def log_normalizer(self, log_z: Array) -> Array:
         return jax.nn.softplus(self.logs + log_z).sum()

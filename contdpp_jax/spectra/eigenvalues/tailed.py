@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from contdpp_jax.execution.status import Status, worst
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.linalg import has_repeat
 from contdpp_jax.numerics.module import replace, static
@@ -17,7 +18,6 @@ from contdpp_jax.numerics.symmetric import Contour, choose_subset, log_series, s
 from contdpp_jax.spectra.eigenvalues.base import Choice, Eigenvalues, Table
 from contdpp_jax.spectra.eigenvalues.listed import flip_coins
 from contdpp_jax.spectra.eigenvalues.multi_indices import listed_logs, top_products
-from contdpp_jax.spectra.failures import DEGREE, EXHAUSTED, OVERFLOW, status_of
 
 TERMS = 24
 """Series in zλ over the tail keep this many terms."""
@@ -151,8 +151,10 @@ class Tailed(Eigenvalues):
         _, repeat, index, count = lax.while_loop(
             lambda state: state[1] & (state[0] < _MOST_RESTARTS), attempt, start
         )
-        status = status_of(
-            (index.max() >= self.degrees, DEGREE), (repeat, EXHAUSTED), (count > size, OVERFLOW)
+        status = worst(
+            (index.max() >= self.degrees, Status.DEGREE),
+            (repeat, Status.EXHAUSTED),
+            (count > size, Status.OVERFLOW),
         )
         return Choice(jnp.minimum(index, self.degrees - 1), jnp.minimum(count, size), status)
 

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from contdpp_jax.kernels.qualities.densities import AxisDensity
-from contdpp_jax.numerics.batching import shared_max
 from contdpp_jax.numerics.cells import Cells
 from contdpp_jax.numerics.checks import float_type, round_up
 from contdpp_jax.numerics.hermite import hermite_functions, hermite_reach, hermite_select
+from contdpp_jax.numerics.loops import shared_max
 from contdpp_jax.numerics.module import Module, replace, static
 from contdpp_jax.numerics.quadrature import (
     ORDER,

@@ -1,0 +1,122 @@
+"""Running a batch of independent draws, eagerly or inside a caller's program."""
+
+import threading
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from contdpp_jax.execution import stepping
+from contdpp_jax.execution.blocks import Output, cut, rows_of
+from contdpp_jax.execution.lane import Draw
+from contdpp_jax.execution.mapping import map_devices, merging_vmap
+from contdpp_jax.execution.policy import Options, policy
+from contdpp_jax.execution.progress import progress_bar
+from contdpp_jax.execution.status import OK, doubt_in, raise_on_failure, spoiled
+from contdpp_jax.execution.threads import is_threadsafe, share_out
+from contdpp_jax.numerics import streams
+from contdpp_jax.numerics.batching import scan_chunks
+from contdpp_jax.numerics.checks import is_eager
+from contdpp_jax.numerics.devices import home_of, near
+from contdpp_jax.numerics.transforms import compiled, detached, on_one_core
+
+_CPU_LANES = 32  # The most draws in step.
+
+
+def run_draws(draw: Draw, key: Array, count: int, options: Options, unit: str = "set") -> Any:
+    """The results of ``count`` lanes, stacked. They carry no derivative.
+
+    A failure raises ``ValueError``. Under a trace it spoils the results instead.
+    """
+    with near((key, draw)):
+        seeds, draw = streams.batch_seeds(key, count), detached(draw)
+        if options.mesh is None and count and is_eager((draw, seeds)):
+            return _run_eagerly(draw, seeds, options, unit)
+        results, status = _run_whole(draw, seeds, options.mesh, options.on_each_device)
+    raise_on_failure(status)
+    return results
+
+
+def _sizes(draw: Draw, batch_size: int | None) -> tuple[int, int]:
+    """The draws in step, and those in a block."""
+    lanes = policy().lanes(draw, _CPU_LANES, batch_size)
+    size = lanes * policy().queue if lanes > 1 else 1
+    return lanes, min(size, batch_size or size)
+
+
+@compiled("mesh", "batch_size")
+def _run_whole(
+    draw: Draw, seeds: Array, mesh: Mesh | None, batch_size: int | None
+) -> tuple[Any, Array]:
+    """One program for the whole batch: the results, and a status for each."""
+    lanes, size = _sizes(draw, batch_size)
+
+    def on_device(draw: Draw, seeds: Array) -> tuple[Any, Array]:
+        def block(doubt: Array, seeds: Array) -> tuple[Array, Any]:
+            """Once the batch is in doubt, the remaining blocks end at once."""
+            count, width = jnp.where(doubt == OK, jnp.int32(len(seeds)), 0), min(lanes, len(seeds))
+            flight = stepping.start(draw, seeds, count, width)
+            flight = stepping.advance(draw, seeds, flight, count, None, width)[0]
+            if jax.eval_shape(jax.vmap(draw.needs_detour), flight.states) is not None:
+                flight = stepping.take_detours(draw, seeds, flight, count, None, width)[0]
+            results, status = stepping.finish(draw, seeds, flight, count, width)
+            return jnp.maximum(doubt, doubt_in(status)), (results, status)
+
+        doubt, (results, status) = scan_chunks(block, jnp.int32(OK), seeds, size)
+        return results, jnp.maximum(status, doubt)
+
+    results, status = map_devices(merging_vmap(on_device, lanes), draw, seeds, mesh)
+    return spoiled(results, jnp.maximum(status, doubt_in(status))), status
+
+
+def _run_eagerly(draw: Draw, seeds: Array, options: Options, unit: str) -> Any:
+    """In blocks of one shape, on every core and with a bar. The first failure stops it."""
+    rules, total = policy(), len(seeds)
+    threads, batch_size = rules.divide(options.batch_size)
+    lanes, size = (1, 1) if total == 1 and draw.is_costly() else _sizes(draw, batch_size)
+    size = rules.padded(total, size)
+    lanes = min(lanes, size)
+    budget = np.int32(min(rules.steps_in_stretch(draw, lanes), 2**30))
+    if threads > 1 and total > lanes:
+        some = rows_of(seeds, range(1), size)
+        threads = threads if is_threadsafe(_programs, draw, some, lanes=lanes) else 1
+    output = Output((total,))
+
+    def call(function: Any, *args: Any) -> Any:
+        if (
+            lanes == 1
+        ):  # One lane may be all there is, and its operations are large enough to split.
+            return function(draw, *args, lanes=lanes)
+        return on_one_core(function, draw, *args, lanes=lanes)
+
+    def block(rows: range, stop: threading.Event) -> None:
+        some, count, shown = rows_of(seeds, rows, size), np.int32(len(rows)), 0.0
+        flight, stage = call(stepping.start, some, count), (stepping.advance, budget)
+        while not stop.is_set():
+            flight, report = call(stage[0], some, flight, count, stage[1])
+            report = jax.device_get(report)
+            raise_on_failure(report.status)
+            bar.add(float(report.done - report.detours) - shown)
+            shown = float(report.done - report.detours)
+            if not report.unfinished and not report.detours:
+                results, status = call(stepping.finish, some, flight, count)
+                raise_on_failure(status)
+                output.put(results, rows)
+                return
+            if not report.unfinished:
+                stage = stepping.take_detours, np.int32(1)
+
+    with progress_bar(total, options.progress, unit) as bar:
+        share_out(block, cut(total, size, threads, lanes), threads)
+    return output.joined(home_of((draw, seeds)))
+
+
+def _programs(draw: Draw, seeds: Array, lanes: int) -> Any:
+    """What the threads of an eager call run side by side, to be inspected."""
+    count = np.int32(0)
+    flight = stepping.start(draw, seeds, count, lanes=lanes)
+    flight = stepping.advance(draw, seeds, flight, count, count, lanes=lanes)[0]
+    return stepping.finish(draw, seeds, flight, count, lanes=lanes)

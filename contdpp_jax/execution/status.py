@@ -1,0 +1,136 @@
+"""Why a draw or an estimate failed. Compiled code carries an integer code, and the caller raises."""
+
+import enum
+import functools
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from contdpp_jax.numerics.checks import concrete, is_traced, precision_hint
+
+
+class Status(enum.Enum):
+    """Each outcome, with its message. Of several, the one listed last is reported.
+
+    The failures up to ``TREND`` are one draw's own. Any later one puts the whole batch in doubt,
+    because the draws that happened not to meet it are a biased selection.
+    """
+
+    code: int
+    message: str
+
+    def __new__(cls, message: str) -> Self:
+        member = object.__new__(cls)
+        member._value_ = member.code = len(cls.__members__)
+        member.message = message
+        return member
+
+    OK = "Nothing failed"
+    OVERFLOW = "Some draws had more points than max_points. Raise max_points, or leave it out"
+    EXHAUSTED = (
+        "Some draws ran out of proposals in a rejection loop. Raise the spectrum's rank, or use "
+        "method='inverse_cdf'"
+    )
+    DEGREE = (
+        "Some draws needed a Hermite function of higher degree than is tabulated. Raise the "
+        "spectrum's rank, or leave it out"
+    )
+    NAN_DRAW = (
+        "Some draws came out as NaN: the kernel is invalid, or k is above the numerical rank. "
+        "Build the process outside jit to see which{hint}"
+    )
+    ENVELOPE = (
+        "Some draws met a density above its rejection envelope, through rounding or a profile "
+        "that is not smooth. Use method='inverse_cdf'{hint}"
+    )
+    TREND = (
+        "Some draws met a trend that is negative, NaN, or above the largest value that was found "
+        "for it. If it has a narrow peak, pass trend_bound"
+    )
+    TRUNCATED = (
+        "Sets larger than max_points carry weight in this DPP. Raise max_points or leave it out, "
+        "or lower log_amplitude"
+    )
+    COLLAPSED = (
+        "The walk's acceptance collapsed: it kept under one proposal in 30,000. The similarity is "
+        "too wide to hold so many points, or a bound is far too high. Lower k (for a DPP, "
+        "log_amplitude), narrow the similarity, tighten log_bound or bound, or pass a spectrum"
+    )
+    BLURRED = (
+        "The similarity cannot hold so many points at this precision: what the others leave of a "
+        "point is lost in rounding, as it is above the numerical rank. Lower k (for a DPP, "
+        "log_amplitude), condition on fewer points, narrow the similarity{hint}"
+    )
+    GIVEN = (
+        "points have zero density: they coincide within rounding, lie outside the quality's "
+        "support, or outnumber the similarity's rank. Drop those points{hint}"
+    )
+    ABOVE_BOUND = (
+        "The similarity's f(x, x) was seen above its bound. Give one that holds, as in "
+        "cd.similarity.Function(f, bound=...)"
+    )
+    ABOVE_LOG_BOUND = (
+        "A Weighted quality's log_weight was seen above its log_bound. Raise log_bound to the "
+        "largest value that log_weight takes"
+    )
+    INDEFINITE = (
+        "The similarity is not positive semidefinite, so it has no DPP. Use a valid covariance "
+        "function"
+    )
+    ASYMMETRIC = (
+        "The similarity is not symmetric: f(x, y) differs from f(y, x). Use a valid covariance "
+        "function"
+    )
+    NAN_KERNEL = (
+        "The kernel gave NaN at a point where the quality has mass. Check its functions there"
+    )
+    THINNING = (
+        "The quality's weight is NaN or above log_bound, or nearly every proposal was rejected. "
+        "Set log_bound to the largest log_weight"
+    )
+
+
+OK = Status.OK.code
+
+
+def worst(*failures: tuple[Any, Status]) -> Array:
+    """The highest code of the (conditions, status) pairs in which any condition holds."""
+    codes = [jnp.where(jnp.any(failed), jnp.int32(status.code), OK) for failed, status in failures]
+    return functools.reduce(jnp.maximum, codes, jnp.int32(OK))
+
+
+def doubt_in(codes: Array) -> Array:
+    """The highest of ``codes`` that puts a whole batch in doubt, or ``OK``."""
+    return jnp.where(codes > Status.TREND.code, codes, OK).max(initial=OK)
+
+
+def raise_on_failure(codes: Any) -> None:
+    """Name the cause if any concrete code is a failure."""
+    if isinstance(codes, jax.Array) and not is_traced(codes) and not codes.is_fully_addressable:
+        codes = jnp.max(codes, initial=OK)  # Across hosts, reduce where the shards live.
+    known = concrete(codes)
+    if known is not None and known.any():
+        message = list(Status)[int(known.max())].message
+        raise ValueError(message.format(hint=precision_hint()) + ".")
+
+
+def unless_failed(value: Array, code: Array) -> Array:
+    """``value``; or an error, or under a trace NaN in it and in its derivative."""
+    raise_on_failure(code)
+    return value * jnp.where(code == OK, 1.0, jnp.nan) if is_traced(code) else value
+
+
+def spoiled(results: Any, codes: Array) -> Any:
+    """``results``, with those of each failed lane made plainly wrong.
+
+    A number becomes NaN and an index -1. A mask becomes true, so that a masked sum sees the NaN.
+    """
+
+    def spoil(leaf: Array) -> Array:
+        failed = (codes != OK).reshape(*codes.shape, *[1] * (leaf.ndim - codes.ndim))
+        wrong = {"b": True, "i": -1}.get(leaf.dtype.kind, jnp.nan)
+        return jnp.where(failed, wrong, leaf)
+
+    return jax.tree.map(spoil, results)

@@ -1,0 +1,231 @@
+"""The compiled part of a block of draws: starting its lanes, stepping them, and their results.
+
+Only the first ``count`` seeds of a block are wanted, and at most ``lanes`` of them run in step.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from contdpp_jax.execution.lane import Draw
+from contdpp_jax.execution.policy import policy
+from contdpp_jax.execution.status import OK, doubt_in
+from contdpp_jax.numerics.branches import branch_outside
+from contdpp_jax.numerics.loops import in_any_lane
+from contdpp_jax.numerics.transforms import compiled
+
+_STRAGGLERS = 8  # On an accelerator, the last one in this many lanes go on as a smaller batch,
+_LEAST_STRAGGLERS = 64  # if that batch has at least this many.
+
+
+class Flight(NamedTuple):
+    """The states of a block's lanes, and the number of steps that each has taken."""
+
+    states: Any
+    steps: Array
+
+
+class Report(NamedTuple):
+    """Where a block stands."""
+
+    status: Array  # The highest code of any lane.
+    unfinished: Array  # The lanes that need more steps.
+    detours: Array  # The lanes that need a detour.
+    done: Array  # The sum of the lanes' shares done.
+
+
+@compiled("lanes")
+def start(draw: Draw, seeds: Array, count: Any, lanes: int) -> Flight:
+    """The block before its first step."""
+    states = _map_wanted(jax.vmap(draw.start), seeds, count, lanes)
+    return Flight(states, jnp.zeros(len(seeds), jnp.int32))
+
+
+@compiled("lanes")
+def advance(
+    draw: Draw, seeds: Array, flight: Flight, count: Any, budget: Any, lanes: int
+) -> tuple[Flight, Report]:
+    """Step until all lanes have ended, or the batch is in doubt, or ``budget`` steps are spent."""
+
+    def run(draw: Draw) -> Flight:
+        task = _Task(draw, _step, _is_open, seeds, count)
+        if len(seeds) > lanes:
+            return task.in_queue(flight, lanes, budget)
+        usual, ahead, narrow = draw.usual_steps(), flight, 0
+        if policy().is_wide and usual and budget is None:
+            ahead = lax.fori_loop(0, usual, lambda _, flight: task.once(flight), flight)
+        if policy().is_wide and not usual and lanes >= _STRAGGLERS * _LEAST_STRAGGLERS:
+            narrow = lanes // _STRAGGLERS
+        ahead, left = task.together(ahead, narrow, budget)
+        return task.in_queue(ahead, narrow, left) if narrow else ahead
+
+    flight = branch_outside(run, draw)
+    return flight, _report(draw, flight, count)
+
+
+@compiled("lanes")
+def take_detours(
+    draw: Draw, seeds: Array, flight: Flight, count: Any, budget: Any, lanes: int
+) -> tuple[Flight, Report]:
+    """As ``advance``, for the lanes that need a detour. On a CPU they go one at a time."""
+    width = max(lanes // _STRAGGLERS, 1) if policy().is_wide else 1
+    flight = _Task(draw, _detour, _needs_detour, seeds, count).in_queue(flight, width, budget)
+    return flight, _report(draw, flight, count)
+
+
+@compiled("lanes")
+def finish(draw: Draw, seeds: Array, flight: Flight, count: Any, lanes: int) -> tuple[Any, Array]:
+    """Each lane's result and its status."""
+
+    def one(item: tuple[Array, Any]) -> tuple[Any, Array]:
+        result, status = draw.result(*item)
+        earlier = draw.status(item[1])
+        return result, jnp.where(earlier == OK, status, earlier)
+
+    results, status = _map_wanted(jax.vmap(one), (seeds, flight.states), count, lanes)
+    return results, jnp.where(_wanted(flight, count), status, OK)
+
+
+def _step(draw: Draw, seed: Array, lane: Flight) -> Flight:
+    return Flight(draw.step(seed, lane.steps, lane.states), lane.steps + 1)
+
+
+def _is_open(draw: Draw, state: Any) -> Array:
+    return ~draw.is_done(state) & (draw.status(state) == OK)
+
+
+def _detour(draw: Draw, seed: Array, lane: Flight) -> Flight:
+    # The barrier keeps XLA from hoisting the detour's set-up out of a loop that seldom runs.
+    draw, lane = lax.optimization_barrier((draw, lane))
+    return lane._replace(states=draw.detour(seed, lane.states))
+
+
+def _needs_detour(draw: Draw, state: Any) -> Array:
+    needs = draw.needs_detour(state)
+    return jnp.bool_(False) if needs is None else needs & (draw.status(state) == OK)
+
+
+def _wanted(flight: Flight, count: Any) -> Array:
+    return jnp.arange(len(flight.steps), dtype=jnp.int32) < count
+
+
+def _report(draw: Draw, flight: Flight, count: Any) -> Report:
+    def one(state: Any, is_wanted: Array) -> Report:
+        is_open = _is_open(draw, state)
+        done = jnp.where(is_open, jnp.clip(draw.share_done(state), 0, 1), 1)
+        report = Report(draw.status(state), is_open, _needs_detour(draw, state), done)
+        return jax.tree.map(lambda a: jnp.where(is_wanted, a, jnp.zeros_like(a)), report)
+
+    status, *others = jax.vmap(one)(flight.states, _wanted(flight, count))
+    return Report(status.max(), *(a.sum() for a in others))
+
+
+class _Task:
+    """Applying ``step`` to each wanted lane for as long as it ``is_open``.
+
+    Every loop here does nothing to a lane that has ended. So under ``vmap`` all can share the
+    longest loop, and none needs to keep a copy of its state.
+    """
+
+    def __init__(
+        self, draw: Draw, step: Callable, is_open: Callable, seeds: Array, count: Any
+    ) -> None:
+        self._step = jax.jit(jax.vmap(functools.partial(step, draw)))
+        self._is_open = jax.vmap(functools.partial(is_open, draw))
+        self._status = jax.vmap(draw.status)
+        self._seeds, self._count = seeds, count
+
+    def _open(self, flight: Flight) -> Array:
+        """Which lanes need a step. None does once the batch is in doubt."""
+        wanted = _wanted(flight, self._count)
+        doubt = doubt_in(jnp.where(wanted, self._status(flight.states), OK))
+        return wanted & self._is_open(flight.states) & (doubt == OK)
+
+    def once(self, flight: Flight) -> Flight:
+        """One step of all the lanes at once."""
+        is_open = self._open(flight)
+
+        def keep(new: Array, old: Array) -> Array:
+            return jnp.where(is_open.reshape(-1, *[1] * (new.ndim - 1)), new, old)
+
+        return jax.tree.map(keep, self._step(self._seeds, flight), flight)
+
+    def together(self, flight: Flight, stragglers: int, budget: Any) -> tuple[Flight, Any]:
+        """Step all the lanes until only ``stragglers`` are open. Also the budget that is left."""
+
+        def is_going(carry: tuple[Flight, Any]) -> Array:
+            return in_any_lane(self._open(carry[0]).sum() > stragglers) & _has_some(carry[1])
+
+        def turn(carry: tuple[Flight, Any]) -> tuple[Flight, Any]:
+            return self.once(carry[0]), _less_one(carry[1])
+
+        return lax.while_loop(is_going, turn, (flight, budget))
+
+    def in_queue(self, flight: Flight, width: int, budget: Any) -> Flight:
+        """Step ``width`` lanes at a time, taking them from a queue of the open ones.
+
+        A lane that needs more goes to the back, where it meets others of its own age, whose steps
+        are as short. The first lane stays in front until it ends. A failure that needs many steps
+        to show is thus found without taking the whole block that far.
+        """
+        size, places = len(flight.steps), jnp.arange(width, dtype=jnp.int32)
+
+        def enqueued(queue: Array, end: Array, lanes: Array, wanted: Array) -> tuple[Array, Array]:
+            ends = end + jnp.cumsum(wanted, dtype=jnp.int32)
+            at = jnp.where(wanted, (ends - 1) % size, size)
+            return queue.at[at].set(lanes, mode="drop"), ends[-1]
+
+        def turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            flight, queue, front, end, budget = carry
+            is_real = front + places < end  # The other places repeat the first lane.
+            lanes = queue[(front + jnp.where(is_real, places, 0)) % size]
+            stepped = self._step(*jax.tree.map(lambda a: a[lanes], (self._seeds, flight)))
+            at = jnp.where(is_real, lanes, size)
+            flight = jax.tree.map(lambda a, b: a.at[at].set(b, mode="drop"), flight, stepped)
+
+            again = is_real & self._is_open(stepped.states)
+            front = jnp.minimum(front + width, end) - again[0].astype(jnp.int32)
+            queue = queue.at[jnp.where(again[0], front % size, size)].set(lanes[0], mode="drop")
+            queue, end = enqueued(queue, end, lanes, again & (places > 0))
+            doubt = doubt_in(jnp.where(is_real, self._status(stepped.states), OK))
+            return flight, queue, jnp.where(doubt == OK, front, end), end, _less_one(budget)
+
+        def is_going(carry: tuple[Any, ...]) -> Array:
+            _, _, front, end, budget = carry
+            return in_any_lane(front < end) & _has_some(budget)
+
+        everyone, zero = jnp.arange(size, dtype=jnp.int32), jnp.int32(0)
+        queue, end = enqueued(everyone, zero, everyone, self._open(flight))
+        return lax.while_loop(is_going, turn, (flight, queue, zero, end, budget))[0]
+
+
+def _has_some(budget: Any) -> Any:
+    return budget is None or budget > 0
+
+
+def _less_one(budget: Any) -> Any:
+    return None if budget is None else budget - 1
+
+
+def _map_wanted(function: Callable[[Any], Any], items: Any, count: Any, lanes: int) -> Any:
+    """A batched ``function`` of ``lanes`` items at a time. The rest, past ``count``, give zeros."""
+    size = len(jax.tree.leaves(items)[0])
+    if size <= lanes:
+        return function(items)
+
+    def part(first: Any) -> Any:
+        """The last part overlaps the one before it, if ``lanes`` does not divide the size."""
+        return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, lanes), items)
+
+    def fill(i: Array, whole: Any) -> Any:
+        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=i * lanes, axis=0)
+        return jax.tree.map(put, whole, function(part(i * lanes)))
+
+    function = jax.jit(function)  # So that it is traced once.
+    shapes = jax.eval_shape(function, part(0))
+    empty = jax.tree.map(lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), shapes)
+    return lax.fori_loop(jnp.int32(0), (count + (lanes - 1)) // lanes, fill, empty)

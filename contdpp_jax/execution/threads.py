@@ -1,0 +1,94 @@
+"""Using every CPU core in an eager call.
+
+XLA runs a loop of small operations on one core. Separate calls from separate threads do run side
+by side, so each thread takes blocks of the batch until none is left.
+"""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+
+def share_out(work: Callable[[Any, threading.Event], None], jobs: Sequence, threads: int) -> None:
+    """Call ``work(job, stop)`` for each job, in the caller's thread and ``threads`` - 1 others.
+
+    ``stop`` is set on an error or on Ctrl-C, and a long job should then return.
+    """
+    waiting, stop, helpers = iter(jobs), threading.Event(), min(threads, len(jobs)) - 1
+    settings = dict(jax.config.values) if helpers else {}
+
+    def take_jobs() -> None:
+        try:
+            for job in waiting:
+                if not stop.is_set():
+                    work(job, stop)
+        except BaseException:
+            stop.set()
+            raise
+
+    def help_out() -> None:
+        """JAX's settings belong to a thread. One that cannot copy the caller's takes no job."""
+        with contextlib.ExitStack() as stack:
+            for name, value in settings.items():
+                if jax.config.values.get(name) != value:
+                    setting = getattr(jax, name.removeprefix("jax_"), None)
+                    if setting is None:
+                        return
+                    stack.enter_context(setting(value))
+            take_jobs()
+
+    with ThreadPoolExecutor(max(helpers, 1)) as pool:
+        try:
+            others = [pool.submit(help_out) for _ in range(helpers)]
+            take_jobs()
+            for other in others:
+                other.result()
+        finally:
+            stop.set()
+
+
+def is_threadsafe(function: Callable[..., Any], *args: Any, **static: Any) -> bool:
+    """Whether several threads may run ``function(*args, **static)`` at once.
+
+    A batched LAPACK routine waits on XLA's own thread pool, which concurrent calls can exhaust.
+    Foreign code and callbacks may do the same, or may not expect threads.
+    """
+    leaves, layout = jax.tree.flatten(args)
+    return _is_threadsafe(function, layout, tuple(map(jax.typeof, leaves)), *static.items())
+
+
+@functools.lru_cache(maxsize=128)
+def _is_threadsafe(function: Any, layout: Any, types: tuple, *static: tuple[str, Any]) -> bool:
+    shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
+    trace = jax.make_jaxpr(functools.partial(function, **dict(static)))
+    return not _may_wait(trace(*jax.tree.unflatten(layout, shapes)).jaxpr)
+
+
+def _may_wait(jaxpr: Any) -> bool:
+    factorisations, foreign = _suspects()
+    for equation in jaxpr.eqns:
+        if equation.effects or equation.primitive in foreign:
+            return True
+        if equation.primitive in factorisations and equation.invars[0].aval.ndim > 2:
+            return True
+        if any(map(_may_wait, core.jaxprs_in_params(equation.params))):
+            return True
+    return False
+
+
+@functools.cache
+def _suspects() -> tuple[set[core.Primitive], set[core.Primitive]]:
+    """JAX's primitives for linear algebra, and those that leave XLA, found without their names."""
+
+    def leave(x: jax.Array) -> Any:
+        return jax.pure_callback(abs, x, x), jax.ffi.ffi_call("unused", x)(x)
+
+    foreign = {equation.primitive for equation in jax.make_jaxpr(leave)(np.float32(0)).eqns}
+    return {p for p in vars(jax.lax.linalg).values() if isinstance(p, core.Primitive)}, foreign
