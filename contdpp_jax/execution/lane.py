@@ -17,7 +17,7 @@ from contdpp_jax.numerics.module import Module
 class Lane(Module):
     """What draws and chains have in common. A state is any pytree of arrays."""
 
-    copies: ClassVar[int] = 8  # About how many arrays of ``elements`` a step holds at once.
+    copies: ClassVar[int] = 4  # About how many arrays of ``elements`` a step holds at once.
 
     @abc.abstractmethod
     def start(self, seed: Array) -> Any:

@@ -1,4 +1,4 @@
-"""Why a draw or an estimate failed. Compiled code carries an integer code, and the caller raises."""
+"""Why a draw or an estimate failed. Compiled code carries a number, and the caller raises."""
 
 import enum
 import functools

@@ -1,6 +1,6 @@
 """A chain over sets of varying size."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,8 +12,9 @@ from contdpp_jax.mcmc.conditional import CANDIDATES, Conditional
 from contdpp_jax.mcmc.sampler import MAX_CHAIN_POINTS, ChainState, Sampler, as_chain_kernel, spoiled
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import as_count
+from contdpp_jax.numerics.loops import unrolling
 from contdpp_jax.numerics.module import static
-from contdpp_jax.numerics.roots import choose
+from contdpp_jax.numerics.roots import choose_by_logs
 from contdpp_jax.routes.walk.factor import Factor
 
 
@@ -52,6 +53,14 @@ class BirthDeath(Sampler):
         return _Slots(settle(self.kernel), self.max_points)
 
 
+class _Flags(NamedTuple):
+    """What a step has seen so far."""
+
+    was_full: Array
+    blurred: Array  # The number of points whose residual was lost in rounding.
+    definite: Array
+
+
 class _Slots(Chain):
     """One step updates every slot."""
 
@@ -77,30 +86,34 @@ class _Slots(Chain):
         kernel, slots = self.kernel, jnp.arange(self.max_points, dtype=jnp.int32)
         log_mass = kernel.log_amplitude + proposer_of(kernel.quality).log_mass()
 
-        def update(factor: Factor, turn: tuple[Array, Array]) -> tuple[Factor, Any]:
-            (count, i), points, mask = turn, factor.embedded.points, factor.mask
+        def update(carry: tuple[Factor, _Flags], i: Array) -> tuple[tuple[Factor, _Flags], None]:
+            factor, flags = carry
             conditional = Conditional(kernel.quality, kernel.similarity, factor, i)
-            x, log_ratio, spare = conditional.candidates(seed, count, points[i], mask[i])
+            x, log_ratio, spare = conditional.candidates(seed, i, points[i], mask[i])
             found = conditional.weigh(x)
-            definite = found.definite & ~jnp.isnan(log_ratio).any()
             free = (self.max_points - conditional.others.sum()).astype(x.dtype)
             logs = jnp.append(found.log_weight + log_ratio + log_mass, jnp.log(CANDIDATES * free))
-            pick = choose(spare[0], jnp.exp(logs - logs.max()))
+            pick = choose_by_logs(spare, logs)
             held = pick < CANDIDATES
             point = found.trial.pick(jnp.minimum(pick, CANDIDATES - 1))
-            new = conditional.with_point(point, held)
             blurred = held & ~conditional.is_clear(point) | jnp.isnan(found.trial.residual[0])
-            return new, (held & ~mask[i], mask[i] & ~held, new.mask.all(), blurred, definite)
+            flags = _Flags(
+                flags.was_full | (held & (free == 1)),
+                flags.blurred + blurred.astype(jnp.int32),
+                flags.definite & found.definite & ~jnp.isnan(log_ratio).any(),
+            )
+            return (conditional.with_point(point, held), flags), None
 
-        # States are stored with their points first, so the slots are visited in random order.
-        order = jnp.argsort(streams.words(seed, -1, (self.max_points,))).astype(jnp.int32)
-        sound = jnp.isfinite(state.position).all()
-        factor = Factor.of(kernel.similarity, *state)
-        factor, (births, deaths, full, blurred, definite) = lax.scan(update, factor, (slots, order))
-        points, mask = jnp.where(factor.mask[:, None], factor.embedded.points, 0), factor.mask
-        valid = (
-            sound & definite.all() & (2 * blurred.sum() <= mask.sum() + 1) & jnp.isfinite(log_mass)
-        )
-        first = jnp.argsort(~mask, stable=True)
-        info = BirthDeathInfo(births.sum(), deaths.sum(), full.any(), valid)
-        return spoiled(ChainState(points[first], mask[first]), valid), info
+        # States are stored with their points first, so they are scattered over the slots afresh.
+        order = jnp.argsort(streams.words(seed, -1, (self.max_points,)))
+        points, mask = state.position[order], state.mask[order]
+        flags = _Flags(jnp.bool_(False), jnp.int32(0), jnp.bool_(True))
+        start = Factor.of(kernel.similarity, points, mask), flags
+        factor, flags = lax.scan(update, start, slots, unroll=unrolling(2))[0]
+        valid = jnp.isfinite(points).all() & jnp.isfinite(log_mass) & flags.definite
+        valid &= 2 * flags.blurred <= factor.mask.sum(dtype=jnp.int32) + 1
+        births, deaths = (factor.mask & ~mask).sum(), (mask & ~factor.mask).sum()
+        first = jnp.argsort(~factor.mask, stable=True)
+        points = jnp.where(factor.mask[:, None], factor.embedded.points, 0)
+        info = BirthDeathInfo(births, deaths, flags.was_full, valid)
+        return spoiled(ChainState(points[first], factor.mask[first]), valid), info

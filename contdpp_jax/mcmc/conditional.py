@@ -21,8 +21,8 @@ from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.kernels.support import proposer_of
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import epsilon, float_type
-from contdpp_jax.numerics.devices import on_cpu
-from contdpp_jax.numerics.roots import choose
+from contdpp_jax.numerics.loops import unrolling
+from contdpp_jax.numerics.roots import choose_among, choose_by_logs, uniforms_to_choose
 from contdpp_jax.numerics.transforms import stored
 from contdpp_jax.routes.walk.factor import JITTER, Factor, Trial
 
@@ -115,23 +115,22 @@ class Conditional:
         """Independent points, the first being ``current`` if ``keep``.
 
         Also the log of q² over their density, in units of the quality's proposer's mass, which is
-        NaN above a stated bound; and two spare uniforms.
+        NaN above a stated bound; and uniforms to choose among them and one more.
         """
         quality, dim = self.quality, len(current)
         first = keep & (np.arange(CANDIDATES) == 0)[:, None]
+        extra = uniforms_to_choose(CANDIDATES + 1)
         if not is_separable(quality):
             proposer = proposer_of(quality)
-            bits = streams.words(seed, turn, (proposer.words + 1, CANDIDATES))
-            x = jnp.where(first, current[None], proposer.draw(bits[1:]))
+            bits = streams.words(seed, turn, (extra + proposer.words * CANDIDATES,))
+            x = jnp.where(first, current[None], proposer.draw(bits[extra:].reshape(-1, CANDIDATES)))
             thinning = proposer.log_thinning(x)
-            return (
-                x,
-                jnp.where(thinning > EXCESS, jnp.nan, thinning),
-                streams.to_uniform(bits[0, :2]),
-            )
+            spare = streams.to_uniform(bits[:extra])
+            return x, jnp.where(thinning > EXCESS, jnp.nan, thinning), spare
         frame, density = standardise(quality)
-        uniforms = streams.uniforms(seed, turn, (CANDIDATES * (density.uniforms * dim + 1) + 2,))
-        spare, coins, rest = uniforms[:2], uniforms[2 : CANDIDATES + 2], uniforms[CANDIDATES + 2 :]
+        count = CANDIDATES * (density.uniforms * dim + 1)
+        uniforms = streams.uniforms(seed, turn, (count + extra,))
+        coins, rest, spare = uniforms[:CANDIDATES], uniforms[CANDIDATES:count], uniforms[count:]
         u = density.from_uniforms(rest.reshape(-1, CANDIDATES, dim))
         widen = self.adapt and not density.is_bounded
         if widen:
@@ -161,8 +160,7 @@ class Conditional:
         trial, log_weight, definite = self.weigh(x)
         log_weight += log_ratio
         definite &= ~jnp.isnan(log_ratio).any()
-        possible = jnp.isfinite(log_weight.max())
-        pick = jnp.where(possible, choose(spare[0], jnp.exp(log_weight - log_weight.max())), 0)
+        pick = choose_by_logs(spare, log_weight)
         return Outcome(trial.pick(pick), pick > 0, definite)
 
     def invert(self, seed: Array, turn: Array, current: Array) -> Outcome:
@@ -176,7 +174,8 @@ class Conditional:
         cells, bounded = len(grid) - 1, density.is_bounded
 
         def along(state: Outcome, axis: tuple[Array, Array]) -> tuple[Outcome, None]:
-            a, (first, second, third) = axis
+            a, uniforms = axis
+            within, test = uniforms[:2]
             point = state.point.embedded.points
             u, width = frame.to_frame(point), _TABLE_WIDTH * spread[a]
 
@@ -198,17 +197,17 @@ class Conditional:
             logs += nodes.log_weight
             peak = logs.max()
             table = jnp.where(jnp.isfinite(peak), jnp.exp(logs - peak), 0) + _TABLE_FLOOR
-            cell = choose(first, table[:-1] + table[1:])
+            cell = choose_among(uniforms[2:], table[:-1] + table[1:])
             low, high = table[cell], table[cell + 1]
-            height = jnp.sqrt(low * low + second * (high * high - low * low))
-            t = (cell.astype(u.dtype) + second * (low + high) / (low + height)) * (2 / cells) - 1
+            height = jnp.sqrt(low * low + within * (high * high - low * low))
+            t = (cell.astype(u.dtype) + within * (low + high) / (low + height)) * (2 / cells) - 1
             x, logs = line(jnp.stack([now, t]))
             pair = self.weigh(jnp.stack([point, x[1]]))
             old, new = logs + pair.log_weight
             position = (now + 1) * (cells / 2)
             own = jnp.clip(position.astype(jnp.int32), 0, cells - 1)
             before = table[own] + (position - own.astype(u.dtype)) * (table[own + 1] - table[own])
-            accept = jnp.log(third * height / before) + old < new
+            accept = jnp.log(test * height / before) + old < new
             chosen = pair.trial.pick(accept.astype(jnp.int32))
             return Outcome(chosen, state.moved | accept, state.definite & nodes.definite), None
 
@@ -216,8 +215,8 @@ class Conditional:
         held = jax.tree.map(lambda a: a[self.slot], self.factor.embedded)._replace(points=current)
         point = Trial(held, jnp.zeros(len(self.others), current.dtype), jnp.zeros_like(current[0]))
         start = Outcome(point, jnp.bool_(False), jnp.bool_(True))
-        axes = jnp.arange(dim), streams.uniforms(seed, turn, (dim, 3))
-        return lax.scan(along, start, axes, unroll=1 if on_cpu() else _UNROLLED_AXES)[0]
+        axes = jnp.arange(dim), streams.uniforms(seed, turn, (dim, 2 + uniforms_to_choose(cells)))
+        return lax.scan(along, start, axes, unroll=unrolling(_UNROLLED_AXES))[0]
 
 
 def ticks(count: int, dim: int) -> np.ndarray:

@@ -16,6 +16,7 @@ from contdpp_jax.mcmc.sampler import ChainState, spoiled
 from contdpp_jax.mcmc.tilts import GaussianTilt
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import float_type
+from contdpp_jax.numerics.loops import unrolling
 from contdpp_jax.numerics.module import static
 from contdpp_jax.routes.walk.factor import Factor
 
@@ -70,8 +71,8 @@ class Sweep(Chain):
         if self.method == "inverse_cdf" and isinstance(quality, Uniform) and quality.dim == 1:
             nodes = standardise(quality).frame.to_world(jnp.asarray(ticks(self.k, 1))[:, None])
 
-        def update(state: tuple[Factor, Any], i: Array) -> tuple[Any, Any]:
-            factor, table = state
+        def update(state: tuple[Factor, Any, Array], i: Array) -> tuple[Any, Any]:
+            factor, table, counts = state
             conditional = self._conditional(factor, i, table)
             move = conditional.invert if self.method == "inverse_cdf" else conditional.resample
             outcome = move(seed, i, factor.embedded.points[i])
@@ -79,13 +80,16 @@ class Sweep(Chain):
                 row = gram(similarity, outcome.point.embedded.points[None], nodes)
                 table = lax.dynamic_update_slice_in_dim(table, row, i, 0)
             flags = outcome.moved, conditional.is_clear(outcome.point), outcome.definite
-            return (conditional.with_point(outcome.point, True), table), flags
+            counts += jnp.stack(flags).astype(counts.dtype)
+            return (conditional.with_point(outcome.point, True), table, counts), None
 
         # Each sweep factors afresh, so that the rounding of its updates cannot build up.
         factor = Factor.of(similarity, points, jnp.full(self.k, not growing))
         table = None if nodes is None else gram(similarity, points, nodes)
-        (factor, _), (moved, resolved, definite) = lax.scan(update, (factor, table), labels)
+        start = factor, table, jnp.zeros(3, jnp.int32)
+        unroll = unrolling(2 if self.method == "resample" else 1)
+        factor, _, (moved, resolved, definite) = lax.scan(update, start, labels, unroll=unroll)[0]
         points = factor.embedded.points
-        valid = definite.all() & (2 * resolved.sum() >= self.k) & jnp.isfinite(points).all()
+        valid = (definite == self.k) & (2 * resolved >= self.k) & jnp.isfinite(points).all()
         state = spoiled(ChainState(points, jnp.ones(self.k, bool)), valid)
-        return state, GibbsInfo(moved.mean(dtype=points.dtype), valid)
+        return state, GibbsInfo(moved.astype(points.dtype) / self.k, valid)

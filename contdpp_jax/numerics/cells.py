@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from contdpp_jax.numerics.loops import unrolling
 from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.streams import to_uniform
 
@@ -80,7 +81,7 @@ class Cells(Module):
             probe = jnp.minimum(cell + (2 ** (steps - 1) >> i.astype(jnp.int32)), count)
             return jnp.where(_take(flat, row + probe - 1) <= ticket, probe, cell)
 
-        cell = lax.fori_loop(0, steps, narrow, jnp.zeros_like(which))
+        cell = lax.fori_loop(0, steps, narrow, jnp.zeros_like(which), unroll=unrolling(steps or 1))
         at = axis * (count + 1) + cell
         low, high = (_take(self.edges.reshape(-1), at + side) for side in (0, 1))
         return low + (high - low) * to_uniform(bits[1]), cell

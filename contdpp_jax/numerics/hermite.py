@@ -6,10 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from contdpp_jax.numerics.devices import on_cpu
 from contdpp_jax.numerics.loops import shared_max
 
 _State = tuple[Array, Array, Array]
-_BLOCK = 8  # Degrees in one turn of ``hermite_select``'s loop, which fuse into one kernel.
+# The degrees in one turn of ``hermite_select``'s loop, which fuse into one kernel.
+_CPU_BLOCK, _WIDE_BLOCK = 8, 32
 _MOST_SELECTED = 128  # Higher degrees have mass where exp(-z²/4) underflows in float32.
 _RESCALE_BITS = 20  # The recurrence is divided by 2 to this power whenever it passes that.
 
@@ -38,20 +40,21 @@ def hermite_select(z: Array, degrees: Array, count: int) -> Array:
     if count > _MOST_SELECTED:
         values, log_scale = hermite_functions(z, count)
         return values[degrees, np.arange(len(z))[:, None]] * jnp.exp(log_scale)[:, None]
-    steps = jnp.asarray(_steps(count + -count % _BLOCK, z.dtype).reshape(-1, _BLOCK, 2))
+    size = _CPU_BLOCK if on_cpu() else _WIDE_BLOCK
+    steps = jnp.asarray(_steps(count + -count % size, z.dtype).reshape(-1, size, 2))
     half = jnp.exp(-z * z / 4)
 
     def advance(block: Array, state: _State) -> _State:
         (before, current, chosen), row = state, steps[block]
-        for i in range(_BLOCK):
-            chosen = jnp.where((degrees == _BLOCK * block + i)[..., None], current[:, None], chosen)
+        for i in range(size):
+            chosen = jnp.where((degrees == size * block + i)[..., None], current[:, None], chosen)
             before, current = current, row[i, 0] * z * current - row[i, 1] * before
         return before, current, chosen
 
     empty = jnp.zeros((*degrees.shape, z.shape[1]), z.dtype)
     start, blocks = (
         (jnp.zeros_like(z), math.pi**-0.25 * half, empty),
-        shared_max(degrees) // _BLOCK + 1,
+        shared_max(degrees) // size + 1,
     )
     return lax.fori_loop(jnp.int32(0), blocks, advance, start)[2] * half[:, None]
 

@@ -43,14 +43,11 @@ def fold_last(operation: Any, x: Array) -> Array:
     return functools.reduce(operation, (x[..., i] for i in range(x.shape[-1])))
 
 
-def column_sums(matrix: Array) -> Array:
-    """``matrix.sum(0)``. On CPU a product is faster than a sum."""
-    return jnp.ones(len(matrix), matrix.dtype) @ matrix if on_cpu() else matrix.sum(0)
-
-
-def products(rows: Array, matrix: Array) -> Array:
-    """``rows @ matrix``, for a few rows. As sums, an accelerator fuses them with their inputs."""
-    return rows @ matrix if on_cpu() else (rows[:, :, None] * matrix[None]).sum(1)
+def column_sums(*matrices: Array) -> tuple[Array, ...]:
+    """``matrix.sum(0)`` of each: on CPU by products, which are faster, and else in one launch."""
+    if on_cpu():
+        return tuple(jnp.ones(len(matrix), matrix.dtype) @ matrix for matrix in matrices)
+    return tuple(jnp.stack(jnp.broadcast_arrays(*matrices)).sum(1))
 
 
 def inverse_lower(factor: Array) -> Array:
@@ -299,3 +296,14 @@ def deflate(projector: Array, vector: Array, active: Array | bool = True) -> tup
     norm = jnp.sqrt(jnp.vdot(direction, direction).real)
     direction = jnp.where(active, direction / jnp.where(active, norm, 1).astype(direction.dtype), 0)
     return projector - jnp.outer(direction, direction.conj()), direction
+
+
+def orthonormalised(vector: Array, rows: Array, active: Array) -> Array:
+    """The unit vector along what orthonormal or zero ``rows`` leave of ``vector``, if ``active``.
+
+    As in ``deflate``, single precision projects twice.
+    """
+    for _ in range(2 if jnp.finfo(vector.dtype).bits < 64 else 1):
+        vector -= (rows.conj() @ vector) @ rows
+    scale = jnp.where(active, lax.rsqrt(jnp.vdot(vector, vector).real), 0)
+    return jnp.where(active, vector * scale.astype(vector.dtype), 0)

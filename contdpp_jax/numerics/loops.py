@@ -32,12 +32,18 @@ def in_any_lane(holds: Array) -> Array:
     return shared_max(holds.astype(jnp.int32)) > 0
 
 
+def unrolling(turns: int) -> int:
+    """An ``unroll`` for a short body. An accelerator spends launches on a loop's own upkeep."""
+    return 1 if on_cpu() else turns
+
+
 def repeat_while(
     is_going: Callable[[T], Array],
     body: Callable[[T], T],
     state: T,
     stride: int,
     most: int | None = None,
+    unroll: int = 1,
 ) -> T:
     """Apply ``body`` while any lane ``is_going``. It must do no harm to a lane that is not.
 
@@ -46,7 +52,7 @@ def repeat_while(
     """
 
     def counted(turns: int, state: T) -> T:
-        return lax.fori_loop(0, turns, lambda _, state: body(state), state)
+        return lax.fori_loop(0, turns, lambda _, state: body(state), state, unroll=unroll)
 
     if not on_cpu() and most is not None and most <= stride:
         return counted(most, state)

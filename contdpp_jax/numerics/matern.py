@@ -70,6 +70,7 @@ def _mixture(squares: Array, nu: Array) -> Array:
     weights = jnp.exp(nu * (y - jnp.expm1(y)))
     weights /= weights.sum() + weights[-1, -1] / jnp.expm1(nu * step)
 
+    @jax.checkpoint
     def add_chain(total: Array, chain: tuple[Array, Array]) -> tuple[Array, None]:
         rate, weights = chain
         tanh = jnp.tanh(rate * squares / 2)
@@ -80,9 +81,11 @@ def _mixture(squares: Array, nu: Array) -> Array:
             complement += complement * gaussian
         return total, None
 
-    chains = (jnp.exp(-y[:, 0]) / 2, weights)
-    start = jnp.zeros_like(squares)  # Unrolled, an accelerator does the whole sum in one launch.
-    total = lax.scan(jax.checkpoint(add_chain), start, chains, unroll=not on_cpu())[0]
+    chains, zero = (jnp.exp(-y[:, 0]) / 2, weights), jnp.zeros_like(squares)
+    if on_cpu():
+        total = lax.scan(add_chain, zero, chains)[0]
+    else:  # An accelerator then does the whole sum in one launch.
+        total = jax.vmap(add_chain, (None, 0))(zero, chains)[0].sum(0)
     return jnp.where(squares == 0, 1, total)
 
 

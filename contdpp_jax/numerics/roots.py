@@ -2,14 +2,18 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from contdpp_jax.numerics.checks import epsilon, float_type
+from contdpp_jax.numerics.devices import on_cpu
+from contdpp_jax.numerics.loops import repeat_while
 from contdpp_jax.numerics.quadrature import panel_rule
 
 _MAX_STEPS = 200  # Bisection alone reaches float64's rounding in about 60.
+_USUAL_STEPS = 12  # Newton needs fewer, but the slowest of thousands of lanes may not.
 _TERMS = 32  # Chebyshev terms on a panel: twice the nodes that integrate it.
 _SHORT = 128  # Up to this many weights, a product with a triangle beats a running sum.
 _MOST_COMPARISONS = 2**14  # Beyond this many, a binary search beats comparing all with all.
@@ -21,11 +25,14 @@ def find_root(f: Callable[[Array], tuple[Array, Array]], low: Array, high: Array
     Newton's step is taken where it stays in the bracket and at least halves the step
     before last; otherwise the bracket is bisected. NaN if the steps run out.
     """
-    State = tuple[Array, Array, Array, Array, Array, int]
+    State = tuple[Array, Array, Array, Array, Array, Array]
 
-    def moving(state: State) -> Array:
+    def is_moving(state: State) -> Array:
         x, _, _, step, _, _ = state
         return step > 8 * epsilon() * (1 + jnp.abs(x))
+
+    def is_going(state: State) -> Array:
+        return is_moving(state) & (state[-1] < _MAX_STEPS)
 
     def advance(state: State) -> State:
         x, low, high, step, older, count = state
@@ -34,11 +41,12 @@ def find_root(f: Callable[[Array], tuple[Array, Array]], low: Array, high: Array
         newton = x - value / slope
         useful = (newton >= low) & (newton <= high) & (jnp.abs(newton - x) <= older / 2)
         new = jnp.where(jnp.isnan(value), value, jnp.where(useful, newton, (low + high) / 2))
-        return new, low, high, jnp.abs(new - x), step, count + 1
+        moved = new, low, high, jnp.abs(new - x), step, count + 1
+        return jax.tree.map(lambda a, b: jnp.where(is_going(state), a, b), moved, state)
 
-    start = ((low + high) / 2, low, high, high - low, high - low, 0)
-    state = lax.while_loop(lambda s: moving(s) & (s[-1] < _MAX_STEPS), advance, start)
-    return jnp.where(moving(state), jnp.nan, state[0])
+    start = ((low + high) / 2, low, high, high - low, high - low, jnp.int32(0))
+    state = repeat_while(is_going, advance, start, _USUAL_STEPS)
+    return jnp.where(is_moving(state), jnp.nan, state[0])
 
 
 def choose(uniform: Array, weights: Array) -> Array:
@@ -46,14 +54,37 @@ def choose(uniform: Array, weights: Array) -> Array:
     count = len(weights)
     if uniform.size * count > _MOST_COMPARISONS:
         return search(uniform, running_sum(weights))
-    if count <= _SHORT:
+    if count <= _SHORT and on_cpu():
         cumulative = weights @ np.tri(count, dtype=weights.dtype).T
+    elif count <= _SHORT:  # A sum, unlike a product, shares a launch with what makes the weights.
+        cumulative = jnp.where(np.tri(count, dtype=bool), weights[None], 0).sum(1)
     else:
         cumulative = jnp.cumsum(weights)
     level = uniform * (cumulative[-1] * (1 - 2 * epsilon()))
     shape = (count,) + (1,) * uniform.ndim
     beyond = (cumulative.reshape(shape) > level[None]) & (weights.reshape(shape) > 0)
     return jnp.where(beyond, np.arange(count, dtype=np.int32).reshape(shape), count - 1).min(0)
+
+
+def uniforms_to_choose(count: int) -> int:
+    """How many uniforms ``choose_by_logs`` needs for ``count`` weights."""
+    return 1 if on_cpu() else count
+
+
+def choose_by_logs(uniforms: Array, logs: Array) -> Array:
+    """An index in proportion to exp(``logs``), or 0 if those are all zero.
+
+    An accelerator takes the largest after adding Gumbel noise, which is a single launch.
+    """
+    if not on_cpu():
+        return lax.argmax(logs - jnp.log(-jnp.log(uniforms[: len(logs)])), 0, jnp.int32)
+    peak = logs.max()
+    return jnp.where(jnp.isfinite(peak), choose(uniforms[0], jnp.exp(logs - peak)), 0)
+
+
+def choose_among(uniforms: Array, weights: Array) -> Array:
+    """``choose_by_logs``, for the weights themselves."""
+    return choose(uniforms[0], weights) if on_cpu() else choose_by_logs(uniforms, jnp.log(weights))
 
 
 def running_sum(weights: Array) -> Array:
@@ -63,8 +94,14 @@ def running_sum(weights: Array) -> Array:
 
 def search(uniform: Array, steps: Array) -> Array:
     """``choose``, by bisection in the weights' ``running_sum``."""
-    index = jnp.searchsorted(steps, uniform * (steps[-1] * (1 - 2 * epsilon())), "right")
-    return jnp.minimum(index, len(steps) - 1).astype(jnp.int32)
+    index = bisect(steps, uniform * (steps[-1] * (1 - 2 * epsilon())), "right")
+    return jnp.minimum(index, len(steps) - 1)
+
+
+def bisect(ordered: Array, values: Array, side: str = "left") -> Array:
+    """``searchsorted``. On an accelerator it is unrolled, so that its steps share a launch."""
+    method = "scan" if on_cpu() else "scan_unrolled"
+    return jnp.searchsorted(ordered, values, side, method=method).astype(jnp.int32)
 
 
 def invert_cdf(

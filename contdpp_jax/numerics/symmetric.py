@@ -9,8 +9,10 @@ from jax import Array, lax
 
 from contdpp_jax.numerics.checks import float_type
 from contdpp_jax.numerics.linalg import LOG_ZERO, is_live
+from contdpp_jax.numerics.loops import unrolling
 from contdpp_jax.numerics.module import Module
 
+_UNROLLED = 20  # Searches in one turn of the loop that chooses a subset.
 _CERTAIN = 1e3  # A log growth this large means a chance of 1. Capping it keeps sums finite.
 _SATURATED = 25  # With log zλ above this, zλ / (1 + zλ) is 1 to eleven digits.
 _BISECTIONS = 24  # Any log z near the saddle serves, so it need not be exact.
@@ -54,7 +56,7 @@ def choose_subset(uniforms: Array, growth: Array, count: Array | int) -> Array:
         return jnp.where(j < count, index - 1, limit), index
 
     rows = (jnp.arange(k, dtype=jnp.int32), growth, -jnp.log1p(-uniforms))
-    return lax.scan(step, jnp.int32(size - 1), rows, reverse=True)[1]
+    return lax.scan(step, jnp.int32(size - 1), rows, reverse=True, unroll=unrolling(_UNROLLED))[1]
 
 
 def saddle(log_values: Array, log_rest: Array | float, k: Array | int) -> Array:

@@ -17,6 +17,7 @@ from jax import Array
 
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.isotropic import ball
+from contdpp_jax.numerics.roots import bisect
 from contdpp_jax.spatial.models import Model
 from contdpp_jax.spatial.radial import panels
 from contdpp_jax.windows.region import tensor_grid
@@ -83,7 +84,7 @@ class Frequencies(NamedTuple):
 
         bits = streams.words(seed, -2, (tries, dim + 3))
         gaps, depths, levels = streams.to_uniform(bits[:, dim:]).T
-        shell = jnp.searchsorted(self.masses, jnp.cumsum(-jnp.log(gaps)))
+        shell = bisect(self.masses, jnp.cumsum(-jnp.log(gaps)))
         inner, outer = self.edges[:-1][shell], self.edges[1:][shell]
         radii = inner * (1 + depths * ((outer / inner) ** dim - 1)) ** (1 / dim)
         rays = streams.to_normal(streams.to_uniform(bits[:, :dim]))
@@ -105,5 +106,5 @@ class Frequencies(NamedTuple):
 def packed(rows: Array, kept: Array, size: int) -> tuple[Array, Array]:
     """The first ``size`` of the ``kept`` rows, and the number kept."""
     total = jnp.cumsum(kept, dtype=jnp.int32)
-    index = jnp.searchsorted(total, jnp.arange(1, size + 1, dtype=jnp.int32))
+    index = bisect(total, jnp.arange(1, size + 1, dtype=jnp.int32))
     return rows[jnp.minimum(index, len(rows) - 1)], total[-1]

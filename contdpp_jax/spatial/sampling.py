@@ -18,7 +18,7 @@ from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import briefly, compiled, detached
 from contdpp_jax.numerics.waves import wave
 from contdpp_jax.routes.base import OVERFLOW_CHANCE
-from contdpp_jax.routes.spectrum.placing import Placing, as_result
+from contdpp_jax.routes.spectrum.placing import Placing, as_result, points_in_pool
 from contdpp_jax.spatial.frequencies import Frequencies, cube_for, packed, reach
 from contdpp_jax.spatial.models import Model
 from contdpp_jax.spatial.trends import Field
@@ -111,7 +111,7 @@ class Stationary(Draw):
         return 2 * self.plan.slots * (self.plan.slots + self._pool)
 
     def updates(self) -> int:
-        return min(self.plan.slots, self._pool)
+        return points_in_pool(self.plan.slots)
 
     def start(self, seed: Array) -> _State:
         cube, tries, slots, _ = self.plan

@@ -9,16 +9,22 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from contdpp_jax.execution.policy import step_size
 from contdpp_jax.execution.status import Status, worst
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.linalg import column_sums, deflate
+from contdpp_jax.numerics.linalg import column_sums, deflate, orthonormalised
 from contdpp_jax.numerics.loops import repeat_while
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.spectra.eigenfunctions.base import Eigenfunctions, Enveloped, Span
 
 _PATIENCE = 40  # A draw gives up after this many times the proposals that its last point expects.
 _ROUNDING = 1.001  # A density may pass its envelope by this factor before the draw fails.
-_STRIDE = 32  # The points that an accelerator places between two looks at whether any is left.
+_MOST_IN_POOL = 64, 32  # The points that one pool gives, on a CPU and on an accelerator.
+
+
+def points_in_pool(size: int) -> int:
+    """The most points that one pool gives a draw of ``size``."""
+    return min(size, step_size(*_MOST_IN_POOL))
 
 
 class Placing(NamedTuple):
@@ -40,37 +46,49 @@ class Placing(NamedTuple):
     def after_pool(
         self, seed: Array, number: Array, span: Enveloped, functions: Any, pool: int
     ) -> "Placing":
-        """With all the points that one ``pool`` of proposals from the span's envelope can give.
+        """With the points, up to a limit, that one ``pool`` from the span's envelope can give.
 
         A proposal's margin is |Pφ|² less its uniform share of the envelope. Margins only fall as
-        points are placed, so the first positive one is always the next point.
+        points are placed, so the first positive one is always the next point. The directions that
+        these points remove are gathered, and leave the projector together in one product.
         """
         size, count = len(span.active), span.active.sum(dtype=jnp.int32)
-        slots, places = jnp.arange(pool, dtype=jnp.int32), jnp.arange(size, dtype=jnp.int32)
+        most = points_in_pool(size)
+        slots, turns = jnp.arange(pool, dtype=jnp.int32), jnp.arange(most, dtype=jnp.int32)
         u, features, envelope, uniforms = span.propose(functions, seed, number, pool)
-        residual = column_sums((features.conj() * (self.projector @ features)).real)
+        features = self.projector @ features
+        (residual,) = column_sums((features * features.conj()).real)
 
-        def first(margin: Array, left: Array) -> Array:
+        def first(margin: Array, placed: Array) -> Array:
             """The first slot with a positive margin, or ``pool`` if there is none."""
-            return jnp.where(left > 0, jnp.where(margin > 0, slots, pool).min(), pool)
+            return jnp.where((margin > 0) & (placed < self.left), slots, pool).min()
 
         def accept(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            """Place the proposal in ``slot``, and note that slot in ``taken``."""
-            slot, margin, projector, left, taken = carry
-            found = slot < pool
+            """Place the proposal in ``slot`` as point i, and note that slot in ``taken``."""
+            i, slot, margin, directions, taken = carry
             chosen = lax.dynamic_index_in_dim(features, slot, 1, keepdims=False)
-            projector, direction = deflate(projector, chosen, found)
+            direction = orthonormalised(chosen, directions, slot < pool)
             along = direction.conj() @ features
             margin = jnp.where(slots > slot, margin - (along * along.conj()).real, -1)
-            taken = jnp.where(found & (places == count - left), slot, taken)
-            left -= found.astype(left.dtype)
-            return first(margin, left), margin, projector, left, taken
+            directions = jnp.where((turns == i)[:, None], direction[None], directions)
+            taken = jnp.where(turns == i, slot, taken)
+            return i + 1, first(margin, i + 1), margin, directions, taken
 
-        margin, none = residual - uniforms * envelope, jnp.full(size, pool, jnp.int32)
-        start: tuple[Array, ...] = first(margin, self.left), margin, self.projector, self.left, none
-        end = repeat_while(lambda carry: carry[0] < pool, accept, start, _STRIDE, size)
-        projector, left, taken = end[2:]
-        points = jnp.where((taken < pool)[:, None], u.at[taken].get(mode="clip"), self.points)
+        margin, zero = residual - uniforms * envelope, jnp.int32(0)
+        empty = jnp.zeros((most, size), features.dtype), jnp.full(most, pool, jnp.int32)
+        start: tuple[Array, ...] = zero, first(margin, zero), margin, *empty
+        end = repeat_while(
+            lambda c: (c[0] < most) & (c[1] < pool), accept, start, most, most, unroll=2
+        )
+        directions, taken = end[3:]
+        directions = directions @ self.projector.T  # Projecting twice keeps rounding from growing.
+        projector = self.projector - directions.T @ directions.conj()
+
+        placed = (taken < pool).sum(dtype=jnp.int32)
+        turn = jnp.arange(size, dtype=jnp.int32) - (count - self.left)  # Of each place in the draw.
+        new = u.at[taken.at[turn].get(mode="clip")].get(mode="clip")
+        points = jnp.where(((turn >= 0) & (turn < placed))[:, None], new, self.points)
+        left = self.left - placed
         budget = _PATIENCE * span.mass / pool + 2 * size
         status = worst(
             ((left > 0) & ~(number.astype(budget.dtype) < budget), Status.EXHAUSTED),

@@ -11,7 +11,7 @@ from contdpp_jax.execution.lane import Draw
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.execution.status import OK, Status, worst
 from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.routes.spectrum.placing import Placing, as_result
+from contdpp_jax.routes.spectrum.placing import Placing, as_result, points_in_pool
 from contdpp_jax.routes.spectrum.route import SpectrumRoute
 from contdpp_jax.spectra.eigenfunctions.base import Eigenfunctions, Span
 
@@ -91,7 +91,7 @@ class _Rejection(_SpectrumDraw):
     """
 
     def updates(self) -> int:
-        return self.route.size
+        return points_in_pool(self.route.size)
 
     def step(self, seed: Array, number: Array, state: _State) -> _State:
         pool = self.functions.pool(self.route.size)[0]

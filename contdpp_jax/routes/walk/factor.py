@@ -14,7 +14,8 @@ from jax import Array, lax
 from contdpp_jax.kernels.matrices import Embedded, between, embed
 from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.numerics.checks import epsilon, float_type
-from contdpp_jax.numerics.linalg import column_sums, inverse_root, pad_identity, products
+from contdpp_jax.numerics.devices import on_cpu
+from contdpp_jax.numerics.linalg import column_sums, inverse_root, pad_identity
 
 JITTER = 2
 """In ε, on the diagonal: the rounding that K's entries have anyway."""
@@ -50,9 +51,10 @@ class Factor(NamedTuple):
 
     def explain(self, similarity: Similarity, others: Embedded) -> Array:
         """v for each of n other points, as ``(size, n)``."""
-        return self.root @ jnp.where(
-            self.mask[:, None], between(similarity, self.embedded, others), 0
-        )
+        cross = jnp.where(self.mask[:, None], between(similarity, self.embedded, others), 0)
+        if on_cpu() or cross.shape[1] > 2:
+            return self.root @ cross
+        return (self.root[:, :, None] * cross[None]).sum(1)  # A sum can share a launch.
 
     @staticmethod
     def of(similarity: Similarity, points: Array, mask: Array) -> "Factor":
@@ -64,12 +66,11 @@ class Factor(NamedTuple):
 
         That point alone explains the part of v along its column of R, so R need not change yet.
         """
-        residual = own - column_sums(v * v)
-        if without is not None:
-            column = self.root[:, without]
-            square = column @ column
-            residual += column_sums(column[:, None] * v) ** 2 / jnp.where(square > 0, square, 1)
-        return Trial(embedded, v, residual)
+        if without is None:
+            return Trial(embedded, v, own - column_sums(v * v)[0])
+        column = self._column(without)[:, None]
+        explained, along, square = column_sums(v * v, column * v, column * column)
+        return Trial(embedded, v, own - explained + along**2 / jnp.where(square > 0, square, 1))
 
     def added(
         self, point: Embedded, v: Array, residual: Array, here: Array
@@ -85,38 +86,41 @@ class Factor(NamedTuple):
     def replaced(
         self, slot: Array, new: "Trial", leaves: Array | bool, enters: Array | bool
     ) -> tuple["Factor", Array]:
-        """With ``slot`` emptied if its point ``leaves``, and given the ``new`` one if it ``enters``.
+        """After the point in ``slot`` ``leaves``, if it does, and the ``new`` one ``enters``.
 
         ``new`` was tried without that slot's point, which must leave if another enters. The
         second result is as in ``added``. All of it is one pass over R.
         """
         here = jnp.arange(len(self.mask), dtype=jnp.int32) == slot
-        column = jnp.where(leaves, self.root[:, slot], 0)
-        weights, inverse = products(jnp.stack([new.v, column]), self.root)
-        weights -= inverse * (weights[slot] / jnp.where(inverse[slot] > 0, inverse[slot], 1))
-        row = (here.astype(weights.dtype) - weights) * lax.rsqrt(new.residual)
-        root = self._reflected(slot, column, inverse, here & leaves)
-        grown = Factor(self.embedded, root, self.mask & ~(here & leaves))
-        return grown._with_row(new.embedded, row, here & enters), 1 + weights @ weights
+        column = self._column(slot)
+        rest, inverse = self._without(slot, column, leaves)
+        square = column @ column
+        share = jnp.where(leaves & (square > 0), new.v @ column / square, 0)
+        weights = new.v @ self.root - share * inverse
+        row = (here.astype(column.dtype) - weights) * lax.rsqrt(new.residual)
+        return rest._with_row(new.embedded, row, here & enters), 1 + weights @ weights
 
     def removed(self, slot: Array) -> "Factor":
         """Without the point, if any, in ``slot``."""
-        here = jnp.arange(len(self.mask), dtype=jnp.int32) == slot
-        column = self.root @ here.astype(self.root.dtype)
-        root = self._reflected(slot, column, column @ self.root, here)
-        return Factor(self.embedded, root, self.mask & ~here)
+        return self._without(slot, self._column(slot), True)[0]
 
-    def _reflected(self, slot: Array, column: Array, inverse: Array, gone: Array) -> Array:
-        """R without the point marked ``gone``, whose ``column`` of R and of K⁻¹ are given.
+    def _without(self, slot: Array, column: Array, leaves: Array | bool) -> tuple["Factor", Array]:
+        """Without the point in ``slot``, if it ``leaves``; and its column of K⁻¹.
 
-        A reflection turns that column onto its own axis. The rest of R, without that row and
-        column, is then the other points' factor. A column of zeros leaves R as it is.
+        A reflection turns its ``column`` of R onto its own axis. The rest of R, without that row
+        and column, is then the other points' factor.
         """
-        corner, length = column[slot], jnp.sqrt(inverse[slot])
-        scale = jnp.where(length == 0, 0, 1 / (length * (length + jnp.abs(corner))))
-        change = scale * (inverse + jnp.where(corner < 0, -length, length) * self.root[slot])
-        root = self.root - column[:, None] * change[None]
-        return jnp.where(gone[:, None] | gone[None], 0, root)
+        here = jnp.arange(len(self.mask), dtype=jnp.int32) == slot
+        inverse, length = column @ self.root, jnp.sqrt(column @ column)
+        corner, gone = column @ here.astype(column.dtype), here & leaves
+        scale = jnp.where(leaves & (length > 0), 1 / (length * (length + jnp.abs(corner))), 0)
+        row = lax.dynamic_index_in_dim(self.root, slot, keepdims=False)
+        change = scale * (inverse + jnp.where(corner < 0, -length, length) * row)
+        root = jnp.where(gone[:, None] | gone[None], 0, self.root - column[:, None] * change[None])
+        return Factor(self.embedded, root, self.mask & ~gone), inverse
+
+    def _column(self, slot: Array) -> Array:
+        return lax.dynamic_index_in_dim(self.root, slot, 1, keepdims=False)
 
     def _with_row(self, point: Embedded, row: Array, here: Array) -> "Factor":
         def put(held: Array, new: Array) -> Array:

@@ -1,4 +1,4 @@
-"""One walk. In a turn it tries a few proposals, and its ``Rule`` says whether a point comes or goes.
+"""One walk. In a turn it tries a few proposals, and its ``Rule`` says if a point comes or goes.
 
 A step of the walk factors its points afresh, and then takes several runs of turns.
 """
@@ -19,7 +19,7 @@ from contdpp_jax.kernels.matrices import is_trusted
 from contdpp_jax.kernels.qualities.proposers import BLOCK
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import epsilon, float_type
-from contdpp_jax.numerics.loops import repeat_while
+from contdpp_jax.numerics.loops import repeat_while, unrolling
 from contdpp_jax.numerics.module import Module, static
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.traced import traced_functions
@@ -30,11 +30,14 @@ _PATIENCE = 2**15  # The proposals that a walk may try for each change of its se
 # A walk fails when it has used up its budget of rejected proposals. Each accepted move adds to
 # the budget, up to this many moves' allowance, so one unlucky run cannot end it.
 _CREDIT = 20
-_RUN = 16  # Turns whose proposals are made together. XLA would else make each again for each slot.
 _SPARE_BLUR = 2  # Lets a short walk meet a point or two that rounding has blurred.
 _TURNS_PER_SLOT = 4  # Between refreshes of the factor, which then cost about a tenth.
-_LEAST_TURNS, _LEAST_WIDE_TURNS = 64, 128  # The same, on a CPU and on an accelerator.
-_USUAL_TURNS = 1.05  # For each change. In a wide pool it is rare that no proposal is accepted.
+# Each pair is for a CPU and for an accelerator.
+_POOL = BLOCK, 2 * BLOCK
+_RUN = 16, 64  # Turns whose proposals are made together. XLA would else repeat that for each slot.
+_LEAST_TURNS = 64, 128  # Between refreshes.
+_USUAL_TURNS = 1.03  # For each change. In a wide pool it is rare that no proposal is accepted.
+_UNROLLED = 4
 _INDEFINITE = 1e-3  # A residual below minus this share of the bound, and rounding, is a fault.
 _ROUNDINGS = 64
 _CHEAP_SLOTS = 48  # Up to this many, a batch of built-in walks takes under a tenth of a second.
@@ -74,29 +77,34 @@ class _State(NamedTuple):
 class Walk(Draw):
     """Draws a set of at most ``size`` points."""
 
+    copies = 16  # The proposals of a whole run are made together.
     target: Target
     rule: Rule
     size: int = static()
     pool: int = static()  # Proposals in a turn.
+    turns: int = static()  # In a run.
     runs: int = static()  # In a step.
     steps: int | None = static()  # Those that are usually enough.
 
     @staticmethod
     def of(target: Target, rule: Rule, size: int, changes: int | None = None) -> "Walk":
         """``changes`` is the number of moves that the walk makes, if that is known."""
-        turns = max(_TURNS_PER_SLOT * rule.slots, step_size(_LEAST_TURNS, _LEAST_WIDE_TURNS))
-        steps = None
+        in_step = max(_TURNS_PER_SLOT * rule.slots, step_size(*_LEAST_TURNS))
+        turns, steps = step_size(*_RUN), None
+        runs = in_step // turns
         if changes and policy().is_wide:  # No step ends early there, so they are cut to fit.
-            steps = math.ceil(_USUAL_TURNS * changes / turns)
-            turns = math.ceil(_USUAL_TURNS * changes / steps)
-        return Walk(target, rule, size, step_size(BLOCK, 2 * BLOCK), math.ceil(turns / _RUN), steps)
+            steps = math.ceil(_USUAL_TURNS * changes / (runs * turns))
+            in_step = math.ceil(_USUAL_TURNS * changes / steps)
+            runs = max(in_step // turns, 1)
+            turns = _UNROLLED * math.ceil(in_step / (runs * _UNROLLED))
+        return Walk(target, rule, size, step_size(*_POOL), turns, runs, steps)
 
     def elements(self) -> int:
         slots = self.rule.slots
         return (slots + self.pool) * (slots + self.pool * self.target.kernel.dim)
 
     def updates(self) -> int:
-        return self.runs * _RUN
+        return self.runs * self.turns
 
     def usual_steps(self) -> int | None:
         return self.steps
@@ -141,14 +149,16 @@ class Walk(Draw):
 
     def _run(self, seed: Array, number: Array, state: _State) -> _State:
         """The run of turns that has this ``number``."""
-        bits = streams.words(seed, number, (3 + self.target.proposer.words, _RUN * self.pool))
+        bits = streams.words(seed, number, (3 + self.target.proposer.words, self.turns * self.pool))
         found = self.target.candidates(bits[3:])
         status = jnp.where(self._is_running(state), found.status, state.status)
         pools = jax.tree.map(
-            lambda a: a.reshape(_RUN, self.pool, *a.shape[1:]),
+            lambda a: a.reshape(self.turns, self.pool, *a.shape[1:]),
             (found._replace(status=None), *streams.to_uniform(bits[:3])),
         )
-        return lax.scan(self._turn, state._replace(status=status), pools)[0]
+        return lax.scan(
+            self._turn, state._replace(status=status), pools, unroll=unrolling(_UNROLLED)
+        )[0]
 
     def _turn(
         self, state: _State, pool: tuple[Candidates, Array, Array, Array]

@@ -10,6 +10,7 @@ from contdpp_jax.execution.status import Status, worst
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import concrete
 from contdpp_jax.numerics.linalg import LOG_ZERO, is_live
+from contdpp_jax.numerics.roots import bisect
 from contdpp_jax.numerics.symmetric import Contour, choose_subset
 from contdpp_jax.spectra.eigenvalues.base import Choice, Eigenvalues, Table
 
@@ -77,5 +78,5 @@ def flip_coins(uniforms: Array, log_values: Array, size: int) -> tuple[Array, Ar
     """Keep each index with probability λ / (1 + λ): the first ``size`` kept, and the count."""
     kept = uniforms < jax.nn.sigmoid(log_values)
     total = jnp.cumsum(kept, dtype=jnp.int32)
-    index = jnp.searchsorted(total, jnp.arange(1, size + 1, dtype=jnp.int32))
-    return jnp.minimum(index, len(total) - 1).astype(jnp.int32), total[-1]
+    index = bisect(total, jnp.arange(1, size + 1, dtype=jnp.int32))
+    return jnp.minimum(index, len(total) - 1), total[-1]
