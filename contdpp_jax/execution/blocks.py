@@ -1,5 +1,6 @@
 """Cutting an eager call into blocks of one shape, and putting their results together."""
 
+import functools
 import itertools
 import math
 import threading
@@ -94,7 +95,8 @@ def with_progress(
     count = len(jax.tree.leaves(items)[0])
     if count <= size or not is_eager((shared, items)) or _is_spread(items):
         return function(shared, items, **static)
-    threads = threads and is_threadsafe(function, shared, rows_of(items, range(1), size), **static)
+    first = shared, rows_of(items, range(size), size)
+    is_safe = functools.partial(is_threadsafe, function, *first, **static)
     output = Output((count,))
     with progress_bar(count, None, unit) as bar:
 
@@ -103,7 +105,7 @@ def with_progress(
             output.put(jax.block_until_ready(result), rows)
             bar.add(len(rows))
 
-        share_out(work, cut(count, size), policy().threads if threads else 1)
+        share_out(work, cut(count, size), policy().threads if threads else 1, is_safe)
     return output.joined(home_of((shared, items)))
 
 

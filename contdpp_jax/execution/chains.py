@@ -94,9 +94,6 @@ def _run_eagerly(
     most = rules.steps_in_stretch(chain, size)
     # Without a mesh the blocks are small enough already, so a new option compiles nothing.
     static = {"options": options._replace(progress=None) if is_spread else Options()}
-    if threads > 1 and len(blocks) > 1:
-        some = rows_of((seeds, states), blocks[0], size)
-        threads = threads if is_threadsafe(_programs, chain, *some, room=room, **static) else 1
     last, kept = Output((count,), is_spread), Output((count, schedule.num_draws), is_spread)
 
     def block(rows: range, stop: threading.Event) -> None:
@@ -114,8 +111,12 @@ def _run_eagerly(
             done = end
         last.put(carry[0], rows)
 
+    def is_safe() -> bool:
+        some = rows_of((seeds, states), blocks[0], size)
+        return is_threadsafe(_programs, chain, *some, room=room, **static)
+
     with progress_bar(total, options.progress, "step") as bar:
-        share_out(block, blocks, threads)
+        share_out(block, blocks, threads, is_safe)
     home = home_of((chain, seeds, states))
     return last.joined(home), *kept.joined(home)
 

@@ -80,37 +80,37 @@ def _run_eagerly(draw: Draw, seeds: Array, options: Options, unit: str) -> Any:
     size = rules.padded(total, size)
     lanes = min(lanes, size)
     budget = np.int32(min(rules.steps_in_stretch(draw, lanes), 2**30))
-    if threads > 1 and total > lanes:
-        some = rows_of(seeds, range(1), size)
-        threads = threads if is_threadsafe(_programs, draw, some, lanes=lanes) else 1
     output = Output((total,))
 
     def call(function: Any, *args: Any) -> Any:
-        if (
-            lanes == 1
-        ):  # One lane may be all there is, and its operations are large enough to split.
+        """A lane that runs alone is large, so XLA can split its operations over the cores."""
+        if lanes == 1:
             return function(draw, *args, lanes=lanes)
-        return on_one_core(function, draw, *args, lanes=lanes)
+        is_minor = function in (stepping.start, stepping.finish)
+        return on_one_core(function, is_minor, draw, *args, lanes=lanes)
 
     def block(rows: range, stop: threading.Event) -> None:
         some, count, shown = rows_of(seeds, rows, size), np.int32(len(rows)), 0.0
         flight, stage = call(stepping.start, some, count), (stepping.advance, budget)
         while not stop.is_set():
             flight, report = call(stage[0], some, flight, count, stage[1])
-            report = jax.device_get(report)
-            raise_on_failure(report.status)
-            bar.add(float(report.done - report.detours) - shown)
-            shown = float(report.done - report.detours)
-            if not report.unfinished and not report.detours:
+            status, shares, needs_detour = jax.device_get(report)
+            raise_on_failure(status)
+            bar.add(float(shares[:count].sum()) - shown)
+            shown = float(shares[:count].sum())
+            if shares.min() == 1:
                 results, status = call(stepping.finish, some, flight, count)
                 raise_on_failure(status)
                 output.put(results, rows)
                 return
-            if not report.unfinished:
+            if (needs_detour | (shares == 1)).all():
                 stage = stepping.take_detours, np.int32(1)
 
+    def is_safe() -> bool:
+        return is_threadsafe(_programs, draw, rows_of(seeds, range(1), size), lanes=lanes)
+
     with progress_bar(total, options.progress, unit) as bar:
-        share_out(block, cut(total, size, threads, lanes), threads)
+        share_out(block, cut(total, size, threads, lanes), threads, is_safe)
     return output.joined(home_of((draw, seeds)))
 
 

@@ -20,6 +20,8 @@ from contdpp_jax.numerics.transforms import compiled
 
 _STRAGGLERS = 8  # On an accelerator, the last one in this many lanes go on as a smaller batch,
 _LEAST_STRAGGLERS = 64  # if that batch has at least this many.
+_NEARLY_DONE = 0.99
+_OLD_AGE = 16  # In steps.
 
 
 class Flight(NamedTuple):
@@ -30,12 +32,11 @@ class Flight(NamedTuple):
 
 
 class Report(NamedTuple):
-    """Where a block stands."""
+    """Where each lane of a block stands. One that is not wanted counts as done."""
 
-    status: Array  # The highest code of any lane.
-    unfinished: Array  # The lanes that need more steps.
-    detours: Array  # The lanes that need a detour.
-    done: Array  # The sum of the lanes' shares done.
+    status: Array
+    share_done: Array  # It is 1 only if the lane has ended.
+    needs_detour: Array
 
 
 @compiled("lanes")
@@ -115,13 +116,12 @@ def _wanted(flight: Flight, count: Any) -> Array:
 
 def _report(draw: Draw, flight: Flight, count: Any) -> Report:
     def one(state: Any, is_wanted: Array) -> Report:
-        is_open = _is_open(draw, state)
-        done = jnp.where(is_open, jnp.clip(draw.share_done(state), 0, 1), 1)
-        report = Report(draw.status(state), is_open, _needs_detour(draw, state), done)
-        return jax.tree.map(lambda a: jnp.where(is_wanted, a, jnp.zeros_like(a)), report)
+        needs_detour = is_wanted & _needs_detour(draw, state)
+        is_open = needs_detour | (is_wanted & _is_open(draw, state))
+        share = jnp.where(is_open, jnp.clip(draw.share_done(state), 0, _NEARLY_DONE), 1)
+        return Report(jnp.where(is_wanted, draw.status(state), OK), share, needs_detour)
 
-    status, *others = jax.vmap(one)(flight.states, _wanted(flight, count))
-    return Report(status.max(), *(a.sum() for a in others))
+    return jax.vmap(one)(flight.states, _wanted(flight, count))
 
 
 class _Task:
@@ -169,38 +169,46 @@ class _Task:
         """Step ``width`` lanes at a time, taking them from a queue of the open ones.
 
         A lane that needs more goes to the back, where it meets others of its own age, whose steps
-        are as short. The first lane stays in front until it ends. A failure that needs many steps
-        to show is thus found without taking the whole block that far.
+        are as short. But an old lane in front stays there until it ends. A failure that needs many
+        steps to show is thus found without taking the whole block that far.
         """
         size, places = len(flight.steps), jnp.arange(width, dtype=jnp.int32)
-
-        def enqueued(queue: Array, end: Array, lanes: Array, wanted: Array) -> tuple[Array, Array]:
-            ends = end + jnp.cumsum(wanted, dtype=jnp.int32)
-            at = jnp.where(wanted, (ends - 1) % size, size)
-            return queue.at[at].set(lanes, mode="drop"), ends[-1]
+        room = size + width + 1  # The queue is a ring, and a turn may write that far past its end.
 
         def turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             flight, queue, front, end, budget = carry
             is_real = front + places < end  # The other places repeat the first lane.
-            lanes = queue[(front + jnp.where(is_real, places, 0)) % size]
-            stepped = self._step(*jax.tree.map(lambda a: a[lanes], (self._seeds, flight)))
-            at = jnp.where(is_real, lanes, size)
-            flight = jax.tree.map(lambda a, b: a.at[at].set(b, mode="drop"), flight, stepped)
+            lanes = queue[(front + jnp.where(is_real, places, 0)) % room]
+            seeds, taken = jax.tree.map(lambda a: a[lanes], (self._seeds, flight))
+            stepped, at = self._step(seeds, taken), jnp.where(is_real, lanes, size)
+
+            def put(whole: Array, old: Array, new: Array) -> Array:
+                return whole if new is old else whole.at[at].set(new, mode="drop")
 
             again = is_real & self._is_open(stepped.states)
-            front = jnp.minimum(front + width, end) - again[0].astype(jnp.int32)
-            queue = queue.at[jnp.where(again[0], front % size, size)].set(lanes[0], mode="drop")
-            queue, end = enqueued(queue, end, lanes, again & (places > 0))
+            stays = again[0] & (stepped.steps[0] >= _OLD_AGE)
+            leaving = again & ~(stays & (places == 0))
+            front = jnp.minimum(front + width, end) - stays.astype(jnp.int32)
+            written = jnp.append(end + places, jnp.where(stays, front, end + width)) % room
+            queue = queue.at[written].set(jnp.append(lanes[_marked_first(leaving)], lanes[0]))
+            end += leaving.sum(dtype=jnp.int32)
             doubt = doubt_in(jnp.where(is_real, self._status(stepped.states), OK))
-            return flight, queue, jnp.where(doubt == OK, front, end), end, _less_one(budget)
+            front = jnp.where(doubt == OK, front, end)
+            return jax.tree.map(put, flight, taken, stepped), queue, front, end, _less_one(budget)
 
         def is_going(carry: tuple[Any, ...]) -> Array:
             _, _, front, end, budget = carry
             return in_any_lane(front < end) & _has_some(budget)
 
-        everyone, zero = jnp.arange(size, dtype=jnp.int32), jnp.int32(0)
-        queue, end = enqueued(everyone, zero, everyone, self._open(flight))
-        return lax.while_loop(is_going, turn, (flight, queue, zero, end, budget))[0]
+        is_open = self._open(flight)
+        queue = jnp.pad(_marked_first(is_open), (0, room - size))
+        carry = flight, queue, jnp.int32(0), is_open.sum(dtype=jnp.int32), budget
+        return lax.while_loop(is_going, turn, carry)[0]
+
+
+def _marked_first(marks: Array) -> Array:
+    """The indices of the true ``marks`` in order, and then the others."""
+    return jnp.argsort(~marks, stable=True, dtype=jnp.int32)
 
 
 def _has_some(budget: Any) -> Any:

@@ -16,10 +16,17 @@ import numpy as np
 from jax.extend import core
 
 
-def share_out(work: Callable[[Any, threading.Event], None], jobs: Sequence, threads: int) -> None:
+def share_out(
+    work: Callable[[Any, threading.Event], None],
+    jobs: Sequence,
+    threads: int,
+    is_safe: Callable[[], bool],
+) -> None:
     """Call ``work(job, stop)`` for each job, in the caller's thread and ``threads`` - 1 others.
 
-    ``stop`` is set on an error or on Ctrl-C, and a long job should then return.
+    ``stop`` is set on an error or on Ctrl-C, and a long job should then return. The others help
+    only if the work ``is_safe``. They ask that themselves, so in a first call they trace the later
+    programs while the caller compiles the first.
     """
     waiting, stop, helpers = iter(jobs), threading.Event(), min(threads, len(jobs)) - 1
     settings = dict(jax.config.values) if helpers else {}
@@ -42,7 +49,8 @@ def share_out(work: Callable[[Any, threading.Event], None], jobs: Sequence, thre
                     if setting is None:
                         return
                     stack.enter_context(setting(value))
-            take_jobs()
+            if is_safe():
+                take_jobs()
 
     with ThreadPoolExecutor(max(helpers, 1)) as pool:
         try:

@@ -43,11 +43,12 @@ def fold_last(operation: Any, x: Array) -> Array:
     return functools.reduce(operation, (x[..., i] for i in range(x.shape[-1])))
 
 
-def column_sums(*matrices: Array) -> tuple[Array, ...]:
-    """``matrix.sum(0)`` of each: on CPU by products, which are faster, and else in one launch."""
+def weighted_sums(*pairs: tuple[Array, Array]) -> tuple[Array, ...]:
+    """``weights @ matrix`` for each pair. An accelerator makes them all in one launch."""
     if on_cpu():
-        return tuple(jnp.ones(len(matrix), matrix.dtype) @ matrix for matrix in matrices)
-    return tuple(jnp.stack(jnp.broadcast_arrays(*matrices)).sum(1))
+        return tuple(weights @ matrix for weights, matrix in pairs)
+    terms = jnp.broadcast_arrays(*(weights[:, None] * matrix for weights, matrix in pairs))
+    return tuple(jnp.stack(terms).sum(1))
 
 
 def inverse_lower(factor: Array) -> Array:
@@ -296,6 +297,13 @@ def deflate(projector: Array, vector: Array, active: Array | bool = True) -> tup
     norm = jnp.sqrt(jnp.vdot(direction, direction).real)
     direction = jnp.where(active, direction / jnp.where(active, norm, 1).astype(direction.dtype), 0)
     return projector - jnp.outer(direction, direction.conj()), direction
+
+
+def deflate_rows(projector: Array, rows: Array) -> Array:
+    """Remove orthonormal or zero ``rows``, which were projected once, from a projector's range."""
+    if jnp.finfo(rows.dtype).bits < 64:
+        rows = rows @ projector.T
+    return projector - rows.T @ rows.conj()
 
 
 def orthonormalised(vector: Array, rows: Array, active: Array) -> Array:

@@ -15,7 +15,8 @@ from contdpp_jax.numerics.devices import on_cpu
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
-_BRIEF = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_PLAIN = {"xla_cpu_use_fusion_emitters": False}
+_BRIEF = {"xla_backend_optimization_level": 0, **_PLAIN}
 _UNSPLIT = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
@@ -67,10 +68,14 @@ def briefly(function: Any, is_small: bool, *args: Any, **static: Any) -> Any:
     return eagerly(function, *args, **static)
 
 
-def on_one_core(function: Any, *args: Any, **static: Any) -> Any:
-    """Call a ``compiled`` function from one of several threads, which fill the cores already."""
+def on_one_core(function: Any, is_minor: bool, *args: Any, **static: Any) -> Any:
+    """Call a ``compiled`` function from one of several threads, which fill the cores already.
+
+    If its share of the work ``is_minor``, it gets code that compiles faster and may run slower.
+    """
     if on_cpu():
-        function = _with_options(function, tuple(static), *_UNSPLIT.items())
+        options = _UNSPLIT | _PLAIN if is_minor else _UNSPLIT
+        function = _with_options(function, tuple(static), *options.items())
     return function(*args, **static)
 
 
@@ -90,8 +95,9 @@ def _is_known(option: str, value: Any) -> bool:
     return True
 
 
+@jax.custom_jvp
 def stored(x: Array) -> Array:
-    """``x``, which XLA must write to memory. It takes no derivative.
+    """``x``, which XLA must write to memory.
 
     On CPU, XLA fuses cheap steps into each loop that reads them, across ``optimization_barrier``
     too, and then neither shares nor vectorises them. It never fuses across a loop, and it cannot
@@ -101,6 +107,9 @@ def stored(x: Array) -> Array:
         return x
     never = lax.optimization_barrier(jnp.bool_(False))
     return lax.while_loop(lambda s: s[0], lambda s: (~s[0], -s[1]), (never, x))[1]
+
+
+stored.defjvp(lambda primals, tangents: (stored(*primals), *tangents))
 
 
 def detached(tree: T) -> T:

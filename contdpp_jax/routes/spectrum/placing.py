@@ -12,19 +12,21 @@ from jax import Array, lax
 from contdpp_jax.execution.policy import step_size
 from contdpp_jax.execution.status import Status, worst
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.linalg import column_sums, deflate, orthonormalised
+from contdpp_jax.numerics.linalg import deflate, deflate_rows, orthonormalised
 from contdpp_jax.numerics.loops import repeat_while
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.spectra.eigenfunctions.base import Eigenfunctions, Enveloped, Span
 
 _PATIENCE = 40  # A draw gives up after this many times the proposals that its last point expects.
 _ROUNDING = 1.001  # A density may pass its envelope by this factor before the draw fails.
-_MOST_IN_POOL = 64, 32  # The points that one pool gives, on a CPU and on an accelerator.
+# Each pair is for a CPU and for an accelerator.
+_SMALL = 256, 32  # Up to this size, a draw updates its projector after every point.
+_MOST_IN_POOL = 64, 32  # A larger one does so once for each pool, which gives this many at most.
 
 
 def points_in_pool(size: int) -> int:
     """The most points that one pool gives a draw of ``size``."""
-    return min(size, step_size(*_MOST_IN_POOL))
+    return size if size <= step_size(*_SMALL) else step_size(*_MOST_IN_POOL)
 
 
 class Placing(NamedTuple):
@@ -49,40 +51,45 @@ class Placing(NamedTuple):
         """With the points, up to a limit, that one ``pool`` from the span's envelope can give.
 
         A proposal's margin is |Pφ|² less its uniform share of the envelope. Margins only fall as
-        points are placed, so the first positive one is always the next point. The directions that
-        these points remove are gathered, and leave the projector together in one product.
+        points are placed, so the first positive one is always the next point. A large draw
+        gathers the directions that these points remove, and updates its projector in one product.
         """
         size, count = len(span.active), span.active.sum(dtype=jnp.int32)
         most = points_in_pool(size)
+        gathers = most < size
         slots, turns = jnp.arange(pool, dtype=jnp.int32), jnp.arange(most, dtype=jnp.int32)
         u, features, envelope, uniforms = span.propose(functions, seed, number, pool)
         features = self.projector @ features
-        (residual,) = column_sums((features * features.conj()).real)
+        ones = span.active.astype(envelope.dtype)  # On CPU a product is faster than a sum.
+        residual = ones @ (features * features.conj()).real
 
         def first(margin: Array, placed: Array) -> Array:
             """The first slot with a positive margin, or ``pool`` if there is none."""
             return jnp.where((margin > 0) & (placed < self.left), slots, pool).min()
 
+        def is_going(carry: tuple[Array, ...]) -> Array:
+            return (carry[0] < most) & (carry[1] < pool)
+
         def accept(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             """Place the proposal in ``slot`` as point i, and note that slot in ``taken``."""
-            i, slot, margin, directions, taken = carry
+            i, slot, margin, matrix, taken = carry
             chosen = lax.dynamic_index_in_dim(features, slot, 1, keepdims=False)
-            direction = orthonormalised(chosen, directions, slot < pool)
+            if gathers:
+                direction = orthonormalised(chosen, matrix, slot < pool)
+                matrix = jnp.where((turns == i)[:, None], direction[None], matrix)
+            else:
+                matrix, direction = deflate(matrix, chosen, slot < pool)
             along = direction.conj() @ features
             margin = jnp.where(slots > slot, margin - (along * along.conj()).real, -1)
-            directions = jnp.where((turns == i)[:, None], direction[None], directions)
             taken = jnp.where(turns == i, slot, taken)
-            return i + 1, first(margin, i + 1), margin, directions, taken
+            return i + 1, first(margin, i + 1), margin, matrix, taken
 
         margin, zero = residual - uniforms * envelope, jnp.int32(0)
-        empty = jnp.zeros((most, size), features.dtype), jnp.full(most, pool, jnp.int32)
-        start: tuple[Array, ...] = zero, first(margin, zero), margin, *empty
-        end = repeat_while(
-            lambda c: (c[0] < most) & (c[1] < pool), accept, start, most, most, unroll=2
-        )
-        directions, taken = end[3:]
-        directions = directions @ self.projector.T  # Projecting twice keeps rounding from growing.
-        projector = self.projector - directions.T @ directions.conj()
+        matrix = jnp.zeros((most, size), features.dtype) if gathers else self.projector
+        taken = jnp.full_like(turns, pool)
+        start: tuple[Array, ...] = zero, first(margin, zero), margin, matrix, taken
+        matrix, taken = repeat_while(is_going, accept, start, most, most, unroll=2)[3:]
+        projector = deflate_rows(self.projector, matrix) if gathers else matrix
 
         placed = (taken < pool).sum(dtype=jnp.int32)
         turn = jnp.arange(size, dtype=jnp.int32) - (count - self.left)  # Of each place in the draw.

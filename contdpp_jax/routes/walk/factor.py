@@ -15,7 +15,7 @@ from contdpp_jax.kernels.matrices import Embedded, between, embed
 from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.numerics.checks import epsilon, float_type
 from contdpp_jax.numerics.devices import on_cpu
-from contdpp_jax.numerics.linalg import column_sums, inverse_root, pad_identity
+from contdpp_jax.numerics.linalg import inverse_root, pad_identity, weighted_sums
 
 JITTER = 2
 """In ε, on the diagonal: the rounding that K's entries have anyway."""
@@ -66,10 +66,11 @@ class Factor(NamedTuple):
 
         That point alone explains the part of v along its column of R, so R need not change yet.
         """
+        squares = self.mask.astype(v.dtype), v * v
         if without is None:
-            return Trial(embedded, v, own - column_sums(v * v)[0])
-        column = self._column(without)[:, None]
-        explained, along, square = column_sums(v * v, column * v, column * column)
+            return Trial(embedded, v, own - weighted_sums(squares)[0])
+        column = self._column(without)
+        explained, along, square = weighted_sums(squares, (column, v), (column, column[:, None]))
         return Trial(embedded, v, own - explained + along**2 / jnp.where(square > 0, square, 1))
 
     def added(
@@ -123,6 +124,8 @@ class Factor(NamedTuple):
         return lax.dynamic_index_in_dim(self.root, slot, 1, keepdims=False)
 
     def _with_row(self, point: Embedded, row: Array, here: Array) -> "Factor":
+        """With ``point`` and its ``row`` of R in the empty slot, if any, marked ``here``."""
+
         def put(held: Array, new: Array) -> Array:
             return jnp.where(here.reshape(-1, *[1] * new.ndim), new[None], held)
 

@@ -156,9 +156,8 @@ class Walk(Draw):
             lambda a: a.reshape(self.turns, self.pool, *a.shape[1:]),
             (found._replace(status=None), *streams.to_uniform(bits[:3])),
         )
-        return lax.scan(
-            self._turn, state._replace(status=status), pools, unroll=unrolling(_UNROLLED)
-        )[0]
+        state = state._replace(status=status)
+        return lax.scan(self._turn, state, pools, unroll=unrolling(_UNROLLED))[0]
 
     def _turn(
         self, state: _State, pool: tuple[Candidates, Array, Array, Array]
