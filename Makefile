@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n auto --maxprocesses 4 \
 	--dist loadgroup --no-loadscope-reorder
 
-.PHONY: demo test test-all lint bench paper notebooks
+.PHONY: demo test test-all lint bench accelerators paper notebooks
 .PRECIOUS: $(VENV)/.extra-%
 
 demo: $(VENV)/.extra-plot
@@ -27,6 +27,16 @@ lint: $(VENV)/.extra-lint
 
 bench: $(VENV)/.extra-benchmark
 	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+# The back ends for a GPU and a TPU are large, so they get an environment of their own. Once they
+# are installed nothing needs a network, and where Linux allows it the programs are given none.
+ACCELERATORS := $(VENV)/accelerators
+OFFLINE = $(shell unshare --map-root-user --net true 2>/dev/null && echo unshare --map-root-user --net)
+
+accelerators:
+	$(MAKE) VENV=$(ACCELERATORS) $(ACCELERATORS)/.extra-accelerators
+	for kind in gpu tpu; do TPU_SKIP_MDS_QUERY=1 $(OFFLINE) \
+		$(ACCELERATORS)/bin/python -m benchmarks.accelerators $$kind $(ARGS) || exit; done
 
 paper: $(VENV)/.extra-benchmark
 	$(BIN)/python -m benchmarks.paper $(ARGS)

@@ -2,6 +2,7 @@
 
 import importlib.util
 import math
+import sys
 import time
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 import contdpp_jax as cd
 
 SETS, K, DOTS, PICTURE = 4000, 20, 250, "dpp_vs_iid.png"
+PROGRESS = None if sys.stderr.isatty() else False  # A log has no use for a bar.
 
 
 def exact_mean_square() -> float:
@@ -34,7 +36,10 @@ def save_picture() -> None:
     moon = (np.hypot(x, y) < 0.95) & (np.hypot(x - 0.42, y - 0.1) > 0.72)
     image = cd.quality.Image(moon | (np.hypot(x - 0.5, y - 0.12) < 0.33), -1, 1)
     process, key = cd.KDPP(cd.Kernel(image, cd.similarity.Gaussian(0.105)), DOTS), jax.random.key(0)
-    panels = {"DPP": process.sample(key), "independent": image.sample(key, (DOTS,))}
+    panels = {
+        "DPP": process.sample(key, progress=PROGRESS),
+        "independent": image.sample(key, (DOTS,)),
+    }
     figure = Figure(figsize=(9, 4.6), layout="constrained")
     for ax, (name, points) in zip(figure.subplots(1, 2), panels.items(), strict=True):
         ax.imshow(image.values.T, "Greys", vmax=12, origin="lower", extent=(-1, 1, -1, 1))
@@ -47,9 +52,9 @@ def save_picture() -> None:
 def main() -> int:
     kernel = cd.Kernel(cd.quality.Gaussian(np.zeros(2), 1.0), cd.similarity.Gaussian(0.5))
     process = cd.KDPP(kernel, k=K)
-    process.sample(jax.random.key(0), (SETS,)).block_until_ready()
+    process.sample(jax.random.key(0), (SETS,), progress=PROGRESS).block_until_ready()
     start = time.perf_counter()
-    points = np.asarray(process.sample(jax.random.key(1), (SETS,)))
+    points = np.asarray(process.sample(jax.random.key(1), (SETS,), progress=PROGRESS))
     rate = SETS / (time.perf_counter() - start)
 
     squares, exact = (points**2).sum((1, 2)), exact_mean_square()

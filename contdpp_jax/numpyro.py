@@ -1,6 +1,5 @@
 """Point processes as NumPyro distributions."""
 
-import traceback
 from typing import Any
 
 import jax
@@ -30,7 +29,10 @@ except ImportError as error:
 __all__ = ["DPPDistribution", "KDPPDistribution"]
 
 _DRAWS_FOR_UNITS = 64  # They give a rough centre and spread, for a quality that states none.
-_LOSSES = "numpyro.infer.elbo"
+_NOT_SCORED = (
+    "There is no unbiased gradient through this process's draws. In a guide use TraceGraph_ELBO, "
+    "which adds their score. Elsewhere use cd.expectation."
+)
 _ONLY_ESTIMATED = (
     "This process takes the walk, whose normaliser is only estimated, and its kernel or given "
     "points are being inferred. NUTS would sample the wrong posterior. For a kernel that is a "
@@ -98,15 +100,32 @@ class _AnySet(distributions.constraints.ParameterFreeConstraint):
         return jnp.ones(jnp.shape(x)[:-2], bool)
 
 
-def _caller_takes_scores() -> bool:
-    """Whether a loss such as ``TraceGraph_ELBO`` is running, which adds a draw's score itself.
+class _Draws:
+    """The draws of one distribution that have no pathwise gradient.
 
-    It needs the draw to be a constant. Under any other loss that would silently bias the
-    gradient, and NumPyro tells a distribution nothing of its loss, so this looks at the callers.
+    A loss that adds a draw's score itself, as ``TraceGraph_ELBO`` does, needs that draw to be a
+    constant. Under any other loss a constant would silently bias the gradient. The two are told
+    apart by whether the loss asks for ``has_rsample`` after drawing, which the first kind must.
     """
-    frames = (frame for frame, _ in traceback.walk_stack(None))
-    owners = (f.f_locals.get("self") for f in frames if f.f_globals.get("__name__") == _LOSSES)
-    return any(getattr(owner, "can_infer_discrete", False) for owner in owners)
+
+    def __init__(self) -> None:
+        self.are_scored = False
+
+    def guarded(self, points: Array, process: KDPP) -> Array:
+        """``points``, whose gradient in ``process`` is zero if they are scored, and else raises."""
+
+        @jax.custom_vjp
+        def constant(points: Array, leaves: list[Array]) -> Array:
+            return points
+
+        def backward(_: None, cotangent: Array) -> tuple[None, None]:
+            if not self.are_scored:  # The whole loss has been traced by now.
+                raise ValueError(_NOT_SCORED)
+            return None, None
+
+        constant.defvjp(lambda points, leaves: (points, None), backward)
+        leaves = [a for a in jax.tree.leaves(as_route(process)) if is_traced(a) and is_real(a)]
+        return constant(points, leaves) if leaves else points
 
 
 class KDPPDistribution(distributions.Distribution):
@@ -123,6 +142,7 @@ class KDPPDistribution(distributions.Distribution):
     """
 
     pytree_data_fields = ("process",)
+    _draws: _Draws | None = None
 
     def __init__(self, process: KDPP, *, validate_args: bool | None = None) -> None:
         if not isinstance(process, KDPP):
@@ -140,12 +160,17 @@ class KDPPDistribution(distributions.Distribution):
     @property
     def has_rsample(self) -> bool:
         """Whether draws carry an unbiased pathwise gradient."""
+        if self._draws is not None:
+            self._draws.are_scored = True
         return as_route(self.process).has_pathwise_gradient
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        if self.has_rsample or not _caller_takes_scores():
+        if as_route(self.process).has_pathwise_gradient:
             return self.process.sample(key, sample_shape)
-        return detached(self.process).sample(key, sample_shape)
+        if self._draws is None or self._draws.are_scored:
+            self._draws = _Draws()
+        points = detached(self.process).sample(key, sample_shape)
+        return self._draws.guarded(points, self.process)
 
     @distributions.util.validate_sample
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:

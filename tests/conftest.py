@@ -119,6 +119,33 @@ def float64():
         yield
 
 
+# It is part of jit's cache key, so that no program traced for one policy is reused for the other.
+ON_ACCELERATOR = jax.make_user_context(False)
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """The library takes the CPU for a GPU, with room for a few thousand lanes at once."""
+    questions = []
+
+    def default_backend():
+        questions.append(ON_ACCELERATOR.value)
+        return "gpu"
+
+    monkeypatch.setattr(jax, "default_backend", default_backend)
+    monkeypatch.setattr("contdpp_jax.execution.policy._USUAL_MEMORY", 2**27)
+    with ON_ACCELERATOR(True):
+        yield
+    assert questions and all(questions)
+
+
+@pytest.fixture(params=["cpu", "accelerator"])
+def policy(request):
+    if request.param == "accelerator":
+        request.getfixturevalue("accelerator")
+    return request.param
+
+
 @pytest.fixture(autouse=True)
 def _promotion(request):
     if not request.node.get_closest_marker("lenient"):

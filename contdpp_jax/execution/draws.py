@@ -43,7 +43,7 @@ def run_draws(draw: Draw, key: Array, count: int, options: Options, unit: str = 
 def _sizes(draw: Draw, batch_size: int | None) -> tuple[int, int]:
     """The draws in step, and those in a block."""
     lanes = policy().lanes(draw, _CPU_LANES, batch_size)
-    size = lanes * policy().queue if lanes > 1 else 1
+    size = policy().block(lanes)
     return lanes, min(size, batch_size or size)
 
 

@@ -15,6 +15,7 @@ CACHE_ELEMENTS = 2**18
 """About how many numbers stay in the cache of one CPU core."""
 
 _MOST_THREADS = 32
+_QUEUE_DIVISOR, _SHORTEST_QUEUE = 32, 4
 _MEMORY_SHARE = 1 / 4  # Of an accelerator's memory. The rest is left to the caller's own model.
 _USUAL_MEMORY = 2**34  # Bytes, for an accelerator that does not say, or is only compiled for.
 
@@ -28,7 +29,6 @@ class Policy(NamedTuple):
 
     is_wide: bool  # Whether a launch costs more than the arithmetic in it.
     threads: int
-    queue: int  # A block holds this many times as many draws as run in step.
     stretch_work: int  # The numbers that a stretch works on, which takes a fraction of a second.
 
     def lanes(self, lane: Lane, most_on_cpu: int, batch_size: int | None) -> int:
@@ -36,6 +36,15 @@ class Policy(NamedTuple):
         in_cache = min(CACHE_ELEMENTS // lane.elements(), most_on_cpu)
         fitting = chunk_size(in_cache, lane.copies * lane.elements())
         return min(fitting, batch_size or fitting)
+
+    def block(self, lanes: int) -> int:
+        """The draws in a block, if ``lanes`` run in step. On a CPU the others wait in a queue.
+
+        Few lanes are large ones, whose states cost more to store than a long queue would save.
+        """
+        if self.is_wide or lanes == 1:
+            return lanes
+        return lanes * max(lanes**2 // _QUEUE_DIVISOR, _SHORTEST_QUEUE)
 
     def padded(self, count: int, most: int) -> int:
         """The size to compile for, when an eager call wants ``count`` and may have ``most``.
@@ -58,10 +67,10 @@ class Policy(NamedTuple):
 def policy() -> Policy:
     """That of the default device."""
     if not on_cpu():
-        return Policy(is_wide=True, threads=1, queue=1, stretch_work=2**35)
+        return Policy(is_wide=True, threads=1, stretch_work=2**35)
     affinity = getattr(os, "sched_getaffinity", None)
     cores = len(affinity(0)) if affinity else os.cpu_count() or 1
-    return Policy(is_wide=False, threads=min(cores, _MOST_THREADS), queue=32, stretch_work=2**28)
+    return Policy(is_wide=False, threads=min(cores, _MOST_THREADS), stretch_work=2**28)
 
 
 def chunk_size(cpu_lanes: int, elements: int) -> int:

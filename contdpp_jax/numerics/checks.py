@@ -130,7 +130,12 @@ def as_float(value: Any, name: str) -> Array:
         return jax.device_put(as_numpy(value, name).astype(float_type()), home_of(value))
 
 
-def require(value: Array, holds: Callable[[Any, Any], Any], message: str) -> Array:
+def require(
+    value: Array,
+    holds: Callable[[Any, Any], Any],
+    message: str,
+    error: type[Exception] = ValueError,
+) -> Array:
     """``value`` if ``holds(value, array_module)`` is true throughout."""
     known = concrete(value)
     if known is None:
@@ -138,7 +143,7 @@ def require(value: Array, holds: Callable[[Any, Any], Any], message: str) -> Arr
     with np.errstate(all="ignore"):
         if not np.all(holds(known, np)):
             shown = np.array2string(known, precision=6, threshold=8)
-            raise ValueError(message.replace("{}", shown))
+            raise error(message.replace("{}", shown))
     return value
 
 

@@ -20,6 +20,7 @@ from contdpp_jax.routes.walk.fixed import FixedWalk
 from contdpp_jax.routes.walk.random import RandomWalk
 from contdpp_jax.spectra.expansion import Expansion
 from contdpp_jax.spectra.forecast import cheap_expansion
+from contdpp_jax.spectra.limits import SpectrumLimitError
 from contdpp_jax.spectra.spectral import spectral
 from contdpp_jax.spectra.spectrum import Spectrum, as_expansion
 
@@ -86,7 +87,7 @@ class Request(Module):
 
     def _falling_back(self) -> Any:
         """Where a forecast was wrong, ``"auto"`` goes on to the walk, which has its own errors."""
-        return contextlib.suppress(*[ValueError] * (self.route == "auto"))
+        return contextlib.suppress(*[SpectrumLimitError] * (self.route == "auto"))
 
 
 def on_spectrum(

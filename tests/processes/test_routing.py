@@ -1,11 +1,15 @@
 """Which route a process takes, and what a tolerance means on each."""
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import contdpp_jax as cd
+from contdpp_jax.processes import routing
+from contdpp_jax.spectra.limits import SpectrumLimitError
 from tests.models import MODELS
 from tests.oracles import make_kernel
 
@@ -79,6 +83,16 @@ def test_a_spectrum_is_held_to_a_stated_tolerance():
         draw(0.1, tolerance=0.01)
     points = jax.vmap(lambda s: draw(s, tolerance=0.01))(jnp.array([0.1, 1.0]))
     assert np.isnan(points[0]).all() and np.isfinite(points[1]).all()
+
+
+def test_auto_falls_back_only_when_the_spectrum_is_at_its_limit(monkeypatch):
+    def route_after(error):
+        monkeypatch.setattr(routing, "on_spectrum", mock.Mock(side_effect=error))
+        return cd.KDPP(make_kernel(), 3).route
+
+    assert route_after(SpectrumLimitError("too few eigenvalues")) == "walk"
+    with pytest.raises(ValueError, match="a fault"):
+        route_after(ValueError("a fault"))
 
 
 def test_the_released_keyword_still_works():

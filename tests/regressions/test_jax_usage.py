@@ -10,7 +10,9 @@ import optax
 import pytest
 
 import contdpp_jax as cd
-from contdpp_jax.numerics import batching, checks, devices, linalg
+from contdpp_jax.execution.policy import chunk_size
+from contdpp_jax.numerics import checks, devices, linalg
+from contdpp_jax.numerics.traced import point_like, trace_call
 from tests import oracles
 from tests.models import MODELS
 from tests.oracles import make_kernel
@@ -66,6 +68,28 @@ def test_a_changed_profile_gives_the_current_spectrum(dtype):
         )
         found, exact = (cd.spectral(k, 3).log_eigenvalues for k in (kernel, same))
         np.testing.assert_allclose(found, exact, atol=1e-4)
+
+
+def program_of(function):
+    return trace_call(function, "f", point_like(2)).program
+
+
+def test_programs_are_equal_only_if_they_compute_the_same():
+    def family(shift=1.0, table=(1.0, 2.0), power=2, flip=False, activation=jax.nn.relu):
+        @jax.jit
+        def inner(x):
+            return x * np.array(table, np.float32) + shift
+
+        def function(x):
+            a, b = activation(inner(x))
+            return (b - a if flip else a - b) ** power
+
+        return program_of(function)
+
+    assert family() == family() and hash(family()) == hash(family())
+    changes = {"shift": 1 + 1e-6, "table": (1, 3), "power": 3, "flip": True}
+    for name, value in {**changes, "activation": jax.nn.softplus}.items():
+        assert family(**{name: value}) != family(), name
 
 
 def test_a_changed_optimiser_takes_the_current_step():
@@ -224,7 +248,7 @@ def test_the_default_device_sets_the_platform_and_a_tpu_gets_no_advice_on_float6
     assert "float64" in checks.precision_hint()
     with jax.default_device("tpu"):
         assert devices.platform() == "tpu" and not checks.precision_hint()
-        assert batching.chunk_size(16, 20_000) > 1000
+        assert chunk_size(16, 20_000) > 1000
 
 
 def test_a_committed_input_keeps_its_device(dtype):

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import contdpp_jax as cd
-from contdpp_jax.mcmc import runner
+from contdpp_jax.execution.policy import Policy
 from contdpp_jax.numerics import transforms
 from tests import oracles
 from tests.models import MODELS
@@ -82,7 +82,7 @@ def test_short_stretches_do_not_change_a_run(thin, most, monkeypatch):
         return chains.points, chains.info.at_capacity
 
     whole = run()
-    monkeypatch.setattr(runner, "_STRETCH_WORK", most * 4 * runner._work(sampler._stepper()))
+    monkeypatch.setattr(Policy, "steps_in_stretch", lambda *_: most)
     chex.assert_trees_all_equal(run(), whole)
 
 

@@ -13,6 +13,7 @@ from contdpp_jax.routes.spectrum.route import SpectrumRoute, Summary, checked_su
 from contdpp_jax.routes.spectrum.sampling import draw_sets
 from contdpp_jax.spectra.eigenvalues.base import Choice, Eigenvalues, Table
 from contdpp_jax.spectra.expansion import Expansion
+from contdpp_jax.spectra.limits import SpectrumLimitError
 
 _SMALL_TABLE = 2**17  # Entries. Unoptimised code fills this many in milliseconds.
 
@@ -31,7 +32,7 @@ class FixedSize(SpectrumRoute):
             remedy = "Raise the rank"
             if most < rank:
                 remedy = f"The rest are lost in rounding: narrow the similarity{precision_hint()}"
-            raise ValueError(
+            raise SpectrumLimitError(
                 f"k={k} is above the spectrum's numerical rank of {most}, so no such set has "
                 f"positive density. {remedy}, or lower k."
             )

@@ -20,6 +20,7 @@ from contdpp_jax.routes.spectrum.route import SpectrumRoute, Summary, checked_su
 from contdpp_jax.routes.spectrum.sampling import draw_sets
 from contdpp_jax.spectra.eigenvalues.base import Choice, Eigenvalues
 from contdpp_jax.spectra.expansion import Expansion
+from contdpp_jax.spectra.limits import SpectrumLimitError
 from contdpp_jax.spectra.marginal import check_marginal, from_marginal
 
 _CHERNOFF_TILTS = 0.02, 30, 48  # A geometric grid wide enough for any count that is allowed.
@@ -77,7 +78,8 @@ def scaled_to_size(expansion: Expansion, size: Array) -> Expansion:
     expansion = expansion.sized(None if known is None else math.ceil(known) + 1)
     most = expansion.values.capacity()
     message = f"size={{}} is not below the spectrum's numerical rank of {most}. Raise the rank."
-    return eagerly(_scaled_to_size, expansion, require(size, lambda v, xp: v < most, message))
+    size = require(size, lambda v, xp: v < most, message, SpectrumLimitError)
+    return eagerly(_scaled_to_size, expansion, size)
 
 
 @compiled()
@@ -108,7 +110,7 @@ def _safe_size(values: Eigenvalues) -> int:
     known, most = concrete(values), values.capacity()
     if known is None:
         if most > MAX_POINTS:
-            raise ValueError(
+            raise SpectrumLimitError(
                 "DPP cannot choose max_points for this spectrum under jit or vmap. Pass it, for "
                 "instance as cd.DPP(spectrum).max_points from outside the trace."
             )
@@ -121,7 +123,7 @@ def _safe_size(values: Eigenvalues) -> int:
     size = PADDING * max(math.ceil((needed - 1) / PADDING), 1)
     size = size if math.isinf(most) else min(size, values.rank)
     if size > MAX_POINTS:
-        raise ValueError(
+        raise SpectrumLimitError(
             f"This DPP has {chances.sum() + rest:.0f} points on average, and the limit is "
             f"{MAX_POINTS}. Lower log_amplitude, or use DPP.with_expected_size."
         )

@@ -21,6 +21,7 @@ from contdpp_jax.spectra.conditioned import conditioned
 from contdpp_jax.spectra.eigenvalues.base import Choice
 from contdpp_jax.spectra.eigenvalues.ranks import MAX_AXIS_RANK
 from contdpp_jax.spectra.expansion import Expansion
+from contdpp_jax.spectra.limits import SpectrumLimitError
 
 _COARSE = 0.01  # A bound on the total variation above this is worth a warning.
 _POINTS_AT_ONCE = 2**14  # Of an intensity, between two reports of an eager call's progress.
@@ -89,14 +90,14 @@ class SpectrumRoute(Route):
 
     def condition(self, points: Array) -> Route:
         if len(points) > self.expansion.values.rank:
-            raise ValueError(
+            raise SpectrumLimitError(
                 f"points must be one set of at most {self.expansion.values.rank} points, the "
                 f"spectrum's rank; got {len(points)}. Raise the rank."
             )
         expansion = eagerly(conditioned, self.expansion.deepened(), points)
         known = concrete(expansion.values.logs)
         if known is not None and np.isnan(known).any():
-            raise ValueError(
+            raise SpectrumLimitError(
                 "points have zero density under this spectrum: they coincide, lie outside the "
                 "quality's support or too far out in its tails, or outnumber the numerical rank. "
                 f"Drop those points, raise the rank{precision_hint()}."
@@ -125,20 +126,20 @@ class SpectrumRoute(Route):
 def checked_summary(summary: Summary, rank: int, tolerance: float | None) -> Summary:
     """Refuse a process that is invalid or misses its ``tolerance``. With none, warn if coarse."""
     if tolerance is not None and summary.distance is None:
-        raise ValueError(f"tolerance={tolerance} cannot be checked. {_UNCERTIFIED}")
+        raise SpectrumLimitError(f"tolerance={tolerance} cannot be checked. {_UNCERTIFIED}")
     known = concrete(summary)
     if known is None:
         if tolerance is None or summary.distance is None:
             return summary
         return summary.unless_invalid(summary.distance <= tolerance)
     if not np.isfinite(known.log_normalizer):
-        raise ValueError(
+        raise SpectrumLimitError(
             f"The {rank} listed eigenvalues are too few for a process this large, or the "
             f"similarity is too narrow for the limit of {MAX_AXIS_RANK} functions on an axis. "
             f"Raise the rank. {TO_THE_WALK}"
         )
     if tolerance is not None and not known.distance <= tolerance:
-        raise ValueError(
+        raise SpectrumLimitError(
             f"At rank {rank} this process may be up to {float(known.distance):.2g} away from the "
             f"true kernel's in total variation, which misses tolerance={tolerance}. Pass "
             f"cd.spectral(kernel, rank) with a higher rank{precision_hint()}, or the kernel itself "

@@ -15,6 +15,7 @@ from contdpp_jax.routes.spectrum.placing import Placing, as_result, points_in_po
 from contdpp_jax.routes.spectrum.route import SpectrumRoute
 from contdpp_jax.spectra.eigenfunctions.base import Eigenfunctions, Span
 
+_POINTS_IN_A_PASS = 8  # Placing about this many points costs as much as making their pool.
 _INVERSION_PASSES = 64  # About how many pools of proposals cost as much as inverting one point.
 
 
@@ -91,7 +92,7 @@ class _Rejection(_SpectrumDraw):
     """
 
     def updates(self) -> int:
-        return points_in_pool(self.route.size)
+        return 1 + points_in_pool(self.route.size) // _POINTS_IN_A_PASS
 
     def step(self, seed: Array, number: Array, state: _State) -> _State:
         pool = self.functions.pool(self.route.size)[0]

@@ -8,6 +8,7 @@ from scipy.special import expit
 
 from contdpp_jax.numerics.checks import round_up
 from contdpp_jax.spectra.eigenvalues.multi_indices import candidate_pairs
+from contdpp_jax.spectra.limits import SpectrumLimitError
 
 MAX_RANK = 65536
 MAX_AXIS_RANK = 2048
@@ -78,7 +79,7 @@ def isotropic_count(rank: int, dim: int) -> int:
 def check_axis(count: int, rank: int) -> None:
     """Refuse a ``rank`` that takes ``count`` functions on an axis, if that is too many."""
     if count > MAX_AXIS_RANK:
-        raise ValueError(
+        raise SpectrumLimitError(
             f"rank={rank} needs {count} functions on one axis; the limit is "
             f"{MAX_AXIS_RANK}. Ask for less."
         )

@@ -10,6 +10,7 @@ from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.qualities.densities import AxisDensity
 from contdpp_jax.kernels.separable import TO_THE_WALK, axis_factors, known_scales
 from contdpp_jax.numerics.checks import round_up
+from contdpp_jax.spectra.limits import SpectrumLimitError
 
 MAX_PANELS = 384  # 6,144 nodes, whose decomposition takes minutes.
 _USUAL_PANELS = 64  # 1,024 nodes, whose decomposition takes about a second.
@@ -50,7 +51,7 @@ def sound_panels(kernel: Kernel, panels: int, method: str) -> int:
         return panels
     needed = 2 * _ROUNDING * density.bulk / (correlation.widest_panel * scales.min())
     if needed > MAX_PANELS:
-        raise ValueError(
+        raise SpectrumLimitError(
             f"The similarity's scale is {scales.min():.3g} of the quality's, which would take "
             f"{method} {needed:.0f} quadrature panels on an axis; the limit is {MAX_PANELS}. "
             f"Points this far apart barely repel. {TO_THE_WALK}"

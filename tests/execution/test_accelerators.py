@@ -1,8 +1,9 @@
-"""What a GPU or a TPU would run: its branch of the batching code, on the CPU, and its lowering."""
+"""What a GPU or a TPU would run: every sampler under its policy, on the CPU, and its lowering."""
 
 import functools
 import itertools
 import re
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -10,38 +11,28 @@ import numpy as np
 import pytest
 
 import contdpp_jax as cd
-from contdpp_jax.mcmc.runner import run
-from contdpp_jax.numerics import batching
+from contdpp_jax.execution.chains import Schedule, run_steps
+from contdpp_jax.execution.policy import Options, chunk_size
 from tests import oracles
+from tests.applications import test_mixture
 from tests.models import MODELS
 from tests.oracles import REFERENCE, decompose, make_kernel
+from tests.processes import test_finite
+from tests.routes.walk import test_laws
 from tests.spatial.oracles import HOLED, HOLED_BOXES, Truth
 from tests.tables import cases
 
 KEY = jax.random.key(0)
-
-# It is part of jit's cache key, so that no program traced for the CPU is reused.
-ON_ACCELERATOR = jax.make_user_context(False)
+pytestmark = pytest.mark.usefixtures("accelerator")
 
 
-@pytest.fixture(autouse=True)
-def accelerator(monkeypatch):
-    """The library takes its device for a GPU, with room for a few thousand lanes at once."""
-    questions = []
+def test_the_lanes_follow_the_devices_memory():
+    def lanes(stats):
+        device = mock.Mock(memory_stats=lambda: stats)
+        with mock.patch.object(jax, "local_devices", return_value=[device]):
+            return chunk_size(16, 2**10)
 
-    def default_backend():
-        questions.append(ON_ACCELERATOR.value)
-        return "gpu"
-
-    monkeypatch.setattr(jax, "default_backend", default_backend)
-    monkeypatch.setattr(batching, "_ACCELERATOR_ELEMENTS", 2**22)
-    with ON_ACCELERATOR(True):
-        yield
-    assert questions and all(questions)
-
-
-def test_an_accelerator_gets_wide_chunks():
-    assert batching.chunk_size(16, 1000, "cpu") == 16 and batching.chunk_size(16, 1000) > 1000
+    assert lanes({"bytes_limit": 2**36}) == 16 * lanes({"bytes_limit": 2**32}) > lanes(None) > 1000
 
 
 def assert_reference_law(draws, kind):
@@ -82,14 +73,14 @@ def test_draws_have_their_law(name, call):
 
 SAMPLERS = {
     "Gibbs": lambda: cd.Gibbs(reference(), 5),
+    "resample": lambda: cd.Gibbs(reference(), 5, "resample"),
     "BirthDeath": lambda: cd.BirthDeath(reference(), 16),
     "Metropolis": lambda: cd.Metropolis(reference(), PROCESSES["spectral"]()),
 }
 
 
-@pytest.mark.exhaustive
 @pytest.mark.optimised
-@pytest.mark.parametrize("name", SAMPLERS)
+@pytest.mark.parametrize("name", cases(zip(SAMPLERS), lambda name: name == "BirthDeath"))
 def test_chains_have_their_law(name):
     chains = cd.run_chains(KEY, SAMPLERS[name](), num_chains=1501, num_draws=4, burn_in=32)
     if name == "BirthDeath":
@@ -112,6 +103,79 @@ def test_stationary_patterns_have_their_law():
     truth = Truth("Gauss", 20.0, 1.0)
     draws = cd.spatial.Process(truth.model(), HOLED).sample(KEY, 1001)
     oracles.assert_repulsive_law(*draws, *truth.moments(HOLED_BOXES, 0.03, oracles.bump))
+
+
+OWN_LAWS = {
+    "inverse_cdf": lambda: (cd.KDPP(cd.spectral(reference(), 16), 5), "inverse_cdf"),
+    "a box": lambda: (cd.DPP(cd.spectral(make_kernel("Uniform", "Cauchy", 2, 0.5, 1.0))), "auto"),
+    "rff": lambda: (cd.KDPP(cd.rff(KEY, make_kernel(dim=2), 32), 5), "auto"),
+    "several pools": lambda: (cd.KDPP(cd.spectral(make_kernel(scale=0.05)), 40), "auto"),
+}
+
+
+@pytest.mark.exhaustive
+@pytest.mark.optimised
+@pytest.mark.parametrize("name", OWN_LAWS)
+def test_other_spectra_have_their_law(name):
+    process, method = OWN_LAWS[name]()
+    oracles.assert_own_law(process, process.sample(KEY, COUNT, method))
+
+
+@pytest.mark.exhaustive
+@pytest.mark.optimised
+@pytest.mark.parametrize("name", ["Matern", "Matern-any", "Weighted", "Function"])
+def test_other_walks_have_their_law(name):
+    test_laws.assert_walks_law(MODELS[name], 7)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.optimised
+def test_a_traced_matern_takes_the_form_that_its_order_needs(float64):
+    draw = jax.jit(lambda process: process.sample(KEY, 16))
+    for name in ("Matern", "Matern-any"):
+        process = cd.KDPP(MODELS[name].kernel(), 5)
+        np.testing.assert_allclose(draw(process), process.sample(KEY, 16), atol=1e-9)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.optimised
+def test_finite_sets_mixtures_and_thinned_points_have_their_law():
+    test_finite.test_counts_match_enumeration(False, 3, "float32")
+    test_finite.test_counts_match_enumeration(True, None, "float32")
+    test_mixture.test_geweke(2, "float32")
+    ramp = cd.quality.Weighted(cd.quality.Uniform(0.0, 1.0), lambda x: jnp.log(x[0]), 0.0)
+    oracles.assert_law(ramp.sample(KEY, COUNT), 2 / 3, 1 / 18)
+
+
+def test_eager_results_stay_on_the_device(monkeypatch):
+    from contdpp_jax.execution import blocks
+
+    monkeypatch.setattr(blocks, "np", mock.Mock(spec=["arange", "int32"], wraps=np, int32=np.int32))
+    sampler = cd.BirthDeath(make_kernel(log_amplitude=2.0), 5)
+    chains = cd.run_chains(KEY, sampler, num_chains=5, num_draws=40, batch_size=2)
+    assert chains.points.shape == (5, 40, 5, 1)
+    assert cd.finite.sample_dpp(KEY, np.eye(5), 5, batch_size=2).shape == (5, 5)
+
+
+def waits_inside_counted_loops(jaxpr, is_inside=False):
+    """The loops of unknown length and the branches that lie within a counted loop."""
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        if is_inside and name in ("while", "cond"):
+            yield name
+        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+            yield from waits_inside_counted_loops(inner, is_inside or name == "scan")
+
+
+@pytest.mark.parametrize("name", ["walk", "Gibbs", "BirthDeath"])
+def test_no_hot_loop_makes_the_host_wait(name):
+    kernel = MODELS["Matern"].kernel()
+    if name == "walk":
+        program = jax.make_jaxpr(lambda process: process.sample(KEY, 8))(cd.KDPP(kernel, 5))
+    else:
+        run = jax.make_jaxpr(lambda sampler: cd.run_chains(KEY, sampler, num_draws=3))
+        program = run(getattr(cd, name)(kernel, 5))
+    assert not list(waits_inside_counted_loops(program.jaxpr))
 
 
 def draws_and_gradients(name, quality):
@@ -148,7 +212,7 @@ def others(scale):
     mixture = cd.RepulsiveMixture(3, scale)._chain(jnp.eye(4, 2))
     kernel = make_kernel("Cauchy", "Laplacian", 3, scale)
     return (
-        run(KEY, mixture, None, 2, 2, 0, 1, False, None),
+        run_steps(mixture, KEY, 2, None, Schedule(2, 0, 1), Options()),
         cd.finite.sample_kdpp(KEY, scale * jnp.eye(4), 2),
         cd.finite.sample_dual(KEY, scale * jnp.eye(4)),
         cd.DPP.from_marginal(cd.nystrom(KEY, kernel, 4), 4).condition(jnp.ones((1, 3))).sample(KEY),

@@ -1,0 +1,1 @@
+"""Compiling the main programs for a GPU or a TPU that is not there, and counting their work."""

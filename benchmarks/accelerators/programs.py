@@ -1,0 +1,45 @@
+"""The programs to compile, each a function and its arguments. All are in float32."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+import contdpp_jax as cd
+from benchmarks.common import gaussian_kernel, matern_kernel
+
+Program = tuple[Callable, tuple]
+AT_ONCE = 4096
+
+
+def _draws(process: Any, count: int = AT_ONCE) -> Program:
+    return lambda process, key: process.sample(key, count), (process, jax.random.key(0))
+
+
+def _ten_steps(sampler: Any) -> Program:
+    def run(sampler: Any, key: jax.Array) -> jax.Array:
+        return cd.run_chains(key, sampler, num_chains=AT_ONCE, num_draws=10).points
+
+    return run, (sampler, jax.random.key(0))
+
+
+def _birth_death() -> Program:
+    kernel = matern_kernel(2, 0.1)
+    return _ten_steps(cd.BirthDeath(cd.Kernel(kernel.quality, kernel.similarity, 2.5), 32))
+
+
+def _stationary() -> Program:
+    window = cd.spatial.Window.box([0, 0], [1, 1])
+    return _draws(cd.spatial.Process(cd.spatial.Gauss(100, 0.05), window), 256)
+
+
+PROGRAMS: dict[str, Callable[[], Program]] = {
+    "walk": lambda: _draws(cd.KDPP(matern_kernel(2, 0.2), 20)),
+    "spectral": lambda: _draws(cd.KDPP(cd.spectral(gaussian_kernel(2, 0.5)), 20)),
+    "nystrom": lambda: _draws(
+        cd.KDPP(cd.nystrom(jax.random.key(0), gaussian_kernel(2, 0.5), 256), 20)
+    ),
+    "gibbs": lambda: _ten_steps(cd.Gibbs(matern_kernel(2, 0.2), 20)),
+    "birth_death": _birth_death,
+    "stationary": _stationary,
+}
