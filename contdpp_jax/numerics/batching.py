@@ -14,7 +14,8 @@ def padded_to(tree: Any, count: int) -> Any:
     size = len(jax.tree.leaves(tree)[0])
     if size == count:
         return tree
-    return jax.tree.map(lambda leaf: leaf[jnp.arange(count, dtype=jnp.int32) % size], tree)
+    rows = jnp.arange(count, dtype=jnp.int32) % size
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[rows], tree)
 
 
 def map_chunks(function: Callable[[Any], Any], items: Any, chunk: int) -> Any:

@@ -161,7 +161,7 @@ def waits_inside_counted_loops(jaxpr, is_inside=False):
     """The loops of unknown length and the branches that lie within a counted loop."""
     for equation in jaxpr.eqns:
         name = equation.primitive.name
-        if is_inside and name in ("while", "cond"):
+        if is_inside and name in ("while", "cond") and not equation.params.get("branches_platforms"):
             yield name
         for inner in jax.extend.core.jaxprs_in_params(equation.params):
             yield from waits_inside_counted_loops(inner, is_inside or name == "scan")
