@@ -185,8 +185,8 @@ def _prepare(logs: Array, log_lost: Array, k: int | None) -> tuple[Listed, Table
 
 
 class _State(NamedTuple):
-    index: Array  # Of the eigenvectors, and once they are placed, of the items.
-    count: Array
+    chosen: Array  # Indices of the eigenvectors, and once they are placed, of the items.
+    number: Array
     is_placed: Array
 
 
@@ -217,25 +217,25 @@ class _Subset(Draw):
 
     def step(self, seed: Array, number: Array, state: _State) -> _State:
         size, uniforms = self._size, streams.uniforms(seed, 0, (self._size,))
-        active = jnp.arange(size, dtype=jnp.int32) < state.count
-        rows = jnp.where(active[None], self.vectors[:, state.index], 0)
+        active = jnp.arange(size, dtype=jnp.int32) < state.number
+        rows = jnp.where(active[None], self.vectors[:, state.chosen], 0)
 
         def place(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             """Pick an item by its residual, and project its row out of the others'."""
             i, chosen, projector, residual = carry
             item = choose(uniforms[i], residual)
-            projector, direction = deflate(projector, rows[item], i < state.count)
+            projector, direction = deflate(projector, rows[item], i < state.number)
             residual = jnp.maximum(residual - jnp.abs(rows @ direction.conj()) ** 2, 0)
             return i + 1, chosen.at[i].set(item), projector, residual.at[item].set(0)
 
         start: tuple[Array, ...] = (
             jnp.int32(0),
-            state.index,
+            state.chosen,
             jnp.eye(size, dtype=rows.dtype),
             (jnp.abs(rows) ** 2).sum(1),
         )
-        chosen = repeat_while(lambda carry: carry[0] < state.count, place, start, _STRIDE, size)[1]
-        return _State(jnp.where(active, chosen, len(rows)), state.count, jnp.bool_(True))
+        chosen = repeat_while(lambda carry: carry[0] < state.number, place, start, _STRIDE, size)[1]
+        return _State(jnp.where(active, chosen, len(rows)), state.number, jnp.bool_(True))
 
     def is_done(self, state: _State) -> Array:
         return state.is_placed
@@ -248,5 +248,7 @@ class _Subset(Draw):
         is_valid = ~jnp.isnan(self.values.logs[0]) & (self.values.count() >= least)
         status = worst((~is_valid, Status.NAN_DRAW))
         if self.table is None:
-            return jnp.zeros(len(self.vectors), bool).at[state.index].set(True, mode="drop"), status
-        return state.index, status
+            return jnp.zeros(len(self.vectors), bool).at[state.chosen].set(
+                True, mode="drop"
+            ), status
+        return state.chosen, status

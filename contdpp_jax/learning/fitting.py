@@ -12,13 +12,20 @@ from contdpp_jax.kernels.kernel import Kernel, checked_kernel
 from contdpp_jax.kernels.leaves import leaves_of, named_leaves
 from contdpp_jax.kernels.support import translated
 from contdpp_jax.learning import descent, monte_carlo
-from contdpp_jax.learning.likelihood import MODELS
+from contdpp_jax.learning.likelihood import MODELS, needs_wide_places
 from contdpp_jax.learning.parameters import Coordinates, leaf_names
-from contdpp_jax.learning.patterns import origin_for, placed, read_patterns
-from contdpp_jax.learning.result import Fit
+from contdpp_jax.learning.patterns import Patterns, origin_for, placed, read_patterns
+from contdpp_jax.learning.result import Fit, Optimum
 from contdpp_jax.learning.starting import near_the_data
-from contdpp_jax.numerics.checks import as_choice, as_count, as_float, as_numpy, is_traced
-from contdpp_jax.numerics.devices import has_float64
+from contdpp_jax.numerics.checks import (
+    as_choice,
+    as_count,
+    as_float,
+    as_numpy,
+    float_type,
+    is_traced,
+)
+from contdpp_jax.numerics.devices import in_enough_digits
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.routes.base import Effort
 from contdpp_jax.spectra.resolved import has_normalizer
@@ -76,11 +83,11 @@ def fit(
             f"optimizer must be an Optax optimiser such as optax.adam(0.1), got {optimizer!r}."
         )
     max_steps, effort = as_count(max_steps, "max_steps"), Effort.usual(num_samples, key)
-    # A user's float32 arrays meet our float64 here, by our choice and not by theirs.
-    with jax.enable_x64(has_float64()), jax.numpy_dtype_promotion("standard"):
-        data = read_patterns(patterns, kernel.dim)
-        origin = origin_for(kernel, data)
-        local, data = placed(kernel, data, origin)
+    given = read_patterns(patterns, kernel.dim)
+
+    def search() -> tuple[Optimum, Patterns]:
+        origin, weights = origin_for(kernel, given), as_float(given.weights, "weights")
+        local, data = placed(kernel, given._replace(weights=weights), origin)
         start = near_the_data(Coordinates(local, names), data)
         if has_normalizer(kernel):
             found = descent.maximise(start, data, model, optimizer, max_steps, progress)
@@ -89,6 +96,12 @@ def fit(
         if origin.any():
             moved = translated(found.kernel.quality, origin)
             found = found._replace(kernel=replace(found.kernel, quality=moved))
+        return found, data
+
+    is_wide = float_type() == np.float64 or needs_wide_places(kernel, given)
+    # A user's float32 arrays may meet our float64 here, by our choice and not by theirs.
+    with jax.enable_x64(is_wide), jax.numpy_dtype_promotion("standard"):
+        found, data = in_enough_digits(search, lambda result: not result[0].message)
     value, error, errors = jax.tree.map(lambda a: as_float(a, "fit"), found[1:4])
     sizes = set(data.mask.sum(1)[np.asarray(data.weights) > 0].tolist())
     return Fit(

@@ -73,17 +73,18 @@ def log_likelihood(
     """
     kernel, model = checked_kernel(kernel), as_choice(model, "model", MODELS)
     data, effort = read_patterns(patterns, kernel.dim), Effort.usual(num_samples, key)
-    # A kernel that reads the coordinates themselves cannot be moved, so it needs more digits.
-    stuck = (
-        not is_movable(kernel) and not is_traced((settle(kernel), data, effort)) and _is_far(data)
-    )
-    with jax.enable_x64(float_type() == np.float64 or (stuck and has_float64())):
+    is_stuck = not is_movable(kernel) and not is_traced((settle(kernel), data, effort))
+    is_stuck = is_stuck and needs_wide_places(kernel, data)
+    with jax.enable_x64(float_type() == np.float64 or is_stuck):
         kernel, data = placed(kernel, data, origin_for(kernel, data))
         value = _log_likelihood(kernel, data, model, resolution, effort)
     return as_float(value, "value")
 
 
-def _is_far(data: Patterns) -> bool:
+def needs_wide_places(kernel: Kernel, data: Patterns) -> bool:
+    """Whether concrete ``data`` need float64: they lie far out, and the kernel cannot be moved."""
+    if is_movable(kernel) or not has_float64():
+        return False
     rows = data.points[data.mask]
     return len(rows) > 1 and is_far(rows, np.ptp(rows, axis=0).max() / len(rows))
 

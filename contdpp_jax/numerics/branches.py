@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from contdpp_jax.numerics.devices import on_cpu
+from contdpp_jax.numerics.devices import on_gpu
 from contdpp_jax.numerics.loops import in_any_lane
 
 T = TypeVar("T")
@@ -28,9 +28,9 @@ class Branching(abc.ABC):
 
 
 def branch_outside(function: Callable[[Any], T], tree: Any) -> T:
-    """``function(tree)``. On an accelerator, the branches in ``tree`` are taken once, around it.
+    """``function(tree)``. On a GPU, the branches in ``tree`` are taken once, around it.
 
-    That compiles ``function`` twice, which a CPU is spared, since a branch costs it nothing.
+    That compiles ``function`` twice, which other devices are spared: a branch costs them little.
     """
 
     def is_branching(node: Any) -> bool:
@@ -43,7 +43,7 @@ def branch_outside(function: Callable[[Any], T], tree: Any) -> T:
         return function(jax.tree.map(fix, tree, is_leaf=is_branching))
 
     nodes = list(filter(is_branching, jax.tree.leaves(tree, is_leaf=is_branching)))
-    if on_cpu() or not nodes:
+    if not on_gpu() or not nodes:
         return function(tree)
     is_general = in_any_lane(~jnp.stack([node.is_special() for node in nodes]))
     return lax.cond(is_general, functools.partial(run, False), functools.partial(run, True))

@@ -1,10 +1,14 @@
 """Where a computation will run."""
 
-from typing import Any
+import contextlib
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
+
+T = TypeVar("T")
 
 
 def home_of(tree: Any) -> Any:
@@ -27,9 +31,28 @@ def on_cpu() -> bool:
     return platform() == "cpu"
 
 
+def on_gpu() -> bool:
+    """Whether the host launches each operation and runs each loop. A TPU runs a whole program."""
+    return platform() not in ("cpu", "tpu")
+
+
 def has_float64() -> bool:
     """A TPU has no complex128, and only emulates float64."""
     return platform() != "tpu"
+
+
+def in_enough_digits(search: Callable[[], T], has_converged: Callable[[T], bool]) -> T:
+    """``search()``, in float64 where that is cheap or needed.
+
+    It is cheap on a CPU. Most GPUs are slow at it, so there it is used only if a search in the
+    caller's precision raises ``ValueError`` or has not converged.
+    """
+    if on_gpu() and not jax.config.values["jax_enable_x64"]:
+        with contextlib.suppress(ValueError):  # If rounding was not the cause, it comes again.
+            if has_converged(found := search()):
+                return found
+    with jax.enable_x64(has_float64()):
+        return search()
 
 
 def near(tree: Any) -> Any:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from contdpp_jax.numerics.devices import on_cpu
+from contdpp_jax.numerics.devices import on_cpu, on_gpu
 
 T = TypeVar("T")
 
@@ -33,8 +33,8 @@ def in_any_lane(holds: Array) -> Array:
 
 
 def unrolling(turns: int) -> int:
-    """An ``unroll`` for a short body. An accelerator spends launches on a loop's own upkeep."""
-    return 1 if on_cpu() else turns
+    """An ``unroll`` for a short body. A GPU spends launches on a loop's own upkeep."""
+    return turns if on_gpu() else 1
 
 
 def repeat_while(
@@ -52,7 +52,9 @@ def repeat_while(
     """
 
     def counted(turns: int, state: T) -> T:
-        return lax.fori_loop(0, turns, lambda _, state: body(state), state, unroll=unroll)
+        return lax.fori_loop(
+            0, turns, lambda _, state: body(state), state, unroll=unrolling(unroll)
+        )
 
     if not on_cpu() and most is not None and most <= stride:
         return counted(most, state)

@@ -109,7 +109,7 @@ def stored(x: Array) -> Array:
     return lax.while_loop(lambda s: s[0], lambda s: (~s[0], -s[1]), (never, x))[1]
 
 
-stored.defjvp(lambda primals, tangents: (stored(*primals), *tangents))
+stored.defjvp(lambda primals, tangents: (stored(primals[0]), tangents[0]))
 
 
 def detached(tree: T) -> T:

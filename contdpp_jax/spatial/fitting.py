@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from contdpp_jax.numerics.checks import as_choice, is_traced
+from contdpp_jax.numerics.checks import as_choice, float_type, is_traced
+from contdpp_jax.numerics.devices import in_enough_digits
 from contdpp_jax.spatial.covariates import Covariates
 from contdpp_jax.spatial.models import FAMILIES
 from contdpp_jax.spatial.problem import Problem, precisely
@@ -49,12 +50,15 @@ def fit(
         raise ValueError(
             "spatial.fit searches on the host. Under jit or grad use Process.log_prob."
         )
-    with precisely():
-        problem = Problem(
-            FAMILIES[family], sets, Covariates.of(covariates, site), fixed, resolution
-        )
-        with problem.counted(progress):
-            converged = problem.maximise()
+
+    def search() -> tuple[Problem, bool]:
+        with precisely(float_type() == np.float64):
+            known = Covariates.of(covariates, site)
+            problem = Problem(FAMILIES[family], sets, known, fixed, resolution)
+            with problem.counted(progress):
+                return problem, problem.maximise()
+
+    problem, converged = in_enough_digits(search, lambda result: result[1])
     parameters = problem.named(problem.natural)
     process = problem.process(window, parameters)
     values = process.log_prob(sets._replace(points=site.mapped(sets.points)))
@@ -83,5 +87,5 @@ class _Profile:
 
     @functools.cached_property
     def _intervals(self) -> dict[str, tuple[float, float]]:
-        with precisely(), self._problem.counted(self._progress):
+        with precisely(self._problem.is_wide), self._problem.counted(self._progress):
             return self._problem.intervals()

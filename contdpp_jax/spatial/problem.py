@@ -9,8 +9,7 @@ import jax
 import numpy as np
 
 from contdpp_jax.execution.progress import progress_bar
-from contdpp_jax.numerics.checks import as_float, as_numpy, round_up
-from contdpp_jax.numerics.devices import has_float64
+from contdpp_jax.numerics.checks import as_float, as_numpy, float_type, round_up
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.spatial.covariates import Covariates, poisson_fit
@@ -40,10 +39,10 @@ _AT_LIMIT = 1e-3
 
 
 @contextlib.contextmanager
-def precisely() -> Iterator[None]:
-    """Float64 where there is one, and the promotions that a user's covariates may need."""
+def precisely(is_wide: bool) -> Iterator[None]:
+    """Float64 if ``is_wide``, and the promotions that a user's covariates may need."""
     with (
-        jax.enable_x64(has_float64()),
+        jax.enable_x64(is_wide),
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
     ):
@@ -57,6 +56,7 @@ class Problem:
         self, family: Any, sets: PointSet, covariates: Covariates, fixed: Any, resolution: Any
     ) -> None:
         self.family, self.covariates, site = family, covariates, covariates.site
+        self.is_wide = float_type() == np.float64
         self.names = [
             "intensity",
             "alpha",

@@ -13,6 +13,7 @@ import pytest
 import contdpp_jax as cd
 from contdpp_jax.execution.chains import Schedule, run_steps
 from contdpp_jax.execution.policy import Options, chunk_size
+from contdpp_jax.numerics.devices import in_enough_digits
 from tests import oracles
 from tests.applications import test_mixture
 from tests.models import MODELS
@@ -157,11 +158,50 @@ def test_eager_results_stay_on_the_device(monkeypatch):
     assert cd.finite.sample_dpp(KEY, np.eye(5), 5, batch_size=2).shape == (5, 5)
 
 
+def test_a_search_widens_only_if_the_callers_precision_fails():
+    def precisions(outcomes):
+        seen = []
+
+        def search():
+            seen.append(jnp.zeros(()).dtype.name)
+            return outcome()
+
+        outcome = mock.Mock(side_effect=outcomes)
+        in_enough_digits(search, bool)
+        return seen
+
+    assert precisions([True]) == ["float32"]
+    assert precisions([False, True]) == precisions([ValueError, True]) == ["float32", "float64"]
+
+
+@pytest.mark.exhaustive
+@pytest.mark.optimised
+def test_fits_in_float32_agree_with_those_in_float64():
+    window = cd.spatial.Window.box([0, 0], [1, 1])
+    pattern = cd.spatial.Process(cd.spatial.Gauss(50, 0.06), window).simulate(KEY)[0]
+    sets = np.asarray(cd.KDPP(make_kernel(), 6).sample(KEY, 100))
+
+    def estimates():
+        found = cd.fit(make_kernel(scale=0.3), sets, "kdpp", trainable=["similarity.scale"])
+        spatial = cd.spatial.fit(pattern, window)
+        assert found.converged and spatial.converged
+        assert spatial._profile._problem.is_wide == jax.config.jax_enable_x64
+        return float(found.kernel.similarity.scale), spatial.parameters["alpha"]
+
+    narrow = estimates()
+    with jax.enable_x64(True):
+        np.testing.assert_allclose(narrow, estimates(), rtol=2e-3)
+
+
 def waits_inside_counted_loops(jaxpr, is_inside=False):
     """The loops of unknown length and the branches that lie within a counted loop."""
     for equation in jaxpr.eqns:
         name = equation.primitive.name
-        if is_inside and name in ("while", "cond") and not equation.params.get("branches_platforms"):
+        if (
+            is_inside
+            and name in ("while", "cond")
+            and not equation.params.get("branches_platforms")
+        ):
             yield name
         for inner in jax.extend.core.jaxprs_in_params(equation.params):
             yield from waits_inside_counted_loops(inner, is_inside or name == "scan")
