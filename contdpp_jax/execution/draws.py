@@ -23,7 +23,7 @@ from contdpp_jax.numerics.checks import is_eager
 from contdpp_jax.numerics.devices import home_of, near
 from contdpp_jax.numerics.transforms import compiled, detached, on_one_core
 
-_CPU_LANES = 32  # The most draws in step.
+_CPU_LANES = 16  # The most draws in step.
 
 
 def run_draws(draw: Draw, key: Array, count: int, options: Options, unit: str = "set") -> Any:
@@ -94,7 +94,7 @@ def _run_eagerly(draw: Draw, seeds: Array, options: Options, unit: str) -> Any:
         flight, stage = call(stepping.start, some, count), (stepping.advance, budget)
         while not stop.is_set():
             flight, report = call(stage[0], some, flight, count, stage[1])
-            status, shares, needs_detour = jax.device_get(report)
+            status, shares, needs_detour = map(np.asarray, report)
             raise_on_failure(status)
             bar.add(float(shares[:count].sum()) - shown)
             shown = float(shares[:count].sum())

@@ -15,7 +15,7 @@ CACHE_ELEMENTS = 2**18
 """About how many numbers stay in the cache of one CPU core."""
 
 _MOST_THREADS = 32
-_QUEUE_DIVISOR, _SHORTEST_QUEUE = 32, 4
+_QUEUE_DIVISOR, _SHORTEST_QUEUE = 16, 8
 _MEMORY_SHARE = 1 / 4  # Of an accelerator's memory. The rest is left to the caller's own model.
 _USUAL_MEMORY = 2**34  # Bytes, for an accelerator that does not say, or is only compiled for.
 
@@ -83,7 +83,7 @@ def chunk_size(cpu_lanes: int, elements: int) -> int:
 
 def _device_memory() -> int:
     """The bytes that JAX may use. What is free would change, and with it the compiled program."""
-    device = jax.config.values["jax_default_device"]
+    device = jax.default_device.value
     device = device if hasattr(device, "memory_stats") else jax.local_devices()[0]
     return (device.memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)
 

@@ -134,10 +134,11 @@ class _Task:
     def __init__(
         self, draw: Draw, step: Callable, is_open: Callable, seeds: Array, count: Any
     ) -> None:
-        self._step = jax.jit(jax.vmap(functools.partial(step, draw)))
+        self._step = jax.vmap(functools.partial(step, draw))
         self._is_open = jax.vmap(functools.partial(is_open, draw))
         self._status = jax.vmap(draw.status)
         self._seeds, self._count = seeds, count
+        self.once = jax.jit(self._once)  # So that two loops share one trace.
 
     def _open(self, flight: Flight) -> Array:
         """Which lanes need a step. None does once the batch is in doubt."""
@@ -145,12 +146,13 @@ class _Task:
         doubt = doubt_in(jnp.where(wanted, self._status(flight.states), OK))
         return wanted & self._is_open(flight.states) & (doubt == OK)
 
-    def once(self, flight: Flight) -> Flight:
+    def _once(self, flight: Flight) -> Flight:
         """One step of all the lanes at once."""
         is_open = self._open(flight)
 
         def keep(new: Array, old: Array) -> Array:
-            return jnp.where(is_open.reshape(-1, *[1] * (new.ndim - 1)), new, old)
+            mask = is_open.reshape(-1, *[1] * (new.ndim - 1))
+            return old if new is old else jnp.where(mask, new, old)
 
         return jax.tree.map(keep, self._step(self._seeds, flight), flight)
 

@@ -22,7 +22,7 @@ def home_of(tree: Any) -> Any:
 
 def platform() -> str:
     """As ``jax.default_backend``, but obeying ``jax.default_device``."""
-    device = jax.config.values["jax_default_device"]
+    device = jax.default_device.value
     return getattr(device, "platform", device) or jax.default_backend()
 
 
@@ -47,7 +47,7 @@ def in_enough_digits(search: Callable[[], T], has_converged: Callable[[T], bool]
     It is cheap on a CPU. Most GPUs are slow at it, so there it is used only if a search in the
     caller's precision raises ``ValueError`` or has not converged.
     """
-    if on_gpu() and not jax.config.values["jax_enable_x64"]:
+    if on_gpu() and not jax.enable_x64.value:
         with contextlib.suppress(ValueError):  # If rounding was not the cause, it comes again.
             if has_converged(found := search()):
                 return found
@@ -57,7 +57,7 @@ def in_enough_digits(search: Callable[[], T], has_converged: Callable[[T], bool]
 
 def near(tree: Any) -> Any:
     """A context in which the default device is the one that ``tree`` is committed to, if any."""
-    return jax.default_device(home_of(tree) or jax.config.values["jax_default_device"])
+    return jax.default_device(home_of(tree) or jax.default_device.value)
 
 
 def reshaped(array: Array, shape: tuple[int, ...]) -> Array:
