@@ -19,7 +19,7 @@ from contdpp_jax.numerics.batching import map_chunks
 from contdpp_jax.numerics.branches import branch_outside
 from contdpp_jax.numerics.checks import as_count, is_eager
 from contdpp_jax.numerics.devices import home_of, near
-from contdpp_jax.numerics.transforms import compiled, detached
+from contdpp_jax.numerics.transforms import cached_by_types, compiled, detached
 
 _CPU_LANES = 512  # The most chains in step.
 _STRETCH_DRAWS = 32  # The most that a stretch keeps. Runs of any length then share one program.
@@ -155,10 +155,15 @@ def _step(chain: Chain, seed: Array, state: Any) -> tuple[Any, Any]:
     return chain.step(seed, state)
 
 
+@cached_by_types
+def _shapes_of(step: Any, chain: Chain, seeds: Array, states: Any) -> Any:
+    one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), (seeds, states))
+    return step.eval_shape(chain, *one)
+
+
 def _no_information(chain: Chain, seeds: Array, states: Any) -> Any:
     """Zeros in the shape of each chain's information."""
-    one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), (seeds, states))
-    shapes = _step.eval_shape(chain, *one)[1]  # type: ignore[attr-defined]
+    shapes = _shapes_of(_step, chain, seeds, states)[1]
     return jax.tree.map(lambda a: np.zeros((len(seeds), *a.shape), a.dtype), shapes)
 
 

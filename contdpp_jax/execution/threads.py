@@ -15,6 +15,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from contdpp_jax.numerics.transforms import cached_by_types
+
 
 def share_out(
     work: Callable[[Any, threading.Event], None],
@@ -62,21 +64,14 @@ def share_out(
             stop.set()
 
 
+@cached_by_types
 def is_threadsafe(function: Callable[..., Any], *args: Any, **static: Any) -> bool:
     """Whether several threads may run ``function(*args, **static)`` at once.
 
     A batched LAPACK routine waits on XLA's own thread pool, which concurrent calls can exhaust.
     Foreign code and callbacks may do the same, or may not expect threads.
     """
-    leaves, layout = jax.tree.flatten(args)
-    return _is_threadsafe(function, layout, tuple(map(jax.typeof, leaves)), *static.items())
-
-
-@functools.lru_cache(maxsize=128)
-def _is_threadsafe(function: Any, layout: Any, types: tuple, *static: tuple[str, Any]) -> bool:
-    shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
-    trace = jax.make_jaxpr(functools.partial(function, **dict(static)))
-    return not _may_wait(trace(*jax.tree.unflatten(layout, shapes)).jaxpr)
+    return not _may_wait(jax.make_jaxpr(functools.partial(function, **static))(*args).jaxpr)
 
 
 def _may_wait(jaxpr: Any) -> bool:

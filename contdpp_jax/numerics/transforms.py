@@ -95,6 +95,22 @@ def _is_known(option: str, value: Any) -> bool:
     return True
 
 
+def cached_by_types(inspect: F) -> F:
+    """Remember ``inspect(function, *args, **static)``, for which only the arrays' types matter."""
+
+    @functools.lru_cache(maxsize=128)
+    def cached(function: Any, layout: Any, types: tuple, *static: tuple[str, Any]) -> Any:
+        shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
+        return inspect(function, *jax.tree.unflatten(layout, shapes), **dict(static))
+
+    @functools.wraps(inspect)
+    def wrapped(function: Any, *args: Any, **static: Any) -> Any:
+        leaves, layout = jax.tree.flatten(args)
+        return cached(function, layout, tuple(map(jax.typeof, leaves)), *static.items())
+
+    return cast(F, wrapped)
+
+
 @jax.custom_jvp
 def stored(x: Array) -> Array:
     """``x``, which XLA must write to memory.

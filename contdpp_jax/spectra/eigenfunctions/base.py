@@ -19,6 +19,7 @@ from contdpp_jax.spectra.solvers.dual import Dual
 
 _VECTOR = 16  # Numbers that a CPU works on in one instruction.
 _WIDE_POOLS = 3
+_LARGE_POOL_PER_POINT = 0.7
 
 
 class Enveloped(Module):
@@ -102,9 +103,9 @@ class Eigenfunctions(Module):
 
 
 def pool_size(wanted: float, size: int, most: int) -> int:
-    """``wanted`` proposals, in whole vectors, and no more than ``most`` unless ``size`` is.
+    """``wanted`` proposals, in whole vectors, and no more than ``most`` unless ``size`` is large.
 
     An accelerator gets a multiple of that, so that most of its draws need a single pool.
     """
-    pool = min(wanted, max(most, size)) * step_size(1, _WIDE_POOLS)
+    pool = min(wanted, max(most, _LARGE_POOL_PER_POINT * size)) * step_size(1, _WIDE_POOLS)
     return _VECTOR * math.ceil(pool / _VECTOR)

@@ -14,6 +14,7 @@ from contdpp_jax.spectra.eigenfunctions.envelopes import Envelope
 from contdpp_jax.spectra.eigenfunctions.ties import Coupling
 from contdpp_jax.spectra.solvers.dual import Dual
 
+_LEAST_POOL = 32  # A smaller one costs less than the upkeep of a step.
 _LARGEST_POOL = 256  # Its products are the cost, and they are fastest from about this size.
 
 
@@ -44,7 +45,8 @@ class Mixtures(Eigenfunctions):
 
     def pool(self, size: int) -> tuple[int, int]:
         dim = len(self.frame.loc)  # Envelopes of mixtures loosen about as its square.
-        return pool_size(size * (1 + dim**2 / 2), size, _LARGEST_POOL), size + len(self.mixing)
+        wanted = max(size * (1 + dim**2 / 2), _LEAST_POOL)
+        return pool_size(wanted, size, _LARGEST_POOL), size + len(self.mixing)
 
     def inversion_cost(self) -> float:
         if self.envelope.is_tight:
