@@ -44,9 +44,10 @@ def share_out(
 
     def help_out() -> None:
         """JAX's settings belong to a thread. One that cannot copy the caller's takes no job."""
+        own = dict(jax.config.values)
         with contextlib.ExitStack() as stack:
             for name, value in settings.items():
-                if jax.config.values.get(name) != value:
+                if own.get(name) != value:
                     setting = getattr(jax, name.removeprefix("jax_"), None)
                     if setting is None:
                         return
