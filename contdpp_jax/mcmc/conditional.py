@@ -97,7 +97,10 @@ class Conditional:
             spread = jnp.sqrt(jnp.abs(size)) + jnp.sqrt(held) @ jnp.abs(factor.root.T @ v)
             rounding = _CLEAR * epsilon() * spread**2
             definite = ~jnp.any((trial.residual < -rounding) | (size < 0))
-        log_weight = jnp.log(jnp.where(trial.residual > 0, trial.residual, 0))
+        # Far out a polynomial overflows, to ∞ or to NaN as the point left out happens to decide.
+        # Both must count alike, or a table would depend on the point that it is to move.
+        counts = (trial.residual > 0) & (trial.residual < jnp.inf)
+        log_weight = jnp.log(jnp.where(counts, trial.residual, 0))
         if self.log_tilt is not None:
             log_tilt = self.log_tilt(x)
             log_weight, definite = log_weight + log_tilt, definite & jnp.all(log_tilt < jnp.inf)

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from contdpp_jax.numerics.devices import on_cpu
+from contdpp_jax.numerics.devices import on_gpu
 from contdpp_jax.numerics.loops import shared_max
 
 _State = tuple[Array, Array, Array]
 # The degrees in one turn of ``hermite_select``'s loop, which fuse into one kernel.
-_CPU_BLOCK, _WIDE_BLOCK = 8, 32
+_BLOCK, _GPU_BLOCK = 8, 32
 _MOST_SELECTED = 128  # Higher degrees have mass where exp(-z²/4) underflows in float32.
 _RESCALE_BITS = 20  # The recurrence is divided by 2 to this power whenever it passes that.
 
@@ -40,7 +40,7 @@ def hermite_select(z: Array, degrees: Array, count: int) -> Array:
     if count > _MOST_SELECTED:
         values, log_scale = hermite_functions(z, count)
         return values[degrees, np.arange(len(z))[:, None]] * jnp.exp(log_scale)[:, None]
-    size = _CPU_BLOCK if on_cpu() else _WIDE_BLOCK
+    size = _GPU_BLOCK if on_gpu() else _BLOCK
     steps = jnp.asarray(_steps(count + -count % size, z.dtype).reshape(-1, size, 2))
     half = jnp.exp(-z * z / 4)
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from contdpp_jax.numerics.checks import epsilon, float_type
-from contdpp_jax.numerics.devices import on_cpu
+from contdpp_jax.numerics.devices import on_cpu, on_gpu
 from contdpp_jax.numerics.loops import repeat_while
 from contdpp_jax.numerics.quadrature import panel_rule
 
@@ -99,8 +99,8 @@ def search(uniform: Array, steps: Array) -> Array:
 
 
 def bisect(ordered: Array, values: Array, side: str = "left") -> Array:
-    """``searchsorted``. On an accelerator it is unrolled, so that its steps share a launch."""
-    method = "scan" if on_cpu() else "scan_unrolled"
+    """``searchsorted``. On a GPU it is unrolled, so that its steps share a launch."""
+    method = "scan_unrolled" if on_gpu() else "scan"
     return jnp.searchsorted(ordered, values, side, method=method).astype(jnp.int32)
 
 

@@ -71,7 +71,8 @@ class Factor(NamedTuple):
             return Trial(embedded, v, own - weighted_sums(squares)[0])
         column = self._column(without)
         explained, along, square = weighted_sums(squares, (column, v), (column, column[:, None]))
-        return Trial(embedded, v, own - explained + along**2 / jnp.where(square > 0, square, 1))
+        along *= lax.rsqrt(jnp.where(square > 0, square, 1))  # Unscaled, its square may overflow.
+        return Trial(embedded, v, own - explained + along**2)
 
     def added(
         self, point: Embedded, v: Array, residual: Array, here: Array

@@ -24,7 +24,10 @@ METHODS = ["spectral", "nystrom", "rff", "Gibbs"]
         SIMILARITIES,
         METHODS,
         PRECISIONS,
-        usual=[("Cauchy", "Laplacian", "spectral", "float32")],
+        usual=[
+            ("Cauchy", "Laplacian", "spectral", "float32"),
+            ("Gaussian", "Polynomial", "Gibbs", "float32"),  # Its table's last nodes overflow.
+        ],
         # Each quality has its own orthogonal polynomials, and a box its own Nyström envelope.
         special=[
             ("Laplacian", "Polynomial", "spectral", "float64"),
@@ -46,7 +49,7 @@ def test_cell(quality, similarity, method, precision):
             process = cd.KDPP(decompose(method, kernel, 10), k)
             oracles.assert_own_law(process, process.sample(KEY, (20000,)), f)
             return
-        chains = cd.run_chains(KEY, cd.Gibbs(kernel, k), num_chains=200, num_draws=96, burn_in=20)
+        chains = cd.run_chains(KEY, cd.Gibbs(kernel, k), num_chains=1000, num_draws=96, burn_in=20)
     x, w = oracles.grid(kernel, 800 if dim == 1 else 128)
     with jax.enable_x64(True):
         kernel = make_kernel(quality, similarity, dim, scale=1.0)
