@@ -58,7 +58,7 @@ CALLS = {
     "name, policy",
     cases(
         itertools.product(CALLS, ["cpu", "accelerator"]),
-        lambda *row: row in [("walk", "cpu"), ("BirthDeath", "cpu")],
+        lambda *row: row in [("random walk", "cpu"), ("BirthDeath", "cpu")],
     ),
     indirect=["policy"],
 )

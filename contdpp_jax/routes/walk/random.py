@@ -62,9 +62,10 @@ class _Lifetimes(Rule):
         lifetime = -jnp.log1p(-more[0]) / mask.sum(dtype=clock.dtype)
         clock += jnp.minimum(arrival, lifetime)
         in_time, dies = clock < self.end, lifetime < arrival
-        slot = jnp.where(dies, choose(more[1], mask.astype(clock.dtype)), jnp.argmin(mask))
+        free = jnp.argmin(mask).astype(jnp.int32)
+        slot = jnp.where(dies, choose(more[1], mask.astype(clock.dtype)), free)
         birth = in_time & ~dies & (first < len(gaps))
-        return Move(clock, birth, in_time & dies, slot.astype(jnp.int32), jnp.int32(0))
+        return Move(clock, birth, in_time & dies, slot, jnp.int32(0))
 
 
 class RandomWalk(WalkRoute):
