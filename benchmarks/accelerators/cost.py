@@ -39,6 +39,10 @@ def cost_of(hlo: str, trips: Trips) -> Cost:
     def total(name: str) -> np.ndarray:
         return sum(map(instruction, lines[name]))
 
+    def runs(site: str, index: int, name: str) -> np.ndarray:
+        """A body that never ran is not read, since the loops in it have no counts."""
+        return trips[site, index] * total(name) if trips[site, index] else np.zeros(3)
+
     def instruction(line: str) -> np.ndarray:
         label, rest = line.split(" = ", 1)
         result, operation = re.match(r"(.*?[\]})]) ([a-z][\w-]*)\(", rest).groups()
@@ -49,13 +53,16 @@ def cost_of(hlo: str, trips: Trips) -> Cost:
         if operation == "call":
             return total(inner["to_apply"])
         if operation == "conditional":
-            branches = re.search(r"branch_computations=\{([^}]*)", rest)[1].split(", ")
-            return wait + sum(trips.get((site, i), 0) * total(b) for i, b in enumerate(branches))
+            if listed := re.search(r"branch_computations=\{([^}]*)", rest):
+                branches = listed[1].split(", ")
+            else:
+                branches = inner["false_computation"], inner["true_computation"]
+            return wait + sum(runs(site, i, branch) for i, branch in enumerate(branches))
         if operation == "while":
             if counted := re.search(r"known_trip_count\D*(\d+)", rest):
                 return int(counted[1]) * total(inner["body"])
-            question, turns = total(inner["condition"]) + wait, trips.get((site, 0), 0)
-            return question + turns * (total(inner["body"]) + question)
+            questions = (1 + trips[site, 0]) * (total(inner["condition"]) + wait)
+            return questions + runs(site, 0, inner["body"])
         in_place = "scatter" in label or "update_slice" in label.replace("-", "_")
         return np.array(Cost(1, 0, 0 if in_place else _size(result)))
 

@@ -61,10 +61,12 @@ def named_control_flow(visits: collections.Counter | None = None) -> Iterator[No
 
 def count_trips(function: Callable, arguments: tuple) -> Trips:
     """From one run on the CPU."""
+    jax.eval_shape(function, *arguments)  # The library's own caches are then alike in both traces.
     visits: collections.Counter = collections.Counter()
     with named_control_flow(visits):
         results = jax.tree.leaves(jax.device_get(jax.jit(function)(*arguments)))
     jax.effects_barrier()
     if any(np.isnan(result).any() for result in results):
         raise ValueError("The program failed, so its loops did not run as they usually do.")
-    return {site: n / visits[site[0], None] for site, n in visits.items() if site[1] is not None}
+    reached = {name: n for (name, body), n in visits.items() if body is None}
+    return {(name, i): visits[name, i] / n for name, n in reached.items() for i in (0, 1)}
