@@ -23,7 +23,9 @@ from contdpp_jax.numerics.checks import is_eager
 from contdpp_jax.numerics.devices import home_of, near
 from contdpp_jax.numerics.transforms import compiled, detached, on_one_core
 
-_CPU_LANES = 16  # The most draws in step.
+# The most draws in step on a CPU. Small ones need more, to repay the upkeep of their loops.
+_CPU_LANES, _SMALL_LANES = 16, 32
+_SMALL = 2048  # Elements.
 
 
 def run_draws(draw: Draw, key: Array, count: int, options: Options, unit: str = "set") -> Any:
@@ -42,7 +44,9 @@ def run_draws(draw: Draw, key: Array, count: int, options: Options, unit: str = 
 
 def _sizes(draw: Draw, batch_size: int | None) -> tuple[int, int]:
     """The draws in step, and those in a block."""
-    lanes = policy().lanes(draw, _CPU_LANES, batch_size)
+    lanes = policy().lanes(
+        draw, _SMALL_LANES if draw.elements() < _SMALL else _CPU_LANES, batch_size
+    )
     size = policy().block(lanes)
     return lanes, min(size, batch_size or size)
 
@@ -86,8 +90,8 @@ def _run_eagerly(draw: Draw, seeds: Array, options: Options, unit: str) -> Any:
         """A lane that runs alone is large, so XLA can split its operations over the cores."""
         if lanes == 1:
             return function(draw, *args, lanes=lanes)
-        is_minor = function in (stepping.start, stepping.finish)
-        return on_one_core(function, is_minor, draw, *args, lanes=lanes)
+        is_plain = draw.has_plain_steps or function in (stepping.start, stepping.finish)
+        return on_one_core(function, is_plain, draw, *args, lanes=lanes)
 
     def block(rows: range, stop: threading.Event) -> None:
         some, count, shown = rows_of(seeds, rows, size), np.int32(len(rows)), 0.0

@@ -35,6 +35,9 @@ class Lane(Module):
 class Draw(Lane):
     """A lane that takes steps until it is done or has failed, and then gives one result."""
 
+    # Whether its steps run nearly as fast in XLA's plainer code, which compiles sooner.
+    has_plain_steps: ClassVar[bool] = False
+
     @abc.abstractmethod
     def step(self, seed: Array, number: Array, state: Any) -> Any:
         """The next state. ``number`` counts this lane's steps from 0."""

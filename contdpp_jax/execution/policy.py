@@ -15,7 +15,7 @@ CACHE_ELEMENTS = 2**18
 """About how many numbers stay in the cache of one CPU core."""
 
 _MOST_THREADS = 32
-_QUEUE_DIVISOR, _SHORTEST_QUEUE = 16, 8
+_SHORTEST_QUEUE, _LONGEST_QUEUE = 8, 16  # As multiples of the lanes in step.
 _MEMORY_SHARE = 1 / 4  # Of an accelerator's memory. The rest is left to the caller's own model.
 _USUAL_MEMORY = 2**34  # Bytes, for an accelerator that does not say, or is only compiled for.
 
@@ -44,7 +44,7 @@ class Policy(NamedTuple):
         """
         if self.is_wide or lanes == 1:
             return lanes
-        return lanes * max(lanes**2 // _QUEUE_DIVISOR, _SHORTEST_QUEUE)
+        return lanes * min(max(lanes**2 // _LONGEST_QUEUE, _SHORTEST_QUEUE), _LONGEST_QUEUE)
 
     def padded(self, count: int, most: int) -> int:
         """The size to compile for, when an eager call wants ``count`` and may have ``most``.

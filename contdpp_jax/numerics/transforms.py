@@ -68,13 +68,13 @@ def briefly(function: Any, is_small: bool, *args: Any, **static: Any) -> Any:
     return eagerly(function, *args, **static)
 
 
-def on_one_core(function: Any, is_minor: bool, *args: Any, **static: Any) -> Any:
+def on_one_core(function: Any, is_plain: bool, *args: Any, **static: Any) -> Any:
     """Call a ``compiled`` function from one of several threads, which fill the cores already.
 
-    If its share of the work ``is_minor``, it gets code that compiles faster and may run slower.
+    If it ``is_plain``, it gets code that compiles faster and may run slower.
     """
     if on_cpu():
-        options = _UNSPLIT | _PLAIN if is_minor else _UNSPLIT
+        options = _UNSPLIT | _PLAIN if is_plain else _UNSPLIT
         function = _with_options(function, tuple(static), *options.items())
     return function(*args, **static)
 

@@ -77,6 +77,7 @@ class _State(NamedTuple):
 class Walk(Draw):
     """Draws a set of at most ``size`` points."""
 
+    has_plain_steps = True
     copies = 16  # The proposals of a whole run are made together.
     target: Target
     rule: Rule
