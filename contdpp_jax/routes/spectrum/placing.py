@@ -19,14 +19,12 @@ from contdpp_jax.spectra.eigenfunctions.base import Eigenfunctions, Enveloped, S
 
 _PATIENCE = 40  # A draw gives up after this many times the proposals that its last point expects.
 _ROUNDING = 1.001  # A density may pass its envelope by this factor before the draw fails.
-# Each pair is for a CPU and for an accelerator.
-_SMALL = 256, 32  # Up to this size, a draw updates its projector after every point.
-_MOST_IN_POOL = 64, 32  # A larger one does so once for each pool, which gives this many at most.
+_MOST_IN_POOL = 32  # On an accelerator. A larger draw updates its projector once for each pool.
 
 
 def points_in_pool(size: int) -> int:
     """The most points that one pool gives a draw of ``size``."""
-    return size if size <= step_size(*_SMALL) else step_size(*_MOST_IN_POOL)
+    return step_size(size, min(size, _MOST_IN_POOL))
 
 
 class Placing(NamedTuple):
@@ -51,7 +49,7 @@ class Placing(NamedTuple):
         """With the points, up to a limit, that one ``pool`` from the span's envelope can give.
 
         A proposal's margin is |Pφ|² less its uniform share of the envelope. Margins only fall as
-        points are placed, so the first positive one is always the next point. A large draw
+        points are placed, so the first positive one is always the next point. Under a limit it
         gathers the directions that these points remove, and updates its projector in one product.
         """
         size, count = len(span.active), span.active.sum(dtype=jnp.int32)
