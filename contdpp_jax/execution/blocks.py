@@ -1,6 +1,5 @@
 """Cutting an eager call into blocks of one shape, and putting their results together."""
 
-import functools
 import itertools
 import math
 import threading
@@ -95,9 +94,11 @@ def with_progress(
     count = len(jax.tree.leaves(items)[0])
     if count <= size or not is_eager((shared, items)) or _is_spread(items):
         return function(shared, items, **static)
-    first = shared, rows_of(items, range(size), size)
-    is_safe = functools.partial(is_threadsafe, function, *first, **static)
     output = Output((count,))
+
+    def is_safe() -> bool:
+        return is_threadsafe(function, shared, rows_of(items, range(size), size), **static)
+
     with progress_bar(count, None, unit) as bar:
 
         def work(rows: range, stop: threading.Event) -> None:

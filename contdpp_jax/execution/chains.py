@@ -74,7 +74,8 @@ def _run_whole(
     """One program for the whole run, whose loop is counted."""
     states = _start(chain, seeds, options) if states is None else states
     steps = 0, schedule.steps_for(schedule.num_draws)
-    (states, _), kept = _steps(chain, seeds, (states, None), steps, schedule, schedule[0], options)
+    carry = states, _no_information(chain, seeds, states)
+    (states, _), kept = _steps(chain, seeds, carry, steps, schedule, schedule.num_draws, options)
     return states, *kept
 
 
@@ -182,7 +183,6 @@ def _steps(
     overwrites the draw that it works toward, so the last of its steps is the one that stays.
     """
     is_counted = isinstance(steps[0], int)
-    carry = carry[0], _no_information(chain, seeds, carry[0]) if carry[1] is None else carry[1]
 
     def one(chain: Chain, numbers: Any, item: tuple[Array, Any]) -> tuple[Any, Any]:
         (first, end), plan = numbers or (steps, schedule)

@@ -120,6 +120,5 @@ def log_gammas(seed: Array, shapes: Array) -> Array:
         return turn + 1, jnp.where(draws == jnp.inf, new, draws)
 
     start = jnp.int32(0), jnp.full_like(d, jnp.inf)
-    return repeat_while(lambda state: state[1] == jnp.inf, attempt, start, _GAMMA_TRIES)[
-        1
-    ] + jnp.log(d)
+    _, draws = repeat_while(lambda state: state[1] == jnp.inf, attempt, start, _GAMMA_TRIES)
+    return draws + jnp.log(d)
