@@ -11,6 +11,7 @@ from contdpp_jax.kernels.separable import is_separable, standardise
 from contdpp_jax.kernels.support import box_of, unweighted
 from contdpp_jax.numerics.checks import is_traced
 from contdpp_jax.numerics.pointset import PointSet
+from contdpp_jax.numerics.refusal import refuse_if_used
 from contdpp_jax.numerics.transforms import detached, forbid_derivative, is_real
 from contdpp_jax.processes.base import as_route
 from contdpp_jax.processes.dpp import DPP
@@ -100,34 +101,6 @@ class _AnySet(distributions.constraints.ParameterFreeConstraint):
         return jnp.ones(jnp.shape(x)[:-2], bool)
 
 
-class _Draws:
-    """The draws of one distribution that have no pathwise gradient.
-
-    A loss that adds a draw's score itself, as ``TraceGraph_ELBO`` does, needs that draw to be a
-    constant. Under any other loss a constant would silently bias the gradient. The two are told
-    apart by whether the loss asks for ``has_rsample`` after drawing, which the first kind must.
-    """
-
-    def __init__(self) -> None:
-        self.are_scored = False
-
-    def guarded(self, points: Array, process: KDPP) -> Array:
-        """``points``, whose gradient in ``process`` is zero if they are scored, and else raises."""
-
-        @jax.custom_vjp
-        def constant(points: Array, leaves: list[Array]) -> Array:
-            return points
-
-        def backward(_: None, cotangent: Array) -> tuple[None, None]:
-            if not self.are_scored:  # The whole loss has been traced by now.
-                raise ValueError(_NOT_SCORED)
-            return None, None
-
-        constant.defvjp(lambda points, leaves: (points, None), backward)
-        leaves = [a for a in jax.tree.leaves(as_route(process)) if is_traced(a) and is_real(a)]
-        return constant(points, leaves) if leaves else points
-
-
 class KDPPDistribution(distributions.Distribution):
     """``process`` as a prior or a likelihood, with events of shape ``(k, d)``.
 
@@ -142,7 +115,6 @@ class KDPPDistribution(distributions.Distribution):
     """
 
     pytree_data_fields = ("process",)
-    _draws: _Draws | None = None
 
     def __init__(self, process: KDPP, *, validate_args: bool | None = None) -> None:
         if not isinstance(process, KDPP):
@@ -160,17 +132,14 @@ class KDPPDistribution(distributions.Distribution):
     @property
     def has_rsample(self) -> bool:
         """Whether draws carry an unbiased pathwise gradient."""
-        if self._draws is not None:
-            self._draws.are_scored = True
         return as_route(self.process).has_pathwise_gradient
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         if as_route(self.process).has_pathwise_gradient:
             return self.process.sample(key, sample_shape)
-        if self._draws is None or self._draws.are_scored:
-            self._draws = _Draws()
+        # A loss that adds a draw's score, as ``TraceGraph_ELBO`` does, stops the draw's gradient.
         points = detached(self.process).sample(key, sample_shape)
-        return self._draws.guarded(points, self.process)
+        return refuse_if_used(points, as_route(self.process), _NOT_SCORED)
 
     @distributions.util.validate_sample
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:

@@ -121,8 +121,8 @@ def test_a_guide_with_no_pathwise_gradient_needs_a_loss_that_takes_scores(dtype)
     def guide():
         numpyro.sample("x", sets(numpyro.param("scale", 1.0)))
 
-    def slope(loss, key):
-        return jax.grad(lambda p: loss.loss(key, p, model, guide))({"scale": 1.0})["scale"]
+    def slope(loss, key, derivative=jax.grad):
+        return derivative(lambda p: loss.loss(key, p, model, guide))({"scale": 1.0})["scale"]
 
     def divergence(scale):
         x = np.linspace(-0.5, 1.5, 121)[1::2]
@@ -136,6 +136,10 @@ def test_a_guide_with_no_pathwise_gradient_needs_a_loss_that_takes_scores(dtype)
     assert abs(values.mean() - exact) < oracles.LIMIT * error < exact
     with pytest.raises(ValueError, match="no unbiased gradient"):
         slope(infer.Trace_ELBO(), KEY)
+    modes = jax.grad, jax.jacfwd
+    both = jax.jit(lambda: [slope(infer.TraceGraph_ELBO(), KEY, mode) for mode in modes])
+    np.testing.assert_allclose(*both(), rtol=1e-3)
+    assert np.isnan(jax.jit(lambda: slope(infer.Trace_ELBO(), KEY, jax.jacfwd))())
 
 
 def test_validation_and_the_support_of_numpy_bounds_under_jit(dtype):

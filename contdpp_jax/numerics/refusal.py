@@ -1,0 +1,52 @@
+"""A derivative that does not exist, and that is an error only if a result depends on it."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from contdpp_jax.numerics.checks import is_traced
+from contdpp_jax.numerics.transforms import is_real
+
+
+def refuse_if_used(x: Array, sources: Any, message: str) -> Array:
+    """``x``, which depends on the pytree ``sources`` in a way that has no derivative.
+
+    Reverse mode raises ``ValueError(message)`` and forward mode gives NaN, unless the caller
+    goes on to stop the gradient of ``x``.
+    """
+    leaves = [a for a in jax.tree.leaves(sources) if is_traced(a) and is_real(a)]
+    return _refuse(message, x, leaves) if leaves else x
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _refuse(message: str, x: Array, leaves: list[Array]) -> Array:
+    return x
+
+
+@_refuse.defjvp
+def _(message: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    x = primals[0]
+    change = functools.reduce(jnp.add, (t.sum().astype(x.dtype) for t in tangents[1]))
+    return x, jnp.broadcast_to(_missing.bind(change, message=message), x.shape)
+
+
+def _as_nan(tangent: Array, message: str) -> Array:
+    return jnp.where(tangent == 0, tangent, jnp.nan)
+
+
+def _transpose(cotangent: Array, tangent: Any, message: str) -> list[Array]:
+    raise ValueError(message)
+
+
+# JAX transposes a linear operation only if its result is used, which no custom rule can tell.
+_missing = Primitive("missing_derivative")
+_missing.def_impl(_as_nan)
+_missing.def_abstract_eval(lambda tangent, message: tangent)
+mlir.register_lowering(_missing, mlir.lower_fun(_as_nan, multiple_results=False))
+batching.defvectorized(_missing)
+ad.deflinear2(_missing, _transpose)
