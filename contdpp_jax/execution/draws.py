@@ -33,11 +33,12 @@ def run_draws(draw: Draw, key: Array, count: int, options: Options, unit: str = 
 
     A failure raises ``ValueError``. Under a trace it spoils the results instead.
     """
-    with near((key, draw)):
-        seeds, draw = streams.batch_seeds(key, count), detached(draw)
-        if options.mesh is None and count and is_eager((draw, seeds)):
-            return _run_eagerly(draw, seeds, options, unit)
-        results, status = _run_whole(draw, seeds, options.mesh, options.on_each_device)
+    leaves = jax.tree.leaves((key, draw))
+    with near(leaves):
+        seeds = streams.batch_seeds(key, count)
+        if options.mesh is None and count and is_eager(leaves):
+            return _run_eagerly(draw, seeds, options, unit, home_of(leaves))
+        results, status = _run_whole(detached(draw), seeds, options.mesh, options.on_each_device)
     raise_on_failure(status)
     return results
 
@@ -47,7 +48,7 @@ def _sizes(draw: Draw, batch_size: int | None) -> tuple[int, int]:
     lanes = policy().lanes(
         draw, _SMALL_LANES if draw.elements() < _SMALL else _CPU_LANES, batch_size
     )
-    size = policy().block(lanes)
+    size = policy().block(draw, lanes)
     return lanes, min(size, batch_size or size)
 
 
@@ -76,7 +77,7 @@ def _run_whole(
     return spoiled(results, jnp.maximum(status, doubt_in(status))), status
 
 
-def _run_eagerly(draw: Draw, seeds: Array, options: Options, unit: str) -> Any:
+def _run_eagerly(draw: Draw, seeds: Array, options: Options, unit: str, home: Any) -> Any:
     """In blocks of one shape, on every core and with a bar. The first failure stops it."""
     rules, total = policy(), len(seeds)
     threads, batch_size = rules.divide(options.batch_size)
@@ -88,10 +89,14 @@ def _run_eagerly(draw: Draw, seeds: Array, options: Options, unit: str) -> Any:
 
     def call(function: Any, *args: Any) -> Any:
         """A lane that runs alone is large, so XLA can split its operations over the cores."""
-        if lanes == 1:
+        if size == 1:
             return function(draw, *args, lanes=lanes)
-        is_plain = draw.has_plain_steps or function in (stepping.start, stepping.finish)
-        return on_one_core(function, is_plain, draw, *args, lanes=lanes)
+        takes_steps = function not in (stepping.start, stepping.finish)
+        is_plain, spent = (
+            draw.has_plain_steps() or not takes_steps,
+            "flight" if takes_steps else None,
+        )
+        return on_one_core(function, is_plain, spent, draw, *args, lanes=lanes)
 
     def block(rows: range, stop: threading.Event) -> None:
         some, count, shown = rows_of(seeds, rows, size), np.int32(len(rows)), 0.0
@@ -115,7 +120,7 @@ def _run_eagerly(draw: Draw, seeds: Array, options: Options, unit: str) -> Any:
 
     with progress_bar(total, options.progress, unit) as bar:
         share_out(block, cut(total, size, threads, lanes), threads, is_safe)
-    return output.joined(home_of((draw, seeds)))
+    return output.joined(home)
 
 
 def _programs(draw: Draw, seeds: Array, lanes: int) -> Any:

@@ -35,9 +35,6 @@ class Lane(Module):
 class Draw(Lane):
     """A lane that takes steps until it is done or has failed, and then gives one result."""
 
-    # Whether its steps run nearly as fast in XLA's plainer code, which compiles sooner.
-    has_plain_steps: ClassVar[bool] = False
-
     @abc.abstractmethod
     def step(self, seed: Array, number: Array, state: Any) -> Any:
         """The next state. ``number`` counts this lane's steps from 0."""
@@ -61,6 +58,10 @@ class Draw(Lane):
     def usual_steps(self) -> int | None:
         """The number of steps that nearly every lane takes, if there is such a number."""
         return None
+
+    def has_plain_steps(self) -> bool:
+        """Whether its steps run nearly as fast in XLA's plainer code, which compiles sooner."""
+        return False
 
     def is_costly(self) -> bool:
         """Whether a single draw repays a compilation of its own, to spare it a batch's work."""

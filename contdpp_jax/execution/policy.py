@@ -16,6 +16,7 @@ CACHE_ELEMENTS = 2**18
 
 _MOST_THREADS = 32
 _SHORTEST_QUEUE, _LONGEST_QUEUE = 8, 16  # As multiples of the lanes in step.
+_LARGEST_QUEUED = 4 * CACHE_ELEMENTS  # A larger draw is a block by itself.
 _MEMORY_SHARE = 1 / 4  # Of an accelerator's memory. The rest is left to the caller's own model.
 _USUAL_MEMORY = 2**34  # Bytes, for an accelerator that does not say, or is only compiled for.
 
@@ -37,12 +38,12 @@ class Policy(NamedTuple):
         fitting = chunk_size(in_cache, lane.copies * lane.elements())
         return min(fitting, batch_size or fitting)
 
-    def block(self, lanes: int) -> int:
+    def block(self, lane: Lane, lanes: int) -> int:
         """The draws in a block, if ``lanes`` run in step. On a CPU the others wait in a queue.
 
         Few lanes are large ones, whose states cost more to store than a long queue would save.
         """
-        if self.is_wide or lanes == 1:
+        if self.is_wide or lane.elements() > _LARGEST_QUEUED:
             return lanes
         return lanes * min(max(lanes**2 // _LONGEST_QUEUE, _SHORTEST_QUEUE), _LONGEST_QUEUE)
 

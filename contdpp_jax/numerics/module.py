@@ -6,6 +6,7 @@ annotation, and orders leaves differently. Users' subclasses rely on both.
 
 import abc
 import dataclasses
+import functools
 import inspect
 from collections.abc import Iterable
 from typing import Any, ClassVar, TypeVar, dataclass_transform
@@ -104,10 +105,15 @@ class Module(metaclass=_Freezing):
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = {field.name for field in fields if field.metadata.get("static")}
 
+        @functools.cache
+        def split(*names: str) -> tuple[tuple[str, ...], list[str]]:
+            """The names of the children and of the static fields, each in order."""
+            return tuple(sorted(set(names) - fixed)), sorted(set(names) & fixed)
+
         def flatten(self: Module) -> tuple[list[Any], Any]:
             held = vars(self)
-            names = tuple(sorted(held.keys() - fixed))
-            choices = tuple((name, held[name]) for name in sorted(held.keys() & fixed))
+            names, static_names = split(*held)
+            choices = tuple([(name, held[name]) for name in static_names])
             children = [held[name] for name in names]
             if not cls._holds_functions:
                 return children, (names, choices, False)

@@ -64,25 +64,33 @@ def briefly(function: Any, is_small: bool, *args: Any, **static: Any) -> Any:
     If its work ``is_small``, compiling is nearly all of the cost, so it is not optimised.
     """
     if is_small and not is_traced(args) and on_cpu():
-        function = _with_options(function, tuple(static), *_BRIEF.items())
+        function = _with_options(function, tuple(static), None, *_BRIEF.items())
     return eagerly(function, *args, **static)
 
 
-def on_one_core(function: Any, is_plain: bool, *args: Any, **static: Any) -> Any:
+def on_one_core(function: Any, is_plain: bool, spent: str | None, *args: Any, **static: Any) -> Any:
     """Call a ``compiled`` function from one of several threads, which fill the cores already.
 
-    If it ``is_plain``, it gets code that compiles faster and may run slower.
+    If it ``is_plain``, it gets code that compiles faster and may run slower. The argument that
+    is named ``spent`` is updated in place, and must not be used again.
     """
     if on_cpu():
         options = _UNSPLIT | _PLAIN if is_plain else _UNSPLIT
-        function = _with_options(function, tuple(static), *options.items())
+        function = _with_options(function, tuple(static), spent, *options.items())
     return function(*args, **static)
 
 
 @functools.cache
-def _with_options(function: Any, static: tuple[str, ...], *wanted: tuple[str, Any]) -> Any:
+def _with_options(
+    function: Any, static: tuple[str, ...], spent: str | None, *wanted: tuple[str, Any]
+) -> Any:
     options = {name: value for name, value in wanted if _is_known(name, value)}
-    return jax.jit(function.__wrapped__, static_argnames=static, compiler_options=options)
+    return jax.jit(
+        function.__wrapped__,
+        static_argnames=static,
+        donate_argnames=spent,
+        compiler_options=options,
+    )
 
 
 @functools.cache

@@ -40,6 +40,7 @@ _USUAL_TURNS = 1.03  # For each change. In a wide pool it is rare that no propos
 _UNROLLED = 4
 _INDEFINITE = 1e-3  # A residual below minus this share of the bound, and rounding, is a fault.
 _ROUNDINGS = 64
+_MOST_PLAIN = 4096  # Elements. Plain code does not vectorise the update of a factor in place.
 _CHEAP_SLOTS = 48  # Up to this many, a batch of built-in walks takes under a tenth of a second.
 
 
@@ -77,7 +78,6 @@ class _State(NamedTuple):
 class Walk(Draw):
     """Draws a set of at most ``size`` points."""
 
-    has_plain_steps = True
     copies = 16  # The proposals of a whole run are made together.
     target: Target
     rule: Rule
@@ -109,6 +109,9 @@ class Walk(Draw):
 
     def usual_steps(self) -> int | None:
         return self.steps
+
+    def has_plain_steps(self) -> bool:
+        return self.elements() <= _MOST_PLAIN
 
     def is_costly(self) -> bool:
         return self.rule.slots > _CHEAP_SLOTS or bool(traced_functions(self))
