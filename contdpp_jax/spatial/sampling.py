@@ -15,7 +15,7 @@ from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.linalg import fold_last
 from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.numerics.transforms import briefly, compiled, detached
+from contdpp_jax.numerics.transforms import briefly, compiled, detached, stored
 from contdpp_jax.numerics.waves import wave
 from contdpp_jax.routes.base import OVERFLOW_CHANCE
 from contdpp_jax.routes.spectrum.placing import Placing, as_result, points_in_pool
@@ -69,7 +69,7 @@ class _Waves(Enveloped):
     waves: Array
 
     def propose(self, functions: None, seed: Array, turn: Array, count: int) -> Proposals:
-        bits = streams.words(seed, turn, (count, self.waves.shape[1] + 1))
+        bits = stored(streams.words(seed, turn, (count, self.waves.shape[1] + 1)))
         # A position is a 32-bit fraction, so whole turns overflow away and every phase is exact.
         turns = fold_last(jnp.add, self.waves[:, None] * bits[None, :, 1:].astype(jnp.int32))
         values = wave(turns.astype(self.mass.dtype) * (math.pi * 2.0**-31))
