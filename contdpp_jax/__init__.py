@@ -27,6 +27,7 @@ from contdpp_jax.mcmc.gibbs import Gibbs
 from contdpp_jax.mcmc.metropolis import Metropolis
 from contdpp_jax.mcmc.sampler import ChainState
 from contdpp_jax.mcmc.tilts import GaussianTilt
+from contdpp_jax.numerics.alarms import checked
 from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.processes.dpp import DPP
@@ -56,6 +57,7 @@ __all__ = [
     "RepulsiveMixture",
     "Spectrum",
     "TruncationWarning",
+    "checked",
     "constrain",
     "diagnostics",
     "diverse_perturbations",

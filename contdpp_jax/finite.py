@@ -17,6 +17,7 @@ from contdpp_jax.execution.lane import Draw
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.execution.status import Status, worst
 from contdpp_jax.numerics import streams
+from contdpp_jax.numerics.alarms import watched
 from contdpp_jax.numerics.checks import (
     as_count,
     as_finite,
@@ -28,6 +29,7 @@ from contdpp_jax.numerics.checks import (
     float_type,
     is_traced,
     refuse_masked,
+    refuse_nan,
 )
 from contdpp_jax.numerics.devices import has_float64, home_of, reshaped
 from contdpp_jax.numerics.linalg import deflate, safe_eigh, safe_log, thin_svd
@@ -112,12 +114,11 @@ def _decompose(method: Callable[[Array], _Eigen], value: Any, name: str) -> _Eig
         if np.iscomplexobj(value):
             matrix = eagerly(lax.complex, matrix, as_finite(value.imag, name))
         result = eagerly(method, eagerly(jax.device_put, matrix, device=home) if home else matrix)
-    known = concrete(result.logs)
-    if known is not None and np.isnan(known).any():
-        raise ValueError(
-            "matrix must be Hermitian and positive semidefinite. Build it as BᴴB, or pass B to "
-            "sample_dual."
-        )
+    message = (
+        "matrix must be Hermitian and positive semidefinite. Build it as BᴴB, or pass B to "
+        "sample_dual."
+    )
+    result = result._replace(logs=refuse_nan(result.logs, message))
     return jax.tree.map(np.asarray, result) if wider else result
 
 
@@ -160,17 +161,23 @@ def _sample(key: Array, eigen: _Eigen, k: int | None, shape: Any, batch_size: An
         if k == 0:
             return jnp.zeros((*as_shape(shape), 0), jnp.int32)
     values, table, missed = eagerly(_prepare, logs, log_lost, k=k)
-    known = concrete(missed)
-    if known is not None and known > _MOST_MISSED:
-        raise ValueError(
-            f"Eigenvalues that are lost in rounding would give about {float(known):.2g} items of "
-            "each draw. Pass a float64 NumPy matrix, or its features to sample_dual, or add a "
-            "small multiple of the identity."
-        )
+    if (known := concrete(missed)) is None:
+        values = watched(values, lambda: missed > _MOST_MISSED, _check_missed, missed)
+    else:
+        _check_missed(known)
     shape = as_shape(shape)
     draw = _Subset(values, table, eagerly(jnp.asarray, vectors))
     draws = run_draws(draw, as_key(key), math.prod(shape), options)
     return reshaped(draws, (*shape, draws.shape[-1]))
+
+
+def _check_missed(missed: np.ndarray) -> None:
+    if missed > _MOST_MISSED:
+        raise ValueError(
+            f"Eigenvalues that are lost in rounding would give about {float(missed):.2g} items of "
+            "each draw. Pass a float64 NumPy matrix, or its features to sample_dual, or add a "
+            "small multiple of the identity."
+        )
 
 
 @compiled("k")

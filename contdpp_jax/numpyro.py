@@ -7,16 +7,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from contdpp_jax.kernels.qualities.base import Quality
-from contdpp_jax.kernels.separable import is_separable, standardise
+from contdpp_jax.kernels.separable import has_spectrum, is_separable, on_a_line, standardise
 from contdpp_jax.kernels.support import box_of, unweighted
 from contdpp_jax.numerics.checks import is_traced
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.refusal import refuse_if_used
 from contdpp_jax.numerics.transforms import detached, forbid_derivative, is_real
-from contdpp_jax.processes.base import as_route
+from contdpp_jax.processes.base import as_route, log_prob_with
 from contdpp_jax.processes.dpp import DPP
 from contdpp_jax.processes.kdpp import KDPP
+from contdpp_jax.routes.base import Effort
 from contdpp_jax.spatial.process import Process, scored
+from contdpp_jax.spectra.spectral import with_a_rank
 
 try:
     # Through the parent: ArviZ 1 leaves a lazy ``numpyro``, which would load a submodule twice.
@@ -35,10 +37,8 @@ _NOT_SCORED = (
     "which adds their score. Elsewhere use cd.expectation."
 )
 _ONLY_ESTIMATED = (
-    "This process takes the walk, whose normaliser is only estimated, and its kernel or given "
-    "points are being inferred. NUTS would sample the wrong posterior. For a kernel that is a "
-    "product over axes, build the process on cd.spectral(kernel, rank). For any other, hold the "
-    "kernel fixed, or estimate it with cd.fit."
+    "This process's normaliser is only estimated, and its kernel or given points are being "
+    "inferred. NUTS would sample the wrong posterior. {}"
 )
 
 
@@ -105,8 +105,9 @@ class KDPPDistribution(distributions.Distribution):
     """``process`` as a prior or a likelihood, with events of shape ``(k, d)``.
 
     Any kernel will do while it is fixed. Where a hyperparameter is latent, the normaliser must be
-    exact, so build a spectrum inside the model with a ``rank``; the walk refuses. In a guide,
-    use ``TraceGraph_ELBO`` unless ``has_rsample``.
+    computed and not estimated. It is for a product over axes, and for a Matérn or rational
+    quadratic similarity in one or two dimensions; others are refused. In a guide, use
+    ``TraceGraph_ELBO`` unless ``has_rsample``.
 
     >>> from contdpp_jax.numpyro import KDPPDistribution
     >>> kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), cd.similarity.Gaussian(0.5))
@@ -151,7 +152,7 @@ class DPPDistribution(distributions.Distribution):
 
     An observation is ``(..., n, d)`` points or a ``PointSet``, and a draw is a ``PointSet``. The
     event shape is ``(1, d)``, which NumPyro lets any n match. A set cannot be latent, since its
-    size varies. A ``DPP`` with latent hyperparameters needs a spectrum, as in ``KDPPDistribution``.
+    size varies. Latent hyperparameters are as in ``KDPPDistribution``.
 
     >>> from contdpp_jax.numpyro import DPPDistribution
     >>> process = cd.spatial.Process(cd.spatial.Gauss(2.0, 0.1), cd.spatial.Window.box(0, 1))
@@ -182,7 +183,12 @@ class DPPDistribution(distributions.Distribution):
 
 
 def _exact_log_prob(process: KDPP | DPP, value: Any) -> Array:
-    if process.route == "walk":
-        leaves = jax.tree.leaves(as_route(process))
-        forbid_derivative([a for a in leaves if is_traced(a) and is_real(a)], _ONLY_ESTIMATED)
-    return process.log_prob(value)
+    """``log_prob``, with no derivative that is an estimate."""
+    route = as_route(process)
+    if not route.has_smooth_normalizer:
+        remedy = "Hold the kernel fixed, or estimate it with cd.fit."
+        if has_spectrum(on_a_line(route.kernel)):
+            remedy = with_a_rank(route.kernel)
+        leaves = [a for a in jax.tree.leaves(route) if is_traced(a) and is_real(a)]
+        forbid_derivative(leaves, _ONLY_ESTIMATED.format(remedy))
+    return log_prob_with(process, value, Effort.usual()._replace(must_be_smooth=True))

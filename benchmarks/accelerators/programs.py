@@ -33,6 +33,21 @@ def _stationary() -> Program:
     return _draws(cd.spatial.Process(cd.spatial.Gauss(100, 0.05), window), 256)
 
 
+def _traced_draws() -> Program:
+    def draw(scale: jax.Array, key: jax.Array) -> jax.Array:
+        return cd.KDPP(gaussian_kernel(2, scale), 5).sample(key, AT_ONCE)
+
+    return draw, (jax.numpy.float32(2.0), jax.random.key(0))
+
+
+def _traced_scores() -> Program:
+    def score(scale: jax.Array, x: jax.Array) -> jax.Array:
+        return cd.KDPP(gaussian_kernel(2, scale), 5).log_prob(x)
+
+    sets = jax.random.normal(jax.random.key(0), (AT_ONCE, 5, 2))
+    return jax.vmap(jax.value_and_grad(score)), (jax.numpy.geomspace(0.02, 20, AT_ONCE), sets)
+
+
 PROGRAMS: dict[str, Callable[[], Program]] = {
     "walk": lambda: _draws(cd.KDPP(matern_kernel(2, 0.2), 20)),
     "spectral": lambda: _draws(cd.KDPP(cd.spectral(gaussian_kernel(2, 0.5)), 20)),
@@ -42,4 +57,6 @@ PROGRAMS: dict[str, Callable[[], Program]] = {
     "gibbs": lambda: _ten_steps(cd.Gibbs(matern_kernel(2, 0.2), 20)),
     "birth_death": _birth_death,
     "stationary": _stationary,
+    "traced_draws": _traced_draws,
+    "traced_scores": _traced_scores,
 }

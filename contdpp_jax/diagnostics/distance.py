@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from contdpp_jax.kernels.separable import has_spectrum
-from contdpp_jax.numerics.checks import as_count
+from contdpp_jax.numerics.checks import as_count, concrete
 from contdpp_jax.numerics.transforms import detached
 from contdpp_jax.processes.base import as_route
 from contdpp_jax.processes.dpp import DPP
@@ -43,8 +43,12 @@ def total_variation(
         route = as_route(process)
         if route.is_derived:
             raise ValueError("A conditioned or marginal process needs an explicit reference=.")
-        spectrum = spectral(process.kernel) if has_spectrum(process.kernel) else process.kernel
-        reference = KDPP(spectrum, process.k) if isinstance(process, KDPP) else DPP(spectrum)
+        kernel, is_known = process.kernel, concrete(process.kernel) is not None
+        source = spectral(kernel) if is_known and has_spectrum(kernel) else kernel
+        if isinstance(process, KDPP):
+            reference = KDPP(source, process.k)
+        else:
+            reference = DPP(source, None if is_known else process.max_points)
     if type(process) is not type(reference):
         raise ValueError("process and reference must both be a cd.KDPP, or both a cd.DPP.")
     process, reference = detached((process, reference))

@@ -15,10 +15,11 @@ from contdpp_jax.execution.lane import Draw
 from contdpp_jax.execution.mapping import map_devices, merging_vmap
 from contdpp_jax.execution.policy import Options, policy
 from contdpp_jax.execution.progress import progress_bar
-from contdpp_jax.execution.status import OK, doubt_in, raise_on_failure, spoiled
+from contdpp_jax.execution.status import OK, doubt_in, raise_on_failure, reported, spoiled
 from contdpp_jax.execution.threads import is_threadsafe, share_out
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.batching import scan_chunks
+from contdpp_jax.numerics.branches import when
 from contdpp_jax.numerics.checks import is_eager
 from contdpp_jax.numerics.devices import home_of, near
 from contdpp_jax.numerics.transforms import compiled, detached, on_one_core
@@ -28,19 +29,28 @@ _CPU_LANES, _SMALL_LANES = 16, 32
 _SMALL = 2048  # Elements.
 
 
-def run_draws(draw: Draw, key: Array, count: int, options: Options, unit: str = "set") -> Any:
+def run_draws(
+    draw: Draw,
+    key: Array,
+    count: int,
+    options: Options,
+    unit: str = "set",
+    is_wanted: Array | None = None,
+) -> Any:
     """The results of ``count`` lanes, stacked. They carry no derivative.
 
-    A failure raises ``ValueError``. Under a trace it spoils the results instead.
+    A failure raises ``ValueError``. Under a trace it spoils the results instead. Where a traced
+    ``is_wanted`` is false, no step is taken and the results mean nothing.
     """
-    leaves = jax.tree.leaves((key, draw))
+    leaves = jax.tree.leaves((key, draw, is_wanted))
     with near(leaves):
         seeds = streams.batch_seeds(key, count)
         if options.mesh is None and count and is_eager(leaves):
             return _run_eagerly(draw, seeds, options, unit, home_of(leaves))
-        results, status = _run_whole(detached(draw), seeds, options.mesh, options.on_each_device)
-    raise_on_failure(status)
-    return results
+        results, status = _run_whole(
+            detached(draw), is_wanted, seeds, options.mesh, options.on_each_device
+        )
+    return reported(results, status)
 
 
 def _sizes(draw: Draw, batch_size: int | None) -> tuple[int, int]:
@@ -54,15 +64,18 @@ def _sizes(draw: Draw, batch_size: int | None) -> tuple[int, int]:
 
 @compiled("mesh", "batch_size")
 def _run_whole(
-    draw: Draw, seeds: Array, mesh: Mesh | None, batch_size: int | None
+    draw: Draw, is_wanted: Array | None, seeds: Array, mesh: Mesh | None, batch_size: int | None
 ) -> tuple[Any, Array]:
     """One program for the whole batch: the results, and a status for each."""
     lanes, size = _sizes(draw, batch_size)
 
-    def on_device(draw: Draw, seeds: Array) -> tuple[Any, Array]:
+    def run(draw: Draw, seeds: Array, is_wanted: Array | bool = True) -> tuple[Any, Array]:
         def block(doubt: Array, seeds: Array) -> tuple[Array, Any]:
             """Once the batch is in doubt, the remaining blocks end at once."""
-            count, width = jnp.where(doubt == OK, jnp.int32(len(seeds)), 0), min(lanes, len(seeds))
+            count, width = (
+                jnp.where((doubt == OK) & is_wanted, jnp.int32(len(seeds)), 0),
+                min(lanes, len(seeds)),
+            )
             flight = stepping.start(draw, seeds, count, width)
             flight = stepping.advance(draw, seeds, flight, count, None, width)[0]
             if jax.eval_shape(jax.vmap(draw.needs_detour), flight.states) is not None:
@@ -73,7 +86,13 @@ def _run_whole(
         doubt, (results, status) = scan_chunks(block, jnp.int32(OK), seeds, size)
         return results, jnp.maximum(status, doubt)
 
-    results, status = map_devices(merging_vmap(on_device, lanes), draw, seeds, mesh)
+    def on_device(shared: tuple[Draw, Array | None], seeds: Array) -> tuple[Any, Array]:
+        draw, is_wanted = shared
+        if is_wanted is None:
+            return run(draw, seeds)
+        return when(is_wanted, lambda: run(draw, seeds, is_wanted))
+
+    results, status = map_devices(merging_vmap(on_device, lanes), (draw, is_wanted), seeds, mesh)
     return spoiled(results, jnp.maximum(status, doubt_in(status))), status
 
 

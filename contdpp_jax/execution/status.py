@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from contdpp_jax.numerics.checks import concrete, is_traced, precision_hint
+from contdpp_jax.numerics.alarms import watched
+from contdpp_jax.numerics.checks import concrete, is_traced, nan_unless, precision_hint
 
 
 class Status(enum.Enum):
@@ -28,7 +29,9 @@ class Status(enum.Enum):
         return member
 
     OK = "Nothing failed"
-    OVERFLOW = "Some draws had more points than max_points. Raise max_points, or leave it out"
+    OVERFLOW = (
+        "Some draws had more points than max_points. Raise max_points, or outside jit leave it out"
+    )
     EXHAUSTED = (
         "Some draws ran out of proposals in a rejection loop. Raise the spectrum's rank, or use "
         "method='inverse_cdf'"
@@ -50,13 +53,14 @@ class Status(enum.Enum):
         "for it. If it has a narrow peak, pass trend_bound"
     )
     TRUNCATED = (
-        "Sets larger than max_points carry weight in this DPP. Raise max_points or leave it out, "
-        "or lower log_amplitude"
+        "Sets larger than max_points carry weight in this DPP. Raise max_points, or lower "
+        "log_amplitude"
     )
     COLLAPSED = (
         "The walk's acceptance collapsed: it kept under one proposal in 30,000. The similarity is "
         "too wide to hold so many points, or a bound is far too high. Lower k (for a DPP, "
-        "log_amplitude), narrow the similarity, tighten log_bound or bound, or pass a spectrum"
+        "log_amplitude), narrow the similarity, or tighten log_bound or bound. For a product "
+        "over axes, cd.spectral(kernel) needs no walk"
     )
     BLURRED = (
         "The similarity cannot hold so many points at this precision: what the others leave of a "
@@ -119,7 +123,16 @@ def raise_on_failure(codes: Any) -> None:
 def unless_failed(value: Array, code: Array) -> Array:
     """``value``; or an error, or under a trace NaN in it and in its derivative."""
     raise_on_failure(code)
-    return value * jnp.where(code == OK, 1.0, jnp.nan) if is_traced(code) else value
+    return nan_unless(code == OK, value, raise_on_failure, code) if is_traced(code) else value
+
+
+def reported(results: Any, codes: Array) -> Any:
+    """``results``, which are ``spoiled`` already; or the error of any code that can be seen."""
+    raise_on_failure(codes)
+    if not is_traced(codes):
+        return results
+    code = codes.max(initial=OK)
+    return watched(results, lambda: code != OK, raise_on_failure, code)
 
 
 def spoiled(results: Any, codes: Array) -> Any:

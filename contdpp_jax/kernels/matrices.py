@@ -1,5 +1,6 @@
 """A kernel on a finite set of points: its matrix, its determinant and its rank."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -83,11 +84,17 @@ def can_hold(kernel: Kernel, x: Array, mask: Array) -> Array:
     return ~has_repeat(x, mask) & ~jnp.any(mask & void)
 
 
-def kernel_log_det(kernel: Kernel, x: Array, mask: Array) -> LogDet:
-    """log det L over the masked rows of ``x``."""
+def kernel_log_det(
+    kernel: Kernel, x: Array, mask: Array, method: Callable[[Array, Array], LogDet] | None = None
+) -> LogDet:
+    """log det L over the masked rows of ``x``. ``method`` may give that of the similarity."""
     x = filled(kernel.quality, x, mask)
     log_quality = jnp.where(mask, kernel.quality.log_value(x), 0)
     weight = (2 * log_quality + mask.astype(x.dtype) * kernel.log_amplitude).sum()
     possible = can_hold(kernel, x, mask)
-    value, error = log_det(among(kernel.similarity, embed(kernel.similarity, x)), mask & possible)
+    if method is None:
+        matrix = among(kernel.similarity, embed(kernel.similarity, x))
+        value, error = log_det(matrix, mask & possible)
+    else:
+        value, error = method(x, mask & possible)
     return LogDet(weight + value, error).unless(~possible)

@@ -1,5 +1,6 @@
 """Locations, scales and covariances: their validation."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from contdpp_jax.numerics.alarms import watched
 from contdpp_jax.numerics.checks import (
     as_data,
     as_finite,
@@ -14,6 +16,7 @@ from contdpp_jax.numerics.checks import (
     epsilon,
     float_type,
     is_traced,
+    nan_unless,
     precision_hint,
     require,
 )
@@ -58,8 +61,14 @@ def as_covariance(value: Any, name: str) -> Array:
             f"{cov.shape}. Give standard deviations as a scale instead."
         )
     known = concrete(cov)
-    if known is None:
-        return cov  # Its Cholesky factor is NaN if it is not positive definite.
+    if known is None:  # Its Cholesky factor, and so every result, is NaN if it is not definite.
+        complain = functools.partial(_check_covariance, name=name)
+        return watched(cov, lambda: jnp.isnan(jnp.linalg.cholesky(cov)), complain, cov)
+    _check_covariance(known, name)
+    return cov
+
+
+def _check_covariance(known: np.ndarray, name: str) -> None:
     spread = np.sqrt(np.abs(np.diag(known)).astype(float))
     spread[spread == 0] = 1
     correlation = known / np.outer(spread, spread)
@@ -72,7 +81,6 @@ def as_covariance(value: Any, name: str) -> Array:
             f"diagonal, its least eigenvalue is {least:.3g}. Drop constant or collinear "
             f"columns, or add a small multiple of its diagonal{precision_hint()}."
         )
-    return cov
 
 
 def check_dim(value: Array, dim: int, name: str) -> None:
@@ -109,8 +117,12 @@ def check_resolvable(position: Array, length: Any, what: str) -> Array:
         f"coordinates{precision_hint()}."
     )
     if lengths is None:
+
+        def complain(seen: Any) -> None:
+            require(seen, lambda v, xp: False, message)
+
         fine = jnp.all(jnp.less_equal(*jnp.broadcast_arrays(jnp.abs(position) * least, length)))
-        return position * jnp.where(fine, 1.0, jnp.nan)
+        return nan_unless(fine, position, complain, position)
     return require(
         position,
         lambda v, xp: xp.less_equal(*xp.broadcast_arrays(xp.abs(v) * least, lengths)),
@@ -131,8 +143,7 @@ def as_box(low: Any, high: Any, name: str) -> tuple[Array, Array]:
     )
     if not is_traced((low, high)):
         width: Any = as_data(high, name) - as_data(low, name)
-        if np.any(width <= 0):
-            raise ValueError(message.format(width))
+        require(width, lambda v, xp: v > 0, message)
         first = as_position(low, width, f"{name}: the box")
         return first, as_data(high, name) if isinstance(first, np.ndarray) else upper
     width = jnp.subtract(*jnp.broadcast_arrays(upper, lower))

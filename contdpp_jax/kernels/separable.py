@@ -4,8 +4,10 @@ This is all that a decomposition may know of a kernel's insides: a ``Frame`` in 
 is standard, the ``AxisDensity`` there, and the similarity's ``Correlation`` and scales.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -15,10 +17,12 @@ from contdpp_jax.kernels.frames import Frame
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.qualities.base import Quality, SeparableQuality
 from contdpp_jax.kernels.qualities.densities import AxisDensity
-from contdpp_jax.kernels.similarities.base import SeparableSimilarity, Similarity
+from contdpp_jax.kernels.similarities.base import ScaledSimilarity, SeparableSimilarity, Similarity
 from contdpp_jax.kernels.similarities.correlations import Correlation
+from contdpp_jax.kernels.similarities.radial import OnALine
 from contdpp_jax.numerics.checks import concrete
-from contdpp_jax.numerics.linalg import eigh_with_ties
+from contdpp_jax.numerics.linalg import eigh_with_ties, safe_eigh
+from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.transforms import compiled, eagerly
 
 TO_THE_WALK = (
@@ -140,6 +144,55 @@ def is_gaussian(kernel: Kernel) -> bool:
         type(kernel.quality) is qualities.Gaussian
         and type(kernel.similarity) is similarities.Gaussian
     )
+
+
+def has_gaussian_similarity(kernel: Kernel) -> bool:
+    """Whether ``whitened`` takes it."""
+    return is_separable(kernel.quality) and type(kernel.similarity) is similarities.Gaussian
+
+
+def whitened(kernel: Kernel, x: Array, mask: Array) -> Array:
+    """u with k = exp(-‖u - u'‖² / 2), for ``(n, d)`` points. The first masked one is at 0.
+
+    With a full covariance, the axes of u are the principal ones of the quality.
+    """
+    quality, similarity = (
+        cast(SeparableQuality, kernel.quality),
+        cast(SeparableSimilarity, kernel.similarity),
+    )
+    frame = similarity._frame(kernel.dim)
+    u = frame.to_frame(x - lax.stop_gradient(x[jnp.argmax(mask)])[None])
+    if not _has_covariance(kernel):
+        return u
+    relative = lax.stop_gradient(frame.matrices()[1] @ quality._frame().matrices()[0])
+    return u @ safe_eigh(relative @ relative.T)[1]
+
+
+def is_radial(kernel: Kernel) -> bool:
+    """Whether it is a separable quality times a built-in function of distance."""
+    is_known = isinstance(kernel.similarity, similarities.Matern | similarities.RationalQuadratic)
+    return is_known and kernel.similarity._is_built_in() and is_separable(kernel.quality)
+
+
+def radial_profile(kernel: Kernel) -> Callable[[Any], Array]:
+    """k of a kernel that ``is_radial``, at ``(..., d)`` differences in a frame of its quality.
+
+    With a full covariance, that frame is turned so that reflecting an axis leaves k as it was.
+    """
+    frame, similarity = standardise(kernel.quality).frame, cast(ScaledSimilarity, kernel.similarity)
+    relative = similarity._frame(kernel.dim).matrices()[1] @ frame.matrices()[0]
+    precisions = (
+        jnp.diag(relative) ** 2 if frame.is_diagonal else safe_eigh(relative.T @ relative)[0]
+    )
+    in_frame = replace(similarity, scale=lax.rsqrt(precisions))
+    return lambda r: in_frame(jnp.asarray(r), jnp.zeros_like(r))
+
+
+def on_a_line(kernel: Kernel) -> Kernel:
+    """The same kernel. In one dimension a radial similarity is a product, and is made one."""
+    if kernel.dim > 1 or not is_radial(kernel):
+        return kernel
+    return replace(kernel, similarity=OnALine.of(cast(ScaledSimilarity, kernel.similarity)))
 
 
 def is_isotropic(kernel: Kernel) -> bool:

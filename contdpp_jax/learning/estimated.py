@@ -58,8 +58,9 @@ def refuse_marginal(model: str) -> None:
     """There is no estimate of a marginal kernel's likelihood."""
     if model == "marginal":
         raise ValueError(
-            "model='marginal' needs the kernel's eigenfunctions, and so one that cd.spectral "
-            "takes. For any other use model='dpp', which reads the kernel as L, or 'kdpp'."
+            "model='marginal' needs the kernel's eigenfunctions, and so a product over axes "
+            "or a polynomial. For any other use model='dpp', which reads the kernel as L, "
+            "or 'kdpp'."
         )
 
 

@@ -1,6 +1,8 @@
 """The likelihood of the true kernel."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +13,11 @@ from jax.scipy.special import gammaln
 from contdpp_jax.execution.mapping import over_batch
 from contdpp_jax.kernels.kernel import Kernel, checked_kernel, settle
 from contdpp_jax.kernels.matrices import can_hold, filled, kernel_log_det, kernel_rank
+from contdpp_jax.kernels.separable import on_a_line
 from contdpp_jax.kernels.support import is_movable
 from contdpp_jax.learning.estimated import estimate, refuse_marginal
 from contdpp_jax.learning.patterns import Patterns, origin_for, placed, read_patterns
+from contdpp_jax.numerics.branches import attempted, or_else
 from contdpp_jax.numerics.checks import (
     as_choice,
     as_count,
@@ -21,14 +25,19 @@ from contdpp_jax.numerics.checks import (
     concrete,
     float_type,
     is_traced,
+    nan_unless,
     precision_hint,
+    round_up,
 )
 from contdpp_jax.numerics.devices import has_float64
-from contdpp_jax.numerics.linalg import log_det
+from contdpp_jax.numerics.linalg import LogDet, log_det
 from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.numerics.units import is_far
 from contdpp_jax.routes.base import Effort
+from contdpp_jax.spectra.determinant import sharp_log_det
 from contdpp_jax.spectra.marginal import check_marginal
+from contdpp_jax.spectra.normalizer import Normalizer
+from contdpp_jax.spectra.radial import has_nodes, on_nodes
 from contdpp_jax.spectra.resolved import (
     RESOLUTIONS,
     Resolved,
@@ -40,6 +49,8 @@ from contdpp_jax.spectra.resolved import (
 MODELS = ("dpp", "kdpp", "marginal")
 AIM, TOLERATED = 1e-3, 5e-2
 """Errors in one pattern's log-likelihood: the one to refine to, and the most to accept."""
+
+_FEW_POINTS = 16  # Patterns of up to this many share one set of nodes.
 
 
 def log_likelihood(
@@ -54,8 +65,8 @@ def log_likelihood(
     """The total log-likelihood of ``patterns`` under the kernel itself, not a truncation.
 
     Args:
-        kernel: Any. The normaliser is computed for one that ``spectral`` accepts, and is
-            otherwise estimated, as by ``log_normalizer`` on the walk.
+        kernel: Any. The normaliser is computed where a process would compute it, and is
+            otherwise estimated.
         patterns: One ``(n, d)`` array, a ``PointSet``, or a list of either, of any sizes.
         model: ``"dpp"`` is log det L_X - log det(I + L). ``"kdpp"`` is
             log det L_X - log e_n - log n!, for each pattern's own n. ``"marginal"`` is the
@@ -92,56 +103,98 @@ def needs_wide_places(kernel: Kernel, data: Patterns) -> bool:
 def _log_likelihood(
     kernel: Kernel, data: Patterns, model: str, resolution: Any, effort: Effort
 ) -> Array:
+    kernel = on_a_line(kernel) if model == "marginal" else kernel
     if not has_normalizer(kernel):
         refuse_marginal(model)
-        value, rounding = estimate(settle(kernel), data, model, effort)
-        _refuse_singular(concrete(rounding))
-        return value * jnp.where(rounding <= TOLERATED, 1.0, jnp.nan) if is_traced(value) else value
+        return _without_spectrum(settle(kernel), data, model, effort)
     least = least_resolution(kernel)
     ladder = [r for r in RESOLUTIONS if r >= least]
     if resolution is not None:
         ladder = [as_count(resolution, "resolution", 8, RESOLUTIONS[-1])]
     for count in ladder:
-        value, error, rounding, log_top = eagerly(_evaluate, kernel, data, model=model, count=count)
-        known = concrete((error, rounding, log_top, kernel.log_amplitude))
+        value, *doubts = eagerly(_evaluate, kernel, data, model=model, count=count)
+        error, rounding, _ = doubts
+        complain = functools.partial(_check, model, count)
+        known = concrete((*doubts, kernel.log_amplitude))
         if known is None:
-            return value * jnp.where(jnp.maximum(error, rounding) <= TOLERATED, 1, jnp.nan)
-        if model == "marginal":
-            check_marginal(*known[2:])
-        _refuse_singular(known[1])
+            is_sound = jnp.maximum(error, rounding) <= TOLERATED
+            return nan_unless(is_sound, value, complain, *doubts, kernel.log_amplitude)
+        complain(0 if count < ladder[-1] else known[0], *known[1:])
         if known[0] <= AIM:
             break
-    if not known[0] <= TOLERATED:
-        raise ValueError(
-            f"At resolution {count} the normaliser's estimated error is {float(known[0]):.3g}. The "
-            "similarity is too narrow for that, or too wide for so many points. Raise the "
-            f"resolution, change the scale{precision_hint()}."
-        )
     return value
 
 
+def _without_spectrum(kernel: Kernel, data: Patterns, model: str, effort: Effort) -> Array:
+    """With a normaliser from quadrature where that is accurate, and else with an estimate."""
+
+    def estimated(kernel: Kernel, data: Patterns, effort: Effort) -> Array:
+        return _unless_singular(*estimate(kernel, data, model, effort))
+
+    known = concrete(data.mask)
+    size = data.mask.shape[1] if known is None else int(known.sum(1).max())
+    if effort.is_stated or not has_nodes(kernel, size):
+        return estimated(kernel, data, effort)
+    found = attempted(_on_nodes, kernel, data, model=model, size=round_up(size, _FEW_POINTS))
+    return or_else(*found, estimated, kernel, data, effort)
+
+
+def _unless_singular(value: Array, rounding: Array) -> Array:
+    if (known := concrete(rounding)) is None:
+        return nan_unless(rounding <= TOLERATED, value, _refuse_singular, rounding)
+    _refuse_singular(known)
+    return value
+
+
+def _check(
+    model: str, count: int, error: Any, rounding: Any, log_top: Any, log_amplitude: Any
+) -> None:
+    if model == "marginal":
+        check_marginal(log_top, log_amplitude)
+    _refuse_singular(rounding)
+    if not error <= TOLERATED:
+        finer = [r for r in RESOLUTIONS if r > count]
+        remedy = f"Pass resolution={finer[0]} or more" if finer else "Change the scale"
+        raise ValueError(
+            f"At resolution {count} the normaliser's estimated error is {float(error):.3g}. The "
+            f"similarity is too narrow for that, or too wide for so many points. {remedy}"
+            f"{precision_hint()}."
+        )
+
+
 def _refuse_singular(rounding: Any) -> None:
-    if rounding is not None and rounding > TOLERATED:
+    if rounding > TOLERATED:
         raise ValueError(
             "A pattern's matrix is singular within rounding: its points are too close for a "
             f"similarity this wide. Narrow the similarity{precision_hint()}."
         )
 
 
+@compiled("model", "size")
+def _on_nodes(kernel: Kernel, data: Patterns, model: str, size: int) -> tuple[Array, Array]:
+    """The log-likelihood, and whether it is accurate."""
+    value, error, rounding = score(on_nodes(kernel, size), data, model)
+    return value, jnp.maximum(error, rounding) <= TOLERATED
+
+
 @compiled("model", "count")
 def _evaluate(kernel: Kernel, data: Patterns, model: str, count: int) -> tuple[Array, ...]:
     resolved = resolve(kernel, count)
-    return *score(resolved, data, model), resolved.expansion.values.logs[0]
+    return *score(resolved, data, model, sharp_log_det), resolved.values.logs[0]
 
 
-def score(resolved: Resolved, data: Patterns, model: str) -> tuple[Array, Array, Array]:
+def score(
+    resolved: Normalizer,
+    data: Patterns,
+    model: str,
+    log_det_of: Callable[..., LogDet] = kernel_log_det,
+) -> tuple[Array, Array, Array]:
     """The log-likelihood, and estimated errors in one pattern's: the normaliser's, and rounding."""
-    expansion = resolved.expansion
-    kernel, values, places = expansion.kernel, expansion.values, data.mask.shape[1]
+    kernel, values, places = resolved.kernel, resolved.values, data.mask.shape[1]
     points = data.points
     most, error = min(kernel_rank(kernel), places), resolved.error(0.0)
     if model == "dpp":
-        normalizers = resolved.log_normalizer()
+        normalizers = resolved.log_total(jnp.zeros((), points.dtype))
     elif model == "kdpp":
         sizes = data.mask.sum(1, dtype=jnp.int32)
         some = jnp.maximum(sizes, 1)
@@ -152,7 +205,7 @@ def score(resolved: Resolved, data: Patterns, model: str) -> tuple[Array, Array,
         enough = values.count() >= jnp.minimum(sizes.max(), values.rank).astype(points.dtype)
         error += jnp.where(enough & (sizes.max() <= most), 0, jnp.inf)
     else:
-        normalizers, omitted = resolved.marginal_normalizer()
+        normalizers, omitted = cast(Resolved, resolved).marginal_normalizer()
         error += omitted
 
     def one(x: Array, mask: Array) -> Array:
@@ -160,9 +213,11 @@ def score(resolved: Resolved, data: Patterns, model: str) -> tuple[Array, Array,
         if model == "marginal":
             x = filled(kernel.quality, x, mask)
             possible = can_hold(kernel, x, mask)
-            found = log_det(resolved.ensemble_matrix(x), mask & possible).unless(~possible)
+            found = log_det(cast(Resolved, resolved).ensemble_matrix(x), mask & possible).unless(
+                ~possible
+            )
         else:
-            found = kernel_log_det(kernel, x, mask)
+            found = log_det_of(kernel, x, mask)
         return jnp.stack(found.unless(mask.sum() > most))
 
     log_dets, rounding = over_batch(one, 2, points, data.mask).T

@@ -1,6 +1,7 @@
 """Observed point patterns: read, moved near the origin, checked, and padded to a few shapes."""
 
 import collections
+import functools
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -13,7 +14,9 @@ from jax import Array
 from contdpp_jax.kernels.kernel import Kernel, as_kernel, settle
 from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.support import box_of, is_movable, translated
+from contdpp_jax.numerics.alarms import is_listening, watched
 from contdpp_jax.numerics.checks import as_data, as_float, concrete, is_traced, round_up
+from contdpp_jax.numerics.linalg import has_repeat
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.pointset import PointSet, as_point_set
 from contdpp_jax.numerics.transforms import compiled, eagerly
@@ -73,8 +76,7 @@ def placed(kernel: Kernel, data: Patterns, origin: np.ndarray) -> tuple[Kernel, 
         kernel = replace(kernel, quality=translated(kernel.quality, -origin))
     kernel = as_kernel(kernel)
     data = Patterns(as_float(points, "patterns"), data.mask, as_float(data.weights, "weights"))
-    _check(data, kernel, origin)
-    return kernel, data
+    return kernel, _checked(data, kernel, origin)
 
 
 def _onto_edges(points: np.ndarray, quality: Quality) -> np.ndarray:
@@ -130,12 +132,23 @@ def _is_one_pattern(items: list | tuple, dim: int) -> bool:
     return is_point and not (dim == 1 and len({np.shape(p) for p in items}) > 1)
 
 
-def _check(patterns: Patterns, kernel: Kernel, origin: np.ndarray) -> None:
-    known = concrete((patterns, settle(kernel)))
-    if known is None:
-        return
-    (points, masks, _), kernel = known
-    outside = np.asarray(eagerly(_outside, kernel, points)) & masks
+def _checked(patterns: Patterns, kernel: Kernel, origin: np.ndarray) -> Patterns:
+    """Under a trace an impossible pattern scores -inf, unless the call is ``checked``."""
+    kernel, complain = settle(kernel), functools.partial(_refuse_impossible, origin)
+    if (known := concrete((patterns, kernel))) is not None:
+        (points, mask, _), kernel = known
+        complain(points, mask, np.asarray(eagerly(_outside, kernel, points)))
+    elif is_listening():
+        points, mask, weights = patterns
+        outside = _outside(kernel, points)
+        is_wrong = (outside & mask).any() | jax.vmap(has_repeat)(points, mask).any()
+        weights = watched(weights, lambda: is_wrong, complain, points, mask, outside)
+        return patterns._replace(weights=weights)
+    return patterns
+
+
+def _refuse_impossible(origin: np.ndarray, points: Any, masks: Any, outside: np.ndarray) -> None:
+    outside = outside & masks
     for i, (x, mask) in enumerate(zip(points, masks, strict=True)):
         if outside[i].any():
             raise ValueError(

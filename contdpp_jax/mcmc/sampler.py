@@ -1,24 +1,25 @@
 """What the three samplers share: BlackJAX's interface, and the checks around it."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from contdpp_jax.execution.lane import Chain
 from contdpp_jax.kernels.kernel import Kernel, as_kernel, settle
 from contdpp_jax.kernels.separable import has_spectrum
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.checks import as_key, concrete, precision_hint
+from contdpp_jax.numerics.alarms import watched
+from contdpp_jax.numerics.checks import as_key, concrete, is_traced, precision_hint, refuse_nan
 from contdpp_jax.numerics.linalg import has_repeat
 from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.pointset import PointSet, as_point_set
 from contdpp_jax.numerics.transforms import compiled, detached, eagerly
 from contdpp_jax.routes.refusals import refuse_gradient
 from contdpp_jax.routes.walk.target import check_kernel
+
+T = TypeVar("T")
 
 MAX_CHAIN_POINTS = 1024
 
@@ -65,13 +66,13 @@ class Sampler(Module):
             raise ValueError("init needs a position, or an rng_key to draw one with.")
         chain = self._chain()
         state = _start(detached(chain), as_key(rng_key))
-        return refuse_gradient(chain, raise_if_invalid(state), "a Markov chain")
+        return refuse_gradient(chain, unless_broken(state, state), "a Markov chain")
 
     def step(self, rng_key: Array, state: ChainState) -> tuple[ChainState, Any]:
         """One transition: the new state, and an ``info`` about it."""
         chain = self._chain()
         new, info = _step(detached(chain), as_key(rng_key), detached(state))
-        return refuse_gradient((chain, state), raise_if_invalid(new), "a Markov chain"), info
+        return refuse_gradient((chain, state), unless_broken(new, new), "a Markov chain"), info
 
     def _place(self, position: Any, name: str = "position") -> ChainState:
         """A state, or a batch of them, from what the user gave."""
@@ -87,13 +88,11 @@ class Sampler(Module):
                 f"{self.kernel.dim}), got {points.shape}."
             )
         state = eagerly(_padded, detached(settle(self.kernel)), points, mask, slots=slots)
-        known = concrete(state.position)
-        if known is not None and np.isnan(known).any():
-            raise ValueError(
-                f"{name} has zero density: two points coincide, or one is outside the "
-                f"quality's support. Move them, or leave {name} out."
-            )
-        return state
+        message = (
+            f"{name} has zero density: two points coincide, or one is outside the "
+            f"quality's support. Move them, or leave {name} out."
+        )
+        return state._replace(position=refuse_nan(state.position, message))
 
 
 def as_chain_kernel(kernel: Any) -> Kernel:
@@ -133,16 +132,22 @@ def spoiled(state: ChainState, valid: Array) -> ChainState:
     return ChainState(jnp.where(valid, state.position, jnp.nan), state.mask | ~valid)
 
 
-def raise_if_invalid(state: ChainState) -> ChainState:
-    """``state``, unless it is concrete and NaN."""
-    if not isinstance(state.position, jax.core.Tracer) and _any_nan(state.position):
-        raise ValueError(
-            "A chain broke down. Either the similarity is not positive semidefinite, or the "
-            "points are so many and so repulsive that their matrix is singular within rounding, "
-            "or a weight was above its log_bound, or a proposal failed, or a tilt gave NaN. Use a "
-            f"valid or narrower similarity, a higher log_bound, fewer points{precision_hint()}."
-        )
-    return state
+def unless_broken(result: T, state: ChainState) -> T:
+    """``result``, unless the ``state`` that it ends in can be seen to be NaN."""
+    if is_traced(state.position):
+        return watched(result, lambda: jnp.isnan(state.position), _refuse_broken)
+    if _any_nan(state.position):
+        _refuse_broken()
+    return result
+
+
+def _refuse_broken() -> None:
+    raise ValueError(
+        "A chain broke down. Either the similarity is not positive semidefinite, or the "
+        "points are so many and so repulsive that their matrix is singular within rounding, "
+        "or a weight was above its log_bound, or a proposal failed, or a tilt gave NaN. Use a "
+        f"valid or narrower similarity, a higher log_bound, fewer points{precision_hint()}."
+    )
 
 
 def _any_nan(x: Array) -> bool:

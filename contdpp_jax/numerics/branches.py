@@ -1,4 +1,4 @@
-"""Moving a branch out of a hot loop. On a GPU, each ``lax.cond`` makes the host wait."""
+"""Branches on traced values, of which a program pays only for those that some lane takes."""
 
 import abc
 import functools
@@ -9,8 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from contdpp_jax.numerics.alarms import heard_only_if
+from contdpp_jax.numerics.checks import concrete, is_traced
 from contdpp_jax.numerics.devices import on_gpu
 from contdpp_jax.numerics.loops import in_any_lane
+from contdpp_jax.numerics.meshes import on_any_mesh
+from contdpp_jax.numerics.transforms import compiled, eagerly, is_real, moving_part
 
 T = TypeVar("T")
 
@@ -30,7 +34,8 @@ class Branching(abc.ABC):
 def branch_outside(function: Callable[[Any], T], tree: Any) -> T:
     """``function(tree)``. On a GPU, the branches in ``tree`` are taken once, around it.
 
-    That compiles ``function`` twice, which other devices are spared: a branch costs them little.
+    There each ``lax.cond`` in a hot loop would make the host wait.
+    This compiles ``function`` twice, which other devices are spared: a branch costs them little.
     """
 
     def is_branching(node: Any) -> bool:
@@ -47,3 +52,64 @@ def branch_outside(function: Callable[[Any], T], tree: Any) -> T:
         return function(tree)
     is_general = in_any_lane(~jnp.stack([node.is_special() for node in nodes]))
     return lax.cond(is_general, functools.partial(run, False), functools.partial(run, True))
+
+
+def when(is_wanted: Array, function: Callable[..., T], *operands: Any) -> T:
+    """``function(*operands)``, or zeros if no lane of a ``vmap`` wants it.
+
+    A lane that does not want it passes no derivative to ``operands``, and raises no alarm.
+    """
+    return on_any_mesh(functools.partial(_when, function), is_wanted, operands)
+
+
+def _when(function: Callable[..., T], is_wanted: Array, operands: tuple) -> T:
+    def held(leaf: Any) -> Any:
+        is_moving = is_traced(leaf) and is_real(leaf)
+        return jnp.where(is_wanted, leaf, lax.stop_gradient(leaf)) if is_moving else leaf
+
+    operands = jax.tree.map(held, operands)
+
+    @jax.jit  # So that it is traced once.
+    def run() -> T:
+        with heard_only_if(is_wanted):
+            return function(*operands)
+
+    shapes = jax.eval_shape(run)
+    return lax.cond(in_any_lane(is_wanted), run, lambda: jax.tree.map(jnp.zeros_like, shapes))
+
+
+def or_else(value: Array, is_sound: Array, fallback: Callable[..., Array], *operands: Any) -> Array:
+    """``value`` if it ``is_sound``, and otherwise ``fallback(*operands)``."""
+    if (known := concrete(is_sound)) is not None:
+        return value if known else fallback(*operands)
+    return jnp.where(is_sound, value, when(~is_sound, fallback, *operands))
+
+
+def attempted(
+    function: Callable[..., tuple[T, Array]], *operands: Any, **static: Any
+) -> tuple[T, Array]:
+    """``function(*operands, **static)``, which is a result and whether that is sound.
+
+    An unsound result passes no derivative back, not even NaN, so a fallback can replace it.
+    """
+    if not is_traced(operands):
+        return eagerly(function, *operands, **static)
+    return _compiled_attempt(function, tuple(static.items()), operands)
+
+
+@compiled("function", "static")
+def _compiled_attempt(function: Callable[..., Any], static: tuple, operands: tuple) -> Any:
+    return _attempted(functools.partial(function, **dict(static)), *operands)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _attempted(function: Callable[..., Any], *operands: Any) -> Any:
+    return function(*operands)
+
+
+@functools.partial(_attempted.defjvp, symbolic_zeros=True)
+def _(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+    of_moving, moving, changes = moving_part(function, primals, tangents)
+    (result, is_sound), linear = jax.linearize(of_moving, *moving)
+    # Transposed, this selection drops whatever NaN comes back through ``linear``.
+    return (result, is_sound), linear(*(jnp.where(is_sound, change, 0) for change in changes))

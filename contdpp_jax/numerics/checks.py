@@ -1,6 +1,7 @@
 """Turning user input into arrays, and refusing what is wrong with it.
 
-Concrete values raise ``ValueError``. Traced values cannot be seen, so they turn to NaN.
+Concrete values raise ``ValueError``. Traced values cannot be seen, so they turn to NaN,
+which ``alarms.checked`` turns back into the error.
 """
 
 import operator
@@ -14,7 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from contdpp_jax.numerics.alarms import is_staging, watched
 from contdpp_jax.numerics.devices import has_float64, home_of
+from contdpp_jax.numerics.meshes import outside_the_trace
 
 _MOST_ROWS = 8  # Named in a message.
 
@@ -126,7 +129,7 @@ def as_float(value: Any, name: str) -> Array:
     settled = isinstance(value, jax.Array) and value.dtype == float_type() and not value.weak_type
     if settled and len(value.sharding.device_set) == 1:
         return value
-    with jax.core.eval_context(), np.errstate(over="ignore"):
+    with outside_the_trace(), np.errstate(over="ignore"):
         return jax.device_put(as_numpy(value, name).astype(float_type()), home_of(value))
 
 
@@ -137,13 +140,36 @@ def require(
     error: type[Exception] = ValueError,
 ) -> Array:
     """``value`` if ``holds(value, array_module)`` is true throughout."""
+
+    def complain(known: np.ndarray) -> None:
+        shown = np.array2string(known, precision=6, threshold=8)
+        raise error(message.replace("{}", shown))
+
     known = concrete(value)
     if known is None:
-        return value * jnp.where(jnp.all(holds(value, jnp)), 1.0, jnp.nan)
+        return nan_unless(jnp.all(holds(value, jnp)), value, complain, value)
     with np.errstate(all="ignore"):
         if not np.all(holds(known, np)):
-            shown = np.array2string(known, precision=6, threshold=8)
-            raise error(message.replace("{}", shown))
+            complain(known)
+    return value
+
+
+def nan_unless(is_valid: Array, value: Array, complain: Callable[..., Any], *seen: Any) -> Array:
+    """``value``, or NaN in it and its derivative. Inside ``checked`` it calls ``complain``."""
+    return watched(value * jnp.where(is_valid, 1.0, jnp.nan), lambda: ~is_valid, complain, *seen)
+
+
+def refuse_nan(value: Array, message: str, error: type[Exception] = ValueError) -> Array:
+    """``value``, in which inner code may have put NaN for the reason that ``message`` gives."""
+
+    def complain() -> None:
+        raise error(message)
+
+    known = concrete(value)
+    if known is None:
+        return watched(value, lambda: jnp.isnan(value), complain)
+    if np.isnan(known).any():
+        complain()
     return value
 
 
@@ -152,8 +178,9 @@ def as_finite(value: Any, name: str) -> Array:
     array = as_float(value, name)
     known = concrete(array)
     if known is None:
-        return array * jnp.where(jnp.isfinite(array).all(), 1.0, jnp.nan)
-    _refuse_nan(known, value, name)
+        is_finite = jnp.isfinite(array).all()
+        return nan_unless(is_finite, array, lambda seen: _refuse_infinite(seen, None, name), array)
+    _refuse_infinite(known, value, name)
     return array
 
 
@@ -162,11 +189,11 @@ def as_data(value: Any, name: str) -> Any:
     if is_traced(value):
         return as_finite(value, name)
     array = as_numpy(value, name)
-    _refuse_nan(array, value, name)
+    _refuse_infinite(array, value, name)
     return array
 
 
-def _refuse_nan(array: np.ndarray, value: Any, name: str) -> None:
+def _refuse_infinite(array: np.ndarray, value: Any, name: str) -> None:
     if not np.isfinite(array).all():
         raise ValueError(
             f"{name} holds NaN (a missing value) or an infinity"
@@ -261,7 +288,4 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 def is_eager(tree: Any) -> bool:
     """Whether a compiled call on ``tree`` would run now, and not join a caller's ``jit``."""
-    return not is_traced(tree) and not is_traced(_identity(np.False_))
-
-
-_identity = jax.jit(lambda x: x)
+    return not is_traced(tree) and not is_staging()

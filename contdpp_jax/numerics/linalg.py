@@ -18,6 +18,9 @@ from contdpp_jax.numerics.transforms import frozen, precise, tangent_of
 LOG_ZERO = -1e30
 """Stands for log 0. Unlike -inf it gives no NaN in a difference or a derivative."""
 
+# A batch of larger matrices is decomposed one at a time on a CPU. JAX would share it among XLA's
+# threads and wait for them, and a few such waits at once leave no thread to do the work.
+_MOST_BATCHED = 16
 _UNROLLED = 4  # The longest axis that ``fold_last`` writes out term by term.
 
 
@@ -109,14 +112,19 @@ def perturbation(values: Array, change: Array) -> tuple[Array, Array]:
 
 def _without_nan(decompose: Callable[[Array], Any], matrix: Array) -> Any:
     """NaN throughout, for a matrix that is not finite. A TPU's solver would never end on it."""
+    if on_cpu() and len(matrix) > _MOST_BATCHED:
+        decompose = jax.custom_batching.sequential_vmap(decompose)
     finite = jnp.isfinite(matrix).all()
     parts = decompose(jnp.where(finite, matrix, 0))
     return tuple(jnp.where(finite, part, jnp.nan) for part in parts)
 
 
 def safe_eigh(matrix: Array) -> tuple[Array, Array]:
-    """Ascending eigenvalues and their eigenvectors. Use it for every ``eigh``."""
-    return _without_nan(jnp.linalg.eigh, matrix)
+    """Ascending eigenvalues and their eigenvectors. Use it for every ``eigh``.
+
+    Above ``_MOST_BATCHED`` rows it has no derivative, so freeze the matrix.
+    """
+    return _without_nan(lambda a: tuple(jnp.linalg.eigh(a)), matrix)
 
 
 def eigh_with_ties(matrix: Array) -> tuple[Array, Array, Array]:
@@ -140,7 +148,7 @@ def _nudged(matrix: Array) -> Array:
 
 def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
     """U, the singular values and Vᴴ, at any rank. Not differentiable."""
-    return _without_nan(functools.partial(jnp.linalg.svd, full_matrices=False), _nudged(matrix))
+    return _without_nan(lambda a: tuple(jnp.linalg.svd(a, full_matrices=False)), _nudged(matrix))
 
 
 @jax.custom_jvp

@@ -17,6 +17,7 @@ from jax import Array, lax
 from contdpp_jax.numerics.checks import as_key, float_type, is_traced
 from contdpp_jax.numerics.devices import home_of, on_cpu
 from contdpp_jax.numerics.loops import repeat_while
+from contdpp_jax.numerics.meshes import outside_the_trace
 from contdpp_jax.numerics.transforms import stored
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))  # These and the parity word define Threefry.
@@ -36,7 +37,7 @@ def batch_seeds(key: Array, count: int) -> Array:
         return _compiled_words(root, 0, (count, 2))
     second = np.arange(2 * count, dtype=np.uint32)
     made = _threefry(np.asarray(root)[:, None], np.zeros_like(second), second).reshape(count, 2)
-    with jax.core.eval_context():
+    with outside_the_trace():
         return jax.device_put(made, home_of(key))
 
 

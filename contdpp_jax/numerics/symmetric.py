@@ -1,6 +1,8 @@
 """Elementary symmetric polynomials e_j(λ), from logarithms of λ."""
 
 import math
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +14,14 @@ from contdpp_jax.numerics.linalg import LOG_ZERO, is_live
 from contdpp_jax.numerics.loops import unrolling
 from contdpp_jax.numerics.module import Module
 
+T = TypeVar("T")
+
 _UNROLLED = 20  # Searches in one turn of the loop that chooses a subset.
 _CERTAIN = 1e3  # A log growth this large means a chance of 1. Capping it keeps sums finite.
 _SATURATED = 25  # With log zλ above this, zλ / (1 + zλ) is 1 to eleven digits.
 _BISECTIONS = 24  # Any log z near the saddle serves, so it need not be exact.
+_NEWTON_STEPS = 12  # In log z. From the saddle, a few reach rounding.
+_LONGEST_STEP = 2  # Where the size is nearly flat in log z, a full step would overshoot.
 
 
 def symmetric_table(log_values: Array, k: int) -> tuple[Array, Array]:
@@ -76,6 +82,23 @@ def saddle(log_values: Array, log_rest: Array | float, k: Array | int) -> Array:
         return jnp.where(short, middle, bracket[0]), jnp.where(short, bracket[1], middle)
 
     return lax.fori_loop(0, _BISECTIONS, bisect, (low, high))[0]
+
+
+def tilt_for_size(
+    log_total: Callable[[T, Array], Array], values: T, start: Array, size: Array
+) -> Array:
+    """The log z at which ``log_total(values, log z)`` has the slope ``size``, differentiably."""
+
+    def newton(log_z: Array, values: T, size: Array) -> Array:
+        """A step toward log E|X| = log size. The mean's slope in log z is the variance."""
+        mean, variance = jax.value_and_grad(jax.grad(lambda z: log_total(values, z)))(log_z)
+        step = (jnp.log(size) - jnp.log(mean)) * mean / variance
+        return log_z + jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
+
+    fixed = lax.stop_gradient((values, size))
+    log_z = lax.fori_loop(0, _NEWTON_STEPS, lambda _, z: newton(z, *fixed), start)
+    # One more step from the solution changes nothing, but carries the implicit derivative.
+    return newton(log_z, values, size)
 
 
 class Contour(Module):

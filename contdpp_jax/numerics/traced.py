@@ -17,6 +17,7 @@ from jax import Array
 from jax.extend import core
 
 from contdpp_jax.numerics.checks import float_type, is_key, is_traced
+from contdpp_jax.numerics.meshes import outside_the_trace
 from contdpp_jax.numerics.module import Held, Module, replace, static
 from contdpp_jax.numerics.transforms import precise
 
@@ -117,7 +118,7 @@ class Traced(Module):
 
 
 def _to_device(value: Any) -> Array:
-    with jax.core.eval_context():
+    with outside_the_trace():
         return jnp.asarray(value)
 
 

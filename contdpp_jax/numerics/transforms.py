@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from contdpp_jax.numerics.alarms import is_listening, unwatched, watched
 from contdpp_jax.numerics.checks import is_key, is_traced
 from contdpp_jax.numerics.devices import on_cpu
+from contdpp_jax.numerics.meshes import as_constants, on_any_mesh, outside_the_trace
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -43,8 +45,17 @@ def lenient(function: F) -> F:
 
 
 def compiled(*static_argnames: str) -> Callable[[F], F]:
-    """``jit`` with ``precise`` products."""
-    return lambda f: jax.jit(precise(f), static_argnames=static_argnames)  # type: ignore[return-value]
+    """``jit`` with ``precise`` products. Checks inside it are not heard by ``checked``."""
+
+    def decorate(function: F) -> F:
+        @functools.wraps(function)
+        def inner(*args: Any, **kwargs: Any) -> Any:
+            with unwatched():
+                return on_any_mesh(precise(function), *args, **kwargs)
+
+        return cast(F, jax.jit(inner, static_argnames=static_argnames))
+
+    return decorate
 
 
 def eagerly(function: Callable[..., T], *args: Any, **static: Any) -> T:
@@ -54,8 +65,9 @@ def eagerly(function: Callable[..., T], *args: Any, **static: Any) -> T:
     """
     if is_traced(args):
         return function(*args, **static)
-    with jax.core.eval_context():
-        return function(*args, **static)
+    with outside_the_trace():
+        result = function(*args, **static)
+    return as_constants(result)
 
 
 def briefly(function: Any, is_small: bool, *args: Any, **static: Any) -> Any:
@@ -211,32 +223,56 @@ def _tangent_only(function: Callable[..., Array], *args: Any) -> Array:
 
 @functools.partial(_tangent_only.defjvp, symbolic_zeros=True)
 def _(function: Callable[..., Array], primals: Any, tangents: Any) -> Any:
-    """Only the leaves that move are differentiated: the others may refuse to be."""
-    leaves, layout = jax.tree.flatten(first_order(primals))
+    value, tangent = jax.jvp(*moving_part(function, first_order(primals), tangents))
+    return jnp.full_like(value, _batched_zero(primals)), tangent
+
+
+def moving_part(
+    function: Callable[..., Any], primals: Any, tangents: Any
+) -> tuple[Any, list, list]:
+    """The same three, for only the leaves with a tangent. The others may refuse a derivative."""
+    leaves, layout = jax.tree.flatten(primals)
     changes = jax.tree.leaves(tangents)
     moving = [i for i, t in enumerate(changes) if not isinstance(t, SymbolicZero) and is_real(t)]
 
-    def of_moving(*moved: Array) -> Array:
+    def of_moving(*moved: Array) -> Any:
         new = dict(zip(moving, moved, strict=True))
         return function(
             *jax.tree.unflatten(layout, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
         )
 
-    value, tangent = jax.jvp(
-        precise(of_moving), [leaves[i] for i in moving], [changes[i] for i in moving]
+    return precise(of_moving), [leaves[i] for i in moving], [changes[i] for i in moving]
+
+
+def spoil_derivative(x: Array, where: Array, message: str | None = None) -> Array:
+    """``x``, whose derivative is NaN ``where`` it is known to be unreliable.
+
+    Inside ``checked``, such a derivative raises ``ValueError(message)``.
+    """
+    return _spoil(message if is_listening() else None, x, where)
+
+
+def spoil_derivative_in(x: Array, sources: Any, where: Array, message: str) -> Array:
+    """``x``, whose derivative in every leaf of ``sources`` is NaN ``where`` it is unreliable."""
+    leaves = [a for a in jax.tree.leaves(sources) if is_traced(a) and is_real(a)]
+    total = sum(
+        (tangent_of(jnp.nan_to_num(a)).sum().astype(x.dtype) for a in leaves), jnp.zeros_like(x)
     )
-    return jnp.full_like(value, _batched_zero(primals)), tangent
+    return x + jnp.where(where, spoil_derivative(total, where, message), 0)
 
 
-@jax.custom_jvp
-def spoil_derivative(x: Array, where: Array) -> Array:
-    """``x``, whose derivative is NaN ``where`` it is known to be unreliable."""
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _spoil(message: str | None, x: Array, where: Array) -> Array:
     return x + _batched_zero(where).astype(x.dtype)
 
 
-@spoil_derivative.defjvp
-def _(primals: Any, tangents: Any) -> Any:
+@_spoil.defjvp
+def _(message: str | None, primals: Any, tangents: Any) -> Any:
+    def complain() -> None:
+        raise ValueError(message)
+
     x, where = primals
-    return x + _batched_zero(where).astype(x.dtype), tangents[0] * jnp.where(
-        where, jnp.nan, 1.0
-    ).astype(x.dtype)
+    factor = jnp.where(where, jnp.nan, 1.0).astype(x.dtype)
+    if message is not None:
+        factor = watched(factor, lambda: where, complain)
+    return x + _batched_zero(where).astype(x.dtype), tangents[0] * factor

@@ -1,5 +1,6 @@
 """What ``KDPP`` and ``DPP`` do alike."""
 
+import abc
 import math
 from collections.abc import Sequence
 from typing import Any, Self
@@ -9,8 +10,10 @@ from jax import Array
 
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.kernels.kernel import Kernel, refuse_batch
+from contdpp_jax.kernels.separable import has_spectrum, on_a_line
 from contdpp_jax.numerics.checks import as_choice, as_key, as_points, as_shape
 from contdpp_jax.numerics.devices import near, reshaped
+from contdpp_jax.numerics.meshes import as_constants
 from contdpp_jax.numerics.module import Module, replace
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.processes.routing import Request, as_tolerance, on_spectrum
@@ -23,8 +26,9 @@ from contdpp_jax.spectra.spectrum import Spectrum
 class Process(Module):
     """A random set of points. All the work is its route's.
 
-    On the walk, a normaliser and all that rests on one are estimates. ``key`` and ``num_samples``
-    set their randomness and their effort; the default key is fixed. A spectrum ignores both.
+    A normaliser, and all that rests on one, is computed where the kernel allows and is otherwise
+    estimated. ``key`` and ``num_samples`` set an estimate's randomness and its effort, and the
+    default key is fixed. For a Matérn or rational quadratic similarity, either asks for one.
     """
 
     _route: Route
@@ -45,10 +49,10 @@ class Process(Module):
     def spectrum(self) -> Spectrum:
         """That of the process's own L~. A process on the walk has none."""
         if not isinstance(self._route, SpectrumRoute):
-            raise _NoSpectrumError(
-                "This process takes the walk, so it has no spectrum. Use its .kernel, or build it "
-                "with route='spectrum'."
-            )
+            remedy = "Use its .kernel"
+            if has_spectrum(on_a_line(self.kernel)):
+                remedy += ", or build it with route='spectrum'"
+            raise _NoSpectrumError(f"This process takes the walk, so it has no spectrum. {remedy}.")
         return Spectrum(self._route.expansion)
 
     def log_normalizer(self, *, key: Array | None = None, num_samples: int | None = None) -> Array:
@@ -58,7 +62,7 @@ class Process(Module):
     def log_normalizer_error(
         self, *, key: Array | None = None, num_samples: int | None = None
     ) -> Array:
-        """The standard error of ``log_normalizer``, and so of ``log_prob``. 0 on a spectrum."""
+        """About how far ``log_normalizer``, and so ``log_prob``, may be off. 0 on a spectrum."""
         return as_route(self).log_normalizer_error(Effort.usual(num_samples, key))
 
     def expected_size(self, *, key: Array | None = None, num_samples: int | None = None) -> Array:
@@ -82,6 +86,10 @@ class Process(Module):
         is 1 - exp(-τ) for a ``DPP``, and 1 - e_k / Σ_j e_(k-j) τ^j / j! for a ``KDPP``.
         """
         return as_route(self).tv_bound()
+
+    @abc.abstractmethod
+    def _log_prob(self, x: Any, effort: Effort) -> Array:
+        """``log_prob``."""
 
     def _draw(
         self, key: Any, shape: int | Sequence[int], method: str, options: Options
@@ -115,6 +123,11 @@ class _NoSpectrumError(ValueError, AttributeError):
     """So that ``hasattr(process, "spectrum")`` is simply false on the walk."""
 
 
+def log_prob_with(process: Process, x: Any, effort: Effort) -> Array:
+    """``log_prob``, for a caller that needs more of ``effort`` than a user can state."""
+    return process._log_prob(x, effort)
+
+
 def routed(
     source: Kernel | Expansion, k: int | None, max_points: int | None, tolerance: Any, route: str
 ) -> tuple[Route, Request | None]:
@@ -136,4 +149,4 @@ def as_route(process: Any, name: str = "process") -> Route:
     if not isinstance(process, Process):
         raise ValueError(f"{name} must be a cd.KDPP or a cd.DPP, got {type(process).__name__}.")
     refuse_batch(process.kernel)
-    return process._route.settled()
+    return as_constants(process._route).settled()

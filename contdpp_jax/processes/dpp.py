@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.kernels.kernel import Kernel, as_kernel
-from contdpp_jax.kernels.separable import has_spectrum
+from contdpp_jax.kernels.separable import has_spectrum, on_a_line
 from contdpp_jax.numerics.checks import as_count, as_finite, require
 from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.pointset import PointSet, as_point_set
@@ -68,7 +68,7 @@ class DPP(Process):
         Array(5., dtype=float32)
         """
         if isinstance(spectrum, Kernel):
-            if not has_spectrum(as_kernel(spectrum)):
+            if not has_spectrum(on_a_line(as_kernel(spectrum))):
                 raise ValueError(
                     "from_marginal needs a spectrum, and so a kernel that is a product over axes. "
                     "Read this one as L, with cd.DPP(kernel) or DPP.with_expected_size."
@@ -89,8 +89,9 @@ class DPP(Process):
     ) -> "DPP":
         """The DPP whose amplitude gives ``size`` points on average.
 
-        The amplitude is ``.kernel.log_amplitude``, and is differentiable. On the walk it is an
-        estimate, for which the default ``expected_size()`` is ``size``.
+        The amplitude is ``.kernel.log_amplitude``, and is differentiable. Where it is an
+        estimate, the default ``expected_size()`` is ``size``. A concrete ``size`` also sets the
+        default ``max_points``, under a trace too.
 
         >>> kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), cd.similarity.Gaussian(0.5))
         >>> cd.DPP.with_expected_size(kernel, 6.0).expected_size().round(2)
@@ -129,8 +130,11 @@ class DPP(Process):
         self, x: Any, *, key: Array | None = None, num_samples: int | None = None
     ) -> Array:
         """log det L_X - log det(I + L), for a ``PointSet`` or ``(..., n, d)`` points."""
+        return self._log_prob(x, Effort.usual(num_samples, key))
+
+    def _log_prob(self, x: Any, effort: Effort) -> Array:
         route, sets = as_route(self), as_point_set(x, self.kernel.dim, "x")
-        return log_dets(route, sets) - route.log_normalizer(Effort.usual(num_samples, key))
+        return log_dets(route, sets) - route.log_normalizer(effort)
 
     def condition(self, points: Any) -> "DPP":
         """The DPP of the other points, given that the ``(n, d)`` ``points`` are in."""

@@ -30,7 +30,8 @@ class KDPP(Process):
         tolerance: Draws are within this of the true process, in total variation. For a kernel
             the default is 0.001. A spectrum is held to it only if it is stated.
         route: ``"auto"`` takes a ``"spectrum"`` where the kernel's values are concrete and one
-            meets the tolerance cheaply, and the ``"walk"`` otherwise.
+            meets the tolerance cheaply, and the ``"walk"`` otherwise. Under a trace, each call
+            then makes that choice as it runs. ``"walk"`` itself asks for the walk alone.
         spectrum: Another name for ``kernel``.
 
     >>> kernel = cd.Kernel(cd.quality.Uniform(jnp.zeros(2), 1.0), cd.similarity.Matern(0.2))
@@ -77,13 +78,16 @@ class KDPP(Process):
         self, points: Any, *, key: Array | None = None, num_samples: int | None = None
     ) -> Array:
         """log det L_X - log e_k - log k!, from ``(..., k, d)`` to ``(...)``."""
+        return self._log_prob(points, Effort.usual(num_samples, key))
+
+    def _log_prob(self, points: Any, effort: Effort) -> Array:
         route, x = as_route(self), as_points(points, self.kernel.dim)
         if x.shape[-2] != self.k:
             raise ValueError(
                 f"points must have shape (..., {self.k}, {self.kernel.dim}) for this k-DPP, got "
                 f"{x.shape}. For sets of other sizes use cd.DPP."
             )
-        log_normalizer = route.log_normalizer(Effort.usual(num_samples, key))
+        log_normalizer = route.log_normalizer(effort)
         log_det = log_dets(route, PointSet(x, jnp.ones(x.shape[:-1], bool)))
         return log_det - (log_normalizer + math.lgamma(self.k + 1))
 

@@ -14,10 +14,12 @@ from contdpp_jax.numerics.checks import as_choice, as_float, as_numpy, concrete,
 from contdpp_jax.numerics.module import Module, replace, static
 from contdpp_jax.numerics.transforms import eagerly
 from contdpp_jax.routes.base import Route
+from contdpp_jax.routes.hybrid.route import Hybrid
 from contdpp_jax.routes.spectrum.fixed import FixedSize
 from contdpp_jax.routes.spectrum.random import RandomSize, scaled_to_size
 from contdpp_jax.routes.walk.fixed import FixedWalk
 from contdpp_jax.routes.walk.random import RandomWalk
+from contdpp_jax.routes.walk.route import WalkRoute
 from contdpp_jax.spectra.expansion import Expansion
 from contdpp_jax.spectra.forecast import cheap_expansion
 from contdpp_jax.spectra.limits import SpectrumLimitError
@@ -55,8 +57,10 @@ class Request(Module):
                 route = on_spectrum(expansion, total, self.max_points, self.tolerance)
                 return route.condition(self.given) if len(self.given) else route
         if self.k is None:
-            return RandomWalk.of(self.kernel, self.given, self.max_points, self.tolerance)
-        return FixedWalk.of(self.kernel, self.given, self.k, self.tolerance)
+            return self._helped(
+                RandomWalk.of(self.kernel, self.given, self.max_points, self.tolerance)
+            )
+        return self._helped(FixedWalk.of(self.kernel, self.given, self.k, self.tolerance))
 
     def with_size(self, size: Array) -> "Request":
         """With the amplitude that gives a DPP ``size`` points on average."""
@@ -68,7 +72,9 @@ class Request(Module):
             with self._falling_back():
                 return replace(self, kernel=scaled_to_size(expansion, size).kernel)
         walk = RandomWalk.of(self.kernel, self.given, self.max_points, self.tolerance, size)
-        return replace(self, kernel=walk.kernel, max_points=walk.size, route="walk")
+        route: Any = self._helped(walk).settled()
+        kernel = replace(self.kernel, log_amplitude=route.log_amplitude_for(size))
+        return replace(self, kernel=kernel, max_points=walk.size)
 
     def with_more_given(self, points: Array, max_points: int) -> "Request":
         """Starting again from the kernel keeps the certificate, however often one conditions."""
@@ -84,6 +90,10 @@ class Request(Module):
         if expansion is None and self.route == "spectrum":
             return as_expansion(spectral(self.kernel))
         return expansion
+
+    def _helped(self, walk: WalkRoute) -> Route:
+        """``route="walk"`` asks for the walk alone."""
+        return walk if self.route == "walk" else Hybrid.of(walk)
 
     def _falling_back(self) -> Any:
         """Where a forecast was wrong, ``"auto"`` goes on to the walk, which has its own errors."""

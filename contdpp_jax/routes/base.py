@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 from jax import Array
+from scipy.special import pdtrik
 
 from contdpp_jax.execution.blocks import with_progress
 from contdpp_jax.execution.mapping import over_batch
@@ -24,6 +25,12 @@ OVERFLOW_CHANCE = 1e-9
 PADDING = 8
 """That default is a multiple of this, so that near kernels share a compilation."""
 
+NO_MAX_POINTS = (
+    "DPP cannot choose max_points under jit or vmap, where it cannot see how large its sets are. "
+    "Pass max_points=64 for up to 25 points on average, or 25 more than twice the average. "
+    "Outside the trace, cd.DPP(kernel).max_points gives a value."
+)
+
 _SCORED_AT_ONCE = 2**22  # Matrix entries between two reports of an eager call's progress.
 
 
@@ -40,13 +47,17 @@ class Effort(NamedTuple):
 
     key: Array
     num_samples: int | None
+    is_stated: bool = True  # Whether the user gave either.
+    must_be_smooth: bool = False  # If so, an estimate's derivative is NaN.
 
     @staticmethod
     def usual(num_samples: Any = None, key: Any = None) -> "Effort":
         """From a user's keywords. The default key is fixed, so an estimate never changes."""
         if num_samples is not None:
             num_samples = as_count(num_samples, "num_samples", 1)
-        return Effort(eagerly(jax.random.key, 0) if key is None else as_key(key), num_samples)
+        is_stated = key is not None or num_samples is not None
+        key = eagerly(jax.random.key, 0) if key is None else as_key(key)
+        return Effort(key, num_samples, is_stated)
 
 
 class Route(Module):
@@ -81,6 +92,11 @@ class Route(Module):
     @abc.abstractmethod
     def has_pathwise_gradient(self) -> bool:
         """Whether ``draw`` can be differentiated."""
+
+    @property
+    @abc.abstractmethod
+    def has_smooth_normalizer(self) -> bool:
+        """Whether ``log_normalizer`` is computed, and so agrees with its own derivative."""
 
     @abc.abstractmethod
     def draw(self, key: Array, count: int, method: str, options: Options) -> PointSet:
@@ -124,6 +140,11 @@ class Route(Module):
     @abc.abstractmethod
     def points_out_of_reach(self) -> Array:
         """About how many points of a set the true process puts where no draw can have one."""
+
+
+def room_for(mean: float, padding: int = PADDING) -> int:
+    """Places for a count of that mean. A DPP's tails are lighter than Poisson's."""
+    return padding * math.ceil((pdtrik(1 - OVERFLOW_CHANCE, float(mean)) + 1) / padding)
 
 
 def log_dets(route: Route, sets: PointSet) -> Array:

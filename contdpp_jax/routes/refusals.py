@@ -17,8 +17,10 @@ def refusal(what: str) -> str:
     )
 
 
-def refuse_gradient(source: Any, draws: T, what: str) -> T:
+def refuse_gradient(source: Any, draws: T, what: str, remedy: str | None = None) -> T:
     """``draws``, which raise an error if anything in ``source`` is differentiated."""
     leaves = [leaf for leaf in jax.tree.leaves(source) if isinstance(leaf, jax.core.Tracer)]
-    forbid_derivative([leaf for leaf in leaves if is_real(leaf)], refusal(what))
+    forbid_derivative(
+        [leaf for leaf in leaves if is_real(leaf)], " ".join(filter(None, [refusal(what), remedy]))
+    )
     return draws

@@ -1,5 +1,6 @@
 """A stationary model on a window."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from jax.sharding import Mesh
 from contdpp_jax.execution.blocks import with_progress
 from contdpp_jax.execution.draws import run_draws
 from contdpp_jax.execution.policy import Options
+from contdpp_jax.numerics.alarms import watched
 from contdpp_jax.numerics.checks import (
     as_count,
     as_float,
@@ -22,12 +24,13 @@ from contdpp_jax.numerics.checks import (
     concrete,
     is_traced,
     precision_hint,
+    refuse_nan,
 )
 from contdpp_jax.numerics.devices import near, reshaped
 from contdpp_jax.numerics.module import Module, replace, static
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import briefly, compiled, eagerly, forbid_derivative, is_real
-from contdpp_jax.routes.base import MAX_POINTS
+from contdpp_jax.routes.base import MAX_POINTS, room_for
 from contdpp_jax.spatial.grid import (
     LEAST_RESOLUTION,
     Grid,
@@ -39,7 +42,7 @@ from contdpp_jax.spatial.grid import (
 from contdpp_jax.spatial.likelihood import Trend, log_densities
 from contdpp_jax.spatial.models import Model
 from contdpp_jax.spatial.patterns import padded
-from contdpp_jax.spatial.sampling import Plan, Stationary, room_for
+from contdpp_jax.spatial.sampling import PADDING, Plan, Stationary
 from contdpp_jax.spatial.trends import Field
 from contdpp_jax.windows.region import Survey, on_device
 from contdpp_jax.windows.site import Site
@@ -123,7 +126,8 @@ class Process(Module):
         if self._plan is None:
             raise ValueError(
                 "A Process whose intensity or trend is traced cannot choose the size of its draws. "
-                "Pass max_points, for instance that of the largest process outside the trace."
+                "Pass max_points=176 for up to 100 points on average, or the largest mean plus "
+                "eight times its square root."
             )
         return self._plan.max_points
 
@@ -187,43 +191,21 @@ class Process(Module):
         ``x`` is one pattern, ``(..., n, d)`` points, a ``PointSet``, or a list of patterns. A
         point outside the window or a repeat is an error, or under a trace NaN and -inf.
         """
-        values = scored(self, x)
-        known = concrete(values)
-        if known is not None and np.isnan(known).any():
-            raise ValueError(
-                "log_prob is NaN: the trend is negative or NaN at a point, or resolution is far "
-                "below the largest intensity times the area. Raise it, or leave it out."
-            )
-        return values
+        return refuse_nan(
+            scored(self, x),
+            "log_prob is NaN: the trend is negative or NaN at a point, or resolution is far "
+            "below the largest intensity times the area. Raise it, or leave it out.",
+        )
 
     def _local(self) -> tuple[_Local, Field | None]:
         """Checked afresh, since an optimiser may have moved the leaves."""
         local, field = _in_window(self.model, self.window, self.trend, self.trend_bound)
-        known = concrete((local.log_fill, local.shares, self.model))
-        if known is not None:
-            self._refuse(*known)
+        seen = local.log_fill, local.shares, self.model
+        complain = functools.partial(_refuse, as_site(self.window), self.trend is not None)
+        if (known := concrete(seen)) is None:
+            return watched(local, lambda: jnp.isnan(local.peak), complain, *seen), field
+        complain(*known)
         return local, field
-
-    def _refuse(self, log_fill: Any, shares: Any, model: Model) -> None:
-        site = as_site(self.window)
-        bad = ~((shares >= 0) & (shares <= 1 + _ROUNDING))
-        if bad.any():
-            where = site.mapped(site.region.survey.inside[np.argmax(bad)]).tolist()
-            raise ValueError(
-                "trend must be finite, not negative and not all zero in the window, and no more "
-                f"than any trend_bound. It is not at {where}."
-            )
-        if np.isnan(log_fill):
-            raise ValueError(
-                f"The model's parameters must be positive and finite, got {self.model}."
-            )
-        if log_fill > _ROUNDING:
-            at = "" if self.trend is None else " at the trend's largest value"
-            raise ValueError(
-                f"alpha={float(model.alpha):.6g} is past the existence limit: no DPP repels so "
-                f"strongly at this intensity{at}. The largest valid alpha is "
-                f"{float(model.alpha) * math.exp(-log_fill / site.dim):.6g}."
-            )
 
     def _planned(self, local: _Local, max_points: int | None) -> Plan | None:
         """For the model, or for the most demanding one that its traced leaves could be."""
@@ -231,7 +213,7 @@ class Process(Module):
         region, known = site.region, concrete(local)
         if known is not None:
             mean = known.model.intensity * known.shares.mean() * region.area
-            return Plan.of(known.model, region, has_trend, max_points or room_for(mean))
+            return Plan.of(known.model, region, has_trend, max_points or room_for(mean, PADDING))
         intensity = None if has_trend else concrete(self.model.intensity)
         if intensity is None and max_points is None:
             return None
@@ -241,7 +223,9 @@ class Process(Module):
         if shape is not None and is_traced(getattr(worst, shape.name)):
             worst = replace(worst, **{shape.name: as_float(shape.widest, shape.name)})
         worst = replace(worst, alpha=eagerly(type(worst).max_alpha, worst, dim=site.dim))
-        return Plan.of(worst, region, has_trend, max_points or room_for(float(count) * region.area))
+        return Plan.of(
+            worst, region, has_trend, max_points or room_for(float(count) * region.area, PADDING)
+        )
 
     def _draw(self, key: Any, count: int, options: Options) -> PointSet:
         key, (local, field), _ = as_key(key), self._local(), self.max_points
@@ -257,6 +241,25 @@ class Process(Module):
         with near((key, local, field)):
             draw = Stationary.of(local.model, field, local.peak, region, plan)
         return run_draws(draw, key, count, options)
+
+
+def _refuse(site: Site, has_trend: bool, log_fill: Any, shares: Any, model: Model) -> None:
+    bad = ~((shares >= 0) & (shares <= 1 + _ROUNDING))
+    if bad.any():
+        where = site.mapped(site.region.survey.inside[np.argmax(bad)]).tolist()
+        raise ValueError(
+            "trend must be finite, not negative and not all zero in the window, and no more "
+            f"than any trend_bound. It is not at {where}."
+        )
+    if np.isnan(log_fill):
+        raise ValueError(f"The model's parameters must be positive and finite, got {model}.")
+    if log_fill > _ROUNDING:
+        at = " at the trend's largest value" if has_trend else ""
+        raise ValueError(
+            f"alpha={float(model.alpha):.6g} is past the existence limit: no DPP repels so "
+            f"strongly at this intensity{at}. The largest valid alpha is "
+            f"{float(model.alpha) * math.exp(-log_fill / site.dim):.6g}."
+        )
 
 
 def scored(process: Process, x: Any, is_guess: bool = False) -> Array:

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import pdtrik
 
 from contdpp_jax.execution.lane import Draw
 from contdpp_jax.execution.policy import step_size
@@ -17,7 +16,7 @@ from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import briefly, compiled, detached, stored
 from contdpp_jax.numerics.waves import wave
-from contdpp_jax.routes.base import OVERFLOW_CHANCE
+from contdpp_jax.routes.base import room_for
 from contdpp_jax.routes.spectrum.placing import Placing, as_result, points_in_pool
 from contdpp_jax.spatial.frequencies import Frequencies, cube_for, packed, reach
 from contdpp_jax.spatial.models import Model
@@ -27,7 +26,7 @@ from contdpp_jax.spectra.eigenfunctions.bases.base import Proposals
 from contdpp_jax.windows.region import Region, on_device
 from contdpp_jax.windows.shapes import Cover, Outline
 
-_PADDING = 16  # Sizes are multiples of this, so that near models share a compilation.
+PADDING = 16  # Sizes are multiples of this, so that near models share a compilation.
 _POOL, _WIDE_POOL = 128, 384  # Proposals at once, on a CPU and on an accelerator.
 _HEADROOM = 1.1  # A trend may pass its largest surveyed value by this, if the model still exists.
 _LEEWAY = 1.01  # And in any case by this, which is cut off.
@@ -46,15 +45,10 @@ class Plan(NamedTuple):
         """For a concrete local model, at its largest intensity."""
         sides = region.cover().sides(float(briefly(_reach, True, model, dim=region.dim)), np)
         intensity = float(model.intensity) * (_HEADROOM if has_trend else 1)
-        cube, slots = cube_for(intensity, sides), room_for(intensity * sides.prod())
+        cube, slots = cube_for(intensity, sides), room_for(intensity * sides.prod(), PADDING)
         # A side shorter than the spacing of the points widens the envelope.
         narrow = int((sides**region.dim * intensity < 2**region.dim).sum())
         return Plan(cube, 2 ** (1 + narrow) * slots, slots, min(max_points, slots))
-
-
-def room_for(mean: float) -> int:
-    """Places for a count of that mean. A DPP's tails are lighter than Poisson's."""
-    return _PADDING * math.ceil((pdtrik(1 - OVERFLOW_CHANCE, float(mean)) + 1) / _PADDING)
 
 
 @compiled("dim")

@@ -5,21 +5,21 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from contdpp_jax.kernels.matrices import kernel_log_det
 from contdpp_jax.numerics.checks import epsilon
 from contdpp_jax.numerics.linalg import safe_log
-from contdpp_jax.numerics.symmetric import Contour, shift_powers
-from contdpp_jax.numerics.transforms import spoil_derivative
+from contdpp_jax.numerics.module import replace
+from contdpp_jax.numerics.symmetric import Contour
+from contdpp_jax.numerics.transforms import tangent_only
+from contdpp_jax.spectra.determinant import sharp_log_det
 from contdpp_jax.spectra.eigenfunctions.products import Products
+from contdpp_jax.spectra.eigenfunctions.ties import NoTies
 from contdpp_jax.spectra.eigenvalues.multi_indices import block_logs, log_tails
 from contdpp_jax.spectra.eigenvalues.tailed import TERMS, Tailed
 from contdpp_jax.spectra.expansion import Expansion, map_points
 
 _ROUNDINGS = 8  # Errors of ε that make up one in the logarithm of a diagonal entry.
-_TIED = 1e-3  # Axes whose log b are this close in ratio are tied.
-_WEIGHTLESS = 1e-4  # A tail that gives fewer points than this cannot bias a derivative.
 
 
 class ExactExpansion(Expansion):
@@ -33,9 +33,15 @@ class ExactExpansion(Expansion):
         return self.kernel.matrix(x, y)
 
     def intensity(self, contour: Contour, x: Array) -> Array:
-        from_tail = jax.vmap(lambda point: self._tail_intensity(contour, point))
         width = self.values.rank * TERMS * x.shape[1]
-        return super().intensity(contour, x) + map_points(from_tail, x, width)
+        untied = replace(self, functions=replace(self.functions, ties=NoTies()), shear=None)
+        total = Expansion.intensity(untied, contour, x)
+        total += map_points(jax.vmap(lambda point: self._tail_intensity(contour, point)), x, width)
+        if self.shear is None:
+            return total
+        return total + tangent_only(
+            _along_ties, self.shear, *lax.stop_gradient((untied, contour, x))
+        )
 
     def _log_det(self, x: Array, mask: Array, features: Array, log_scale: Array) -> Array:
         """From the kernel's matrix; but where the tail is lost in rounding, the list is sharper."""
@@ -44,33 +50,73 @@ class ExactExpansion(Expansion):
         magnitude = 4 + jnp.abs(log_diagonal) + jnp.abs(self.functions.frame.log_det)
         unlisted = log_diagonal - 2 * log_scale > _ROUNDINGS * epsilon() * magnitude
         matters = jnp.any(mask & unlisted) | (listed == -jnp.inf)
-        return jnp.where(matters, kernel_log_det(self.kernel, x, mask & matters).value, listed)
+        return jnp.where(matters, sharp_log_det(self.kernel, x, mask & matters).value, listed)
 
     def _tail_intensity(self, contour: Contour, x: Array) -> Array:
         """zλ / (1 + zλ) = Σ_s -(-zλ)^s, summed over the tail in closed form, at one point."""
-        tail, frame = self.values, self.functions.frame
-        phases = jnp.broadcast_to(-contour.phases[:, None], (len(contour.phases), TERMS))
-        logs = shift_powers(self._log_diagonals(frame.locate(x)), contour.log_radius)
-        part = -contour.average(jnp.cumprod(phases, 1)) @ jnp.exp(logs - frame.log_det)
-        if self.shear is None:
-            return part
-        # The blocks do not follow a tie between axes as it splits, so say so where that matters.
-        gaps = jnp.abs(tail.log_ratios[:, None] / tail.log_ratios[None] - 1) + jnp.eye(len(x))
-        weighty = tail.log_unlisted() + contour.log_radius > math.log(_WEIGHTLESS)
-        matters = (gaps.min() < _TIED) & weighty
-        return part + spoil_derivative(self.shear, matters).sum() * matters.astype(part.dtype)
+        squares, rests = self._log_squares(self.functions.frame.locate(x))
+        return _coefficients(contour) @ self._tail_powers(contour, squares, rests)
 
-    def _log_diagonals(self, u: Array) -> Array:
-        """log Σ λ^s φ(u)² over the tail at one point, for s = 1, ..., TERMS."""
-        tail, basis = self.values, self.functions.basis
+    def _log_squares(self, u: Array) -> tuple[Array, Array]:
+        """log h_n(u)² ``(d, degrees)`` at one point, and log Σ b^sn h_n² beyond, ``(TERMS, d)``."""
+        basis, ratios = self.functions.basis, self.values.log_ratios
         values, log_scale = basis.balanced(u[:, None])
-        squares = safe_log(values[..., 0].T ** 2) + 2 * log_scale
-        decay = tail.log_ratios[:, None] * np.arange(basis.count, dtype=u.dtype)[None]
+        squares = 2 * (safe_log(jnp.abs(values[..., 0].T)) + log_scale)
+        decay = np.arange(1, TERMS + 1, dtype=u.dtype)[:, None] * ratios[None]
+        degrees = np.arange(basis.count, dtype=u.dtype)
+        # Mehler's formula sums all the degrees. Its difference from the table is mostly rounding
+        # where the table is ample, so it is held to a bound: no h_n² is above 1.
+        whole = (u * u)[None] * jnp.tanh(decay / 2) - jnp.log(-math.pi * jnp.expm1(2 * decay)) / 2
+        tabulated = jax.nn.logsumexp(squares[None] + decay[..., None] * degrees[None, None], axis=2)
+        share = -jnp.expm1(tabulated - whole)
+        rests = whole + safe_log(jnp.where(share > _ROUNDINGS**2 * epsilon(), share, 0))
+        return squares, jnp.minimum(rests, basis.count * decay - jnp.log(-jnp.expm1(decay)))
 
-        def total(s: Array) -> Array:
+    def _tail_powers(self, contour: Contour, squares: Array, rests: Array) -> Array:
+        """Σ (zλ)^s φ² over the tail, for s = 1, ..., TERMS, from ``_log_squares``."""
+        tail, basis = self.values, self.functions.basis
+        decay = tail.log_ratios[:, None] * np.arange(basis.count, dtype=squares.dtype)[None]
+
+        def total(s: Array, rest: Array) -> Array:
             logs = squares + s * decay
-            tails = log_tails(logs, safe_log(jnp.zeros_like(u)))
-            blocks = block_logs(basis.indices, tail.opens, logs, tails)
-            return s * tail.log_top + jax.nn.logsumexp(blocks)
+            blocks = block_logs(basis.indices, tail.opens, logs, log_tails(logs, rest))
+            return s * (tail.log_top + contour.log_radius) + jax.nn.logsumexp(blocks)
 
-        return jax.vmap(total)(jnp.arange(1, TERMS + 1, dtype=u.dtype))
+        logs = jax.vmap(total)(jnp.arange(1, TERMS + 1, dtype=squares.dtype), rests)
+        return jnp.exp(logs - self.functions.frame.log_det)
+
+
+def _coefficients(contour: Contour) -> Array:
+    """Those of (zλ)^s in the chance that λ is chosen, for s = 1, ..., TERMS."""
+    phases = jnp.broadcast_to(-contour.phases[:, None], (len(contour.phases), TERMS))
+    return -contour.average(jnp.cumprod(phases, 1))
+
+
+def _along_ties(shear: Array, expansion: ExactExpansion, contour: Contour, x: Array) -> Array:
+    """The intensity's change as ``shear`` splits a tie between axes, to first order.
+
+    The ``Ladder`` a_i†a_j + a_j†a_i acts on a function as u_i u_j - ∂_i ∂_j. Let g be the sum of
+    φ² times the slope of its chance in log λ. As each φ is a product over axes, the change is the
+    sum over i ≠ j of shear_ij (u_i u_j g - ∂_i ∂_j g / 4) / 2.
+    """
+    frame, indices, dim = expansion.functions.frame, expansion.functions.basis.indices, x.shape[1]
+    shares = contour.shares(expansion.values.logs)
+    listed_slopes = contour.average(shares * (1 - shares))
+    tail_slopes = _coefficients(contour) * np.arange(1, TERMS + 1, dtype=x.dtype)
+
+    def at(point: Array) -> Array:
+        u = frame.locate(point)
+        # A mixed derivative needs only the first derivative along each axis.
+        (squares, rests), slopes = jax.jvp(expansion._log_squares, (u,), (jnp.ones_like(u),))
+
+        def g(step: Array) -> Array:
+            moved = squares + slopes[0] * step[:, None], rests + slopes[1] * step[None]
+            listed = jnp.exp(moved[0][np.arange(dim)[None], indices].sum(1) - frame.log_det)
+            return listed_slopes @ listed + tail_slopes @ expansion._tail_powers(contour, *moved)
+
+        still = jnp.zeros_like(u)
+        change = jnp.outer(u, u) * g(still) - jax.hessian(g)(still) / 4
+        return jnp.where(jnp.eye(dim, dtype=bool), 0, change)
+
+    changes = map_points(jax.vmap(at), x, expansion.values.rank * TERMS * dim * dim)
+    return (changes * shear[None]).sum((1, 2)) / 2

@@ -93,6 +93,10 @@ class Expansion(Module):
         kernel = replace(self.kernel, log_amplitude=self.kernel.log_amplitude + change)
         return replace(self, kernel=kernel, values=self.values.shifted(change))
 
+    def with_logs(self, logs: Array) -> Self:
+        """With the same listed eigenvalues, after a check has passed them on."""
+        return replace(self, values=replace(self.values, logs=logs))
+
     def head(self, rank: int) -> "Expansion":
         """The first ``rank`` listed terms alone, for good."""
         values, functions = Listed.first(self.values, rank), self.functions.head(rank)

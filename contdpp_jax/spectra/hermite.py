@@ -4,6 +4,7 @@ On an axis where q = exp(-u²/2) and k has precision p, let β⁴ = 1 + 2p and
 b = p / (1 + p + β²). Then λ_n = √π (1 - b) bⁿ and φ_n(u) = √β h_n(βu).
 """
 
+import functools
 import math
 from typing import Any
 
@@ -14,7 +15,8 @@ from scipy.special import logsumexp
 
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.separable import common_axes, is_isotropic, known_log_trace, known_scales
-from contdpp_jax.numerics.checks import is_traced, round_up
+from contdpp_jax.numerics.cells import Cells
+from contdpp_jax.numerics.checks import concrete, float_type, is_traced, round_up
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.transforms import briefly, compiled, eagerly
 from contdpp_jax.spectra.eigenfunctions.bases.axes import HermiteAxes
@@ -103,6 +105,23 @@ def expand(kernel: Kernel, rank: int, degrees: int, exact: bool) -> Any:
     functions = Products(frame, TensorBasis.of(HermiteAxes(degrees), indices), ties)
     expansion = ExactExpansion(kernel, values, functions, shear=shear)
     return expansion if exact else expansion.head(rank)
+
+
+def with_constant_tables(expansion: Any) -> Expansion:
+    """With envelopes that are made now, and not each time that a caller's program runs."""
+    functions, basis = expansion.functions, expansion.functions.basis
+    cells = _tables(basis.count, expansion.kernel.dim, float_type())
+    return replace(expansion, functions=replace(functions, basis=replace(basis, cells=cells)))
+
+
+@functools.lru_cache(maxsize=8)
+def _tables(degrees: int, dim: int, precision: np.dtype) -> Cells:
+    return concrete(briefly(_tabulate, degrees <= _LEAST_DEGREES, degrees=degrees, dim=dim))
+
+
+@compiled("degrees", "dim")
+def _tabulate(degrees: int, dim: int) -> Cells:
+    return HermiteAxes(degrees).cells(dim)
 
 
 def log_geometry(scales: Any, xp: Any) -> tuple[Any, Any]:

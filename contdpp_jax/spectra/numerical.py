@@ -28,7 +28,7 @@ from contdpp_jax.spectra.expansion import Expansion
 from contdpp_jax.spectra.solvers import grids
 from contdpp_jax.spectra.solvers.collocation import AxisSpectra, solve_axes
 
-_FUNCTIONS_PER_PANEL = 6  # How many eigenfunctions a panel's 16 nodes can be trusted with.
+FUNCTIONS_PER_PANEL = 6  # How many eigenfunctions a panel's 16 nodes can be trusted with.
 _MOST_BY_DEPTH = 4096  # Caps a list that no process has sized.
 _MOST_BY_NEED = 16384  # Caps one that a process has.
 _NEGLIGIBLE = math.log(1e-4)  # Expected number of eigenfunctions chosen beyond the list.
@@ -44,12 +44,12 @@ def decompose(kernel: Kernel, rank: int | None) -> Expansion:
         return replace(_expand_to(kernel, solved, logs, head), lengthen=_lengthen)
     # Every size here follows from shapes where it can, so that new values do not recompile.
     panels = grids.default_panels(kernel)
-    count = min(rank, max(_FUNCTIONS_PER_PANEL * panels, ranks.isotropic_count(rank, kernel.dim)))
+    count = min(rank, max(FUNCTIONS_PER_PANEL * panels, ranks.isotropic_count(rank, kernel.dim)))
     ranks.check_axis(count, rank)
-    panels = max(panels, round_up(count / _FUNCTIONS_PER_PANEL))
+    panels = max(panels, round_up(count / FUNCTIONS_PER_PANEL))
     sound = grids.sound_panels(kernel, panels, "spectral")
     if sound > panels:
-        count = min(rank, _FUNCTIONS_PER_PANEL * sound, ranks.MAX_AXIS_RANK)
+        count = min(rank, FUNCTIONS_PER_PANEL * sound, ranks.MAX_AXIS_RANK)
     solved = eagerly(solve_axes, kernel, panels=sound, count=count)
     return eagerly(expand, kernel, solved, rank=rank, count=count)
 
@@ -71,7 +71,7 @@ def expand(kernel: Kernel, solved: AxisSpectra, rank: int, count: int) -> Expans
 def _solve_finely(kernel: Kernel) -> tuple[AxisSpectra, np.ndarray]:
     """Each axis on the grid that its concrete scale asks for, and its log eigenvalues in NumPy."""
     panels = grids.sound_panels(kernel, grids.ideal_panels(kernel), "spectral")
-    most = min(_FUNCTIONS_PER_PANEL * panels, ranks.MAX_AXIS_RANK)
+    most = min(FUNCTIONS_PER_PANEL * panels, ranks.MAX_AXIS_RANK)
     solved = eagerly(solve_axes, kernel, panels=panels, count=most)
     return solved, concrete(solved.logs).astype(float)
 

@@ -14,14 +14,16 @@ from contdpp_jax.kernels.separable import axis_factors, has_spectrum, is_gaussia
 from contdpp_jax.kernels.similarity import Polynomial
 from contdpp_jax.numerics.checks import float_type
 from contdpp_jax.numerics.linalg import LOG_ZERO
-from contdpp_jax.numerics.module import Module, replace
-from contdpp_jax.numerics.symmetric import Contour, log_series, shift_powers
+from contdpp_jax.numerics.module import replace
+from contdpp_jax.numerics.symmetric import log_series, shift_powers
 from contdpp_jax.spectra import hermite, numerical, polynomial
 from contdpp_jax.spectra.eigenfunctions.bases.tensor import TensorBasis
+from contdpp_jax.spectra.eigenvalues.base import Eigenvalues
 from contdpp_jax.spectra.eigenvalues.multi_indices import block_logs, log_tails, top_products
 from contdpp_jax.spectra.eigenvalues.ranks import MAX_RANK
 from contdpp_jax.spectra.expansion import Expansion
 from contdpp_jax.spectra.marginal import from_marginal
+from contdpp_jax.spectra.normalizer import Normalizer
 from contdpp_jax.spectra.solvers.collocation import solve_axes
 from contdpp_jax.spectra.solvers.grids import QUALITY_PANEL
 
@@ -35,15 +37,22 @@ _TERMS = 8  # Power sums of the unlisted products.
 _SAFE_WIDTH = 0.8  # Of the widest sound panel, so that a step of a fit stays within it.
 
 
-class Resolved(Module):
-    """The listed terms, and ``log_powers``: log Σλ^s over the others, for s = 1, 2, ...
+class Resolved(Normalizer):
+    """One whose listed terms have their eigenfunctions.
 
     ``log_unseen`` bounds log Σλ² over eigenvalues that ``log_powers`` has only the sum of.
     """
 
     expansion: Expansion
-    log_powers: Array
     log_unseen: Array
+
+    @property
+    def kernel(self) -> Kernel:
+        return self.expansion.kernel
+
+    @property
+    def values(self) -> Eigenvalues:
+        return self.expansion.values
 
     def shifted(self, change: Array) -> Self:
         """For exp(change) times the kernel."""
@@ -54,17 +63,7 @@ class Resolved(Module):
             log_unseen=self.log_unseen + 2 * change,
         )
 
-    def log_normalizer(self) -> Array:
-        """log det(I + L)."""
-        zero = jnp.zeros_like(self.log_unseen)
-        return self.expansion.values.log_normalizer(zero) + log_series(self.log_powers, zero).sum()
-
-    def contour(self, k: Array, most: int) -> Contour:
-        """The contour of e_k, for k ≤ ``most``."""
-        return Contour.around(self.expansion.values.logs, k, most, self.log_powers)
-
     def error(self, log_z: Array | float) -> Array:
-        """About how far log det(I + zL) may be from its value here."""
         last = self.log_powers[-1] + len(self.log_powers) * log_z
         return jnp.exp(last) + jnp.exp(self.log_unseen + 2 * log_z) / 2
 
@@ -141,11 +140,11 @@ def resolve(kernel: Kernel, count: int) -> Resolved:
     """With ``count`` eigenvalues on each axis."""
     nothing = jnp.asarray(LOG_ZERO, float_type())
     if isinstance(kernel.similarity, Polynomial):
-        return Resolved(polynomial.decompose(kernel, None), nothing[None], nothing)
+        return Resolved(nothing[None], polynomial.decompose(kernel, None), nothing)
     if is_gaussian(kernel):
         rank = min(count**kernel.dim, count**2 // 4, MAX_RANK)
         exact = hermite.expand(kernel, rank, count, True)
-        return Resolved(exact.head(rank), exact.values.log_powers, nothing)
+        return Resolved(exact.values.log_powers, exact.head(rank), nothing)
     rank = min(count**kernel.dim, _LISTED_PER_AXIS_VALUE * count)
     panels = max(2 * (count // _PER_PANEL // 2), _LEAST_PANELS)  # Even, for a kink at 0.
     solved = solve_axes(kernel, panels, count, float_type() == np.float32)
@@ -160,4 +159,4 @@ def resolve(kernel: Kernel, count: int) -> Resolved:
     squares = jax.nn.logsumexp(2 * solved.logs, axis=1)
     unseen = jax.nn.logsumexp(solved.logs[:, -1] + solved.log_rest - squares) + squares.sum()
     powers = jax.vmap(power_sum)(jnp.arange(1, _TERMS + 1, dtype=float_type()))
-    return _ResolvedByAxis(expansion, powers, unseen + 2 * log_scale, solved.logs)
+    return _ResolvedByAxis(powers, expansion, unseen + 2 * log_scale, solved.logs)

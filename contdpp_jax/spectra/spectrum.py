@@ -3,11 +3,10 @@
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from contdpp_jax.kernels.kernel import Kernel, refuse_batch
-from contdpp_jax.numerics.checks import as_points, concrete
+from contdpp_jax.numerics.checks import as_points, refuse_nan
 from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.transforms import compiled
 from contdpp_jax.spectra.expansion import Expansion
@@ -69,13 +68,17 @@ def as_expansion(spectrum: Any) -> Expansion:
             "kernel first, as in cd.spectral(kernel)."
         )
     refuse_batch(spectrum.kernel)
-    known = concrete(spectrum.log_eigenvalues)
-    if known is not None and np.isnan(known).any():
-        raise ValueError(
-            "The spectrum is NaN: its kernel was invalid, or too narrow for the default grid, "
-            "when it was built under a trace. Build it outside jit to see the cause."
-        )
-    return spectrum._expansion
+    return sound_spectrum(spectrum._expansion)._expansion
+
+
+def sound_spectrum(expansion: Expansion) -> Spectrum:
+    """The ``Spectrum`` of ``expansion``, which must not be NaN."""
+    message = (
+        "The spectrum is NaN. When it was built under a trace, its kernel was invalid or its "
+        "similarity was too narrow for the grid of that rank. Give the process the kernel itself, "
+        "which needs no grid, or build the spectrum outside jit."
+    )
+    return Spectrum(expansion.with_logs(refuse_nan(expansion.values.logs, message)))
 
 
 @compiled()

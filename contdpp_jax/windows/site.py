@@ -1,6 +1,7 @@
 """A region on a map, and the way between the map's coordinates and its own."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -9,7 +10,9 @@ import numpy as np
 from jax import Array
 
 from contdpp_jax.execution.mapping import over_batch
+from contdpp_jax.numerics.alarms import watched
 from contdpp_jax.numerics.checks import as_data, as_float, concrete, epsilon, is_traced
+from contdpp_jax.numerics.linalg import has_repeat
 from contdpp_jax.numerics.pointset import PointSet, as_point_set
 from contdpp_jax.numerics.units import is_far
 from contdpp_jax.windows.reading import coordinates, is_one_pattern
@@ -78,23 +81,36 @@ class Site:
     def observed(self, points: Any, name: str, distinct: bool = False) -> PointSet:
         """``read``, refusing points outside, and repeats if ``distinct``. Traced, they are NaN."""
         (u, mask), outside = self.read(points, name)
-        known = concrete((u, mask, outside))
-        if known is None:
-            return PointSet(u * jnp.where(outside, jnp.nan, 1)[..., None].astype(u.dtype), mask)
-        if known[2].any():
+        complain = functools.partial(self._refuse, name, distinct)
+        if (known := concrete((u, mask, outside))) is not None:
+            complain(*known)
+            return PointSet(u, mask)
+        spoiled = u * jnp.where(outside, jnp.nan, 1)[..., None].astype(u.dtype)
+
+        def is_wrong() -> Any:
+            repeats = (
+                jnp.vectorize(has_repeat, signature="(n,d),(n)->()")(u, mask) if distinct else False
+            )
+            return outside.any() | jnp.any(repeats)
+
+        return PointSet(watched(spoiled, is_wrong, complain, u, mask, outside), mask)
+
+    def _refuse(
+        self, name: str, distinct: bool, u: np.ndarray, mask: np.ndarray, outside: np.ndarray
+    ) -> None:
+        if outside.any():
             raise ValueError(
-                f"{name} has {known[2].sum()} of {known[1].sum()} points outside the window: "
-                f"{self._named(known[0], known[2])}. Drop them with window.contains, or check "
+                f"{name} has {outside.sum()} of {mask.sum()} points outside the window: "
+                f"{self._named(u, outside)}. Drop them with window.contains, or check "
                 "that the points and the window have the same coordinates and axes."
             )
-        repeats = _repeats(known[0], known[1]) if distinct else np.False_
+        repeats = _repeats(u, mask) if distinct else np.False_
         if repeats.any():
             raise ValueError(
                 f"{name} has {repeats.sum()} duplicate points, which a DPP never makes: "
-                f"{self._named(known[0], repeats)}. Drop them, or jitter them by the rounding of "
+                f"{self._named(u, repeats)}. Drop them, or jitter them by the rounding of "
                 "the data."
             )
-        return PointSet(u, mask)
 
     def _named(self, u: np.ndarray, flags: Any) -> str:
         places = np.argwhere(flags)

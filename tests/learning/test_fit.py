@@ -90,7 +90,7 @@ def test_marginal_likelihood_sums_more_eigenfunctions_than_it_lists(scale, top):
 
 def test_a_determinant_lost_in_rounding_is_refused():
     x = np.random.default_rng(0).uniform(size=12)
-    kernel = cd.Kernel(cd.quality.Uniform(0.0, 1.0), cd.similarity.Gaussian(0.2), 3.0)
+    kernel = cd.Kernel(cd.quality.Uniform(0.0, 1.0), cd.similarity.Cauchy(0.5), 3.0)
     with pytest.raises(ValueError, match=r"singular within rounding.*float64"):
         cd.log_likelihood(kernel, x)
     some = cd.PointSet(x[:, None], np.arange(12) < 3)

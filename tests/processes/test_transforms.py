@@ -67,7 +67,7 @@ def test_a_batch_outside_vmap_says_so():
 
 
 def test_an_open_rank_needs_concrete_values():
-    with pytest.raises(ValueError, match="Pass rank="):
+    with pytest.raises(ValueError, match="rank=64"):
         jax.jit(cd.spectral)(make_kernel())
     # Constants stay concrete inside someone else's jit.
     size = jax.jit(lambda: cd.DPP(cd.spectral(make_kernel(log_amplitude=2.0))).expected_size())()

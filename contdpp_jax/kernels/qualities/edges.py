@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from contdpp_jax.numerics.checks import concrete, float_type, is_traced
-from contdpp_jax.numerics.transforms import forbid_derivative, is_real, spoil_derivative, tangent_of
+from contdpp_jax.numerics.transforms import forbid_derivative, is_real, spoil_derivative_in
 
 _NUDGE = 0.05  # Of a leaf's size. It carries an edge past some of a few hundred points.
 _MOST_POINTS = 512
+_OWN_EDGE = "the edge of this quality's support"
 _MESSAGE = (
     "A score cannot see {} move, so this gradient would be biased. Apply "
     "jax.lax.stop_gradient to the quality, or leave those leaves out. For the corners of a box, "
@@ -43,7 +44,6 @@ def guard_by_probing(quality: Any, points: Array) -> Array:
         up, down = (is_outside([*fixed[:i], fixed[i] + s, *fixed[i + 1 :]]) for s in (step, -step))
         moves_edge = jnp.any(inside & (up | down))
         if concrete(moves_edge):
-            refuse_moving_edges(leaf, "the edge of this quality's support")
-        spoiled = tangent_of(spoil_derivative(jnp.nan_to_num(leaf), moves_edge)).sum()
-        total += jnp.where(moves_edge, spoiled, 0).astype(total.dtype)
+            refuse_moving_edges(leaf, _OWN_EDGE)
+        total = spoil_derivative_in(total, leaf, moves_edge, _MESSAGE.format(_OWN_EDGE))
     return total

@@ -8,6 +8,7 @@ from jax import Array
 
 from contdpp_jax.numerics.linalg import fold_last, safe_log
 from contdpp_jax.numerics.module import Module
+from contdpp_jax.numerics.quadrature import panel_rule
 
 
 class Correlation(Module):
@@ -22,6 +23,11 @@ class Correlation(Module):
     @abc.abstractmethod
     def profile(self, r: Array) -> Array:
         """One axis's factor, elementwise."""
+
+    def integral(self, r: Array) -> Array:
+        """That of ``profile`` from 0 to each of ``(n,)`` distances."""
+        nodes, weights = panel_rule(jnp.pad(2.0 ** jnp.arange(-16, 1, dtype=r.dtype), (1, 0)), 8)
+        return r * (self.profile(r[:, None] * nodes[None]) @ weights)
 
     def product(self, r: Array) -> Array:
         """k, from ``(..., d)`` to ``(...)``."""
@@ -50,6 +56,9 @@ class LaplaceCorrelation(Correlation):
 
     def profile(self, r: Array) -> Array:
         return jnp.exp(-jnp.abs(r))
+
+    def integral(self, r: Array) -> Array:
+        return -jnp.expm1(-r)
 
     def product(self, r: Array) -> Array:
         return jnp.exp(self.log_product(r))

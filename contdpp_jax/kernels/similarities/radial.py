@@ -1,4 +1,4 @@
-"""Similarities that depend on the length of r = (x - y) / scale. They run on the walk."""
+"""Similarities that depend on the length of r = (x - y) / scale. In d > 1 they take the walk."""
 
 from typing import Any, Self
 
@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from contdpp_jax.kernels.similarities.base import ScaledSimilarity, Similarity
+from contdpp_jax.kernels.similarities.base import ScaledSimilarity, SeparableSimilarity, Similarity
+from contdpp_jax.kernels.similarities.correlations import Correlation
 from contdpp_jax.numerics.branches import Branching
 from contdpp_jax.numerics.checks import as_scalar, is_traced
 from contdpp_jax.numerics.linalg import fold_last
@@ -95,3 +96,34 @@ class RationalQuadratic(ScaledSimilarity):
     def _validated(self) -> Self:
         alpha = as_scalar(self.alpha, "RationalQuadratic similarity: alpha", positive=True)
         return replace(super()._validated(), alpha=alpha)
+
+
+class OnALine(SeparableSimilarity):
+    """A radial similarity in one dimension, where it is a product over the one axis."""
+
+    correlation: Correlation
+
+    @staticmethod
+    def of(similarity: ScaledSimilarity) -> "OnALine":
+        unit = replace(similarity, scale=np.ones((), similarity.scale.dtype))._settled(1)
+        kind = _RoughCorrelation if isinstance(similarity, Matern) else _RadialCorrelation
+        return OnALine(similarity.scale, kind(unit))
+
+    def profile(self, r: Array) -> Array:
+        return self.correlation.profile(r)
+
+    def _correlation(self) -> Correlation:
+        return self.correlation
+
+
+class _RadialCorrelation(Correlation):
+    unit: Similarity  # At a scale of 1.
+
+    def profile(self, r: Array) -> Array:
+        return self.unit(r[..., None], jnp.zeros_like(r[..., None]))
+
+
+class _RoughCorrelation(_RadialCorrelation):
+    """Whatever its order, a Matérn has some derivative that jumps at 0."""
+
+    panel, widest_panel, is_kinked = 0.25, 4.0, True

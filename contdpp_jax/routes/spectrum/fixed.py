@@ -1,9 +1,13 @@
 """The spectrum's route for sets of exactly k points."""
 
+import functools
+
 from jax import Array
 
 from contdpp_jax.execution.policy import Options
+from contdpp_jax.numerics.alarms import watched
 from contdpp_jax.numerics.checks import is_traced, precision_hint
+from contdpp_jax.numerics.meshes import on_any_mesh
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.symmetric import Contour
 from contdpp_jax.numerics.transforms import briefly, compiled
@@ -27,15 +31,13 @@ class FixedSize(SpectrumRoute):
     def of(expansion: Expansion, k: int, tolerance: float | None) -> "FixedSize":
         """Lengthen an open list to suit ``k``, and refuse a ``k`` that it cannot hold."""
         expansion = expansion.sized(k)
-        rank, most = expansion.values.rank, expansion.values.capacity()
-        if k > most:
-            remedy = "Raise the rank"
-            if most < rank:
-                remedy = f"The rest are lost in rounding: narrow the similarity{precision_hint()}"
-            raise SpectrumLimitError(
-                f"k={k} is above the spectrum's numerical rank of {most}, so no such set has "
-                f"positive density. {remedy}, or lower k."
-            )
+        values, rank = expansion.values, expansion.values.rank
+        complain = functools.partial(_check_capacity, k, rank)
+        complain(values.capacity())
+        if is_traced(values):
+            count = values.count()
+            logs = watched(values.logs, lambda: (count < k) & (count > 0), complain, count)
+            expansion = expansion.with_logs(logs)
         summary, table = briefly(_summarise, rank * k <= _SMALL_TABLE, expansion.values, k=k)
         return FixedSize(expansion, checked_summary(summary, rank, tolerance), tolerance, table)
 
@@ -59,8 +61,19 @@ class FixedSize(SpectrumRoute):
     def draw(self, key: Array, count: int, method: str, options: Options) -> PointSet:
         points, mask = draw_sets(self, key, count, method, options)
         if is_traced(self.expansion):
-            points = with_gradient(self.expansion, points)
+            points = on_any_mesh(with_gradient, self.expansion, points)
         return PointSet(points, mask)
+
+
+def _check_capacity(k: int, rank: int, most: float) -> None:
+    if k > most:
+        remedy = "Raise the rank"
+        if most < rank:
+            remedy = f"The rest are lost in rounding: narrow the similarity{precision_hint()}"
+        raise SpectrumLimitError(
+            f"k={k} is above the spectrum's numerical rank of {int(most)}, so no such set has "
+            f"positive density. {remedy}, or lower k."
+        )
 
 
 @compiled("k")

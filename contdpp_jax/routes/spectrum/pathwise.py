@@ -11,6 +11,7 @@ from contdpp_jax.execution.policy import chunk_size
 from contdpp_jax.kernels import quality, similarity
 from contdpp_jax.kernels.frames import Frame
 from contdpp_jax.kernels.kernel import Kernel
+from contdpp_jax.numerics.alarms import watched
 from contdpp_jax.numerics.batching import map_chunks
 from contdpp_jax.numerics.checks import concrete, precision_hint, round_up
 from contdpp_jax.numerics.linalg import LOG_ZERO
@@ -56,16 +57,21 @@ def _(primals: tuple[Expansion, Array], tangents: tuple[Expansion, Array]) -> tu
     sound = _is_sound(lax.stop_gradient(expansion), points.shape[1], rank)
     known = concrete(sound)
     if known is not None and not known:
-        raise ValueError(
-            refusal(
-                "this draw: too much of the spectrum is in its tail, or it is a Nyström one with "
-                "tied covariance axes or too many landmarks for the precision"
-            )
-            + f" Otherwise change the rank{precision_hint()}."
-        )
+        _refuse_unsound()
     pairs = zip(jax.tree.leaves(expansion), jax.tree.leaves(tangents[0]), strict=True)
     changes = [change for leaf, change in pairs if is_real(leaf)]
-    return points, _velocity(first_order(expansion), changes, points, sound, rank)
+    velocity = _velocity(first_order(expansion), changes, points, sound, rank)
+    return points, watched(velocity, lambda: ~sound, _refuse_unsound)
+
+
+def _refuse_unsound() -> None:
+    raise ValueError(
+        refusal(
+            "this draw: too much of the spectrum is in its tail, or it is a Nyström one with "
+            "tied covariance axes or too many landmarks for the precision"
+        )
+        + f" Otherwise change the rank{precision_hint()}."
+    )
 
 
 def _working_rank(expansion: Expansion, k: int) -> int:

@@ -9,12 +9,13 @@ from jax import Array, lax
 from scipy.special import expit
 
 from contdpp_jax.execution.policy import Options
+from contdpp_jax.numerics.alarms import watched
 from contdpp_jax.numerics.checks import concrete, require
 from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.numerics.symmetric import Contour, saddle
+from contdpp_jax.numerics.symmetric import Contour, saddle, tilt_for_size
 from contdpp_jax.numerics.transforms import briefly, compiled, eagerly
-from contdpp_jax.routes.base import MAX_POINTS, OVERFLOW_CHANCE, PADDING, Route
+from contdpp_jax.routes.base import MAX_POINTS, NO_MAX_POINTS, OVERFLOW_CHANCE, PADDING, Route
 from contdpp_jax.routes.refusals import refuse_gradient
 from contdpp_jax.routes.spectrum.route import SpectrumRoute, Summary, checked_summary
 from contdpp_jax.routes.spectrum.sampling import draw_sets
@@ -24,8 +25,6 @@ from contdpp_jax.spectra.limits import SpectrumLimitError
 from contdpp_jax.spectra.marginal import check_marginal, from_marginal
 
 _CHERNOFF_TILTS = 0.02, 30, 48  # A geometric grid wide enough for any count that is allowed.
-_NEWTON_STEPS = 12  # In log z. From the saddle, a few reach rounding.
-_LONGEST_STEP = 2  # Where the size is nearly flat in log z, a full step would overshoot.
 
 
 class RandomSize(SpectrumRoute):
@@ -69,7 +68,13 @@ def read_as_marginal(expansion: Expansion) -> Expansion:
     known = concrete((expansion.values.logs, expansion.kernel.log_amplitude))
     if known is not None:
         check_marginal(known[0][0], known[1])
-    return eagerly(from_marginal, expansion)
+        return eagerly(from_marginal, expansion)
+    derived, seen = (
+        from_marginal(expansion),
+        (expansion.values.logs[0], expansion.kernel.log_amplitude),
+    )
+    logs = derived.values.logs
+    return derived.with_logs(watched(logs, lambda: jnp.isnan(logs), check_marginal, *seen))
 
 
 def scaled_to_size(expansion: Expansion, size: Array) -> Expansion:
@@ -92,17 +97,9 @@ def _summarise(values: Eigenvalues) -> Summary:
 
 @compiled()
 def _scaled_to_size(expansion: Expansion, size: Array) -> Expansion:
-    def newton(log_z: Array, values: Eigenvalues, size: Array) -> Array:
-        """A step toward log E|X| = log size. The mean's slope in log z is the variance."""
-        mean, variance = jax.value_and_grad(jax.grad(values.log_normalizer))(log_z)
-        step = (jnp.log(size) - jnp.log(mean)) * mean / variance
-        return log_z + jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
-
-    values, target = lax.stop_gradient((expansion.values, size))
-    start = saddle(values.logs, values.log_unlisted(), target + 0.25)
-    log_z = lax.fori_loop(0, _NEWTON_STEPS, lambda _, z: newton(z, values, target), start)
-    # One more step from the solution changes nothing, but carries the implicit derivative.
-    return expansion.shifted(newton(log_z, expansion.values, size))
+    values = expansion.values
+    start = saddle(values.logs, values.log_unlisted(), lax.stop_gradient(size) + 0.25)
+    return expansion.shifted(tilt_for_size(type(values).log_normalizer, values, start, size))
 
 
 def _safe_size(values: Eigenvalues) -> int:
@@ -110,10 +107,7 @@ def _safe_size(values: Eigenvalues) -> int:
     known, most = concrete(values), values.capacity()
     if known is None:
         if most > MAX_POINTS:
-            raise SpectrumLimitError(
-                "DPP cannot choose max_points for this spectrum under jit or vmap. Pass it, for "
-                "instance as cd.DPP(spectrum).max_points from outside the trace."
-            )
+            raise SpectrumLimitError(NO_MAX_POINTS)
         return int(most)
     chances = expit(known.logs.astype(float))
     rest = math.exp(eagerly(type(known).log_unlisted, known))

@@ -1,6 +1,7 @@
 """What the spectrum's route does alike for sets of fixed and of random size."""
 
 import abc
+import functools
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,8 @@ from contdpp_jax.execution.blocks import with_progress
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.matrices import filled
 from contdpp_jax.kernels.separable import TO_THE_WALK, standardise
-from contdpp_jax.numerics.checks import concrete, precision_hint, warn
+from contdpp_jax.numerics.alarms import watched
+from contdpp_jax.numerics.checks import concrete, precision_hint, refuse_nan, warn
 from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.symmetric import Contour
 from contdpp_jax.numerics.transforms import compiled, detached, eagerly
@@ -73,6 +75,10 @@ class SpectrumRoute(Route):
     def is_derived(self) -> bool:
         return self.expansion.is_derived
 
+    @property
+    def has_smooth_normalizer(self) -> bool:
+        return True
+
     def log_det(self, x: Array, mask: Array) -> Array:
         return self.expansion.log_det(filled(self.kernel.quality, x, mask), mask)
 
@@ -95,13 +101,14 @@ class SpectrumRoute(Route):
                 f"spectrum's rank; got {len(points)}. Raise the rank."
             )
         expansion = eagerly(conditioned, self.expansion.deepened(), points)
-        known = concrete(expansion.values.logs)
-        if known is not None and np.isnan(known).any():
-            raise SpectrumLimitError(
-                "points have zero density under this spectrum: they coincide, lie outside the "
-                "quality's support or too far out in its tails, or outnumber the numerical rank. "
-                f"Drop those points, raise the rank{precision_hint()}."
-            )
+        message = (
+            "points have zero density under this spectrum: they coincide, lie outside the "
+            "quality's support or too far out in its tails, or outnumber the numerical rank. "
+            f"Drop those points, raise the rank{precision_hint()}."
+        )
+        expansion = expansion.with_logs(
+            refuse_nan(expansion.values.logs, message, SpectrumLimitError)
+        )
         return self.given(expansion, len(points))
 
     def tv_bound(self) -> Array:
@@ -129,9 +136,11 @@ def checked_summary(summary: Summary, rank: int, tolerance: float | None) -> Sum
         raise SpectrumLimitError(f"tolerance={tolerance} cannot be checked. {_UNCERTIFIED}")
     known = concrete(summary)
     if known is None:
-        if tolerance is None or summary.distance is None:
-            return summary
-        return summary.unless_invalid(summary.distance <= tolerance)
+        judged = summary
+        if tolerance is not None and summary.distance is not None:
+            judged = summary.unless_invalid(summary.distance <= tolerance)
+        complain = functools.partial(checked_summary, rank=rank, tolerance=tolerance)
+        return watched(judged, lambda: ~jnp.isfinite(judged.log_normalizer), complain, summary)
     if not np.isfinite(known.log_normalizer):
         raise SpectrumLimitError(
             f"The {rank} listed eigenvalues are too few for a process this large, or the "

@@ -23,7 +23,7 @@ def draw_sets(
     route: SpectrumRoute, key: Array, count: int, method: str, options: Options
 ) -> PointSet:
     """``Route.draw``, with no derivative."""
-    draw = _Inversion(route) if method == "inverse_cdf" else _Rejection(route)
+    draw = _Inversion(route) if method == "inverse_cdf" else Rejection(route)
     return run_draws(draw, key, count, options)
 
 
@@ -85,7 +85,7 @@ class _Inversion(_SpectrumDraw):
         return self._inverted(seed, state)
 
 
-class _Rejection(_SpectrumDraw):
+class Rejection(_SpectrumDraw):
     """A step uses up one pool of proposals. A draw whose envelope is too loose inverts instead.
 
     The method depends on the chosen eigenfunctions alone, so the law is the same.

@@ -26,7 +26,15 @@ from contdpp_jax.numerics.linalg import LOG_ZERO, is_live
 from contdpp_jax.numerics.module import replace, static
 from contdpp_jax.numerics.roots import choose
 from contdpp_jax.numerics.transforms import compiled, eagerly, tangent_of
-from contdpp_jax.routes.base import MAX_POINTS, OVERFLOW_CHANCE, PADDING, Effort, Route
+from contdpp_jax.routes.base import (
+    MAX_POINTS,
+    NO_MAX_POINTS,
+    OVERFLOW_CHANCE,
+    PADDING,
+    Effort,
+    Route,
+    room_for,
+)
 from contdpp_jax.routes.walk.estimates import (
     mean_residual,
     mean_score,
@@ -75,17 +83,16 @@ class RandomWalk(WalkRoute):
     def of(
         kernel: Kernel, given: Array, max_points: int | None, tolerance: float, size: Any = None
     ) -> "RandomWalk":
-        """With the amplitude that gives ``size`` points on average, if that is stated."""
+        """By default with room for ``size`` points on average, if that is stated."""
         route = RandomWalk(kernel, given, tolerance, max_points or PADDING).checked()
         if max_points is None:
             route = replace(route, max_points=_safe_size(route.settled().target(), size))
-        if size is None:
-            return route
-        settled = route.settled()
-        growth = Growth.of(settled.target(), route._slots, Effort.usual())
-        amplitude, status = eagerly(_amplitude, settled, growth, size)
-        amplitude = unless_failed(amplitude, status)
-        return replace(route, source=replace(kernel, log_amplitude=amplitude))
+        return route
+
+    def log_amplitude_for(self, size: Array) -> Array:
+        """That at which it has ``size`` points on average."""
+        growth = Growth.of(self.target(), self._slots, Effort.usual())
+        return unless_failed(*eagerly(_amplitude, self, growth, size))
 
     @property
     def size(self) -> int:
@@ -176,10 +183,9 @@ def _safe_size(target: Target, size: Any) -> int:
     """
     known = concrete((target, size))
     if known is None:
-        raise ValueError(
-            "DPP cannot choose max_points for a kernel under jit or vmap. Pass it, for instance "
-            "as cd.DPP(kernel).max_points from outside the trace."
-        )
+        if size is None or concrete(size) is None:
+            raise ValueError(NO_MAX_POINTS)
+        return min(room_for(float(concrete(size))), MAX_POINTS)
     grown = _FIRST_PILOT if size is None else round_up(known[1] + 2, _FIRST_PILOT)
     sizes = np.arange(2 * MAX_POINTS)
     while True:

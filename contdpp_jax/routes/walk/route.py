@@ -27,7 +27,7 @@ from contdpp_jax.routes.walk.walking import Walk
 SAFETY = 0.99
 """A walk aims at this share of its tolerance, so that rounding cannot carry the bound past it."""
 
-_NO_GRADIENT = "the walk's draws, only through some on cd.spectral(kernel, rank)"
+_NO_GRADIENT = "the walk's draws"
 _ROUGH = 0.5  # A standard error above this, in a log normaliser, is worth a warning.
 
 
@@ -59,6 +59,10 @@ class WalkRoute(Route):
     def has_pathwise_gradient(self) -> bool:
         return False
 
+    @property
+    def has_smooth_normalizer(self) -> bool:
+        return False
+
     def settled(self) -> Self:
         return replace(self, source=settle(self.source))
 
@@ -78,7 +82,7 @@ class WalkRoute(Route):
         if method != "auto":
             raise ValueError(
                 f"method={method!r} needs a spectrum, and this process takes the walk. Leave it "
-                "out, or build the process on cd.spectral(kernel)."
+                "out."
             )
         refuse_gradient(self, None, _NO_GRADIENT)
         walk = self.walk(self.target())
@@ -87,8 +91,11 @@ class WalkRoute(Route):
 
     def log_det(self, x: Array, mask: Array) -> Array:
         found = kernel_log_det(self.conditioned(), x, mask)
-        repeats = jnp.all(x[:, None] == self.given[None], axis=-1) & mask[:, None]
-        return found.unless(repeats.any()).value
+        return found.unless(self.repeats_given(x, mask)).value
+
+    def repeats_given(self, x: Array, mask: Array) -> Array:
+        """Whether a masked row of ``x`` is one of the given points."""
+        return jnp.any(jnp.all(x[:, None] == self.given[None], axis=-1) & mask[:, None])
 
     def log_normalizer_error(self, effort: Effort) -> Array:
         return eagerly(_error, *self.grow(effort))
@@ -116,7 +123,7 @@ def vouched(growth: Growth, chances: Array, status: Array) -> tuple[Growth, Arra
     if error is not None and error > _ROUGH:
         warn(
             f"The estimated log normaliser has a standard error of {float(error):.2g}. Raise "
-            "num_samples, or build the process on a spectrum."
+            "num_samples."
         )
     return growth, unless_failed(chances, status)
 

@@ -77,6 +77,14 @@ class Eigenvalues(Module):
     def is_sound(self, log_z: Array) -> Array:
         """Whether the methods above are accurate for zL~."""
 
+    def converges(self, log_z: Array) -> Array:
+        """``is_sound``, for all but the choice of eigenfunctions."""
+        return self.is_sound(log_z)
+
+    def is_quick(self, log_z: Array) -> Array:
+        """Whether that choice is quick, and would not fail once in a billion draws."""
+        return self.is_sound(log_z)
+
     @abc.abstractmethod
     def distance(self, table: Table | None) -> Array | None:
         """A bound on the total variation from the true process, where there is one.

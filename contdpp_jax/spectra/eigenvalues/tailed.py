@@ -24,6 +24,8 @@ TERMS = 24
 
 _LARGEST_SHARE = 0.3  # With every zλ of the tail below this, the series are exact to 1e-13.
 _UNTABULATED = 1e-6  # The most draws that may need a degree beyond the tables, and so fail.
+_NEVER = 1e-9
+_MOST_REPEATS = 2  # One attempt in seven then has none.
 _MOST_RESTARTS = 1000  # After a repeated index. The list is long enough that few are needed.
 _MOST_STEPS = 2**20  # Along one axis. It only keeps an index within int32.
 
@@ -90,10 +92,16 @@ class Tailed(Eigenvalues):
 
     def is_sound(self, log_z: Array) -> Array:
         """Whether the tail's series converge, and its degrees stay within the tables."""
+        return self.converges(log_z) & (self._log_untabulated(log_z) < math.log(_UNTABULATED))
+
+    def converges(self, log_z: Array) -> Array:
         log_largest = self.log_powers[-1] / TERMS  # A close upper bound.
-        log_trace = jax.nn.logsumexp(jnp.append(self.logs, self.log_unlisted()))
-        beyond = log_z + log_trace + jax.nn.logsumexp(self.degrees * self.log_ratios)
-        return (log_largest + log_z < math.log(_LARGEST_SHARE)) & (beyond < math.log(_UNTABULATED))
+        return log_largest + log_z < math.log(_LARGEST_SHARE)
+
+    def is_quick(self, log_z: Array) -> Array:
+        repeats = jnp.exp(self.log_powers[1] + 2 * log_z) / 2  # Expected, in one attempt.
+        is_tabulated = self._log_untabulated(log_z) < math.log(_NEVER)
+        return self.converges(log_z) & is_tabulated & (repeats < _MOST_REPEATS)
 
     def distance(self, table: Table | None) -> Array:
         return jnp.zeros((), self.logs.dtype)
@@ -117,6 +125,11 @@ class Tailed(Eigenvalues):
             log_top=self.log_top + change,
             log_powers=shift_powers(self.log_powers, change),
         )
+
+    def _log_untabulated(self, log_z: Array) -> Array:
+        """A bound on the chance that a draw needs a degree beyond the tables."""
+        log_trace = jax.nn.logsumexp(jnp.append(self.logs, self.log_unlisted()))
+        return log_z + log_trace + jax.nn.logsumexp(self.degrees * self.log_ratios)
 
     def _choose(
         self,

@@ -80,9 +80,9 @@ def _collocate(
     matrix = correlation.profile((nodes[:, None] - nodes[None]) / scale)
     if not correlation.is_kinked:
         return matrix
-    # The kink of exp(-|r|) spoils the rule. Making each row integrate constants exactly
+    # A kink, as in exp(-|r|), spoils the rule. Making each row integrate constants exactly
     # takes the error from second to fourth order.
-    exact = -scale * (jnp.expm1((nodes - width) / scale) + jnp.expm1(-(nodes + width) / scale))
+    exact = scale * sum(correlation.integral((width + side) / scale) for side in (-nodes, nodes))
     return matrix + jnp.diag((exact - matrix @ weights) / weights)
 
 

@@ -132,7 +132,10 @@ def test_a_weight_may_vanish_at_the_given_points():
         (lambda k: cd.KDPP(k, 3).spectrum, "takes the walk"),
         (lambda k: jax.jit(lambda k: cd.DPP(k).sample(KEY))(k), "choose max_points"),
         (lambda k: cd.DPP(on_interval(S.Matern(1e-4), log_amplitude=30.0)), "limit is 4096"),
-        (lambda k: cd.DPP.from_marginal(k), "product over axes"),
+        (
+            lambda k: cd.DPP.from_marginal(cd.Kernel(Q.Uniform([0, 0], 1), k.similarity)),
+            "product over axes",
+        ),
         (lambda k: cd.KDPP(on_interval(S.Function(lambda x, y: jnp.ones(2))), 3), "one number"),
         (lambda k: cd.KDPP(on_interval(k.similarity, lambda x: np.sin(x)), 3), "jax.numpy"),
         (lambda k: cd.KDPP(on_interval(S.Warped(S.Matern([1, 2, 3]), jnp.sin)), 3), "dimension 3"),

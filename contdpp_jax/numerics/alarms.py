@@ -1,0 +1,174 @@
+"""Raising, after a compiled program has run, the error that an eager call would have raised.
+
+A check that meets traced values can only put NaN in its result. It also calls ``watched``, which
+does nothing unless the caller is inside ``checked``.
+"""
+
+import contextlib
+import contextvars
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# Who hears of a failure: nobody (None), the thread with this identifier, or the running program.
+# It is part of the key of jit's cache, so a function that was compiled unchecked is traced again.
+_LISTENER = jax.make_user_context(None)
+_THE_PROGRAM = "the program"
+
+_COMPLAINTS: dict[int, Callable[[], Any]] = {}  # The first that each listening thread was sent.
+_CONDITIONS: contextvars.ContextVar[tuple[Array, ...]] = contextvars.ContextVar("on", default=())
+
+
+def checked(function: Callable[P, T]) -> Callable[P, T]:
+    """Make a traced function raise this library's errors, where it would return NaN.
+
+    The checks need a compilation of their own, and the call waits for its result. ``function``
+    itself stays as it was, with no callback in it.
+
+    Args:
+        function: Any function that uses this library. It may be jitted and may have run already,
+            and it may hold ``vmap``, ``scan`` and ``grad``.
+
+    Returns:
+        A function with the same arguments and result. It raises the ``ValueError`` of the first
+        check that fails. If it is itself put under ``jit``, JAX wraps that error in its own.
+
+    >>> @jax.jit
+    ... def draw(scale):
+    ...     kernel = cd.Kernel(cd.quality.Uniform(0.0, 1.0), cd.similarity.Matern(scale))
+    ...     return kernel.matrix(jnp.zeros(1), jnp.ones(1))
+    >>> cd.checked(draw)(-1.0)  # doctest: +ELLIPSIS
+    Traceback (most recent call last):
+    ValueError: Matern similarity: scale must be positive, got -1...
+    """
+    if not callable(function):
+        raise ValueError(
+            f"checked takes a function, got {type(function).__name__}. Write "
+            "cd.checked(step)(*arguments)."
+        )
+
+    @functools.wraps(function, updated=())
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        if is_listening():
+            return function(*args, **kwargs)
+        if is_staging():  # No Python runs after such a program, so it must raise by itself.
+            with _LISTENER(_THE_PROGRAM):
+                return function(*args, **kwargs)
+        thread = threading.get_ident()
+        _COMPLAINTS.pop(thread, None)
+        try:
+            with _LISTENER(thread):
+                result = function(*args, **kwargs)
+            # Under an eager vmap or grad the leaves are tracers, which cannot be waited for.
+            jax.block_until_ready(jax.live_arrays() if _has_tracer(result) else result)
+        finally:  # An error that the NaN caused later would hide the true one.
+            if complaint := _COMPLAINTS.pop(thread, None):
+                _raise(complaint)
+        return result
+
+    return wrapped
+
+
+def watched(tree: T, has_failed: Callable[[], Any], complain: Callable[..., Any], *seen: Any) -> T:
+    """``tree``, with a check attached to it if the caller is inside ``checked``.
+
+    Args:
+        tree: What the failure would spoil. The check runs only if this is used.
+        has_failed: Gives traced flags, of which any means a failure.
+        complain: Raises the error. It gets ``seen`` in NumPy, from the first lane that failed.
+        seen: The traced values that the message needs.
+    """
+    listener = _LISTENER.value
+    if listener is None:
+        return tree
+
+    def record(*values: Any) -> np.bool_:
+        complaint = functools.partial(complain, *jax.tree.map(np.array, values))
+        if listener == _THE_PROGRAM:
+            _raise(complaint)
+        _COMPLAINTS.setdefault(listener, complaint)
+        return np.True_
+
+    failed = functools.reduce(jnp.logical_and, _CONDITIONS.get(), jnp.any(has_failed()))
+    failed, seen = _first_failure(failed, lax.stop_gradient(jax.tree.map(jnp.asarray, seen)))
+    flag = jax.ShapeDtypeStruct((), bool)
+    # Whatever uses the result waits for the callback, so a cause is heard before its effects.
+    is_heard = lax.cond(
+        failed, lambda: failed & jax.pure_callback(record, flag, *seen), lambda: failed
+    )
+
+    def after(leaf: Any) -> Any:
+        if jnp.issubdtype(leaf.dtype, jnp.inexact):
+            return leaf * jnp.where(is_heard, jnp.nan, 1.0)
+        return jnp.where(is_heard, jnp.ones_like(leaf), leaf)
+
+    return jax.tree.map(after, tree)
+
+
+@jax.custom_batching.custom_vmap
+def _first_failure(failed: Array, seen: Any) -> tuple[Array, Any]:
+    """Its arguments; or under ``vmap``, those of the first lane that has ``failed``."""
+    return failed, seen
+
+
+@_first_failure.def_vmap
+def _(size: int, batched: Any, failed: Array, seen: Any) -> tuple[Any, Any]:
+    lane = jnp.argmax(failed) if batched[0] else 0
+
+    def pick(leaf: Array, is_batched: bool) -> Array:
+        if not is_batched:
+            return leaf
+        is_first = (jnp.arange(size) == lane).reshape(size, *[1] * (leaf.ndim - 1))
+        return jnp.where(is_first, leaf, jnp.zeros_like(leaf)).sum(0).astype(leaf.dtype)
+
+    first = _first_failure(*jax.tree.map(pick, [failed, seen], list(batched)))
+    return first, jax.tree.map(lambda _: False, first)
+
+
+@contextlib.contextmanager
+def heard_only_if(condition: Array) -> Iterator[None]:
+    """Within it, a failure counts only in the lanes where ``condition`` holds."""
+    token = _CONDITIONS.set((*_CONDITIONS.get(), condition))
+    try:
+        yield
+    finally:
+        _CONDITIONS.reset(token)
+
+
+def is_listening() -> bool:
+    """Whether the caller is inside ``checked``."""
+    return _LISTENER.value is not None
+
+
+def unwatched() -> Any:
+    """A context for inner code, which may meet NaN on purpose and leaves checks to its caller."""
+    return _LISTENER(None) if is_listening() else contextlib.nullcontext()
+
+
+def is_staging() -> bool:
+    """Whether a compiled call on concrete values would join a caller's program, and not run now."""
+    return isinstance(_identity(np.False_), jax.core.Tracer)
+
+
+_identity = jax.jit(lambda x: x)
+
+
+def _has_tracer(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def _raise(complaint: Callable[[], Any]) -> None:
+    complaint()
+    raise ValueError(
+        "A check failed under the trace, by so little that it passes on the host. The value is on "
+        "the edge of what is valid, so move it further inside."
+    )

@@ -1,0 +1,105 @@
+"""The spectrum that stands beside a walk. It is built only when a call needs it.
+
+Each function here gives a result, and whether the kernel's values let that result be trusted.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from contdpp_jax.execution.status import Status, worst
+from contdpp_jax.kernels.separable import is_gaussian
+from contdpp_jax.numerics.branches import when
+from contdpp_jax.numerics.symmetric import Contour
+from contdpp_jax.numerics.transforms import compiled
+from contdpp_jax.routes.hybrid import independent
+from contdpp_jax.routes.spectrum.fixed import FixedSize
+from contdpp_jax.routes.spectrum.random import RandomSize
+from contdpp_jax.routes.spectrum.route import SpectrumRoute
+from contdpp_jax.routes.walk.fixed import FixedWalk
+from contdpp_jax.routes.walk.route import WalkRoute
+from contdpp_jax.spectra import blind
+from contdpp_jax.spectra.conditioned import conditioned
+from contdpp_jax.spectra.expansion import Expansion
+
+_SLOW_WALK = 0.05  # A walk that keeps less of its proposals than this repays building a list.
+_QUICK_REJECTION = 0.2  # Independent sets that are kept this often are faster than a spectrum.
+
+
+def is_exact(walk: WalkRoute) -> bool:
+    """Whether the process is of Gaussian × Gaussian itself, whose whole spectrum is known."""
+    return is_gaussian(walk.kernel) and not walk.is_derived
+
+
+def has_few_points(walk: WalkRoute) -> bool:
+    """Whether ``Independent`` draws all that the exact spectrum does not."""
+    return is_exact(walk) and isinstance(walk, FixedWalk) and walk.k <= independent.MOST_POINTS
+
+
+def has_spectrum(walk: WalkRoute) -> bool:
+    """Whether some values of its kernel would let a spectrum do the walk's work."""
+    if is_exact(walk):
+        return (
+            2 * walk.size <= blind.degrees_for_draws(walk.kernel.dim, walk.size) ** walk.kernel.dim
+        )
+    return blind.has_list(walk.kernel, _total(walk))
+
+
+@compiled()
+def listed(walk: WalkRoute) -> tuple[SpectrumRoute, Array]:
+    """The process on a short list of terms, which must meet the walk's tolerance."""
+    expansion = blind.short_list(walk.kernel, _total(walk))
+    route = _on(walk, conditioned(expansion, walk.given) if walk.is_derived else expansion)
+    return route, jnp.isfinite(route.summary.log_normalizer)
+
+
+@compiled()
+def for_draws(walk: WalkRoute) -> tuple[SpectrumRoute, Array]:
+    """The process on a spectrum, if that is sound and is the faster way to draw it."""
+    is_promising = _is_promising(walk)
+    route, is_sound = when(is_promising, _exact if is_exact(walk) else listed, walk)
+    return route, is_promising & is_sound
+
+
+@compiled()
+def exact_intensity(walk: WalkRoute, x: Array) -> tuple[Array, Array]:
+    """That of Gaussian × Gaussian at ``(n, d)`` points, and a status."""
+    expansion = blind.for_scores(walk.kernel, walk.size)
+    zero = jnp.zeros_like(expansion.values.logs[0])
+    contour = (
+        expansion.values.contour(walk.size) if isinstance(walk, FixedWalk) else Contour.at_one(zero)
+    )
+    status = worst((~expansion.values.converges(contour.log_radius), Status.TRUNCATED))
+    return expansion.intensity(contour, x), status
+
+
+def _exact(walk: WalkRoute) -> tuple[SpectrumRoute, Array]:
+    route = _on(walk, blind.for_draws(walk.kernel, walk.size))
+    return route, route.expansion.values.is_quick(route.summary.log_z)
+
+
+def _is_promising(walk: WalkRoute) -> Array:
+    """Whether a spectrum is worth building, judged at next to no cost."""
+    if not is_exact(walk):
+        is_fixed = isinstance(walk, FixedWalk)
+        return blind.walk_acceptance(walk.kernel, _total(walk), is_fixed) < _SLOW_WALK
+    ratios = blind.log_ratios(walk.kernel)
+    is_tabulated = blind.degrees_for_draws(walk.kernel.dim, walk.size) * ratios.max() < math.log(
+        1e-9
+    )
+    if not has_few_points(walk):
+        return is_tabulated
+    overlap = jnp.tanh(-ratios / 2).prod()  # The mean of k(x, y)² over independent points.
+    return is_tabulated & ((1 - overlap) ** math.comb(walk.size, 2) < _QUICK_REJECTION)
+
+
+def _on(walk: WalkRoute, expansion: Expansion) -> SpectrumRoute:
+    if isinstance(walk, FixedWalk):
+        return FixedSize.of(expansion, walk.k, walk.tolerance)
+    return RandomSize.of(expansion, walk.size, walk.tolerance)
+
+
+def _total(walk: WalkRoute) -> int:
+    """The most points in a set, with those given."""
+    return walk.size + len(walk.given)

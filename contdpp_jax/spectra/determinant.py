@@ -1,0 +1,231 @@
+"""The determinant of a Gaussian similarity's matrix, however wide the similarity is.
+
+Points that are close on the similarity's scale have a matrix that is singular within rounding.
+Mehler's formula writes that matrix as F Λ Fᵀ plus a remainder, where F holds Hermite functions of
+the points and Λ is a diagonal of geometric weights. F is well conditioned and Λ is known in
+logarithms, so nothing small has to be found by subtraction. Fornberg, Larsson and Flyer (2011)
+use the same idea for interpolation.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import lu_factor, lu_solve
+
+from contdpp_jax.execution.policy import CACHE_ELEMENTS
+from contdpp_jax.kernels.kernel import Kernel
+from contdpp_jax.kernels.matrices import kernel_log_det
+from contdpp_jax.kernels.separable import has_gaussian_similarity, whitened
+from contdpp_jax.numerics.batching import map_chunks
+from contdpp_jax.numerics.checks import epsilon
+from contdpp_jax.numerics.hermite import hermite_functions
+from contdpp_jax.numerics.linalg import LogDet, fold_last, log_det, masked
+from contdpp_jax.numerics.loops import in_any_lane
+from contdpp_jax.numerics.transforms import precise
+from contdpp_jax.spectra.eigenvalues.multi_indices import top_products
+
+_LEAST_VARIANCE = 1e-20  # Stands in for that of a coordinate which all the points share.
+_CLEAR = 32  # What the tabulated degrees leave of a diagonal entry is rounding, under this many ε.
+_LARGEST_EXPONENT = 40  # A larger factor only ever multiplies a zero, which it must not make NaN.
+
+
+def sharp_log_det(kernel: Kernel, x: Array, mask: Array, given: Array | None = None) -> LogDet:
+    """``kernel_log_det``, which stays accurate for a wide Gaussian similarity.
+
+    With ``(m, d)`` points ``given``, which needs such a similarity, it is that of the kernel
+    conditioned on them.
+    """
+    if not has_gaussian_similarity(kernel):
+        return kernel_log_det(kernel, x, mask)
+
+    def of_similarity(x: Array, mask: Array) -> LogDet:
+        if given is None or not len(given):
+            return _gaussian_log_det(whitened(kernel, x, mask), mask)
+        masks = jnp.pad(
+            jnp.stack([mask, mask & False]),
+            ((0, 0), (0, len(given))),
+            "constant",
+            constant_values=True,
+        )
+        u = whitened(kernel, jnp.concatenate([x, given]), masks[0])
+        values, errors = jax.vmap(_gaussian_log_det, (None, 0))(u, masks)
+        return LogDet(values[0] - values[1], errors.sum())
+
+    return kernel_log_det(kernel, x, mask, of_similarity)
+
+
+@jax.custom_jvp
+def _gaussian_log_det(u: Array, mask: Array) -> LogDet:
+    """Of exp(-‖u_i - u_j‖² / 2) over the masked rows of ``u``."""
+    return _sharper(lambda method: (method(u, mask), None))[0]
+
+
+@_gaussian_log_det.defjvp
+@precise
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Any]) -> tuple[LogDet, LogDet]:
+    """Each method finds its own slope, so that a NaN in the one not taken spoils nothing."""
+    u, mask = primals
+
+    def with_slope(method: Callable[[Array, Array], LogDet]) -> tuple[LogDet, Array]:
+        value_and_slope = jax.value_and_grad(lambda u: tuple(method(u, mask)), has_aux=True)
+        (value, error), slope = value_and_slope(u)
+        return LogDet(value, error), slope
+
+    found, slope = _sharper(with_slope)
+    return found, LogDet((slope * tangents[0]).sum(), jnp.zeros_like(found.error))
+
+
+def _sharper(evaluate: Callable[[Any], tuple[LogDet, Any]]) -> tuple[LogDet, Any]:
+    """By Cholesky if that keeps half the digits, and else by whichever method has less error."""
+    direct = evaluate(_directly)
+    is_rough = direct[0].error > math.sqrt(epsilon())
+
+    def expand() -> tuple[LogDet, Any]:
+        expanded = evaluate(_by_expansion)
+        is_better = (
+            is_rough & (expanded[0].error < direct[0].error) & jnp.isfinite(expanded[0].value)
+        )
+        return jax.tree.map(functools.partial(jnp.where, is_better), expanded, direct)
+
+    return lax.cond(in_any_lane(is_rough), expand, lambda: direct)
+
+
+def _directly(u: Array, mask: Array) -> LogDet:
+    return log_det(jnp.exp(-fold_last(jnp.add, (u[:, None] - u[None]) ** 2) / 2), mask)
+
+
+class _Terms(NamedTuple):
+    """The largest terms of Mehler's series. Term n has the weight exp(``logs[n]``)."""
+
+    variances: Array  # (d,): the Hermite functions take u over the root of this.
+    log_ratios: Array  # (d,): of the weights of one degree and the next.
+    indices: Array  # (rank, d), as from ``top_products``
+    opens: Array
+    logs: Array
+
+    @staticmethod
+    def suiting(u: Array, mask: Array) -> "_Terms":
+        """The series is exact for any variances. These give the functions the points' spread."""
+        rank, count = 2 * len(u) + 8, jnp.maximum(mask.sum(dtype=u.dtype), 1)
+        spreads = jnp.maximum((u * u).sum(0) / count, _LEAST_VARIANCE)
+        degrees = jnp.arange(rank, dtype=u.dtype)
+
+        def refine(variances: Array, _: None) -> tuple[Array, _Terms]:
+            log_ratios = -jnp.arcsinh(1 / variances)
+            indices, opens = top_products(log_ratios[:, None] * degrees[None], rank)
+            logs = indices.astype(u.dtype) @ log_ratios
+            # The square of the Hermite function of degree n has the variance n + 1/2.
+            mean_degrees = (degrees < count).astype(u.dtype) @ indices.astype(u.dtype) / count
+            terms = _Terms(variances, log_ratios, indices, opens, logs)
+            return spreads / (mean_degrees + 0.5), terms
+
+        return jax.tree.map(lambda a: a[-1], lax.scan(refine, spreads, length=2)[1])
+
+
+def _by_expansion(u: Array, mask: Array) -> LogDet:
+    """Divide F by one square block of itself, which leaves the identity plus something small."""
+    count = len(u)
+    centre = masked(u, mask[:, None]).sum(0) / jnp.maximum(mask.sum(dtype=u.dtype), 1)
+    u = masked(u - lax.stop_gradient(centre)[None], mask[:, None])
+    terms = _Terms.suiting(lax.stop_gradient(u), mask)
+    features, log_scales, remainder, noise = _split(u, terms)
+    remainder = masked(remainder, mask[:, None] & mask[None])
+    # Each row of padding gets a feature of its own, whose weight is 1.
+    features = jnp.concatenate(
+        [masked(features, mask[:, None]), jnp.diag(~mask).astype(u.dtype)], 1
+    )
+    logs = jnp.pad(terms.logs, (0, count))
+
+    chosen = _pivots(lax.stop_gradient(features), logs)
+    block, eye = features[:, chosen], jnp.eye(count, dtype=u.dtype)
+    factors = lu_factor(block)
+    inverse, others = jnp.split(lu_solve(factors, jnp.concatenate([eye, features], 1)), [count], 1)
+    exponents = jnp.minimum((logs[None] - logs[chosen][:, None]) / 2, _LARGEST_EXPONENT)
+    others *= jnp.exp(exponents).at[:, chosen].set(0)
+    reduced = inverse * jnp.exp((terms.logs[-1] - logs[chosen]) / 2)[:, None]
+    matrix = eye + others @ others.T + reduced @ remainder @ reduced.T
+    rest = log_det(matrix, jnp.ones(count, bool))
+
+    value = 2 * jnp.log(jnp.abs(jnp.diag(factors[0]))).sum() + logs[chosen].sum() + rest.value
+    from_remainder = (jnp.abs(reduced) @ masked(jnp.sqrt(noise), mask)) ** 2 / jnp.diag(matrix)
+    error = rest.error + epsilon() * (2 * jnp.abs(inverse * block.T).sum() + from_remainder.sum())
+    return LogDet(value + 2 * masked(log_scales, mask).sum(), lax.stop_gradient(error))
+
+
+def _split(u: Array, terms: _Terms) -> tuple[Array, Array, Array, Array]:
+    """F, log s and R such that the matrix is s (F Λ Fᵀ + λ R) s, with λ the last of Λ.
+
+    The terms that are not listed fall into the blocks of ``multi_indices``, which are summed one
+    axis at a time. The last result is the size of what was rounded in each row of R.
+    """
+    (count, _), rank = u.shape, len(terms.logs)
+    degrees = rank + count + 8
+
+    def add_axis(
+        carry: tuple[Array, ...], axis: tuple[Array, ...]
+    ) -> tuple[tuple[Array, ...], None]:
+        features, log_scales, remainder, is_subtracted = carry
+        t, variance, log_ratio, indices, opens = axis
+        values, log_scale = _scaled_functions(t * lax.rsqrt(variance), log_ratio, degrees)
+        whole = jnp.exp(-((t[:, None] - t[None]) ** 2) / 2 - log_scale[:, None] - log_scale[None])
+        weights = jnp.exp(log_ratio * jnp.arange(degrees, dtype=u.dtype))
+        beyond = whole - values.T @ (weights[:, None] * values)
+        is_clear = jnp.diag(beyond) > _CLEAR * epsilon() * jnp.diag(whole)
+        beyond *= jnp.exp(
+            jnp.where(is_clear[:, None] & is_clear[None], -degrees * log_ratio, -jnp.inf)
+        )
+        firsts = jnp.exp(jnp.where(opens, terms.logs + log_ratio - terms.logs[-1], -jnp.inf))
+
+        def blocks(own_features: Array, own_values: Array, own_beyond: Array) -> Array:
+            """One row of the sum over the blocks that start on this axis."""
+
+            def lower(tail: Array, term: Array) -> tuple[Array, Array]:
+                return term + jnp.exp(log_ratio) * tail, tail
+
+            tails = lax.scan(lower, own_beyond, own_values[:, None] * values, reverse=True)[1]
+            return (firsts * own_features) @ (features.T * tails[indices])
+
+        some_rows = jax.checkpoint(lambda rows: jax.vmap(blocks)(*rows))
+        at_once = max(CACHE_ELEMENTS // (degrees * count), 1)
+        remainder = remainder * whole + map_chunks(some_rows, (features, values.T, beyond), at_once)
+        features *= values[indices].T
+        return (features, log_scales + log_scale, remainder, is_subtracted | is_clear), None
+
+    zeros = jnp.zeros_like(u[:, 0])
+    start: Any = jnp.ones((count, rank), u.dtype), zeros, jnp.diag(zeros), jnp.zeros(count, bool)
+    axes: Any = u.T, terms.variances, terms.log_ratios, terms.indices.T, terms.opens.T
+    features, log_scales, remainder, is_subtracted = lax.scan(add_axis, start, axes)[0]
+    subtracted = jnp.exp(jnp.where(is_subtracted, -2 * log_scales - terms.logs[-1], -jnp.inf))
+    return (
+        features,
+        log_scales,
+        remainder,
+        lax.stop_gradient(jnp.abs(jnp.diag(remainder)) + subtracted),
+    )
+
+
+def _scaled_functions(z: Array, log_ratio: Array, degrees: int) -> tuple[Array, Array]:
+    """g ``(degrees, n)`` and log s such that one axis's matrix is s (Σ bᵐ g_m g_mᵀ) s."""
+    values, log_scale = hermite_functions(z, degrees)
+    decay = jnp.arange(1, degrees + 1, dtype=z.dtype) ** -2
+    size = lax.stop_gradient((jnp.abs(values) * decay[:, None]).max(0))
+    log_scale += jnp.log(size) - jnp.tanh(log_ratio / 2) * z * z / 2
+    return values / size[None], log_scale + jnp.log(-math.pi * jnp.expm1(2 * log_ratio)) / 4
+
+
+def _pivots(features: Array, logs: Array) -> Array:
+    """The columns that Gaussian elimination takes, if each is scaled by exp(``logs`` / 2)."""
+
+    def eliminate(left: Array, _: None) -> tuple[Array, Array]:
+        column = jnp.argmax(jnp.log(jnp.abs(left).max(0)) + logs / 2)
+        row = jnp.argmax(jnp.abs(left[:, column]))
+        left -= (left[:, column] / left[row, column])[:, None] * left[row][None]
+        is_used = (jnp.arange(len(left)) == row)[:, None] | (jnp.arange(len(logs)) == column)[None]
+        return jnp.where(is_used, 0, left), column
+
+    return lax.scan(eliminate, features, length=len(features))[1]

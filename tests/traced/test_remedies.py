@@ -1,0 +1,309 @@
+"""Doing what a message says gives a result, and does not lead to another message.
+
+Each row is a call with some defaults that fail, and the changes that the message's words ask for.
+A value that the message suggests is read from it.
+"""
+
+import ast
+import re
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import contdpp_jax as cd
+from contdpp_jax.numpyro import KDPPDistribution
+from tests.oracles import make_kernel
+from tests.tables import cases
+
+Q, S = cd.quality, cd.similarity
+KEY, X = jax.random.key(0), np.array([[0.0, 0.1], [0.4, 0.9], [1.1, 0.3]], np.float32)
+LINE = X[:, :1]
+
+
+def gaussian(scale=0.5, log_amplitude=0.0):
+    return make_kernel(scale=scale, log_amplitude=log_amplitude)
+
+
+def box(scale=0.5, similarity="Gaussian", dim=1):
+    return make_kernel("Uniform", similarity, dim, scale)
+
+
+def matern(scale=0.5, dim=2):
+    return box(scale, "Matern", dim)
+
+
+def draw(source, k=3, **options):
+    return cd.KDPP(source, k, **options).sample(KEY)
+
+
+def traced(function, value=0.5):
+    return cd.checked(jax.jit(function))(value)
+
+
+def number(name, message):
+    return int(re.search(rf"{name}=(\d+)", message)[1])
+
+
+def latent(build, x=LINE):
+    return traced(jax.grad(lambda s: KDPPDistribution(build(s)).log_prob(x)))
+
+
+def tilted_box():
+    return cd.Kernel(Q.Uniform([0, 0], 1.0), S.Gaussian.from_cov([[0.1, 0.05], [0.05, 0.1]]))
+
+
+def weighted(log_bound=1.0):
+    return cd.Kernel(Q.Weighted(Q.Uniform(0.0, 1.0), lambda x: x[0], log_bound), S.Gaussian(0.2))
+
+
+def bounded(bound):
+    similarity = S.Function(lambda x, y: 2 * jnp.exp(-50 * jnp.sum((x - y) ** 2)), bound=bound)
+    return cd.Kernel(Q.Uniform(0.0, 1.0), similarity)
+
+
+class Sech(S.SeparableSimilarity):
+    def profile(self, r):
+        return 2 * jnp.exp(-jnp.logaddexp(r, -r))
+
+
+def sech():
+    return cd.Kernel(Q.Uniform(0.0, 1.0), Sech(0.2))
+
+
+def forest(intensity, **options):
+    window = cd.spatial.Window.box(0, 1)
+    return cd.spatial.Process(cd.spatial.Gauss(intensity, 0.001), window, **options)
+
+
+def spread(process):
+    return process.sample(KEY).var()
+
+
+def wide_polynomial():
+    return cd.Kernel(Q.Uniform(np.zeros(12), 1.0), S.Polynomial(5, 1.0))
+
+
+# Words of the message, the call that gets it, and a call for each remedy. Those get the message.
+ROWS = {
+    "cannot choose a rank": (
+        lambda: traced(lambda s: draw(cd.spectral(gaussian(s)))),
+        lambda m: traced(
+            lambda s: draw(cd.spectral(gaussian(s), number("rank", m)), tolerance=0.01)
+        ),
+    ),
+    "cannot see how large its sets are": (
+        lambda: traced(lambda s: cd.DPP(gaussian(s)).expected_size()),
+        lambda m: traced(
+            lambda s: cd.DPP(gaussian(s, 3.0), number("max_points", m)).expected_size()
+        ),
+    ),
+    "cannot choose the size of its draws": (
+        lambda: traced(lambda a: forest(a).sample(KEY), 100.0),
+        lambda m: traced(
+            lambda a: forest(a, max_points=number("max_points", m)).sample(KEY), 100.0
+        ),
+    ),
+    "draws whose method is chosen under a trace": (
+        lambda: traced(jax.grad(lambda s: spread(cd.KDPP(gaussian(s), 3)))),
+        lambda m: traced(
+            jax.grad(lambda s: spread(cd.KDPP(cd.spectral(gaussian(s), number("rank", m)), 3)))
+        ),
+    ),
+    "no unbiased gradient through the walk": (
+        lambda: jax.grad(lambda s: spread(cd.KDPP(matern(s), 3)))(0.5),
+        lambda m: jax.grad(lambda s: cd.expectation(KEY, jnp.var, cd.KDPP(matern(s), 3), 8))(0.5),
+        lambda m: jax.grad(lambda s: spread(jax.lax.stop_gradient(cd.KDPP(matern(s), 3))))(0.5),
+    ),
+    "too much of the spectrum is in its tail": (
+        lambda: jax.grad(lambda s: spread(cd.KDPP(cd.spectral(gaussian(s), 8, exact=True), 3)))(
+            0.7
+        ),
+        lambda m: jax.grad(lambda s: spread(cd.KDPP(cd.spectral(gaussian(s), 32, exact=True), 3)))(
+            0.7
+        ),
+    ),
+    "wrong posterior. Pass cd.spectral": (
+        lambda: latent(lambda s: cd.KDPP(matern(s, 1), 4).condition([[0.8]])),
+        lambda m: latent(
+            lambda s: cd.KDPP(cd.spectral(matern(s, 1), number("rank", m)), 4).condition([[0.8]])
+        ),
+    ),
+    "wrong posterior. Hold the kernel fixed": (
+        lambda: latent(lambda s: cd.KDPP(matern(s, 3), 3), np.eye(3)),
+        lambda m: traced(
+            jax.grad(KDPPDistribution(cd.KDPP(matern(0.5, 3), 3)).log_prob), np.eye(3, dtype="f4")
+        ),
+        lambda m: (
+            cd.fit(
+                matern(0.5, 3), cd.KDPP(matern(0.5, 3), 3).sample(KEY, 32), "kdpp"
+            ).log_likelihood
+        ),
+    ),
+    "has no gradient that NUTS may use": (
+        lambda: latent(lambda s: cd.KDPP(box(s / 1000), 3)),
+        lambda m: latent(lambda s: cd.KDPP(box(s), 3)),
+    ),
+    "the similarity Matern is not a product": (
+        lambda: cd.spectral(matern()),
+        lambda m: draw(matern()),
+    ),
+    "the quality Weighted is not a product": (
+        lambda: cd.spectral(weighted()),
+        lambda m: draw(weighted()),
+    ),
+    "needs common axes": (
+        lambda: cd.spectral(tilted_box()),
+        lambda m: draw(cd.rff(KEY, tilted_box(), 32)),
+        lambda m: draw(tilted_box()),
+    ),
+    "rff needs a shift-invariant product": (
+        lambda: cd.rff(KEY, box(similarity="Polynomial"), 8),
+        lambda m: draw(cd.spectral(box(similarity="Polynomial"))),
+    ),
+    "has no frequencies": (lambda: cd.rff(KEY, sech(), 8), lambda m: draw(cd.spectral(sech()))),
+    "monomials; the limit is": (
+        lambda: cd.spectral(wide_polynomial()),
+        lambda m: draw(wide_polynomial()),
+    ),
+    "quadrature panels on an axis": (lambda: cd.spectral(box(1e-4)), lambda m: draw(box(1e-4))),
+    "exact=True needs a Gaussian": (
+        lambda: cd.spectral(box(), exact=True),
+        lambda m: cd.KDPP(cd.spectral(box()), 3).tv_bound(),
+    ),
+    "The spectrum is NaN": (
+        lambda: traced(lambda s: draw(cd.spectral(box(s), 16)), 0.002),
+        lambda m: traced(lambda s: draw(box(s)), 0.002),
+    ),
+    "listed eigenvalues are too few": (
+        lambda: traced(lambda s: draw(cd.spectral(gaussian(s), 16, exact=True)), 0.02),
+        lambda m: traced(lambda s: draw(gaussian(s)), 0.02),
+    ),
+    "which misses tolerance": (
+        lambda: draw(cd.spectral(gaussian(), 4), tolerance=0.01),
+        lambda m: draw(cd.spectral(gaussian(), 32), tolerance=0.01),
+        lambda m: draw(gaussian(), tolerance=0.01, route="walk"),
+    ),
+    "above the spectrum's numerical rank": (
+        lambda: draw(cd.spectral(gaussian(), 2)),
+        lambda m: draw(cd.spectral(gaussian(), 32)),
+    ),
+    "has no certificate": (
+        lambda: cd.KDPP(cd.rff(KEY, gaussian(), 32), 3).tv_bound(),
+        lambda m: cd.diagnostics.total_variation(KEY, cd.KDPP(cd.rff(KEY, gaussian(), 32), 3)),
+    ),
+    "so it has no spectrum. Use its .kernel, or": (
+        lambda: cd.KDPP(matern(dim=1), 3).spectrum,
+        lambda m: (
+            cd.KDPP(matern(dim=1), 3, tolerance=0.01, route="spectrum").spectrum.log_eigenvalues
+        ),
+    ),
+    "so it has no spectrum. Use its .kernel.": (
+        lambda: cd.KDPP(matern(), 3).spectrum,
+        lambda m: cd.KDPP(matern(), 3).kernel.matrix(X, X),
+    ),
+    "needs a spectrum, and this process takes the walk": (
+        lambda: cd.KDPP(matern(), 3).sample(KEY, (), "inverse_cdf"),
+        lambda m: draw(matern()),
+    ),
+    "route='walk' needs no spectrum": (
+        lambda: draw(cd.spectral(gaussian(), 32), route="walk"),
+        lambda m: draw(gaussian(), route="walk"),
+    ),
+    "A process takes one cd.Kernel": (
+        lambda: draw(S.Gaussian(1.0)),
+        lambda m: draw(cd.spectral(gaussian(), 32)),
+    ),
+    "must be a cd.Spectrum": (
+        lambda: cd.DPP.from_marginal(None),
+        lambda m: cd.DPP.from_marginal(cd.spectral(gaussian())).expected_size(),
+    ),
+    "from_marginal needs a spectrum": (
+        lambda: cd.DPP.from_marginal(matern()),
+        lambda m: cd.DPP(matern()).expected_size(),
+    ),
+    "A marginal kernel needs every eigenvalue at most 1": (
+        lambda: cd.DPP.from_marginal(gaussian(0.5, 2.0)),
+        lambda m: cd.DPP.from_marginal(
+            gaussian(0.5, np.log(0.9999 * float(re.search(r"is ([\d.]+)\. Lower", m)[1])))
+        ).expected_size(),
+    ),
+    "model='marginal' needs": (
+        lambda: cd.log_likelihood(matern(), X, "marginal"),
+        lambda m: cd.log_likelihood(matern(), X, "dpp"),
+    ),
+    "the normaliser's estimated error is": (
+        lambda: cd.log_likelihood(gaussian(0.01, 8.0), LINE, resolution=64),
+        lambda m: cd.log_likelihood(gaussian(0.01, 5.0), LINE, resolution=number("resolution", m)),
+    ),
+    "This DPP has too many points": (
+        lambda: cd.DPP(cd.Kernel(Q.Uniform([0, 0], 1.0), S.Matern(1e-3), 12.0)),
+        lambda m: cd.DPP.with_expected_size(
+            cd.Kernel(Q.Uniform([0, 0], 1.0), S.Matern(1e-3), 12.0), 5.0
+        ).expected_size(),
+    ),
+    "Some draws had more points than max_points": (
+        lambda: cd.DPP(gaussian(0.5, 2.0), 4).sample(KEY, 32),
+        lambda m: cd.DPP(gaussian(0.5, 2.0), 8).sample(KEY, 32),
+    ),
+    "Sets larger than max_points carry weight": (
+        lambda: traced(lambda a: cd.DPP(gaussian(0.05, a), 4).expected_size(), 5.0),
+        lambda m: traced(lambda a: cd.DPP(gaussian(0.05, a), 64).expected_size(), 5.0),
+    ),
+    "cannot hold so many points at this precision": (
+        lambda: cd.KDPP(matern(1e3), 3).log_normalizer(),
+        lambda m: cd.KDPP(matern(), 3).log_normalizer(),
+    ),
+    "was seen above its log_bound": (lambda: draw(weighted(0.5)), lambda m: draw(weighted(1.0))),
+    "was seen above its bound": (lambda: draw(bounded(1.0)), lambda m: draw(bounded(2.0))),
+    "A score cannot see": (
+        lambda: jax.grad(
+            lambda h: cd.expectation(
+                KEY, jnp.var, cd.KDPP(cd.Kernel(Q.Uniform(0.0, h), S.Matern(0.2)), 3), 8
+            )
+        )(1.0),
+        lambda m: jax.grad(
+            lambda h: cd.expectation(
+                KEY,
+                jnp.var,
+                cd.KDPP(cd.Kernel(Q.Uniform(0.0, h), S.Matern(0.2)), 3),
+                8,
+                smooth=True,
+            )
+        )(1.0),
+    ),
+}
+USUAL = "cannot see how large its sets are", "so it has no spectrum. Use its .kernel."
+
+
+@pytest.mark.lenient
+@pytest.mark.parametrize("words", cases([(words,) for words in ROWS], USUAL.__contains__))
+def test_each_remedy_gives_a_result(words):
+    failing, *remedies = ROWS[words]
+    with pytest.raises(ValueError, match=re.escape(words)) as caught:
+        failing()
+    for remedy in remedies:
+        results = jax.tree.leaves(remedy(str(caught.value)))
+        assert results and all(np.isfinite(leaf).all() for leaf in results)
+
+
+def texts(node):
+    """The fixed words of each message in a module, with the names of the remedies it includes."""
+    if isinstance(node, ast.Raise):
+        parts = [n for n in ast.walk(node) if isinstance(n, ast.Constant | ast.Name)]
+        yield " ".join(str(getattr(n, "value", None) or getattr(n, "id", "")) for n in parts)
+    for child in ast.iter_child_nodes(node):
+        yield from texts(child)
+
+
+def test_each_message_that_sends_a_user_to_another_route_has_a_row():
+    sends = re.compile(r"TO_THE_WALK|with_a_rank|cd\.(spectral|rff|DPP)\(|route=|the walk")
+    package, missing = Path(cd.__file__).parent, []
+    pieces = [piece for words in ROWS for piece in (words[:16], words[-16:])]
+    for folder in ("kernels", "spectra", "routes", "processes", "learning"):
+        for path in (package / folder).rglob("*.py"):
+            found = texts(ast.parse(path.read_text(encoding="utf-8")))
+            missing += [t for t in found if sends.search(t) and not any(p in t for p in pieces)]
+    assert not missing
