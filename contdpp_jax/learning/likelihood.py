@@ -213,9 +213,8 @@ def score(
         if model == "marginal":
             x = filled(kernel.quality, x, mask)
             possible = can_hold(kernel, x, mask)
-            found = log_det(cast(Resolved, resolved).ensemble_matrix(x), mask & possible).unless(
-                ~possible
-            )
+            matrix = cast(Resolved, resolved).ensemble_matrix(x)
+            found = log_det(matrix, mask & possible).unless(~possible)
         else:
             found = log_det_of(kernel, x, mask)
         return jnp.stack(found.unless(mask.sum() > most))

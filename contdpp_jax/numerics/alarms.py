@@ -68,8 +68,7 @@ def checked(function: Callable[P, T]) -> Callable[P, T]:
         try:
             with _LISTENER(thread):
                 result = function(*args, **kwargs)
-            # Under an eager vmap or grad the leaves are tracers, which cannot be waited for.
-            jax.block_until_ready(jax.live_arrays() if _has_tracer(result) else result)
+            jax.block_until_ready(_to_wait_for(result))
         finally:  # An error that the NaN caused later would hide the true one.
             if complaint := _COMPLAINTS.pop(thread, None):
                 _raise(complaint)
@@ -162,8 +161,11 @@ def is_staging() -> bool:
 _identity = jax.jit(lambda x: x)
 
 
-def _has_tracer(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+def _to_wait_for(result: Any) -> list[Array]:
+    """Its arrays; or all arrays, if it has none or if an eager ``vmap`` or ``grad`` hides them."""
+    arrays = [leaf for leaf in jax.tree.leaves(result) if isinstance(leaf, jax.Array)]
+    is_hidden = not arrays or any(isinstance(array, jax.core.Tracer) for array in arrays)
+    return jax.live_arrays() if is_hidden else arrays
 
 
 def _raise(complaint: Callable[[], Any]) -> None:

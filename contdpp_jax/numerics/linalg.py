@@ -18,10 +18,8 @@ from contdpp_jax.numerics.transforms import frozen, precise, tangent_of
 LOG_ZERO = -1e30
 """Stands for log 0. Unlike -inf it gives no NaN in a difference or a derivative."""
 
-# A batch of larger matrices is decomposed one at a time on a CPU. JAX would share it among XLA's
-# threads and wait for them, and a few such waits at once leave no thread to do the work.
-_MOST_BATCHED = 16
 _UNROLLED = 4  # The longest axis that ``fold_last`` writes out term by term.
+_ONE_AT_A_TIME = jax.make_user_context(False)
 
 
 def is_live(log_value: Array) -> Array:
@@ -110,9 +108,18 @@ def perturbation(values: Array, change: Array) -> tuple[Array, Array]:
     return rotation, masked(change, tied & ~jnp.eye(len(change), change.shape[1], dtype=bool))
 
 
+def one_at_a_time() -> Any:
+    """A context in which a CPU takes a batch's eigenproblems in turn. They must be frozen.
+
+    JAX shares a batch among XLA's threads and waits for them. In a program that holds several
+    such batches, the waiting can leave no thread to do the work.
+    """
+    return _ONE_AT_A_TIME(True)
+
+
 def _without_nan(decompose: Callable[[Array], Any], matrix: Array) -> Any:
     """NaN throughout, for a matrix that is not finite. A TPU's solver would never end on it."""
-    if on_cpu() and len(matrix) > _MOST_BATCHED:
+    if on_cpu() and _ONE_AT_A_TIME.value:
         decompose = jax.custom_batching.sequential_vmap(decompose)
     finite = jnp.isfinite(matrix).all()
     parts = decompose(jnp.where(finite, matrix, 0))
@@ -120,10 +127,7 @@ def _without_nan(decompose: Callable[[Array], Any], matrix: Array) -> Any:
 
 
 def safe_eigh(matrix: Array) -> tuple[Array, Array]:
-    """Ascending eigenvalues and their eigenvectors. Use it for every ``eigh``.
-
-    Above ``_MOST_BATCHED`` rows it has no derivative, so freeze the matrix.
-    """
+    """Ascending eigenvalues and their eigenvectors. Use it for every ``eigh``."""
     return _without_nan(lambda a: tuple(jnp.linalg.eigh(a)), matrix)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from contdpp_jax.execution.mapping import over_batch
+from contdpp_jax.numerics.alarms import watched
 from contdpp_jax.numerics.batching import map_chunks
 from contdpp_jax.numerics.checks import as_data, as_float, concrete, epsilon, require
 from contdpp_jax.numerics.isotropic import ball
@@ -103,10 +104,18 @@ def _summary(
     radii = require(radii, lambda v, xp: v >= 0, "radii must not be negative, got {}.")
     sets = site.observed(points, "points")
     batch, mask = sets.mask.shape[:-1], concrete(sets.mask)
-    if not batch and mask is not None and mask.sum() < least:
-        raise ValueError(f"This summary needs at least {least} points, got {mask.sum()}.")
+
+    def complain(mask: Any) -> None:
+        if not batch and mask.sum() < least:
+            raise ValueError(f"This summary needs at least {least} points, got {mask.sum()}.")
+
+    if mask is not None:
+        complain(mask)
     local = as_float(radii.reshape(-1) / site.unit + _TIES * epsilon(), "radii")
-    return measure(shared, padded(sets), local).reshape(*batch, *radii.shape)
+    values = measure(shared, padded(sets), local).reshape(*batch, *radii.shape)
+    if batch or mask is not None:
+        return values
+    return watched(values, lambda: sets.mask.sum() < least, complain, sets.mask)
 
 
 @compiled()

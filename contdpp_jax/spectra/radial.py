@@ -26,7 +26,7 @@ from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.qualities import densities
 from contdpp_jax.kernels.separable import is_radial, radial_profile, standardise
 from contdpp_jax.numerics.checks import epsilon, float_type, round_up
-from contdpp_jax.numerics.linalg import LOG_ZERO, safe_eigh, safe_log
+from contdpp_jax.numerics.linalg import LOG_ZERO, one_at_a_time, safe_eigh, safe_log
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.transforms import frozen
 from contdpp_jax.spectra.eigenvalues.base import Eigenvalues
@@ -124,7 +124,8 @@ def _on_rule(kernel: Kernel, count: int) -> _OnNodes:
     blocks = jnp.tensordot(hadamard(2**dim).astype(u.dtype), images, 1)
     blocks = blocks * np.sqrt(np.outer(w, w))[None] - jnp.diag(removed)[None]
     # Rayleigh quotients have far less rounding than the solver's own small eigenvalues.
-    vectors = jax.vmap(safe_eigh)(frozen(blocks))[1]
+    with one_at_a_time():
+        vectors = jax.vmap(safe_eigh)(frozen(blocks))[1]
     values = -jnp.sort(-(vectors * (blocks @ vectors)).sum(1).ravel())
 
     # The small eigenvalues have either sign, so they join the Poisson part through their sums.

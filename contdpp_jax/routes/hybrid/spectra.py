@@ -11,6 +11,7 @@ from jax import Array
 from contdpp_jax.execution.status import Status, worst
 from contdpp_jax.kernels.separable import is_gaussian
 from contdpp_jax.numerics.branches import when
+from contdpp_jax.numerics.linalg import one_at_a_time
 from contdpp_jax.numerics.symmetric import Contour
 from contdpp_jax.numerics.transforms import compiled
 from contdpp_jax.routes.hybrid import independent
@@ -49,8 +50,9 @@ def has_spectrum(walk: WalkRoute) -> bool:
 @compiled()
 def listed(walk: WalkRoute) -> tuple[SpectrumRoute, Array]:
     """The process on a short list of terms, which must meet the walk's tolerance."""
-    expansion = blind.short_list(walk.kernel, _total(walk))
-    route = _on(walk, conditioned(expansion, walk.given) if walk.is_derived else expansion)
+    with one_at_a_time():
+        expansion = blind.short_list(walk.kernel, _total(walk))
+        route = _on(walk, conditioned(expansion, walk.given) if walk.is_derived else expansion)
     return route, jnp.isfinite(route.summary.log_normalizer)
 
 
