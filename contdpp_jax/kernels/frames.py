@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from contdpp_jax.numerics.linalg import inverse_lower
+from contdpp_jax.numerics.linalg import cholesky_pair
 from contdpp_jax.numerics.module import Module
 
 
@@ -21,8 +21,8 @@ class Frame(Module):
     def of(loc: Array, scale: Any, cov: Array | None = None) -> "Frame":
         """The frame that whitens ``scale``, or ``cov`` if it is given."""
         if cov is not None:
-            factor = jnp.linalg.cholesky(cov)
-            return Frame(loc, factor, inverse_lower(factor), jnp.log(jnp.diag(factor)).sum())
+            factor, inverse = cholesky_pair(cov)
+            return Frame(loc, factor, inverse, jnp.log(jnp.diag(factor)).sum())
         scale = jnp.broadcast_to(scale, loc.shape)
         return Frame(loc, scale, 1 / scale, jnp.log(scale).sum())
 

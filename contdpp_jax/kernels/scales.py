@@ -20,6 +20,7 @@ from contdpp_jax.numerics.checks import (
     precision_hint,
     require,
 )
+from contdpp_jax.numerics.linalg import cholesky_pair
 from contdpp_jax.numerics.units import is_far
 
 MAX_DIM = 1024
@@ -63,7 +64,7 @@ def as_covariance(value: Any, name: str) -> Array:
     known = concrete(cov)
     if known is None:  # Its Cholesky factor, and so every result, is NaN if it is not definite.
         complain = functools.partial(_check_covariance, name=name)
-        return watched(cov, lambda: jnp.isnan(jnp.linalg.cholesky(cov)), complain, cov)
+        return watched(cov, lambda: jnp.isnan(cholesky_pair(cov)[0]), complain, cov)
     _check_covariance(known, name)
     return cov
 

@@ -21,7 +21,7 @@ from contdpp_jax.kernels.similarities.base import ScaledSimilarity, SeparableSim
 from contdpp_jax.kernels.similarities.correlations import Correlation
 from contdpp_jax.kernels.similarities.radial import OnALine
 from contdpp_jax.numerics.checks import concrete
-from contdpp_jax.numerics.linalg import eigh_with_ties, safe_eigh
+from contdpp_jax.numerics.linalg import eigh_with_ties, one_at_a_time, safe_eigh
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.transforms import compiled, eagerly
 
@@ -165,7 +165,8 @@ def whitened(kernel: Kernel, x: Array, mask: Array) -> Array:
     if not _has_covariance(kernel):
         return u
     relative = lax.stop_gradient(frame.matrices()[1] @ quality._frame().matrices()[0])
-    return u @ safe_eigh(relative @ relative.T)[1]
+    with one_at_a_time():
+        return u @ safe_eigh(relative @ relative.T)[1]
 
 
 def is_radial(kernel: Kernel) -> bool:
@@ -181,8 +182,9 @@ def radial_profile(kernel: Kernel) -> Callable[[Any], Array]:
     """
     frame, similarity = standardise(kernel.quality).frame, cast(ScaledSimilarity, kernel.similarity)
     relative = similarity._frame(kernel.dim).matrices()[1] @ frame.matrices()[0]
+    is_diagonal = frame.is_diagonal
     precisions = (
-        jnp.diag(relative) ** 2 if frame.is_diagonal else safe_eigh(relative.T @ relative)[0]
+        jnp.diag(relative) ** 2 if is_diagonal else eigh_with_ties(relative.T @ relative)[0]
     )
     in_frame = replace(similarity, scale=lax.rsqrt(precisions))
     return lambda r: in_frame(jnp.asarray(r), jnp.zeros_like(r))

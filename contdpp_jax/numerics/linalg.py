@@ -19,6 +19,7 @@ LOG_ZERO = -1e30
 """Stands for log 0. Unlike -inf it gives no NaN in a difference or a derivative."""
 
 _UNROLLED = 4  # The longest axis that ``fold_last`` writes out term by term.
+_MOST_ELIMINATED = 64  # Rows. Above this, LAPACK is much faster than ``_by_elimination``.
 _ONE_AT_A_TIME = jax.make_user_context(False)
 
 
@@ -109,18 +110,42 @@ def perturbation(values: Array, change: Array) -> tuple[Array, Array]:
 
 
 def one_at_a_time() -> Any:
-    """A context in which a CPU takes a batch's eigenproblems in turn. They must be frozen.
-
-    JAX shares a batch among XLA's threads and waits for them. In a program that holds several
-    such batches, the waiting can leave no thread to do the work.
-    """
+    """A context in which ``safe_eigh`` and ``thin_svd`` go ``in_turn``, on frozen matrices."""
     return _ONE_AT_A_TIME(True)
+
+
+def in_turn(routine: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    """A LAPACK ``routine`` that, under ``vmap`` on a CPU, takes one matrix at a time.
+
+    JAX shares a batch among XLA's threads and waits for them. In a program that holds several such
+    batches, the waiting can leave no thread to do the work. It has no derivative.
+    """
+    return jax.custom_batching.sequential_vmap(routine) if on_cpu() else routine
+
+
+@jax.custom_jvp
+def cholesky_pair(matrix: Array) -> tuple[Array, Array]:
+    """The lower Cholesky factor and its inverse, made ``in_turn``. NaN if it is not definite."""
+
+    def both(matrix: Array) -> tuple[Array, Array]:
+        factor = jnp.linalg.cholesky(matrix)
+        return factor, inverse_lower(factor)
+
+    return in_turn(both)(matrix)
+
+
+@cholesky_pair.defjvp
+@precise
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    factor, inverse = cholesky_pair(primals[0])
+    change = inverse @ (tangents[0] + tangents[0].T) @ inverse.T / 2
+    lower = change * (np.tri(len(change)) - np.eye(len(change)) / 2).astype(change.dtype)
+    return (factor, inverse), (factor @ lower, -lower @ inverse)
 
 
 def _without_nan(decompose: Callable[[Array], Any], matrix: Array) -> Any:
     """NaN throughout, for a matrix that is not finite. A TPU's solver would never end on it."""
-    if on_cpu() and _ONE_AT_A_TIME.value:
-        decompose = jax.custom_batching.sequential_vmap(decompose)
+    decompose = in_turn(decompose) if _ONE_AT_A_TIME.value else decompose
     finite = jnp.isfinite(matrix).all()
     parts = decompose(jnp.where(finite, matrix, 0))
     return tuple(jnp.where(finite, part, jnp.nan) for part in parts)
@@ -133,7 +158,8 @@ def safe_eigh(matrix: Array) -> tuple[Array, Array]:
 
 def eigh_with_ties(matrix: Array) -> tuple[Array, Array, Array]:
     """Descending eigenvalues, eigenvectors and the coupling of ``perturbation``."""
-    values, vectors = safe_eigh(frozen(matrix))
+    with one_at_a_time():
+        values, vectors = safe_eigh(frozen(matrix))
     values, vectors = values[::-1], vectors[:, ::-1]
     change = vectors.T @ tangent_of(matrix) @ vectors
     rotation, coupling = perturbation(values, change)
@@ -226,12 +252,12 @@ def log_det(matrix: Array, mask: Array) -> LogDet:
 @jax.custom_jvp
 def _factored(matrix: Array) -> tuple[Array, Array, Array]:
     """The log determinant, its error and the inverse (zero if singular), by one Cholesky."""
-    factor = jnp.linalg.cholesky(matrix)
-    regular = jnp.all(jnp.diag(factor) > 0)
-    root = jnp.where(regular, inverse_lower(factor), 0)
+    root = inverse_root(matrix) if len(matrix) <= _MOST_ELIMINATED else cholesky_pair(matrix)[1]
+    regular = jnp.isfinite(root).all()
+    root = jnp.where(regular, root, 0)
     failure = jnp.where(jnp.isnan(matrix).any(), jnp.nan, -jnp.inf)
     return (
-        jnp.where(regular, 2 * jnp.log(jnp.diag(factor)).sum(), failure),
+        jnp.where(regular, -2 * jnp.log(jnp.diag(root)).sum(), failure),
         jnp.where(regular, epsilon() * (root**2).sum(0) @ jnp.diag(matrix), jnp.inf),
         root.T @ root,
     )

@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from contdpp_jax.kernels.matrices import gram
 from contdpp_jax.numerics.checks import epsilon
-from contdpp_jax.numerics.linalg import has_repeat, inverse_lower, is_live
+from contdpp_jax.numerics.linalg import has_repeat, in_turn, inverse_lower, is_live
 from contdpp_jax.numerics.transforms import compiled, frozen, tangent_of
 from contdpp_jax.spectra.eigenfunctions.bases.base import combine
 from contdpp_jax.spectra.eigenvalues.listed import Listed
@@ -22,8 +22,8 @@ def conditioned(expansion: Expansion, points: Array) -> Expansion:
     """L~(x, y) - L~(x, X) L~(X, X)⁻¹ L~(X, y). NaN if X itself has no density."""
     expansion = expansion.head(_MOST_TERMS)
     features, log_scale = expansion.features(points)
-    q, r = jnp.linalg.qr(frozen(features))
-    turn = tangent_of(features) @ inverse_lower(r.T).T
+    q, r, inverse = in_turn(_factors)(frozen(features))
+    turn = tangent_of(features) @ inverse.T
     q += turn - q @ (q.T @ turn)
     possible = jnp.all(jnp.abs(jnp.diag(r)) > _CLEAR * epsilon()) & jnp.all(is_live(log_scale))
     possible &= ~has_repeat(points, jnp.ones(len(points), bool))
@@ -31,13 +31,19 @@ def conditioned(expansion: Expansion, points: Array) -> Expansion:
     logs, eye = expansion.values.logs, jnp.eye(len(features), dtype=points.dtype)
     root = combine(expansion.functions.ties.root(expansion.scales()), eye).T
     dual = dual_from_root(root - (root @ q) @ q.T, None, floor=1.0)
-    predictor = root @ q @ inverse_lower(r.T)
+    predictor = root @ q @ inverse
     values = Listed(
         dual.log_values + logs[0] + jnp.where(possible, 0, jnp.nan),
         _log_missing(expansion, points, features, log_scale, predictor),
     )
     functions = expansion.functions.recombined(dual, logs - logs[0])
     return Expansion(expansion.kernel, values, functions, is_derived=True)
+
+
+def _factors(features: Array) -> tuple[Array, Array, Array]:
+    """Q, R and the inverse of Rᵀ."""
+    q, r = jnp.linalg.qr(features)
+    return q, r, inverse_lower(r.T)
 
 
 def _log_missing(

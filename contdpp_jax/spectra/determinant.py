@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import lu_factor, lu_solve
 
 from contdpp_jax.execution.policy import CACHE_ELEMENTS
 from contdpp_jax.kernels.kernel import Kernel
@@ -141,17 +140,18 @@ def _by_expansion(u: Array, mask: Array) -> LogDet:
     )
     logs = jnp.pad(terms.logs, (0, count))
 
-    chosen = _pivots(lax.stop_gradient(features), logs)
+    rows, chosen = _pivots(lax.stop_gradient(features), logs)
     block, eye = features[:, chosen], jnp.eye(count, dtype=u.dtype)
-    factors = lu_factor(block)
-    inverse, others = jnp.split(lu_solve(factors, jnp.concatenate([eye, features], 1)), [count], 1)
+    inverse, log_volume = _inverted(block[rows])
+    inverse = inverse[:, jnp.argsort(rows)]
+    others = inverse @ features
     exponents = jnp.minimum((logs[None] - logs[chosen][:, None]) / 2, _LARGEST_EXPONENT)
     others *= jnp.exp(exponents).at[:, chosen].set(0)
     reduced = inverse * jnp.exp((terms.logs[-1] - logs[chosen]) / 2)[:, None]
     matrix = eye + others @ others.T + reduced @ remainder @ reduced.T
     rest = log_det(matrix, jnp.ones(count, bool))
 
-    value = 2 * jnp.log(jnp.abs(jnp.diag(factors[0]))).sum() + logs[chosen].sum() + rest.value
+    value = 2 * log_volume + logs[chosen].sum() + rest.value
     from_remainder = (jnp.abs(reduced) @ masked(jnp.sqrt(noise), mask)) ** 2 / jnp.diag(matrix)
     error = rest.error + epsilon() * (2 * jnp.abs(inverse * block.T).sum() + from_remainder.sum())
     return LogDet(value + 2 * masked(log_scales, mask).sum(), lax.stop_gradient(error))
@@ -218,14 +218,40 @@ def _scaled_functions(z: Array, log_ratio: Array, degrees: int) -> tuple[Array, 
     return values / size[None], log_scale + jnp.log(-math.pi * jnp.expm1(2 * log_ratio)) / 4
 
 
-def _pivots(features: Array, logs: Array) -> Array:
-    """The columns that Gaussian elimination takes, if each is scaled by exp(``logs`` / 2)."""
+def _pivots(features: Array, logs: Array) -> tuple[Array, Array]:
+    """The rows and columns that elimination takes, with columns scaled by exp(``logs`` / 2)."""
 
-    def eliminate(left: Array, _: None) -> tuple[Array, Array]:
+    def eliminate(left: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         column = jnp.argmax(jnp.log(jnp.abs(left).max(0)) + logs / 2)
         row = jnp.argmax(jnp.abs(left[:, column]))
         left -= (left[:, column] / left[row, column])[:, None] * left[row][None]
         is_used = (jnp.arange(len(left)) == row)[:, None] | (jnp.arange(len(logs)) == column)[None]
-        return jnp.where(is_used, 0, left), column
+        return jnp.where(is_used, 0, left), (row, column)
 
     return lax.scan(eliminate, features, length=len(features))[1]
+
+
+@jax.custom_jvp
+def _inverted(matrix: Array) -> tuple[Array, Array]:
+    """The inverse and log |det| of a matrix that needs no pivoting, by Gauss-Jordan elimination.
+
+    JAX's own solver would put several batches of LAPACK calls in a gradient; see ``in_turn``.
+    """
+    count = len(matrix)
+
+    def eliminate(work: Array, j: Array) -> tuple[Array, Array]:
+        row = work[j] / work[j, j]
+        is_pivot = (jnp.arange(count) == j)[:, None]
+        return jnp.where(is_pivot, row[None], work - work[:, j, None] * row[None]), work[j, j]
+
+    start = jnp.concatenate([matrix, jnp.eye(count, dtype=matrix.dtype)], 1)
+    work, pivots = lax.scan(eliminate, start, jnp.arange(count))
+    return work[:, count:], jnp.log(jnp.abs(pivots)).sum()
+
+
+@_inverted.defjvp
+@precise
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    inverse, log_volume = _inverted(primals[0])
+    change = inverse @ tangents[0]
+    return (inverse, log_volume), (-change @ inverse, jnp.trace(change))

@@ -159,3 +159,24 @@ def test_the_gradient_of_an_intensity_where_a_covariance_has_tied_axes(float64):
 
     slope = (intensity(1e-3) - intensity(-1e-3)) / 2e-3
     assert abs(slope) > 1e-3 and jax.grad(intensity)(0.0) == oracles.approx(slope, rel=1e-4)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("dim", "batch"), [(2, 8192), (64, 48)])
+def test_a_large_batch_of_covariances_calls_lapack_for_one_matrix_at_a_time(dim, batch):
+    """Several batches of LAPACK calls at once can deadlock a CPU with few cores."""
+
+    def log_prob(scale, x):
+        quality = cd.quality.Gaussian.from_cov(np.zeros(dim), (1 + 0 * scale) * jnp.eye(dim))
+        similarity = cd.similarity.Gaussian.from_cov(scale**2 * jnp.eye(dim))
+        return cd.KDPP(cd.Kernel(quality, similarity), 5).log_prob(x)
+
+    step = jax.jit(jax.vmap(jax.value_and_grad(log_prob)))
+    scales = np.geomspace(0.02, 20, batch, dtype=np.float32)
+    x = np.random.default_rng(0).normal(size=(batch, 5, dim)).astype(np.float32)
+    calls = [line for line in step.lower(scales, x).as_text().splitlines() if "lapack_" in line]
+    assert calls and not [line for line in calls if f"tensor<{batch}x" in line]
+    values, slopes = step(scales, x)
+    for i in (0, batch // 2, -1):
+        wanted = exact.log_prob(x[i], [scales[i]] * dim)
+        np.testing.assert_allclose((values[i], slopes[i] * scales[i]), wanted, atol=0.01)

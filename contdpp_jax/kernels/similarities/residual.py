@@ -7,7 +7,7 @@ from jax import Array
 
 from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.numerics.checks import epsilon
-from contdpp_jax.numerics.linalg import inverse_lower
+from contdpp_jax.numerics.linalg import cholesky_pair
 
 
 class Residual(Similarity):
@@ -21,7 +21,7 @@ class Residual(Similarity):
     def of(similarity: Similarity, points: Array) -> "Residual":
         """NaN if the matrix of the ``(n, d)`` points is singular within rounding."""
         given = similarity._embed(points)
-        root = inverse_lower(jnp.linalg.cholesky(similarity._among(given)))
+        root = cholesky_pair(similarity._among(given))[1]
         return Residual(similarity, given, root)
 
     def __call__(self, x: Array, y: Array) -> Array:
