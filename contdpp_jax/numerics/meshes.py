@@ -5,7 +5,6 @@ each compiled function sheds them on the way in, and its results take them on ag
 """
 
 import contextlib
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -13,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 
 T = TypeVar("T")
@@ -37,7 +37,9 @@ def on_any_mesh(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         return function(*args, **kwargs)
 
     if explicit is None or axes:
-        return _on_own_shard(of_arrays, axes, *_varying(arrays, axes))
+        # The cast comes first so that a shared argument's gradient is summed over the devices.
+        own = [_relabel.bind(_varying(array, axes), axes=frozenset()) for array in arrays]
+        return jax.tree.map(lambda a: _relabel.bind(jnp.asarray(a), axes=axes), of_arrays(*own))
     with jax.sharding.use_abstract_mesh(explicit):
         automatic = jax.sharding.auto_axes(
             of_arrays, axes=explicit.explicit_axes, out_sharding=PartitionSpec()
@@ -81,61 +83,24 @@ def _varying_axes(array: Any) -> frozenset:
     return jax.typeof(array).manual_axis_type.varying
 
 
-def _varying(tree: Any, axes: frozenset) -> Any:
-    def cast(leaf: Array) -> Array:
-        missing = tuple(axes - _varying_axes(leaf))
-        return lax.pcast(leaf, missing, to="varying") if missing else leaf
-
-    return jax.tree.map(cast, tree)
+def _varying(array: Array, axes: frozenset) -> Array:
+    missing = tuple(axes - _varying_axes(array))
+    return lax.pcast(array, missing, to="varying") if missing else array
 
 
-def _unchecked(function: Callable[..., Any], axes: frozenset, *arrays: Any) -> Any:
-    """In an inner ``shard_map`` that splits nothing, and only turns the check of types off."""
-
-    def untyped(*arrays: Any) -> Any:
-        """With the check off, the result of any operation has lost its varying axes."""
-        return function(*jax.tree.map(lambda a: a[None][0], arrays))
-
-    whole = PartitionSpec()
-    inner = jax.shard_map(
-        untyped, in_specs=whole, out_specs=whole, axis_names=axes, check_vma=False
-    )
-    return _varying(inner(*arrays), axes)
+def _relabelled(aval: Any, axes: frozenset) -> Any:
+    return aval.update(manual_axis_type=aval.manual_axis_type.update(varying=axes))
 
 
-# JAX would transpose that inner map as if its arguments were the same on every device.
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1))
-def _on_own_shard(function: Callable[..., Any], axes: frozenset, *arrays: Array) -> Any:
-    return _unchecked(function, axes, *arrays)
+def _transpose(cotangent: Array, primal: Any, axes: frozenset) -> list[Array]:
+    return [_relabel.bind(cotangent, axes=primal.aval.manual_axis_type.varying)]
 
 
-def _forward(function: Callable[..., Any], axes: frozenset, *primals: Any) -> tuple[Any, Any]:
-    moving: dict[int, Array] = {}
-    still: dict[int, Array] = {}
-    for i, primal in enumerate(primals):
-        is_moving = primal.perturbed and jnp.issubdtype(primal.value.dtype, jnp.inexact)
-        (moving if is_moving else still)[i] = primal.value
-    return _unchecked(function, axes, *(primal.value for primal in primals)), (moving, still)
-
-
-def _backward(function: Callable[..., Any], axes: frozenset, saved: Any, cotangents: Any) -> tuple:
-    """Only the arrays that move are differentiated, since the others may refuse to be."""
-    used = {
-        i: cotangent
-        for i, cotangent in enumerate(jax.tree.leaves(cotangents))
-        if not isinstance(cotangent, SymbolicZero) and cotangent.dtype != jax.dtypes.float0
-    }
-    count = sum(map(len, saved))
-
-    def pull_back(moving: dict, still: dict, used: dict) -> dict:
-        def of_moving(moving: dict) -> dict:
-            results = jax.tree.leaves(function(*((moving | still)[i] for i in range(count))))
-            return {i: results[i] for i in used}
-
-        return jax.vjp(of_moving, moving)[1](used)[0]
-
-    slopes = _unchecked(pull_back, axes, *saved, used)
-    return tuple(slopes.get(i) for i in range(count))
-
-
-_on_own_shard.defvjp(_forward, _backward, symbolic_zeros=True)
+# The identity, whose result's type says that it varies along ``axes``. Between two of these each
+# device works on its own values, and so nothing may be communicated there.
+_relabel = Primitive("relabel_varying_axes")
+_relabel.def_impl(lambda array, axes: array)
+_relabel.def_abstract_eval(_relabelled)
+mlir.register_lowering(_relabel, lambda context, array, axes: [array])
+batching.defvectorized(_relabel)
+ad.deflinear2(_relabel, _transpose)

@@ -59,7 +59,7 @@ class Hybrid(Route):
     @staticmethod
     def of(walk: WalkRoute) -> Route:
         """``walk`` itself, if no value of its kernel could make anything else better."""
-        is_blind = concrete(walk) is None and spectra.has_spectrum(walk)
+        is_blind = walk.size > 0 and concrete(walk) is None and spectra.has_spectrum(walk)
         return Hybrid(walk, is_blind) if is_blind or computed.is_computable(walk) else walk
 
     @property

@@ -7,7 +7,6 @@ from jax import Array
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.numerics.alarms import watched
 from contdpp_jax.numerics.checks import is_traced, precision_hint
-from contdpp_jax.numerics.meshes import on_any_mesh
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.symmetric import Contour
 from contdpp_jax.numerics.transforms import briefly, compiled
@@ -61,7 +60,7 @@ class FixedSize(SpectrumRoute):
     def draw(self, key: Array, count: int, method: str, options: Options) -> PointSet:
         points, mask = draw_sets(self, key, count, method, options)
         if is_traced(self.expansion):
-            points = on_any_mesh(with_gradient, self.expansion, points)
+            points = with_gradient(self.expansion, points)
         return PointSet(points, mask)
 
 
