@@ -27,6 +27,7 @@ from contdpp_jax.numerics.transforms import compiled, detached, on_one_core
 # The most draws in step on a CPU. Small ones need more, to repay the upkeep of their loops.
 _CPU_LANES, _SMALL_LANES = 16, 32
 _SMALL = 2048  # Elements.
+_LEAST_WORK = 2**19  # In a step, for each thread. Less is done sooner by one thread than by two.
 
 
 def run_draws(
@@ -101,6 +102,7 @@ def _run_eagerly(draw: Draw, seeds: Array, options: Options, unit: str, home: An
     rules, total = policy(), len(seeds)
     threads, batch_size = rules.divide(options.batch_size)
     lanes, size = (1, 1) if total == 1 and draw.is_costly() else _sizes(draw, batch_size)
+    threads = min(threads, max(total * draw.elements() * draw.updates() // _LEAST_WORK, 1))
     size = rules.padded(total, size)
     lanes = min(lanes, size)
     budget = np.int32(min(rules.steps_in_stretch(draw, lanes), 2**30))

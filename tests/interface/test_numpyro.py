@@ -1,3 +1,4 @@
+import functools
 import warnings
 
 import jax
@@ -110,7 +111,9 @@ def test_nuts_is_refused_an_estimated_normaliser():
         infer.MCMC(infer.NUTS(model), num_warmup=2, num_samples=2, progress_bar=False).run(KEY)
 
 
-def test_a_guide_with_no_pathwise_gradient_needs_a_loss_that_takes_scores(dtype):
+def guide_problem():
+    """Sets with no pathwise gradient, and the slope of a loss in the scale of a guide over them."""
+
     def sets(scale):
         kernel = oracles.make_kernel("Uniform", "Cauchy", scale=scale)
         return KDPPDistribution(cd.KDPP(cd.spectral(kernel, 12), 2))
@@ -124,6 +127,23 @@ def test_a_guide_with_no_pathwise_gradient_needs_a_loss_that_takes_scores(dtype)
     def slope(loss, key, derivative=jax.grad):
         return derivative(lambda p: loss.loss(key, p, model, guide))({"scale": 1.0})["scale"]
 
+    return sets, slope
+
+
+def test_a_guide_with_no_pathwise_gradient_refuses_a_loss_that_takes_no_scores():
+    slope = guide_problem()[1]
+    with pytest.raises(ValueError, match="no unbiased gradient"):
+        jax.eval_shape(lambda: slope(infer.Trace_ELBO(), KEY))
+    for mode in (jax.grad, jax.jacfwd):
+        assert (
+            jax.eval_shape(functools.partial(slope, infer.TraceGraph_ELBO(), KEY, mode)).shape == ()
+        )
+
+
+@pytest.mark.exhaustive
+def test_a_loss_that_takes_scores_gives_such_a_guide_its_gradient(dtype):
+    sets, slope = guide_problem()
+
     def divergence(scale):
         x = np.linspace(-0.5, 1.5, 121)[1::2]
         pairs = np.stack(np.meshgrid(x, x + 1e-3), -1)[..., None]
@@ -134,8 +154,6 @@ def test_a_guide_with_no_pathwise_gradient_needs_a_loss_that_takes_scores(dtype)
     values = np.array([estimate(key) for key in jax.random.split(KEY, 40)])
     exact, error = (divergence(1.05) - divergence(0.95)) / 0.1, values.std(ddof=1) / 40**0.5
     assert abs(values.mean() - exact) < oracles.LIMIT * error < exact
-    with pytest.raises(ValueError, match="no unbiased gradient"):
-        slope(infer.Trace_ELBO(), KEY)
     modes = jax.grad, jax.jacfwd
     both = jax.jit(lambda: [slope(infer.TraceGraph_ELBO(), KEY, mode) for mode in modes])
     np.testing.assert_allclose(*both(), rtol=1e-3)

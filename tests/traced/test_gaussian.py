@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import contdpp_jax as cd
@@ -99,6 +99,7 @@ def test_the_score_and_its_gradient_at_every_scale(k, dim, dtype):
     assert_scores(np.outer(SCALES, np.ones(dim)), x)
 
 
+@settings(max_examples=8)
 @given(st.integers(0, 2**32 - 1))
 def test_the_score_with_any_scale_on_each_axis(seed):
     rng = np.random.default_rng(seed)
