@@ -33,6 +33,11 @@ def seen_by_two_threads(look):
     return list(seen.values())
 
 
+@pytest.fixture(autouse=True)
+def _small_batches_use_threads_too(monkeypatch):
+    monkeypatch.setattr(draws, "_LEAST_WORK", 1)
+
+
 @pytest.mark.parametrize(
     "name, value",
     [
@@ -82,7 +87,10 @@ def test_what_threads_may_run(name):
 
 @pytest.mark.exhaustive
 def test_the_built_in_samplers_may_use_every_core():
-    seeds, route = streams.seeds(KEY, (8,)), cd.KDPP(MODELS["Matern"].kernel(), 4)._route.settled()
+    seeds, route = (
+        streams.seeds(KEY, (8,)),
+        cd.KDPP(MODELS["Matern"].kernel(), 4, route="walk")._route.settled(),
+    )
     assert is_threadsafe(draws._programs, route.walk(target_of(route.kernel)), seeds, lanes=4)
     for sampler in (cd.Gibbs(make_kernel(dim=2), 3), cd.BirthDeath(make_kernel(), 5)):
         chain = sampler._chain()
