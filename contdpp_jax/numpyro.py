@@ -9,10 +9,9 @@ from jax import Array
 from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.separable import has_spectrum, is_separable, on_a_line, standardise
 from contdpp_jax.kernels.support import box_of, unweighted
-from contdpp_jax.numerics.checks import is_traced
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.refusal import refuse_if_used
-from contdpp_jax.numerics.transforms import detached, forbid_derivative, is_real
+from contdpp_jax.numerics.transforms import detached, forbid_derivative, traced_reals
 from contdpp_jax.processes.base import as_route, log_prob_with
 from contdpp_jax.processes.dpp import DPP
 from contdpp_jax.processes.kdpp import KDPP
@@ -189,6 +188,5 @@ def _exact_log_prob(process: KDPP | DPP, value: Any) -> Array:
         remedy = "Hold the kernel fixed, or estimate it with cd.fit."
         if has_spectrum(on_a_line(route.kernel)):
             remedy = with_a_rank(route.kernel)
-        leaves = [a for a in jax.tree.leaves(route) if is_traced(a) and is_real(a)]
-        forbid_derivative(leaves, _ONLY_ESTIMATED.format(remedy))
+        forbid_derivative(traced_reals(route), _ONLY_ESTIMATED.format(remedy))
     return log_prob_with(process, value, Effort.usual()._replace(must_be_smooth=True))

@@ -112,11 +112,8 @@ def _in_box(points: Any, window: Any) -> _Seen:
             sets = sets._replace(points=onto_box(sets.points, low, high))  # type: ignore[arg-type]
         low, high = low.astype(float), high.astype(float)
         units = Units(low, Units.of(np.stack([high, low])).unit)
-    sets, low, high = (
-        in_units(sets, units)[0],
-        units.standard(low, "low"),
-        units.standard(high, "high"),
-    )
+    sets = in_units(sets, units)[0]
+    low, high = units.standard(low, "low"), units.standard(high, "high")
     outside = eagerly(_count_outside, sets, low, high)
     outside = require(outside, lambda v, xp: v == 0, "{} points lie outside the window. Widen it.")
     sides = eagerly(lambda *a: a[1] - a[0] + a[2], low, high, outside)

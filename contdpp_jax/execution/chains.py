@@ -84,8 +84,7 @@ def _run_eagerly(
 ) -> tuple[Any, Any, Any]:
     """Each block of chains goes to its end in stretches, on every core and with a bar."""
     rules, count, is_spread = policy(), len(seeds), options.mesh is not None
-    threads, batch_size = rules.divide(options.batch_size)
-    threads = min(threads, max(count * chain.elements() * chain.updates() // _LEAST_WORK, 1))
+    threads, batch_size = rules.divide(chain, count, options.batch_size, _LEAST_WORK)
     if is_spread:
         blocks, room = [range(count)], min(schedule.num_draws, _STRETCH_DRAWS)
     else:

@@ -25,8 +25,8 @@ from contdpp_jax.numerics.devices import home_of, near
 from contdpp_jax.numerics.transforms import compiled, detached, on_one_core
 
 # The most draws in step on a CPU. Small ones need more, to repay the upkeep of their loops.
-_CPU_LANES, _SMALL_LANES = 16, 32
-_SMALL = 2048  # Elements.
+_CPU_LANES, _SMALL_LANES, _TINY_LANES = 16, 32, 64
+_SMALL, _TINY = 2048, 512  # Elements.
 _LEAST_WORK = 2**19  # In a step, for each thread. Less is done sooner by one thread than by two.
 
 
@@ -54,11 +54,11 @@ def run_draws(
     return reported(results, status)
 
 
-def _sizes(draw: Draw, batch_size: int | None) -> tuple[int, int]:
-    """The draws in step, and those in a block."""
-    lanes = policy().lanes(
-        draw, _SMALL_LANES if draw.elements() < _SMALL else _CPU_LANES, batch_size
-    )
+def _sizes(draw: Draw, batch_size: int | None, is_padded: bool) -> tuple[int, int]:
+    """The draws in step, and those in a block. Where it ``is_padded``, width slows one draw."""
+    most = _SMALL_LANES if draw.elements() < _SMALL else _CPU_LANES
+    most = _TINY_LANES if draw.elements() < _TINY and not is_padded else most
+    lanes = policy().lanes(draw, most, batch_size)
     size = policy().block(draw, lanes)
     return lanes, min(size, batch_size or size)
 
@@ -68,15 +68,13 @@ def _run_whole(
     draw: Draw, is_wanted: Array | None, seeds: Array, mesh: Mesh | None, batch_size: int | None
 ) -> tuple[Any, Array]:
     """One program for the whole batch: the results, and a status for each."""
-    lanes, size = _sizes(draw, batch_size)
+    lanes, size = _sizes(draw, batch_size, False)
 
     def run(draw: Draw, seeds: Array, is_wanted: Array | bool = True) -> tuple[Any, Array]:
         def block(doubt: Array, seeds: Array) -> tuple[Array, Any]:
             """Once the batch is in doubt, the remaining blocks end at once."""
-            count, width = (
-                jnp.where((doubt == OK) & is_wanted, jnp.int32(len(seeds)), 0),
-                min(lanes, len(seeds)),
-            )
+            count = jnp.where((doubt == OK) & is_wanted, jnp.int32(len(seeds)), 0)
+            width = min(lanes, len(seeds))
             flight = stepping.start(draw, seeds, count, width)
             flight = stepping.advance(draw, seeds, flight, count, None, width)[0]
             if jax.eval_shape(jax.vmap(draw.needs_detour), flight.states) is not None:
@@ -100,9 +98,8 @@ def _run_whole(
 def _run_eagerly(draw: Draw, seeds: Array, options: Options, unit: str, home: Any) -> Any:
     """In blocks of one shape, on every core and with a bar. The first failure stops it."""
     rules, total = policy(), len(seeds)
-    threads, batch_size = rules.divide(options.batch_size)
-    lanes, size = (1, 1) if total == 1 and draw.is_costly() else _sizes(draw, batch_size)
-    threads = min(threads, max(total * draw.elements() * draw.updates() // _LEAST_WORK, 1))
+    threads, batch_size = rules.divide(draw, total, options.batch_size, _LEAST_WORK)
+    lanes, size = (1, 1) if total == 1 and draw.is_costly() else _sizes(draw, batch_size, True)
     size = rules.padded(total, size)
     lanes = min(lanes, size)
     budget = np.int32(min(rules.steps_in_stretch(draw, lanes), 2**30))
@@ -113,10 +110,8 @@ def _run_eagerly(draw: Draw, seeds: Array, options: Options, unit: str, home: An
         if size == 1:
             return function(draw, *args, lanes=lanes)
         takes_steps = function not in (stepping.start, stepping.finish)
-        is_plain, spent = (
-            draw.has_plain_steps() or not takes_steps,
-            "flight" if takes_steps else None,
-        )
+        is_plain = draw.has_plain_steps() or not takes_steps
+        spent = "flight" if takes_steps else None
         return on_one_core(function, is_plain, spent, draw, *args, lanes=lanes)
 
     def block(rows: range, stop: threading.Event) -> None:

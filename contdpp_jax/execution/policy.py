@@ -54,11 +54,17 @@ class Policy(NamedTuple):
         """
         return min(round_up(count, 1 if count < 3 else 4), most) if self.is_wide else most
 
-    def divide(self, batch_size: int | None) -> tuple[int, int | None]:
-        """The threads of an eager call, and each one's share of ``batch_size``."""
+    def divide(
+        self, lane: Lane, count: int, batch_size: int | None, least_work: int
+    ) -> tuple[int, int | None]:
+        """The threads of an eager call on ``count`` lanes, and each one's share of ``batch_size``.
+
+        A thread is started only if a step gives it ``least_work`` numbers to work on.
+        """
+        threads = min(self.threads, max(count * lane.elements() * lane.updates() // least_work, 1))
         if batch_size is None:
-            return self.threads, None
-        return min(self.threads, batch_size), max(batch_size // self.threads, 1)
+            return threads, None
+        return min(threads, batch_size), max(batch_size // self.threads, 1)
 
     def steps_in_stretch(self, lane: Lane, lanes: int) -> int:
         """How many steps of ``lanes`` lanes make a stretch."""

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from contdpp_jax.numerics.alarms import watched
 from contdpp_jax.numerics.checks import (
     as_data,
     as_finite,
@@ -19,6 +18,7 @@ from contdpp_jax.numerics.checks import (
     nan_unless,
     precision_hint,
     require,
+    vetted,
 )
 from contdpp_jax.numerics.linalg import cholesky_pair
 from contdpp_jax.numerics.units import is_far
@@ -61,12 +61,9 @@ def as_covariance(value: Any, name: str) -> Array:
             f"{name} must have shape (d, d) with d from 1 to the limit of {MAX_DIM}, got "
             f"{cov.shape}. Give standard deviations as a scale instead."
         )
-    known = concrete(cov)
-    if known is None:  # Its Cholesky factor, and so every result, is NaN if it is not definite.
-        complain = functools.partial(_check_covariance, name=name)
-        return watched(cov, lambda: jnp.isnan(cholesky_pair(cov)[0]), complain, cov)
-    _check_covariance(known, name)
-    return cov
+    # Under a trace its Cholesky factor, and so every result, is NaN if it is not definite.
+    check = functools.partial(_check_covariance, name=name)
+    return vetted(cov, lambda: jnp.isnan(cholesky_pair(cov)[0]), check, cov)
 
 
 def _check_covariance(known: np.ndarray, name: str) -> None:

@@ -156,10 +156,8 @@ def whitened(kernel: Kernel, x: Array, mask: Array) -> Array:
 
     With a full covariance, the axes of u are the principal ones of the quality.
     """
-    quality, similarity = (
-        cast(SeparableQuality, kernel.quality),
-        cast(SeparableSimilarity, kernel.similarity),
-    )
+    quality = cast(SeparableQuality, kernel.quality)
+    similarity = cast(SeparableSimilarity, kernel.similarity)
     frame = similarity._frame(kernel.dim)
     u = frame.to_frame(x - lax.stop_gradient(x[jnp.argmax(mask)])[None])
     if not _has_covariance(kernel):

@@ -14,9 +14,9 @@ from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import (
     detached,
     forbid_derivative,
-    is_real,
     tangent_of,
     tangent_only,
+    traced_reals,
 )
 from contdpp_jax.processes.base import as_route
 from contdpp_jax.processes.dpp import DPP
@@ -73,6 +73,6 @@ def _scores(route: Route, sets: PointSet, smooth: bool) -> tuple[PointSet, Array
         return sets, score
     if route.name == "walk":
         message = "On the walk, a gradient needs num_samples of 2 or more, for its baseline."
-        forbid_derivative([leaf for leaf in jax.tree.leaves(route) if is_real(leaf)], message)
+        forbid_derivative(traced_reals(route), message)
         return sets, score
     return sets, score - tangent_of(route.log_normalizer(Effort.usual()))

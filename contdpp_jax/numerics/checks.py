@@ -8,7 +8,7 @@ import operator
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,8 @@ from jax import Array
 from contdpp_jax.numerics.alarms import is_staging, watched
 from contdpp_jax.numerics.devices import has_float64, home_of
 from contdpp_jax.numerics.meshes import outside_the_trace
+
+T = TypeVar("T")
 
 _MOST_ROWS = 8  # Named in a message.
 
@@ -159,18 +161,27 @@ def nan_unless(is_valid: Array, value: Array, complain: Callable[..., Any], *see
     return watched(value * jnp.where(is_valid, 1.0, jnp.nan), lambda: ~is_valid, complain, *seen)
 
 
+def vetted(tree: T, has_failed: Callable[[], Any], check: Callable[..., Any], *seen: Any) -> T:
+    """``tree``, once ``check(*seen)`` has had its chance to raise an error.
+
+    The check runs at once on concrete values. On traced ones it runs only inside ``checked``,
+    where the flags from ``has_failed()`` say that it would raise.
+    """
+    known = concrete(seen)
+    if known is None:
+        return watched(tree, has_failed, check, *seen)
+    check(*known)
+    return tree
+
+
 def refuse_nan(value: Array, message: str, error: type[Exception] = ValueError) -> Array:
     """``value``, in which inner code may have put NaN for the reason that ``message`` gives."""
 
-    def complain() -> None:
-        raise error(message)
+    def check(known: np.ndarray) -> None:
+        if np.isnan(known).any():
+            raise error(message)
 
-    known = concrete(value)
-    if known is None:
-        return watched(value, lambda: jnp.isnan(value), complain)
-    if np.isnan(known).any():
-        complain()
-    return value
+    return vetted(value, lambda: jnp.isnan(value), check, value)
 
 
 def as_finite(value: Any, name: str) -> Array:

@@ -52,10 +52,8 @@ def hermite_select(z: Array, degrees: Array, count: int) -> Array:
         return before, current, chosen
 
     empty = jnp.zeros((*degrees.shape, z.shape[1]), z.dtype)
-    start, blocks = (
-        (jnp.zeros_like(z), math.pi**-0.25 * half, empty),
-        shared_max(degrees) // size + 1,
-    )
+    start = jnp.zeros_like(z), math.pi**-0.25 * half, empty
+    blocks = shared_max(degrees) // size + 1
     return lax.fori_loop(jnp.int32(0), blocks, advance, start)[2] * half[:, None]
 
 

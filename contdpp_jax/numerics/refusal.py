@@ -9,8 +9,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from contdpp_jax.numerics.checks import is_traced
-from contdpp_jax.numerics.transforms import is_real
+from contdpp_jax.numerics.transforms import traced_reals
 
 
 def refuse_if_used(x: Array, sources: Any, message: str) -> Array:
@@ -19,7 +18,7 @@ def refuse_if_used(x: Array, sources: Any, message: str) -> Array:
     Reverse mode raises ``ValueError(message)`` and forward mode gives NaN, unless the caller
     goes on to stop the gradient of ``x``.
     """
-    leaves = [a for a in jax.tree.leaves(sources) if is_traced(a) and is_real(a)]
+    leaves = traced_reals(sources)
     return _refuse(message, x, leaves) if leaves else x
 
 

@@ -184,6 +184,11 @@ def is_real(leaf: Any) -> bool:
     return jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.floating)
 
 
+def traced_reals(tree: Any) -> list[Array]:
+    """The leaves through which a derivative might pass."""
+    return [leaf for leaf in jax.tree.leaves(tree) if is_traced(leaf) and is_real(leaf)]
+
+
 @jax.custom_jvp
 def once_differentiable(x: Array) -> Array:
     """``x``, through which only a first derivative can pass."""
@@ -254,10 +259,8 @@ def spoil_derivative(x: Array, where: Array, message: str | None = None) -> Arra
 
 def spoil_derivative_in(x: Array, sources: Any, where: Array, message: str) -> Array:
     """``x``, whose derivative in every leaf of ``sources`` is NaN ``where`` it is unreliable."""
-    leaves = [a for a in jax.tree.leaves(sources) if is_traced(a) and is_real(a)]
-    total = sum(
-        (tangent_of(jnp.nan_to_num(a)).sum().astype(x.dtype) for a in leaves), jnp.zeros_like(x)
-    )
+    changes = (tangent_of(jnp.nan_to_num(a)).sum().astype(x.dtype) for a in traced_reals(sources))
+    total = sum(changes, jnp.zeros_like(x))
     return x + jnp.where(where, spoil_derivative(total, where, message), 0)
 
 

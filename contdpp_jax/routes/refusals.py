@@ -2,9 +2,7 @@
 
 from typing import Any, TypeVar
 
-import jax
-
-from contdpp_jax.numerics.transforms import forbid_derivative, is_real
+from contdpp_jax.numerics.transforms import forbid_derivative, traced_reals
 
 T = TypeVar("T")
 
@@ -19,8 +17,5 @@ def refusal(what: str) -> str:
 
 def refuse_gradient(source: Any, draws: T, what: str, remedy: str | None = None) -> T:
     """``draws``, which raise an error if anything in ``source`` is differentiated."""
-    leaves = [leaf for leaf in jax.tree.leaves(source) if isinstance(leaf, jax.core.Tracer)]
-    forbid_derivative(
-        [leaf for leaf in leaves if is_real(leaf)], " ".join(filter(None, [refusal(what), remedy]))
-    )
+    forbid_derivative(traced_reals(source), " ".join(filter(None, [refusal(what), remedy])))
     return draws

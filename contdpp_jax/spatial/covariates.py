@@ -107,10 +107,8 @@ def poisson_fit(coordinates: Coordinates, sample: Sample, area: float) -> tuple[
         )
 
     known = fixed[BETAS] * coordinates.spreads
-    betas, bounds = (
-        np.nan_to_num(known),
-        np.where(is_free[BETAS], coordinates.box()[:, BETAS], known),
-    )
+    betas = np.nan_to_num(known)
+    bounds = np.where(is_free[BETAS], coordinates.box()[:, BETAS], known)
     if is_free[BETAS].any():
         with np.errstate(over="ignore", invalid="ignore"):
             betas = optimize.minimize(loss, betas, method="SLSQP", bounds=bounds.T, tol=1e-8).x

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from contdpp_jax.numerics.checks import as_count, as_data, as_numpy, is_traced
+from contdpp_jax.numerics.checks import as_count, as_data, as_numpy, is_eager
 from contdpp_jax.spatial import summaries
 from contdpp_jax.spatial.process import Process
 from contdpp_jax.windows.window import as_site
@@ -63,7 +63,7 @@ def envelope(
             "envelope takes a key, a cd.spatial.Process (a fit's is its .process), the points, and "
             f"a function such as ripley_l; got a {type(process).__name__} and {statistic!r}."
         )
-    if is_traced((key, process)):
+    if not is_eager((key, process, points)):
         raise ValueError("envelope ranks its curves on the host. Call it outside jit and vmap.")
     window, site = process.window, as_site(process.window)
     count = as_count(num_samples, "num_samples", round(1 / _LEVEL) - 1)

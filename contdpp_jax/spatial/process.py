@@ -14,7 +14,6 @@ from jax.sharding import Mesh
 from contdpp_jax.execution.blocks import with_progress
 from contdpp_jax.execution.draws import run_draws
 from contdpp_jax.execution.policy import Options
-from contdpp_jax.numerics.alarms import watched
 from contdpp_jax.numerics.checks import (
     as_count,
     as_float,
@@ -25,11 +24,18 @@ from contdpp_jax.numerics.checks import (
     is_traced,
     precision_hint,
     refuse_nan,
+    vetted,
 )
 from contdpp_jax.numerics.devices import near, reshaped
 from contdpp_jax.numerics.module import Module, replace, static
 from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.numerics.transforms import briefly, compiled, eagerly, forbid_derivative, is_real
+from contdpp_jax.numerics.transforms import (
+    briefly,
+    compiled,
+    eagerly,
+    forbid_derivative,
+    traced_reals,
+)
 from contdpp_jax.routes.base import MAX_POINTS, room_for
 from contdpp_jax.spatial.grid import (
     LEAST_RESOLUTION,
@@ -202,10 +208,7 @@ class Process(Module):
         local, field = _in_window(self.model, self.window, self.trend, self.trend_bound)
         seen = local.log_fill, local.shares, self.model
         complain = functools.partial(_refuse, as_site(self.window), self.trend is not None)
-        if (known := concrete(seen)) is None:
-            return watched(local, lambda: jnp.isnan(local.peak), complain, *seen), field
-        complain(*known)
-        return local, field
+        return vetted(local, lambda: jnp.isnan(local.peak), complain, *seen), field
 
     def _planned(self, local: _Local, max_points: int | None) -> Plan | None:
         """For the model, or for the most demanding one that its traced leaves could be."""
@@ -235,8 +238,7 @@ class Process(Module):
                 f"A draw would need room for {plan.slots} points in the box around the window, and "
                 f"the limit is {MAX_POINTS}. Use a smaller window, or a lower intensity."
             )
-        leaves = jax.tree.leaves((local.model, field))
-        forbid_derivative([a for a in leaves if is_traced(a) and is_real(a)], _NO_GRADIENT)
+        forbid_derivative(traced_reals((local.model, field)), _NO_GRADIENT)
         region = as_site(self.window).region
         with near((key, local, field)):
             draw = Stationary.of(local.model, field, local.peak, region, plan)

@@ -13,9 +13,8 @@ import numpy as np
 from jax import Array
 
 from contdpp_jax.execution.mapping import over_batch
-from contdpp_jax.numerics.alarms import watched
 from contdpp_jax.numerics.batching import map_chunks
-from contdpp_jax.numerics.checks import as_data, as_float, concrete, epsilon, require
+from contdpp_jax.numerics.checks import as_data, as_float, epsilon, require, vetted
 from contdpp_jax.numerics.isotropic import ball
 from contdpp_jax.numerics.linalg import fold_last
 from contdpp_jax.numerics.pointset import PointSet
@@ -103,19 +102,15 @@ def _summary(
     site, radii = as_site(window), as_data(radii, "radii")
     radii = require(radii, lambda v, xp: v >= 0, "radii must not be negative, got {}.")
     sets = site.observed(points, "points")
-    batch, mask = sets.mask.shape[:-1], concrete(sets.mask)
+    batch = sets.mask.shape[:-1]
 
-    def complain(mask: Any) -> None:
-        if not batch and mask.sum() < least:
+    def check(mask: np.ndarray) -> None:
+        if mask.sum() < least:
             raise ValueError(f"This summary needs at least {least} points, got {mask.sum()}.")
 
-    if mask is not None:
-        complain(mask)
     local = as_float(radii.reshape(-1) / site.unit + _TIES * epsilon(), "radii")
     values = measure(shared, padded(sets), local).reshape(*batch, *radii.shape)
-    if batch or mask is not None:
-        return values
-    return watched(values, lambda: sets.mask.sum() < least, complain, sets.mask)
+    return values if batch else vetted(values, lambda: sets.mask.sum() < least, check, sets.mask)
 
 
 @compiled()

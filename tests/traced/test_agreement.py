@@ -61,7 +61,7 @@ def log_intensity(process):
 
 
 def forest(scale):
-    model = cd.spatial.Gauss(5.0, scale / 10)
+    model = cd.spatial.Gauss(5.0, scale / 4.2)
     return cd.spatial.Process(model, cd.spatial.Window.box([-1, -1], [1, 1]))
 
 
@@ -144,6 +144,12 @@ def statistics(sets):
     return jnp.stack([weights.sum(1), (weights * (x * x).sum(-1)).sum(1), crowding])
 
 
+def means_agree(found, wanted):
+    """For each scale, whether all its statistics have the same mean on both sides."""
+    errors = np.sqrt((found.var(-1, ddof=1) + wanted.var(-1, ddof=1)) / found.shape[-1])
+    return (np.abs(found.mean(-1) - wanted.mean(-1)) <= oracles.LIMIT * errors).all(-1)
+
+
 def with_slope(build, call):
     return lambda scale: jnp.stack(
         jax.value_and_grad(lambda t: call(build(scale * jnp.exp(t))))(0.0)
@@ -182,6 +188,8 @@ def test_a_traced_call_gives_the_eager_answer(call, name, mapping, is_estimated)
         tolerance = ESTIMATED if is_estimated else COMPUTED
         np.testing.assert_allclose(found[:, 0], wanted[:, 0], atol=tolerance)
         np.testing.assert_allclose(found[:, 1], wanted[:, 1], atol=tolerance, rtol=tolerance)
+        if call != "spatial.intensity":  # No scale changes that.
+            assert np.abs(found - wanted[::-1]).max(1).min() > tolerance
         return
     if call in SETS:
 
@@ -193,8 +201,8 @@ def test_a_traced_call_gives_the_eager_answer(call, name, mapping, is_estimated)
         one, keys = repeated_expectations(build), jax.random.split(KEY, 20)
         found = np.asarray(traced(lambda s: jax.vmap(one, (None, 0), 1)(s, keys))(scales))
         wanted = eager(lambda s: np.transpose([one(s, key) for key in keys]))
-    errors = np.sqrt((found.var(-1, ddof=1) + wanted.var(-1, ddof=1)) / found.shape[-1])
-    assert (np.abs(found.mean(-1) - wanted.mean(-1)) <= oracles.LIMIT * errors).all()
+    assert means_agree(found, wanted).all()
+    assert not means_agree(found, wanted[::-1]).any(), "the two scales cannot be told apart"
 
 
 def test_the_table_has_every_call_and_kernel():

@@ -18,6 +18,8 @@ from tests.traced import exact
 
 KEY = jax.random.key(0)
 SCALES = 0.02, 0.1, 0.3, 0.7, 2.0, 20.0
+# The places of 0.3 and 0.7. The law nears a limit at either end, where 10% changes it too little.
+FEEL_THE_SCALE = 2, 3
 
 
 def kernel_of(scales, log_amplitude=0.0):
@@ -75,6 +77,9 @@ def test_the_law_at_every_scale(k, dim, policy, dtype):
     draws = jax.jit(draw)(jax.random.split(KEY, len(scales)), scales)
     for points, own in zip(np.asarray(draws), scales, strict=True):
         assert_law(points, own)
+    for lane in FEEL_THE_SCALE:
+        with pytest.raises(AssertionError):
+            assert_law(np.asarray(draws[lane]), 1.1 * scales[lane])
 
 
 @functools.cache

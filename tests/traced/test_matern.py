@@ -147,6 +147,14 @@ def test_the_spectrum_of_an_exponential_on_a_line_matches_a_closed_form(dtype):
 def test_the_law_on_the_spectrum_of_a_line(name, dtype):
     model = models.MODELS[name]
     process = cd.KDPP(cd.spectral(model.kernel()), 4, tolerance=0.01)
-    oracles.assert_repulsive_law(process.sample(KEY, 4000), None, *model.moments(4))
+    draws = process.sample(KEY, 20000)
+    oracles.assert_repulsive_law(draws, None, *model.moments(4))
+    scores = model.score(draws, np.ones(draws.shape[:2], bool))
+    other = cd.KDPP(cd.spectral(model.kernel(1.1 * model.scale)), 4).sample(KEY, 20000)
+    wrong = model.score(other, np.ones(other.shape[:2], bool))
+    errors = [
+        abs(s.mean() - model.mean_score(4)) / s.std() * len(s) ** 0.5 for s in (scores, wrong)
+    ]
+    assert errors[0] < oracles.LIMIT < errors[1]
     traced = jax.jit(lambda s: cd.KDPP(cd.spectral(model.kernel(s), 128), 4).log_normalizer())
     assert traced(model.scale) == oracles.approx(model.log_normalizer(4), abs=0.01)

@@ -130,10 +130,8 @@ class RepulsiveMixture(Module):
             raise ValueError(
                 f"mean_loc must have shape () or {centre.shape}, got {self.mean_loc.shape}."
             )
-        count, schedule = (
-            as_count(num_chains, "num_chains", 1),
-            Schedule.of(num_draws, burn_in, thin),
-        )
+        count = as_count(num_chains, "num_chains", 1)
+        schedule = Schedule.of(num_draws, burn_in, thin)
         options = Options.of(mesh, progress, batch_size)
         is_sized, scale = self.num_components is not None, _given(self.variance_scale)
         draws, counts, hyper = self._sampled(key, standard, count, schedule, options)

@@ -69,10 +69,8 @@ def read_as_marginal(expansion: Expansion) -> Expansion:
     if known is not None:
         check_marginal(known[0][0], known[1])
         return eagerly(from_marginal, expansion)
-    derived, seen = (
-        from_marginal(expansion),
-        (expansion.values.logs[0], expansion.kernel.log_amplitude),
-    )
+    derived = from_marginal(expansion)
+    seen = expansion.values.logs[0], expansion.kernel.log_amplitude
     logs = derived.values.logs
     return derived.with_logs(watched(logs, lambda: jnp.isnan(logs), check_marginal, *seen))
 

@@ -17,19 +17,18 @@ from contdpp_jax.execution.lane import Draw
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.execution.status import Status, worst
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.alarms import watched
 from contdpp_jax.numerics.checks import (
     as_count,
     as_finite,
     as_key,
     as_numpy,
     as_shape,
-    concrete,
     epsilon,
     float_type,
     is_traced,
     refuse_masked,
     refuse_nan,
+    vetted,
 )
 from contdpp_jax.numerics.devices import has_float64, home_of, reshaped
 from contdpp_jax.numerics.linalg import deflate, safe_eigh, safe_log, thin_svd
@@ -161,10 +160,7 @@ def _sample(key: Array, eigen: _Eigen, k: int | None, shape: Any, batch_size: An
         if k == 0:
             return jnp.zeros((*as_shape(shape), 0), jnp.int32)
     values, table, missed = eagerly(_prepare, logs, log_lost, k=k)
-    if (known := concrete(missed)) is None:
-        values = watched(values, lambda: missed > _MOST_MISSED, _check_missed, missed)
-    else:
-        _check_missed(known)
+    values = vetted(values, lambda: missed > _MOST_MISSED, _check_missed, missed)
     shape = as_shape(shape)
     draw = _Subset(values, table, eagerly(jnp.asarray, vectors))
     draws = run_draws(draw, as_key(key), math.prod(shape), options)

@@ -1,22 +1,14 @@
-"""Doing what a message says gives a result, and does not lead to another message.
+"""Messages about the way in which a process is drawn or scored, each with its remedies."""
 
-Each row is a call with some defaults that fail, and the changes that the message's words ask for.
-A value that the message suggests is read from it.
-"""
-
-import ast
 import re
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import contdpp_jax as cd
 from contdpp_jax.numpyro import KDPPDistribution
 from tests.oracles import make_kernel
-from tests.tables import cases
 
 Q, S = cd.quality, cd.similarity
 KEY, X = jax.random.key(0), np.array([[0.0, 0.1], [0.4, 0.9], [1.1, 0.3]], np.float32)
@@ -86,7 +78,6 @@ def wide_polynomial():
     return cd.Kernel(Q.Uniform(np.zeros(12), 1.0), S.Polynomial(5, 1.0))
 
 
-# Words of the message, the call that gets it, and a call for each remedy. Those get the message.
 ROWS = {
     "cannot choose a rank": (
         lambda: traced(lambda s: draw(cd.spectral(gaussian(s)))),
@@ -146,7 +137,7 @@ ROWS = {
         lambda: latent(lambda s: cd.KDPP(box(s / 1000), 3)),
         lambda m: latent(lambda s: cd.KDPP(box(s), 3)),
     ),
-    "the similarity Matern is not a product": (
+    "is not a product over axes. The walk serves any kernel": (
         lambda: cd.spectral(matern()),
         lambda m: draw(matern()),
     ),
@@ -275,35 +266,3 @@ ROWS = {
         )(1.0),
     ),
 }
-USUAL = "cannot see how large its sets are", "so it has no spectrum. Use its .kernel."
-
-
-@pytest.mark.lenient
-@pytest.mark.parametrize("words", cases([(words,) for words in ROWS], USUAL.__contains__))
-def test_each_remedy_gives_a_result(words):
-    failing, *remedies = ROWS[words]
-    with pytest.raises(ValueError, match=re.escape(words)) as caught:
-        failing()
-    for remedy in remedies:
-        results = jax.tree.leaves(remedy(str(caught.value)))
-        assert results and all(np.isfinite(leaf).all() for leaf in results)
-
-
-def texts(node):
-    """The fixed words of each message in a module, with the names of the remedies it includes."""
-    if isinstance(node, ast.Raise):
-        parts = [n for n in ast.walk(node) if isinstance(n, ast.Constant | ast.Name)]
-        yield " ".join(str(getattr(n, "value", None) or getattr(n, "id", "")) for n in parts)
-    for child in ast.iter_child_nodes(node):
-        yield from texts(child)
-
-
-def test_each_message_that_sends_a_user_to_another_route_has_a_row():
-    sends = re.compile(r"TO_THE_WALK|with_a_rank|cd\.(spectral|rff|DPP)\(|route=|the walk")
-    package, missing = Path(cd.__file__).parent, []
-    pieces = [piece for words in ROWS for piece in (words[:16], words[-16:])]
-    for folder in ("kernels", "spectra", "routes", "processes", "learning"):
-        for path in (package / folder).rglob("*.py"):
-            found = texts(ast.parse(path.read_text(encoding="utf-8")))
-            missing += [t for t in found if sends.search(t) and not any(p in t for p in pieces)]
-    assert not missing
