@@ -13,6 +13,7 @@ from contdpp_jax.applications import mocap
 from contdpp_jax.applications.mixtures.model import RepulsiveMixture
 from contdpp_jax.applications.mixtures.result import MixtureFit
 from contdpp_jax.applications.perturbations import diverse_perturbations
+from contdpp_jax.execution.status import ConvergenceWarning
 from contdpp_jax.kernels import quality, similarity
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.learning.expectation import expectation
@@ -22,7 +23,6 @@ from contdpp_jax.learning.parameters import constrain, unconstrain
 from contdpp_jax.learning.result import Fit
 from contdpp_jax.mcmc.birth_death import BirthDeath
 from contdpp_jax.mcmc.chains import Chains, run_chains
-from contdpp_jax.mcmc.convergence import ConvergenceWarning
 from contdpp_jax.mcmc.gibbs import Gibbs
 from contdpp_jax.mcmc.metropolis import Metropolis
 from contdpp_jax.mcmc.sampler import ChainState

@@ -75,6 +75,11 @@ class _Support(distributions.constraints.interval):
 def _(support: _Support) -> Any:
     """From the quality's own units, so that NumPyro's starts near zero have a density."""
     transforms, quality = distributions.transforms, support.quality
+    if unweighted(quality).reference_measure in ("sphere", "other"):
+        raise ValueError(
+            "A latent set must be free to move in every direction, which points on rows or on a "
+            "sphere are not. Observe the set, or draw it with cd.Gibbs and a tilt."
+        )
     if box_of(quality) is not None:
         bounds = support.lower_bound[None], support.upper_bound[None]
         box = distributions.constraints.interval(*bounds)

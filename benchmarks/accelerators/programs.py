@@ -48,6 +48,19 @@ def _traced_scores() -> Program:
     return jax.vmap(jax.value_and_grad(score)), (jax.numpy.geomspace(0.02, 20, AT_ONCE), sets)
 
 
+def _rows() -> Program:
+    def draw(items: jax.Array, weights: jax.Array, key: jax.Array) -> jax.Array:
+        return cd.finite.sample(key, items, 20, cd.similarity.Gaussian(2.0), weights, AT_ONCE)
+
+    key = jax.random.key(0)
+    return draw, (jax.random.normal(key, (10_000, 8)), jax.numpy.ones(10_000), key)
+
+
+def _greedy() -> Program:
+    items = jax.random.normal(jax.random.key(0), (100_000, 128))
+    return lambda items: cd.finite.select(items, 100, cd.similarity.Gaussian(11.0)), (items,)
+
+
 PROGRAMS: dict[str, Callable[[], Program]] = {
     "walk": lambda: _draws(cd.KDPP(matern_kernel(2, 0.2), 20)),
     "spectral": lambda: _draws(cd.KDPP(cd.spectral(gaussian_kernel(2, 0.5)), 20)),
@@ -59,4 +72,6 @@ PROGRAMS: dict[str, Callable[[], Program]] = {
     "stationary": _stationary,
     "traced_draws": _traced_draws,
     "traced_scores": _traced_scores,
+    "rows": _rows,
+    "greedy": _greedy,
 }

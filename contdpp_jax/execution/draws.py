@@ -106,8 +106,8 @@ def _run_eagerly(draw: Draw, seeds: Array, options: Options, unit: str, home: An
     output = Output((total,))
 
     def call(function: Any, *args: Any) -> Any:
-        """A lane that runs alone is large, so XLA can split its operations over the cores."""
-        if size == 1:
+        """A large lane that runs alone lets XLA split its operations over the cores."""
+        if size == 1 and not draw.has_plain_steps():
             return function(draw, *args, lanes=lanes)
         takes_steps = function not in (stepping.start, stepping.finish)
         is_plain = draw.has_plain_steps() or not takes_steps

@@ -30,7 +30,7 @@ class _Bar(tqdm):
         return super().display(*args, **kwargs)
 
 
-def progress_bar(total: int, progress: bool | None, unit: str) -> _Bar:
+def progress_bar(total: int | None, progress: bool | None, unit: str) -> _Bar:
     """Shown always (True), never (False), or after two seconds unless TQDM_DISABLE is set."""
     if progress is None:
         return _Bar(total=total, unit=unit, delay=_DELAY, leave=False)

@@ -12,6 +12,14 @@ from contdpp_jax.numerics.alarms import watched
 from contdpp_jax.numerics.checks import concrete, is_traced, nan_unless, precision_hint
 
 
+class ConvergenceWarning(UserWarning):
+    """Markov chains have not mixed, or the points of ``from_log_density`` are too few.
+
+    >>> import warnings
+    >>> warnings.simplefilter("default", cd.ConvergenceWarning)
+    """
+
+
 class Status(enum.Enum):
     """Each outcome, with its message. Of several, the one listed last is reported.
 
@@ -58,14 +66,25 @@ class Status(enum.Enum):
     )
     COLLAPSED = (
         "The walk's acceptance collapsed: it kept under one proposal in 30,000. The similarity is "
-        "too wide to hold so many points, or a bound is far too high. Lower k (for a DPP, "
-        "log_amplitude), narrow the similarity, or tighten log_bound or bound. For a product "
-        "over axes, cd.spectral(kernel) needs no walk"
+        "too wide to hold so many points where the quality has its mass, or a bound is far too "
+        "high. Lower k (for a DPP, log_amplitude), narrow the similarity, or tighten log_bound or "
+        "bound. For a product over axes, cd.spectral(kernel) needs no walk. For a peaked weight, "
+        "use cd.quality.Points.from_log_density"
     )
     BLURRED = (
         "The similarity cannot hold so many points at this precision: what the others leave of a "
         "point is lost in rounding, as it is above the numerical rank. Lower k (for a DPP, "
         "log_amplitude), condition on fewer points, narrow the similarity{hint}"
+    )
+    PEAKED = (
+        "A Weighted quality's weight is too peaked to draw from: under one proposal in 30,000 "
+        "lands where it has its mass. Use cd.quality.Points.from_log_density(key, log_density, "
+        "base), which finds the peaks"
+    )
+    LOOSE_BOUND = (
+        "A Weighted quality's log_bound is far above every log_weight seen, so under one proposal "
+        "in 30,000 is kept. Lower log_bound to the largest value that log_weight takes, or use "
+        "cd.quality.Points.from_log_density(key, log_density, base), which needs no bound"
     )
     GIVEN = (
         "points have zero density: they coincide within rounding, lie outside the quality's "
@@ -92,7 +111,19 @@ class Status(enum.Enum):
     )
     THINNING = (
         "The quality's weight is NaN or above log_bound, or nearly every proposal was rejected. "
-        "Set log_bound to the largest log_weight"
+        "Set log_bound to the largest log_weight, or use cd.quality.Points.from_log_density"
+    )
+    ENDLESS_DENSITY = (
+        "from_log_density did not reach the density: its points ran off, or 500 stages were too "
+        "few. Its integral may be infinite. Give a base that is bounded, or closer to the density"
+    )
+    NO_DENSITY = (
+        "log_density is -inf at every point drawn from the base. Give a base that lies where the "
+        "density is positive, or raise num_points"
+    )
+    NAN_DENSITY = (
+        "log_density gave NaN or +inf within the base's support. Return -inf where the density is "
+        "zero, or give a base that stays where it is defined"
     )
 
 

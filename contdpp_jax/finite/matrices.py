@@ -1,4 +1,4 @@
-"""DPPs on a finite ground set: the three samplers of Affandi, Fox and Taskar's supplement.
+"""Finite DPPs from a matrix: the three samplers of Affandi, Fox and Taskar's supplement.
 
 Kernels may be real or complex Hermitian. Phase 1 is that of the continuous processes.
 """
@@ -29,6 +29,7 @@ from contdpp_jax.numerics.checks import (
     refuse_masked,
     refuse_nan,
     vetted,
+    warn,
 )
 from contdpp_jax.numerics.devices import has_float64, home_of, reshaped
 from contdpp_jax.numerics.linalg import deflate, safe_eigh, safe_log, thin_svd
@@ -37,8 +38,6 @@ from contdpp_jax.numerics.roots import choose
 from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.spectra.eigenvalues.base import Table
 from contdpp_jax.spectra.eigenvalues.listed import Listed
-
-__all__ = ["sample_dpp", "sample_dual", "sample_kdpp"]
 
 _MOST_MISSED = 0.01  # The items in a draw that eigenvalues lost in rounding may have been due.
 _ASYMMETRY = 1e-6  # Input made in float32 and then widened is Hermitian only to this.
@@ -85,13 +84,21 @@ def sample_dual(
 ) -> Array:
     """The same for L = BᴴB, given ``features`` B of shape ``(D, N)``, in time linear in N.
 
-    It gives masks like ``sample_dpp`` if ``k`` is None, and else indices like ``sample_kdpp``.
+    Each item is a column. It gives masks like ``sample_dpp`` if ``k`` is None, and else indices
+    like ``sample_kdpp``. For one item in each row, and for any similarity, use ``sample``.
 
     >>> features = jax.random.normal(jax.random.key(0), (5, 1000))
     >>> cd.finite.sample_dual(jax.random.key(1), features, k=4).shape
     (4,)
     """
-    return _sample(key, _decompose(_singular, features, "features"), k, shape, batch_size)
+    eigen = _decompose(_singular, features, "features")
+    count, items = np.shape(features)
+    if count > items:
+        warn(
+            f"sample_dual reads features of shape ({count}, {items}) as {items} items, one in each "
+            "column. If the items are the rows, use cd.finite.sample, or pass the transpose."
+        )
+    return _sample(key, eigen, k, shape, batch_size)
 
 
 class _Eigen(NamedTuple):
@@ -130,7 +137,8 @@ def _on_host(value: Any, name: str) -> np.ndarray:
 def _eigen(matrix: Array) -> _Eigen:
     if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(
-            f"matrix must be square, got {matrix.shape}. For features use sample_dual."
+            f"matrix must be square, got {matrix.shape}. For rows of data use cd.finite.sample. "
+            "For features use sample_dual."
         )
     matrix = lax.stop_gradient(matrix)
     values, vectors = safe_eigh(matrix)

@@ -6,10 +6,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from contdpp_jax.execution.status import Status, worst
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.qualities.base import Quality
+from contdpp_jax.kernels.qualities.rows import Rows
 from contdpp_jax.kernels.similarities.base import Similarity
+from contdpp_jax.numerics.checks import concrete, vetted
 from contdpp_jax.numerics.linalg import LogDet, has_repeat, log_det
+from contdpp_jax.numerics.transforms import briefly, compiled, detached
 
 
 class Embedded(NamedTuple):
@@ -71,6 +75,41 @@ def check_rank(kernel: Kernel, k: int) -> None:
             f"k={k} is above this polynomial similarity's rank of {kernel_rank(kernel)}. Lower k, "
             "or raise the degree."
         )
+
+
+def check_rows(status: Array, quality: Quality, k: int, given: Array) -> Array:
+    """``status``, unless a settled quality of rows has fewer than ``k`` beside those ``given``."""
+    if not isinstance(quality, Rows):
+        return status
+    count = (
+        briefly(_count_beside, True, detached(quality), given)
+        if len(given)
+        else quality.ranking.distinct
+    )
+
+    def check(count: Any) -> None:
+        if count < k:
+            raise ValueError(
+                f"A set of {k} points needs as many distinct rows with weight"
+                f"{' beside those given' * bool(len(given))}, and there are only {count}. Ask for "
+                "fewer, or add rows."
+            )
+
+    if concrete(count) is None:
+        status = jnp.maximum(status, worst((count < k, Status.BLURRED)))
+    return vetted(status, lambda: count < k, check, count)
+
+
+@compiled()
+def _count_beside(rows: Rows, given: Array) -> Array:
+    is_repeat = jnp.tril((given[:, None] == given[None]).all(-1), -1).any(1)
+    is_taken = (rows.log_value(given) > -jnp.inf) & ~is_repeat
+    return rows.ranking.distinct - is_taken.sum(dtype=jnp.int32)
+
+
+def settled_similarity(kernel: Kernel) -> Similarity:
+    """That of ``settle(kernel)``, for a caller that has no use for the quality's tables."""
+    return kernel.similarity._settled(kernel.dim)
 
 
 def filled(quality: Quality, x: Array, mask: Array) -> Array:

@@ -3,7 +3,9 @@
 from contdpp_jax.kernels.qualities.base import Quality, SeparableQuality
 from contdpp_jax.kernels.qualities.families import Cauchy, Gaussian, Laplacian, Uniform
 from contdpp_jax.kernels.qualities.image import Image
+from contdpp_jax.kernels.qualities.points import Points
 from contdpp_jax.kernels.qualities.polygon import Polygon
+from contdpp_jax.kernels.qualities.sphere import Sphere
 from contdpp_jax.kernels.qualities.wrappers import Density, Weighted
 
 __all__ = [
@@ -12,9 +14,11 @@ __all__ = [
     "Gaussian",
     "Image",
     "Laplacian",
+    "Points",
     "Polygon",
     "Quality",
     "SeparableQuality",
+    "Sphere",
     "Uniform",
     "Weighted",
 ]

@@ -1,6 +1,6 @@
 """Where a quality lives, and how points drawn from it follow a change of its leaves."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +9,7 @@ from jax import Array, lax
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.qualities.proposers import Proposer
+from contdpp_jax.kernels.qualities.rows import Rows
 from contdpp_jax.kernels.qualities.wrappers import Weighted
 from contdpp_jax.kernels.similarities.base import ScaledSimilarity
 from contdpp_jax.numerics.checks import as_float, float_type, is_traced
@@ -31,6 +32,17 @@ def unweighted(quality: Quality) -> Quality:
     return unweighted(quality.base) if isinstance(quality, Weighted) else quality
 
 
+def rows_of(quality: Quality) -> Array | None:
+    """The ``(N, d)`` rows of a ``Points``, under any ``Weighted``; or None for another quality."""
+    base: Any = unweighted(quality)
+    return base.points if base._is_discrete else None
+
+
+def indexed(quality: Quality) -> Rows:
+    """A ``Points`` with its tables."""
+    return cast(Rows, quality._settled())
+
+
 def edge_guard(kernel: Kernel, sets: PointSet) -> Array:
     """Zero, to add to a score at fixed ``sets``. It refuses to move the support's edge."""
     if not is_traced(kernel.quality):
@@ -42,9 +54,12 @@ def carried(kernel: Kernel, sets: PointSet) -> tuple[PointSet, Array]:
     """``sets`` moving as x = loc + A u at fixed u, and zeros to add to their scores.
 
     Those have the derivative of the log Jacobian, which makes the score that of a density in u.
-    It is far less noisy in the quality's leaves, and sees a box's edges. A quality with no such
-    frame leaves the sets still, and guards its edges.
+    It is far less noisy in the quality's leaves, and sees a box's edges. Rows of data carry
+    their own points. A quality with no such frame leaves the sets still, and guards its edges.
     """
+    if isinstance(kernel.quality, Rows):
+        motion = jnp.where(sets.mask[..., None], kernel.quality.motion(sets.points), 0)
+        return PointSet(sets.points + motion, sets.mask), jnp.zeros((), float_type())
     frame = kernel.quality._carrier()
     if frame is None:
         return sets, edge_guard(kernel, sets)
@@ -57,7 +72,8 @@ def carried(kernel: Kernel, sets: PointSet) -> tuple[PointSet, Array]:
 def is_movable(kernel: Kernel) -> bool:
     """Whether ``translated`` takes it: no part reads the coordinates themselves."""
     has_place = bool(kernel.quality._extent()) and unweighted(kernel.quality) is kernel.quality
-    return has_place and isinstance(kernel.similarity, ScaledSimilarity)
+    is_stationary = isinstance(kernel.similarity, ScaledSimilarity)
+    return has_place and is_stationary and rows_of(kernel.quality) is None
 
 
 def translated(quality: Quality, offset: np.ndarray) -> Quality:

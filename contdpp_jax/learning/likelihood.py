@@ -36,8 +36,8 @@ from contdpp_jax.numerics.units import is_far
 from contdpp_jax.routes.base import Effort
 from contdpp_jax.spectra.determinant import sharp_log_det
 from contdpp_jax.spectra.marginal import check_marginal
+from contdpp_jax.spectra.nodes import has_nodes, on_nodes
 from contdpp_jax.spectra.normalizer import Normalizer
-from contdpp_jax.spectra.radial import has_nodes, on_nodes
 from contdpp_jax.spectra.resolved import (
     RESOLUTIONS,
     Resolved,

@@ -84,7 +84,8 @@ class _Slots(Chain):
 
     def step(self, seed: Array, state: ChainState) -> tuple[ChainState, BirthDeathInfo]:
         kernel, slots = self.kernel, jnp.arange(self.max_points, dtype=jnp.int32)
-        log_mass = kernel.log_amplitude + proposer_of(kernel.quality).log_mass()
+        proposer = proposer_of(kernel.quality).flattened(self.max_points)
+        log_mass = kernel.log_amplitude + proposer.log_mass()
 
         def update(carry: tuple[Factor, _Flags], i: Array) -> tuple[tuple[Factor, _Flags], None]:
             factor, flags = carry

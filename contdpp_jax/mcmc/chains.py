@@ -111,7 +111,7 @@ def run_chains(
     last, draws, info = run_steps(chain, key, count, state, schedule, options)
     last, draws = unless_broken((last, draws), last)
     if not is_traced(draws) and draws.position.is_fully_addressable:
-        warn_if_unmixed(_rough_statistics(*_judged(draws)))
+        warn_if_unmixed(_rough_statistics(*_judged(draws)), sampler._advice())
     if hasattr(info, "at_capacity") and not is_traced(info) and info.at_capacity.any():
         warn(
             "A chain met max_points, or its proposal's rank, so larger sets are missing from its "

@@ -15,6 +15,7 @@ from jax import Array, lax
 from contdpp_jax.kernels.frames import Frame
 from contdpp_jax.kernels.matrices import embed, is_trusted, own
 from contdpp_jax.kernels.qualities.base import Quality
+from contdpp_jax.kernels.qualities.rows import Rows
 from contdpp_jax.kernels.qualities.thinned import EXCESS
 from contdpp_jax.kernels.separable import is_separable, standardise
 from contdpp_jax.kernels.similarities.base import Similarity
@@ -100,6 +101,8 @@ class Conditional:
         # Far out a polynomial overflows, to ∞ or to NaN as the point left out happens to decide.
         # Both must count alike, or a table would depend on the point that it is to move.
         counts = (trial.residual > 0) & (trial.residual < jnp.inf)
+        if isinstance(self.quality, Rows):
+            counts &= ~factor.holds(x, self.slot)
         log_weight = jnp.log(jnp.where(counts, trial.residual, 0))
         if self.log_tilt is not None:
             log_tilt = self.log_tilt(x)
@@ -124,7 +127,7 @@ class Conditional:
         first = keep & (np.arange(CANDIDATES) == 0)[:, None]
         extra = uniforms_to_choose(CANDIDATES + 1)
         if not is_separable(quality):
-            proposer = proposer_of(quality)
+            proposer = proposer_of(quality).flattened(len(self.others))
             bits = streams.words(seed, turn, (extra + proposer.words * CANDIDATES,))
             x = jnp.where(first, current[None], proposer.draw(bits[extra:].reshape(-1, CANDIDATES)))
             thinning = proposer.log_thinning(x)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
+from contdpp_jax.execution.status import ConvergenceWarning
 from contdpp_jax.numerics.checks import warn
 
 _LEAST_RHAT = 1.1
@@ -12,15 +13,7 @@ _FALSE_ALARMS = 1e-3  # In a run of independent draws.
 _LEAST_DRAWS = 8
 
 
-class ConvergenceWarning(UserWarning):
-    """Markov chains disagree with each other, or with their own other halves.
-
-    >>> import warnings
-    >>> warnings.simplefilter("default", cd.ConvergenceWarning)
-    """
-
-
-def warn_if_unmixed(series: np.ndarray) -> None:
+def warn_if_unmixed(series: np.ndarray, advice: str = "") -> None:
     """By the split R-hat of ``(chains, draws, m)`` statistics, allowing for its noise."""
     half = series.shape[1] // 2
     if 2 * half < _LEAST_DRAWS:
@@ -35,6 +28,6 @@ def warn_if_unmixed(series: np.ndarray) -> None:
     if rhat > _LEAST_RHAT and ratio > by_chance:
         warn(
             f"The chains have not mixed: R-hat is {rhat:.3g}, so the draws do not follow the "
-            "target yet. Raise burn_in, thin or num_draws.",
+            f"target yet. Raise burn_in, thin or num_draws. {advice}".strip(),
             ConvergenceWarning,
         )

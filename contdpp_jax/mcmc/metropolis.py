@@ -60,7 +60,13 @@ class Metropolis(Sampler):
                 "cd.KDPP(cd.spectral(kernel, rank), k)."
             )
         self.proposal = proposal
-        known = concrete((self.kernel.quality, proposal.kernel.quality))
+        qualities = self.kernel.quality, proposal.kernel.quality
+        if len({unweighted(quality).reference_measure for quality in qualities} - {None}) > 1:
+            raise ValueError(
+                "The kernel and the proposal must both live on rows, on a sphere or in a volume. "
+                "Give the proposal the kernel's own quality."
+            )
+        known = concrete(qualities)
         if known is None:
             return
         if eagerly(_leaves_box, *known):

@@ -49,6 +49,10 @@ class Sampler(Module):
     def _slots(self) -> tuple[int, bool]:
         """The number of points in a state, and whether all are always present."""
 
+    def _advice(self) -> str:
+        """What else to try, beside a longer run, if its chains have not mixed."""
+        return ""
+
     def init(self, position: Any = None, rng_key: Array | None = None) -> ChainState:
         """The state at ``position``, an ``(n, d)`` array or a ``PointSet``.
 

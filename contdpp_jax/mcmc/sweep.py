@@ -9,16 +9,22 @@ from jax import Array, lax
 from contdpp_jax.execution.lane import Chain
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.matrices import gram
+from contdpp_jax.kernels.qualities.rows import Rows
 from contdpp_jax.kernels.quality import Gaussian, Uniform
 from contdpp_jax.kernels.separable import standardise
+from contdpp_jax.kernels.support import unweighted
+from contdpp_jax.mcmc import slicing
 from contdpp_jax.mcmc.conditional import CANDIDATES, Conditional, ticks
 from contdpp_jax.mcmc.sampler import ChainState, spoiled
 from contdpp_jax.mcmc.tilts import GaussianTilt
 from contdpp_jax.numerics import streams
+from contdpp_jax.numerics.batching import padded_to
 from contdpp_jax.numerics.checks import float_type
 from contdpp_jax.numerics.loops import unrolling
 from contdpp_jax.numerics.module import static
 from contdpp_jax.routes.walk.factor import Factor
+
+_FIRST_STEPS = 8  # A start takes this many times the local steps, to reach a narrow tilt.
 
 
 class GibbsInfo(NamedTuple):
@@ -33,21 +39,30 @@ class Sweep(Chain):
     tilt: Any
     k: int = static()
     method: str = static()
+    is_on_a_sphere: bool = static(default=False)
+    starts_unweighted: bool = static(default=False)  # For a weight that cannot be drawn from.
 
     def elements(self) -> int:
         return self.k * (self.k + 2 * CANDIDATES) * self.kernel.dim
 
     def updates(self) -> int:
-        return self.k
+        return self.k * (1 + self._local_steps() // 2)
 
     def start(self, seed: Array) -> ChainState:
         """Each point given only the earlier ones: independent points would make K singular."""
         key = streams.to_key(streams.words(seed, -1, (2,)))
-        points = self.kernel.quality.sample(key, (self.k,)).astype(float_type())
+        quality = unweighted(self.kernel.quality) if self.starts_unweighted else self.kernel.quality
+        if isinstance(quality, Rows):  # Draws would repeat.
+            points = padded_to(quality.heaviest(self.k)[0], self.k)
+        else:
+            points = quality.sample(key, (self.k,)).astype(float_type())
         return self._sweep(seed, points, growing=True)[0]
 
     def step(self, seed: Array, state: ChainState) -> tuple[ChainState, GibbsInfo]:
         return self._sweep(seed, state.position, growing=False)
+
+    def _local_steps(self) -> int:
+        return slicing.steps_for(self.kernel.dim) if self.method == "slice" else 0
 
     def _conditional(self, factor: Factor, i: Array, table: Array | None) -> Conditional:
         """The law of point i given the others in ``factor``, with its tilt."""
@@ -71,11 +86,20 @@ class Sweep(Chain):
         if self.method == "inverse_cdf" and isinstance(quality, Uniform) and quality.dim == 1:
             nodes = standardise(quality).frame.to_world(jnp.asarray(ticks(self.k, 1))[:, None])
 
+        steps = self._local_steps() * (_FIRST_STEPS if growing else 1)
+        reach = slicing.reach_of(quality) if steps and not self.is_on_a_sphere else None
+
         def update(state: tuple[Factor, Any, Array], i: Array) -> tuple[Any, Any]:
             factor, table, counts = state
             conditional = self._conditional(factor, i, table)
             move = conditional.invert if self.method == "inverse_cdf" else conditional.resample
-            outcome = move(seed, i, factor.embedded.points[i])
+            current = factor.embedded.points[i]
+            if growing and isinstance(quality, Rows):  # An earlier point may have taken that row.
+                current = points[jnp.argmin(factor.holds(points))]
+            outcome = move(seed, i, current)
+            if steps:
+                bits = streams.words(seed, self.k + i, (steps, slicing.words_for(len(current))))
+                outcome = slicing.slide(conditional, outcome, bits, reach)
             if nodes is not None:
                 row = gram(similarity, outcome.point.embedded.points[None], nodes)
                 table = lax.dynamic_update_slice_in_dim(table, row, i, 0)
@@ -89,7 +113,9 @@ class Sweep(Chain):
         start = factor, table, jnp.zeros(3, jnp.int32)
         unroll = unrolling(2 if self.method == "resample" else 1)
         factor, _, (moved, resolved, definite) = lax.scan(update, start, labels, unroll=unroll)[0]
-        points = factor.embedded.points
-        valid = (definite == self.k) & (2 * resolved >= self.k) & jnp.isfinite(points).all()
-        state = spoiled(ChainState(points, jnp.ones(self.k, bool)), valid)
-        return state, GibbsInfo(moved.astype(points.dtype) / self.k, valid)
+        new = factor.embedded.points
+        valid = (definite == self.k) & (2 * resolved >= self.k) & jnp.isfinite(new).all()
+        if isinstance(quality, Rows):
+            valid &= quality.ranking.distinct >= self.k
+        state = spoiled(ChainState(new, jnp.ones(self.k, bool)), valid)
+        return state, GibbsInfo(moved.astype(new.dtype) / self.k, valid)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from contdpp_jax.numerics.loops import unrolling
 from contdpp_jax.numerics.module import Module
-from contdpp_jax.numerics.streams import to_uniform
+from contdpp_jax.numerics.roots import first_true
+from contdpp_jax.numerics.streams import to_index, to_uniform
 
 _SAMPLES = 6  # Chebyshev nodes on a cell, which is far narrower than a wavelength.
 _TICKETS = 2**30  # For each function. With those added by rounding up, they fit in int32.
@@ -73,27 +73,11 @@ class Cells(Module):
         count = self.tickets.shape[-1]
         flat = self.tickets.reshape(-1)
         row = (axis * self.tickets.shape[1] + which) * count
-        ticket = _scale_bits(bits[0], _take(flat, row + count - 1))
-        steps = (count - 1).bit_length()
-
-        def narrow(i: Array, cell: Array) -> Array:
-            """Step i of a binary search for the cell that holds ``ticket``."""
-            probe = jnp.minimum(cell + (2 ** (steps - 1) >> i.astype(jnp.int32)), count)
-            return jnp.where(_take(flat, row + probe - 1) <= ticket, probe, cell)
-
-        cell = lax.fori_loop(0, steps, narrow, jnp.zeros_like(which), unroll=unrolling(steps or 1))
+        ticket = to_index(bits[0], _take(flat, row + count - 1))
+        cell = first_true(lambda c: _take(flat, row + c) > ticket, count, which.shape)
         at = axis * (count + 1) + cell
         low, high = (_take(self.edges.reshape(-1), at + side) for side in (0, 1))
         return low + (high - low) * to_uniform(bits[1]), cell
-
-
-def _scale_bits(bits: Array, total: Array) -> Array:
-    """floor(bits · total / 2³²), with no 64-bit integer."""
-    count = total.astype(jnp.uint32)
-    b1, b0, c1, c0 = bits >> 16, bits & 0xFFFF, count >> 16, count & 0xFFFF
-    middle = b1 * c0 + (b0 * c0 >> 16)
-    carry = (b0 * c1 + (middle & 0xFFFF)) >> 16
-    return (b1 * c1 + (middle >> 16) + carry).astype(jnp.int32)
 
 
 def _take(flat: Array, index: Array) -> Array:

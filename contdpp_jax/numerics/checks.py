@@ -52,14 +52,20 @@ def concrete(tree: Any) -> Any:
     Plain ``grad`` hides nothing.
     """
 
-    def value(leaf: Any) -> Any:
-        return leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf
-
-    leaves, layout = jax.tree.flatten(tree)
-    values = [value(leaf) for leaf in leaves]
-    if any(v is None for v in values):
+    if not is_known(tree):
         return None
+    leaves, layout = jax.tree.flatten(tree)
+    values = map(_value, leaves)
     return jax.tree.unflatten(layout, [v if is_key(v) else np.asarray(v) for v in values])
+
+
+def is_known(tree: Any) -> bool:
+    """Whether ``concrete`` would give its values. This copies none of them to the host."""
+    return all(_value(leaf) is not None for leaf in jax.tree.leaves(tree))
+
+
+def _value(leaf: Any) -> Any:
+    return leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf
 
 
 def as_numpy(value: Any, name: str) -> np.ndarray:
@@ -131,8 +137,10 @@ def as_float(value: Any, name: str) -> Array:
     settled = isinstance(value, jax.Array) and value.dtype == float_type() and not value.weak_type
     if settled and len(value.sharding.device_set) == 1:
         return value
+    is_plain = type(value) is np.ndarray and value.dtype.kind == "f"  # It needs no float64 copy.
     with outside_the_trace(), np.errstate(over="ignore"):
-        return jax.device_put(as_numpy(value, name).astype(float_type()), home_of(value))
+        array = value if is_plain else as_numpy(value, name)
+        return jax.device_put(array.astype(float_type()), home_of(value))
 
 
 def require(

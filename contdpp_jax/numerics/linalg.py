@@ -18,7 +18,7 @@ from contdpp_jax.numerics.transforms import frozen, precise, tangent_of
 LOG_ZERO = -1e30
 """Stands for log 0. Unlike -inf it gives no NaN in a difference or a derivative."""
 
-_UNROLLED = 4  # The longest axis that ``fold_last`` writes out term by term.
+_UNROLLED = 16  # The longest axis that ``fold_last`` writes out term by term.
 _MOST_ELIMINATED = 64  # Rows. Above this, LAPACK is much faster than ``_by_elimination``.
 _ONE_AT_A_TIME = jax.make_user_context(False)
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from contdpp_jax.numerics.checks import epsilon, float_type
 from contdpp_jax.numerics.devices import on_cpu, on_gpu
-from contdpp_jax.numerics.loops import repeat_while
+from contdpp_jax.numerics.loops import repeat_while, unrolling
 from contdpp_jax.numerics.quadrature import panel_rule
 
 _MAX_STEPS = 200  # Bisection alone reaches float64's rounding in about 60.
@@ -102,6 +102,21 @@ def bisect(ordered: Array, values: Array, side: str = "left") -> Array:
     """``searchsorted``. On a GPU it is unrolled, so that its steps share a launch."""
     method = "scan_unrolled" if on_gpu() else "scan"
     return jnp.searchsorted(ordered, values, side, method=method).astype(jnp.int32)
+
+
+def first_true(holds: Callable[[Array], Array], count: int, shape: tuple[int, ...]) -> Array:
+    """For searches of this ``shape``, the first index below ``count`` from which on ``holds``.
+
+    It is the last index if there is none.
+    """
+    steps = (count - 1).bit_length()
+
+    def narrow(i: Array, low: Array) -> Array:
+        probe = jnp.minimum(low + (2 ** (steps - 1) >> i.astype(jnp.int32)), count - 1)
+        return jnp.where(holds(probe - 1), low, probe)
+
+    start = jnp.zeros(shape, jnp.int32)
+    return lax.fori_loop(0, steps, narrow, start, unroll=unrolling(steps)) if steps else start
 
 
 def invert_cdf(

@@ -76,6 +76,15 @@ def to_uniform(bits: Array) -> Array:
     return ((bits >> spare).astype(float_type()) + 0.5) * 2.0 ** (spare - 32)
 
 
+def to_index(bits: Array, total: Array) -> Array:
+    """An integer below ``total`` from each word: floor(bits · total / 2³²), in 32 bits."""
+    count = total.astype(jnp.uint32)
+    b1, b0, c1, c0 = bits >> 16, bits & 0xFFFF, count >> 16, count & 0xFFFF
+    middle = b1 * c0 + (b0 * c0 >> 16)
+    carry = (b0 * c1 + (middle & 0xFFFF)) >> 16
+    return (b1 * c1 + (middle >> 16) + carry).astype(jnp.int32)
+
+
 def uniforms(seed: Array, turn: Array | int, shape: tuple[int, ...]) -> Array:
     """``to_uniform(words(...))``."""
     return to_uniform(words(seed, turn, shape))

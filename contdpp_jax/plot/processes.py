@@ -9,7 +9,7 @@ from contdpp_jax.diagnostics import PairCorrelation
 from contdpp_jax.diagnostics.mixing import as_chains
 from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.separable import is_separable, standardise
-from contdpp_jax.kernels.support import box_of, unweighted
+from contdpp_jax.kernels.support import box_of, rows_of, unweighted
 from contdpp_jax.numerics.checks import as_choice, as_numpy
 from contdpp_jax.numerics.linalg import is_live
 from contdpp_jax.numerics.pointset import PointSet
@@ -62,6 +62,8 @@ def intensity(
     dim = process.kernel.dim
     if dim > 2:
         raise ValueError(f"The intensity can be drawn in 1 or 2 dimensions, not {dim}.")
+    if (rows := rows_of(process.kernel.quality)) is not None:
+        return _chances(np.asarray(rows), process.intensity(rows), axes_or_new(ax), options)
     limits = _limits(unweighted(process.kernel.quality)) if limits is None else limits
     low, high = (np.broadcast_to(as_numpy(limit, "limits"), (dim,)) for limit in limits)
     ticks, ax = np.linspace(low, high, 400 if dim == 1 else 64), axes_or_new(ax)
@@ -74,6 +76,18 @@ def intensity(
         *ticks.T, values, **{"cmap": "Blues", "shading": "gouraud", "vmin": 0, **options}
     )
     ax.figure.colorbar(image, ax=ax, label="intensity", shrink=0.8)
+    ax.set_aspect("equal")
+    return ax
+
+
+def _chances(rows: np.ndarray, chances: Any, ax: Axes, options: dict[str, Any]) -> Axes:
+    """On rows of data, the intensity is each row's chance of being in a set."""
+    if rows.shape[1] == 1:
+        ax.vlines(rows[:, 0], 0, chances, **options)
+        ax.set(xlabel="x", ylabel="chance")
+        return ax
+    dots = ax.scatter(*rows.T, **{"c": chances, "cmap": "Blues", "vmin": 0, **options})
+    ax.figure.colorbar(dots, ax=ax, label="chance", shrink=0.8)
     ax.set_aspect("equal")
     return ax
 

@@ -10,10 +10,11 @@ from jax.sharding import Mesh
 
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.kernels.kernel import Kernel
-from contdpp_jax.numerics.checks import as_count, as_points
+from contdpp_jax.numerics.checks import as_count, as_key, as_points
 from contdpp_jax.numerics.module import replace, static
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.processes.base import Process, as_route, routed
+from contdpp_jax.processes.mode import mode_of
 from contdpp_jax.processes.routing import as_source
 from contdpp_jax.routes.base import MAX_POINTS, Effort, log_dets
 from contdpp_jax.spectra.spectrum import Spectrum
@@ -90,6 +91,26 @@ class KDPP(Process):
         log_normalizer = route.log_normalizer(effort)
         log_det = log_dets(route, PointSet(x, jnp.ones(x.shape[:-1], bool)))
         return log_det - (log_normalizer + math.lgamma(self.k + 1))
+
+    def mode(self, key: Array) -> Array:
+        """The likeliest set that a search finds. It is a local maximum, and may not be the best.
+
+        The search starts from up to 16 sets. On a spectrum those are draws, and on the walk they
+        come from greedy choice and exchanges. Where points can move, each set then climbs by
+        gradient.
+
+        Args:
+            key: A PRNG key, which varies the starts.
+
+        Returns:
+            ``(k, d)`` points, in no order. They have no gradient.
+
+        >>> kernel = cd.Kernel(cd.quality.Uniform(1.0, 3.0), cd.similarity.Polynomial(2, 1.0))
+        >>> cd.KDPP(kernel, k=3).mode(jax.random.key(0)).ravel().sort().round(2)
+        Array([1., 2., 3.], dtype=float32)
+        """
+        route, key = as_route(self), as_key(key)
+        return mode_of(route, key) if self.k else jnp.zeros((0, self.kernel.dim))
 
     def condition(self, points: Any) -> "KDPP":
         """The (k - n)-DPP of the other points, given that the ``(n, d)`` ``points`` are in."""

@@ -105,6 +105,10 @@ class Route(Module):
         Their derivative is unbiased, or raises.
         """
 
+    def likely_sets(self, key: Array, most: int) -> Array:
+        """For a fixed size, up to ``most`` sets ``(m, k, d)`` from which to search for a mode."""
+        return self.draw(key, most, "auto", Options()).points
+
     @abc.abstractmethod
     def log_det(self, x: Array, mask: Array) -> Array:
         """log det L over the masked rows of one ``(n, d)`` set."""

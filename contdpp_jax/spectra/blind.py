@@ -15,7 +15,7 @@ from contdpp_jax.kernels.matrices import kernel_rank
 from contdpp_jax.kernels.separable import axis_factors, common_axes, has_spectrum, is_gaussian
 from contdpp_jax.numerics.checks import round_up
 from contdpp_jax.numerics.linalg import LOG_ZERO, one_at_a_time
-from contdpp_jax.spectra import hermite, numerical, radial
+from contdpp_jax.spectra import hermite, nodes, numerical
 from contdpp_jax.spectra.eigenvalues import ranks
 from contdpp_jax.spectra.eigenvalues.multi_indices import listed_logs, top_products
 from contdpp_jax.spectra.expansion import Expansion
@@ -37,13 +37,13 @@ def is_product(kernel: Kernel) -> bool:
 
 def has_normalizer(kernel: Kernel, size: int) -> bool:
     """Whether ``normalizer`` takes this kernel, for sets of about ``size`` points."""
-    return is_product(kernel) or radial.has_nodes(kernel, size)
+    return is_product(kernel) or nodes.has_nodes(kernel, size)
 
 
 def normalizer(kernel: Kernel, size: int) -> Normalizer:
     """That of a settled kernel. For Gaussian × Gaussian it is exact up to sets of ``size``."""
     if not is_product(kernel):
-        return radial.on_nodes(kernel, size)
+        return nodes.on_nodes(kernel, size)
     if is_gaussian(kernel):
         exact: Any = for_scores(kernel, size)
         nothing = jnp.full_like(exact.values.logs[0], LOG_ZERO)

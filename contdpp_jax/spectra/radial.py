@@ -29,9 +29,8 @@ from contdpp_jax.numerics.checks import epsilon, float_type, round_up
 from contdpp_jax.numerics.linalg import LOG_ZERO, one_at_a_time, safe_eigh, safe_log
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.transforms import frozen
-from contdpp_jax.spectra.eigenvalues.base import Eigenvalues
 from contdpp_jax.spectra.eigenvalues.listed import Listed
-from contdpp_jax.spectra.normalizer import Normalizer
+from contdpp_jax.spectra.normalizer import Normalizer, OnNodes
 
 _MOST_POINTS = 96  # Larger sets would need more nodes than it costs to estimate the normaliser.
 _ORDER = 12  # Nodes in each panel of distances.
@@ -57,36 +56,14 @@ _AXES: dict[type, _Axis] = {
 }
 
 
-class _OnNodes(Normalizer):
-    """From one rule; and from a ``coarse`` one, whose difference from it shows the error."""
-
-    source: Kernel
-    listed: Listed
-    log_lost: Array  # The mass that lies beyond the nodes, or that rounding may have moved.
-    coarse: "_OnNodes | None" = None
-
-    @property
-    def kernel(self) -> Kernel:
-        return self.source
-
-    @property
-    def values(self) -> Eigenvalues:
-        return self.listed
-
-    def error(self, log_z: Array | float) -> Array:
-        log_z = jnp.asarray(log_z, float_type())
-        gap = 0 if self.coarse is None else self.log_total(log_z) - self.coarse.log_total(log_z)
-        return jnp.abs(gap) + jnp.exp(self.log_lost + log_z)
-
-
-def has_nodes(kernel: Kernel, size: int) -> bool:
-    """Whether ``on_nodes`` takes this kernel, for sets of about ``size`` points."""
+def has_rule(kernel: Kernel, size: int) -> bool:
+    """Whether ``on_rules`` takes this kernel, for sets of about ``size`` points."""
     if not is_radial(kernel) or kernel.dim > 2 or size > _MOST_POINTS:
         return False
     return type(standardise(kernel.quality).density) in _AXES
 
 
-def on_nodes(kernel: Kernel, size: int) -> Normalizer:
+def on_rules(kernel: Kernel, size: int) -> Normalizer:
     """The normaliser of a settled kernel, with enough nodes for sets of about ``size`` points."""
     is_box = standardise(kernel.quality).density.is_bounded
     if kernel.dim == 1:
@@ -97,7 +74,7 @@ def on_nodes(kernel: Kernel, size: int) -> Normalizer:
     return replace(_on_rule(kernel, count), coarse=coarse)
 
 
-def _on_rule(kernel: Kernel, count: int) -> _OnNodes:
+def _on_rule(kernel: Kernel, count: int) -> OnNodes:
     """With ``count`` nodes on each half axis."""
     kind, dim = type(standardise(kernel.quality).density), kernel.dim
     nodes, weights, distances, spread = _rule(kind, count)
@@ -137,7 +114,7 @@ def _on_rule(kernel: Kernel, count: int) -> _OnNodes:
     logs = jnp.where(is_listed, safe_log(values) + log_trace, LOG_ZERO)[: len(values) // 2]
     log_powers = jnp.stack([safe_log(rest) + log_trace, safe_log(others @ others) + 2 * log_trace])
     lost = noise + jnp.maximum(-rest, 0) + dim * _AXES[kind].beyond
-    return _OnNodes(log_powers, kernel, Listed(logs), jnp.log(lost) + log_trace)
+    return OnNodes(log_powers, kernel, Listed(logs), jnp.log(lost) + log_trace)
 
 
 @functools.cache

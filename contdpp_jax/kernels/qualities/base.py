@@ -21,7 +21,7 @@ from contdpp_jax.kernels.qualities.proposers import (
 )
 from contdpp_jax.kernels.scales import as_position, as_scale, as_vector, check_dim
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.checks import as_float, as_shape, float_type
+from contdpp_jax.numerics.checks import as_choice, as_float, as_shape, float_type
 from contdpp_jax.numerics.module import Module, replace, static
 from contdpp_jax.numerics.streams import from_key
 from contdpp_jax.numerics.traced import Traced, point_like, stamped
@@ -40,6 +40,11 @@ class Quality(Module):
 
     Annotated fields become constructor arguments and pytree leaves.
 
+    A class may set ``reference_measure`` to say what q² is a density against: ``"volume"``,
+    ``"sphere"`` for area on a sphere about the origin, or ``"other"``. If it does not, its draws
+    decide between the first two. Only under those are its methods checked against each other, and
+    can ``Gibbs`` and ``KDPP.mode`` move a point by small steps.
+
     >>> class Disc(cd.quality.Quality):
     ...     radius: jax.Array
     ...     dim = 2
@@ -56,6 +61,8 @@ class Quality(Module):
     2
     """
 
+    reference_measure: ClassVar[str | None] = None
+    _is_discrete: ClassVar[bool] = False  # Whether it settles as ``Rows``.
     _holds_functions = True
     _untrained: ClassVar[tuple[str, ...]] = ()  # Fields that learning leaves alone by default.
 
@@ -133,6 +140,7 @@ class TracedQuality(Quality):
     block: Traced  # ``BLOCK`` draws.
     mass: Traced | None
     name: str = static()
+    measure: str | None = static()  # Its class's ``reference_measure``.
 
     @staticmethod
     def of(quality: Quality) -> "TracedQuality":
@@ -146,7 +154,9 @@ class TracedQuality(Quality):
             )
         value = Traced.of(lambda q, x: q.log_value(x[None]).reshape(()), quality, point_like(dim))
         mass = None if kind.log_mass is Quality.log_mass else Traced.of(kind.log_mass, quality)
-        return TracedQuality(value, block, mass, kind.__name__)
+        if (measure := quality.reference_measure) is not None:
+            as_choice(measure, "reference_measure", ("volume", "sphere", "other"))
+        return TracedQuality(value, block, mass, kind.__name__, measure)
 
     @property
     def dim(self) -> int:
@@ -188,6 +198,7 @@ class SeparableQuality(Quality):
     loc: Array
     scale: Array
     reach: ClassVar[float] = 9.0
+    reference_measure = "volume"
 
     def __init__(self, loc: Any, scale: Any) -> None:
         self.loc, self.scale = self._checked(loc, scale)

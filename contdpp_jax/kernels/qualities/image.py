@@ -39,6 +39,7 @@ class Image(ThinnedQuality):
     high: Array
     _untrained = ("values", "low", "high")
     positive = ("values",)
+    reference_measure = "volume"
 
     def __init__(self, values: Any, low: Any, high: Any) -> None:
         self.values, self.low, self.high = _checked(values, low, high)

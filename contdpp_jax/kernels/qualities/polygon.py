@@ -31,6 +31,7 @@ class Polygon(ThinnedQuality):
     """
 
     rings: tuple[Array, ...]
+    reference_measure = "volume"
     _untrained = ("rings",)
 
     def __init__(self, *rings: Any) -> None:

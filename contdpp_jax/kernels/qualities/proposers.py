@@ -38,6 +38,15 @@ class Proposer(Module):
         """log q² / M at ``(n, d)`` points, less ``log_taper``. Above 0, a user's bound is wrong."""
         return jnp.zeros(len(x), x.dtype)
 
+    def propose(self, bits: Array) -> tuple[Array, Array]:
+        """``draw``, and the ``log_thinning`` of those points."""
+        x = self.draw(bits)
+        return x, self.log_thinning(x)
+
+    def flattened(self, size: int) -> "Proposer":
+        """One that a set of ``size`` points cannot use up, for a caller that weighs proposals."""
+        return self
+
     def widened(self) -> "Proposer":
         """One with heavier tails, if there is one, for a similarity that grows without bound."""
         return self

@@ -4,14 +4,16 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from contdpp_jax.execution.draws import run_draws
 from contdpp_jax.execution.lane import Draw
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.execution.status import OK, Status, worst
 from contdpp_jax.kernels.qualities.base import Quality
+from contdpp_jax.kernels.qualities.proposers import Proposer
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import as_key, as_shape, float_type, is_traced
 from contdpp_jax.numerics.devices import reshaped
@@ -19,6 +21,8 @@ from contdpp_jax.numerics.transforms import forbid_derivative
 
 _POOL = 32  # Proposals for each point in a turn.
 _MOST_TURNS = 2**15  # So a quality that keeps one proposal in 30,000 is still served.
+# Under so many kept, of so many times so many proposals, is half the rate that a walk gives up at.
+_ENOUGH, _MOST_PROBINGS, _PROBES = 8, 512, 1024
 EXCESS = 1e-4
 """How far rounding may carry a logarithm above its bound."""
 
@@ -36,6 +40,28 @@ class ThinnedQuality(Quality):
 
     def _settled(self) -> Quality:
         return self
+
+
+def starvation(proposer: Proposer) -> Array:
+    """``OK`` if thinning keeps enough proposals for a walk; and otherwise the status that says why.
+
+    It draws only until it has seen enough kept, which for most qualities is at once.
+    """
+
+    def is_short(state: tuple[Array, Array, Array]) -> Array:
+        return state[1] < math.log(_ENOUGH)
+
+    def probe(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        turn, log_kept, largest = state
+        logs = proposer.propose(streams.words(seed, turn, (proposer.words, _PROBES)))[1]
+        log_kept = jnp.logaddexp(log_kept, jax.nn.logsumexp(logs))
+        return turn + 1, log_kept, jnp.maximum(largest, logs.max())
+
+    seed, nothing = jnp.ones(2, jnp.uint32), jnp.asarray(-jnp.inf, float_type())
+    start = jnp.int32(0), nothing, nothing
+    end = lax.while_loop(lambda s: is_short(s) & (s[0] < _MOST_PROBINGS), probe, start)
+    would_do = end[1] - end[2] > math.log(8 * _ENOUGH)  # With the largest weight seen as the bound.
+    return worst((is_short(end), Status.PEAKED), (is_short(end) & would_do, Status.LOOSE_BOUND))
 
 
 class _State(NamedTuple):
@@ -58,8 +84,7 @@ class _Thinning(Draw):
     def step(self, seed: Array, number: Array, state: _State) -> _State:
         proposer = self.quality._proposer()
         bits = streams.words(seed, number, (proposer.words + 1, _POOL))
-        x = proposer.draw(bits[1:])
-        log_chance = proposer.log_thinning(x)
+        x, log_chance = proposer.propose(bits[1:])
         kept = jnp.log(streams.to_uniform(bits[0])) < log_chance
         failed = ~(log_chance <= EXCESS).all() | (number >= _MOST_TURNS)
         return _State(x[jnp.argmax(kept)], kept.any(), worst((failed, Status.THINNING)))

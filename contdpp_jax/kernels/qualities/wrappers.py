@@ -11,12 +11,13 @@ from jax import Array, lax
 from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.qualities.edges import guard_by_probing
 from contdpp_jax.kernels.qualities.proposers import Proposer
+from contdpp_jax.kernels.qualities.rows import Rows
 from contdpp_jax.kernels.qualities.thinned import EXCESS, ThinnedQuality
 from contdpp_jax.kernels.scales import MAX_DIM
 from contdpp_jax.numerics.checks import as_key, as_scalar, as_shape, float_type
 from contdpp_jax.numerics.module import Held, replace, static
 from contdpp_jax.numerics.traced import point_like, trace_call
-from contdpp_jax.numerics.transforms import is_real
+from contdpp_jax.numerics.transforms import compiled, eagerly, is_real
 
 
 class Weighted(ThinnedQuality):
@@ -24,6 +25,7 @@ class Weighted(ThinnedQuality):
 
     ``log_weight`` takes one point ``(d,)``. It may be a callable pytree, whose arrays are then
     leaves. ``log_bound`` must be at least its largest value; draws slow down by exp(the gap).
+    For a sharp peak, or a weight with no known bound, use ``Points.from_log_density``.
 
     >>> quality = cd.quality.Weighted(cd.quality.Uniform(0.0, 1.0), lambda x: -4 * x[0])
     >>> quality.log_value(jnp.ones(1))
@@ -65,7 +67,10 @@ class Weighted(ThinnedQuality):
 
     def _settled(self) -> Quality:
         weight = trace_call(self.log_weight, "log_weight", point_like(self.dim))
-        return replace(self, base=self.base._settled(), log_weight=weight)
+        base = self.base._settled()
+        if isinstance(base, Rows):  # Every row can be weighed, so no bound is needed.
+            return replace(base, **eagerly(_reweighted, base, weight))
+        return replace(self, base=base, log_weight=weight)
 
     def _proposer(self) -> Proposer:
         return _WeightedProposer(self.base._proposer(), self.log_weight, self.log_bound)
@@ -119,6 +124,13 @@ class _WeightedProposer(Proposer):
         return self.base.log_taper(x)
 
 
+@compiled()
+def _reweighted(rows: Rows, log_weight: Any) -> dict[str, Any]:
+    """The fields that change. The rows themselves are left out, so that they are not copied."""
+    new = rows.reweighted(_each(log_weight, rows.points))
+    return {"log_weights": new.log_weights, "ranking": new.ranking}
+
+
 def _each(function: Callable[[Array], Array], x: Array) -> Array:
     """A function that gives one number for one point, at ``(..., d)`` points."""
     return jnp.vectorize(lambda point: jnp.reshape(function(point), ()), signature="(d)->()")(x)
@@ -148,7 +160,7 @@ class Density(Quality):
         if draw.ndim > 1 or not 1 <= draw.size <= MAX_DIM or not is_real(draw):
             raise ValueError(
                 f"Density needs draws that are real numbers or vectors, got {draw.dtype} of shape "
-                f"{draw.shape}. For a finite set of items use cd.finite."
+                f"{draw.shape}. For a finite set of items use cd.quality.Points or cd.finite."
             )
         opaque = jax.tree_util.all_leaves([distribution]) and not callable(distribution)
         self.distribution, self._event = Held(distribution) if opaque else distribution, draw.shape

@@ -20,7 +20,7 @@ from contdpp_jax.execution.status import Status, unless_failed, worst
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.separable import has_gaussian_similarity
 from contdpp_jax.numerics.branches import attempted, or_else
-from contdpp_jax.numerics.checks import concrete
+from contdpp_jax.numerics.checks import concrete, is_known
 from contdpp_jax.numerics.module import replace, static
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import (
@@ -59,7 +59,7 @@ class Hybrid(Route):
     @staticmethod
     def of(walk: WalkRoute) -> Route:
         """``walk`` itself, if no value of its kernel could make anything else better."""
-        is_blind = walk.size > 0 and concrete(walk) is None and spectra.has_spectrum(walk)
+        is_blind = walk.size > 0 and not is_known(walk) and spectra.has_spectrum(walk)
         return Hybrid(walk, is_blind) if is_blind or computed.is_computable(walk) else walk
 
     @property
@@ -101,6 +101,11 @@ class Hybrid(Route):
         first = run_draws(Rejection(spectrum), key, count, options, is_wanted=is_taken)
         second = run_draws(other, key, count, options, is_wanted=~is_taken)
         return jax.tree.map(functools.partial(jnp.where, is_taken), first, second)
+
+    def likely_sets(self, key: Array, most: int) -> Array:
+        if self.is_blind:  # A wide similarity may be beyond a greedy search, but not a spectrum.
+            return super().likely_sets(key, most)
+        return self.walk.likely_sets(key, most)
 
     def log_det(self, x: Array, mask: Array) -> Array:
         if not (self.is_blind and has_gaussian_similarity(self.kernel)):

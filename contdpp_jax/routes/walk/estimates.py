@@ -12,15 +12,17 @@ from contdpp_jax.execution.mapping import over_batch
 from contdpp_jax.execution.status import Status, worst
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.matrices import among, between, embed, kernel_log_det, own
+from contdpp_jax.kernels.qualities.rows import Rows
 from contdpp_jax.kernels.support import carried
 from contdpp_jax.numerics.batching import map_chunks
-from contdpp_jax.numerics.linalg import inverse_lower, pad_identity
+from contdpp_jax.numerics.linalg import inverse_lower, masked, pad_identity
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import compiled, tangent_only
 from contdpp_jax.routes.walk.growth import ISLANDS, Growth
 
 _UNSEEN = 1e-3  # The most weight that sets too large to be grown may have.
 _NEWTON_STEPS, _LONGEST_STEP = 40, 2  # In the log amplitude, from any start.
+_COMMON = 0.5  # The chance above which a row's share of the sets is the better estimate.
 POINTS_AT_ONCE = 1024
 
 
@@ -117,3 +119,24 @@ def mean_residual(kernel: Kernel, growth: Growth, chances: Array, x: Array) -> A
         return jnp.where(log_weight == -jnp.inf, 0, mean * jnp.exp(log_weight))
 
     return map_chunks(at, x, POINTS_AT_ONCE)
+
+
+def with_common_rows(
+    kernel: Kernel, growth: Growth, chances: Array, x: Array, given: Array, intensity: Array
+) -> Array:
+    """An ``intensity`` at ``(n, d)`` points, mended where the quality is one of rows.
+
+    A mean residual rests on the sets that lack a row, and a heavy row is in nearly all of them. So
+    the chance of a common row is its share of the sets instead.
+    """
+    rows = kernel.quality
+    if not isinstance(rows, Rows):
+        return intensity
+    sets, weights = growth.sample(chances)
+    changes = scores(kernel, sets)[1]
+    weights *= 1 + changes - weights @ changes
+    held = rows.index.find(rows.points, sets.points)[0]
+    shares = jnp.zeros_like(rows.log_weights).at[held].add(masked(weights[:, None], sets.mask))
+    row, is_row = rows.index.find(rows.points, x)
+    mended = jnp.where(is_row & (shares[row] > _COMMON), shares[row], intensity)
+    return jnp.where((x[:, None] == given[None]).all(-1).any(1), 0, mended)

@@ -61,6 +61,15 @@ class Factor(NamedTuple):
         """Of the masked rows of ``points``."""
         return Factor(embed(similarity, points), jnp.zeros(()), mask).refreshed(similarity)
 
+    def holds(self, x: Array, without: Array | None = None) -> Array:
+        """Whether each of ``(n, d)`` points is exactly one of these, but for that in ``without``.
+
+        Rounding leaves such a point a tiny residual, which a heavy row's weight would magnify.
+        """
+        slots = jnp.arange(len(self.mask), dtype=jnp.int32)
+        mask = self.mask if without is None else self.mask & (slots != without)
+        return ((self.embedded.points[:, None] == x[None]).all(-1) & mask[:, None]).any(0)
+
     def tried(self, embedded: Embedded, own: Array, v: Array, without: Array | None) -> "Trial":
         """n points whose k(x, x) is ``own``, beside all of these but the one in slot ``without``.
 

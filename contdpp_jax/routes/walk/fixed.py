@@ -24,9 +24,10 @@ from contdpp_jax.numerics.checks import as_float, float_type
 from contdpp_jax.numerics.module import replace, static
 from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.routes.base import Effort, Route
-from contdpp_jax.routes.walk.estimates import mean_residual, mean_score
+from contdpp_jax.routes.walk.estimates import mean_residual, mean_score, with_common_rows
 from contdpp_jax.routes.walk.growth import Growth
 from contdpp_jax.routes.walk.route import SAFETY, WalkRoute, vouched
+from contdpp_jax.routes.walk.search import likely_sets
 from contdpp_jax.routes.walk.target import Target
 from contdpp_jax.routes.walk.walking import Move, Rule, Walk
 
@@ -50,7 +51,9 @@ class _Updates(Rule):
 
     redraws = True
 
-    def move(self, clock: Array, slot: Array, mask: Array, first: Array, spare: Array) -> Move:
+    def move(
+        self, clock: Array, slot: Array, mask: Array, first: Array, spare: Array, pace: Any
+    ) -> Move:
         birth = first < spare.shape[1]
         clock += birth.astype(clock.dtype)
         anywhere = jnp.minimum((spare[0, 0] * self.slots).astype(jnp.int32), self.slots - 1)
@@ -70,6 +73,13 @@ class FixedWalk(WalkRoute):
     @property
     def size(self) -> int:
         return self.k
+
+    @property
+    def least_size(self) -> int:
+        return self.k
+
+    def likely_sets(self, key: Array, most: int) -> Array:
+        return unless_failed(*eagerly(likely_sets, self.target(), key, k=self.k, most=most))
 
     def walk(self, target: Target) -> Walk:
         changes = self.k + updates_for(self.k, self.tolerance)
@@ -116,5 +126,7 @@ def _log_normalizer(route: FixedWalk, growth: Growth, chances: Array) -> Array:
 @compiled()
 def _intensity(route: FixedWalk, growth: Growth, chances: Array, x: Array) -> Array:
     """e_(k-1) / e_k times the mean residual beside k - 1 points."""
-    residual = mean_residual(route.conditioned(), growth, jnp.roll(chances, -1), x)
-    return residual * jnp.exp(growth.pooled()[-2] - _log_normalizer(route, growth, chances))
+    kernel = route.conditioned()
+    residual = mean_residual(kernel, growth, jnp.roll(chances, -1), x)
+    intensity = residual * jnp.exp(growth.pooled()[-2] - _log_normalizer(route, growth, chances))
+    return with_common_rows(kernel, growth, chances, x, route.given, intensity)

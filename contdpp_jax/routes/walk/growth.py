@@ -3,6 +3,10 @@
 (j + 1) e_(j+1) / e_j is the mean, over the j-DPP, of the integral of L's residual. Each set tries
 a few proposals, and the next sets are drawn from all those pairs in proportion to the residual.
 The estimate of each e_j is unbiased. Independent islands of sets give its standard error.
+
+That mean counts each set once for every point that could have come last. A very heavy row of data
+all but never comes last, so its share would go unseen. There each point's share is made inversely
+proportional to its weight. The shares still sum to 1, so the estimate stays unbiased.
 """
 
 import math
@@ -14,7 +18,7 @@ from jax import Array, lax
 
 from contdpp_jax.execution.blocks import with_progress
 from contdpp_jax.execution.policy import chunk_size
-from contdpp_jax.execution.status import Status, worst
+from contdpp_jax.execution.status import OK, Status
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.batching import map_chunks
 from contdpp_jax.numerics.branches import branch_outside
@@ -43,6 +47,7 @@ class Growth(Module):
     parents: Array  # (ISLANDS, size, n)
     points: Array  # (ISLANDS, size, n, d)
     status: Array
+    starvation: Array  # The target's. If there is any, it is why no set could be grown.
 
     @staticmethod
     def of(target: Target, size: int, effort: Effort) -> "Growth":
@@ -80,7 +85,8 @@ class Growth(Module):
         reached = jnp.cumsum(chances[::-1])[::-1][1:]
         blurred = ~(reached @ self.blur <= MOST_BLUR * reached.sum())
         empty = (chances > 0) & (self.pooled() == -jnp.inf)
-        return jnp.maximum(self.status, worst((blurred | empty.any(), Status.BLURRED)))
+        cause = jnp.maximum(self.starvation, Status.BLURRED.code)
+        return jnp.maximum(self.status, jnp.where(blurred | empty.any(), cause, OK))
 
     def sample(self, chances: Array) -> tuple[PointSet, Array]:
         """Sets whose sizes have these ``chances``, each from the DPP of its size; and weights.
@@ -120,21 +126,30 @@ def _grow(target: Target, seeds: Array, points: int, count: int, at_once: int) -
     def grow(target: Target) -> tuple[Array, ...]:
         return map_chunks(jax.vmap(lambda s: _island(target, s, points, count)), seeds, at_once)
 
-    return branch_outside(grow, target)
+    return branch_outside(grow, target.flattened(points))
 
 
 def _island(target: Target, seed: Array, size: int, count: int) -> tuple[Array, ...]:
     similarity = target.similarity
 
-    def step(factors: Factor, j: Array) -> tuple[Factor, tuple[Array, ...]]:
-        """From sets of j points to sets of j + 1."""
+    def step(
+        carry: tuple[Factor, Array], j: Array
+    ) -> tuple[tuple[Factor, Array], tuple[Array, ...]]:
+        """From sets of j points to sets of j + 1. ``lightness`` is each one's log Σ 1 / weight."""
+        factors, lightness = carry
         bits = streams.words(seed, j, (target.proposer.words + 1, count * _PROPOSALS))
         found = target.candidates(bits[1:])
         tried = jax.tree.map(lambda a: a.reshape(count, _PROPOSALS, *a.shape[1:]), found.embedded)
         v = jax.vmap(lambda factor, some: factor.explain(similarity, some))(factors, tried)
         residuals = found.own - (v * v).sum(1).ravel()
         clear = (residuals > _CLEAR * epsilon() * found.own) & (found.weight > 0)
-        odds = jnp.where(clear, found.weight * residuals, 0)
+        odds = found.weight * residuals
+        if target.is_discrete:
+            clear &= ~jax.vmap(Factor.holds)(factors, tried.points).ravel()
+            own = -2 * target.kernel.quality.log_value(found.embedded.points)
+            lightness = jnp.logaddexp(jnp.repeat(lightness, _PROPOSALS), own)
+            odds *= (j + 1).astype(odds.dtype) * jnp.exp(own - lightness)
+        odds = jnp.where(clear, odds, 0)
 
         offsets = jnp.arange(count, dtype=odds.dtype) + streams.to_uniform(bits[0, 0])
         pick = choose(offsets / count, odds)
@@ -148,11 +163,13 @@ def _island(target: Target, seed: Array, size: int, count: int) -> tuple[Array, 
             clear[pick][:, None] & (jnp.arange(size, dtype=jnp.int32) == j)[None],
         )
         blurs = jnp.where(clear[pick], blur(magnified, residual, target.bound), 0)
-        return factors, (jnp.log(odds.mean()), blurs.mean(), parent, point.points, found.status)
+        carry = factors, lightness[pick] if target.is_discrete else lightness
+        return carry, (jnp.log(odds.mean()), blurs.mean(), parent, point.points, found.status)
 
     empty = Factor.empty(similarity, size, target.kernel.dim)
     start = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), empty)
-    return lax.scan(step, start, jnp.arange(size, dtype=jnp.int32))[1]
+    lightness = jnp.full(count, -jnp.inf, start.root.dtype)
+    return lax.scan(step, (start, lightness), jnp.arange(size, dtype=jnp.int32))[1]
 
 
 @compiled()
@@ -160,6 +177,7 @@ def _gathered(
     target: Target, means: Array, blurs: Array, parents: Array, points: Array, status: Array
 ) -> Growth:
     orders = jnp.log(jnp.arange(1, means.shape[1] + 1, dtype=means.dtype))
-    log_e = jnp.cumsum(jnp.pad(means + (target.log_mass() - orders)[None], ((0, 0), (1, 0))), 1)
+    log_mass = target.flattened(means.shape[1]).log_mass()
+    log_e = jnp.cumsum(jnp.pad(means + (log_mass - orders)[None], ((0, 0), (1, 0))), 1)
     status = jnp.maximum(status.max(), target.status)
-    return Growth(log_e, blurs.mean(0), parents, points, status)
+    return Growth(log_e, blurs.mean(0), parents, points, status, target.starvation)

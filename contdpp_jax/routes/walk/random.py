@@ -20,7 +20,8 @@ from jax import Array, lax
 from scipy import special
 
 from contdpp_jax.execution.status import Status, raise_on_failure, unless_failed, worst
-from contdpp_jax.kernels.kernel import Kernel
+from contdpp_jax.kernels.kernel import Kernel, settle
+from contdpp_jax.kernels.support import rows_of
 from contdpp_jax.numerics.checks import concrete, round_up
 from contdpp_jax.numerics.linalg import LOG_ZERO, is_live
 from contdpp_jax.numerics.module import replace, static
@@ -42,10 +43,11 @@ from contdpp_jax.routes.walk.estimates import (
     shift_to_size,
     size_chances,
     size_moments,
+    with_common_rows,
 )
 from contdpp_jax.routes.walk.growth import Growth
 from contdpp_jax.routes.walk.route import SAFETY, WalkRoute, vouched
-from contdpp_jax.routes.walk.target import Target
+from contdpp_jax.routes.walk.target import Target, check_kernel
 from contdpp_jax.routes.walk.walking import Move, Rule, Walk
 
 _SPARE_SLOTS = 8  # On its way a walk may hold this many more points than a draw may.
@@ -63,10 +65,14 @@ class _Lifetimes(Rule):
 
     log_rate: Array
 
-    def move(self, clock: Array, slot: Array, mask: Array, first: Array, spare: Array) -> Move:
+    def move(
+        self, clock: Array, slot: Array, mask: Array, first: Array, spare: Array, pace: Any
+    ) -> Move:
         gaps, more = spare
         used = jnp.arange(len(gaps), dtype=jnp.int32) <= first
-        arrival = jnp.where(used, -jnp.log1p(-gaps), 0).sum() * jnp.exp(-self.log_rate)
+        arrival = jnp.where(used, -jnp.log1p(-gaps), 0).sum() * jnp.exp(
+            -self.log_rate - jnp.log(pace)
+        )
         lifetime = -jnp.log1p(-more[0]) / mask.sum(dtype=clock.dtype)
         clock += jnp.minimum(arrival, lifetime)
         in_time, dies = clock < self.end, lifetime < arrival
@@ -85,6 +91,9 @@ class RandomWalk(WalkRoute):
     ) -> "RandomWalk":
         """By default with room for ``size`` points on average, if that is stated."""
         route = RandomWalk(kernel, given, tolerance, max_points or PADDING).checked()
+        known = None if rows_of(kernel.quality) is None else concrete(size)
+        if known is not None:  # A mean size is below the largest.
+            check_kernel(settle(kernel), given, math.floor(known) + 1)
         if max_points is None:
             route = replace(route, max_points=_safe_size(route.settled().target(), size))
         return route
@@ -154,7 +163,10 @@ def _expected_size(route: RandomWalk, growth: Growth) -> Array:
 def _intensity(route: RandomWalk, growth: Growth, chances: Array, x: Array) -> Array:
     """The mean residual beside a draw."""
     kernel = route.conditioned()
-    return mean_residual(kernel, growth, chances, x) * (1 - mean_score(kernel, growth, chances))
+    intensity = mean_residual(kernel, growth, chances, x) * (
+        1 - mean_score(kernel, growth, chances)
+    )
+    return with_common_rows(kernel, growth, chances, x, route.given, intensity)
 
 
 @compiled()

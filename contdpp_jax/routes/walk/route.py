@@ -52,6 +52,11 @@ class WalkRoute(Route):
         return self.source
 
     @property
+    def least_size(self) -> int:
+        """The fewest points that a set has."""
+        return 0
+
+    @property
     def is_derived(self) -> bool:
         return self.given.shape[-2] > 0
 
@@ -68,11 +73,11 @@ class WalkRoute(Route):
 
     def checked(self) -> Self:
         """Refuse a concrete kernel, or given points, that the walk could not take."""
-        check_kernel(settle(self.source), self.given)
+        check_kernel(settle(self.source), self.given, self.least_size)
         return self
 
     def target(self) -> Target:
-        return target_of(self.source, self.given)
+        return target_of(self.source, self.given, self.least_size)
 
     def conditioned(self) -> Kernel:
         """The kernel of this process itself."""

@@ -10,6 +10,7 @@ from contdpp_jax.execution.status import OK, Status, raise_on_failure, worst
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.matrices import (
     Embedded,
+    check_rows,
     diagonal,
     diagonal_bound,
     embed,
@@ -19,12 +20,13 @@ from contdpp_jax.kernels.matrices import (
 )
 from contdpp_jax.kernels.qualities.checking import check_quality
 from contdpp_jax.kernels.qualities.proposers import Proposer
-from contdpp_jax.kernels.qualities.thinned import EXCESS
+from contdpp_jax.kernels.qualities.rows import Rows
+from contdpp_jax.kernels.qualities.thinned import EXCESS, starvation
 from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.kernels.similarities.residual import Residual
 from contdpp_jax.kernels.support import proposer_of, unweighted
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.checks import as_float, concrete, epsilon
+from contdpp_jax.numerics.checks import as_float, epsilon, is_known
 from contdpp_jax.numerics.module import Module, replace
 from contdpp_jax.numerics.transforms import compiled, detached, eagerly
 
@@ -54,6 +56,13 @@ class Target(Module):
     proposer: Proposer
     bound: Array  # On k(x, x) times the proposer's taper.
     status: Array
+    given: Array  # (n, d)
+    starvation: Array  # The status of a weight that keeps too few proposals to be drawn from.
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether a proposal may be exactly a point that the set has already."""
+        return isinstance(self.kernel.quality, Rows)
 
     @property
     def similarity(self) -> Similarity:
@@ -63,11 +72,20 @@ class Target(Module):
         """log of the amplitude times the proposer's mass."""
         return self.kernel.log_amplitude + self.proposer.log_mass()
 
+    def is_given(self, x: Array) -> Array:
+        """Whether each of ``(n, d)`` points is one of those given."""
+        return (x[:, None] == self.given[None]).all(-1).any(1)
+
+    def flattened(self, size: int) -> "Target":
+        """With proposals that ``size`` more points cannot use up. Their weights are then uneven."""
+        return replace(self, proposer=self.proposer.flattened(size + len(self.given)))
+
     def candidates(self, bits: Array) -> Candidates:
         """From ``(proposer.words, n)`` random words."""
-        x = self.proposer.draw(bits)
-        embedded = embed(self.similarity, x)
-        thinning, taper = self.proposer.log_thinning(x), jnp.exp(self.proposer.log_taper(x))
+        x, thinning = self.proposer.propose(bits)
+        embedded, taper = embed(self.similarity, x), jnp.exp(self.proposer.log_taper(x))
+        if self.is_discrete and len(self.given):
+            thinning = jnp.where(self.is_given(x), -jnp.inf, thinning)
         inside = thinning != -jnp.inf
         diagonal = jnp.where(inside, own(self.similarity, embedded), 0)
         status = worst(
@@ -85,25 +103,50 @@ def given_kernel(kernel: Kernel, given: Array) -> Kernel:
     return replace(kernel, similarity=Residual.of(kernel.similarity, given))
 
 
-def check_kernel(kernel: Kernel, given: Array | None = None) -> None:
+def check_kernel(kernel: Kernel, given: Array | None = None, size: int = 0) -> None:
     """Refuse a settled kernel, or given points, that are concrete and that no walk could take."""
-    if concrete((kernel, given)) is not None:
+    if is_known((kernel, given)):
         check_quality(kernel.quality)
-        raise_on_failure(target_of(kernel, given).status)
+        raise_on_failure(target_of(kernel, given, size).status)
 
 
-def target_of(kernel: Kernel, given: Array | None = None) -> Target:
-    """Of a settled kernel and any given points. It carries no derivative."""
+def target_of(kernel: Kernel, given: Array | None = None, size: int = 0) -> Target:
+    """Of a settled kernel and any given points, for sets of ``size``. It carries no derivative."""
     given = as_float(np.zeros((0, kernel.dim)), "points") if given is None else given
-    return eagerly(_target_of, *detached((kernel, given)))
+    kernel, given = detached((kernel, given))
+    if not isinstance(kernel.quality, Rows):
+        return eagerly(_target_of, kernel, given)
+    bound, no_fault = eagerly(diagonal_bound, kernel.similarity), cast(Array, np.int32(OK))
+    if bound is None or len(given) or not is_trusted(kernel.similarity):
+        found = eagerly(_without_rows, kernel, given)
+    else:  # Probes could find nothing wrong.
+        found = Target(kernel, proposer_of(kernel.quality), bound, no_fault, given, no_fault)
+    return replace(
+        found,
+        kernel=replace(found.kernel, quality=kernel.quality),
+        proposer=proposer_of(kernel.quality),
+        status=check_rows(found.status, kernel.quality, size, given),
+    )
+
+
+@compiled()
+def _without_rows(kernel: Kernel, given: Array) -> Target:
+    """A compiled call would copy any rows that its result held, in time linear in their number."""
+    target = _target_of(kernel, given)
+    return replace(target, kernel=replace(target.kernel, quality=None), proposer=None)
 
 
 @compiled()
 def _target_of(kernel: Kernel, given: Array) -> Target:
-    proposer, bound = proposer_of(kernel.quality), diagonal_bound(kernel.similarity)
-    if bound is None:
+    quality, bound = kernel.quality, diagonal_bound(kernel.similarity)
+    proposer = proposer_of(quality)
+    starved = jnp.int32(OK) if unweighted(quality) is quality else starvation(proposer)
+    if bound is None and isinstance(quality, Rows):
+        has_weight = quality.log_weights > -jnp.inf
+        bound = jnp.where(has_weight, diagonal(kernel.similarity, quality.points), 0).max()
+    elif bound is None:
         proposer, bound = _probed_bound(kernel.similarity, proposer)
-    target = Target(kernel, proposer, bound, jnp.int32(OK))
+    target = Target(kernel, proposer, bound, jnp.int32(OK), given, starved)
     probes = target.candidates(_probe_bits(proposer))
     status = probes.status
     if not is_trusted(kernel.similarity):
@@ -152,11 +195,13 @@ def _check_matrix(target: Target, probes: Candidates) -> Array:
 def _check_given(target: Target, given: Array, probes: Candidates) -> Array:
     """Whether the given points have a density, and leave the others one that rounding spares.
 
-    A weight may vanish at them, as an acquisition function does at points already tried.
+    A weight may vanish at them, as an acquisition function does at points already tried. Beside
+    rows of data they may be anywhere.
     """
     residual, x = cast(Residual, target.similarity), probes.embedded.points
     pivots = jnp.diag(residual.root) ** -2 / diagonal(residual.similarity, given)
     outside = unweighted(target.kernel.quality).log_value(given) == -jnp.inf
+    outside &= not target.is_discrete
 
     def mean(values: Array) -> Array:
         return jnp.where(probes.weight > 0, probes.weight * values, 0).mean()

@@ -4,8 +4,9 @@ A step of the walk factors its points afresh, and then takes several runs of tur
 """
 
 import abc
+import functools
 import math
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +21,12 @@ from contdpp_jax.kernels.qualities.proposers import BLOCK
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import epsilon, float_type
 from contdpp_jax.numerics.loops import repeat_while, unrolling
-from contdpp_jax.numerics.module import Module, static
+from contdpp_jax.numerics.module import Module, replace, static
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.traced import traced_functions
-from contdpp_jax.routes.walk.factor import Factor, blur
+from contdpp_jax.numerics.transforms import eagerly
+from contdpp_jax.routes.walk.factor import Factor, Trial, blur
+from contdpp_jax.routes.walk.heavy import HeavyRows, split_off
 from contdpp_jax.routes.walk.target import MOST_BLUR, Candidates, Target
 
 _PATIENCE = 2**15  # The proposals that a walk may try for each change of its set, on average.
@@ -62,8 +65,13 @@ class Rule(Module):
     redraws: ClassVar[bool] = False  # Whether proposals are judged without one slot's point.
 
     @abc.abstractmethod
-    def move(self, clock: Array, slot: Array, mask: Array, first: Array, spare: Array) -> Move:
-        """``spare`` has two uniforms for each of n proposals. ``first`` is the first kept, or n."""
+    def move(
+        self, clock: Array, slot: Array, mask: Array, first: Array, spare: Array, pace: Any
+    ) -> Move:
+        """``spare`` has two uniforms for each of n proposals. ``first`` is the first kept, or n.
+
+        ``pace`` is the mass of this turn's envelope, as a share of the target's own.
+        """
 
 
 class _State(NamedTuple):
@@ -80,6 +88,7 @@ class Walk(Draw):
 
     copies = 16  # The proposals of a whole run are made together.
     target: Target
+    heavy: HeavyRows | None
     rule: Rule
     size: int = static()
     pool: int = static()  # Proposals in a turn.
@@ -98,11 +107,15 @@ class Walk(Draw):
             in_step = math.ceil(_USUAL_TURNS * changes / steps)
             runs = max(in_step // turns, 1)
             turns = _UNROLLED * math.ceil(in_step / (runs * _UNROLLED))
-        return Walk(target, rule, size, step_size(*_POOL), turns, runs, steps)
+        target = replace(target, status=eagerly(jnp.maximum, target.status, target.starvation))
+        return Walk(
+            *split_off(target, rule.slots), rule, size, step_size(*_POOL), turns, runs, steps
+        )
 
     def elements(self) -> int:
         slots = self.rule.slots
-        return (slots + self.pool) * (slots + self.pool * self.target.kernel.dim)
+        dim, weighed = self.target.kernel.dim, 0 if self.heavy is None else len(self.heavy.own)
+        return (slots + self.pool) * (slots + self.pool * dim) + 2 * slots * weighed
 
     def updates(self) -> int:
         return self.runs * self.turns
@@ -114,7 +127,8 @@ class Walk(Draw):
         return self.elements() <= _MOST_PLAIN
 
     def is_costly(self) -> bool:
-        return self.rule.slots > _CHEAP_SLOTS or bool(traced_functions(self))
+        is_wanted_alone = self.target.is_discrete  # One choice from a data set is the usual call.
+        return self.rule.slots > _CHEAP_SLOTS or is_wanted_alone or bool(traced_functions(self))
 
     def start(self, seed: Array) -> _State:
         factor = Factor.empty(self.target.similarity, self.rule.slots, self.target.kernel.dim)
@@ -168,16 +182,18 @@ class Walk(Draw):
     ) -> tuple[_State, None]:
         target, factor, running = self.target, state.factor, self._is_running(state)
         found, level, *spare = pool
+        without = state.slot if self.rule.redraws else None
         v = factor.explain(target.similarity, found.embedded)
-        trial = factor.tried(
-            found.embedded, found.own, v, state.slot if self.rule.redraws else None
+        trial = factor.tried(found.embedded, found.own, v, without)
+        is_free = found.weight > 0
+        if target.is_discrete:
+            is_free &= ~factor.holds(found.embedded.points, without)
+        residuals = jnp.where(is_free, trial.residual, 0)
+        first, point, pace = self._chosen(
+            state, trial, found.weight * residuals, level, spare[1][2]
         )
-        residuals = jnp.where(found.weight > 0, trial.residual, 0)
-        accepted = level * target.bound < found.weight * residuals
-        first = jnp.where(accepted, jnp.arange(self.pool, dtype=jnp.int32), self.pool).min()
-
-        move = self.rule.move(state.clock, state.slot, factor.mask, first, jnp.stack(spare))
-        birth, death, point = move.birth & running, move.death & running, trial.pick(first)
+        move = self.rule.move(state.clock, state.slot, factor.mask, first, jnp.stack(spare), pace)
+        birth, death = move.birth & running, move.death & running
         changed, magnified = factor.replaced(move.slot, point, death, birth)
 
         earned = jnp.where(birth | death, jnp.int32(_PATIENCE), 0)
@@ -194,6 +210,27 @@ class Walk(Draw):
         clock = jnp.where(running, move.clock, state.clock)
         status = jnp.where(running, status, state.status)
         return _State(changed, move.upcoming, clock, debt, excess, status), None
+
+    def _chosen(
+        self, state: _State, trial: Trial, odds: Array, level: Array, uniform: Array
+    ) -> tuple[Array, Trial, Any]:
+        """The first proposal kept, its point, and the ``pace`` of ``Rule.move``."""
+        bound, heavy = self.target.bound, self.heavy
+        if heavy is None:
+            first = self._first(level * bound < odds)
+            return first, trial.pick(first), 1
+        # The envelope is the heavy rows' exact mass, and then the bound on all the others'.
+        without = state.slot if self.rule.redraws else None
+        offer = heavy.offer(state.factor, self.target.similarity, without, uniform)
+        envelope = offer.mass + heavy.rest * bound
+        level = level * envelope - offer.mass
+        first = self._first((level < 0) | (level < heavy.rest * odds))
+        pick = functools.partial(jnp.where, level[first] < 0)
+        return first, jax.tree.map(pick, offer.point, trial.pick(first)), envelope / bound
+
+    def _first(self, is_kept: Array) -> Array:
+        """The first proposal of the pool that ``is_kept``, or the size of the pool."""
+        return jnp.where(is_kept, jnp.arange(self.pool, dtype=jnp.int32), self.pool).min()
 
     def _is_indefinite(self, factor: Factor, residuals: Array) -> Array:
         """Whether a residual is more negative than rounding can make it."""

@@ -47,7 +47,7 @@ FAULTS = {
         lambda s: on_interval(S.Function(lambda x, y: s * jnp.cos(x[0] - y[0]))),
         "Lower k",
     ),
-    "loose": (lambda s: on_interval(S.Matern(0.2 * s), lambda x: -30.0), "collapsed.*log_bound"),
+    "loose": (lambda s: on_interval(S.Matern(0.2 * s), lambda x: -30.0), "log_bound is far above"),
 }
 
 

@@ -1,0 +1,6 @@
+"""Diverse subsets of a finite set of items, given as rows of data or as their kernel's matrix."""
+
+from contdpp_jax.finite.items import sample, select
+from contdpp_jax.finite.matrices import sample_dpp, sample_dual, sample_kdpp
+
+__all__ = ["sample", "sample_dpp", "sample_dual", "sample_kdpp", "select"]

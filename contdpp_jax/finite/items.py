@@ -1,0 +1,211 @@
+"""Choosing k diverse rows of a data set, at random or greedily, with no N × N matrix."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from contdpp_jax.execution.blocks import Output, cut, rows_of
+from contdpp_jax.execution.status import reported, spoiled
+from contdpp_jax.kernels.kernel import Kernel, as_kernel
+from contdpp_jax.kernels.matrices import check_rank, check_rows, settled_similarity
+from contdpp_jax.kernels.qualities.points import Points, checked_rows
+from contdpp_jax.kernels.qualities.rows import Rows
+from contdpp_jax.kernels.similarities.base import ScaledSimilarity, Similarity
+from contdpp_jax.kernels.similarities.families import Gaussian
+from contdpp_jax.kernels.support import indexed, proposer_of
+from contdpp_jax.numerics import streams
+from contdpp_jax.numerics.alarms import is_listening
+from contdpp_jax.numerics.checks import (
+    as_count,
+    as_data,
+    as_key,
+    as_points,
+    concrete,
+    is_eager,
+    is_traced,
+)
+from contdpp_jax.numerics.devices import home_of, on_cpu, reshaped
+from contdpp_jax.numerics.transforms import briefly, compiled, detached, eagerly
+from contdpp_jax.processes.kdpp import KDPP
+from contdpp_jax.routes.base import MAX_POINTS
+from contdpp_jax.routes.walk.greedy import greedy
+
+_GROUPS, _PROBES = 8, 32  # The default scale is a median over this many groups of so many rows.
+_FOUND_AT_ONCE = 512
+_OFF_CENTRE = 16  # Rows this many spreads from the origin are moved there.
+
+
+def sample(
+    key: Array,
+    items: Any,
+    k: int,
+    similarity: Similarity | None = None,
+    weights: Any = None,
+    shape: int | Sequence[int] = (),
+    *,
+    progress: bool | None = None,
+    batch_size: int | None = None,
+) -> Array:
+    """Draw k diverse rows, with a chance proportional to Π weights × det of their similarities.
+
+    This is ``KDPP`` on a ``Points`` quality, so each draw is within 0.001 of that law in total
+    variation. Of several equal rows, a set holds at most one.
+
+    Args:
+        key: A PRNG key.
+        items: An ``(N, d)`` array or data frame, with one item in each row.
+        k: How many rows to choose. It is static under ``jit``.
+        similarity: Any of ``cd.similarity``. By default it is a Gaussian one, whose scale is about
+            the median distance from a row to the nearest of k others.
+        weights: ``(N,)`` numbers, none negative, that say how much each row is wanted.
+        shape: How many independent sets to draw.
+        progress: As in ``KDPP.sample``.
+        batch_size: As in ``KDPP.sample``.
+
+    Returns:
+        Row numbers ``(*shape, k)``, in random order. Under a trace, a failure gives -1.
+
+    >>> items = jax.random.normal(jax.random.key(0), (10_000, 16))
+    >>> cd.finite.sample(jax.random.key(1), items, k=5, shape=3).shape
+    (3, 5)
+    """
+    key, k = as_key(key), as_count(k, "k", 0, MAX_POINTS)
+    quality = Points(*detached(_read(items, weights, similarity)[:2]))
+    rows = indexed(quality)
+    kernel = Kernel(quality, _gaussian_for(rows, k) if similarity is None else detached(similarity))
+    process = KDPP(kernel, k, route="walk")
+    points = process.sample(key, shape, progress=progress, batch_size=batch_size)
+    return _row_numbers(rows, points, key)
+
+
+def select(
+    items: Any,
+    k: int,
+    similarity: Similarity | None = None,
+    weights: Any = None,
+    given: Any = None,
+) -> Array:
+    """Choose k diverse rows greedily, each to raise Π weights × det of the similarities the most.
+
+    This is a pivoted Cholesky factorisation. It takes time N k (k + d) and memory N k. Greedy
+    choice favours outlying rows, and need not find the best set.
+
+    Args:
+        items: An ``(N, d)`` array or data frame, with one item in each row.
+        k: How many rows to choose. It is static under ``jit``.
+        similarity: As in ``sample``.
+        weights: As in ``sample``.
+        given: ``(m, d)`` points to keep away from, such as those labelled already. They need not be
+            among the items, and may repeat.
+
+    Returns:
+        Row numbers ``(k,)``, in the order chosen. A tie goes to the first row. Under a trace, a
+        failure gives -1.
+
+    >>> cd.finite.select([[0.0], [0.1], [0.5], [1.0]], 3, cd.similarity.Gaussian(0.5))
+    Array([0, 3, 2], dtype=int32)
+    """
+    k = as_count(k, "k", 0, MAX_POINTS)
+    *rows, origin = _read(items, weights, similarity)
+    x, weights = detached(rows)
+    given = np.zeros((0, x.shape[1])) if given is None else given
+    given = as_points(detached(given), x.shape[1], "given", as_data)
+    if given.ndim != 2:
+        raise ValueError(f"given must have shape (m, {x.shape[1]}), got {given.shape}.")
+    given = as_points(given - np.broadcast_to(origin, given.shape), x.shape[1], "given")
+    quality = Points(x, weights)
+    if similarity is None:
+        similarity = _gaussian_for(indexed(quality), k + len(given))
+    kernel = as_kernel(Kernel(quality, detached(similarity)))
+    check_rank(kernel, k)
+    if not k:
+        return jnp.zeros(0, jnp.int32)
+    chosen, status = eagerly(_select, settled_similarity(kernel), x, weights, given, k=k)
+    if is_listening() or concrete(status):  # The rows are counted only if that may be the cause.
+        status = check_rows(status, indexed(quality), k, given)
+    return reported(chosen, status)
+
+
+def _read(items: Any, weights: Any, similarity: Any) -> tuple[Array, Array, Any]:
+    """The checked rows and weights, and the origin that the rows are measured from.
+
+    A similarity of differences lets map coordinates and timestamps be centred before they are
+    rounded.
+    """
+    origin = np.zeros((), np.float32)
+    if not is_traced(items) and (similarity is None or isinstance(similarity, ScaledSimilarity)):
+        if not (isinstance(items, np.ndarray | jax.Array) and items.dtype == np.float32):
+            items = as_data(items, "items")
+        if items.ndim in (1, 2) and len(items):
+            some = np.asarray(eagerly(lambda a: a[:: max(len(a) // 256, 1)], items), float)
+            with np.errstate(invalid="ignore"):
+                is_far = np.abs(some[0]) > _OFF_CENTRE * some.std(0)
+            if is_far.any():
+                origin = np.where(is_far, some[0], 0)
+                items = as_data(items, "items") - origin
+    return *checked_rows(items, weights, "items"), origin
+
+
+def _gaussian_for(rows: Rows, k: int) -> Gaussian:
+    """One under which k of the rows repel strongly, while a draw still keeps many proposals."""
+    return Gaussian(briefly(_spacing, k * rows.dim < 2**12, rows, k=max(k, 2)))
+
+
+@compiled("k")
+def _spacing(rows: Rows, k: int) -> Array:
+    """The median distance from a row to the nearest of k others that differ from it.
+
+    A set that takes most of the rows must hold close pairs, so then it is a lower quantile.
+    """
+    proposer = proposer_of(rows).flattened(k)
+
+    def nearest(group: Array) -> Array:
+        bits = streams.words(jnp.zeros(2, jnp.uint32), group, (proposer.words, _PROBES + k))
+        x = proposer.draw(bits)
+        squares = ((x[:_PROBES, None] - x[None, _PROBES:]) ** 2).sum(-1)
+        return jnp.where(squares > 0, squares, jnp.inf).min(1)
+
+    squares = jnp.sort(jax.lax.map(nearest, jnp.arange(_GROUPS)).ravel())
+    share = jnp.maximum(1 - k / rows.ranking.distinct.astype(squares.dtype), 0) / 2
+    median = squares[(share * (squares < jnp.inf).sum(dtype=share.dtype)).astype(jnp.int32)]
+    any_scale = jnp.maximum(jnp.abs(rows.points[0]).max(), 1)  # For rows that are all the same.
+    return jnp.where(median < jnp.inf, jnp.sqrt(median), any_scale)
+
+
+def _row_numbers(rows: Rows, points: Array, key: Array) -> Array:
+    """An eager call on a CPU finds them in blocks of one shape, so a new batch compiles nothing."""
+    shape, count = points.shape[:-1], math.prod(points.shape[:-1])
+    if not count:
+        return jnp.zeros(shape, jnp.int32)
+    has_repeats = concrete(rows.ranking.distinct) != len(rows.points)
+    flat = reshaped(points, (count, rows.dim))
+    # Among equal rows each point chooses with a word that the draw itself did not use.
+    bits = streams.batch_seeds(jax.random.fold_in(key, 1), count) if has_repeats else None
+    if not is_eager((rows, flat, bits)) or not on_cpu():
+        return _find(rows, (flat, bits)).reshape(shape)
+    output = Output((count,))
+    for some in cut(count, _FOUND_AT_ONCE):
+        output.put(_find(rows, rows_of((flat, bits), some, _FOUND_AT_ONCE)), some)
+    return reshaped(output.joined(home_of(points)), shape)
+
+
+@compiled()
+def _find(rows: Rows, items: tuple[Array, Array | None]) -> Array:
+    x, bits = items
+    if bits is not None:
+        return rows.row_numbers(x, bits[:, 0])
+    row, is_found = rows.index.find(rows.points, x)
+    return jnp.where(is_found, row, -1)
+
+
+@compiled("k")
+def _select(
+    similarity: Similarity, x: Array, weights: Array, given: Array, k: int
+) -> tuple[Array, Array]:
+    chosen, status = greedy(similarity, x, jnp.log(weights), given, k)
+    return spoiled(chosen, status), status

@@ -1,0 +1,146 @@
+"""A quality on the rows of a data set."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from contdpp_jax.kernels.qualities import tempering
+from contdpp_jax.kernels.qualities.base import Quality
+from contdpp_jax.kernels.qualities.rows import Rows
+from contdpp_jax.kernels.qualities.thinned import ThinnedQuality
+from contdpp_jax.numerics.checks import (
+    as_count,
+    as_finite,
+    as_float,
+    as_key,
+    concrete,
+    float_type,
+    require,
+)
+from contdpp_jax.numerics.memo import remembered
+from contdpp_jax.numerics.module import replace, static
+from contdpp_jax.numerics.transforms import compiled, eagerly
+
+
+class Points(ThinnedQuality):
+    """q² is a mass ``weights[i]`` at row i of ``points``, so a process on it chooses rows.
+
+    A set never holds the same point twice. Equal rows count as one, with the sum of their weights.
+    Memory is linear in the number of rows, and the time of a draw does not depend on it.
+
+    Args:
+        points: An ``(N, d)`` array or data frame. A vector is read as one column.
+        weights: ``(N,)`` numbers, none negative. By default each is 1. ``fit`` trains them only
+            if ``"quality.weights"`` is named.
+
+    >>> quality = cd.quality.Points([[0.0], [0.001], [5.0]], weights=[1.0, 0.0, 2.0])
+    >>> process = cd.KDPP(cd.Kernel(quality, cd.similarity.Gaussian(1.0)), k=2)
+    >>> process.sample(jax.random.key(0)).ravel().sort()
+    Array([0., 5.], dtype=float32)
+    """
+
+    points: Array
+    weights: Array
+    _is_single: bool = static()  # Whether the rows were rounded to float32, as points must be then.
+    reference_measure = "other"
+    positive = ("weights",)
+    _untrained = ("points", "weights")
+    _is_discrete = True
+
+    def __init__(self, points: Any, weights: Any = None) -> None:
+        self.points, self.weights = checked_rows(points, weights, "Points quality: points")
+        self._is_single = float_type() == np.float32
+
+    @classmethod
+    def from_log_density(
+        cls, key: Array, log_density: Callable[[Array], Any], base: Quality, num_points: int = 16384
+    ) -> Self:
+        """Weighted points that stand for the density proportional to exp(``log_density(x)``).
+
+        They come from tempered sequential Monte Carlo, which needs neither a constant nor a bound.
+        A process on them is certified for these points, and not for the density. An eager call
+        warns with ``ConvergenceWarning`` if they are too few to trust.
+
+        Args:
+            key: A PRNG key.
+            log_density: A JAX function from one point ``(d,)`` to a number, which may be -inf.
+            base: The quality whose draws the points start from. They stay in its support, and its
+                shape does not change the density that they stand for.
+            num_points: How many points to make. It is static under ``jit``.
+
+        Returns:
+            A ``Points`` of ``num_points`` rows, whose weights sum to 1. It has no gradient.
+
+        >>> peak = lambda x: -137 - jnp.sum((x - 0.5) ** 2) / (2 * 0.01**2)
+        >>> square = cd.quality.Uniform(jnp.zeros(2), 1.0)
+        >>> quality = cd.quality.Points.from_log_density(jax.random.key(0), peak, square)
+        >>> quality.points.std(0).round(3)
+        Array([0.01, 0.01], dtype=float32)
+        """
+        if not isinstance(base, Quality) or not callable(log_density):
+            raise ValueError(
+                "from_log_density takes a key, a function of one point and a quality from "
+                f"cd.quality; got {type(log_density).__name__} and {type(base).__name__}."
+            )
+        count = as_count(num_points, "num_points", 2)
+        return cls(*tempering.weighted_points(as_key(key), log_density, base, count))
+
+    @property
+    def dim(self) -> int:
+        return self.points.shape[-1]
+
+    def log_value(self, x: Array) -> Array:
+        return eagerly(_log_value, self._validated()._settled(), self._rows(x))
+
+    def log_mass(self) -> Array:
+        return self._validated()._settled().log_mass()
+
+    def _validated(self) -> Self:
+        points, weights = checked_rows(self.points, self.weights, "Points quality: points")
+        return replace(self, points=points, weights=weights)
+
+    def _settled(self) -> Rows:
+        return Rows.of(self.points, self.weights, self._is_single)
+
+    def _extent(self) -> tuple[Any, ...]:
+        return (remembered(_reach, self.points),)
+
+    def _somewhere(self) -> Array:
+        return self.points[jnp.argmax(self.weights)]
+
+
+def checked_rows(points: Any, weights: Any, name: str) -> tuple[Array, Array]:
+    """Finite ``(N, d)`` rows and valid ``(N,)`` weights. ``name`` is that of the rows."""
+    rows = as_float(points, name)
+    rows = eagerly(jnp.expand_dims, rows, axis=1) if rows.ndim == 1 else rows
+    if rows.ndim != 2 or not rows.size:
+        raise ValueError(
+            f"{name} must have shape (N, d) and not be empty, got {rows.shape}. Put one item in "
+            "each row, and flatten any further axes."
+        )
+    reach = concrete(remembered(_reach, rows))
+    if reach is None or not np.isfinite(reach).all():
+        rows = as_finite(rows if reach is None else points, name)
+    weights = as_finite(np.ones(len(rows), float_type()) if weights is None else weights, "weights")
+    if weights.shape != rows.shape[:1]:
+        raise ValueError(
+            f"weights must have shape ({len(rows)},), one for each row, got {weights.shape}."
+        )
+    return rows, require(
+        weights,
+        lambda v, xp: (v.min() >= 0) & (v.max() > 0),
+        "weights must not be negative, nor all 0; got {}. For scores or logarithms, pass "
+        "jnp.exp(scores - scores.max()).",
+    )
+
+
+@compiled()
+def _reach(points: Array) -> Array:
+    """How far from 0 the rows lie on each axis."""
+    return jnp.abs(points).max(0)
+
+
+_log_value = compiled()(Rows.log_value)

@@ -1,0 +1,38 @@
+"""Work on large arrays that is done once, however many calls need it."""
+
+import weakref
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+
+from contdpp_jax.numerics.checks import is_traced
+from contdpp_jax.numerics.meshes import as_constants
+from contdpp_jax.numerics.transforms import briefly
+
+T = TypeVar("T")
+
+_RESULTS: dict[tuple, Any] = {}
+_WATCHERS: dict[tuple, list[weakref.ref]] = {}  # Each calls ``_forget`` when its array is freed.
+_SMALL = 2**18  # Up to this many numbers, optimising the program takes longer than running it.
+
+
+def remembered(function: Callable[..., T], *arrays: Any, **static: Any) -> T:
+    """``function(*arrays, **static)``, which is kept for as long as those very arrays live.
+
+    JAX's arrays are immutable, so their identity stands for their values. ``function`` is
+    ``compiled``, and its result must not hold any of them.
+    """
+    if is_traced(arrays) or not all(isinstance(array, jax.Array) for array in arrays):
+        return briefly(function, False, *arrays, **static)
+    key = function, *map(id, arrays), *static.items()
+    if key not in _RESULTS:
+        is_small = max(array.size for array in arrays) <= _SMALL
+        _RESULTS[key] = briefly(function, is_small, *arrays, **static)
+        _WATCHERS[key] = [weakref.ref(array, lambda _: _forget(key)) for array in arrays]
+    return as_constants(_RESULTS[key])
+
+
+def _forget(key: tuple) -> None:
+    _RESULTS.pop(key, None)
+    _WATCHERS.pop(key, None)

@@ -1,0 +1,140 @@
+"""The greedy set of a pool of points, by a pivoted Cholesky factorisation.
+
+Each pivot is the point with the largest weight times residual. A pass over all N points is bound
+by memory, so pivots are first found among a shortlist of the best. Residuals only fall, so that is
+exact for as long as the best on the shortlist beats the best that was left off it. One pass then
+brings all the points up to date with those pivots.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from contdpp_jax.execution.status import Status, worst
+from contdpp_jax.kernels.matrices import Embedded, between, embed, is_trusted, own
+from contdpp_jax.kernels.pools import against_many
+from contdpp_jax.kernels.similarities.base import Similarity
+from contdpp_jax.numerics.checks import epsilon
+from contdpp_jax.numerics.linalg import fold_last
+
+_SHORTLIST = 1024
+_PIVOTS = 16  # The most in one pass.
+_CLEAR = 32  # A relative residual under this many ε is rounding.
+_INDEFINITE = 1e-2  # A relative residual below minus this is no rounding.
+
+
+class _State(NamedTuple):
+    factor: Array  # (N, size): a column for each pivot so far, and then zeros.
+    residuals: Array
+    pivots: Array
+    taken: Array
+    wanted: Array  # How many more of the pool's own points to choose.
+
+
+def greedy(
+    similarity: Similarity, x: Array, log_weights: Array, given: Array, k: int
+) -> tuple[Array, Array]:
+    """The row numbers of k of the ``(N, d)`` points in the order chosen, and a status.
+
+    The ``(m, d)`` ``given`` points are pivots first, but for any that the others explain.
+    """
+    count, size = len(x), k + len(given)
+    pool = embed(similarity, jnp.concatenate([x, given]) if len(given) else x)
+    diagonal = own(similarity, pool)
+    against_pool, roundings = against_many(similarity, pool)
+    floors = _CLEAR * epsilon() * roundings * diagonal
+    is_given = jnp.arange(len(diagonal)) >= count
+    log_weights = jnp.pad(log_weights, (0, len(given)))
+
+    def one_pass(state: _State) -> _State:
+        is_clear = state.residuals > floors
+        takes_given = (is_given & is_clear).any()
+        weights = jnp.where(is_given == takes_given, log_weights, -jnp.inf)
+        scores = _scores(weights, state.residuals, floors)
+        short = _shortlist(scores)
+        some = jax.tree.map(lambda a: a[short], pool)
+        most = jnp.minimum(jnp.where(takes_given, _PIVOTS, state.wanted), _PIVOTS)
+        parts = state.factor[short].T, state.residuals[short], weights[short], floors[short]
+        to_beat = scores.at[short].set(-jnp.inf).max()
+        picks, taken, root = _pivots(similarity, some, _Shortlist(*parts), to_beat, most)
+        pivots = short[picks]
+        cross = against_pool(jax.tree.map(lambda a: a[picks], some), taken)
+        columns = (cross - state.factor @ state.factor[pivots].T) @ root.T
+        is_taken = jnp.arange(_PIVOTS, dtype=jnp.int32) < taken
+        spent = jnp.where(is_taken, pivots, len(diagonal))
+        residuals = state.residuals - fold_last(jnp.add, columns * columns)
+        return _State(
+            lax.dynamic_update_slice_in_dim(state.factor, columns, state.taken, 1),
+            residuals.at[spent].set(0, mode="drop"),
+            lax.dynamic_update_slice_in_dim(state.pivots, pivots, state.taken, 0),
+            state.taken + taken,
+            jnp.where(taken == 0, -1, state.wanted - jnp.where(takes_given, 0, taken)),
+        )
+
+    start = _State(
+        jnp.zeros((len(diagonal), size + _PIVOTS), diagonal.dtype),
+        diagonal,
+        jnp.zeros(size + _PIVOTS, jnp.int32),
+        jnp.int32(0),
+        jnp.int32(k),
+    )
+    end = lax.while_loop(lambda state: state.wanted > 0, one_pass, start)
+    is_negative = end.residuals < -_INDEFINITE * jnp.abs(diagonal)
+    status = worst(
+        (end.wanted != 0, Status.BLURRED),
+        (is_negative & (not is_trusted(similarity)), Status.INDEFINITE),
+        (jnp.isnan(end.residuals), Status.NAN_KERNEL),
+    )
+    return lax.dynamic_slice_in_dim(end.pivots, jnp.maximum(end.taken - k, 0), k), status
+
+
+def _scores(log_weights: Array, residuals: Array, floors: Array) -> Array:
+    return jnp.where(residuals > floors, log_weights + jnp.log(residuals), -jnp.inf)
+
+
+def _shortlist(scores: Array) -> Array:
+    """The places of the best scores, in ascending order so that ties go to the first."""
+    best = lax.top_k(scores.astype(jnp.float32), min(_SHORTLIST, len(scores)))[1]
+    first = jnp.argmax(scores).astype(best.dtype)  # Float32 may have rounded its lead away.
+    return jnp.sort(jnp.append(best, first))
+
+
+class _Shortlist(NamedTuple):
+    factor: Array
+    residuals: Array
+    log_weights: Array
+    floors: Array
+
+
+def _pivots(
+    similarity: Similarity, points: Embedded, short: _Shortlist, to_beat: Array, most: Array
+) -> tuple[Array, Array, Array]:
+    """Pivots on the shortlist, how many of them count, and the inverse of their Cholesky factor."""
+    slots = jnp.arange(_PIVOTS, dtype=jnp.int32)
+
+    def step(state: tuple[Array, ...], slot: Array) -> tuple[tuple[Array, ...], Array]:
+        rows, root, residuals, taken = state
+        scores = _scores(short.log_weights, residuals, short.floors)
+        pick = jnp.argmax(scores)
+        is_taken = (taken == slot) & (slot < most) & (scores[pick] >= to_beat)
+        is_taken &= scores[pick] > -jnp.inf
+        pivot = jax.tree.map(lambda a: a[pick][None], points)
+        row = between(similarity, pivot, points)[0] - short.factor[:, pick] @ short.factor
+        scale = lax.rsqrt(residuals[pick])
+        row = jnp.where(is_taken, (row - rows[:, pick] @ rows) * scale, 0)
+        inverse = ((slots == slot).astype(row.dtype) - rows[:, pick] @ root) * scale
+        root = root.at[slot].set(jnp.where(is_taken, inverse, 0))
+        residuals = (residuals - row * row).at[pick].set(0)
+        return (rows.at[slot].set(row), root, residuals, taken + is_taken.astype(taken.dtype)), pick
+
+    zeros = jnp.zeros((_PIVOTS, len(short.residuals)), short.residuals.dtype)
+    start: tuple[Array, ...] = (
+        zeros,
+        jnp.zeros((_PIVOTS, _PIVOTS), zeros.dtype),
+        short.residuals,
+        jnp.int32(0),
+    )
+    (_, root, _, taken), picks = lax.scan(step, start, slots)
+    return picks, taken, root

@@ -1,0 +1,50 @@
+"""Normalisers from the eigenvalues of one matrix: on quadrature nodes, or on rows of data."""
+
+import jax.numpy as jnp
+
+from contdpp_jax.kernels.kernel import Kernel
+from contdpp_jax.kernels.matrices import among, embed
+from contdpp_jax.kernels.qualities.rows import Rows
+from contdpp_jax.kernels.support import rows_of
+from contdpp_jax.numerics.checks import epsilon
+from contdpp_jax.numerics.linalg import LOG_ZERO, one_at_a_time, safe_eigh, safe_log
+from contdpp_jax.numerics.transforms import detached, frozen
+from contdpp_jax.spectra import radial
+from contdpp_jax.spectra.eigenvalues.listed import Listed
+from contdpp_jax.spectra.normalizer import Normalizer, OnNodes
+
+# Beyond so many rows, or so many differences between them, an estimate costs less.
+_MOST_ROWS, _MOST_DIFFERENCES = 512, 2**25
+
+
+def has_nodes(kernel: Kernel, size: int) -> bool:
+    """Whether ``on_nodes`` takes this kernel, for sets of about ``size`` points."""
+    rows = rows_of(kernel.quality)
+    if rows is None:
+        return radial.has_rule(kernel, size)
+    return len(rows) <= _MOST_ROWS and len(rows) * rows.size <= _MOST_DIFFERENCES
+
+
+def on_nodes(kernel: Kernel, size: int) -> Normalizer:
+    """The normaliser of a settled kernel, for sets of about ``size`` points."""
+    return radial.on_rules(kernel, size) if rows_of(kernel.quality) is None else _on_rows(kernel)
+
+
+def _on_rows(kernel: Kernel) -> Normalizer:
+    """It is exact but for rounding, which may hide the eigenvalues far below the first."""
+    rows: Rows = kernel.quality  # type: ignore[assignment]
+    peak = detached(rows.log_weights.max())
+    roots = jnp.exp((rows.log_weights - peak) / 2)
+    matrix = among(kernel.similarity, embed(kernel.similarity, rows.points))
+    matrix *= roots[:, None] * roots[None]
+    # Rayleigh quotients have far less rounding than the solver's own small eigenvalues.
+    with one_at_a_time():
+        vectors = safe_eigh(frozen(matrix))[1]
+    values = -jnp.sort(-(vectors * (matrix @ vectors)).sum(0))
+    noise = epsilon() * detached(values[0])
+    log_unit, is_listed = kernel.log_amplitude + peak, values > noise
+    logs = jnp.where(is_listed | jnp.isnan(values), safe_log(values) + log_unit, LOG_ZERO)
+    lost = noise + jnp.abs(jnp.where(is_listed, 0, values)).sum()
+    return OnNodes(
+        jnp.full(1, LOG_ZERO, logs.dtype), kernel, Listed(logs), jnp.log(lost) + log_unit
+    )
