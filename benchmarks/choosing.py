@@ -45,12 +45,13 @@ def gaussian(x: np.ndarray, y: np.ndarray | None = None) -> np.ndarray:
 def dppy_times(mode: str) -> tuple[float, float]:
     """The seconds to its first set, and for each later one.
 
-    ``"alpha"`` is its exact sampler for large ground sets, and ``"GS"`` is the usual one.
+    ``"alpha"`` is its exact sampler for large ground sets, and ``"GS"`` is the usual one. Its other
+    sampler for large sets, ``"vfx"``, is far slower here.
     """
     from dppy.finite_dpps import FiniteDPP
 
     x, random = items(10_000, DIM).astype(float), np.random.RandomState(0)
-    options = {"verbose": False} if mode == "alpha" else {}
+    options = {"verbose": False, "early_stop": True} if mode == "alpha" else {}
 
     @functools.cache
     def process() -> FiniteDPP:
@@ -59,12 +60,10 @@ def dppy_times(mode: str) -> tuple[float, float]:
         values, vectors = linalg.eigh(
             gaussian(x).astype(np.float32), driver="evd", overwrite_a=True
         )
-        # The eigenvalues beyond these hold too little of the trace ever to be chosen.
+        # The eigenvalues beyond these hold too little of the trace to matter.
         kept = np.cumsum(np.maximum(values, 0)) > 1e-3 * values.sum() / K
-        return FiniteDPP(
-            "likelihood",
-            L_eig_dec=(values[kept].astype(float), vectors[:, kept].astype(float, order="F")),
-        )
+        vectors = np.asfortranarray(np.linalg.qr(vectors[:, kept].astype(float))[0])
+        return FiniteDPP("likelihood", L_eig_dec=(values[kept].astype(float), vectors))
 
     def draw() -> None:
         with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
@@ -75,8 +74,8 @@ def dppy_times(mode: str) -> tuple[float, float]:
         draw()
 
     # The time of its rejection loop varies widely, so there the first set is timed several times.
-    firsts = [once(first) for _ in range(5 if mode == "alpha" else 1)]
-    return float(np.mean(firsts)), float(np.mean([once(draw) for _ in range(5)]))
+    firsts = [once(first) for _ in range(10 if mode == "alpha" else 1)]
+    return float(np.mean(firsts)), float(np.mean([once(draw) for _ in range(20)]))
 
 
 def in_a_new_process(name: str) -> list[float]:
@@ -103,7 +102,7 @@ def row(work: str, ours: float, peer: str, theirs: float, target: str) -> list[s
         work,
         duration(ours),
         f"{peer}: {duration(theirs)}",
-        f"**{theirs / ours:.2g}×**",
+        f"**{theirs / ours:.3g}×**",
         target,
     ]
 

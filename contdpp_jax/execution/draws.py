@@ -22,7 +22,7 @@ from contdpp_jax.numerics.batching import scan_chunks
 from contdpp_jax.numerics.branches import when
 from contdpp_jax.numerics.checks import is_eager
 from contdpp_jax.numerics.devices import home_of, near
-from contdpp_jax.numerics.transforms import compiled, detached, on_one_core
+from contdpp_jax.numerics.transforms import briefly, compiled, detached, on_one_core
 
 # The most draws in step on a CPU. Small ones need more, to repay the upkeep of their loops.
 _CPU_LANES, _SMALL_LANES, _TINY_LANES = 16, 32, 64
@@ -99,7 +99,8 @@ def _run_eagerly(draw: Draw, seeds: Array, options: Options, unit: str, home: An
     """In blocks of one shape, on every core and with a bar. The first failure stops it."""
     rules, total = policy(), len(seeds)
     threads, batch_size = rules.divide(draw, total, options.batch_size, _LEAST_WORK)
-    lanes, size = (1, 1) if total == 1 and draw.is_costly() else _sizes(draw, batch_size, True)
+    is_alone = total == 1 and (draw.is_costly() or draw.is_brief())
+    lanes, size = (1, 1) if is_alone else _sizes(draw, batch_size, True)
     size = rules.padded(total, size)
     lanes = min(lanes, size)
     budget = np.int32(min(rules.steps_in_stretch(draw, lanes), 2**30))
@@ -107,7 +108,9 @@ def _run_eagerly(draw: Draw, seeds: Array, options: Options, unit: str, home: An
 
     def call(function: Any, *args: Any) -> Any:
         """A large lane that runs alone lets XLA split its operations over the cores."""
-        if size == 1 and not draw.has_plain_steps():
+        if size == 1 and draw.is_brief():
+            return briefly(function, True, draw, *args, lanes=lanes)
+        if size == 1:
             return function(draw, *args, lanes=lanes)
         takes_steps = function not in (stepping.start, stepping.finish)
         is_plain = draw.has_plain_steps() or not takes_steps

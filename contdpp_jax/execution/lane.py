@@ -67,6 +67,10 @@ class Draw(Lane):
         """Whether a single draw repays a compilation of its own, to spare it a batch's work."""
         return False
 
+    def is_brief(self) -> bool:
+        """Whether a single draw is usual, and so quick that optimising its code does not pay."""
+        return False
+
     def needs_detour(self, state: Any) -> Array | None:
         """Whether a lane that is done still needs ``detour``. None says that no lane ever does."""
         return None

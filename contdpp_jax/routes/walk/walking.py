@@ -127,8 +127,10 @@ class Walk(Draw):
         return self.elements() <= _MOST_PLAIN
 
     def is_costly(self) -> bool:
-        is_wanted_alone = self.target.is_discrete  # One choice from a data set is the usual call.
-        return self.rule.slots > _CHEAP_SLOTS or is_wanted_alone or bool(traced_functions(self))
+        return self.rule.slots > _CHEAP_SLOTS or bool(traced_functions(self))
+
+    def is_brief(self) -> bool:
+        return self.target.is_discrete and self.has_plain_steps() and not self.is_costly()
 
     def start(self, seed: Array) -> _State:
         factor = Factor.empty(self.target.similarity, self.rule.slots, self.target.kernel.dim)
