@@ -12,7 +12,7 @@ from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.qualities.rows import Rows
 from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.numerics.checks import concrete, vetted
-from contdpp_jax.numerics.linalg import LogDet, has_repeat, log_det
+from contdpp_jax.numerics.linalg import LogDet, are_equal, has_repeat, log_det
 from contdpp_jax.numerics.transforms import briefly, compiled, detached
 
 
@@ -102,7 +102,7 @@ def check_rows(status: Array, quality: Quality, k: int, given: Array) -> Array:
 
 @compiled()
 def _count_beside(rows: Rows, given: Array) -> Array:
-    is_repeat = jnp.tril((given[:, None] == given[None]).all(-1), -1).any(1)
+    is_repeat = jnp.tril(are_equal(given, given), -1).any(1)
     is_taken = (rows.log_value(given) > -jnp.inf) & ~is_repeat
     return rows.ranking.distinct - is_taken.sum(dtype=jnp.int32)
 

@@ -32,7 +32,7 @@ def unweighted(quality: Quality) -> Quality:
     return unweighted(quality.base) if isinstance(quality, Weighted) else quality
 
 
-def rows_of(quality: Quality) -> Array | None:
+def data_rows(quality: Quality) -> Array | None:
     """The ``(N, d)`` rows of a ``Points``, under any ``Weighted``; or None for another quality."""
     base: Any = unweighted(quality)
     return base.points if base._is_discrete else None
@@ -73,7 +73,7 @@ def is_movable(kernel: Kernel) -> bool:
     """Whether ``translated`` takes it: no part reads the coordinates themselves."""
     has_place = bool(kernel.quality._extent()) and unweighted(kernel.quality) is kernel.quality
     is_stationary = isinstance(kernel.similarity, ScaledSimilarity)
-    return has_place and is_stationary and rows_of(kernel.quality) is None
+    return has_place and is_stationary and data_rows(kernel.quality) is None
 
 
 def translated(quality: Quality, offset: np.ndarray) -> Quality:

@@ -317,9 +317,14 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return 2 * jnp.log(pivots).sum(), 2 * (slope * tangents[0]).sum()
 
 
+def are_equal(a: Array, b: Array) -> Array:
+    """Whether each of n rows is exactly each of m others, as ``(n, m)``."""
+    return jnp.all(a[:, None] == b[None], axis=-1)
+
+
 def has_repeat(rows: Array, mask: Array) -> Array:
     """Whether two masked rows are equal."""
-    same = jnp.all(rows[:, None] == rows[None], axis=-1) & mask[:, None] & mask[None]
+    same = are_equal(rows, rows) & mask[:, None] & mask[None]
     return jnp.any(same & ~jnp.eye(len(rows), dtype=bool))
 
 

@@ -9,7 +9,7 @@ from contdpp_jax.diagnostics import PairCorrelation
 from contdpp_jax.diagnostics.mixing import as_chains
 from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.separable import is_separable, standardise
-from contdpp_jax.kernels.support import box_of, rows_of, unweighted
+from contdpp_jax.kernels.support import box_of, data_rows, unweighted
 from contdpp_jax.numerics.checks import as_choice, as_numpy
 from contdpp_jax.numerics.linalg import is_live
 from contdpp_jax.numerics.pointset import PointSet
@@ -62,7 +62,7 @@ def intensity(
     dim = process.kernel.dim
     if dim > 2:
         raise ValueError(f"The intensity can be drawn in 1 or 2 dimensions, not {dim}.")
-    if (rows := rows_of(process.kernel.quality)) is not None:
+    if (rows := data_rows(process.kernel.quality)) is not None:
         return _chances(np.asarray(rows), process.intensity(rows), axes_or_new(ax), options)
     limits = _limits(unweighted(process.kernel.quality)) if limits is None else limits
     low, high = (np.broadcast_to(as_numpy(limit, "limits"), (dim,)) for limit in limits)

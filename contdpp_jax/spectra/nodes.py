@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.matrices import among, embed
 from contdpp_jax.kernels.qualities.rows import Rows
-from contdpp_jax.kernels.support import rows_of
+from contdpp_jax.kernels.support import data_rows
 from contdpp_jax.numerics.checks import epsilon
 from contdpp_jax.numerics.linalg import LOG_ZERO, one_at_a_time, safe_eigh, safe_log
 from contdpp_jax.numerics.transforms import detached, frozen
@@ -19,7 +19,7 @@ _MOST_ROWS, _MOST_DIFFERENCES = 512, 2**25
 
 def has_nodes(kernel: Kernel, size: int) -> bool:
     """Whether ``on_nodes`` takes this kernel, for sets of about ``size`` points."""
-    rows = rows_of(kernel.quality)
+    rows = data_rows(kernel.quality)
     if rows is None:
         return radial.has_rule(kernel, size)
     return len(rows) <= _MOST_ROWS and len(rows) * rows.size <= _MOST_DIFFERENCES
@@ -27,7 +27,7 @@ def has_nodes(kernel: Kernel, size: int) -> bool:
 
 def on_nodes(kernel: Kernel, size: int) -> Normalizer:
     """The normaliser of a settled kernel, for sets of about ``size`` points."""
-    return radial.on_rules(kernel, size) if rows_of(kernel.quality) is None else _on_rows(kernel)
+    return radial.on_rules(kernel, size) if data_rows(kernel.quality) is None else _on_rows(kernel)
 
 
 def _on_rows(kernel: Kernel) -> Normalizer:

@@ -116,8 +116,12 @@ def test_a_method_that_does_not_mix_names_those_that_do():
         cd.run_chains(KEY, cd.Gibbs(kernel, 10, "inverse_cdf", banana))
 
 
-@pytest.mark.parametrize("name", cases([("Uniform",), ("Gaussian",)], "Uniform".__eq__))
-def test_gibbs_mixes_on_a_narrow_tilt_in_ten_dimensions_by_default(name):
+@pytest.mark.parametrize(
+    ("name", "policy"),
+    cases([("Uniform", "cpu"), ("Gaussian", "accelerator")], lambda name, _: name == "Uniform"),
+    indirect=["policy"],
+)
+def test_gibbs_mixes_on_a_narrow_tilt_in_ten_dimensions_by_default(name, policy):
     """At this scale the points barely repel, so each is Gaussian."""
     quality = getattr(Q, name)(np.zeros(10), 1.0)
     sampler = cd.Gibbs(

@@ -15,7 +15,7 @@ from contdpp_jax.kernels.matrices import among, between, embed, kernel_log_det, 
 from contdpp_jax.kernels.qualities.rows import Rows
 from contdpp_jax.kernels.support import carried
 from contdpp_jax.numerics.batching import map_chunks
-from contdpp_jax.numerics.linalg import inverse_lower, masked, pad_identity
+from contdpp_jax.numerics.linalg import are_equal, inverse_lower, masked, pad_identity
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import compiled, tangent_only
 from contdpp_jax.routes.walk.growth import ISLANDS, Growth
@@ -139,4 +139,4 @@ def with_common_rows(
     shares = jnp.zeros_like(rows.log_weights).at[held].add(masked(weights[:, None], sets.mask))
     row, is_row = rows.index.find(rows.points, x)
     mended = jnp.where(is_row & (shares[row] > _COMMON), shares[row], intensity)
-    return jnp.where((x[:, None] == given[None]).all(-1).any(1), 0, mended)
+    return jnp.where(are_equal(x, given).any(1), 0, mended)

@@ -15,7 +15,7 @@ from contdpp_jax.kernels.matrices import Embedded, between, embed
 from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.numerics.checks import epsilon, float_type
 from contdpp_jax.numerics.devices import on_cpu
-from contdpp_jax.numerics.linalg import inverse_root, pad_identity, weighted_sums
+from contdpp_jax.numerics.linalg import are_equal, inverse_root, pad_identity, weighted_sums
 
 JITTER = 2
 """In ε, on the diagonal: the rounding that K's entries have anyway."""
@@ -68,7 +68,7 @@ class Factor(NamedTuple):
         """
         slots = jnp.arange(len(self.mask), dtype=jnp.int32)
         mask = self.mask if without is None else self.mask & (slots != without)
-        return ((self.embedded.points[:, None] == x[None]).all(-1) & mask[:, None]).any(0)
+        return (are_equal(self.embedded.points, x) & mask[:, None]).any(0)
 
     def tried(self, embedded: Embedded, own: Array, v: Array, without: Array | None) -> "Trial":
         """n points whose k(x, x) is ``own``, beside all of these but the one in slot ``without``.

@@ -21,7 +21,7 @@ from scipy import special
 
 from contdpp_jax.execution.status import Status, raise_on_failure, unless_failed, worst
 from contdpp_jax.kernels.kernel import Kernel, settle
-from contdpp_jax.kernels.support import rows_of
+from contdpp_jax.kernels.support import data_rows
 from contdpp_jax.numerics.checks import concrete, round_up
 from contdpp_jax.numerics.linalg import LOG_ZERO, is_live
 from contdpp_jax.numerics.module import replace, static
@@ -91,7 +91,7 @@ class RandomWalk(WalkRoute):
     ) -> "RandomWalk":
         """By default with room for ``size`` points on average, if that is stated."""
         route = RandomWalk(kernel, given, tolerance, max_points or PADDING).checked()
-        known = None if rows_of(kernel.quality) is None else concrete(size)
+        known = None if data_rows(kernel.quality) is None else concrete(size)
         if known is not None:  # A mean size is below the largest.
             check_kernel(settle(kernel), given, math.floor(known) + 1)
         if max_points is None:

@@ -14,6 +14,7 @@ from contdpp_jax.execution.status import raise_on_failure, unless_failed
 from contdpp_jax.kernels.kernel import Kernel, settle
 from contdpp_jax.kernels.matrices import kernel_log_det
 from contdpp_jax.numerics.checks import concrete, float_type, warn
+from contdpp_jax.numerics.linalg import are_equal
 from contdpp_jax.numerics.module import replace, static
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import compiled, eagerly
@@ -100,7 +101,7 @@ class WalkRoute(Route):
 
     def repeats_given(self, x: Array, mask: Array) -> Array:
         """Whether a masked row of ``x`` is one of the given points."""
-        return jnp.any(jnp.all(x[:, None] == self.given[None], axis=-1) & mask[:, None])
+        return jnp.any(are_equal(x, self.given) & mask[:, None])
 
     def log_normalizer_error(self, effort: Effort) -> Array:
         return eagerly(_error, *self.grow(effort))

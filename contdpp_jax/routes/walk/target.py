@@ -27,6 +27,7 @@ from contdpp_jax.kernels.similarities.residual import Residual
 from contdpp_jax.kernels.support import proposer_of, unweighted
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import as_float, epsilon, is_known
+from contdpp_jax.numerics.linalg import are_equal
 from contdpp_jax.numerics.module import Module, replace
 from contdpp_jax.numerics.transforms import compiled, detached, eagerly
 
@@ -74,7 +75,7 @@ class Target(Module):
 
     def is_given(self, x: Array) -> Array:
         """Whether each of ``(n, d)`` points is one of those given."""
-        return (x[:, None] == self.given[None]).all(-1).any(1)
+        return are_equal(x, self.given).any(1)
 
     def flattened(self, size: int) -> "Target":
         """With proposals that ``size`` more points cannot use up. Their weights are then uneven."""
