@@ -91,7 +91,9 @@ def _run_whole(
             return run(draw, seeds)
         return when(is_wanted, lambda: run(draw, seeds, is_wanted))
 
-    results, status = map_devices(merging_vmap(on_device, lanes), (draw, is_wanted), seeds, mesh)
+    # Lanes of different kernels share less work, so they do not gain from the extra width.
+    merged = merging_vmap(on_device, _sizes(draw, batch_size, True)[0])
+    results, status = map_devices(merged, (draw, is_wanted), seeds, mesh)
     return spoiled(results, jnp.maximum(status, doubt_in(status))), status
 
 
