@@ -81,11 +81,9 @@ def check_rows(status: Array, quality: Quality, k: int, given: Array) -> Array:
     """``status``, unless a settled quality of rows has fewer than ``k`` beside those ``given``."""
     if not isinstance(quality, Rows):
         return status
-    count = (
-        briefly(_count_beside, True, detached(quality), given)
-        if len(given)
-        else quality.ranking.distinct
-    )
+    count = quality.ranking.distinct
+    if len(given):
+        count = briefly(_count_beside, True, detached(quality), given)
 
     def check(count: Any) -> None:
         if count < k:

@@ -37,7 +37,7 @@ WITHOUT_A_ROW = {
         "no standard errors and no test of",
         "A Newton step would still gain",
     ],
-    "it is about a motion file, whose tests make each fault": [
+    "it is about motion capture, and mostly about a damaged file": [
         "Is this an .asf file?",
         "Is this an .amc file?",
         "may be cut short",
