@@ -12,8 +12,8 @@ from tests import models, oracles
 
 Q, KEY = cd.quality, jax.random.key(0)
 CUBE = Q.Uniform(np.zeros(8), 1.0)
-CENTRES = np.random.default_rng(0).uniform(0.2, 0.8, (3, 8)).astype(np.float32)
-MASSES, WIDTHS = np.array([0.2, 0.3, 0.5], np.float32), np.array([0.02, 0.03, 0.025], np.float32)
+CENTRES = np.random.default_rng(0).uniform(0.2, 0.8, (3, 8))
+MASSES, WIDTHS = np.array([0.2, 0.3, 0.5]), np.array([0.02, 0.03, 0.025])
 pytestmark = [pytest.mark.exhaustive, pytest.mark.optimised]
 
 
