@@ -8,7 +8,7 @@ import jax
 
 from contdpp_jax.numerics.checks import is_traced
 from contdpp_jax.numerics.meshes import as_constants
-from contdpp_jax.numerics.transforms import briefly
+from contdpp_jax.numerics.transforms import briefly, eagerly
 
 T = TypeVar("T")
 
@@ -24,7 +24,7 @@ def remembered(function: Callable[..., T], *arrays: Any, **static: Any) -> T:
     ``compiled``, and its result must not hold any of them.
     """
     if is_traced(arrays) or not all(isinstance(array, jax.Array) for array in arrays):
-        return briefly(function, False, *arrays, **static)
+        return eagerly(function, *arrays, **static)
     key = function, *map(id, arrays), *static.items()
     if key not in _RESULTS:
         is_small = max(array.size for array in arrays) <= _SMALL

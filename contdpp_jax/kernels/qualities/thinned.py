@@ -21,7 +21,8 @@ from contdpp_jax.numerics.transforms import forbid_derivative
 
 _POOL = 32  # Proposals for each point in a turn.
 _MOST_TURNS = 2**15  # So a quality that keeps one proposal in 30,000 is still served.
-# Under so many kept, of so many times so many proposals, is half the rate that a walk gives up at.
+# A weight cannot be drawn from if it keeps under 8 of 512 × 1,024 proposals. That is half the rate
+# at which a walk gives up.
 _ENOUGH, _MOST_PROBINGS, _PROBES = 8, 512, 1024
 EXCESS = 1e-4
 """How far rounding may carry a logarithm above its bound."""

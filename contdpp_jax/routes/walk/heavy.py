@@ -25,13 +25,12 @@ from contdpp_jax.routes.walk.factor import Factor, Trial
 from contdpp_jax.routes.walk.target import Target
 
 _FEW_ROWS = 32  # So few rows are all weighed, whatever their weights.
-_LEAST_LEFT = (
-    0.25  # Proposals alone will do if no set can hold more than all but this of the weight.
-)
+# Proposals alone will do if any set leaves at least this share of the weight to the other rows.
+_LEAST_LEFT = 0.25
 
 
 class Offer(NamedTuple):
-    """One heavy row, drawn given a set; and the mass of them all, as a share of the envelope's."""
+    """One heavy row, drawn given a set; and the sum of weight times residual over them all."""
 
     point: Trial
     mass: Array
