@@ -1,23 +1,29 @@
 """Point processes as NumPyro distributions."""
 
-from typing import Any
+import copy
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from contdpp_jax.kernels.qualities.base import Quality
+from contdpp_jax.kernels.qualities.base import Quality, header_of
 from contdpp_jax.kernels.separable import has_spectrum, is_separable, on_a_line, standardise
 from contdpp_jax.kernels.support import box_of, unweighted
+from contdpp_jax.numerics.checks import as_data, is_traced
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.refusal import refuse_if_used
 from contdpp_jax.numerics.transforms import detached, forbid_derivative, traced_reals
 from contdpp_jax.processes.base import as_route, log_prob_with
 from contdpp_jax.processes.dpp import DPP
 from contdpp_jax.processes.kdpp import KDPP
+from contdpp_jax.reading.points import as_patterns
+from contdpp_jax.reading.tables import Header
 from contdpp_jax.routes.base import Effort
 from contdpp_jax.spatial.process import Process, scored
 from contdpp_jax.spectra.spectral import with_a_rank
+from contdpp_jax.windows.window import as_site
 
 try:
     # Through the parent: ArviZ 1 leaves a lazy ``numpyro``, which would load a submodule twice.
@@ -156,7 +162,9 @@ class DPPDistribution(distributions.Distribution):
 
     An observation is ``(..., n, d)`` points or a ``PointSet``, and a draw is a ``PointSet``. The
     event shape is ``(1, d)``, which NumPyro lets any n match. A set cannot be latent, since its
-    size varies. Latent hyperparameters are as in ``KDPPDistribution``.
+    size varies. Latent hyperparameters are as in ``KDPPDistribution``. Inside a plate, observe one
+    set for each of its members, and ``stack`` them first if their sizes differ. A set that is
+    masked may hold anything.
 
     >>> from contdpp_jax.numpyro import DPPDistribution
     >>> process = cd.spatial.Process(cd.spatial.Gauss(2.0, 0.1), cd.spatial.Window.box(0, 1))
@@ -164,7 +172,7 @@ class DPPDistribution(distributions.Distribution):
     -0.3
     """
 
-    pytree_data_fields = ("process",)
+    pytree_data_fields = ("process", "_is_seen")
     support = _AnySet()
 
     def __init__(self, process: DPP | Process, *, validate_args: bool | None = None) -> None:
@@ -173,17 +181,70 @@ class DPPDistribution(distributions.Distribution):
                 f"process must be a cd.DPP or a cd.spatial.Process, got {type(process).__name__}. "
                 "For a KDPP use KDPPDistribution."
             )
-        self.process = process
+        self.process, self._is_seen = process, cast(Any, None)
         dim = process.kernel.dim if isinstance(process, DPP) else process.window.dim
         super().__init__(event_shape=(1, dim), validate_args=validate_args)
 
+    def stack(self, patterns: Any) -> PointSet:
+        """One observation from tables, layers or arrays of unlike sizes, which NumPyro cannot take.
+
+        Args:
+            patterns: A list of m sets of points, each ``(n, d)`` for its own n; or one such set.
+
+        Returns:
+            A ``PointSet`` of ``(m, largest n, d)`` points, or of the one set.
+
+        >>> from contdpp_jax.numpyro import DPPDistribution
+        >>> process = cd.spatial.Process(cd.spatial.Gauss(2.0, 0.1), cd.spatial.Window.box(0, 1))
+        >>> DPPDistribution(process).stack([[[0.2], [0.7]], [[0.5]]]).shape
+        (2, 2, 1)
+        """
+        return as_patterns(patterns, self.event_shape[-1], "patterns", as_data, self._header())
+
+    def expand(self, batch_shape: Any) -> "DPPDistribution":
+        """A batch of independent copies. NumPyro's own wrapper would take a draw for an array."""
+        expanded = copy.copy(self)
+        expanded._batch_shape = jnp.broadcast_shapes(self.batch_shape, tuple(batch_shape))
+        return expanded
+
+    def mask(self, mask: Any) -> "DPPDistribution":  # type: ignore[override]
+        """The same, where only the sets with a true ``mask`` are scored."""
+        xp: Any = jnp if is_traced((mask, self._is_seen)) else np
+        mask = xp.asarray(mask).astype(bool)
+        masked = self.expand(mask.shape)
+        masks = (mask,) if self._is_seen is None else xp.broadcast_arrays(mask, self._is_seen)
+        masked._is_seen = masks[0] & masks[-1]
+        return masked
+
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> PointSet:  # type: ignore[override]
-        return self.process.sample(key, sample_shape)
+        return self.process.sample(key, (*sample_shape, *self.batch_shape))
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        if self._is_seen is not None:
+            value = self._emptied(value)
         if isinstance(self.process, DPP):
-            return _exact_log_prob(self.process, value)
-        return scored(self.process, value, is_guess=True)
+            scores = _exact_log_prob(self.process, value)
+        else:
+            scores = scored(self.process, value, is_guess=True)
+        scores = jnp.broadcast_to(scores, jnp.broadcast_shapes(scores.shape, self.batch_shape))
+        if self._is_seen is None:
+            return scores
+        return jnp.where(jnp.broadcast_to(self._is_seen, scores.shape), scores, 0)
+
+    def _emptied(self, value: Any) -> PointSet:
+        """With no point in a masked set, which could else spoil the gradient or raise an error."""
+        if isinstance(value, np.ndarray | Array) and value.ndim > 1:
+            value = PointSet(value, np.ones(value.shape[:-1], bool))  # type: ignore[arg-type]
+        points, mask = value if isinstance(value, PointSet) else self.stack(value)
+        xp: Any = jnp if is_traced((mask, self._is_seen)) else np
+        mask = xp.logical_and(*xp.broadcast_arrays(xp.asarray(mask), self._is_seen[..., None]))
+        xp = jnp if is_traced(points) else np
+        return PointSet(xp.broadcast_to(points, (*mask.shape, points.shape[-1])), mask)
+
+    def _header(self) -> Header:
+        if isinstance(self.process, DPP):
+            return header_of(self.process.kernel.quality)
+        return as_site(self.process.window).header
 
 
 def _exact_log_prob(process: KDPP | DPP, value: Any) -> Array:

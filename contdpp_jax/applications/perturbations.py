@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from contdpp_jax.applications.tables import as_table, rounding
 from contdpp_jax.kernels import quality, similarity
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.scales import check_resolvable
@@ -23,8 +22,9 @@ from contdpp_jax.numerics.checks import (
     round_up,
     warn,
 )
-from contdpp_jax.numerics.units import in_data_precision
+from contdpp_jax.numerics.units import Units, in_data_precision
 from contdpp_jax.processes.kdpp import KDPP
+from contdpp_jax.reading.tables import as_table, read_row, rounding
 from contdpp_jax.spectra.nystrom import nystrom
 from contdpp_jax.spectra.rff import rff
 from contdpp_jax.spectra.spectral import spectral
@@ -51,7 +51,8 @@ def diverse_perturbations(
     They are a k-DPP whose similarity has the covariance Σ of ``data`` (n, d), and whose
     quality has Γ = Σ/2 about ``reference`` (d,). They move only in directions in which the
     data varies, so constant and collinear channels keep their relations. Where float32
-    would blur them, as it would map coordinates, the points are float64 NumPy.
+    would blur them, as it would map coordinates, the points are float64 NumPy. Their columns are
+    those of ``data``, to which a ``reference`` with names is matched.
 
     Args:
         components: How many leading principal components to move in; None is all that vary.
@@ -66,8 +67,9 @@ def diverse_perturbations(
     """
     key, k = as_key(key), as_count(k, "k")
     method = as_choice(method, "method", ("spectral", "nystrom", "rff"))
-    axes = _principal_axes(data)
-    reference = as_data(reference, "reference")
+    table, header = as_table(data, "data")
+    axes = _principal_axes(table, rounding(data, table))
+    reference = as_data(read_row(reference, "reference", header, table.shape[1])[0], "reference")
     if reference.size != axes.shape[1] or reference.ndim > 2:
         raise ValueError(
             f"reference must have shape ({axes.shape[1]},) like a row of data, got "
@@ -103,17 +105,17 @@ def diverse_perturbations(
     return offsets + jnp.broadcast_to(reference, offsets.shape)
 
 
-def _principal_axes(data: Any) -> np.ndarray:
-    """Rows A, longest first, with AᵀA the covariance, less whatever is only rounding."""
-    table = as_table(data, "data")
+def _principal_axes(table: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Rows A, longest first, with AᵀA the covariance, less whatever is only ``noise``."""
     if len(table) < 2:
         raise ValueError(f"data has {len(table)} rows, and a covariance takes at least 2.")
-    spread, noise = table.std(0, ddof=1), rounding(data, table)
+    spread = table.std(0, ddof=1)
     varies = spread > np.maximum(noise, _NOISE * spread.max())
     if not varies.any():
         raise ValueError("data is constant in every column, so there is no direction to move in.")
     # The rank is judged on standardised columns, where units play no part.
-    standard = (table - table.mean(0))[:, varies] / spread[varies] / math.sqrt(len(table) - 1)
+    units = Units(table.mean(0)[varies], spread[varies] * math.sqrt(len(table) - 1))
+    standard = units.standard(table[:, varies])
     _, singular, right = np.linalg.svd(standard, full_matrices=False)
     real = singular > max(_COLLINEAR, np.linalg.norm(noise[varies] / spread[varies]) / 2)
     _, lengths, directions = np.linalg.svd(

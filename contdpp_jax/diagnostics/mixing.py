@@ -10,16 +10,19 @@ from jax import Array
 from contdpp_jax.mcmc.chains import Chains
 from contdpp_jax.numerics.autocorrelation import geyer_coefficient, rank_rhat
 from contdpp_jax.numerics.checks import as_data, as_float, as_numpy, concrete, is_traced
-from contdpp_jax.numerics.pointset import PointSet, as_point_set, in_units
+from contdpp_jax.numerics.pointset import PointSet, in_units
 from contdpp_jax.numerics.transforms import compiled
 from contdpp_jax.numerics.units import Units, in_data_precision
 from contdpp_jax.processes.statistics import set_statistics
+from contdpp_jax.reading.points import as_point_set, read_patterns
+from contdpp_jax.reading.tables import BLANK
 
 
 def as_chains(chains: Any, least_draws: int) -> tuple[PointSet, Units]:
     """Points (chains, draws, n, d) and their mask, in standard units; and those units."""
     if isinstance(chains, Chains):
         chains = PointSet(chains.points, chains.mask)
+    chains = read_patterns(chains, None, "chains", BLANK)[0]
     points = chains.points if isinstance(chains, PointSet) else chains
     shape = (as_float if is_traced(points) else as_numpy)(points, "chains").shape
     if len(shape) != 4 or shape[1] < least_draws:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from contdpp_jax.execution.mapping import over_batch
+from contdpp_jax.kernels.qualities.base import header_of
 from contdpp_jax.kernels.quality import Uniform
 from contdpp_jax.kernels.support import box_of
 from contdpp_jax.numerics.checks import (
@@ -20,9 +21,11 @@ from contdpp_jax.numerics.checks import (
     require,
 )
 from contdpp_jax.numerics.isotropic import ball
-from contdpp_jax.numerics.pointset import PointSet, as_point_set, in_units
+from contdpp_jax.numerics.pointset import PointSet, in_units
 from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.numerics.units import Units, in_data_precision, onto_box
+from contdpp_jax.reading.points import as_patterns
+from contdpp_jax.reading.tables import as_distances, read
 from contdpp_jax.windows.pairs import shell_sums
 from contdpp_jax.windows.region import on_device
 from contdpp_jax.windows.shapes import BoxOverlap, Overlap
@@ -60,7 +63,8 @@ def pair_correlation(points: Any, window: Uniform | Window, edges: Any) -> PairC
             "window must be a cd.spatial.Window or a cd.quality.Uniform(low, high): the place "
             "that was observed."
         )
-    edges = as_data(edges, "edges")
+    like = header_of(window) if isinstance(window, Uniform) else as_site(window).header
+    edges = as_distances(edges, "edges", like)
     if edges.ndim != 1 or len(edges) < 2:
         raise ValueError(
             f"edges must be a vector of two or more distances, got shape {edges.shape}."
@@ -97,13 +101,13 @@ class _Seen(NamedTuple):
 
 def _in_window(points: Any, window: Any) -> _Seen:
     site = as_site(window)
-    (u, mask), region = site.observed(points, "points"), site.region
+    (u, mask), region = site.observed(points, "points").sets, site.region
     overlap, area, span = cast(Any, on_device((region.overlap(), region.area, region.span())))
     return _Seen(PointSet(as_float(u, "points"), mask), overlap, area, span, site.unit)
 
 
 def _in_box(points: Any, window: Any) -> _Seen:
-    sets = as_point_set(points, window.dim, convert=as_data)
+    sets = as_patterns(points, window.dim, "points", as_data, header_of(window))
     low, high = cast(Any, eagerly(box_of, window))
     units = Units()
     if not is_traced(window):
@@ -111,9 +115,9 @@ def _in_box(points: Any, window: Any) -> _Seen:
         if not is_traced(sets):
             sets = sets._replace(points=onto_box(sets.points, low, high))  # type: ignore[arg-type]
         low, high = low.astype(float), high.astype(float)
-        units = Units(low, Units.of(np.stack([high, low])).unit)
+        units = Units.of(np.stack([low, high]))
     sets = in_units(sets, units)[0]
-    low, high = units.standard(low, "low"), units.standard(high, "high")
+    low, high = (as_float(units.standard(corner), "window") for corner in (low, high))
     outside = eagerly(_count_outside, sets, low, high)
     outside = require(outside, lambda v, xp: v == 0, "{} points lie outside the window. Widen it.")
     sides = eagerly(lambda *a: a[1] - a[0] + a[2], low, high, outside)
@@ -148,19 +152,22 @@ def _pair_correlation(
 def coverage(data: Any, points: Any, radii: Any) -> Array:
     """The share of the rows of ``data`` (N, d) within each of ``radii`` of one of ``points``.
 
-    ``points``, a ``PointSet`` or ``(..., k, d)``, give curves of shape ``(..., len(radii))``.
+    ``points``, a ``PointSet`` or ``(..., k, d)``, give curves of shape ``(..., len(radii))``. Named
+    columns are matched by name. Dates are counted in the unit of ``data``, and so are ``radii``
+    unless they are durations.
 
     >>> cd.diagnostics.coverage([0.0, 1.0, 2.0, 3.0], [0.0], [0.5, 2.5])
     Array([0.25, 0.75], dtype=float32)
     """
+    data, like = read(data, "data")
     data = as_data(data, "data")
     data = data[:, None] if data.ndim == 1 else data
     if data.ndim != 2 or not data.size:
         raise ValueError(f"data must have shape (N, d) with N at least 1, got {data.shape}.")
     units = Units.of(data)
-    sets = in_units(as_point_set(points, data.shape[1], convert=as_data), units)[0]
-    radii = as_float(as_data(radii, "radii").reshape(-1) / units.unit, "radii")
-    return _coverage(units.standard(data, "data"), sets, radii)
+    sets = in_units(as_patterns(points, data.shape[1], "points", as_data, like), units)[0]
+    radii = as_float(as_distances(radii, "radii", like).reshape(-1) / units.unit, "radii")
+    return _coverage(as_float(units.standard(data), "data"), sets, radii)
 
 
 @compiled()

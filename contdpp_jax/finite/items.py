@@ -23,21 +23,23 @@ from contdpp_jax.numerics.alarms import is_listening
 from contdpp_jax.numerics.checks import (
     as_count,
     as_data,
+    as_float,
     as_key,
-    as_points,
     concrete,
     is_eager,
     is_traced,
 )
 from contdpp_jax.numerics.devices import home_of, on_cpu, reshaped
 from contdpp_jax.numerics.transforms import briefly, compiled, detached, eagerly
+from contdpp_jax.numerics.units import Units
 from contdpp_jax.processes.kdpp import KDPP
+from contdpp_jax.reading.points import as_points
+from contdpp_jax.reading.tables import Header, read, refuse_reordered
 from contdpp_jax.routes.base import MAX_POINTS
 from contdpp_jax.routes.walk.greedy import greedy
 
 _GROUPS, _PROBES = 8, 32  # The default scale is a median over this many groups of so many rows.
 _FOUND_AT_ONCE = 512
-_OFF_CENTRE = 16  # Rows this many spreads from the origin are moved there.
 
 
 def sample(
@@ -111,13 +113,13 @@ def select(
     Array([0, 3, 2], dtype=int32)
     """
     k = as_count(k, "k", 0, MAX_POINTS)
-    *rows, origin = _read(items, weights, similarity)
+    *rows, origin, like = _read(items, weights, similarity)
     x, weights = detached(rows)
     given = np.zeros((0, x.shape[1])) if given is None else given
-    given = as_points(detached(given), x.shape[1], "given", as_data)
+    given = detached(as_points(given, x.shape[1], "given", as_data, like))
     if given.ndim != 2:
         raise ValueError(f"given must have shape (m, {x.shape[1]}), got {given.shape}.")
-    given = as_points(given - np.broadcast_to(origin, given.shape), x.shape[1], "given")
+    given = as_float(Units(origin).standard(given), "given")
     quality = Points(x, weights)
     if similarity is None:
         similarity = _gaussian_for(indexed(quality), k + len(given))
@@ -131,24 +133,22 @@ def select(
     return reported(chosen, status)
 
 
-def _read(items: Any, weights: Any, similarity: Any) -> tuple[Array, Array, Any]:
-    """The checked rows and weights, and the origin that the rows are measured from.
+def _read(items: Any, weights: Any, similarity: Any) -> tuple[Array, Array, Any, Header]:
+    """The checked rows and weights, the origin that the rows are measured from, and their header.
 
     A similarity of differences lets map coordinates and timestamps be centred before they are
     rounded.
     """
-    origin = np.zeros((), np.float32)
+    refuse_reordered(weights, items, "weights")
+    (items, header), origin = read(items, "items"), 0.0
     if not is_traced(items) and (similarity is None or isinstance(similarity, ScaledSimilarity)):
         if not (isinstance(items, np.ndarray | jax.Array) and items.dtype == np.float32):
             items = as_data(items, "items")
-        if items.ndim in (1, 2) and len(items):
-            some = np.asarray(eagerly(lambda a: a[:: max(len(a) // 256, 1)], items), float)
-            with np.errstate(invalid="ignore"):
-                is_far = np.abs(some[0]) > _OFF_CENTRE * some.std(0)
-            if is_far.any():
-                origin = np.where(is_far, some[0], 0)
-                items = as_data(items, "items") - origin
-    return *checked_rows(items, weights, "items"), origin
+        if items.ndim in (1, 2):
+            origin = Units.of(items if items.ndim == 2 else np.asarray(items)[:, None]).origin
+        if np.any(origin):
+            items = Units(origin).standard(as_data(items, "items"))
+    return *checked_rows(items, weights, "items"), origin, header
 
 
 def _gaussian_for(rows: Rows, k: int) -> Gaussian:

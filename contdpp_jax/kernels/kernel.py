@@ -5,12 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from contdpp_jax.kernels.qualities.base import Quality
+from contdpp_jax.kernels.qualities.base import Quality, header_of
 from contdpp_jax.kernels.scales import check_resolvable
 from contdpp_jax.kernels.similarities.base import ScaledSimilarity, Similarity
-from contdpp_jax.numerics.checks import as_finite, as_points, concrete
+from contdpp_jax.numerics.checks import as_finite, concrete
 from contdpp_jax.numerics.module import Module, replace
 from contdpp_jax.numerics.transforms import compiled
+from contdpp_jax.reading.points import as_points
+from contdpp_jax.reading.tables import read
 
 
 class Kernel(Module):
@@ -51,9 +53,18 @@ class Kernel(Module):
     def matrix(self, x: Any, y: Any) -> Array:
         """L between the rows of ``x`` (n, d) and of ``y`` (m, d), as ``(n, m)``."""
         refuse_batch(self)
-        return _matrix(
-            settle(_resolved(self)), as_points(x, self.dim, "x"), as_points(y, self.dim, "y")
-        )
+        return _matrix(settle(_resolved(self)), *both_in(self, x, y))
+
+
+def points_in(kernel: Kernel, x: Any, name: str = "points") -> Array:
+    """Finite ``(..., n, d)`` points, read to match what the kernel's quality was built from."""
+    return as_points(x, kernel.dim, name, like=header_of(kernel.quality))
+
+
+def both_in(kernel: Kernel, x: Any, y: Any) -> tuple[Array, Array]:
+    """``points_in`` for two tables, which are also read to match each other."""
+    x, like = read(x, "x", header_of(kernel.quality), kernel.dim)
+    return as_points(x, kernel.dim, "x"), as_points(y, kernel.dim, "y", like=like)
 
 
 def refuse_batch(kernel: Kernel) -> None:

@@ -14,7 +14,7 @@ from contdpp_jax.kernels.support import translated
 from contdpp_jax.learning import descent, monte_carlo
 from contdpp_jax.learning.likelihood import MODELS, needs_wide_places
 from contdpp_jax.learning.parameters import Coordinates, leaf_names
-from contdpp_jax.learning.patterns import Patterns, origin_for, placed, read_patterns
+from contdpp_jax.learning.patterns import Patterns, observed_patterns, origin_for, placed
 from contdpp_jax.learning.result import Fit, Optimum
 from contdpp_jax.learning.starting import near_the_data
 from contdpp_jax.numerics.checks import (
@@ -83,7 +83,7 @@ def fit(
             f"optimizer must be an Optax optimiser such as optax.adam(0.1), got {optimizer!r}."
         )
     max_steps, effort = as_count(max_steps, "max_steps"), Effort.usual(num_samples, key)
-    given = read_patterns(patterns, kernel.dim)
+    given = observed_patterns(patterns, kernel)
 
     def search() -> tuple[Optimum, Patterns]:
         origin, weights = origin_for(kernel, given), as_float(given.weights, "weights")

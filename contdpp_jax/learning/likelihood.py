@@ -16,7 +16,7 @@ from contdpp_jax.kernels.matrices import can_hold, filled, kernel_log_det, kerne
 from contdpp_jax.kernels.separable import on_a_line
 from contdpp_jax.kernels.support import is_movable
 from contdpp_jax.learning.estimated import estimate, refuse_marginal
-from contdpp_jax.learning.patterns import Patterns, origin_for, placed, read_patterns
+from contdpp_jax.learning.patterns import Patterns, observed_patterns, origin_for, placed
 from contdpp_jax.numerics.branches import attempted, or_else
 from contdpp_jax.numerics.checks import (
     as_choice,
@@ -83,7 +83,7 @@ def log_likelihood(
     True
     """
     kernel, model = checked_kernel(kernel), as_choice(model, "model", MODELS)
-    data, effort = read_patterns(patterns, kernel.dim), Effort.usual(num_samples, key)
+    data, effort = observed_patterns(patterns, kernel), Effort.usual(num_samples, key)
     is_stuck = not is_movable(kernel) and not is_traced((settle(kernel), data, effort))
     is_stuck = is_stuck and needs_wide_places(kernel, data)
     with jax.enable_x64(float_type() == np.float64 or is_stuck):

@@ -74,8 +74,8 @@ def unconstrain(kernel: Kernel, trainable: str | Iterable[str] | None = None) ->
     Scales and offsets become logarithms, as do the fields that a subclass lists in its
     ``positive`` attribute. A covariance becomes its Cholesky factor's lower triangle, with
     log diagonal and rows relative to it. A box's ``high`` becomes log(high - low). By default
-    every leaf is taken except a window's, an image's, a bound and a Matérn's ``nu``. A NumPyro
-    distribution's parameters follow its own constraints.
+    every leaf is taken except a window's, an image's, a bound, a Matérn's ``nu`` and a network's
+    state, such as batch statistics. A NumPyro distribution's parameters follow its own constraints.
 
     >>> kernel = cd.Kernel(cd.quality.Uniform(0.0, 1.0), cd.similarity.Gaussian(1.0))
     >>> cd.unconstrain(kernel, "similarity.scale")

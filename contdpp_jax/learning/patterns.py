@@ -1,9 +1,8 @@
 """Observed point patterns: read, moved near the origin, checked, and padded to a few shapes."""
 
-import collections
 import functools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -12,19 +11,18 @@ import numpy as np
 from jax import Array
 
 from contdpp_jax.kernels.kernel import Kernel, as_kernel, settle
-from contdpp_jax.kernels.qualities.base import Quality
+from contdpp_jax.kernels.qualities.base import Quality, header_of
 from contdpp_jax.kernels.support import box_of, is_movable, translated
 from contdpp_jax.numerics.alarms import is_listening, watched
 from contdpp_jax.numerics.checks import as_data, as_float, concrete, is_traced, round_up
 from contdpp_jax.numerics.linalg import has_repeat
 from contdpp_jax.numerics.module import replace
-from contdpp_jax.numerics.pointset import PointSet, as_point_set
 from contdpp_jax.numerics.transforms import compiled, eagerly
-from contdpp_jax.numerics.units import onto_box
+from contdpp_jax.numerics.units import Units, onto_box
+from contdpp_jax.reading.points import as_patterns, read_patterns
 from contdpp_jax.routes.base import MAX_POINTS
 
 _LEAST_POINTS = 16  # Patterns are padded to at least this many, so small ones share a compilation.
-_OFF_CENTRE = 16  # Data this many spreads from the origin is moved there.
 
 
 class Patterns(NamedTuple):
@@ -33,37 +31,45 @@ class Patterns(NamedTuple):
     weights: Array  # 1 for a pattern, 0 for padding
 
 
-def read_patterns(patterns: Any, dim: int) -> Patterns:
+def observed_patterns(patterns: Any, kernel: Kernel) -> Patterns:
     """From one array, a stack of them, a ``PointSet``, or a ragged list of either.
 
-    Concrete patterns stay float64 NumPy. Traced ones of one size are handled as one array, so
-    that their number does not lengthen the compilation.
+    Concrete patterns stay float64 NumPy.
     """
-    stacks = _stacks(patterns, dim)
-    count, size = sum(len(s.mask) for s in stacks), max(s.mask.shape[1] for s in stacks)
+    dim = kernel.dim
+    patterns = read_patterns(patterns, dim, "patterns", header_of(kernel.quality))[0]
+    if isinstance(patterns, Mapping):
+        raise ValueError("patterns is a dictionary. Pass its values, as a list.")
+    if isinstance(patterns, list | tuple) and not patterns:
+        raise ValueError(
+            f"patterns is an empty list. Give at least one (n, {dim}) array; a pattern with "
+            f"no points is an array of shape (0, {dim})."
+        )
+    if dim == 1 and type(patterns) in (list, tuple):  # An array of one number is a whole pattern.
+        patterns = [p[:, None] if getattr(p, "ndim", 0) == 1 else p for p in patterns]
+    points, mask = as_patterns(patterns, dim, "patterns", as_data)
+    count, size = math.prod(mask.shape[:-1]), mask.shape[-1]
+    if not count:
+        raise ValueError(f"patterns holds no pattern: its shape is {points.shape}.")
     if size > MAX_POINTS:
         raise ValueError(
             f"A pattern has {size} points, and the limit is {MAX_POINTS}. Split the window."
         )
-    size, total = round_up(size, _LEAST_POINTS), round_up(count, 2) if count > 1 else 1
-
-    def joined(*arrays: Any) -> Any:
-        xp: Any = jnp if is_traced(arrays) else np
-        rest = [(0, 0)] * (arrays[0].ndim - 2)
-        whole = xp.concatenate([xp.pad(a, [(0, 0), (0, size - a.shape[1]), *rest]) for a in arrays])
-        return xp.pad(whole, [(0, total - count), (0, 0), *rest])
-
-    points, mask = jax.tree.map(joined, *stacks)
+    total = round_up(count, 2) if count > 1 else 1
+    spare = (0, total - count), (0, round_up(size, _LEAST_POINTS) - size)
+    points = (jnp if is_traced(points) else np).pad(
+        points.reshape(count, size, dim), (*spare, (0, 0))
+    )
+    mask = (jnp if is_traced(mask) else np).pad(mask.reshape(count, size), spare)
     return Patterns(points, mask, as_float(np.arange(total) < count, "weights"))
 
 
 def origin_for(kernel: Kernel, data: Patterns) -> np.ndarray:
     """Where to put the origin: in the data, if that is far out and the kernel can follow."""
-    rows = np.zeros((0, kernel.dim)) if is_traced(data) else data.points[data.mask]
-    if not len(rows) or not is_movable(kernel):
+    if is_traced(data) or not is_movable(kernel):
         return np.zeros(kernel.dim)
-    centre = rows.mean(0).astype(np.float32).astype(float)  # A traced place loses nothing to it.
-    return np.where(np.abs(centre) > _OFF_CENTRE * np.ptp(rows, axis=0), centre, 0)
+    origin = Units.of(data.points[data.mask]).origin + np.zeros(kernel.dim)
+    return origin.astype(np.float32).astype(float)  # A traced place loses nothing to it.
 
 
 def placed(kernel: Kernel, data: Patterns, origin: np.ndarray) -> tuple[Kernel, Patterns]:
@@ -83,53 +89,6 @@ def _onto_edges(points: np.ndarray, quality: Quality) -> np.ndarray:
     """Undo what rounding a box's corners to float32 did to points that lay on its edge."""
     box = concrete(eagerly(box_of, quality))
     return points if box is None else onto_box(points, *box)
-
-
-def _stacks(patterns: Any, dim: int) -> list[PointSet]:
-    """Stacks ``(m, n, d)`` of patterns, in order where they are concrete."""
-    is_ragged = isinstance(patterns, np.ndarray) and patterns.dtype == object and patterns.ndim == 1
-    if is_ragged or isinstance(patterns, Iterator | collections.abc.ValuesView):
-        patterns = list(patterns)
-    if isinstance(patterns, Mapping):
-        raise ValueError("patterns is a dictionary. Pass its values, as a list.")
-    if isinstance(patterns, PointSet) or not isinstance(patterns, list | tuple):
-        points, mask = as_point_set(patterns, dim, "patterns", as_data)
-        count, size = math.prod(mask.shape[:-1]), mask.shape[-1]
-        if not count:
-            raise ValueError(f"patterns holds no pattern: its shape is {points.shape}.")
-        return [PointSet(points.reshape(count, size, dim), mask.reshape(count, size))]
-    if not patterns:
-        raise ValueError(
-            f"patterns is an empty list. Give at least one (n, {dim}) array; a pattern with "
-            f"no points is an array of shape (0, {dim})."
-        )
-    if _is_one_pattern(patterns, dim):
-        patterns = [patterns]
-    stacks, by_shape = [], collections.defaultdict(list)
-    for i, pattern in enumerate(patterns):
-        if isinstance(pattern, jax.core.Tracer):
-            by_shape[pattern.shape].append(pattern)
-        else:
-            one = as_point_set(pattern, dim, f"patterns[{i}]", as_data)
-            stacks.append(PointSet(one.points[None], one.mask[None]))
-    for shape, same in by_shape.items():
-        stacked = jnp.stack(same)
-        stacked = stacked.reshape(len(same), -1, dim) if len(shape) == 1 else stacked
-        stacks.append(as_point_set(stacked, dim, "patterns", as_data))
-    if any(stack.points.ndim != 3 for stack in stacks):
-        raise ValueError(f"Each pattern in a list must have shape (n, {dim}).")
-    return stacks
-
-
-def _is_one_pattern(items: list | tuple, dim: int) -> bool:
-    """Whether a list holds the points of one pattern, and not patterns."""
-    first = items[0]
-    if isinstance(first, PointSet):
-        return False
-    is_point = np.ndim(first) == 0 or (
-        np.shape(first) == (dim,) and (dim > 1 or isinstance(first, list | tuple))
-    )
-    return is_point and not (dim == 1 and len({np.shape(p) for p in items}) > 1)
 
 
 def _checked(patterns: Patterns, kernel: Kernel, origin: np.ndarray) -> Patterns:

@@ -8,14 +8,16 @@ from jax import Array
 
 from contdpp_jax.execution.lane import Chain
 from contdpp_jax.kernels.kernel import Kernel, as_kernel, settle
+from contdpp_jax.kernels.qualities.base import header_of
 from contdpp_jax.kernels.separable import has_spectrum
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.alarms import watched
 from contdpp_jax.numerics.checks import as_key, concrete, is_traced, precision_hint, refuse_nan
 from contdpp_jax.numerics.linalg import has_repeat
 from contdpp_jax.numerics.module import Module
-from contdpp_jax.numerics.pointset import PointSet, as_point_set
+from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import compiled, detached, eagerly
+from contdpp_jax.reading.points import as_point_set
 from contdpp_jax.routes.refusals import refuse_gradient
 from contdpp_jax.routes.walk.target import check_kernel
 
@@ -83,7 +85,8 @@ class Sampler(Module):
         slots, full = self._slots()
         if isinstance(position, ChainState):
             position = PointSet(*position)
-        points, mask = as_point_set(position, self.kernel.dim, name)
+        like = header_of(self.kernel.quality)
+        points, mask = as_point_set(position, self.kernel.dim, name, like=like)
         known = concrete(mask)
         count = mask.shape[-1]
         if count > slots or (full and (count < slots or (known is not None and not known.all()))):

@@ -276,19 +276,6 @@ def as_key(key: Any) -> Array:
     return key
 
 
-def as_points(points: Any, dim: int, name: str = "points", convert: Any = as_finite) -> Array:
-    """Finite points of shape ``(..., n, dim)``. In one dimension ``(n,)`` will do."""
-    array = convert(points, name)
-    if array.ndim == 1 and (dim == 1 or array.size == 0):
-        return array.reshape(array.size, dim)
-    if array.ndim < 2 or array.shape[-1] != dim:
-        raise ValueError(
-            f"{name} must have shape (..., n, {dim}) to match the kernel's dimension, "
-            f"got {array.shape}. Put one point in each row."
-        )
-    return array
-
-
 def round_up(count: float, least: int = 8) -> int:
     """The next size of the form 2^n or 3·2^n, so that near sizes share a compilation."""
     size = least

@@ -8,31 +8,62 @@ import numpy as np
 from jax import Array
 
 from contdpp_jax.numerics.checks import as_float, float_type, is_traced
+from contdpp_jax.numerics.meshes import outside_the_trace
 
 _FAR = 1024  # At this many spreads from 0, float32 rounds to a ten-thousandth of the spread.
+_OFF_CENTRE = 64  # Data whose median is this many median deviations from 0 is moved there.
+_LOOKED_AT = 256  # About this many rows decide the units.
 
 
 class Units(NamedTuple):
-    """x = origin + unit · u. ``unit`` is a power of two, so that scaling rounds nothing."""
+    """x = origin + unit · u. All data is centred by one of these.
+
+    Concrete values go either way in float64 NumPy. Traced ones keep the default precision.
+    """
 
     origin: Any = 0.0
-    unit: float = 1.0
+    unit: Any = 1.0
 
     @staticmethod
     def of(rows: Any) -> "Units":
-        """Those in which ``(..., d)`` float64 rows are of order 1. Traced rows stay as they are."""
+        """Those in which ``(..., d)`` rows are of order 1. Traced rows stay as they are.
+
+        Only an axis on which the rows lie far out is moved. Its origin is one of the values and the
+        unit is a power of two, so that a lattice stays exact.
+        """
         if is_traced(rows) or not rows.size:
             return Units()
-        flat = rows.reshape(-1, rows.shape[-1])
-        origin = flat[len(flat) // 2]  # A row, and not a mean, so that a lattice stays exact.
-        spread = np.median(np.abs(flat - origin).max(1)) or np.ptp(flat, axis=0).max()
+        with outside_the_trace():
+            flat = rows.reshape(-1, rows.shape[-1])
+            some = np.nan_to_num(np.asarray(flat[:: max(len(flat) // _LOOKED_AT, 1)])).astype(float)
+        middle = np.quantile(some, 0.5, axis=0, method="lower")
+        distances = np.abs(some - middle)
+        spreads = np.where(np.median(distances, 0) > 0, np.median(distances, 0), distances.max(0))
+        origin = np.where(np.abs(middle) > _OFF_CENTRE * spreads, middle, 0)
+        spread = np.median(distances.max(1)) or np.ptp(np.asarray(flat), axis=0).max()
         return Units(origin, 2.0 ** math.frexp(spread)[1])
 
-    def standard(self, x: Any, name: str) -> Array:
-        """u, in the default precision."""
-        if is_traced(x):
-            return (x - jnp.broadcast_to(as_float(self.origin, name), x.shape)) / self.unit
-        return as_float((x - self.origin) / self.unit, name)
+    def standard(self, x: Any) -> Any:
+        """u, for ``(..., d)`` points x."""
+        if not is_traced((x, self)):
+            return (np.asarray(x, float) - self.origin) / self.unit
+        x = as_float(x, "x")
+        rounded, rest, unit = self._like(x)
+        return (x - rounded - rest) / unit
+
+    def restored(self, u: Any) -> Any:
+        """x, for ``(..., d)`` points u."""
+        if not is_traced((u, self)):
+            return np.asarray(u, float) * self.unit + self.origin
+        rounded, rest, unit = self._like(u)
+        return u * unit + rest + rounded
+
+    def _like(self, x: Array) -> list[Array]:
+        """The origin as a rounded part and the rest, so that it loses no digits; and the unit."""
+        origin = self.origin if is_traced(self.origin) else np.asarray(self.origin, float)
+        rounded = origin.astype(x.dtype)
+        parts = rounded, origin - rounded.astype(origin.dtype), self.unit
+        return [jnp.broadcast_to(jnp.asarray(part, x.dtype), x.shape) for part in parts]
 
 
 def is_far(values: Any, spread: Any) -> bool:

@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from contdpp_jax.applications.mixtures.result import MixtureFit
+from contdpp_jax.applications.mixtures.result import MixtureFit, table_for
 from contdpp_jax.applications.mocap import Skeleton, forward_kinematics
-from contdpp_jax.applications.tables import as_table
 from contdpp_jax.numerics.checks import as_numpy
 from contdpp_jax.plot.axes import Axes, axes_or_new
 
@@ -20,7 +19,7 @@ def mixture(
     >>> fit = cd.RepulsiveMixture(4).fit(jax.random.key(0), data, num_draws=50, burn_in=500)
     >>> ax = cd.plot.mixture(fit, data)
     """
-    values, ax = as_table(data, "data", fit.means.shape[-1])[:, column], axes_or_new(ax)
+    values, ax = table_for(fit, data)[:, column], axes_or_new(ax)
     x = np.linspace(values.min() - np.ptp(values) / 8, values.max() + np.ptp(values) / 8, 300)
     draws = (fit.weights, fit.means[..., column], fit.covariances[..., column, column])
     flat = [np.asarray(a, float).reshape(-1, a.shape[-1], 1) for a in draws]

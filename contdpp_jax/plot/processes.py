@@ -18,6 +18,8 @@ from contdpp_jax.plot.spatial import spatial_intensity
 from contdpp_jax.processes.dpp import DPP
 from contdpp_jax.processes.kdpp import KDPP
 from contdpp_jax.processes.statistics import set_statistics
+from contdpp_jax.reading.names import named_axes
+from contdpp_jax.reading.tables import read
 from contdpp_jax.spatial.process import Process
 from contdpp_jax.spectra.spectrum import Spectrum
 
@@ -30,7 +32,7 @@ def points(x: Any, ax: Axes | None = None, **options: Any) -> Axes:
 
     >>> ax = cd.plot.points(jnp.eye(2))
     """
-    values = as_numpy(x.points if isinstance(x, PointSet) else x, "x")
+    values = _first_axes(x.points if isinstance(x, PointSet) else x)
     values = values[:, None] if values.ndim == 1 else values
     if values.ndim != 2 and (values.ndim != 3 or values.shape[2] != 1):
         raise ValueError(
@@ -45,6 +47,13 @@ def points(x: Any, ax: Axes | None = None, **options: Any) -> Axes:
         ax.scatter(values[mask, 0], values[mask, 1], **{"s": 18, **options})
         ax.set_aspect("equal")
     return ax
+
+
+def _first_axes(x: Any) -> np.ndarray:
+    """With any columns that are named as a plane's x and y in front."""
+    values, header = read(x, "x")
+    values = as_numpy(values, "x")
+    return values[..., named_axes(header.names or (), 2) or slice(None)]
 
 
 def intensity(

@@ -8,6 +8,7 @@ import numpy as np
 from contdpp_jax.numerics.checks import as_numpy
 from contdpp_jax.numerics.isotropic import ball
 from contdpp_jax.plot.axes import Axes, Path, PathPatch, axes_or_new
+from contdpp_jax.reading.tables import as_distances
 from contdpp_jax.spatial import summaries
 from contdpp_jax.spatial.envelopes import Envelope
 from contdpp_jax.spatial.process import Process
@@ -30,10 +31,10 @@ def window(window: Window, points: Any = None, ax: Axes | None = None, **options
     >>> ax = cd.plot.window(cd.spatial.Window.box([0, 0], [2, 1]), [[0.5, 0.5], [1.5, 0.2]])
     """
     site = as_site(window)
-    (u, mask), outside = site.read([] if points is None else points, "points")
+    x, _, mask, outside = site.read([] if points is None else points, "points")
     if mask.ndim != 1:
         raise ValueError(f"points must be one pattern, got {mask.shape[:-1]}. Index one.")
-    x, ax = np.pad(site.mapped(u), ((0, 0), (0, 1))), axes_or_new(ax)
+    x, ax = np.pad(x, ((0, 0), (0, 1))), axes_or_new(ax)
     if site.dim == 1:
         ax.plot([*window.low, *window.high], [0, 0], "|-", color="0.6", zorder=0)
         ax.set_yticks([])
@@ -61,7 +62,8 @@ def summary_function(
     """
     site = as_site(window)
     count = max(float(site.observed(points, "points").mask.sum(-1).mean()), 1)
-    radii = summaries.usual_radii(window, count) if radii is None else as_numpy(radii, "radii")
+    radii = summaries.usual_radii(window, count) if radii is None else radii
+    radii = as_distances(radii, "radii", site.header)
     values, ax = np.reshape(statistic(points, window, radii), (-1, len(radii))), axes_or_new(ax)
     ax.plot(radii, values.T, **options)
     symbol, volumes = _SYMBOLS.get(statistic, ""), ball(site.dim) * radii**site.dim
@@ -117,7 +119,9 @@ def spatial_intensity(process: Process, ax: Axes | None, limits: Any, **options:
 
 def _outline(window: Window, ax: Axes, **style: Any) -> None:
     site = as_site(window)
-    rings = (Path(site.origin[:2] + site.unit * ring, closed=True) for ring in site.region.rings())
+    rings = (
+        Path(site.units.origin[:2] + site.unit * ring, closed=True) for ring in site.region.rings()
+    )
     ax.add_patch(PathPatch(Path.make_compound_path(*rings), edgecolor="0.3", **style))
     ax.set_aspect("equal")
     ax.ticklabel_format(style="plain", useOffset=False)

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from contdpp_jax.execution.policy import Options
-from contdpp_jax.kernels.kernel import Kernel, refuse_batch
+from contdpp_jax.kernels.kernel import Kernel, points_in, refuse_batch
 from contdpp_jax.kernels.separable import has_spectrum, on_a_line
-from contdpp_jax.numerics.checks import as_choice, as_key, as_points, as_shape
+from contdpp_jax.numerics.checks import as_choice, as_key, as_shape
 from contdpp_jax.numerics.devices import near, reshaped
 from contdpp_jax.numerics.meshes import as_constants
 from contdpp_jax.numerics.module import Module, replace
@@ -73,7 +73,7 @@ class Process(Module):
         self, x: Any, *, key: Array | None = None, num_samples: int | None = None
     ) -> Array:
         """The density of points at ``(..., n, d)``, as ``(..., n)``. Its integral is the size."""
-        route, x = as_route(self), as_points(x, self.kernel.dim, "x")
+        route, x = as_route(self), points_in(self.kernel, x, "x")
         if not route.size:
             return jnp.zeros(x.shape[:-1], x.dtype)
         values = route.intensity(x.reshape(-1, x.shape[-1]), Effort.usual(num_samples, key))
@@ -105,7 +105,7 @@ class Process(Module):
 
     def _given(self, points: Any, most: int) -> Self:
         """With the route of the other points, given at most ``most`` of them."""
-        x = as_points(points, self.kernel.dim)
+        x = points_in(self.kernel, points)
         if x.ndim != 2 or len(x) > most:
             raise ValueError(
                 f"points must be one set of at most {most} points, of shape "

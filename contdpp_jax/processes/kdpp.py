@@ -9,8 +9,8 @@ from jax import Array
 from jax.sharding import Mesh
 
 from contdpp_jax.execution.policy import Options
-from contdpp_jax.kernels.kernel import Kernel
-from contdpp_jax.numerics.checks import as_count, as_key, as_points
+from contdpp_jax.kernels.kernel import Kernel, points_in
+from contdpp_jax.numerics.checks import as_count, as_key
 from contdpp_jax.numerics.module import replace, static
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.processes.base import Process, as_route, routed
@@ -82,7 +82,7 @@ class KDPP(Process):
         return self._log_prob(points, Effort.usual(num_samples, key))
 
     def _log_prob(self, points: Any, effort: Effort) -> Array:
-        route, x = as_route(self), as_points(points, self.kernel.dim)
+        route, x = as_route(self), points_in(self.kernel, points)
         if x.shape[-2] != self.k:
             raise ValueError(
                 f"points must have shape (..., {self.k}, {self.kernel.dim}) for this k-DPP, got "

@@ -4,6 +4,7 @@ from contdpp_jax.spatial.envelopes import Envelope, envelope
 from contdpp_jax.spatial.fitting import fit
 from contdpp_jax.spatial.models import Bessel, Cauchy, Gauss, Matern, PowerExp
 from contdpp_jax.spatial.process import Process
+from contdpp_jax.spatial.raster import Raster
 from contdpp_jax.spatial.result import Fit
 from contdpp_jax.spatial.summaries import empty_space, nearest_neighbour, ripley_k, ripley_l
 from contdpp_jax.windows.window import Window
@@ -17,6 +18,7 @@ __all__ = [
     "Matern",
     "PowerExp",
     "Process",
+    "Raster",
     "Window",
     "empty_space",
     "envelope",

@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from scipy import optimize
 
 from contdpp_jax.spatial.objective import BETAS, INTENSITY, Coordinates, Sample
-from contdpp_jax.spatial.trends import on_host
-from contdpp_jax.windows.site import Site
+from contdpp_jax.spatial.places import Places, probes_of
+from contdpp_jax.spatial.trends import Field, grids_of
+from contdpp_jax.windows.site import Site, place_name
 
 _DIRECTIONS = 256  # Of β, for each of which the place of the largest intensity is kept.
 _COLLINEAR = 1e-6
@@ -19,10 +19,12 @@ class Covariates(NamedTuple):
     """z is standardised as (z - ``centres``) / ``spreads``."""
 
     functions: dict[str, Any]
+    fields: dict[str, Field]
     site: Site
     centres: np.ndarray
     spreads: np.ndarray
     at_survey: np.ndarray
+    extremes: np.ndarray  # The standardised values among which Σ β z is largest, whatever β is.
 
     @staticmethod
     def of(functions: Any, site: Site) -> "Covariates":
@@ -30,13 +32,16 @@ class Covariates(NamedTuple):
         if not isinstance(functions, Mapping) or not all(map(callable, functions.values())):
             raise ValueError(
                 "covariates must map names to functions of one point, as in {'slope': slope}. For "
-                "values on a grid, pass a scipy.interpolate.RegularGridInterpolator."
+                "values on a grid, pass cd.spatial.Raster(values, low, high)."
             )
-        zeros = np.zeros(len(functions))
-        raw = Covariates(dict(functions), site, zeros, zeros + 1, np.zeros((1, 0)))
+        fields = {name: Field.of(z, site, f"covariate {name!r}") for name, z in functions.items()}
+        zeros, nothing = np.zeros(len(functions)), np.zeros((1, 0))
+        raw = Covariates(dict(functions), fields, site, zeros, zeros + 1, nothing, nothing)
         if not functions:
             return raw
-        values = raw.at(site.region.survey.inside)
+        probes = probes_of(site, grids_of(fields.values()))
+        probed = raw.at(probes.places, probes.inner)
+        values = probed[: probes.even]
         # A trend in float32 subtracts the very same centres.
         centres, spreads = values.mean(0).astype(np.float32).astype(float), values.std(0)
         for i, name in enumerate(functions):
@@ -50,42 +55,35 @@ class Covariates(NamedTuple):
                     f"covariate {name!r} is constant in the window, or a linear function of those "
                     "before it, so its coefficient cannot be found. Drop it."
                 )
+        probed = (probed - centres) / spreads
         return raw._replace(
-            centres=centres, spreads=spreads, at_survey=(values - centres) / spreads
+            centres=centres,
+            spreads=spreads,
+            at_survey=probed[: probes.even],
+            extremes=_extremes(probed[np.isfinite(probed).all(1)]),
         )
 
-    def at(self, u: np.ndarray, may_lack: bool = False) -> np.ndarray:
-        """Standardised, at ``(n, d)`` local points."""
-        x, columns = self.site.mapped(u), []
-        for name, function in self.functions.items():
-            columns.append(_evaluated(function, x, f"covariate {name!r}"))
-            if not may_lack and not np.isfinite(columns[-1]).all():
-                where = x[np.argmin(np.isfinite(columns[-1]))].tolist()
+    def at(self, places: Places, needed: int | None = None) -> np.ndarray:
+        """Standardised. Only the places after the first ``needed`` may lack a value."""
+        columns = []
+        for name, field in self.fields.items():
+            columns.append(np.asarray(field.at(places), float))
+            is_finite = np.isfinite(columns[-1][:needed])
+            if not is_finite.all():
                 raise ValueError(
-                    f"covariate {name!r} is missing (NaN) or infinite at {where}. It must have a "
-                    "value throughout the window: fill it in, or shrink the window."
+                    f"covariate {name!r} is missing (masked or NaN) or infinite at "
+                    f"{place_name(places.x[np.argmin(is_finite)])}. It must have a value "
+                    "throughout the window: fill it in, or shrink the window."
                 )
         return (np.stack(columns, 1) - self.centres) / self.spreads
 
-    def extremes(self) -> np.ndarray:
-        """The standardised values among which Σ β z is largest, whatever β is."""
-        if not self.functions:
-            return self.at_survey
-        rim, count = self.at(self.site.region.survey.rim, may_lack=True), len(self.functions)
-        values = np.vstack([self.at_survey, rim[np.isfinite(rim).all(1)]])
-        rays = np.vstack(
-            [np.eye(count), np.random.default_rng(0).normal(size=(_DIRECTIONS // 2, count))]
-        )
-        best = np.unique([[np.argmin(values @ ray), np.argmax(values @ ray)] for ray in rays])
-        return values[best]
 
-
-def _evaluated(function: Any, x: np.ndarray, name: str) -> np.ndarray:
-    """A JAX function is mapped. One that JAX cannot trace is called on NumPy points."""
-    try:
-        return np.asarray(jax.vmap(function)(x), float).reshape(len(x))
-    except Exception:
-        return on_host(function, x, name)
+def _extremes(values: np.ndarray) -> np.ndarray:
+    """The rows that lie furthest in each of many directions."""
+    count = values.shape[1]
+    others = np.random.default_rng(0).normal(size=(_DIRECTIONS // 2 * (count > 1), count))
+    heights = (values @ ray for ray in np.vstack([np.eye(count), others]))
+    return values[np.unique([[height.argmin(), height.argmax()] for height in heights])]
 
 
 def poisson_fit(coordinates: Coordinates, sample: Sample, area: float) -> tuple[np.ndarray, float]:

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from contdpp_jax.numerics.checks import as_count, as_data, as_numpy, is_eager
+from contdpp_jax.numerics.checks import as_count, as_numpy, is_eager
+from contdpp_jax.reading.tables import as_distances
 from contdpp_jax.spatial import summaries
 from contdpp_jax.spatial.process import Process
 from contdpp_jax.windows.window import as_site
@@ -67,17 +68,17 @@ def envelope(
         raise ValueError("envelope ranks its curves on the host. Call it outside jit and vmap.")
     window, site = process.window, as_site(process.window)
     count = as_count(num_samples, "num_samples", round(1 / _LEVEL) - 1)
-    u, mask = site.observed(points, "points")
+    _, u, mask, _ = site.observed(points, "points")
     if mask.ndim != 1:
         raise ValueError(f"points must be one pattern, got {mask.shape[:-1]}. Test each alone.")
     if radii is None:
         radii = summaries.usual_radii(window, float(process.expected_size()))
-    radii = as_data(radii, "radii").reshape(-1)
+    radii = as_distances(radii, "radii", site.header).reshape(-1)
 
     def curve(x: Any) -> np.ndarray:
         return as_numpy(statistic(x, window, radii), "statistic")
 
-    observed = curve(site.mapped(u[mask]))
+    observed = curve(site.units.restored(site.region.nearest(u[mask])))
     patterns = process.simulate(key, count, progress=progress)
     if statistic in _BATCHED:  # A draw with no pair has none within any radius.
         curves = np.vstack([observed, np.nan_to_num(curve(patterns))])

@@ -12,6 +12,7 @@ from contdpp_jax.numerics.devices import in_enough_digits
 from contdpp_jax.spatial.covariates import Covariates
 from contdpp_jax.spatial.models import FAMILIES
 from contdpp_jax.spatial.problem import Problem, precisely
+from contdpp_jax.spatial.process import log_prob_of
 from contdpp_jax.spatial.result import Fit
 from contdpp_jax.windows.window import Window, as_site
 
@@ -32,8 +33,8 @@ def fit(
         points: Arrays, data frames, or Shapely or GeoPandas points, in the window's coordinates.
         window: Where they were looked for.
         family: ``"gauss"``, ``"matern"``, ``"cauchy"``, ``"bessel"`` or ``"powerexp"``.
-        covariates: Names of functions z of one point, in JAX or in NumPy. The intensity is
-            ``intensity`` × exp(Σ β z(x)).
+        covariates: A ``Raster``, or a function z of one point in JAX or NumPy, for each name. The
+            intensity is ``intensity`` × exp(Σ β z(x)).
         fixed: Values of the parameters, or of the covariates' β, that are not to be estimated.
         resolution: As for ``Process``. By default it suits the count of points.
         progress: Whether to count the evaluations. By default that starts after two seconds.
@@ -61,7 +62,7 @@ def fit(
     problem, converged = in_enough_digits(search, lambda result: result[1])
     parameters = problem.named(problem.natural)
     process = problem.process(window, parameters)
-    values = process.log_prob(sets._replace(points=site.mapped(sets.points)))
+    values = log_prob_of(process, sets)
     value = float(np.asarray(values, float).sum())
     value = value if math.isfinite(value) else problem.best - problem.log_volume
     aic = 2 * problem.surface.free.sum().item() - 2 * value

@@ -17,8 +17,10 @@ from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.transforms import briefly, compiled
 from contdpp_jax.spatial.models import Model
 from contdpp_jax.spatial.nodes import Nodes, inverse_of
+from contdpp_jax.spatial.places import Places
 from contdpp_jax.spatial.radial import Transform
 from contdpp_jax.windows.region import Region, on_device
+from contdpp_jax.windows.site import Site
 
 LEAST_RESOLUTION = 128
 """A resolution is the expected count, at the largest intensity, that a grid serves."""
@@ -88,11 +90,10 @@ class Grid(Module):
     rows: Array  # Of the transform's table, for the distance between each two nodes.
     lost: Array  # ∫ f(|v|) · (the area that a move by v loses) dv is f(radii) @ lost.
     even: EvenWeights | None
-    places: Array | None
     cardinal: Array | None
 
     def weights(self, trend: Array | None) -> Weights:
-        """Given the ``trend`` at ``places``, if this grid is for one."""
+        """Given the ``trend`` at ``places_of`` it, if this grid is for one."""
         if self.cardinal is None or trend is None:
             return self.even  # type: ignore[return-value]
         return TrendWeights((self.cardinal * trend[:, None]).T @ self.cardinal)
@@ -150,11 +151,17 @@ def grid_of(region: Region, resolution: int, has_trend: bool) -> Grid:
 
 @functools.lru_cache(4)
 def _in_precision(region: Region, resolution: int, has_trend: bool, dtype: Any) -> Grid:
-    return on_device(_built(region, resolution, has_trend))
+    return on_device(_built(region, resolution, has_trend)[0])
 
 
 @functools.lru_cache(4)
-def _built(region: Region, resolution: int, has_trend: bool) -> Grid:
+def places_of(site: Site, resolution: int) -> Places:
+    """Where the grid needs a trend's values."""
+    return Places(site, site.units.restored(_built(site.region, resolution, True)[1]))
+
+
+@functools.lru_cache(4)
+def _built(region: Region, resolution: int, has_trend: bool) -> tuple[Grid, np.ndarray]:
     dim, band = region.dim, _band(region, resolution)
     nodes = Nodes.of(region, band)
     count = len(nodes.points)
@@ -163,18 +170,14 @@ def _built(region: Region, resolution: int, has_trend: bool) -> Grid:
     transform = Transform.of(band, round_up(turns), dim)
     distances = np.pad(cdist(nodes.points, nodes.points), (0, spare), constant_values=_AWAY)
     even: Any = None
-    places: Any = None
     cardinal: Any = None
     if has_trend:
-        places, cardinal = (
-            nodes.places,
-            np.pad(np.vstack([*nodes.cardinal()]), ((0, 0), (0, spare))),
-        )
+        cardinal = np.pad(np.vstack([*nodes.cardinal()]), ((0, 0), (0, spare)))
     else:
         even = _even(sum(rows.T @ rows for rows in nodes.cardinal()), spare)
     points = np.pad(nodes.points, ((0, spare), (0, 0)), constant_values=_AWAY)
     rows, lost = transform.rows(distances, np), _lost(region, np.asarray(transform.radii))
-    return Grid(region.area, transform, points, rows, lost, even, places, cardinal)  # type: ignore[arg-type]
+    return Grid(region.area, transform, points, rows, lost, even, cardinal), nodes.places  # type: ignore[arg-type]
 
 
 def _even(matrix: Any, spare: int) -> EvenWeights:

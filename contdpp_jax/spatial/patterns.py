@@ -12,7 +12,13 @@ _LEAST_POINTS = 128
 
 
 def padded(sets: PointSet) -> PointSet:
-    """``(m, n, d)`` sets in the default precision. If concrete, n is one of a few sizes."""
+    """``compact``, in the default precision."""
+    points, mask = compact(sets)
+    return PointSet(as_float(points, "points"), mask)
+
+
+def compact(sets: PointSet) -> PointSet:
+    """``(m, n, d)`` sets. If they are concrete, n is one of a few sizes."""
     *batch, size, dim = sets.points.shape
     count, xp = math.prod(batch), jnp if is_traced(sets) else np
     points, mask = sets.points.reshape(count, size, dim), sets.mask.reshape(count, size)
@@ -22,4 +28,4 @@ def padded(sets: PointSet) -> PointSet:
         first = np.arange(count)[:, None], np.argsort(~mask, axis=1, kind="stable")[:, :wanted]
         points, mask = points[first], mask[first]
     spare = (0, 0), (0, wanted - mask.shape[1])
-    return PointSet(as_float(xp.pad(points, (*spare, (0, 0))), "points"), xp.pad(mask, spare))
+    return PointSet(xp.pad(points, (*spare, (0, 0))), xp.pad(mask, spare))

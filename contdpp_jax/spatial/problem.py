@@ -13,7 +13,7 @@ from contdpp_jax.numerics.checks import as_float, as_numpy, float_type, round_up
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.spatial.covariates import Covariates, poisson_fit
-from contdpp_jax.spatial.grid import as_resolution, grid_of, resolution_for
+from contdpp_jax.spatial.grid import as_resolution, grid_of, places_of, resolution_for
 from contdpp_jax.spatial.models import Model
 from contdpp_jax.spatial.objective import (
     ALPHA,
@@ -26,9 +26,11 @@ from contdpp_jax.spatial.objective import (
     readings,
 )
 from contdpp_jax.spatial.patterns import padded
+from contdpp_jax.spatial.places import Places
 from contdpp_jax.spatial.process import Process, largest_alpha
 from contdpp_jax.spatial.search import DROP, Surface
 from contdpp_jax.spatial.trends import LogLinear
+from contdpp_jax.windows.site import Located
 from contdpp_jax.windows.window import Window
 
 _LEAST_POINTS = 5  # And two more than there are free parameters.
@@ -53,7 +55,7 @@ class Problem:
     """One fit's data and likelihood, and after ``maximise`` its ``top``. Use it ``precisely``."""
 
     def __init__(
-        self, family: Any, sets: PointSet, covariates: Covariates, fixed: Any, resolution: Any
+        self, family: Any, sets: Located, covariates: Covariates, fixed: Any, resolution: Any
     ) -> None:
         self.family, self.covariates, site = family, covariates, covariates.site
         self.is_wide = float_type() == np.float64
@@ -74,7 +76,7 @@ class Problem:
             math.log(total / self.count / site.region.area),
             covariates.centres / covariates.spreads,
             covariates.spreads,
-            covariates.extremes(),
+            covariates.extremes,
             self._natural(self.fixed),
         )
         sample = self._sample(sets)
@@ -82,10 +84,10 @@ class Problem:
         peak = self.top[INTENSITY] + (self.coordinates.extremes @ self.top[BETAS]).max()
         count = round(total / self.count * math.exp(peak), 3)
         self.resolution = resolution_for(count, as_resolution(resolution, site.dim), site.dim)
-        coarser = 1 if family._can_be_sharp else 2
-        self.grid = grid_of(site.region, self.resolution // coarser, bool(covariates.functions))
+        coarse = self.resolution // (1 if family._can_be_sharp else 2)
+        self.grid = grid_of(site.region, coarse, bool(covariates.functions))
         if covariates.functions:
-            sample = sample._replace(at_places=covariates.at(np.asarray(self.grid.places)))
+            sample = sample._replace(at_places=covariates.at(places_of(site, coarse)))
         self.sample, self._bar = jax.device_put(sample), cast(Any, None)
         self.scales = np.full(len(free), total**-0.5)
         self.scales[[INTENSITY, ALPHA, SHAPE]] *= 0.8, 1.2, 3
@@ -252,14 +254,14 @@ class Problem:
         self._model(values)
         return values
 
-    def _sample(self, sets: PointSet) -> Sample:
+    def _sample(self, sets: Located) -> Sample:
         """Padded with empty patterns, so that near numbers of them share a compilation."""
-        x, mask = map(np.asarray, padded(sets))
+        x, mask = map(np.asarray, padded(sets.sets))
         spare = (round_up(self.count, 2) if self.count > 1 else 1) - self.count
         x, mask = np.pad(x, ((0, spare), (0, 0), (0, 0))), np.pad(mask, ((0, spare), (0, 0)))
         weights = (np.arange(len(x)) < self.count).astype(float)
         if not self.covariates.functions:
             return Sample(PointSet(x, mask), weights, None, None, None)  # type: ignore[arg-type]
         values = np.zeros((*mask.shape, len(self.covariates.functions)))
-        values[mask] = self.covariates.at(x[mask])
+        values[mask] = self.covariates.at(Places(self.covariates.site, sets.x[sets.mask]))
         return Sample(PointSet(x, mask), weights, values, None, self.covariates.at_survey)  # type: ignore[arg-type]

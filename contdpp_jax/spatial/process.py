@@ -43,15 +43,17 @@ from contdpp_jax.spatial.grid import (
     as_resolution,
     count_to_resolve,
     grid_of,
+    places_of,
     resolution_for,
 )
 from contdpp_jax.spatial.likelihood import Trend, log_densities
 from contdpp_jax.spatial.models import Model
-from contdpp_jax.spatial.patterns import padded
+from contdpp_jax.spatial.patterns import compact
+from contdpp_jax.spatial.places import Places, Probes, probes_of
 from contdpp_jax.spatial.sampling import PADDING, Plan, Stationary
+from contdpp_jax.spatial.thinning import thinned, with_headroom
 from contdpp_jax.spatial.trends import Field
-from contdpp_jax.windows.region import Survey, on_device
-from contdpp_jax.windows.site import Site
+from contdpp_jax.windows.site import Located, Site, place_name
 from contdpp_jax.windows.window import Window, as_site
 
 _ROUNDING = 1e-4  # log φ(0) may pass 0 by this, so that a model on the limit survives float32.
@@ -72,14 +74,16 @@ class _Local(NamedTuple):
     peak: Array  # Of the trend.
     shares: Array  # Of that peak, at the survey's points.
     log_fill: Array  # This alone is never NaN for being too large.
+    fault: Array  # The first probe at which the trend is not valid, or -1.
 
 
 class Process(Module):
     """The DPP of a stationary ``model`` seen through ``window``.
 
-    ``trend(x)``, a function of one point, multiplies the intensity; the model must exist at the
-    largest value. That is looked for at about 35,000 points, and ``trend_bound`` states it for a
-    narrower peak. ``max_points`` pads the draws; give it if the intensity is traced.
+    ``trend``, a ``Raster`` or a function of one point, multiplies the intensity; the model must
+    exist at the largest value. That is looked for in each cell of a raster and at about 35,000
+    points, and ``trend_bound`` states it for a narrower peak. ``max_points`` pads the draws; give
+    it if the intensity is traced.
     ``resolution`` is the expected count that ``log_prob`` resolves. By default it suits the
     model, or where that is traced, the pattern.
 
@@ -145,10 +149,10 @@ class Process(Module):
     def intensity(self, x: Any) -> Array:
         """The density of points at ``(..., n, d)``, as ``(..., n)``. It is 0 outside the window."""
         site, (local, field) = as_site(self.window), self._local()
-        (u, mask), outside = site.read(x, "x")
-        return _intensity(
-            self.model.intensity, field, local.peak, as_float(u, "x"), mask & ~outside
-        )
+        x, u, mask, outside = site.read(x, "x")
+        inside = mask & ~outside
+        values = None if field is None else _trend_at(field, x, u, inside)
+        return _intensity(self.model.intensity, values, local.peak, as_float(u, "x"), inside)
 
     def sample(
         self,
@@ -172,7 +176,7 @@ class Process(Module):
                 f"or simulate outside, move the window near the origin{precision_hint()}."
             )
         if site.is_far:
-            x: Any = np.where(np.asarray(mask)[..., None], site.mapped(u), 0).reshape(
+            x: Any = np.where(np.asarray(mask)[..., None], site.units.restored(u), 0).reshape(
                 *shape, *u.shape[1:]
             )
         else:
@@ -189,7 +193,7 @@ class Process(Module):
             raise ValueError("simulate gives arrays of varying size. Under jit or vmap use sample.")
         u, mask = np.asarray(sets.points, float), np.array(sets.mask)
         mask[mask] = site.region.contains(u[mask])  # Float32 may have let one in by a rounding.
-        return [site.mapped(points[kept]) for points, kept in zip(u, mask, strict=True)]
+        return [site.units.restored(points[kept]) for points, kept in zip(u, mask, strict=True)]
 
     def log_prob(self, x: Any) -> Array:
         """log det(I - K) + log det L_X, the density with respect to Lebesgue measure.
@@ -206,8 +210,9 @@ class Process(Module):
     def _local(self) -> tuple[_Local, Field | None]:
         """Checked afresh, since an optimiser may have moved the leaves."""
         local, field = _in_window(self.model, self.window, self.trend, self.trend_bound)
-        seen = local.log_fill, local.shares, self.model
-        complain = functools.partial(_refuse, as_site(self.window), self.trend is not None)
+        seen = local.log_fill, local.fault, self.model
+        probes = None if field is None else probes_of(field.site, field.grids())
+        complain = functools.partial(_refuse, self.window.dim, probes)
         return vetted(local, lambda: jnp.isnan(local.peak), complain, *seen), field
 
     def _planned(self, local: _Local, max_points: int | None) -> Plan | None:
@@ -241,44 +246,70 @@ class Process(Module):
         forbid_derivative(traced_reals((local.model, field)), _NO_GRADIENT)
         region = as_site(self.window).region
         with near((key, local, field)):
-            draw = Stationary.of(local.model, field, local.peak, region, plan)
-        return run_draws(draw, key, count, options)
+            model, peak = local.model, local.peak
+            if field is not None:
+                model, peak = briefly(with_headroom, True, model, peak, dim=region.dim)
+            whole = plan if field is None else plan._replace(max_points=plan.slots)
+            draw = Stationary.of(model, region, whole)
+        sets = run_draws(draw, key, count, options)
+        return sets if field is None else thinned(key, sets, field, peak, plan.max_points)
 
 
-def _refuse(site: Site, has_trend: bool, log_fill: Any, shares: Any, model: Model) -> None:
-    bad = ~((shares >= 0) & (shares <= 1 + _ROUNDING))
-    if bad.any():
-        where = site.mapped(site.region.survey.inside[np.argmax(bad)]).tolist()
+def _refuse(dim: int, probes: Probes | None, log_fill: Any, fault: Any, model: Model) -> None:
+    if probes is not None and fault >= 0:
         raise ValueError(
-            "trend must be finite, not negative and not all zero in the window, and no more "
-            f"than any trend_bound. It is not at {where}."
+            "trend must be finite, not negative and not all zero in the window, with no masked "
+            "cell, and no more than any trend_bound. It is not at "
+            f"{place_name(probes.places.x[fault])}."
         )
     if np.isnan(log_fill):
         raise ValueError(f"The model's parameters must be positive and finite, got {model}.")
     if log_fill > _ROUNDING:
-        at = " at the trend's largest value" if has_trend else ""
+        at = "" if probes is None else " at the trend's largest value"
         raise ValueError(
             f"alpha={float(model.alpha):.6g} is past the existence limit: no DPP repels so "
             f"strongly at this intensity{at}. The largest valid alpha is "
-            f"{float(model.alpha) * math.exp(-log_fill / site.dim):.6g}."
+            f"{float(model.alpha) * math.exp(-log_fill / dim):.6g}."
         )
 
 
 def scored(process: Process, x: Any, is_guess: bool = False) -> Array:
-    """``log_prob``, which is NaN where it is unresolved.
+    """``log_prob``, which is NaN where it is unresolved."""
+    return log_prob_of(process, as_site(process.window).observed(x, "x", distinct=True), is_guess)
+
+
+def log_prob_of(process: Process, found: Located, is_guess: bool = False) -> Array:
+    """``scored``, for points that have been checked.
 
     A sampler's first guess may have far too many points. If it ``is_guess``, that is not resolved.
     """
     site, (local, field), count = as_site(process.window), process._local(), process._count
-    sets = site.observed(x, "x", distinct=True)
-    sets, batch = padded(sets), sets.mask.shape[:-1]
+    xp: Any = jnp if is_traced(found) else np
+    both, mask = compact(PointSet(xp.concatenate([found.x, found.u], -1), found.mask))
+    x, u = xp.split(both, 2, -1)
+    sets, batch = PointSet(as_float(u, "x"), mask), found.mask.shape[:-1]
     seen = max(sets.mask.shape[1], LEAST_RESOLUTION) * (1 if field is None else _TREND_PEAK)
     if count is None or (is_guess and process.resolution is None and count > _FAR_OFF * seen):
         count = seen
     resolution = resolution_for(count, process.resolution, site.dim)
     grid = grid_of(site.region, resolution, field is not None)
-    shared = local, field, grid, as_float(site.dim * math.log(site.unit), "window")
-    return reshaped(with_progress(_scores, shared, sets, _SCORED_AT_ONCE, "set"), batch)
+    at_points = at_places = None
+    if field is not None:
+        at_points = _trend_at(field, x, u, mask)
+        at_places = as_float(field.at(places_of(site, resolution)), "trend")
+    shared = local, at_places, grid, as_float(site.dim * math.log(site.unit), "window")
+    values = with_progress(_scores, shared, (sets, at_points), _SCORED_AT_ONCE, "set")
+    return reshaped(values, batch)
+
+
+def _trend_at(field: Field, x: Any, u: Any, inside: Any) -> Array:
+    """At those of the user's ``(..., d)`` points x that are ``inside``. Their local form is u."""
+    if is_traced((x, u, inside)):
+        return field.within(as_float(u, "x"), inside, as_float(x, "x") if is_traced(x) else None)
+    site = field.site
+    somewhere = site.units.restored(site.region.survey.inside[0])
+    places = Places(site, np.where(inside[..., None], x, somewhere).reshape(-1, site.dim))
+    return reshaped(as_float(field.at(places), "trend"), inside.shape)
 
 
 def largest_alpha(model: Model, window: Window, trend: Any) -> float:
@@ -289,52 +320,55 @@ def largest_alpha(model: Model, window: Window, trend: Any) -> float:
 
 def _in_window(model: Model, window: Window, trend: Any, bound: Any) -> tuple[_Local, Field | None]:
     site = as_site(window)
-    field = None if trend is None else Field.of(trend, site, "trend")
-    survey = None if field is None else on_device(site.region.survey)
-    unit = as_float(site.unit, "window")
-    return briefly(_localised, True, model, field, bound, survey, unit, dim=site.dim), field
+    field, values, sizes = None, None, (1, 1)
+    if trend is not None:
+        field = Field.of(trend, site, "trend")
+        probes = probes_of(site, field.grids())
+        values, sizes = as_float(field.at(probes.places), "trend"), (probes.even, probes.inner)
+    unit, bound = as_float(site.unit, "window"), None if trend is None else bound
+    return briefly(_localised, True, model, values, bound, unit, dim=site.dim, sizes=sizes), field
 
 
-@compiled("dim")
+@compiled("dim", "sizes")
 def _localised(
     model: Model,
-    field: Field | None,
+    values: Array | None,
     bound: Array | None,
-    survey: Survey | None,
     unit: Array,
     dim: int,
+    sizes: tuple[int, int],
 ) -> _Local:
-    values = peak = jnp.ones(1, unit.dtype)
-    if field is not None and survey is not None:
-        values = field(survey.inside)
-        # On the rim itself a raster may have no value.
-        peak = jnp.nanmax(jnp.concatenate([values, field(survey.rim)])) if bound is None else bound
-    peak = lax.stop_gradient(peak).reshape(())
+    """``values`` are the trend's at the ``Probes``, whose even and inner counts are ``sizes``."""
+    values, (even, inner) = jnp.ones(1, unit.dtype) if values is None else values, sizes
+    peak = lax.stop_gradient(jnp.nanmax(values) if bound is None else bound)
     model = model._scaled(unit, dim, peak)
-    log_fill, shares = lax.stop_gradient(model._log_fill(dim)), values / peak
-    is_valid = (log_fill <= _ROUNDING) & ((shares >= 0) & (shares <= 1 + _ROUNDING)).all()
-    spoiler = jnp.where(is_valid, 1, jnp.nan).astype(peak.dtype)
+    log_fill, shares = lax.stop_gradient(model._log_fill(dim)), values[:inner] / peak
+    is_sound = (shares >= 0) & (shares <= 1 + _ROUNDING)
+    fault = jnp.where(is_sound.all(), -1, is_sound.argmin())
+    spoiler = jnp.where((log_fill <= _ROUNDING) & (fault < 0), 1, jnp.nan).astype(peak.dtype)
     model = jax.tree.map(lambda leaf: leaf * spoiler, model)
-    return _Local(model, peak * spoiler, shares, log_fill)
+    return _Local(model, peak * spoiler, shares[:even], log_fill, fault)
 
 
 @compiled()
-def _intensity(level: Array, field: Field | None, peak: Array, u: Array, inside: Array) -> Array:
-    values = jnp.ones(inside.shape, u.dtype) if field is None else field.within(u, inside)
+def _intensity(level: Array, trend: Array | None, peak: Array, u: Array, inside: Array) -> Array:
+    values = jnp.ones(inside.shape, u.dtype) if trend is None else trend
     return level * jnp.where(inside, values, 0) + 0 * (peak + u.sum(-1))
 
 
 @compiled("site")
 def _mapped(u: Array, mask: Array, site: Site) -> Array:
-    return jnp.where(mask[..., None], site.mapped(u), 0)
+    return jnp.where(mask[..., None], site.units.restored(u), 0)
 
 
 @compiled()
-def _scores(shared: tuple[_Local, Field | None, Grid, Array], sets: PointSet) -> Array:
-    local, field, grid, log_volume = shared
-    trend = None
-    if field is not None:
-        at_points, at_places = field.within(*sets), field(grid.places)  # type: ignore[arg-type]
+def _scores(
+    shared: tuple[_Local, Array | None, Grid, Array], items: tuple[PointSet, Array | None]
+) -> Array:
+    # In a caller's jit these may be constants, whose products XLA would take minutes to fold.
+    local, at_places, grid, log_volume = lax.optimization_barrier(shared)
+    (sets, at_points), trend = items, None
+    if at_places is not None and at_points is not None:
         trend = Trend(at_points / local.peak, at_places / local.peak, local.shares)
     values = log_densities(local.model, grid, sets, trend)
     return values - log_volume * sets.mask.sum(1, dtype=values.dtype)

@@ -1,7 +1,7 @@
-"""A stationary draw: keep some waves, place their points, and drop those outside or thinned."""
+"""A stationary draw: keep some waves, place their points, and drop those outside the window."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +20,7 @@ from contdpp_jax.routes.base import room_for
 from contdpp_jax.routes.spectrum.placing import Placing, as_result, points_in_pool
 from contdpp_jax.spatial.frequencies import Frequencies, cube_for, packed, reach
 from contdpp_jax.spatial.models import Model
-from contdpp_jax.spatial.trends import Field
+from contdpp_jax.spatial.thinning import HEADROOM
 from contdpp_jax.spectra.eigenfunctions.base import Enveloped
 from contdpp_jax.spectra.eigenfunctions.bases.base import Proposals
 from contdpp_jax.windows.region import Region, on_device
@@ -28,8 +28,6 @@ from contdpp_jax.windows.shapes import Cover, Outline
 
 PADDING = 16  # Sizes are multiples of this, so that near models share a compilation.
 _POOL, _WIDE_POOL = 128, 384  # Proposals at once, on a CPU and on an accelerator.
-_HEADROOM = 1.1  # A trend may pass its largest surveyed value by this, if the model still exists.
-_LEEWAY = 1.01  # And in any case by this, which is cut off.
 
 
 class Plan(NamedTuple):
@@ -44,7 +42,7 @@ class Plan(NamedTuple):
     def of(model: Model, region: Region, has_trend: bool, max_points: int) -> "Plan":
         """For a concrete local model, at its largest intensity."""
         sides = region.cover().sides(float(briefly(_reach, True, model, dim=region.dim)), np)
-        intensity = float(model.intensity) * (_HEADROOM if has_trend else 1)
+        intensity = float(model.intensity) * (HEADROOM if has_trend else 1)
         cube, slots = cube_for(intensity, sides), room_for(intensity * sides.prod(), PADDING)
         # A side shorter than the spacing of the points widens the envelope.
         narrow = int((sides**region.dim * intensity < 2**region.dim).sum())
@@ -78,24 +76,19 @@ class _State(NamedTuple):
 
 
 class Stationary(Draw):
-    """``model`` is local, and has the intensity where ``trend`` is at its ``peak``."""
+    """A draw of a local model with no trend."""
 
-    frequencies: Frequencies  # Of that model.
+    frequencies: Frequencies
     gap: Array  # The padding of the cover.
-    trend: Field | None
-    peak: Array
     cover: Cover
     outline: Outline
     plan: Plan = static()
 
     @staticmethod
-    def of(
-        model: Model, trend: Field | None, peak: Any, region: Region, plan: Plan
-    ) -> "Stationary":
+    def of(model: Model, region: Region, plan: Plan) -> "Stationary":
         cover, outline = on_device((region.cover(), region.outline()))
-        sizes = {"cube": plan.cube, "has_trend": trend is not None}
-        frequencies, gap, peak = briefly(_set_up, True, *detached((model, peak)), cover, **sizes)
-        return Stationary(frequencies, gap, trend, peak, cover, outline, plan)
+        frequencies, gap = briefly(_set_up, True, detached(model), cover, cube=plan.cube)
+        return Stationary(frequencies, gap, cover, outline, plan)
 
     @property
     def _pool(self) -> int:
@@ -132,24 +125,13 @@ class Stationary(Draw):
     def result(self, seed: Array, state: _State) -> tuple[PointSet, Array]:
         max_points = self.plan.max_points
         x, is_covered = self.cover.place(state.placing.points, self.gap)
-        kept, is_sound = state.waves.active & is_covered & self.outline.contains(x), jnp.bool_(True)
-        if self.trend is not None:
-            shares = self.trend.within(x, kept) / self.peak
-            is_sound = ((shares >= 0) & (shares <= _LEEWAY)).all()
-            kept &= streams.uniforms(seed, -3, kept.shape) < shares
+        kept = state.waves.active & is_covered & self.outline.contains(x)
         x, count = packed(x, kept, max_points)
         sets, status = as_result(x, jnp.arange(max_points, dtype=jnp.int32) < count)
-        failure = worst((count > max_points, Status.OVERFLOW), (~is_sound, Status.TREND))
-        return sets, jnp.maximum(status, failure)
+        return sets, jnp.maximum(status, worst((count > max_points, Status.OVERFLOW)))
 
 
-@compiled("cube", "has_trend")
-def _set_up(
-    model: Model, peak: Array, cover: Cover, cube: tuple[int, ...], has_trend: bool
-) -> tuple[Frequencies, Array, Array]:
-    """The frequencies, the padding and the trend's peak, with headroom above that peak."""
-    dim = len(cube)
-    headroom = jnp.clip(jnp.exp(-model._log_fill(dim)), 1, _HEADROOM if has_trend else 1)
-    model = model._scaled(1, dim, headroom)
-    gap = reach(model, dim)
-    return Frequencies.of(model, cover.sides(gap), cube), gap, peak * headroom
+@compiled("cube")
+def _set_up(model: Model, cover: Cover, cube: tuple[int, ...]) -> tuple[Frequencies, Array]:
+    gap = reach(model, len(cube))
+    return Frequencies.of(model, cover.sides(gap), cube), gap

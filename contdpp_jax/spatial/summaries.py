@@ -14,18 +14,23 @@ from jax import Array
 
 from contdpp_jax.execution.mapping import over_batch
 from contdpp_jax.numerics.batching import map_chunks
-from contdpp_jax.numerics.checks import as_data, as_float, epsilon, require, vetted
+from contdpp_jax.numerics.checks import as_float, epsilon, require, vetted, warn
 from contdpp_jax.numerics.isotropic import ball
 from contdpp_jax.numerics.linalg import fold_last
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import compiled
+from contdpp_jax.reading.tables import as_distances
 from contdpp_jax.spatial.patterns import padded
 from contdpp_jax.windows.pairs import PAIRS_AT_ONCE, shell_sums
 from contdpp_jax.windows.region import on_device
 from contdpp_jax.windows.shapes import Outline, Overlap
+from contdpp_jax.windows.site import Site
 from contdpp_jax.windows.window import Window, as_site
 
 _TIES = 4  # A distance this many ε above a radius is within it, as on a lattice it should be.
+# Gaps in a window, as shares of the points' spacing. A sliver is ignored. There is a warning if
+# closing the narrow ones would leave under this share of the edge.
+_SLIVER, _NARROW, _MOSTLY = 0.01, 0.1, 0.75
 _RADII, _SPACINGS = 64, 2.5
 _PLACES = 4096, 16  # At which empty space is measured: at least, and for each point.
 
@@ -47,9 +52,8 @@ def ripley_k(points: Any, window: Window, radii: Any) -> Array:
         "hold pairs further apart in every direction, so K has no unbiased estimate there."
     )
     reach = site.region.span() * site.unit * (1 + _TIES * epsilon())
-    radii = require(as_data(radii, "radii"), lambda v, xp: v <= reach, message)
-    overlap = on_device(site.region.overlap())
-    return window.area * _summary(_pair_shares, overlap, points, window, radii, 2)
+    radii = require(as_distances(radii, "radii", site.header), lambda v, xp: v <= reach, message)
+    return window.area * _summary(_pair_shares, _overlap, points, window, radii, 2)
 
 
 def ripley_l(points: Any, window: Window, radii: Any) -> Array:
@@ -71,8 +75,7 @@ def nearest_neighbour(points: Any, window: Window, radii: Any) -> Array:
     >>> [round(value, 2) for value in g.tolist()]
     [0.67, 1.0]
     """
-    outline = on_device(as_site(window).region.outline())
-    return _summary(_neighbours, outline, points, window, radii, 2)
+    return _summary(_neighbours, _censoring_edge, points, window, radii, 2)
 
 
 def empty_space(points: Any, window: Window, radii: Any) -> Array:
@@ -83,9 +86,7 @@ def empty_space(points: Any, window: Window, radii: Any) -> Array:
     >>> [round(value, 2) for value in f.tolist()]
     [0.0, 0.04]
     """
-    region = as_site(window).region
-    shared = on_device((region.outline(), region.survey.inside))
-    return _summary(_voids, shared, points, window, radii, 0)
+    return _summary(_voids, _edge_and_places, points, window, radii, 0)
 
 
 def usual_radii(window: Window, count: float) -> np.ndarray:
@@ -96,20 +97,48 @@ def usual_radii(window: Window, count: float) -> np.ndarray:
     return furthest * np.arange(1, _RADII + 1) / _RADII
 
 
+def _overlap(site: Site, count: int) -> Overlap:
+    return site.region.overlap()
+
+
+def _edge_and_places(site: Site, count: int) -> tuple[Outline, np.ndarray]:
+    return _censoring_edge(site, count), site.region.survey.inside
+
+
+def _censoring_edge(site: Site, count: int) -> Outline:
+    """The edge beyond which a neighbour could go unseen, for patterns of about ``count`` points.
+
+    A sliver between two parts of the window can hide next to no point, so it is no such edge.
+    """
+    spacing = (site.region.area / count) ** (1 / site.dim)
+    region, coarse = (site.region.closed(share * spacing) for share in (_SLIVER, _NARROW))
+    if coarse.perimeter < _MOSTLY * region.perimeter:
+        width = float(f"{_NARROW * spacing * site.unit:.1g}")
+        warn(
+            f"Much of the window's edge runs along gaps narrower than {width:g}, and G and F "
+            "cannot look across an edge. If the gaps are not real, close them with "
+            f"geometry.buffer({width:g}).buffer({-width:g})."
+        )
+    return region.outline()
+
+
 def _summary(
     measure: Callable[..., Array], shared: Any, points: Any, window: Window, radii: Any, least: int
 ) -> Array:
-    site, radii = as_site(window), as_data(radii, "radii")
+    site = as_site(window)
+    radii = as_distances(radii, "radii", site.header)
     radii = require(radii, lambda v, xp: v >= 0, "radii must not be negative, got {}.")
-    sets = site.observed(points, "points")
-    batch = sets.mask.shape[:-1]
+    sets = site.observed(points, "points").sets
+    batch, whole = sets.mask.shape[:-1], padded(sets)
 
     def check(mask: np.ndarray) -> None:
         if mask.sum() < least:
             raise ValueError(f"This summary needs at least {least} points, got {mask.sum()}.")
 
     local = as_float(radii.reshape(-1) / site.unit + _TIES * epsilon(), "radii")
-    values = measure(shared, padded(sets), local).reshape(*batch, *radii.shape)
+    values = measure(on_device(shared(site, whole.mask.shape[1])), whole, local).reshape(
+        *batch, *radii.shape
+    )
     return values if batch else vetted(values, lambda: sets.mask.sum() < least, check, sets.mask)
 
 

@@ -1,4 +1,4 @@
-"""Users' functions of position, called from a window's local coordinates."""
+"""Users' functions of position, which are only ever called at points of the window."""
 
 import abc
 from collections.abc import Callable
@@ -7,15 +7,24 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from contdpp_jax.numerics.checks import is_traced
+from contdpp_jax.execution.blocks import with_progress
+from contdpp_jax.numerics.batching import map_chunks
+from contdpp_jax.numerics.checks import as_float, epsilon, is_traced
 from contdpp_jax.numerics.module import Held, Module, static
 from contdpp_jax.numerics.traced import Traced, point_like, trace_call
-from contdpp_jax.numerics.transforms import lenient
-from contdpp_jax.windows.site import Site
+from contdpp_jax.numerics.transforms import briefly, compiled, eagerly, lenient
+from contdpp_jax.reading.systems import agreed
+from contdpp_jax.reading.times import recounted
+from contdpp_jax.spatial.host import on_host
+from contdpp_jax.spatial.places import Borders, Places
+from contdpp_jax.spatial.raster import Raster, header_of, looked_up
+from contdpp_jax.windows.region import on_device, rounding
+from contdpp_jax.windows.shapes import Outline
+from contdpp_jax.windows.site import Site, place_name
 
-_COMPARED = 4  # Points at which a call on all of them is checked against single calls.
+_AT_ONCE = 2**16  # Points in one call of a JAX function, which may be a network.
 
 
 class LogLinear(Module):
@@ -34,90 +43,208 @@ class LogLinear(Module):
 
 
 class Field(Module):
-    """A function as it is now."""
+    """A trend or a covariate as it is now, on a site."""
 
     site: Site = static()
 
     @staticmethod
     def of(function: Any, site: Site, name: str) -> "Field":
-        """Compiled if JAX can trace it, and else called back on the host."""
+        """Compiled if JAX can trace it, and else called on the host. ``name`` is for errors."""
         if not callable(function):
             raise ValueError(
                 f"{name} must be a function of one point, got {type(function).__name__}. For "
-                "values on a grid, pass a scipy.interpolate.RegularGridInterpolator."
+                "values on a grid, pass cd.spatial.Raster(values, low, high)."
             )
+        if isinstance(function, Raster):
+            return _Gridded.of_raster(function, site, name)
+        if isinstance(function, LogLinear):
+            parts = [Field.of(covariate, site, name) for covariate in function.covariates]
+            return _LogLinear(site, function.coefficients, function.centres, parts)
         try:
             return _Compiled(site, lenient(trace_call)(function, name, point_like(site.dim)))
-        except ValueError as error:
-            if error.__cause__ is None:
+        except Exception as error:  # NumPy code fails on a tracer in any number of ways.
+            if isinstance(error, ValueError) and error.__cause__ is None:
                 raise
         leaves, layout = jax.tree.flatten(function)
         held = [leaf if isinstance(leaf, Array) else Held(leaf) for leaf in leaves]
-        if not is_traced(held):
-            on_host(function, site.mapped(site.region.survey.inside[:1]), name)
-        return _CalledBack(site, held, layout, name)
+        return _OnHost(site, held, layout, name)
+
+    def grids(self) -> tuple[Borders, ...]:
+        """Those of the rasters in it."""
+        return ()
 
     @abc.abstractmethod
-    def __call__(self, u: Array) -> Array:
-        """At ``(n, d)`` local points."""
+    def at(self, places: Places) -> Any:
+        """The ``(n,)`` values at known points, in JAX or in NumPy."""
 
-    def within(self, u: Array, inside: Array) -> Array:
-        """At ``(..., d)`` points. It may be undefined outside, so it is asked only ``inside``."""
-        somewhere = self.site.region.survey.inside[:1].astype(u.dtype)
-        flat = jnp.where(inside.reshape(-1, 1), u.reshape(-1, u.shape[-1]), somewhere)
-        return self(flat).reshape(inside.shape)
+    def within(self, u: Array, inside: Array, x: Array | None = None) -> Array:
+        """At those of the ``(..., d)`` local points that are ``inside``. The rest mean nothing.
+
+        ``x`` is the same on the map, if that is how the user gave them.
+        """
+        flat = [a if a is None else a.reshape(-1, self.site.dim) for a in (u, x)]
+        inside = inside.reshape(-1) & jnp.isfinite(flat[0]).all(1)
+        return self._within(flat[0], inside, flat[1]).reshape(u.shape[:-1])
+
+    @abc.abstractmethod
+    def _within(self, u: Any, inside: Array, x: Any) -> Array:
+        """``within``, for ``(n, d)`` points."""
+
+
+def _pulled(core: Outline, u: Array, inside: Array) -> Array:
+    """The nearest points of ``core``, which move as ``u`` does."""
+    u = jnp.where(inside[:, None], u, 0)
+    nearest = map_chunks(core.nearest, lax.stop_gradient(u), core.at_once())
+    return nearest + (u - lax.stop_gradient(u))
 
 
 class _Compiled(Field):
     function: Traced
 
-    def __call__(self, u: Array) -> Array:
-        x, each = self.site.mapped(u), lenient(jax.vmap(lambda x: self.function(x)[0]))
-        if not self.site.is_far:
-            return each(x)
-        # The map's coordinates are rounded coarsely. One linear step gets back to the true point.
-        lost = (u - self.site.local(jax.lax.optimization_barrier(x))) * self.site.unit
-        value, change = jax.jvp(each, (x,), (lost,))
-        return value + jnp.where(jnp.abs(change) < jnp.abs(value), change, 0)
+    def at(self, places: Places) -> Array:
+        def evaluate(function: Traced, points: tuple[Array, Array]) -> Array:
+            options = {"is_far": self.site.is_far}
+            return with_progress(_evaluated, function, points, _AT_ONCE, "point", **options)
+
+        return eagerly(evaluate, self.function, places.rounded())
+
+    def _within(self, u: Any, inside: Array, x: Any) -> Array:
+        core = self.site.region.shrunk(self.site.slack(epsilon()))
+        return _compiled_within(self, on_device(core.outline()), u, inside, x)
 
 
-class _CalledBack(Field):
+@compiled("is_far")
+def _evaluated(function: Traced, points: tuple[Array, Array], is_far: bool) -> Array:
+    """At x + lost. Far from the origin x is rounded coarsely, and one linear step mends that."""
+    (x, lost), each = points, lenient(jax.vmap(lambda x: function(x)[0]))
+    if not is_far:
+        return each(x)
+    value, change = jax.jvp(each, (x,), (lost,))
+    return value + jnp.where(jnp.abs(change) < jnp.abs(value), change, 0)
+
+
+@compiled()
+def _compiled_within(field: _Compiled, core: Outline, u: Array, inside: Array, x: Any) -> Array:
+    units, deep = field.site.units, _pulled(core, u, inside)
+    near = units.restored(deep)
+    near = near if x is None else jnp.where((deep == u).all(1, keepdims=True), x, near)
+    lost = (u - units.standard(lax.optimization_barrier(near))) * units.unit
+    lost = jnp.where(inside[:, None], lost, 0)
+    return _evaluated(field.function, (near, lost), is_far=field.site.is_far)
+
+
+class _Gridded(Field):
+    """A raster, which is looked up in local coordinates and so keeps its cells in float32."""
+
+    values: Array
+    grid: Borders = static()
+
+    @staticmethod
+    def of_raster(raster: Raster, site: Site, name: str) -> "_Gridded":
+        header, ends = header_of(raster), np.array([raster.low, raster.high])
+        agreed(header.system, site.header.system, name)
+        if raster.values.ndim != site.dim:
+            raise ValueError(
+                f"{name} is a raster in {raster.values.ndim}-d, but the window is in {site.dim}-d."
+            )
+        if header.time_unit and site.header.time_unit:
+            ends = recounted(ends, header.time_unit, site.header.time_unit)
+        low, high = site.units.standard(ends)
+        halves = site.region.sides / 2 - site.slack(float(np.finfo(float).eps)) / 2
+        if (low > -halves).any() or (high < halves).any():
+            corners = site.units.restored(np.outer([-0.5, 0.5], site.region.sides))
+            raise ValueError(
+                f"{name} covers {' to '.join(map(place_name, ends))}, and the window reaches from "
+                f"{' to '.join(map(place_name, corners))}. Give the outer corners of the grid, "
+                "and not the centres of its corner cells, or shrink the window."
+            )
+        grid = zip(low.tolist(), high.tolist(), raster.values.shape, strict=True)
+        return _Gridded(site, raster.values, tuple(grid))
+
+    def grids(self) -> tuple[Borders, ...]:
+        return (self.grid,)
+
+    def at(self, places: Places) -> Any:
+        borders = self._borders(self.site.slack(float(np.finfo(float).eps)))
+        return looked_up(self.values, borders, self.site.units.standard(places.exact))
+
+    def _within(self, u: Any, inside: Array, x: Any) -> Array:
+        depth = rounding(epsilon())
+        core, borders = on_device((self.site.region.shrunk(depth).outline(), self._borders(depth)))
+        return _gridded_within(self.values, borders, core, u, inside)
+
+    def _borders(self, depth: float) -> list[np.ndarray]:
+        """A little low, so that a point on a border stays in the upper cell when it is rounded."""
+        return [np.linspace(low, high, count + 1) - depth / 4 for low, high, count in self.grid]
+
+
+@compiled()
+def _gridded_within(values: Array, borders: Any, core: Outline, u: Array, inside: Array) -> Array:
+    return looked_up(values, borders, _pulled(core, u, inside))
+
+
+class _LogLinear(Field):
+    coefficients: Array
+    centres: Array
+    parts: list[Field]
+
+    def grids(self) -> tuple[Borders, ...]:
+        return grids_of(self.parts)
+
+    def at(self, places: Places) -> Array:
+        return self._joined([part.at(places) for part in self.parts])
+
+    def _within(self, u: Any, inside: Array, x: Any) -> Array:
+        return self._joined([part._within(u, inside, x) for part in self.parts])
+
+    def _joined(self, columns: list[Any]) -> Array:
+        columns = [as_float(column, "covariate") for column in columns]
+        return briefly(_exponential, True, columns, self.centres, self.coefficients)
+
+
+@compiled()
+def _exponential(columns: list[Array], centres: Array, coefficients: Array) -> Array:
+    return jnp.exp(coefficients @ (jnp.stack(columns) - centres[:, None]))
+
+
+def grids_of(fields: Any) -> tuple[Borders, ...]:
+    """The different grids in some fields."""
+    return tuple(dict.fromkeys(grid for field in fields for grid in field.grids()))
+
+
+class _OnHost(Field):
+    """A function that JAX cannot trace. Only traced points or leaves need a callback."""
+
     leaves: list[Any]
     layout: Any = static()
     name: str = static()
 
-    def __call__(self, u: Array) -> Array:
-        def call(leaves: list[Any], u: Array) -> np.ndarray:
-            own = [leaf.value if isinstance(leaf, Held) else np.asarray(leaf) for leaf in leaves]
-            x = self.site.mapped(np.asarray(u))
-            return on_host(jax.tree.unflatten(self.layout, own), x, self.name).astype(u.dtype)
+    def at(self, places: Places) -> Any:
+        if not is_traced(self.leaves):
+            return on_host(self._function(self.leaves), places.exact, self.name)
+        u = as_float(self.site.units.standard(places.x), "x")
+        return self._within(u, jnp.ones(len(u), bool), None)
 
-        result = jax.ShapeDtypeStruct(u.shape[:1], u.dtype)
-        return jax.pure_callback(call, result, self.leaves, u, vmap_method="sequential")
-
-
-def on_host(function: Any, x: np.ndarray, name: str) -> np.ndarray:
-    """Any ``function`` of one point at each row of ``x``: in one call, if that gives the same."""
-    if isinstance(function, LogLinear):
-        values = np.stack([on_host(z, x, name) for z in function.covariates], 1)
-        return np.exp((values - np.asarray(function.centres)) @ np.asarray(function.coefficients))
-
-    def one(point: np.ndarray) -> float:
-        try:
-            return np.asarray(function(point), float).item()
-        except (TypeError, ValueError, IndexError) as error:
-            raise ValueError(
-                f"{name} must give one number for a point of shape {point.shape}, but at "
-                f"{point.tolist()} it raised {type(error).__name__}: {error}"
-            ) from error
-
-    some = np.linspace(0, len(x) - 1, min(_COMPARED, len(x))).astype(int)
-    singly = [one(x[i]) for i in some]
-    for whole in (x, x.T) if len(x) > _COMPARED else ():
-        try:
-            values = np.asarray(function(whole), float).reshape(len(x))
-        except Exception:  # It takes single points alone, as it may.
-            continue
-        if np.allclose(values[some], singly, rtol=1e-6, atol=0, equal_nan=True):
+    def _within(self, u: Any, inside: Array, x: Any) -> Array:
+        def call(leaves: list[Any], u: Any, inside: Any, x: Any) -> np.ndarray:
+            values, inside = np.ones(len(u), u.dtype), np.asarray(inside)
+            x = self.site.units.restored(np.asarray(u)) if x is None else np.asarray(x, float)
+            places = Places(self.site, x[inside])
+            values[inside] = on_host(self._function(leaves), places.exact, self.name)
             return values
-    return np.fromiter(map(one, x), float, len(x))
+
+        def call_back(leaves: list[Any], u: Any, *rest: Any) -> np.ndarray:
+            try:
+                return call(leaves, u, *rest)
+            except ValueError:  # JAX would bury it in an error of its own. A trace gives NaN.
+                return np.full(len(u), np.nan, u.dtype)
+
+        arguments = self.leaves, u, inside, x
+        if not is_traced(arguments):
+            return as_float(call(*arguments), self.name)
+        result = jax.ShapeDtypeStruct(u.shape[:1], u.dtype)
+        return jax.pure_callback(call_back, result, *arguments, vmap_method="sequential")
+
+    def _function(self, leaves: list[Any]) -> Any:
+        own = [leaf.value if isinstance(leaf, Held) else np.asarray(leaf) for leaf in leaves]
+        return jax.tree.unflatten(self.layout, own)

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from contdpp_jax.kernels.kernel import Kernel, as_kernel
+from contdpp_jax.kernels.kernel import Kernel, as_kernel, points_in
 from contdpp_jax.kernels.qualities.densities import AxisDensity
 from contdpp_jax.kernels.separable import axis_factors, common_axes, standardise
 from contdpp_jax.kernels.similarity import Polynomial
-from contdpp_jax.numerics.checks import as_choice, as_count, as_key, as_points, epsilon, round_up
+from contdpp_jax.numerics.checks import as_choice, as_count, as_key, epsilon, round_up
 from contdpp_jax.numerics.linalg import hadamard_root, inverse_lower, masked, pad_identity, thin_svd
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.quadrature import even_edges, panel_rule
@@ -63,7 +63,7 @@ def nystrom(key: Array, kernel: Kernel, rank: int, landmarks: Any = "pivoted") -
     if isinstance(landmarks, str):
         pivoted = as_choice(landmarks, "landmarks", ("pivoted", "iid")) == "pivoted"
     else:
-        given = as_points(landmarks, kernel.dim, "landmarks")
+        given = points_in(kernel, landmarks, "landmarks")
         if given.shape != (rank, kernel.dim):
             raise ValueError(
                 f"landmarks must have shape (rank, d) = {(rank, kernel.dim)}, got {given.shape}. "

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from contdpp_jax.kernels.kernel import Kernel, refuse_batch
-from contdpp_jax.numerics.checks import as_points, refuse_nan
+from contdpp_jax.kernels.kernel import Kernel, both_in, points_in, refuse_batch
+from contdpp_jax.numerics.checks import refuse_nan
 from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.transforms import compiled
 from contdpp_jax.spectra.expansion import Expansion
@@ -50,11 +50,11 @@ class Spectrum(Module):
 
     def eigenfunctions(self, x: Any) -> Array:
         """φ at points ``(..., n, d)``, as ``(..., n, rank)``."""
-        return _eigenfunctions(self._expansion, as_points(x, self.dim, "x"))
+        return _eigenfunctions(self._expansion, points_in(self.kernel, x, "x"))
 
     def matrix(self, x: Any, y: Any) -> Array:
         """L~ between the rows of ``x`` (n, d) and of ``y`` (m, d), as ``(n, m)``."""
-        return _matrix(self._expansion, as_points(x, self.dim, "x"), as_points(y, self.dim, "y"))
+        return _matrix(self._expansion, *both_in(self.kernel, x, y))
 
     def __repr__(self) -> str:
         return ("Derived" if self._expansion.is_derived else "") + super().__repr__()

@@ -19,6 +19,12 @@ class Box(Region):
     def is_deep(self, x: np.ndarray, depth: float) -> np.ndarray:
         return self.contains(x, -depth)
 
+    def nearest(self, x: np.ndarray) -> np.ndarray:
+        return np.clip(x, *self.bounds())
+
+    def shrunk(self, depth: float) -> "Box":
+        return Box(self.sides - 2 * depth)
+
     def rule(self, step: float, order: int) -> tuple[np.ndarray, np.ndarray]:
         counts = np.ceil(self.sides / step)
         cells, size = tensor_grid([np.arange(count) for count in counts]), self.sides / counts

@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 
 from contdpp_jax.numerics.checks import as_data
+from contdpp_jax.reading.systems import System, system_of
+from contdpp_jax.reading.tables import read
+from contdpp_jax.windows.site import warn_of_degrees
 
 try:
     import shapely
@@ -23,27 +26,44 @@ _FORMS = (
 )
 
 
-def as_geometry(geometry: Any) -> Any:
-    """The union of the polygons in ``geometry``, or what rings enclose an odd number of times."""
+def as_geometry(geometry: Any) -> tuple[Any, System | None]:
+    """The union of the polygons in ``geometry``, or what rings enclose an odd number of times.
+
+    The second result is the coordinate system that it declares.
+    """
     if isinstance(geometry, str | bytes):
         try:
             geometry = json.loads(geometry)
         except ValueError:
             raise ValueError(f"{_FORMS} Got text that is not JSON; read a file first.") from None
-    whole = shapely.union_all(list(_polygons(geometry))) if _is_geo(geometry) else _odd(geometry)
+    if not _is_geo(geometry):
+        whole, system = _odd(geometry), None
+    else:
+        system, parts = system_of(geometry, "geometry"), list(_parts(geometry))
+        polygons = [part for part in parts if not isinstance(part, str)]
+        if parts and not polygons:
+            raise ValueError(f"{_FORMS} It holds a {parts[0]}, which has no area.")
+        whole = shapely.union_all(polygons)
     if not whole.area > 0:
         raise ValueError("geometry is empty: it has no area.")
-    return whole
+    return whole, system
 
 
 def _is_geo(value: Any) -> bool:
     if isinstance(value, list | tuple | np.ndarray) and len(value):
         return _is_geo(value[0])
-    return isinstance(value, Mapping) or hasattr(value, "__geo_interface__")
+    if isinstance(value, Mapping):
+        return bool(value.keys() & {"type", "geometry", "features", "geometries"})
+    return hasattr(value, "crs") or hasattr(value, "__geo_interface__")
 
 
-def _polygons(value: Any) -> Iterator[Any]:
-    """Each polygon in GeoJSON, or in anything that converts to it."""
+def _parts(value: Any) -> Iterator[Any]:
+    """Each polygon in GeoJSON or in anything that converts to it, and the kind of any other part.
+
+    Repairing or clipping a polygon may leave stray lines and points, which are no loss.
+    """
+    if hasattr(value, "crs"):  # A layer's other columns need not be serialisable.
+        value = list(getattr(value, "geometry", value))
     value = getattr(value, "__geo_interface__", value)
     match value:
         case {"type": "Polygon", "coordinates": rings}:
@@ -51,12 +71,18 @@ def _polygons(value: Any) -> Iterator[Any]:
                 shell, *holes = map(_ring, rings)
                 yield _valid(shapely.Polygon(shell, holes))
         case {"type": "MultiPolygon", "coordinates": parts}:
-            yield from _polygons([{"type": "Polygon", "coordinates": part} for part in parts])
+            yield from _parts([{"type": "Polygon", "coordinates": part} for part in parts])
+        case {"type": "LineString" | "LinearRing", "coordinates": [first, _, _, *_, last]} if (
+            first == last
+        ):
+            raise ValueError(f"{_FORMS} It holds a closed line. Fill it with shapely.Polygon.")
+        case {"type": str(kind), "coordinates": _}:
+            yield kind
         case {"geometry": inner} | {"features": inner} | {"geometries": inner}:
-            yield from _polygons(inner)
+            yield from _parts(inner)
         case list() | tuple() | np.ndarray():
             for item in value:
-                yield from _polygons(item)
+                yield from _parts(item)
         case _:
             kind = value.get("type") if isinstance(value, Mapping) else type(value).__name__
             raise ValueError(f"{_FORMS} It holds a {kind}, which has no area.")
@@ -65,8 +91,11 @@ def _polygons(value: Any) -> Iterator[Any]:
 def _odd(rings: Any) -> Any:
     if not hasattr(rings, "__len__") or not len(rings):
         raise ValueError(f"{_FORMS} Got {rings!r}.")
-    is_one = hasattr(rings, "columns") or not hasattr(next(iter(rings)), "__len__")
-    is_one = is_one or all(np.isscalar(entry) for entry in np.asarray(rings[0], object))
+    rings, header = read(rings, "geometry", dim=2)
+    is_one = not isinstance(rings, list | tuple | np.ndarray) or _is_vertex(rings[0])
+    if header.names:
+        first = as_data(rings if is_one else rings[0], "geometry")
+        warn_of_degrees(header, first, "geometry")
     discs = [_valid(shapely.Polygon(_ring(ring))) for ring in ([rings] if is_one else rings)]
     crossing = shapely.STRtree(discs).query(discs, "overlaps")
     if crossing.size:
@@ -75,6 +104,10 @@ def _odd(rings: Any) -> Any:
             "A hole must lie inside its outer ring, and parts must not overlap."
         )
     return functools.reduce(shapely.symmetric_difference, discs)
+
+
+def _is_vertex(item: Any) -> bool:
+    return np.isscalar(item) or all(np.isscalar(entry) for entry in np.asarray(item, object))
 
 
 def _ring(vertices: Any) -> np.ndarray:

@@ -37,6 +37,33 @@ class Plane(Region):
     def is_deep(self, x: np.ndarray, depth: float) -> np.ndarray:
         return self.contains(x) & ~shapely.dwithin(self._edge, shapely.points(x), depth)
 
+    def nearest(self, x: np.ndarray) -> np.ndarray:
+        return shapely.get_coordinates(shapely.shortest_line(self.geometry, shapely.points(x)))[::2]
+
+    def shrunk(self, depth: float) -> Region:
+        return _shrunk(self, depth)
+
+    def closed(self, width: float) -> Region:
+        return _closed(self, width)
+
+    def bounds(self) -> np.ndarray:
+        return np.reshape(self.geometry.bounds, (2, 2))
+
+    def in_cells(self, borders: list[np.ndarray]) -> np.ndarray:
+        centres, (xs, ys) = super().in_cells(borders), self._cropped(borders)
+        is_inside = self.contains(centres)
+        # A cell whose centre is outside may still be cut by the edge.
+        step = min(np.diff(ticks).max() for ticks in (xs, ys))
+        edge = np.clip(self.rim(math.ceil(2 * self.perimeter / step)), *self.bounds())
+        is_near = ndimage.binary_dilation(np.histogram2d(*edge.T, (xs, ys))[0], np.ones((3, 3)))
+        i, j = np.nonzero(is_near & ~is_inside.reshape(is_near.shape))
+        cells = shapely.box(xs[i], ys[j], xs[i + 1], ys[j + 1])
+        pieces = shapely.intersection(
+            self.geometry, cells[shapely.intersects(self.geometry, cells)]
+        )
+        in_pieces = shapely.point_on_surface(pieces[shapely.area(pieces) > 0])
+        return np.vstack([centres[is_inside], shapely.get_coordinates(in_pieces)])
+
     def rule(self, step: float, order: int) -> tuple[np.ndarray, np.ndarray]:
         bounds = (shapely.bounds(shapely.get_parts(self.geometry)) + 0.5) / step
         ticks = ([np.arange(math.floor(b[a]), b[a + 2]) for a in (0, 1)] for b in bounds)
@@ -115,6 +142,21 @@ class Pixels(Plane):
         counts = np.round(signal.correlate(self._mask, self._mask, method="fft"))
         lags = moves / self._cell + np.array(self._mask.shape) - 1
         return ndimage.map_coordinates(counts, lags.T, order=1, mode="grid-constant") / counts.max()
+
+
+@functools.lru_cache(8)
+def _shrunk(plane: Plane, depth: float) -> Plane:
+    core = shapely.buffer(plane.geometry, -depth, join_style="mitre")
+    if core.area > plane.area / 2:
+        return Plane(core)
+    return _shrunk(plane, depth / 2) if depth > GRAIN else plane
+
+
+@functools.lru_cache(8)
+def _closed(plane: Plane, width: float) -> Plane:
+    grown = shapely.buffer(plane.geometry, width / 2, join_style="mitre")
+    closed = shapely.union(plane.geometry, shapely.buffer(grown, -width / 2, join_style="mitre"))
+    return Plane(closed) if closed.length < plane.perimeter - 8 * width else plane
 
 
 def _intervals(lows: np.ndarray, highs: np.ndarray, count: int) -> np.ndarray:

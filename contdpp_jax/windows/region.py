@@ -21,8 +21,14 @@ T = TypeVar("T")
 GRAIN = 2.0**-28
 """Local coordinates of corners are multiples of this, so a moved window is the same region."""
 
+_ROUNDINGS = 4  # A point this many roundings outside the edge counts as on it.
 _SURVEYED = 2**15  # Points inside, and about a sixteenth as many on the edge.
 _MOST_TRIED = 2**22
+
+
+def rounding(eps: float) -> float:
+    """How far a type with this machine epsilon can move a point in local coordinates."""
+    return _ROUNDINGS * max(GRAIN, eps)
 
 
 class Survey(NamedTuple):
@@ -57,6 +63,31 @@ class Region(abc.ABC):
     @abc.abstractmethod
     def is_deep(self, x: np.ndarray, depth: float) -> np.ndarray:
         """Whether each of ``(n, d)`` points is inside, and over ``depth`` from the edge."""
+
+    @abc.abstractmethod
+    def nearest(self, x: np.ndarray) -> np.ndarray:
+        """The closest point of the region to each of ``(n, d)`` points."""
+
+    @abc.abstractmethod
+    def shrunk(self, depth: float) -> "Region":
+        """The points at least ``depth`` inside; or if there are none, some of the deepest."""
+
+    def closed(self, width: float) -> "Region":
+        """With the gaps filled that are narrower than ``width``."""
+        return self
+
+    def in_cells(self, borders: list[np.ndarray]) -> np.ndarray:
+        """A point of the region in each cell that meets it, of a grid with these ``borders``."""
+        return tensor_grid([(ticks[1:] + ticks[:-1]) / 2 for ticks in self._cropped(borders)])
+
+    def _cropped(self, borders: list[np.ndarray]) -> list[np.ndarray]:
+        """Those within the bounding box, with its sides."""
+        ends = zip(borders, *self.bounds(), strict=True)
+        return [np.unique(np.clip(ticks, low, high)) for ticks, low, high in ends]
+
+    def bounds(self) -> np.ndarray:
+        """The two corners of the bounding box."""
+        return np.outer([-0.5, 0.5], self.sides)
 
     @abc.abstractmethod
     def rule(self, step: float, order: int) -> tuple[np.ndarray, np.ndarray]:

@@ -4,6 +4,7 @@ import abc
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.ndimage import map_coordinates
@@ -11,9 +12,11 @@ from jax.scipy.ndimage import map_coordinates
 from contdpp_jax.numerics import polygons
 from contdpp_jax.numerics.module import Module
 
+_PAIRS_AT_ONCE = 2**20
+
 
 class Outline(Module):
-    """The edge of a window. Both methods take ``(n, d)`` points."""
+    """The edge of a window. Its methods take ``(n, d)`` points."""
 
     @abc.abstractmethod
     def contains(self, x: Array) -> Array:
@@ -22,6 +25,14 @@ class Outline(Module):
     @abc.abstractmethod
     def depth(self, x: Array) -> Array:
         """How far inside each is. It is negative outside."""
+
+    @abc.abstractmethod
+    def nearest(self, x: Array) -> Array:
+        """Each point itself if it is inside, and else the closest point of the edge."""
+
+    def at_once(self) -> int:
+        """How many points to pass at a time, so that their pairs with the edges stay small."""
+        return max(_PAIRS_AT_ONCE // len(jax.tree.leaves(self)[0]), 1)
 
 
 class BoxOutline(Outline):
@@ -33,6 +44,9 @@ class BoxOutline(Outline):
     def depth(self, x: Array) -> Array:
         return (self.halves[None] - jnp.abs(x)).min(1)
 
+    def nearest(self, x: Array) -> Array:
+        return jnp.clip(x, -self.halves[None], self.halves[None])
+
 
 class EdgeOutline(Outline):
     starts: Array
@@ -42,11 +56,20 @@ class EdgeOutline(Outline):
         return polygons.contains(self.starts, self.ends, x)
 
     def depth(self, x: Array) -> Array:
+        distance = jnp.sqrt((self._from_edges(x) ** 2).sum(-1).min(1))
+        return jnp.where(self.contains(x), distance, -distance)
+
+    def nearest(self, x: Array) -> Array:
+        moves = self._from_edges(x)
+        shortest = moves[jnp.arange(len(x)), (moves**2).sum(-1).argmin(1)]
+        return jnp.where(self.contains(x)[:, None], x, x - shortest)
+
+    def _from_edges(self, x: Array) -> Array:
+        """The ``(n, edges, 2)`` moves to each point from the closest point of each edge."""
         along, apart = (self.ends - self.starts)[None], x[:, None] - self.starts[None]
         lengths = (along * along).sum(-1)
         share = jnp.clip((apart * along).sum(-1) / jnp.where(lengths == 0, 1, lengths), 0, 1)
-        distance = jnp.sqrt(((apart - share[..., None] * along) ** 2).sum(-1).min(1))
-        return jnp.where(self.contains(x), distance, -distance)
+        return apart - share[..., None] * along
 
 
 class Overlap(Module):

@@ -6,8 +6,9 @@ import numpy as np
 
 from contdpp_jax.numerics.checks import as_data, as_numpy, is_traced
 from contdpp_jax.numerics.module import Module, replace, static
+from contdpp_jax.numerics.units import Units
+from contdpp_jax.reading.tables import Header, read_grid, read_row, read_rows
 from contdpp_jax.windows.box import Box
-from contdpp_jax.windows.reading import refuse_degrees
 from contdpp_jax.windows.site import Site
 
 
@@ -15,8 +16,10 @@ class Window(Module):
     """The place where points were looked for. It is fixed: a pytree with no leaves.
 
     ``geometry`` is GeoJSON, anything with ``__geo_interface__`` (Shapely, GeoPandas), or a list of
-    rings of vertices, where a ring inside another is a hole. Coordinates keep all their digits,
-    however far from the origin they are.
+    rings of vertices, where a ring inside another is a hole. A ring may be a table with columns x
+    and y. Stray lines and points among polygons are ignored. Coordinates keep all their digits,
+    however far from the origin they are. If the geometry declares a coordinate system, any points
+    that declare one must agree.
 
     >>> plot = cd.spatial.Window([[[0, 0], [3, 0], [3, 3], [0, 3]], [[1, 1], [2, 1], [2, 2]]])
     >>> plot.area, plot.contains([[0.5, 0.5], [1.9, 1.1]])
@@ -32,14 +35,12 @@ class Window(Module):
         from contdpp_jax.windows.geometry import as_geometry, mapped
         from contdpp_jax.windows.plane import Plane
 
-        refuse_degrees(geometry, "geometry")
-        whole = as_geometry(geometry)
+        whole, system = as_geometry(geometry)
         low, high = np.reshape(whole.bounds, (2, 2))
-        origin, unit = _frame(low, high)
+        units = _units(low, high)
         self.area, self.low, self.high = whole.area, tuple(low.tolist()), tuple(high.tolist())
-        self._site = Site(
-            Plane(mapped(mapped(whole, 1, -np.array(origin)), 1 / unit, 0)), origin, unit
-        )
+        local = mapped(mapped(whole, 1, -np.array(units.origin)), 1 / units.unit, 0)
+        self._site = Site(Plane(local), units, Header(system=system))
 
     @classmethod
     def box(cls, low: Any, high: Any) -> "Window":
@@ -48,14 +49,14 @@ class Window(Module):
         >>> cd.spatial.Window.box([0, 0], [96, 100]).area
         9600.0
         """
-        low, high = _corners(low, high)
-        origin, unit = _frame(low, high)
+        low, high, header = as_corners(low, high)
+        units = _units(low, high)
         return replace(
             object.__new__(cls),
             area=float((high - low).prod()),
             low=tuple(low.tolist()),
             high=tuple(high.tolist()),
-            _site=Site(Box((high - low) / unit), origin, unit),
+            _site=Site(Box((high - low) / units.unit), units, Header(time_unit=header.time_unit)),
         )
 
     @classmethod
@@ -71,19 +72,20 @@ class Window(Module):
         from contdpp_jax.windows.geometry import mapped, of_mask
         from contdpp_jax.windows.plane import Pixels
 
+        mask = read_grid(mask)
         cells = as_numpy(np.ma.filled(mask, 0) if np.ma.isMaskedArray(mask) else mask, "mask")
         if cells.ndim != 2 or not np.isin(cells, (0, 1, 255)).all() or not cells.any():
             raise ValueError(
                 "mask must be a 2-d array of true and false, and not empty; got shape "
                 f"{cells.shape} with values {np.unique(cells)[:4]}. Compare it, as in mask > 0."
             )
-        low, high = _corners(low, high, 2)
+        low, high, _ = as_corners(low, high, 2)
         cell, pixels = (high - low) / cells.shape, of_mask(cells > 0)
         first, last = np.reshape(pixels.bounds, (2, 2))
         box = cls.box(low + cell * first, low + cell * last)
         step = cell / box._site.unit
         region = Pixels(mapped(pixels, step, -step * (first + last) / 2), cells > 0, step)
-        site = Site(region, box._site.origin, box._site.unit)
+        site = Site(region, box._site.units)
         return replace(box, area=float(pixels.area * cell.prod()), _site=site)
 
     @property
@@ -93,14 +95,16 @@ class Window(Module):
 
     def contains(self, points: Any) -> Any:
         """Whether each of ``(..., n, d)`` points is inside, or on the edge within its rounding."""
+        if hasattr(points, "iloc") and points.ndim == 1:  # One row of a table, or one column.
+            points = read_row(points, "points", self._site.header, self.dim)[0]
         if self.dim > 1 and isinstance(points, list | tuple | np.ndarray) | hasattr(points, "aval"):
             flat = points if is_traced(points) else np.asarray(points, object)
             if np.shape(flat) == (self.dim,) and not hasattr(flat[0], "geom_type"):
                 return self.contains(
                     [points] if isinstance(points, list | tuple) else points[None]
                 )[0]
-        sets, outside = self._site.read(points, "points")
-        return sets.mask & ~outside
+        found = self._site.read(points, "points")
+        return found.mask & ~found.outside
 
 
 def as_site(window: Any) -> Site:
@@ -113,21 +117,27 @@ def as_site(window: Any) -> Site:
     return window._site
 
 
-def _frame(low: np.ndarray, high: np.ndarray) -> tuple[tuple[float, ...], float]:
-    return tuple(((low + high) / 2).tolist()), float((high - low).max())
+def _units(low: np.ndarray, high: np.ndarray) -> Units:
+    return Units(tuple(((low + high) / 2).tolist()), float((high - low).max()))
 
 
-def _corners(low: Any, high: Any, dim: int = 1) -> tuple[np.ndarray, np.ndarray]:
+def as_corners(
+    low: Any, high: Any, dim: int | None = None
+) -> tuple[np.ndarray, np.ndarray, Header]:
+    """Two ``(d,)`` corners in float64 with x first, and what they say of their numbers."""
     if is_traced((low, high)):
-        raise ValueError("A window is fixed, so its corners cannot be traced. Build it outside.")
-    corners = as_data(low, "low"), as_data(high, "high")
-    shapes = {corner.shape for corner in corners if corner.size != 1} or {(dim,)}
-    if len(shapes) > 1 or not shapes <= ({(1,), (2,), (3,)} if dim == 1 else {(dim,)}):
         raise ValueError(
-            f"low and high must be corners in {'1 to 3' if dim == 1 else dim} dimensions, got "
+            "A window or a raster is fixed, so its corners cannot be traced. Build it outside."
+        )
+    (low, high), header = read_rows(low, high, name="A corner", as_axes=True)
+    corners = as_data(low, "low"), as_data(high, "high")
+    shapes = {corner.shape for corner in corners if corner.size != 1} or {(dim or 1,)}
+    if len(shapes) > 1 or not shapes <= ({(1,), (2,), (3,)} if dim is None else {(dim,)}):
+        raise ValueError(
+            f"low and high must be corners in {dim or '1 to 3'} dimensions, got "
             f"shapes {corners[0].shape} and {corners[1].shape}."
         )
     low, high = (np.broadcast_to(corner.ravel(), *shapes) for corner in corners)
     if not (low < high).all():
         raise ValueError(f"low must be below high on every axis, got {low} and {high}.")
-    return low, high
+    return low, high, header

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 import pytest
 import tinygp
-from flax import nnx, serialization
+from flax import linen, nnx, serialization
 
 import contdpp_jax as cd
 from tests import oracles
@@ -118,3 +118,40 @@ def test_a_tinygp_kernel_is_a_function_with_leaves():
     oracles.assert_repulsive_law(cd.KDPP(kernel, 5).sample(KEY, (4000,)), None, *model.moments(5))
     (name,) = (name for name in cd.unconstrain(kernel) if name.endswith("scale"))
     assert cd.unconstrain(kernel)[name] == pytest.approx(np.log(model.scale))
+
+
+class Normalised(nnx.Module):
+    def __init__(self, rngs):
+        self.layer = nnx.Linear(1, 2, rngs=rngs)
+        self.norm = nnx.BatchNorm(2, use_running_average=True, rngs=rngs)
+
+    def __call__(self, x):
+        return self.norm(self.layer(x))
+
+
+def stateful(framework):
+    if framework == "nnx":
+        return Normalised(nnx.Rngs(0))
+    if framework == "linen":
+        network = linen.Sequential([linen.Dense(2), linen.BatchNorm(use_running_average=True)])
+        return jax.tree_util.Partial(network.apply, network.init(KEY, jnp.zeros(1)))
+    norm, state = eqx.nn.make_with_state(eqx.nn.BatchNorm)(1, "batch", inference=True, mode="ema")
+    return jax.tree_util.Partial(lambda norm, state, x: norm(x, state)[0], norm, state)
+
+
+@pytest.mark.parametrize(
+    ("framework", "parameters"),
+    [("nnx", "kernel bias scale"), ("linen", "kernel bias scale"), ("equinox", "weight bias")],
+)
+def test_a_networks_state_is_not_a_parameter(framework, parameters):
+    kernel = cd.Kernel(Q.Uniform(-2.0, 2.0), S.Warped(S.Matern(0.5), stateful(framework)))
+    names = [name for name in cd.unconstrain(kernel) if "features" in name]
+    assert {name.removesuffix(".value").split(".")[-1] for name in names} == {*parameters.split()}
+
+
+def test_fit_leaves_batch_statistics_as_they_are():
+    start = cd.Kernel(Q.Uniform(-2.0, 2.0), S.Warped(S.Matern(0.5), stateful("nnx")))
+    found = cd.fit(start, [[-1.5, 0.1, 1.2], [-0.9, 0.4, 1.9]], "kdpp", max_steps=2, progress=False)
+    norm = found.kernel.similarity.features.norm
+    assert norm.mean[...].tolist() == [0, 0] and norm.var[...].tolist() == [1, 1]
+    assert norm.scale[...].tolist() != [1, 1]

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import shapely
-from scipy.interpolate import RegularGridInterpolator
 
 import contdpp_jax as cd
 from tests.remedies.inputs import TRIANGLE, instead, mend, outside_jit
@@ -25,6 +24,11 @@ BOW = [[0, 0], [1, 1], [1, 0], [0, 1]]
 GRID = np.array([[1.0, 2.0], [2.0, 3.0]])
 SHAPE = json.dumps(shapely.Polygon(TRIANGLE).__geo_interface__)
 IN_DEGREES = geopandas.GeoSeries([shapely.box(5, 50, 5.01, 50.01)], crs=4326)
+IN_METRES = IN_DEGREES.to_crs(25831)
+NAMED = pd.DataFrame(TABLE, columns=list("ab"))
+SHUFFLED = NAMED["a"].abs()[::-1]
+DAYS = np.arange(40).astype("datetime64[D]")
+STRIPS = shapely.MultiPolygon([shapely.box(i / 20, 0, (i + 0.95) / 20, 1) for i in range(20)])
 
 
 def area(geometry):
@@ -75,6 +79,33 @@ MAPS = {
     "is in degrees of longitude": mend(
         area, IN_DEGREES, IN_DEGREES.to_crs(IN_DEGREES.estimate_utm_crs())
     ),
+    "Fill it with shapely.Polygon": mend(
+        area, shapely.LinearRing(TRIANGLE), shapely.Polygon(shapely.LinearRing(TRIANGLE))
+    ),
+    "like what it goes with": mend(
+        lambda points: P.Window(IN_METRES).contains(points),
+        IN_METRES.centroid.to_crs(23031),
+        IN_METRES.centroid.to_crs(23031).to_crs("EPSG:25831"),
+    ),
+    "seems to be in degrees": mend(
+        lambda names: ripley(pd.DataFrame(TREES, columns=names)), ["lon", "lat"], ["x", "y"]
+    ),
+    "runs along gaps narrower than": mend(
+        lambda geometry: P.empty_space([[0.52, 0.5]], P.Window(geometry), [0.1]),
+        STRIPS,
+        STRIPS.buffer(0.009).buffer(-0.009),
+    ),
+    "Give the outer corners of the grid": mend(
+        lambda at: forest(trend=P.Raster(GRID, at, 1 - at)).expected_size(), 0.25, 0
+    ),
+    "Pass one band": mend(
+        lambda cells: P.Raster.from_transform(cells, (1, 0, 0, 0, -1, 2)).values, [GRID] * 3, GRID
+    ),
+    "must be an upright affine transform": mend(
+        lambda transform: P.Raster.from_transform(GRID, transform).values,
+        (0, 1, 0, 2, 0, -1),
+        (1, 0, 0, 0, -1, 2),
+    ),
     "that hold the coordinates": mend(
         lambda names: ripley(pd.DataFrame(np.c_[TREES, TREES[:, 0]], columns=list(names))),
         "abc",
@@ -98,7 +129,7 @@ MAPS = {
     "Wrap a polygon in Window": mend(lambda w: ripley(TREES / 2, w), TRIANGLE, P.Window(TRIANGLE)),
     "its corners cannot be traced": outside_jit(lambda high: P.Window.box(0, high).area, 1.0),
     "covariates must map names": mend(
-        lambda c: fitted(covariates=c), GRID, {"h": RegularGridInterpolator([[0, 1]] * 2, GRID)}
+        lambda c: fitted(covariates=c), GRID, {"h": P.Raster(GRID, 0, 1)}
     ),
     "so its coefficient cannot be found": mend(
         lambda c: fitted(covariates=c), {"h": lambda x: 1.0}, {}
@@ -111,7 +142,7 @@ MAPS = {
     "must be a function of one point, got": mend(
         lambda trend: forest(trend=trend).expected_size(),
         GRID,
-        RegularGridInterpolator([[0, 1]] * 2, GRID / 3),
+        P.Raster(GRID / 3, 0, 1),
     ),
     "envelope ranks its curves": outside_jit(envelope, TREES),
     "Test each alone": mend(envelope, np.stack([TREES] * 2), TREES),
@@ -176,12 +207,22 @@ TABLES = {
         lambda name: jax.jit(getattr(mixture(), name))(TABLE), "clustering", "predict"
     ),
     "Diagnostics need at least 4": mend(lambda n: mixture(num_draws=n).diagnostics(), 2, 8),
-    "but the fit has": mend(
-        lambda names: mixture(pd.DataFrame(TABLE, columns=list("ab"))).predict(
-            pd.DataFrame(TABLE, columns=list(names))
-        ),
-        "ba",
-        "ab",
+    "each once. Rename them": mend(
+        lambda x: D.coverage(NAMED, x, [1.0]),
+        NAMED.set_axis(list("ac"), axis=1),
+        NAMED,
+        NAMED.to_numpy(),
+    ),
+    "but in another order": mend(
+        lambda weights: cd.finite.select(NAMED, 2, weights=weights),
+        SHUFFLED,
+        SHUFFLED.loc[NAMED.index],
+        SHUFFLED.to_numpy(),
+    ),
+    "which is no fixed number of": mend(
+        lambda radius: D.coverage(DAYS, DAYS[:1], [radius]),
+        np.timedelta64(1, "M"),
+        np.timedelta64(30, "D"),
     ),
     "The cap on components binds": mend(
         lambda n: mixture(num_components=None, max_components=n).means[..., 0, :], 2, 32

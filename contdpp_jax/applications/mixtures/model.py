@@ -15,7 +15,6 @@ from contdpp_jax.applications.mixtures.learning import LearningChain
 from contdpp_jax.applications.mixtures.relabelling import relabelled
 from contdpp_jax.applications.mixtures.repulsion import Repulsion
 from contdpp_jax.applications.mixtures.result import MixtureFit
-from contdpp_jax.applications.tables import as_table, column_names, rounding
 from contdpp_jax.execution.chains import Schedule, run_steps
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.numerics.checks import (
@@ -30,6 +29,8 @@ from contdpp_jax.numerics.checks import (
 )
 from contdpp_jax.numerics.devices import has_float64
 from contdpp_jax.numerics.module import Module, static
+from contdpp_jax.numerics.units import Units
+from contdpp_jax.reading.tables import as_table, rounding
 
 _MAX_COMPONENTS = 256
 _LEARN = "learn"
@@ -112,7 +113,7 @@ class RepulsiveMixture(Module):
         The keywords are those of ``run_chains``. The sweeps are compiled; relabelling runs on
         the host, so this method cannot itself be traced.
         """
-        key, table = as_key(key), as_table(data, "data")
+        key, (table, header) = as_key(key), as_table(data, "data")
         if is_traced((key, self)):
             raise ValueError(
                 "RepulsiveMixture.fit relabels on the host. Call it outside jit and vmap."
@@ -120,15 +121,15 @@ class RepulsiveMixture(Module):
         if len(table) < 2:
             raise ValueError(f"data has {len(table)} rows, and standardising it takes at least 2.")
         table = table[np.lexsort(table.T)]  # So that the order of the rows changes no draw.
-        centre, spread, names = table.mean(0), table.std(0), column_names(data)
-        constant = np.flatnonzero(spread <= rounding(data, table))
+        units, names = Units(table.mean(0), table.std(0)), header.names
+        constant = np.flatnonzero(units.unit <= rounding(data, table))
         if len(constant):
             label = names[constant[0]] if names else constant[0]
             raise ValueError(f"data column {label} is constant, so it has no density. Drop it.")
-        standard = (table - centre) / spread
-        if self.mean_loc is not None and self.mean_loc.shape not in ((), centre.shape):
+        standard = units.standard(table)
+        if self.mean_loc is not None and self.mean_loc.shape not in ((), table.shape[1:]):
             raise ValueError(
-                f"mean_loc must have shape () or {centre.shape}, got {self.mean_loc.shape}."
+                f"mean_loc must have shape () or {table.shape[1:]}, got {self.mean_loc.shape}."
             )
         count = as_count(num_chains, "num_chains", 1)
         schedule = Schedule.of(num_draws, burn_in, thin)
@@ -140,7 +141,7 @@ class RepulsiveMixture(Module):
             doubts.warn_of_cap(draws, self.max_components)
         if scale is not None:
             doubts.warn_of_prior(standard, draws, scale)
-        return MixtureFit._of(draws, counts, hyper, centre, spread, names, is_sized)
+        return MixtureFit._of(draws, counts, hyper, units, header, is_sized)
 
     def _sampled(
         self, key: Array, data: np.ndarray, count: int, schedule: Schedule, options: Options

@@ -11,13 +11,13 @@ from jax.scipy.special import entr
 
 from contdpp_jax.applications.mixtures.clustering import clustering
 from contdpp_jax.applications.mixtures.components import Components
-from contdpp_jax.applications.tables import as_table, column_names
 from contdpp_jax.numerics.autocorrelation import bulk_ess, rank_rhat
 from contdpp_jax.numerics.checks import as_finite, as_float, float_type, is_traced
 from contdpp_jax.numerics.module import Module, replace, static
 from contdpp_jax.numerics.text import align, to_precision
 from contdpp_jax.numerics.transforms import compiled
-from contdpp_jax.numerics.units import in_data_precision, is_far
+from contdpp_jax.numerics.units import Units, in_data_precision, is_far
+from contdpp_jax.reading.tables import Header, as_table, read
 
 # In standard deviations of the data. Float32 can still square the first.
 _DECIDED = 1e9  # So far out, the widest component along the ray has all the membership.
@@ -51,9 +51,8 @@ class MixtureFit(Module):
     repulsion: Array
     variance_scale: Array
     _standard: Components
-    _centre: np.ndarray
-    _spread: np.ndarray
-    _columns: tuple[str, ...] | None = static()
+    _units: Units
+    _header: Header = static()
     _is_sized: bool = static()
 
     @staticmethod
@@ -61,15 +60,14 @@ class MixtureFit(Module):
         draws: Components,
         counts: np.ndarray,
         hyperparameters: tuple[np.ndarray, np.ndarray],
-        centre: np.ndarray,
-        spread: np.ndarray,
-        columns: tuple[str, ...] | None,
+        units: Units,
+        header: Header,
         is_sized: bool,
     ) -> "MixtureFit":
-        factors = np.linalg.inv(np.asarray(draws.roots, float)) * spread
+        factors = np.linalg.inv(np.asarray(draws.roots, float)) * units.unit
         covariances = np.swapaxes(factors, -1, -2) @ factors
         narrowest = np.sqrt(np.diagonal(covariances, 0, -1, -2)).min((0, 1, 2))
-        means = in_data_precision(centre + spread * np.asarray(draws.means, float), narrowest)
+        means = in_data_precision(units.restored(draws.means), narrowest)
         covariances = in_data_precision(covariances)
         weights, repulsion, scale = (
             jnp.asarray(a.astype(float_type()))
@@ -78,7 +76,7 @@ class MixtureFit(Module):
         if not is_far(draws.means, 1 / np.abs(draws.roots).max((-1, -2))[..., None]):
             draws = jax.tree.map(lambda a: jnp.asarray(a.astype(float_type())), draws)
         public = weights, means, covariances, jnp.asarray(counts), repulsion, scale
-        fields: Any = *public, draws, centre, spread, columns, is_sized
+        fields: Any = *public, draws, units, header, is_sized
         return MixtureFit(*fields)
 
     def entropy(self) -> Array:
@@ -97,7 +95,7 @@ class MixtureFit(Module):
 
     def log_density(self, x: Any) -> Array:
         """The log posterior predictive density of each row of ``x``."""
-        log_unit = (jnp if is_traced(self._spread) else np).log(self._spread).sum()
+        log_unit = (jnp if is_traced(self._units.unit) else np).log(self._units.unit).sum()
         return self._averaged(x, _VANISHED)[0] - as_float(log_unit, "spread")
 
     def membership(self, x: Any) -> Array:
@@ -149,7 +147,7 @@ class MixtureFit(Module):
     def summary(self) -> str:
         """A table of the components' posterior means, and a verdict on convergence."""
         chains, draws, count = self.counts.shape
-        names = self._columns or [f"x{i}" for i in range(len(self._centre))]
+        names = self._header.names or [f"x{i}" for i in range(len(self._units.origin))]
         weights, held = np.asarray(self.weights), np.asarray(self.counts)
         variances = np.diagonal(np.asarray(self.covariances, float), 0, -1, -2)
         # With a learned size, a label stands for its rows: a draw where it has none says nothing.
@@ -203,19 +201,14 @@ class MixtureFit(Module):
 
     def _standardise(self, x: Any, limit: float) -> Array:
         """Rows in the fit's own units. One further out than ``limit`` is drawn in along its ray."""
-        dim, names = len(self._centre), column_names(x)
-        if names and self._columns and names != self._columns:
-            raise ValueError(
-                f"x has columns {names}, but the fit has {self._columns}. Reorder them."
-            )
+        dim, x = len(self._units.origin), read(x, "x", self._header)[0]
         if is_traced((x, self)):
             rows = as_finite(x, "x")
             rows = rows[:, None] if rows.ndim == 1 else rows
             if rows.shape[1:] != (dim,):
                 raise ValueError(f"x must have shape (n, {dim}), got {rows.shape}.")
-            centre, spread = (as_float(a, "fit")[None] for a in (self._centre, self._spread))
-            return _drawn_in((rows - centre) / spread, limit, jnp)
-        rows = (as_table(x, "x", dim) - self._centre) / self._spread
+            return _drawn_in(self._units.standard(rows), limit, jnp)
+        rows = self._units.standard(as_table(x, "x", columns=dim)[0])
         return as_float(_drawn_in(rows, limit, np), "x")
 
 
@@ -248,7 +241,7 @@ def _averages(draws: Components, x: Array) -> tuple[Array, Array]:
 @compiled()
 def _diagnose(fit: MixtureFit) -> tuple[Array, Array]:
     chains, draws = fit.counts.shape[:2]
-    probes = jnp.outer(jnp.array([-1.0, 0.0, 1.0]), jnp.ones(len(fit._centre)))
+    probes = jnp.outer(jnp.array([-1.0, 0.0, 1.0]), jnp.ones(len(fit._units.origin)))
     density = jax.vmap(lambda d: jax.nn.logsumexp(d.log_joint(probes), axis=0))(
         _flat(fit._standard)
     )
@@ -260,3 +253,8 @@ def _diagnose(fit: MixtureFit) -> tuple[Array, Array]:
         ]
     )
     return jax.vmap(rank_rhat)(series), jax.vmap(bulk_ess)(series)
+
+
+def table_for(fit: MixtureFit, data: Any) -> np.ndarray:
+    """``data`` as float64 rows, with the columns and the unit of time that ``fit`` has."""
+    return as_table(data, "data", fit._header, fit.means.shape[-1])[0]

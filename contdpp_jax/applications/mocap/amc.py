@@ -9,8 +9,8 @@ import numpy as np
 
 from contdpp_jax.applications.mocap.skeleton import Skeleton
 from contdpp_jax.applications.mocap.text import FilePath, Line, in_order, read_lines
-from contdpp_jax.applications.tables import as_table
 from contdpp_jax.numerics.module import Module, static
+from contdpp_jax.reading.tables import as_table, by_names
 
 _KEYWORDS = (
     ":fully-specified",
@@ -34,7 +34,8 @@ class Motion(Module):
 
     def __init__(self, frames: Any, channels: Sequence[str]) -> None:
         self.channels = tuple(channels)
-        self.frames = as_table(frames, "frames", len(self.channels))
+        frames = by_names(frames, self.channels, "frames")
+        self.frames = as_table(frames, "frames", columns=len(self.channels))[0]
 
 
 def read_amc(path: FilePath, *, wrap: bool = False, skeleton: Skeleton | None = None) -> Motion:

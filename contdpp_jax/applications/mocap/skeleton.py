@@ -9,6 +9,7 @@ from jax import Array
 from contdpp_jax.numerics.checks import as_finite
 from contdpp_jax.numerics.module import Module, static
 from contdpp_jax.numerics.transforms import compiled
+from contdpp_jax.reading.tables import by_names
 
 
 class Skeleton(Module):
@@ -70,7 +71,7 @@ def forward_kinematics(skeleton: Skeleton, frames: Any) -> Array:
                 f"The motion is not of this skeleton: their channels differ in {odd[:6]}."
             )
         frames = frames.frames
-    frames = as_finite(frames, "frames")
+    frames = as_finite(by_names(frames, skeleton.channels, "frames"), "frames")
     if frames.shape[-1:] != (len(skeleton.channels),):
         raise ValueError(
             f"frames must have shape (..., {len(skeleton.channels)}) for this skeleton, "

@@ -25,6 +25,7 @@ from contdpp_jax.numerics.checks import as_choice, as_float, as_shape, float_typ
 from contdpp_jax.numerics.module import Module, replace, static
 from contdpp_jax.numerics.streams import from_key
 from contdpp_jax.numerics.traced import Traced, point_like, stamped
+from contdpp_jax.reading.tables import BLANK, Header, read_row
 
 OFF_CENTRE = 0.377
 """A frame coordinate well inside, at which no function is likely to have a pole or a kink."""
@@ -61,6 +62,7 @@ class Quality(Module):
     2
     """
 
+    _header = BLANK
     reference_measure: ClassVar[str | None] = None
     _is_discrete: ClassVar[bool] = False  # Whether it settles as ``Rows``.
     _holds_functions = True
@@ -124,8 +126,14 @@ class Quality(Module):
         """Zero, with no derivative in a leaf that moves the support's edge: no score sees that."""
         return guard_by_probing(self, points)
 
+    def _remember(self, header: Header) -> None:
+        """Keep what the arguments said of their numbers, so that points can be read to match."""
+        if header != BLANK:
+            self._header = header
+
     def _rows(self, x: Any) -> Array:
-        x = x if isinstance(x, jax.Array) and x.dtype == float_type() else as_float(x, "x")
+        if not (isinstance(x, jax.Array) and x.dtype == float_type()):
+            x = as_float(read_row(x, "x", self._header, self.dim)[0], "x")
         if x.shape[-1:] != (self.dim,):
             raise ValueError(
                 f"x must have shape (..., {self.dim}), got {x.shape}. Put one point in each row."
@@ -179,6 +187,11 @@ class TracedQuality(Quality):
         return self
 
 
+def header_of(quality: Quality) -> Header:
+    """The names, the unit of time and the coordinate system of what it was built from."""
+    return quality._header
+
+
 class SeparableQuality(Quality):
     """Base class of q(x) = Π exp(log_profile(u)), u = (x - loc) / scale; serves every method.
 
@@ -201,7 +214,9 @@ class SeparableQuality(Quality):
     reference_measure = "volume"
 
     def __init__(self, loc: Any, scale: Any) -> None:
-        self.loc, self.scale = self._checked(loc, scale)
+        loc, header = read_row(loc, "loc")
+        self.loc, self.scale = self._checked(loc, read_row(scale, "scale", header)[0])
+        self._remember(header)
 
     @abc.abstractmethod
     def log_profile(self, u: Array) -> Array:

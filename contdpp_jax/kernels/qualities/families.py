@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from contdpp_jax.kernels.frames import BoxFrame, Frame
@@ -23,8 +24,11 @@ from contdpp_jax.kernels.scales import (
     as_vector,
     check_dim,
 )
+from contdpp_jax.numerics.checks import as_data
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.transforms import eagerly
+from contdpp_jax.reading.names import matching_columns
+from contdpp_jax.reading.tables import BLANK, read, read_row, read_rows
 
 
 class Gaussian(SeparableQuality):
@@ -45,7 +49,13 @@ class Gaussian(SeparableQuality):
         >>> cd.quality.Gaussian.from_cov([0, 0], [[2, 1], [1, 2]]).dim
         2
         """
-        return replace(object.__new__(cls), loc=loc, scale=None, cov=cov)._validated()
+        loc, header = read_row(loc, "loc")
+        if header.names and hasattr(cov, "columns"):  # Its rows come in the order of its columns.
+            names = read(cov, "cov")[1].names or header.names
+            order = matching_columns(names, header.names, "cov")
+            cov = as_data(cov, "cov")[np.ix_(order, order)]
+        named = {} if header == BLANK else {"_header": header}
+        return replace(object.__new__(cls), loc=loc, scale=None, cov=cov, **named)._validated()
 
     def log_profile(self, u: Array) -> Array:
         return GaussianDensity().log_profile(u)
@@ -109,7 +119,9 @@ class Uniform(SeparableQuality):
     _untrained = ("low", "high")
 
     def __init__(self, low: Any, high: Any) -> None:
+        (low, high), header = read_rows(low, high, name="Uniform quality: a corner")
         self.low, self.high = as_box(low, high, "Uniform quality")
+        self._remember(header)
 
     @property
     def dim(self) -> int:

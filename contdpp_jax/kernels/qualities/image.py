@@ -19,6 +19,7 @@ from contdpp_jax.numerics.cells import Cells
 from contdpp_jax.numerics.checks import as_data, as_float, is_traced, require
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.transforms import eagerly
+from contdpp_jax.reading.tables import read_grid, read_rows
 
 _MOST_CELLS = 2**24  # Float32 counts exactly up to here.
 
@@ -42,7 +43,10 @@ class Image(ThinnedQuality):
     reference_measure = "volume"
 
     def __init__(self, values: Any, low: Any, high: Any) -> None:
-        self.values, self.low, self.high = _checked(values, low, high)
+        values = read_grid(values)
+        corners, header = read_rows(low, high, name="Image quality: a corner", as_axes=True)
+        self.values, self.low, self.high = _checked(values, *corners)
+        self._remember(header)
 
     @property
     def dim(self) -> int:

@@ -23,6 +23,7 @@ from contdpp_jax.numerics.checks import (
 from contdpp_jax.numerics.memo import remembered
 from contdpp_jax.numerics.module import replace, static
 from contdpp_jax.numerics.transforms import compiled, eagerly
+from contdpp_jax.reading.tables import read, refuse_reordered
 
 
 class Points(ThinnedQuality):
@@ -51,7 +52,11 @@ class Points(ThinnedQuality):
     _is_discrete = True
 
     def __init__(self, points: Any, weights: Any = None) -> None:
-        self.points, self.weights = checked_rows(points, weights, "Points quality: points")
+        name = "Points quality: points"
+        refuse_reordered(weights, points, "weights")
+        points, header = read(points, name)
+        self.points, self.weights = checked_rows(points, weights, name)
+        self._remember(header)
         self._is_single = float_type() == np.float32
 
     @classmethod

@@ -16,6 +16,7 @@ from contdpp_jax.numerics import polygons, streams
 from contdpp_jax.numerics.checks import as_data, as_float, epsilon, is_traced, require
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.roots import choose
+from contdpp_jax.reading.tables import read
 
 _FLAT = 16  # A ring whose area is under this many ε of its extent squared is a line.
 
@@ -121,6 +122,7 @@ def _checked(rings: Sequence[Any]) -> tuple[Array, ...]:
 
 
 def _as_ring(vertices: Any, name: str) -> Array:
+    vertices = read(vertices, name, dim=2)[0]
     ring = as_data(vertices, name)
     if ring.ndim != 2 or ring.shape[1] != 2 or len(ring) < 3:
         raise ValueError(

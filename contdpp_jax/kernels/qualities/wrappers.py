@@ -45,6 +45,7 @@ class Weighted(ThinnedQuality):
             )
         self.base, self.log_weight = base._validated(), log_weight
         self.log_bound = as_scalar(log_bound, "Weighted quality: log_bound")
+        self._remember(base._header)
 
     @property
     def dim(self) -> int:

@@ -18,6 +18,7 @@ from contdpp_jax.numerics.linalg import safe_eigh
 from contdpp_jax.numerics.module import Module, replace, static
 from contdpp_jax.numerics.traced import Traced, point_like, stamped
 from contdpp_jax.numerics.transforms import eagerly, is_real, tangent_only
+from contdpp_jax.reading.tables import read_rows
 
 _HAIR = 32  # In ε: enough that a difference survives a few roundings.
 _FLAW = 1e-4  # How far float32 rounding may leave a valid profile from a correlation function.
@@ -177,6 +178,7 @@ class ScaledSimilarity(Similarity):
         if isinstance(x, Array) or isinstance(y, Array):
             r = jnp.subtract(*jnp.broadcast_arrays(as_float(x, "x"), as_float(y, "y")))
         else:  # On the host, so that map coordinates keep their digits.
+            (x, y), _ = read_rows(x, y, name="A point")
             r = as_float(as_numpy(x, "x") - as_numpy(y, "y"), "x - y")
         return self._frame(r.shape[-1]).to_frame(r)
 

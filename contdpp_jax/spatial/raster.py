@@ -1,0 +1,144 @@
+"""A covariate or a trend that is constant on the cells of a grid."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from contdpp_jax.numerics.checks import as_data, as_float, is_traced
+from contdpp_jax.numerics.module import Module, static
+from contdpp_jax.reading.systems import System, agreed
+from contdpp_jax.reading.tables import Header, read_grid, read_row
+from contdpp_jax.windows.window import as_corners
+
+# Files mark a missing cell with the first of these, or with a number below the second.
+_NODATA, _LOWEST = np.float32(-9999), np.float32(-1e30)
+
+
+class Raster(Module):
+    """Values on a grid of equal cells, as a covariate of ``fit`` or the trend of a ``Process``.
+
+    It is looked up in JAX, with no callback, and its values are a leaf that has a gradient.
+    A point on the border between two cells belongs to the one above it on that axis.
+
+    Args:
+        values: An array with an axis for each coordinate, in 1 to 3 dimensions. ``values[i, j]``
+            is cell i in x and j in y, as in ``numpy.histogram2d``. Cells may be missing
+            (masked, NaN or -9999) where they lie outside the window.
+        low: The ``(d,)`` lower corner of the grid, which is not the centre of a cell.
+        high: Its ``(d,)`` upper corner. The grid must cover the window.
+        crs: The coordinate system, such as ``"EPSG:25830"``, to be checked against the window's.
+
+    >>> height = cd.spatial.Raster([[1.0, 2.0], [3.0, 4.0]], [0, 0], [100, 50])
+    >>> height([[75, 10], [100, 50], [101, 50]])
+    Array([ 3.,  4., nan], dtype=float32)
+    """
+
+    values: Array
+    low: tuple[float, ...] = static()
+    high: tuple[float, ...] = static()
+    _header: Header = static()
+
+    def __init__(self, values: Any, low: Any, high: Any, *, crs: Any = None) -> None:
+        self.values = as_float(with_nan(read_grid(values)), "values")
+        if not (1 <= self.values.ndim <= 3 and self.values.size):
+            raise ValueError(
+                "values must have an axis for each of 1 to 3 coordinates, and some cells; got "
+                f"shape {self.values.shape}."
+            )
+        low, high, header = as_corners(low, high, self.values.ndim)
+        self.low, self.high = tuple(low.tolist()), tuple(high.tolist())
+        system = agreed(System.of(crs) if crs else None, None, "The raster")
+        self._header = Header(time_unit=header.time_unit, system=system)
+
+    @classmethod
+    def from_transform(
+        cls, values: Any, transform: Any, *, nodata: float | None = None, crs: Any = None
+    ) -> Self:
+        """A plane raster from rows, columns and an affine transform, as rasterio gives them.
+
+        Args:
+            values: ``(rows, columns)``, or one band as ``(1, rows, columns)``. It may be masked,
+                as from ``source.read(1, masked=True)``.
+            transform: An ``Affine``, or its six numbers (a, b, c, d, e, f), which put the corner of
+                a cell at x = a · column + c and y = e · row + f. Both b and d must be 0.
+            nodata: A value that marks the missing cells, such as ``source.nodata``.
+            crs: As for ``Raster``, such as ``source.crs``.
+
+        Returns:
+            The ``Raster``, with x on its first axis and both axes rising.
+
+        >>> raster = cd.spatial.Raster.from_transform([[1, 2], [3, 4]], (10, 0, 500, 0, -10, 220))
+        >>> raster.low, raster([505, 215])
+        ((500.0, 200.0), Array(1., dtype=float32))
+        """
+        (width, _, left), (_, height, top) = _affine(transform)
+        cells = with_nan(getattr(values, "values", values), nodata)
+        cells = as_float(cells, "values")
+        cells = cells[0] if cells.ndim == 3 and len(cells) == 1 else cells
+        if cells.ndim != 2:
+            raise ValueError(
+                f"values must have shape (rows, columns), got {cells.shape}. Pass one band."
+            )
+        rows, columns = cells.shape
+        corners = np.array([[left, top], [left + width * columns, top + height * rows]])
+        rising = cells.T[:: 1 if width > 0 else -1, :: 1 if height > 0 else -1]
+        return cls(rising, corners.min(0), corners.max(0), crs=crs)
+
+    def __call__(self, x: Any) -> Array:
+        """The values at ``(..., d)`` points, as ``(...)``. They are NaN outside the grid."""
+        dim = len(self.low)
+        x = as_data(read_row(x, "x", self._header, dim)[0], "x")
+        x = x[..., None] if dim == 1 and x.shape[-1:] != (1,) else x
+        if x.shape[-1:] != (dim,):
+            raise ValueError(f"x must have shape (..., {dim}), got {x.shape}.")
+        return looked_up(self.values, borders_of(self), x)
+
+
+def borders_of(raster: Raster) -> list[np.ndarray]:
+    """Where the cells meet on each axis, with the two ends."""
+    ends = zip(raster.low, raster.high, raster.values.shape, strict=True)
+    return [np.linspace(low, high, count + 1) for low, high, count in ends]
+
+
+def looked_up(values: Array, borders: Any, x: Any) -> Array:
+    """The cell of each of ``(..., d)`` points. Concrete ones are placed in float64."""
+    xp: Any = jnp if is_traced((borders, x)) else np
+    search = {"method": "scan_unrolled"} if xp is jnp else {}
+    cells, is_within = [], True
+    for axis, ticks in enumerate(borders):
+        ticks, along = xp.asarray(ticks, x.dtype), x[..., axis]
+        cells.append(xp.searchsorted(ticks[1:-1], along, "right", **search))
+        is_within &= (along >= ticks[0]) & (along <= ticks[-1])
+    return jnp.where(is_within, values[tuple(cells)], jnp.nan)
+
+
+def with_nan(values: Any, nodata: float | None = None) -> Any:
+    """With NaN in the cells that are masked, or that hold ``nodata`` or a customary code for it."""
+    if is_traced(values):
+        return values if nodata is None else jnp.where(values == nodata, jnp.nan, values)
+    cells = np.ma.asarray(values)
+    if cells.dtype.kind not in "iuf":
+        return values
+    is_missing = np.ma.filled((cells == _NODATA) | (cells < _LOWEST) | (cells == nodata), True)
+    return np.where(is_missing, np.nan, cells.data) if is_missing.any() else values
+
+
+def _affine(transform: Any) -> np.ndarray:
+    """Its two rows, for x and for y."""
+    is_affine = all(hasattr(transform, name) for name in "abcdef")
+    numbers = [getattr(transform, name) for name in "abcdef"] if is_affine else transform
+    numbers = np.ravel(as_data(numbers, "transform"))
+    if len(numbers) not in (6, 9) or numbers[[1, 3]].any() or not numbers[[0, 4]].all():
+        raise ValueError(
+            "transform must be an upright affine transform (a, 0, c, 0, e, f), got "
+            f"{numbers.tolist()}. Convert one in GDAL's order with Affine.from_gdal, and resample "
+            "a rotated raster."
+        )
+    return numbers[:6].reshape(2, 3)
+
+
+def header_of(raster: Raster) -> Header:
+    """Its coordinate system and its unit of time."""
+    return raster._header
