@@ -26,6 +26,7 @@ from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.numerics.units import Units, in_data_precision, onto_box
 from contdpp_jax.reading.points import as_patterns
 from contdpp_jax.reading.tables import as_distances, read
+from contdpp_jax.windows.neighbours import shell_sums_by_tree, takes_a_tree
 from contdpp_jax.windows.pairs import shell_sums
 from contdpp_jax.windows.region import on_device
 from contdpp_jax.windows.shapes import BoxOverlap, Overlap
@@ -84,7 +85,13 @@ def pair_correlation(points: Any, window: Uniform | Window, edges: Any) -> PairC
     scaled = as_float(edges / unit, "edges")
     room = eagerly(lambda s, e: s.min() * (1 + 4 * epsilon()) - e[-1], span, scaled)
     room = require(room, lambda v, xp: v >= 0, message)
-    value, error = _pair_correlation(sets, overlap, area, scaled, room)
+    if takes_a_tree(sets, overlap, edges):
+        sums = as_float(shell_sums_by_tree(sets, overlap, edges / unit), "points")
+    else:
+        sums = _all_shell_sums(
+            PointSet(as_float(sets.points, "points"), sets.mask), overlap, scaled
+        )
+    value, error = _pair_correlation(sums, sets.mask, area, scaled, room, dim=window.dim)
     radius = (edges[1:] + edges[:-1]) / 2
     return PairCorrelation(radius if is_traced(radius) else in_data_precision(radius), value, error)
 
@@ -103,7 +110,7 @@ def _in_window(points: Any, window: Any) -> _Seen:
     site = as_site(window)
     (u, mask), region = site.observed(points, "points").sets, site.region
     overlap, area, span = cast(Any, on_device((region.overlap(), region.area, region.span())))
-    return _Seen(PointSet(as_float(u, "points"), mask), overlap, area, span, site.unit)
+    return _Seen(PointSet(u, mask), overlap, area, span, site.unit)
 
 
 def _in_box(points: Any, window: Any) -> _Seen:
@@ -131,14 +138,17 @@ def _count_outside(sets: PointSet, low: Array, high: Array) -> Array:
 
 
 @compiled()
-def _pair_correlation(
-    sets: PointSet, overlap: Overlap, area: Array, edges: Array, room: Array
-) -> tuple[Array, Array]:
-    """g and its standard error. They are NaN if ``room`` is."""
-    dim = sets.points.shape[-1]
+def _all_shell_sums(sets: PointSet, overlap: Overlap, edges: Array) -> Array:
     sums = over_batch(lambda x, mask: shell_sums(x, mask, overlap, edges), 2, *sets)
-    sums = sums.reshape(-1, len(edges) - 1)
-    sizes = sets.mask.sum(-1).astype(edges.dtype).reshape(-1, 1)
+    return sums.reshape(-1, len(edges) - 1)
+
+
+@compiled("dim")
+def _pair_correlation(
+    sums: Array, mask: Array, area: Array, edges: Array, room: Array, dim: int
+) -> tuple[Array, Array]:
+    """g and its standard error, from each set's ``shell_sums``. They are NaN if ``room`` is."""
+    sizes = mask.sum(-1).astype(edges.dtype).reshape(-1, 1)
     shells = ball(dim) * jnp.diff(edges**dim) / area
     # The pairs that independent points would have. If sizes vary, that is the mean size squared.
     mean, is_fixed = sizes.mean(), jnp.all(sizes == sizes[:1])

@@ -13,7 +13,7 @@ from contdpp_jax.kernels.support import box_of, data_rows, unweighted
 from contdpp_jax.numerics.checks import as_choice, as_numpy
 from contdpp_jax.numerics.linalg import is_live
 from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.plot.axes import Axes, axes_or_new
+from contdpp_jax.plot.axes import Axes, axes_or_new, dots
 from contdpp_jax.plot.spatial import spatial_intensity
 from contdpp_jax.processes.dpp import DPP
 from contdpp_jax.processes.kdpp import KDPP
@@ -41,10 +41,12 @@ def points(x: Any, ax: Axes | None = None, **options: Any) -> Axes:
     mask = np.asarray(x.mask) if isinstance(x, PointSet) else np.ones(values.shape[:-1], bool)
     ax = axes_or_new(ax)
     if values.shape[-1] == 1:
-        ax.scatter(values[mask], np.nonzero(np.atleast_2d(mask))[0], **{"s": 14, **options})
+        ax.scatter(
+            values[mask], np.nonzero(np.atleast_2d(mask))[0], **dots(mask.sum(), 14) | options
+        )
         ax.set(xlabel="x", ylabel="set")
     else:
-        ax.scatter(values[mask, 0], values[mask, 1], **{"s": 18, **options})
+        ax.scatter(values[mask, 0], values[mask, 1], **dots(mask.sum(), 18) | options)
         ax.set_aspect("equal")
     return ax
 

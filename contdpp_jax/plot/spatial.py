@@ -7,7 +7,7 @@ import numpy as np
 
 from contdpp_jax.numerics.checks import as_numpy
 from contdpp_jax.numerics.isotropic import ball
-from contdpp_jax.plot.axes import Axes, Path, PathPatch, axes_or_new
+from contdpp_jax.plot.axes import Axes, Path, PathPatch, axes_or_new, dots
 from contdpp_jax.reading.tables import as_distances
 from contdpp_jax.spatial import summaries
 from contdpp_jax.spatial.envelopes import Envelope
@@ -40,7 +40,7 @@ def window(window: Window, points: Any = None, ax: Axes | None = None, **options
         ax.set_yticks([])
     else:
         _outline(window, ax, facecolor="0.95", zorder=0)
-    ax.scatter(*x[mask & ~outside, :2].T, **{"s": 14, **options})
+    ax.scatter(*x[mask & ~outside, :2].T, **dots(mask.sum(), 14) | options)
     if outside.any():
         ax.scatter(*x[outside, :2].T, marker="x", color="tab:red")
     ax.autoscale_view()

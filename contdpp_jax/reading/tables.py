@@ -101,7 +101,7 @@ def _columns(value: Any, dim: int | None) -> tuple[tuple[str, ...], list[Any]] |
     labels = labels or getattr(value, "column_names", getattr(value, "columns", None))
     if labels is None or isinstance(value, _Chosen):
         return None
-    if list(labels) == list(range(len(labels))):
+    if list(labels) == list(range(len(labels))) and dim in (None, len(labels)):
         return None
     if hasattr(value, "iloc"):  # Names may repeat in pandas.
         return tuple(map(str, labels)), [column for _, column in value.items()]

@@ -86,23 +86,29 @@ def _extremes(values: np.ndarray) -> np.ndarray:
     return values[np.unique([[height.argmin(), height.argmax()] for height in heights])]
 
 
-def poisson_fit(coordinates: Coordinates, sample: Sample, area: float) -> tuple[np.ndarray, float]:
-    """The best θ with no repulsion, and its log-likelihood in local units."""
+def poisson_fit(
+    coordinates: Coordinates, sample: Sample, area: float, shares: np.ndarray | None = None
+) -> tuple[np.ndarray, float]:
+    """The best θ with no repulsion, and its log-likelihood in local units.
+
+    ``shares`` are those of the area that the survey's places stand for, if they are not equal.
+    """
     fixed, mask = coordinates.fixed, np.asarray(sample.sets.mask)
     exposure, is_free = area * sample.weights.sum(), np.isnan(coordinates.fixed)
     survey = np.zeros((1, 0)) if sample.at_survey is None else sample.at_survey
     totals = survey[0] if sample.at_points is None else sample.at_points[mask].sum(0)
 
+    def mean_trend(betas: np.ndarray) -> float:
+        return np.average(np.exp(survey @ betas), weights=shares)
+
     def level_for(betas: np.ndarray) -> float:
         if is_free[INTENSITY]:
-            return np.log(mask.sum() / exposure / np.exp(survey @ betas).mean())
+            return np.log(mask.sum() / exposure / mean_trend(betas))
         return fixed[INTENSITY] + betas @ coordinates.centres
 
     def loss(betas: np.ndarray) -> float:
         level = level_for(betas)
-        return (
-            exposure * np.exp(level + survey @ betas).mean() - mask.sum() * level - totals @ betas
-        )
+        return exposure * np.exp(level) * mean_trend(betas) - mask.sum() * level - totals @ betas
 
     known = fixed[BETAS] * coordinates.spreads
     betas = np.nan_to_num(known)

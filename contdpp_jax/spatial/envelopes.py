@@ -3,16 +3,20 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
-from contdpp_jax.numerics.checks import as_count, as_numpy, is_eager
+from contdpp_jax.execution.blocks import cut
+from contdpp_jax.execution.progress import progress_bar
+from contdpp_jax.numerics.checks import as_count, as_key, as_numpy, is_eager
 from contdpp_jax.reading.tables import as_distances
 from contdpp_jax.spatial import summaries
 from contdpp_jax.spatial.process import Process
 from contdpp_jax.windows.window import as_site
 
 _LEVEL = 0.05
+_POINTS_AT_ONCE = 2**20  # Larger simulations are reduced to curves a batch at a time.
 _BATCHED = (
     summaries.ripley_k,
     summaries.ripley_l,
@@ -79,11 +83,18 @@ def envelope(
         return as_numpy(statistic(x, window, radii), "statistic")
 
     observed = curve(site.units.restored(site.region.nearest(u[mask])))
-    patterns = process.simulate(key, count, progress=progress)
-    if statistic in _BATCHED:  # A draw with no pair has none within any radius.
-        curves = np.vstack([observed, np.nan_to_num(curve(patterns))])
-    else:
-        curves = np.vstack([observed, *map(curve, patterns)])
+    batches = cut(count, max(_POINTS_AT_ONCE // process.max_points, 2))
+    is_whole, simulated = len(batches) == 1, []
+    with progress_bar(count, False if is_whole else progress, "pattern") as bar:
+        for i, batch in enumerate(batches):
+            own = key if is_whole else jax.random.fold_in(as_key(key), i)
+            patterns = process.simulate(own, len(batch), progress=progress if is_whole else False)
+            if statistic in _BATCHED:  # A draw with no pair has none within any radius.
+                simulated.append(np.nan_to_num(curve(patterns)))
+            else:
+                simulated.extend(map(curve, patterns))
+            bar.add(len(batch))
+    curves = np.vstack([observed, *simulated])
     if curves.shape != (count + 1, len(radii)) or not np.isfinite(curves).all():
         raise ValueError(
             f"statistic must give {len(radii)} finite numbers for every pattern, one for each "

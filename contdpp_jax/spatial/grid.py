@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from scipy.spatial.distance import cdist
 
-from contdpp_jax.numerics.checks import as_count, float_type, round_up
+from contdpp_jax.numerics.checks import float_type, round_up
 from contdpp_jax.numerics.isotropic import ball
 from contdpp_jax.numerics.linalg import log_det
 from contdpp_jax.numerics.module import Module
@@ -19,20 +19,22 @@ from contdpp_jax.spatial.models import Model
 from contdpp_jax.spatial.nodes import Nodes, inverse_of
 from contdpp_jax.spatial.places import Places
 from contdpp_jax.spatial.radial import Transform
+from contdpp_jax.spatial.split import lost_areas
 from contdpp_jax.windows.region import Region, on_device
 from contdpp_jax.windows.site import Site
 
 LEAST_RESOLUTION = 128
 """A resolution is the expected count, at the largest intensity, that a grid serves."""
 
-_MOST = {1: 2048, 2: 2048, 3: 768}  # The resolutions that take up to about 10,000 nodes.
+MOST_RESOLVED = {1: 2048, 2: 2048, 3: 768}
+"""For each dimension, the resolution that takes up to about 10,000 nodes."""
+
 _ROOM = {1: 3.0, 2: 4.4, 3: 6.0}  # Frequencies in the band for each point.
 _EDGE, _ERROR, _TOLERANCE = 0.9, 0.06, 0.025  # The last is a standard deviation of log_prob.
 _REFINEMENTS, _MOST_REFINED = 3, 1024
 _PADDING = 64  # The count of nodes is a multiple of this, so that like windows share a compilation.
 _AWAY = 1e6  # Where the padding lies.
 _TURNS = 64, 1024  # Kernels reach the whole window, or as many short waves as half the nodes.
-_PROBES, _RAYS = 24, 12  # Distances and directions at which the window's edge is measured.
 
 
 class Weights(Module):
@@ -88,7 +90,7 @@ class Grid(Module):
     transform: Transform
     nodes: Array
     rows: Array  # Of the transform's table, for the distance between each two nodes.
-    lost: Array  # ∫ f(|v|) · (the area that a move by v loses) dv is f(radii) @ lost.
+    lost: Array  # From ``lost_areas``.
     even: EvenWeights | None
     cardinal: Array | None
 
@@ -99,39 +101,24 @@ class Grid(Module):
         return TrendWeights((self.cardinal * trend[:, None]).T @ self.cardinal)
 
 
-def as_resolution(value: Any, dim: int) -> int | None:
-    """A user's choice, if there is one."""
-    return None if value is None else as_count(value, "resolution", 1, _MOST[dim])
-
-
-def resolution_for(count: float, chosen: int | None, dim: int) -> int:
-    """The least of a few resolutions that serves ``count`` points, or the ``chosen`` number."""
-    if chosen is not None:
-        return round_up(chosen, LEAST_RESOLUTION // 4)
-    if not count <= _MOST[dim]:
-        raise ValueError(
-            f"The likelihood would have to resolve {count:.0f} points (the largest intensity times "
-            f"the area), and the limit is {_MOST[dim]} in {dim}-d. Use a part of the window, or "
-            "cut it into equal tiles and fit those as a list of patterns."
-        )
-    return round_up(count, LEAST_RESOLUTION)
-
-
-def count_to_resolve(model: Model, region: Region) -> int:
-    """For a concrete local model: its expected count, or more if its spectrum is broad.
+def count_to_resolve(model: Model, region: Region, most: int) -> float:
+    """A concrete local model's expected count. One up to ``most`` is raised for a broad spectrum.
 
     The likelihood's error was measured to be about φ at the band's edge, times ``_ERROR``, times
     the root of the number of points along the window's edge.
     """
     dim, intensity = region.dim, float(model.intensity)
-    counts = [round_up(round(intensity * region.area, 2), LEAST_RESOLUTION)]
+    if not (count := round(intensity * region.area, 2)) <= most:
+        return count
+    counts = [round_up(count, LEAST_RESOLUTION)]
     for _ in range(_REFINEMENTS):
         counts.append(round_up(counts[-1] + 1, LEAST_RESOLUTION))
-    bands = np.array([_band(region, count) for count in counts], float_type())
+    bands = np.array([band_for(region, count) for count in counts], float_type())
     edges = np.asarray(briefly(_spectrum, True, model, _EDGE * bands, dim=dim))
     errors = _ERROR * edges * (region.perimeter * intensity ** (1 - 1 / dim)) ** 0.5
-    most = min(_MOST_REFINED, _MOST[dim])
-    is_last = (errors < _TOLERANCE) | (np.array([*counts[1:], np.inf]) > most)
+    is_last = (errors < _TOLERANCE) | (
+        np.array([*counts[1:], np.inf]) > min(_MOST_REFINED, MOST_RESOLVED[dim])
+    )
     return counts[np.argmax(is_last)]
 
 
@@ -140,7 +127,8 @@ def _spectrum(model: Model, frequencies: Array, dim: int) -> Array:
     return model._spectrum(frequencies, dim)
 
 
-def _band(region: Region, resolution: int) -> float:
+def band_for(region: Region, resolution: float) -> float:
+    """The highest frequency that is treated exactly."""
     return (_ROOM[region.dim] * resolution / region.area / ball(region.dim)) ** (1 / region.dim)
 
 
@@ -162,7 +150,7 @@ def places_of(site: Site, resolution: int) -> Places:
 
 @functools.lru_cache(4)
 def _built(region: Region, resolution: int, has_trend: bool) -> tuple[Grid, np.ndarray]:
-    dim, band = region.dim, _band(region, resolution)
+    dim, band = region.dim, band_for(region, resolution)
     nodes = Nodes.of(region, band)
     count = len(nodes.points)
     spare = -count % _PADDING
@@ -176,7 +164,7 @@ def _built(region: Region, resolution: int, has_trend: bool) -> tuple[Grid, np.n
     else:
         even = _even(sum(rows.T @ rows for rows in nodes.cardinal()), spare)
     points = np.pad(nodes.points, ((0, spare), (0, 0)), constant_values=_AWAY)
-    rows, lost = transform.rows(distances, np), _lost(region, np.asarray(transform.radii))
+    rows, lost = transform.rows(distances, np), lost_areas(region, np.asarray(transform.radii))
     return Grid(region.area, transform, points, rows, lost, even, cardinal), nodes.places  # type: ignore[arg-type]
 
 
@@ -187,16 +175,3 @@ def _even(matrix: Any, spare: int) -> EvenWeights:
     scaled = np.pad(scales[:, None] * inverse * scales, (0, spare))
     scaled += np.diag(np.arange(len(scaled)) >= len(scales))
     return EvenWeights(np.pad(matrix, (0, spare)), scaled, np.pad(scales, (0, spare)), 0.0)  # type: ignore[arg-type]
-
-
-def _lost(region: Region, radii: np.ndarray) -> np.ndarray:
-    dim = region.dim
-    turns = (np.arange(_RAYS) + 0.5) / _RAYS
-    heights = turns if dim == 3 else 0 * turns
-    angles = np.pi * (turns if dim == 2 else np.arange(_RAYS) * (3 - 5**0.5) * (dim == 3))
-    flat = np.sqrt(1 - heights**2)
-    rays = np.stack([flat * np.cos(angles), flat * np.sin(angles), heights], 1)[:, :dim]
-    probes = np.geomspace(region.area / region.perimeter / 16, 2, _PROBES)
-    kept = region.kept((probes[:, None, None] * rays).reshape(-1, dim)).reshape(_PROBES, -1).mean(1)
-    shares = np.interp(radii, np.append(0, probes), np.append(0, 1 - kept))
-    return region.area * shares * dim * ball(dim) * radii ** (dim - 1) * np.gradient(radii)

@@ -16,6 +16,7 @@ from jax import Array, lax
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import compiled
+from contdpp_jax.spatial import blockwise
 from contdpp_jax.spatial.grid import Grid
 from contdpp_jax.spatial.likelihood import Trend, log_densities
 from contdpp_jax.spatial.models import Model
@@ -88,11 +89,9 @@ def readings(theta: Array, coordinates: Coordinates, dim: int) -> tuple[Array, A
     return jax.jacfwd(read, has_aux=True)(theta)[::-1]
 
 
-@compiled()
-@jax.value_and_grad
-def likelihood(theta: Array, coordinates: Coordinates, sample: Sample, grid: Grid) -> Array:
-    """Its value in local units, and its gradient."""
-    dim = grid.nodes.shape[1]
+@compiled("dim")
+def _at(theta: Array, coordinates: Coordinates, sample: Sample, dim: int) -> tuple[Model, Any]:
+    """The local model at its largest intensity, and any ``Trend``."""
     model, betas, _ = coordinates.decoded(theta, dim)
     peak, trend = lax.stop_gradient((coordinates.extremes @ betas).max()), None
     model = model._scaled(1, dim, jnp.exp(peak))
@@ -100,5 +99,27 @@ def likelihood(theta: Array, coordinates: Coordinates, sample: Sample, grid: Gri
     model = replace(model, alpha=model.alpha * jnp.exp(-excess / dim))
     if sample.at_points is not None:
         trend = Trend(*(jnp.exp(z @ betas - peak) for z in sample[2:]))
+    return model, trend
+
+
+def local_model(theta: np.ndarray, coordinates: Coordinates, dim: int) -> Model:
+    """The model of θ in local units, at its largest intensity."""
+    return _at(theta, coordinates, Sample(*[None] * 5), dim=dim)[0]  # type: ignore[arg-type]
+
+
+@compiled()
+@jax.value_and_grad
+def on_grid(theta: Array, coordinates: Coordinates, sample: Sample, grid: Grid) -> Array:
+    """The log-likelihood in local units, and its gradient."""
+    model, trend = _at(theta, coordinates, sample, dim=grid.nodes.shape[1])
     values = log_densities(model, grid, sample.sets, trend)
+    return jnp.where(sample.weights > 0, values, 0).sum()
+
+
+@jax.value_and_grad
+def in_blocks(theta: Array, coordinates: Coordinates, sample: Sample, *blocks: Any) -> Array:
+    """``on_grid``, for a tiling, its binned points and their capacities."""
+    tiling, binned, capacities = blocks
+    model, trend = _at(theta, coordinates, sample, dim=tiling.region.dim)
+    values = blockwise.log_densities(model, tiling, binned, capacities, trend)
     return jnp.where(sample.weights > 0, values, 0).sum()

@@ -5,16 +5,10 @@ import math
 import jax.numpy as jnp
 import numpy as np
 
-from contdpp_jax.numerics.checks import as_float, is_traced, round_up
+from contdpp_jax.numerics.checks import is_traced, round_up
 from contdpp_jax.numerics.pointset import PointSet
 
 _LEAST_POINTS = 128
-
-
-def padded(sets: PointSet) -> PointSet:
-    """``compact``, in the default precision."""
-    points, mask = compact(sets)
-    return PointSet(as_float(points, "points"), mask)
 
 
 def compact(sets: PointSet) -> PointSet:

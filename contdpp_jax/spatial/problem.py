@@ -13,7 +13,9 @@ from contdpp_jax.numerics.checks import as_float, as_numpy, float_type, round_up
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.spatial.covariates import Covariates, poisson_fit
-from contdpp_jax.spatial.grid import as_resolution, grid_of, places_of, resolution_for
+from contdpp_jax.spatial.grid import LEAST_RESOLUTION, grid_of, places_of
+from contdpp_jax.spatial.localising import largest_alpha
+from contdpp_jax.spatial.methods import Method, as_resolution, method_for, on_one_grid
 from contdpp_jax.spatial.models import Model
 from contdpp_jax.spatial.objective import (
     ALPHA,
@@ -22,13 +24,16 @@ from contdpp_jax.spatial.objective import (
     SHAPE,
     Coordinates,
     Sample,
-    likelihood,
+    in_blocks,
+    local_model,
+    on_grid,
     readings,
 )
-from contdpp_jax.spatial.patterns import padded
+from contdpp_jax.spatial.patterns import compact
 from contdpp_jax.spatial.places import Places
-from contdpp_jax.spatial.process import Process, largest_alpha
+from contdpp_jax.spatial.process import Process
 from contdpp_jax.spatial.search import DROP, Surface
+from contdpp_jax.spatial.tiling import CROWDED, MOST_IN_BLOCK, places_in, tiling_of
 from contdpp_jax.spatial.trends import LogLinear
 from contdpp_jax.windows.site import Located
 from contdpp_jax.windows.window import Window
@@ -79,20 +84,43 @@ class Problem:
             covariates.extremes,
             self._natural(self.fixed),
         )
-        sample = self._sample(sets)
-        self.top, self.poisson = poisson_fit(self.coordinates, sample, site.region.area)
+        self._sets, self._sample = self._sampled(sets)
+        self.top, self.poisson = poisson_fit(self.coordinates, self._sample, site.region.area)
         peak = self.top[INTENSITY] + (self.coordinates.extremes @ self.top[BETAS]).max()
-        count = round(total / self.count * math.exp(peak), 3)
-        self.resolution = resolution_for(count, as_resolution(resolution, site.dim), site.dim)
-        coarse = self.resolution // (1 if family._can_be_sharp else 2)
-        self.grid = grid_of(site.region, coarse, bool(covariates.functions))
-        if covariates.functions:
-            sample = sample._replace(at_places=covariates.at(places_of(site, coarse)))
-        self.sample, self._bar = jax.device_put(sample), cast(Any, None)
+        self._peak_count = round(total / self.count * math.exp(peak), 3)
+        self._wanted = as_resolution(resolution) or max(self._peak_count, LEAST_RESOLUTION)
+        self._free, self._bar = free, cast(Any, None)
         self.scales = np.full(len(free), total**-0.5)
         self.scales[[INTENSITY, ALPHA, SHAPE]] *= 0.8, 1.2, 3
         self.scales = np.minimum(self.scales, 0.3)
-        self.surface = Surface(self._likelihood, self._readings, self.coordinates.box(), free)
+        self._prepare(method_for(site.region, self._wanted, self._peak_count, None, False))
+
+    def _prepare(self, method: Method) -> None:
+        """Set up the likelihood. It has half the resolution, unless the family may be sharp."""
+        covariates, sample, site = self.covariates, self._sample, self.covariates.site
+        has_trend, share = bool(covariates.functions), 1 if self.family._can_be_sharp else 0.5
+        self.method, self._layout = method, cast(Any, None)
+        if method.design is not None:
+            band = method.design.band * share ** (1 / site.dim)
+            tiling = tiling_of(site.region, method.design._replace(band=band), has_trend)
+            binned = tiling.binned(self._sets)
+            capacities = tiling.capacities(binned, self._peak_count / site.region.area)
+            if max(capacities) > MOST_IN_BLOCK:
+                return self._prepare(on_one_grid(self._wanted, site.dim, CROWDED))
+            self._layout = tiling, jax.device_put(binned), capacities
+            if has_trend:  # A large pattern needs a finer rule for the mean than the survey is.
+                values = covariates.at(places_in(site, tiling))
+                finer = sample._replace(at_survey=values)
+                area, shares = site.region.area, tiling.weights()
+                self.poisson = poisson_fit(self.coordinates, finer, area, shares)[1]
+                sample = sample._replace(at_places=values)
+        else:
+            coarse = int(method.resolution * share)
+            self._layout = (grid_of(site.region, coarse, has_trend),)
+            if has_trend:
+                sample = sample._replace(at_places=covariates.at(places_of(site, coarse)))
+        self.sample = jax.device_put(sample)
+        self.surface = Surface(self._likelihood, self._readings, self.coordinates.box(), self._free)
 
     @contextlib.contextmanager
     def counted(self, progress: bool | None) -> Iterator[None]:
@@ -105,8 +133,23 @@ class Problem:
         return self.surface.value(self.top)[0]
 
     def maximise(self) -> bool:
-        """Whether it converged."""
-        surface, start = self.surface, self._start()
+        """Whether it converged. If the estimate needs wider blocks, the search goes on with them."""
+        converged, site = self._search(self._start()), self.covariates.site
+        while self.method.design is not None:
+            model = local_model(self.top, self.coordinates, site.dim)
+            needed = method_for(site.region, self._wanted, self._peak_count, model, False)
+            if needed.design is not None and needed.design.overlap <= self.method.design.overlap:
+                break
+            self._prepare(needed)
+            self.top, converged = self.surface.climb(self.top, self.scales)
+        self.natural, self.room = (
+            self.surface.natural(self.top)[0],
+            self.surface.room(self.top)[0].min(),
+        )
+        return converged
+
+    def _search(self, start: np.ndarray) -> bool:
+        surface = self.surface
         self.top, converged = surface.climb(start, self.scales)
         if surface.free[ALPHA] and not self.best > self.poisson + _WEAK:
             others = np.tile(self.top if converged else start, (len(_RESTARTS), 1))
@@ -129,7 +172,6 @@ class Problem:
                 "The likelihood is zero within rounding: some points are far too close for the "
                 "fixed values. Free alpha, or drop near duplicates."
             )
-        self.natural, self.room = surface.natural(self.top)[0], surface.room(self.top)[0].min()
         return converged
 
     def intervals(self) -> dict[str, tuple[float, float]]:
@@ -169,9 +211,9 @@ class Problem:
         if covariates.functions:
             leaves = as_float(betas, "fit"), as_float(covariates.centres, "fit")
             trend = LogLinear(*leaves, tuple(covariates.functions.values()))
-        limit = largest_alpha(model, window, trend)
+        limit = largest_alpha(model, covariates.site, trend)
         model = replace(model, alpha=as_float(min(parameters["alpha"], limit), "alpha"))
-        return Process(model, window, trend, resolution=self.resolution)
+        return Process(model, window, trend, resolution=self.method.resolution)
 
     def notes(self, converged: bool, parameters: dict[str, float]) -> Iterator[str]:
         gain, free, shape = self.best - self.poisson, self.surface.free, self.family._shape
@@ -198,7 +240,8 @@ class Problem:
     def _likelihood(self, theta: np.ndarray) -> Any:
         if self._bar is not None:
             self._bar.update()
-        return likelihood(theta, self.coordinates, self.sample, self.grid)
+        likelihood = on_grid if self.method.design is None else in_blocks
+        return likelihood(theta, self.coordinates, self.sample, *self._layout)
 
     def _readings(self, theta: Any) -> Any:
         return readings(theta, self.coordinates, self.covariates.site.dim)
@@ -254,14 +297,16 @@ class Problem:
         self._model(values)
         return values
 
-    def _sample(self, sets: Located) -> Sample:
+    def _sampled(self, sets: Located) -> tuple[PointSet, Sample]:
         """Padded with empty patterns, so that near numbers of them share a compilation."""
-        x, mask = map(np.asarray, padded(sets.sets))
+        x, mask = compact(sets.sets)
         spare = (round_up(self.count, 2) if self.count > 1 else 1) - self.count
         x, mask = np.pad(x, ((0, spare), (0, 0), (0, 0))), np.pad(mask, ((0, spare), (0, 0)))
         weights = (np.arange(len(x)) < self.count).astype(float)
+        exact = PointSet(x, mask)  # type: ignore[arg-type]
+        rounded = exact._replace(points=x.astype(float_type()))
         if not self.covariates.functions:
-            return Sample(PointSet(x, mask), weights, None, None, None)  # type: ignore[arg-type]
+            return exact, Sample(rounded, weights, None, None, None)
         values = np.zeros((*mask.shape, len(self.covariates.functions)))
         values[mask] = self.covariates.at(Places(self.covariates.site, sets.x[sets.mask]))
-        return Sample(PointSet(x, mask), weights, values, None, self.covariates.at_survey)  # type: ignore[arg-type]
+        return exact, Sample(rounded, weights, values, None, self.covariates.at_survey)

@@ -20,7 +20,6 @@ from contdpp_jax.routes.base import room_for
 from contdpp_jax.routes.spectrum.placing import Placing, as_result, points_in_pool
 from contdpp_jax.spatial.frequencies import Frequencies, cube_for, packed, reach
 from contdpp_jax.spatial.models import Model
-from contdpp_jax.spatial.thinning import HEADROOM
 from contdpp_jax.spectra.eigenfunctions.base import Enveloped
 from contdpp_jax.spectra.eigenfunctions.bases.base import Proposals
 from contdpp_jax.windows.region import Region, on_device
@@ -39,14 +38,14 @@ class Plan(NamedTuple):
     max_points: int  # For those that are kept.
 
     @staticmethod
-    def of(model: Model, region: Region, has_trend: bool, max_points: int) -> "Plan":
-        """For a concrete local model, at its largest intensity."""
+    def of(model: Model, region: Region, headroom: float, max_points: int | None) -> "Plan":
+        """For a concrete local model, whose intensity may rise by the factor ``headroom``."""
         sides = region.cover().sides(float(briefly(_reach, True, model, dim=region.dim)), np)
-        intensity = float(model.intensity) * (HEADROOM if has_trend else 1)
+        intensity = float(model.intensity) * headroom
         cube, slots = cube_for(intensity, sides), room_for(intensity * sides.prod(), PADDING)
         # A side shorter than the spacing of the points widens the envelope.
         narrow = int((sides**region.dim * intensity < 2**region.dim).sum())
-        return Plan(cube, 2 ** (1 + narrow) * slots, slots, min(max_points, slots))
+        return Plan(cube, 2 ** (1 + narrow) * slots, slots, min(max_points or slots, slots))
 
 
 @compiled("dim")

@@ -1,7 +1,8 @@
 """The summary functions K, L, G and F, corrected for the window's edge.
 
 Each takes one pattern, a list of them, ``(..., n, d)`` points or a ``PointSet``, and gives an
-array ``(..., len(radii))``. In a batch, a pattern with too few points gives NaN.
+array ``(..., len(radii))``. In a batch, a pattern with too few points gives NaN. A large concrete
+pattern is searched with a k-d tree, and any other by comparing all its pairs.
 """
 
 from collections.abc import Callable
@@ -11,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.spatial import cKDTree
 
 from contdpp_jax.execution.mapping import over_batch
 from contdpp_jax.numerics.batching import map_chunks
@@ -20,9 +22,15 @@ from contdpp_jax.numerics.linalg import fold_last
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import compiled
 from contdpp_jax.reading.tables import as_distances
-from contdpp_jax.spatial.patterns import padded
+from contdpp_jax.spatial.patterns import compact
+from contdpp_jax.windows.neighbours import (
+    each_pattern,
+    nearest_distances,
+    shell_sums_by_tree,
+    takes_a_tree,
+)
 from contdpp_jax.windows.pairs import PAIRS_AT_ONCE, shell_sums
-from contdpp_jax.windows.region import on_device
+from contdpp_jax.windows.region import Region, on_device
 from contdpp_jax.windows.shapes import Outline, Overlap
 from contdpp_jax.windows.site import Site
 from contdpp_jax.windows.window import Window, as_site
@@ -53,7 +61,7 @@ def ripley_k(points: Any, window: Window, radii: Any) -> Array:
     )
     reach = site.region.span() * site.unit * (1 + _TIES * epsilon())
     radii = require(as_distances(radii, "radii", site.header), lambda v, xp: v <= reach, message)
-    return window.area * _summary(_pair_shares, _overlap, points, window, radii, 2)
+    return window.area * _summary(_pair_shares, points, window, radii, 2)
 
 
 def ripley_l(points: Any, window: Window, radii: Any) -> Array:
@@ -75,7 +83,7 @@ def nearest_neighbour(points: Any, window: Window, radii: Any) -> Array:
     >>> [round(value, 2) for value in g.tolist()]
     [0.67, 1.0]
     """
-    return _summary(_neighbours, _censoring_edge, points, window, radii, 2)
+    return _summary(_neighbours, points, window, radii, 2)
 
 
 def empty_space(points: Any, window: Window, radii: Any) -> Array:
@@ -86,7 +94,7 @@ def empty_space(points: Any, window: Window, radii: Any) -> Array:
     >>> [round(value, 2) for value in f.tolist()]
     [0.0, 0.04]
     """
-    return _summary(_voids, _edge_and_places, points, window, radii, 0)
+    return _summary(_voids, points, window, radii, 0)
 
 
 def usual_radii(window: Window, count: float) -> np.ndarray:
@@ -97,16 +105,8 @@ def usual_radii(window: Window, count: float) -> np.ndarray:
     return furthest * np.arange(1, _RADII + 1) / _RADII
 
 
-def _overlap(site: Site, count: int) -> Overlap:
-    return site.region.overlap()
-
-
-def _edge_and_places(site: Site, count: int) -> tuple[Outline, np.ndarray]:
-    return _censoring_edge(site, count), site.region.survey.inside
-
-
-def _censoring_edge(site: Site, count: int) -> Outline:
-    """The edge beyond which a neighbour could go unseen, for patterns of about ``count`` points.
+def _censoring(site: Site, count: int) -> Region:
+    """The region past whose edge a neighbour could go unseen, among about ``count`` points.
 
     A sliver between two parts of the window can hide next to no point, so it is no such edge.
     """
@@ -119,31 +119,86 @@ def _censoring_edge(site: Site, count: int) -> Outline:
             "cannot look across an edge. If the gaps are not real, close them with "
             f"geometry.buffer({width:g}).buffer({-width:g})."
         )
-    return region.outline()
+    return region
 
 
 def _summary(
-    measure: Callable[..., Array], shared: Any, points: Any, window: Window, radii: Any, least: int
+    measure: Callable[..., Any], points: Any, window: Window, radii: Any, least: int
 ) -> Array:
     site = as_site(window)
     radii = as_distances(radii, "radii", site.header)
     radii = require(radii, lambda v, xp: v >= 0, "radii must not be negative, got {}.")
     sets = site.observed(points, "points").sets
-    batch, whole = sets.mask.shape[:-1], padded(sets)
+    batch, whole = sets.mask.shape[:-1], compact(sets)
 
     def check(mask: np.ndarray) -> None:
         if mask.sum() < least:
             raise ValueError(f"This summary needs at least {least} points, got {mask.sum()}.")
 
-    local = as_float(radii.reshape(-1) / site.unit + _TIES * epsilon(), "radii")
-    values = measure(on_device(shared(site, whole.mask.shape[1])), whole, local).reshape(
-        *batch, *radii.shape
-    )
+    values = measure(site, whole, radii.reshape(-1) / site.unit)
+    values = as_float(values, "summary").reshape(*batch, *radii.shape)
     return values if batch else vetted(values, lambda: sets.mask.sum() < least, check, sets.mask)
 
 
+def _pair_shares(site: Site, sets: PointSet, radii: Any) -> Any:
+    """K over the area."""
+    overlap = on_device(site.region.overlap())
+    if not takes_a_tree(sets, radii):
+        return _all_pair_shares(overlap, *_rounded(sets, radii))
+    order, counts = np.argsort(radii), sets.mask.sum(1, keepdims=True)
+    edges = np.append(0, radii[order] + _tie(site, sets))
+    sums = shell_sums_by_tree(sets, overlap, edges).cumsum(1)[:, np.argsort(order)]
+    return sums / np.where(counts < 2, np.nan, counts * (counts - 1.0))
+
+
+def _neighbours(site: Site, sets: PointSet, radii: Any) -> Any:
+    region = _censoring(site, sets.mask.shape[1])
+    if not takes_a_tree(sets, radii):
+        return _all_neighbours(on_device(region.outline()), *_rounded(sets, radii))
+    curves = _by_tree(region, sets, None, radii, _tie(site, sets))
+    return np.where(sets.mask.sum(1, keepdims=True) < 2, np.nan, curves)
+
+
+def _voids(site: Site, sets: PointSet, radii: Any) -> Any:
+    size = sets.mask.shape[1]
+    region, places = _censoring(site, size), site.region.survey.inside
+    places = places[: max(_PLACES[0], _PLACES[1] * size)]
+    if not takes_a_tree(sets, radii):
+        return _all_voids(*on_device((region.outline(), places)), *_rounded(sets, radii))
+    if len(places) < 2 * size:
+        places = site.region.spread(2 * size)[: 2 * size]
+    return _by_tree(region, sets, places[cKDTree(places).indices], radii, _tie(site, sets))
+
+
+def _rounded(sets: PointSet, radii: Any) -> tuple[PointSet, Array]:
+    points, radii = as_float(sets.points, "points"), as_float(radii + _TIES * epsilon(), "radii")
+    return PointSet(points, sets.mask), radii
+
+
+def _tie(site: Site, sets: PointSet) -> float:
+    """The slack of a distance on the host, which stays far below the spacing of the points."""
+    spacing = (site.region.area / sets.mask.shape[1]) ** (1 / site.dim)
+    return min(_TIES * epsilon(), 1e-4 * spacing)
+
+
+def _by_tree(
+    region: Region, sets: PointSet, places: np.ndarray | None, radii: np.ndarray, tie: float
+) -> np.ndarray:
+    """F from ``places``, or without them G, for each set. No distance past the radii matters."""
+    reach, curves = radii.max(initial=0) + 4 * tie, []
+    depths = None if places is None else region.depth(places, reach)
+    for x, bar in each_pattern(sets):
+        distances, own = (
+            nearest_distances(x, places, reach),
+            region.depth(x, reach) if depths is None else depths,
+        )
+        curves.append(_kaplan_meier(distances, own, np.ones(len(own), bool), radii + tie, tie, np))
+        bar.add(len(x))
+    return np.reshape(curves, (len(sets.mask), len(radii)))
+
+
 @compiled()
-def _pair_shares(overlap: Overlap, sets: PointSet, radii: Array) -> Array:
+def _all_pair_shares(overlap: Overlap, sets: PointSet, radii: Array) -> Array:
     order = jnp.argsort(radii)
     edges = jnp.pad(radii[order], (1, 0))
 
@@ -156,23 +211,22 @@ def _pair_shares(overlap: Overlap, sets: PointSet, radii: Array) -> Array:
 
 
 @compiled()
-def _neighbours(outline: Outline, sets: PointSet, radii: Array) -> Array:
+def _all_neighbours(outline: Outline, sets: PointSet, radii: Array) -> Array:
     def one(x: Array, mask: Array) -> Array:
         distances = _nearest(x, x, mask, apart=True)
-        value = _kaplan_meier(distances, outline.depth(x), mask, radii)
+        value = _kaplan_meier(distances, outline.depth(x), mask, radii, _TIES * epsilon(), jnp)
         return jnp.where(mask.sum() < 2, jnp.nan, value + 0 * x.sum())
 
     return over_batch(one, 2, *sets)
 
 
 @compiled()
-def _voids(shared: tuple[Outline, Array], sets: PointSet, radii: Array) -> Array:
-    outline, places = shared
-    places = places[: max(_PLACES[0], _PLACES[1] * sets.mask.shape[1])]
+def _all_voids(outline: Outline, places: Array, sets: PointSet, radii: Array) -> Array:
     depths, every = map_chunks(outline.depth, places, _PLACES[0]), jnp.ones(len(places), bool)
 
     def one(x: Array, mask: Array) -> Array:
-        return _kaplan_meier(_nearest(places, x, mask), depths, every, radii) + 0 * x.sum()
+        distances = _nearest(places, x, mask)
+        return _kaplan_meier(distances, depths, every, radii, _TIES * epsilon(), jnp) + 0 * x.sum()
 
     return over_batch(one, 2, *sets)
 
@@ -189,12 +243,12 @@ def _nearest(places: Array, x: Array, mask: Array, apart: bool = False) -> Array
     return map_chunks(lambda some: jax.vmap(one)(*some), items, max(PAIRS_AT_ONCE // len(x), 1))
 
 
-def _kaplan_meier(distances: Array, depths: Array, mask: Array, radii: Array) -> Array:
+def _kaplan_meier(distances: Any, depths: Any, mask: Any, radii: Any, tie: float, xp: Any) -> Any:
     """The distribution of ``distances``, each of which is seen only if it is within its depth."""
-    is_seen = mask & (distances <= depths + _TIES * epsilon())
+    is_seen = mask & (distances <= depths + tie)
     # A tie between a distance and another's depth leaves that other at risk.
-    times = jnp.where(is_seen, distances, depths + 2 * _TIES * epsilon())
-    times, is_seen = jax.lax.sort((jnp.where(mask, times, jnp.inf), is_seen), num_keys=1)
-    at_risk = mask.sum(dtype=times.dtype) - jnp.arange(len(times), dtype=times.dtype)
-    survival = jnp.cumprod(jnp.where(is_seen, 1 - 1 / at_risk, 1))
-    return jnp.pad(1 - survival, (1, 0))[jnp.searchsorted(times, radii, "right")] + 0 * radii
+    times = xp.where(mask, xp.where(is_seen, distances, depths + 2 * tie), xp.inf)
+    order = xp.argsort(times)
+    at_risk = mask.sum(dtype=times.dtype) - xp.arange(len(times), dtype=times.dtype)
+    survival = xp.cumprod(xp.where(is_seen[order], 1 - 1 / at_risk, 1))
+    return xp.pad(1 - survival, (1, 0))[xp.searchsorted(times[order], radii, "right")] + 0 * radii

@@ -7,10 +7,9 @@ from jax import Array
 from contdpp_jax.execution.status import Status, reported, spoiled, worst
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.numerics.transforms import compiled, detached
+from contdpp_jax.numerics.transforms import compiled
 from contdpp_jax.spatial.frequencies import packed
 from contdpp_jax.spatial.models import Model
-from contdpp_jax.spatial.trends import Field
 
 HEADROOM = 1.1
 """A trend may pass its largest surveyed value by this factor, if the model still exists there."""
@@ -25,11 +24,10 @@ def with_headroom(model: Model, peak: Array, dim: int) -> tuple[Model, Array]:
     return model._scaled(1, dim, headroom), peak * headroom
 
 
-def thinned(key: Array, sets: PointSet, trend: Field, peak: Array, max_points: int) -> PointSet:
-    """Each point of the ``(m, n, d)`` local sets is kept with the chance trend / ``peak``."""
-    values = detached(trend).within(*sets)
+def thinned(key: Array, sets: PointSet, values: Array, peak: Array, max_points: int) -> PointSet:
+    """Each point of the ``(m, n, d)`` local sets is kept with the chance ``values`` / ``peak``."""
     seeds = streams.batch_seeds(key, len(sets.mask))
-    return reported(*_thinned(seeds, sets, values, detached(peak), max_points=max_points))
+    return reported(*_thinned(seeds, sets, values, peak, max_points=max_points))
 
 
 @compiled("max_points")

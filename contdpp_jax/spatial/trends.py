@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array, lax
 
 from contdpp_jax.execution.blocks import with_progress
-from contdpp_jax.numerics.batching import map_chunks
 from contdpp_jax.numerics.checks import as_float, epsilon, is_traced
 from contdpp_jax.numerics.module import Held, Module, static
 from contdpp_jax.numerics.traced import Traced, point_like, trace_call
@@ -91,13 +90,6 @@ class Field(Module):
         """``within``, for ``(n, d)`` points."""
 
 
-def _pulled(core: Outline, u: Array, inside: Array) -> Array:
-    """The nearest points of ``core``, which move as ``u`` does."""
-    u = jnp.where(inside[:, None], u, 0)
-    nearest = map_chunks(core.nearest, lax.stop_gradient(u), core.at_once())
-    return nearest + (u - lax.stop_gradient(u))
-
-
 class _Compiled(Field):
     function: Traced
 
@@ -125,7 +117,7 @@ def _evaluated(function: Traced, points: tuple[Array, Array], is_far: bool) -> A
 
 @compiled()
 def _compiled_within(field: _Compiled, core: Outline, u: Array, inside: Array, x: Any) -> Array:
-    units, deep = field.site.units, _pulled(core, u, inside)
+    units, deep = field.site.units, core.pulled(jnp.where(inside[:, None], u, 0))
     near = units.restored(deep)
     near = near if x is None else jnp.where((deep == u).all(1, keepdims=True), x, near)
     lost = (u - units.standard(lax.optimization_barrier(near))) * units.unit
@@ -180,7 +172,7 @@ class _Gridded(Field):
 
 @compiled()
 def _gridded_within(values: Array, borders: Any, core: Outline, u: Array, inside: Array) -> Array:
-    return looked_up(values, borders, _pulled(core, u, inside))
+    return looked_up(values, borders, core.pulled(jnp.where(inside[:, None], u, 0)))
 
 
 class _LogLinear(Field):

@@ -19,6 +19,9 @@ class Box(Region):
     def is_deep(self, x: np.ndarray, depth: float) -> np.ndarray:
         return self.contains(x, -depth)
 
+    def depth(self, x: np.ndarray, most: float) -> np.ndarray:
+        return np.minimum((self.sides / 2 - np.abs(x)).min(1), most)
+
     def nearest(self, x: np.ndarray) -> np.ndarray:
         return np.clip(x, *self.bounds())
 

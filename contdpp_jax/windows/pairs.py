@@ -11,6 +11,11 @@ PAIRS_AT_ONCE = 2**20
 _LEAST_SHARE = 0.01  # As in spatstat, no pair counts for more than a hundred.
 
 
+def pair_weights(overlap: Overlap, moves: Array) -> Array:
+    """What pairs count for, so that those which the window's edge hides are made up."""
+    return 1 / jnp.maximum(overlap(moves), _LEAST_SHARE)
+
+
 def shell_sums(x: Array, mask: Array, overlap: Overlap, edges: Array) -> Array:
     """The ordered pairs of one set in each shell [edge, next edge), each over its ``overlap``."""
     index = jnp.arange(len(x), dtype=jnp.int32)
@@ -21,7 +26,7 @@ def shell_sums(x: Array, mask: Array, overlap: Overlap, edges: Array) -> Array:
             edges, jnp.linalg.norm(moves, axis=1), "right", method="scan_unrolled"
         )
         counts = mask & mask[i] & (index != i)
-        weights = jnp.where(counts, 1 / jnp.maximum(overlap(moves), _LEAST_SHARE), 0)
+        weights = jnp.where(counts, pair_weights(overlap, moves), 0)
         return jnp.zeros(len(edges) + 1, x.dtype).at[shell].add(weights)[1:-1]
 
     if not len(x):

@@ -6,6 +6,7 @@ import math
 import numpy as np
 from scipy import ndimage, optimize, signal
 
+from contdpp_jax.windows.cells import cells_of
 from contdpp_jax.windows.geometry import mapped, shapely
 from contdpp_jax.windows.region import GRAIN, Region, tensor_grid, unit_rule
 from contdpp_jax.windows.shapes import Cover, EdgeOutline, TableOverlap
@@ -37,6 +38,17 @@ class Plane(Region):
     def is_deep(self, x: np.ndarray, depth: float) -> np.ndarray:
         return self.contains(x) & ~shapely.dwithin(self._edge, shapely.points(x), depth)
 
+    def depth(self, x: np.ndarray, most: float) -> np.ndarray:
+        depths, edge = np.full(len(x), most), self.outline()
+        segments = shapely.STRtree(shapely.linestrings(np.stack([edge.starts, edge.ends], 1)))
+        # A buffer's round corners are chords, so it is taken a little deeper.
+        shallow = np.flatnonzero(~shapely.intersects_xy(_core(self, 1.05 * most), x))
+        (found, _), distances = segments.query_nearest(
+            shapely.points(x[shallow]), return_distance=True, all_matches=False
+        )
+        depths[shallow[found]] = np.minimum(distances, most)
+        return depths
+
     def nearest(self, x: np.ndarray) -> np.ndarray:
         return shapely.get_coordinates(shapely.shortest_line(self.geometry, shapely.points(x)))[::2]
 
@@ -63,6 +75,9 @@ class Plane(Region):
         )
         in_pieces = shapely.point_on_surface(pieces[shapely.area(pieces) > 0])
         return np.vstack([centres[is_inside], shapely.get_coordinates(in_pieces)])
+
+    def cells(self, counts: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return cells_of(self.geometry, self.bounds()[0], self.sides / counts, counts, order)
 
     def rule(self, step: float, order: int) -> tuple[np.ndarray, np.ndarray]:
         bounds = (shapely.bounds(shapely.get_parts(self.geometry)) + 0.5) / step
@@ -150,6 +165,13 @@ def _shrunk(plane: Plane, depth: float) -> Plane:
     if core.area > plane.area / 2:
         return Plane(core)
     return _shrunk(plane, depth / 2) if depth > GRAIN else plane
+
+
+@functools.lru_cache(2)
+def _core(plane: Plane, depth: float) -> shapely.Geometry:
+    core = shapely.buffer(plane.geometry, -depth)
+    shapely.prepare(core)
+    return core
 
 
 @functools.lru_cache(8)

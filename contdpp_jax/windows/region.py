@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from contdpp_jax.numerics.checks import as_float
+from contdpp_jax.numerics.meshes import outside_the_trace
 from contdpp_jax.windows.shapes import Cover, Outline, Overlap
 
 T = TypeVar("T")
@@ -65,6 +66,10 @@ class Region(abc.ABC):
         """Whether each of ``(n, d)`` points is inside, and over ``depth`` from the edge."""
 
     @abc.abstractmethod
+    def depth(self, x: np.ndarray, most: float) -> np.ndarray:
+        """How far each of ``(n, d)`` inner points is from the edge, or ``most`` if further."""
+
+    @abc.abstractmethod
     def nearest(self, x: np.ndarray) -> np.ndarray:
         """The closest point of the region to each of ``(n, d)`` points."""
 
@@ -79,6 +84,15 @@ class Region(abc.ABC):
     def in_cells(self, borders: list[np.ndarray]) -> np.ndarray:
         """A point of the region in each cell that meets it, of a grid with these ``borders``."""
         return tensor_grid([(ticks[1:] + ticks[:-1]) / 2 for ticks in self._cropped(borders)])
+
+    def cells(self, counts: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The cells that the region meets, when its bounding box is cut into ``counts`` of them.
+
+        The results are their ``(n, d)`` indices in order, and which of them the edge cuts. For each
+        of those there are weights for its inner part, at tensor Gauss nodes of this ``order``.
+        """
+        indices = np.argwhere(np.ones(counts, bool))
+        return indices, np.zeros(len(indices), bool), np.zeros((0, order**self.dim))
 
     def _cropped(self, borders: list[np.ndarray]) -> list[np.ndarray]:
         """Those within the bounding box, with its sides."""
@@ -124,19 +138,30 @@ class Region(abc.ABC):
     @functools.cached_property
     def survey(self) -> Survey:
         """Sobol' points, which unlike a Gauss rule integrate a step as well as a slope."""
+        return Survey(self.spread(_SURVEYED), self.rim(_SURVEYED // 16))
+
+    def spread(self, count: int) -> np.ndarray:
+        """From ``count`` to twice as many Sobol' points inside, unless the region is very thin."""
         from scipy.stats import qmc  # It takes a third of a second to import.
 
         cover = self.cover()
-        wanted = _SURVEYED * cover.sides(0, np).prod() / self.area
+        wanted = count * cover.sides(0, np).prod() / self.area
         power = math.ceil(math.log2(min(wanted, _MOST_TRIED)) - 1e-6)
         shares = qmc.Sobol(self.dim, scramble=False).random_base2(power) + 0.5**power / 2
         x = cover.place(shares, 0, np)[0]
-        return Survey(x[self.contains(x)], self.rim(_SURVEYED // 16))
+        return x[self.contains(x)]
 
 
 def on_device(tree: T) -> T:
-    """With each NumPy leaf a concrete array of the default precision."""
-    return jax.tree.map(lambda leaf: as_float(leaf, "window"), tree)
+    """With each NumPy leaf a concrete array of the default precision. Indices stay ``int32``."""
+
+    def put(leaf: Any) -> Any:
+        if getattr(leaf, "dtype", None) != np.int32:
+            return as_float(leaf, "window")
+        with outside_the_trace():
+            return jax.device_put(leaf)
+
+    return jax.tree.map(put, tree)
 
 
 def tensor_grid(ticks: list[np.ndarray]) -> np.ndarray:

@@ -10,6 +10,7 @@ from jax import Array
 from jax.scipy.ndimage import map_coordinates
 
 from contdpp_jax.numerics import polygons
+from contdpp_jax.numerics.batching import map_chunks
 from contdpp_jax.numerics.module import Module
 
 _PAIRS_AT_ONCE = 2**20
@@ -29,6 +30,15 @@ class Outline(Module):
     @abc.abstractmethod
     def nearest(self, x: Array) -> Array:
         """Each point itself if it is inside, and else the closest point of the edge."""
+
+    def holds(self, x: Array) -> Array:
+        """``contains``, for any number of points."""
+        return map_chunks(self.contains, x, self.at_once())
+
+    def pulled(self, x: Array) -> Array:
+        """``nearest``, for any number of points. The results move as ``x`` does."""
+        fixed = jax.lax.stop_gradient(x)
+        return map_chunks(self.nearest, fixed, self.at_once()) + (x - fixed)
 
     def at_once(self) -> int:
         """How many points to pass at a time, so that their pairs with the edges stay small."""

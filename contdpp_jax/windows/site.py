@@ -145,7 +145,8 @@ def place_name(x: np.ndarray) -> str:
 def _repeats(points: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """Which masked points equal an earlier one of their set."""
     rows = np.column_stack([np.argwhere(mask)[:, :-1], points[mask] + 0])
-    again, flags = np.ones(len(rows), bool), np.zeros_like(mask)
-    again[np.unique(rows, axis=0, return_index=True)[1]] = False
+    order, flags = np.lexsort(rows.T), np.zeros_like(mask)
+    again = np.zeros(len(rows), bool)
+    again[order[1:]] = (rows[order[1:]] == rows[order[:-1]]).all(1)
     flags[mask] = again
     return flags

@@ -1,0 +1,32 @@
+"""How far a model's points feel each other, which decides how large a block must be."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from contdpp_jax.numerics.isotropic import ball
+from contdpp_jax.spatial.models import Model
+
+MOST_POINTS = 2**21
+"""The largest expected count, at the largest intensity, that can be drawn or scored."""
+
+NOT_LOCAL = (
+    "The model's correlation reaches too far for so many points, which are treated in "
+    "neighbourhoods of a few spacings. Raise a Bessel model's sigma, lower a PowerExp's nu, lower "
+    "alpha, or use a window with a few hundred points."
+)
+
+
+def unit_length(model: Model, dim: int) -> Array:
+    """(∫ C)^(1/d). It is the spacing of the points if the model is on its existence limit."""
+    return model.alpha * jnp.exp(model._log_volume(dim) / dim)
+
+
+def far_mass(model: Model, distances: Array, dim: int) -> Array:
+    """The expected number of neighbours that a point displaces from beyond each of ``distances``.
+
+    That is the intensity times the integral of C² there.
+    """
+    ratios = jnp.geomspace(1, 32, 256, dtype=distances.dtype)
+    radii = distances[..., None] * ratios.reshape(*[1] * distances.ndim, -1)
+    shells = dim * ball(dim) * radii**dim * jnp.log(ratios[1])
+    return model.intensity * (shells * model._correlation(radii, dim) ** 2).sum(-1)

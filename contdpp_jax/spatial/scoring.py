@@ -1,0 +1,159 @@
+"""The log density of observed patterns under a process, by the method that suits their size."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from contdpp_jax.execution.blocks import with_progress
+from contdpp_jax.numerics.checks import as_float, concrete, is_traced, refuse_nan, round_up
+from contdpp_jax.numerics.devices import reshaped
+from contdpp_jax.numerics.pointset import PointSet
+from contdpp_jax.numerics.transforms import compiled, detached, eagerly
+from contdpp_jax.spatial import blockwise, likelihood
+from contdpp_jax.spatial.grid import (
+    LEAST_RESOLUTION,
+    MOST_RESOLVED,
+    Grid,
+    count_to_resolve,
+    grid_of,
+    places_of,
+)
+from contdpp_jax.spatial.likelihood import Trend
+from contdpp_jax.spatial.localising import Local
+from contdpp_jax.spatial.locality import MOST_POINTS, NOT_LOCAL
+from contdpp_jax.spatial.methods import MOST_ON_ONE_GRID, Method, is_local, method_for, on_one_grid
+from contdpp_jax.spatial.patterns import compact
+from contdpp_jax.spatial.places import Places
+from contdpp_jax.spatial.tiling import CROWDED, MOST_IN_BLOCK, places_in, tiling_of
+from contdpp_jax.spatial.trends import Field
+from contdpp_jax.windows.site import Located, Site
+
+TREND_PEAK = 2
+"""A guess at the largest value of a traced trend, over its mean."""
+
+_SCORED_AT_ONCE = 32  # Sets, between two reports of an eager call's progress.
+_FAR_OFF = 3  # A guess with this many times the pattern's points is not resolved.
+
+
+class Needs(NamedTuple):
+    """What is known when a process is built. It still holds if the leaves are traced later."""
+
+    count: float | None  # The resolution that suits the model, if that was concrete.
+    method: Method | str | None  # The method for that count, or why there is none.
+    chosen: int | None  # The user's resolution.
+
+    @staticmethod
+    def of(local: Local, site: Site, chosen: int | None) -> "Needs":
+        model, region = concrete(local.model), site.region
+        if model is None:
+            return Needs(None, None, chosen)
+        count = count_to_resolve(model, region, MOST_ON_ONE_GRID)
+        own = float(model.intensity) * region.area
+        if chosen is None and own <= MOST_ON_ONE_GRID:
+            return Needs(count, Method(int(count)), chosen)
+        try:
+            method = method_for(region, chosen or count, own, model, model._can_be_sharp)
+        except ValueError as refusal:  # The process may still be wanted for its draws.
+            return Needs(round_up(min(count, 2 * MOST_POINTS)), str(refusal), chosen)
+        return Needs(round_up(count), method, chosen)
+
+
+def chosen_method(
+    site: Site, local: Local, found: Located, needs: Needs, has_trend: bool, is_guess: bool
+) -> Method:
+    """The model's own, or else one that suits the pattern.
+
+    A sampler's first guess may have far too many points. If it ``is_guess``, that is not resolved.
+    """
+    mask = concrete(found.mask)
+    size = found.mask.shape[-1] if mask is None else int(mask.sum(-1).max(initial=0))
+    seen = max(size, LEAST_RESOLUTION) * (TREND_PEAK if has_trend else 1)
+    is_far_off = is_guess and needs.chosen is None and (needs.count or 0) > _FAR_OFF * seen
+    if needs.method is None or is_far_off:
+        return method_for(site.region, needs.chosen or seen, size, None, local.model._can_be_sharp)
+    if isinstance(needs.method, str):
+        raise ValueError(needs.method)
+    return needs.method
+
+
+def log_densities(
+    site: Site, local: Local, field: Field | None, found: Located, method: Method, is_guess: bool
+) -> Array:
+    """With respect to Lebesgue measure on the map. They are NaN where they are unresolved."""
+    xp: Any = jnp if is_traced(found) else np
+    both, mask = compact(PointSet(xp.concatenate([found.x, found.u], -1), found.mask))
+    x, u = xp.split(both, 2, -1)
+    at_points = None if field is None else trend_at(field, x, u, mask)
+    sets, values = PointSet(u, mask), None
+    if method.design is not None:
+        values = _in_blocks(site, local, field, sets, at_points, method, is_guess)
+        if values is None:
+            method = on_one_grid(max(method.resolution, mask.shape[1]), site.dim, CROWDED)
+    if values is None:
+        if mask.shape[1] > 4 * MOST_RESOLVED[1]:
+            raise ValueError(CROWDED)
+        grid = grid_of(site.region, method.resolution, field is not None)
+        at_places = None if field is None else field.at(places_of(site, method.resolution))
+        shared = local, None if field is None else as_float(at_places, "trend"), grid
+        items = PointSet(as_float(u, "x"), mask), at_points
+        values = with_progress(_on_grid, shared, items, _SCORED_AT_ONCE, "set")
+    log_volume = as_float(site.dim * math.log(site.unit), "window")
+    return reshaped(_on_map(values, mask, log_volume), found.mask.shape[:-1])
+
+
+def trend_at(field: Field, x: Any, u: Any, inside: Any) -> Array:
+    """At those of the user's ``(..., d)`` points x that are ``inside``. Their local form is u."""
+    if is_traced((x, u, inside)):
+        return field.within(as_float(u, "x"), inside, as_float(x, "x") if is_traced(x) else None)
+    site = field.site
+    somewhere = site.units.restored(site.region.survey.inside[0])
+    places = Places(site, np.where(inside[..., None], x, somewhere).reshape(-1, site.dim))
+    return reshaped(as_float(field.at(places), "trend"), inside.shape)
+
+
+def _in_blocks(
+    site: Site,
+    local: Local,
+    field: Field | None,
+    sets: PointSet,
+    at_points: Array | None,
+    method: Method,
+    is_guess: bool,
+) -> Array | None:
+    """None if the points are too crowded for that."""
+    tiling, trend = tiling_of(site.region, method.design, field is not None), None
+    binned = tiling.binned(sets)
+    capacities = tiling.capacities(binned, method.resolution / site.region.area)
+    if max(capacities) > MOST_IN_BLOCK:
+        return None
+    if field is not None:
+        at_places = as_float(field.at(places_in(site, tiling)), "trend")
+        trend = _over_peak(local, at_points, at_places)
+    values = blockwise.log_densities(local.model, tiling, binned, capacities, trend)
+    if is_guess:  # A guess that is far too sparse is so unlikely that its error cannot matter.
+        return values
+    overlap = as_float(tiling.design.overlap, "window")
+    return values * refuse_nan(
+        eagerly(is_local, detached(local.model), overlap, dim=site.dim), NOT_LOCAL
+    )
+
+
+@compiled()
+def _over_peak(local: Local, at_points: Array, at_places: Array) -> Trend:
+    return Trend(at_points / local.peak, at_places / local.peak, local.shares)
+
+
+@compiled()
+def _on_grid(shared: tuple[Local, Array | None, Grid], items: tuple[PointSet, Any]) -> Array:
+    # In a caller's jit these may be constants, whose products XLA would take minutes to fold.
+    (local, at_places, grid), (sets, at_points) = lax.optimization_barrier(shared), items
+    trend = None if at_places is None else _over_peak(local, at_points, at_places)
+    return likelihood.log_densities(local.model, grid, sets, trend)
+
+
+@compiled()
+def _on_map(values: Array, mask: Array, log_volume: Array) -> Array:
+    return values - log_volume * mask.sum(1, dtype=values.dtype)

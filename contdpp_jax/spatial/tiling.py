@@ -1,0 +1,207 @@
+"""Covering a window with overlapping blocks, and sorting points into them.
+
+The window's box is cut into equal cells. On each axis a block is two or three cells long, and
+shares its last cell with the next block. A *piece* is a block or an overlap of blocks.
+"""
+
+import functools
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from contdpp_jax.numerics.checks import as_float, epsilon, float_type, is_traced, round_up
+from contdpp_jax.numerics.module import Module, static
+from contdpp_jax.numerics.pointset import PointSet
+from contdpp_jax.routes.base import room_for
+from contdpp_jax.spatial.patch import Patch, gauss_rule
+from contdpp_jax.spatial.places import Places
+from contdpp_jax.spatial.radial import Transform
+from contdpp_jax.spatial.split import lost_areas
+from contdpp_jax.windows.region import Region, on_device, rounding, tensor_grid
+from contdpp_jax.windows.site import Site
+
+MOST_IN_BLOCK = 1024
+"""Points."""
+
+CROWDED = (
+    f"Over {MOST_IN_BLOCK} points lie within a few spacings of each other, which this model would "
+    "never draw. Give it a trend or covariates that explain the cluster, or check the window."
+)
+_DEPTH = 6.0  # Of a piece's ``Patch``.
+
+
+class Design(NamedTuple):
+    """The least ``overlap`` of two blocks, and the ``band`` of frequencies, in local units."""
+
+    overlap: float
+    band: float
+
+
+class Pieces(Module):
+    """All the pieces of one shape. They count with a plus or a minus ``sign``."""
+
+    patch: Patch
+    corners: Any  # (c, d): those of a piece's cells, from its own.
+    products: Any  # For each axis, (nodes, functions²); or None if every piece has a weight of 1.
+    shape: tuple[int, ...] = static()  # In cells.
+    sign: int = static()
+
+
+class Tiles(NamedTuple):
+    """What compiled code needs. Cells are numbered, and one more number stands for no cell."""
+
+    transform: Transform
+    area: Any
+    lost: Any
+    rules: Any  # (kinds, nodes): weights over the whole cell, over none, and over each cut one.
+    kinds: Any  # (cells + 1,): the rule of each.
+    pieces: tuple[Pieces, ...]
+
+
+class Binned(NamedTuple):
+    """Sets of points, each sorted by cell. The padding comes last."""
+
+    offsets: Any  # (m, n, d): from the corner of a point's cell.
+    order: Any  # (m, n): where each point was before.
+    starts: Any  # (m, cells + 2): the first point of each cell. The cell that is none is empty.
+
+
+class Tiling:
+    """The cells that meet a region, and the pieces made of them. This is all on the host."""
+
+    def __init__(self, region: Region, design: Design, has_trend: bool) -> None:
+        self.region, self.design = region, design
+        self.counts, spans = np.array(
+            [_cut(side / design.overlap, region.dim) for side in region.sides]
+        ).T
+        self.cell = region.sides / self.counts
+        order = math.ceil(math.pi * design.band * self.cell.max()) + 4
+        self.nodes = [gauss_rule(side, order)[0] for side in self.cell]
+        self.indices, is_cut, cut = region.cells(self.counts, order)
+        self.numbers = np.ravel_multi_index(self.indices.T, self.counts)
+        whole = tensor_grid([gauss_rule(side, order)[1] for side in self.cell]).prod(1)
+        rules = np.vstack([whole, 0 * whole, cut])
+        kinds = np.append(np.where(is_cut, np.cumsum(is_cut) + 1, 0), 1).astype(np.int32)
+        self.members: list[np.ndarray] = []  # For each shape, the cells of its pieces, (pieces, c).
+        pieces = []
+        for is_overlap in itertools.product([False, True], repeat=region.dim):
+            shape, members = self._find(spans, np.array(is_overlap))
+            is_even = (kinds[members] == 0).all(1) & (not has_trend)
+            for chosen, is_weighted in ((is_even, False), (~is_even, True)):
+                if chosen.any():
+                    self.members.append(members[chosen])
+                    pieces.append(self._pieces(shape, (-1) ** sum(is_overlap), is_weighted))
+        longest = float(np.linalg.norm(spans * self.cell))
+        transform = Transform.of(design.band, round_up(design.band * longest + 1), region.dim)
+        lost = lost_areas(region, transform.radii)  # type: ignore[arg-type]
+        self._tiles = Tiles(transform, region.area, lost, rules, kinds, tuple(pieces))
+        self._on_device: dict[Any, Tiles] = {}
+
+    def tiles(self) -> Tiles:
+        """In the default precision."""
+        if float_type() not in self._on_device:
+            self._on_device[float_type()] = on_device(self._tiles)
+        return self._on_device[float_type()]
+
+    def weights(self) -> np.ndarray:
+        """The share of the region that each of the ``places_in`` it stands for."""
+        return self._tiles.rules[self._tiles.kinds[:-1]].ravel() / self.region.area
+
+    def binned(self, sets: PointSet) -> Binned:
+        """For ``(m, n, d)`` local sets. Concrete ones are placed in their cells in float64."""
+        u, mask = sets
+        xp: Any = jnp if is_traced(sets) else np
+        low, cell, counts = (
+            xp.asarray(a)[None, None] for a in (self.region.bounds()[0], self.cell, self.counts)
+        )
+        index = xp.clip(xp.floor((self._inside(u) - low) / cell).astype(int), 0, counts - 1)
+        strides = xp.asarray(np.cumprod([1, *self.counts[:0:-1]])[::-1])
+        cells = xp.searchsorted(xp.asarray(self.numbers), index @ strides)
+        none = len(self.numbers)
+        cells = xp.where(mask, xp.minimum(cells, none - 1), none + 1)
+        order = xp.argsort(cells, axis=1, stable=True)
+        offsets = u - (low + cell * index.astype(cell.dtype))
+        offsets = xp.take_along_axis(offsets, order[..., None], 1)
+        count = functools.partial(jnp.bincount, length=none + 2)
+        sizes = (
+            jax.vmap(count)(cells)
+            if xp is jnp
+            else np.array([np.bincount(c, minlength=none + 2) for c in cells])
+        )
+        starts = xp.cumsum(sizes, 1) - sizes
+        return Binned(as_float(offsets, "points"), order.astype(np.int32), starts.astype(np.int32))
+
+    def capacities(self, binned: Binned, intensity: float) -> list[int]:
+        """For each shape, the places for a piece's points. Traced points go by ``intensity``."""
+        found = []
+        for members in self.members:
+            mean = intensity * self.cell.prod() * members.shape[1]
+            if is_traced(binned.starts):
+                found.append(room_for(mean, 8))
+                continue
+            most = np.diff(binned.starts)[:, members].sum(-1).max(initial=0)
+            found.append(round_up(max(most, mean + 3 * mean**0.5)))  # Most patterns share a size.
+        return found
+
+    def _inside(self, u: Any) -> Any:
+        """A point on the edge may be rounded into a cell that the region does not meet."""
+        core, flat = self.region.shrunk(rounding(epsilon())), u.reshape(-1, u.shape[-1])
+        if is_traced(u):
+            return on_device(core.outline()).pulled(flat).reshape(u.shape)
+        is_shallow, flat = ~core.contains(flat), np.array(flat, float)
+        flat[is_shallow] = core.nearest(flat[is_shallow])
+        return flat.reshape(u.shape)
+
+    def _find(
+        self, spans: np.ndarray, is_overlap: np.ndarray
+    ) -> tuple[tuple[int, ...], np.ndarray]:
+        """The shape of the pieces that are overlaps on those axes, and the cells of each."""
+        shape, strides = np.where(is_overlap, 1, spans), np.maximum(spans - 1, 1)
+        within = np.argwhere(np.ones(shape))
+        firsts = (self.indices[:, None] - within).reshape(-1, len(shape))
+        is_start = (
+            (firsts % strides == 0) & (firsts >= is_overlap) & (firsts + spans <= self.counts)
+        )
+        firsts = np.unique(np.ravel_multi_index(firsts[is_start.all(1)].T, self.counts))
+        numbers = firsts[:, None] + np.ravel_multi_index(within.T, self.counts)
+        cells = np.searchsorted(self.numbers, numbers)
+        is_found = np.append(self.numbers, -1)[cells] == numbers
+        return tuple(shape.tolist()), np.where(is_found, cells, len(self.numbers)).astype(np.int32)
+
+    def _pieces(self, shape: tuple[int, ...], sign: int, is_weighted: bool) -> Pieces:
+        patch, products = Patch.of(self.cell * shape, self.design.band, _DEPTH), []
+        for axis, nodes, side, count in zip(patch.axes, self.nodes, self.cell, shape, strict=True):
+            values = axis((side * np.arange(count)[:, None] + nodes).ravel(), np)
+            products.append((values[:, :, None] * values[:, None]).reshape(len(values), -1))
+        corners = np.argwhere(np.ones(shape)) * self.cell
+        return Pieces(patch, corners, tuple(products) if is_weighted else None, shape, sign)
+
+
+def _cut(length: float, dim: int) -> tuple[int, int]:
+    """The cells on a side that is ``length`` overlaps long, and the cells in a block.
+
+    Blocks of three cells have fewer borders. They are used if an odd count of cells fits well.
+    """
+    count = max(math.floor(length + 1e-6), 1)
+    odd = count - 1 + count % 2
+    return (odd, 3) if dim < 3 and odd > 3 and length < 1.15 * odd else (count, min(count, 2))
+
+
+@functools.lru_cache(4)
+def tiling_of(region: Region, design: Design, has_trend: bool) -> Tiling:
+    """The same object for the same arguments."""
+    return Tiling(region, design, has_trend)
+
+
+@functools.lru_cache(2)
+def places_in(site: Site, tiling: Tiling) -> Places:
+    """Where a trend's values are needed. A node outside the window takes the nearest one inside."""
+    corners = tiling.region.bounds()[0] + tiling.indices * tiling.cell
+    u = (corners[:, None] + tensor_grid(tiling.nodes)).reshape(-1, site.dim)
+    is_outside = ~site.region.contains(u)
+    u[is_outside] = site.region.nearest(u[is_outside])
+    return Places(site, site.units.restored(u))

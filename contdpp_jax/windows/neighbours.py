@@ -1,0 +1,79 @@
+"""Close pairs and nearest neighbours in a large concrete pattern, by a k-d tree on the host."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from jax import Array
+from scipy.spatial import cKDTree
+
+from contdpp_jax.execution.policy import step_size
+from contdpp_jax.execution.progress import progress_bar
+from contdpp_jax.numerics.checks import as_float, is_traced
+from contdpp_jax.numerics.pointset import PointSet
+from contdpp_jax.numerics.transforms import compiled, eagerly
+from contdpp_jax.windows.pairs import pair_weights
+from contdpp_jax.windows.shapes import Overlap
+
+_PAIRS_AT_ONCE, _WEIGHED_AT_ONCE = 2**20, 2**13
+_FIRST_ROWS = 1024  # Later batches of rows follow from the number of pairs that these have.
+
+
+def takes_a_tree(sets: PointSet, *others: Any) -> bool:
+    """Whether the sets are concrete, and so large that comparing all their pairs is slower."""
+    return sets.mask.shape[-1] > step_size(192, 4096) and not is_traced((sets, others))
+
+
+def each_pattern(sets: PointSet) -> Iterator[tuple[np.ndarray, Any]]:
+    """The float64 points of each set, and a bar that counts them."""
+    points, masks = np.asarray(sets.points), np.asarray(sets.mask)
+    with progress_bar(int(masks.sum()), None, "point") as bar:
+        for index in np.ndindex(masks.shape[:-1]):
+            yield points[index][masks[index]].astype(float), bar
+
+
+def shell_sums_by_tree(sets: PointSet, overlap: Overlap, edges: np.ndarray) -> np.ndarray:
+    """``shell_sums`` for each of the sets, as rows."""
+    sums = []
+    for x, bar in each_pattern(sets):
+        sums.append(np.zeros(len(edges) + 1))
+        for moves, distances, rows in _close_pairs(x, edges[-1]):
+            shells = np.searchsorted(edges, distances, "right")
+            sums[-1] += 2 * np.bincount(shells, _weighed(overlap, moves), len(edges) + 1)
+            bar.add(rows)
+    return np.reshape(sums, (-1, len(edges) + 1))[:, 1:-1]
+
+
+def _close_pairs(x: np.ndarray, reach: float) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
+    """The moves and distances of all pairs within ``reach``, once each, and the rows behind them."""
+    x = x[cKDTree(x).indices]  # Rows that follow each other now lie together.
+    tree, start, rows = cKDTree(x), 0, _FIRST_ROWS
+    while start < len(x):
+        some = x[start : start + rows]
+        found = cKDTree(some).sparse_distance_matrix(tree, reach, output_type="ndarray")
+        pairs = found[found["i"] + start < found["j"]]
+        yield x[pairs["j"]] - some[pairs["i"]], pairs["v"], len(some)
+        start, rows = start + rows, int(np.clip(rows * _PAIRS_AT_ONCE // len(found), 1, 2 * rows))
+
+
+def _weighed(overlap: Overlap, moves: np.ndarray) -> np.ndarray:
+    """In batches of one shape, which is compiled once."""
+    padded = np.pad(moves, ((0, -len(moves) % _WEIGHED_AT_ONCE), (0, 0)))
+    batches = padded.reshape(-1, _WEIGHED_AT_ONCE, moves.shape[1])
+    weights = [eagerly(_weights, overlap, as_float(batch, "moves")) for batch in batches]
+    return np.ravel(weights)[: len(moves)]
+
+
+@compiled()
+def _weights(overlap: Overlap, moves: Array) -> Array:
+    return pair_weights(overlap, moves)
+
+
+def nearest_distances(x: np.ndarray, places: np.ndarray | None, reach: float) -> np.ndarray:
+    """From each place to the nearest point, or from each point to another. Past ``reach``, inf."""
+    tree = cKDTree(x)
+    if places is not None:
+        return tree.query(places, distance_upper_bound=reach)[0]
+    distances = np.empty(len(x))  # Neighbouring queries share the cache.
+    distances[tree.indices] = tree.query(x[tree.indices], [2], distance_upper_bound=reach)[0][:, 0]
+    return distances
