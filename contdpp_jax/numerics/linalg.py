@@ -250,6 +250,21 @@ def log_det(matrix: Array, mask: Array) -> LogDet:
 
 
 @jax.custom_jvp
+def log_det_by_lapack(matrix: Array) -> Array:
+    """The value of ``log_det``, by a quicker way for a matrix that is not one of a batch."""
+    value = 2 * jnp.log(jnp.diag(jnp.linalg.cholesky(matrix))).sum()
+    return jnp.where(jnp.isnan(value) & ~jnp.isnan(matrix).any(), -jnp.inf, value)
+
+
+@log_det_by_lapack.defjvp
+@precise
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value, root = log_det_by_lapack(primals[0]), cholesky_pair(primals[0])[1]
+    root = jnp.where(jnp.isfinite(value), root, 0)
+    return value, ((root.T @ root) * tangents[0]).sum()
+
+
+@jax.custom_jvp
 def _factored(matrix: Array) -> tuple[Array, Array, Array]:
     """The log determinant, its error and the inverse (zero if singular), by one Cholesky."""
     root = inverse_root(matrix) if len(matrix) <= _MOST_ELIMINATED else cholesky_pair(matrix)[1]

@@ -23,7 +23,7 @@ def axes_or_new(ax: Axes | None) -> Axes:
 
 
 def dots(count: int, size: float) -> dict[str, Any]:
-    """The style of a scatter plot. Beyond a few hundred, the dots shrink to keep their total ink."""
+    """The style of a scatter plot. Beyond a few hundred, the dots shrink and share their ink."""
     if count <= _FEW_DOTS:
         return {"s": size}
     return {"s": size * _FEW_DOTS / count, "linewidths": 0, "rasterized": True}

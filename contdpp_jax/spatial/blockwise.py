@@ -8,7 +8,8 @@ of the window alone, with the resolved part K₀ of a ``Split`` in the basis of 
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -16,87 +17,147 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from contdpp_jax.execution.policy import chunk_size
+from contdpp_jax.execution.policy import chunk_size, policy
 from contdpp_jax.execution.progress import progress_bar
+from contdpp_jax.execution.threads import share_out
 from contdpp_jax.numerics.alarms import is_staging
 from contdpp_jax.numerics.batching import map_chunks
-from contdpp_jax.numerics.checks import is_traced, round_up
+from contdpp_jax.numerics.checks import is_eager, round_up
 from contdpp_jax.numerics.devices import on_cpu
-from contdpp_jax.numerics.linalg import has_repeat, log_det
-from contdpp_jax.numerics.transforms import compiled
+from contdpp_jax.numerics.linalg import cholesky_pair, has_repeat, log_det_by_lapack, pad_identity
+from contdpp_jax.numerics.pointset import PointSet
+from contdpp_jax.numerics.transforms import compiled, on_one_core
 from contdpp_jax.spatial.likelihood import Trend
 from contdpp_jax.spatial.models import Model
 from contdpp_jax.spatial.split import Shares, Split
-from contdpp_jax.spatial.tiling import Binned, Pieces, Tiles, Tiling
+from contdpp_jax.spatial.tiling import MOST_IN_BLOCK, Binned, Pieces, Tiles, Tiling
 
-_WORK_IN_CALL = 2**33  # Multiplications in one compiled call, after which the bar moves.
+_WORK_IN_CALL = 2**32  # Multiplications in one compiled call, after which the bar moves.
 
 
-class _Shared(NamedTuple):
-    """What all pieces need."""
+class Blocks(NamedTuple):
+    """Some sets of points in a tiling, with the places that each shape of piece has for them."""
+
+    tiling: Tiling
+    binned: Binned
+    capacities: list[int]
+
+    @staticmethod
+    def of(tiling: Tiling, sets: PointSet, count: float) -> "Blocks | None":
+        """For local sets of about ``count`` points. None says that they are too crowded."""
+        binned = tiling.binned(sets)
+        capacities = tiling.capacities(binned, count / tiling.region.area)
+        return None if max(capacities) > MOST_IN_BLOCK else Blocks(tiling, binned, capacities)
+
+
+class _Tables(NamedTuple):
+    """All that the pieces need of the model."""
 
     split: Split
+    at_points: Array | None  # The trend, at the points as they are binned.
+    at_cells: Array | None  # (cells, nodes)
+
+
+class _Batch(NamedTuple):
+    """Some pieces of one shape, by their ``cells``; and the sets and the weights of all cells."""
+
+    pieces: Pieces
+    cells: Any
     offsets: Array
     starts: Array
-    at_points: Array | None  # The trend, in the order of ``offsets``.
-    at_cells: Array | None  # (cells, nodes)
     rules: Array
     kinds: Array
 
 
-def log_densities(
-    model: Model,
-    tiling: Tiling,
-    binned: Binned,
-    capacities: Sequence[int],
-    trend: Trend | None,
-    progress: bool | None = None,
-) -> Array:
-    """Of ``(m, n, d)`` sets, for a local model whose intensity is the largest one.
+def log_densities(model: Model, blocks: Blocks, trend: Trend | None) -> Array:
+    """Of the ``(m, n, d)`` sets, for a local model whose intensity is the largest one."""
+    tables, plain = _prepare(model, blocks, trend)
+    terms, is_singular = _summed(_terms, tables, blocks)
+    return _finished(plain + terms, is_singular)
 
-    This calls several compiled functions, so that an eager call has a bar and hears Ctrl-C.
+
+def value_and_grad(
+    build: Callable[[Any], tuple[Model, Trend | None]], theta: Any, blocks: Blocks, weights: Array
+) -> tuple[Array, Array]:
+    """The weighted sum of ``log_densities`` for ``build(theta)``, and its gradient in ``theta``.
+
+    ``jax.grad`` gives the same. This way each batch is visited once, and on every core.
     """
-    tiles = tiling.tiles()
-    shared, total = _prepared(
-        model, tiles._replace(pieces=()), binned, trend, dim=tiling.region.dim
-    )
-    faults = np.zeros(len(total), np.int32)
-    with progress_bar(sum(map(len, tiling.members)), progress, "block") as bar:
-        for pieces, members, capacity in zip(tiles.pieces, tiling.members, capacities, strict=True):
-            common = _common(shared.split, pieces)
-            for cells, count in _calls(members, pieces, capacity * len(total), len(tiling.numbers)):
-                total, faults = _added(
-                    total, faults, shared, pieces, common, cells, capacity=capacity
-                )
-                if not is_traced(total):
-                    total.block_until_ready()
-                    bar.add(count)
-    return _finished(total, faults)
+
+    def prepare(theta: Any) -> tuple[_Tables, Array]:
+        model, trend = build(theta)
+        return _prepare(model, blocks, trend)
+
+    (tables, plain), pull = jax.vjp(prepare, theta)
+    (terms, is_singular), slopes = _summed(_terms_with_slopes, (tables, weights), blocks)
+    return _finished(plain + terms, is_singular) @ weights, pull((slopes, weights))[0]
 
 
-def _calls(members: np.ndarray, pieces: Pieces, points: int, none: int) -> Iterator[Any]:
-    """Equal batches of the pieces' cells, padded with empty pieces; and the count of real ones."""
-    size = len(pieces.patch.entries)
-    work = size**2 * (points + 2 * size * (pieces.products is not None)) + 256 * points**2
-    most = (
-        len(members) if is_staging() else 2 ** math.floor(math.log2(max(_WORK_IN_CALL / work, 1)))
-    )
-    most = min(most, round_up(len(members), 16))
-    for start in range(0, len(members), most):
-        some = members[start : start + most]
-        yield np.pad(some, ((0, most - len(some)), (0, 0)), constant_values=none), len(some)
+def _summed(function: Any, shared: Any, blocks: Blocks) -> Any:
+    """``function(shared, batch)`` over all batches. An eager call has a bar and hears Ctrl-C."""
+    jobs = list(_batches(blocks))
+    if not is_eager((shared, blocks.binned)):
+        return _total([function(shared, batch, capacity=capacity) for batch, capacity, _ in jobs])
+    results: list[Any] = [None] * len(jobs)
+
+    def work(number: int, stop: threading.Event) -> None:
+        batch, capacity, count = jobs[number]
+        result = on_one_core(function, True, None, shared, batch, capacity=capacity)
+        results[number] = jax.block_until_ready(result)
+        bar.add(count)
+
+    with progress_bar(sum(count for *_, count in jobs), None, "block") as bar:
+        share_out(work, range(len(jobs)), policy().threads, lambda: True)
+    return _total(results)
+
+
+def _total(results: list[Any]) -> Any:
+    """The sum of like pytrees. For flags that is their union."""
+    return functools.reduce(_added, results)
+
+
+@compiled()
+def _added(first: Any, second: Any) -> Any:
+    return jax.tree.map(jnp.add, first, second)
+
+
+def _batches(blocks: Blocks) -> Iterator[tuple[_Batch, int, int]]:
+    """Batches of a few sizes, padded with empty pieces; each with its capacity and real count."""
+    (tiling, (offsets, _, starts), capacities), tiles = blocks, blocks.tiling.tiles()
+    for pieces, members, capacity in zip(tiles.pieces, tiling.members, capacities, strict=True):
+        size, is_weighted = len(pieces.patch.entries), pieces.products is not None
+        work = len(offsets) * capacity * (size**2 + 256 * capacity) + is_weighted * 2 * size**3
+        most = min(
+            2 ** math.floor(math.log2(max(_WORK_IN_CALL / work, 1))), round_up(len(members), 16)
+        )
+        most = len(members) if is_staging() else most
+        for start in range(0, len(members), most):
+            some = members[start : start + most]
+            cells = np.pad(
+                some, ((0, most - len(some)), (0, 0)), constant_values=len(tiling.numbers)
+            )
+            yield (
+                _Batch(pieces, cells, offsets, starts, tiles.rules, tiles.kinds),
+                capacity,
+                len(some),
+            )
+
+
+def _prepare(model: Model, blocks: Blocks, trend: Trend | None) -> tuple[_Tables, Array]:
+    """The tables, and the terms of each set's log density that need no piece."""
+    tiles = blocks.tiling.tiles()._replace(pieces=())
+    return _prepared(model, tiles, blocks.binned, trend, dim=blocks.tiling.region.dim)
 
 
 @compiled("dim")
 def _prepared(
     model: Model, tiles: Tiles, binned: Binned, trend: Trend | None, dim: int
-) -> tuple[_Shared, Array]:
-    """What the pieces share, and the terms of each set's log density that need no piece."""
+) -> tuple[_Tables, Array]:
     # In a caller's jit these may be constants, whose products XLA would take minutes to fold.
-    model, tiles, binned = lax.optimization_barrier((model, tiles, binned))
+    model, tiles, binned, trend = lax.optimization_barrier((model, tiles, binned, trend))
     counts, shares, at_points, at_cells = binned.starts[:, -1], None, None, None
     is_point = jnp.arange(binned.order.shape[1], dtype=counts.dtype)[None] < counts[:, None]
-    logs = 0 * jnp.where(is_point, binned.offsets.sum(-1), 0)
+    logs = 0 * jnp.where(is_point, binned.offsets.sum(-1), 0)  # A point that is NaN must show.
     if trend is not None:
         shares = Shares(trend.places, tiles.rules[tiles.kinds[:-1]].ravel() / tiles.area)
         at_cells = trend.places.reshape(len(tiles.kinds) - 1, -1)
@@ -106,47 +167,46 @@ def _prepared(
         )
     split = Split.of(model, tiles.transform, shares, dim)
     plain = split.plain_terms(counts.astype(logs.dtype), tiles.area, tiles.lost) + logs.sum(1)
-    fields = binned.offsets, binned.starts, at_points, at_cells, tiles.rules, tiles.kinds
-    return _Shared(split, *fields), plain
-
-
-@compiled()
-def _common(split: Split, pieces: Pieces) -> tuple[Array, Array | None]:
-    """The matrix of K₀; or, for pieces that all have a weight of 1, L₀ - K₀ and the void's term."""
-    kernel = lax.optimization_barrier(pieces.patch).kernel(split)
-    if pieces.products is not None:
-        return kernel, None
-    root = jnp.linalg.cholesky(jnp.eye(len(kernel), dtype=kernel.dtype) - kernel)
-    half = jax.scipy.linalg.solve_triangular(root, kernel, lower=True)
-    return half.T @ half, (2 * jnp.log(jnp.diag(root)) + jnp.diag(kernel)).sum()
+    return _Tables(split, at_points, at_cells), plain
 
 
 @compiled("capacity")
-def _added(
-    total: Array,
-    faults: Array,
-    shared: _Shared,
-    pieces: Pieces,
-    common: tuple[Array, Array | None],
-    cells: Array,
-    capacity: int,
-) -> tuple[Array, Array]:
-    """With the terms of some more pieces. ``faults`` counts those that are singular."""
+def _terms(tables: _Tables, batch: _Batch, capacity: int) -> tuple[Array, Array]:
+    """For each set, the signed sum over the batch, and whether any of its pieces is singular."""
+    batch = lax.optimization_barrier(batch)
+    pieces, cells, weights = batch.pieces, batch.cells, None
     # The gathers come before the loop, where each one's transpose would touch the whole pattern.
-    points = jax.vmap(lambda some: _points_in(shared, pieces, some, capacity))(cells)
-    weights = None
+    points = jax.vmap(lambda some: _points_in(tables, batch, some, capacity))(cells)
     if pieces.products is not None:
-        weights = shared.rules[shared.kinds[cells]]
-        if shared.at_cells is not None:
-            weights *= shared.at_cells.at[cells].get(mode="clip")
-    is_real = (cells < len(shared.kinds) - 1).any(1)
-    score = jax.checkpoint(functools.partial(_score, shared.split, pieces, common))
-    values = _each(
-        score, (points, weights), is_real, 8 * common[0].size + 16 * len(total) * capacity**2
-    )
+        weights = batch.rules[batch.kinds[cells]]
+        if tables.at_cells is not None:
+            weights *= tables.at_cells.at[cells].get(mode="clip")
+    common = _common(tables.split, pieces)
+    score = jax.checkpoint(functools.partial(_score, tables.split, pieces, common))
+    is_real = (cells < len(batch.kinds) - 1).any(1)
+    elements = 8 * common[0].size + 32 * len(batch.offsets) * capacity**2
+    values = _each(score, (points, weights), is_real, elements)
     is_singular = values == -jnp.inf
-    total += pieces.sign * jnp.where(is_singular, 0, values).sum(0)
-    return total, faults + is_singular.sum(0, dtype=faults.dtype)
+    return pieces.sign * jnp.where(is_singular, 0, values).sum(0), is_singular.any(0)
+
+
+@compiled("capacity")
+def _terms_with_slopes(shared: tuple[_Tables, Array], batch: _Batch, capacity: int) -> Any:
+    """``_terms``, and the gradient in the tables of their sum with some weights."""
+    tables, weights = shared
+    terms = functools.partial(_terms, batch=batch, capacity=capacity)
+    values, pull, is_singular = jax.vjp(terms, tables, has_aux=True)
+    return (values, is_singular), pull(weights)[0]
+
+
+def _common(split: Split, pieces: Pieces) -> tuple[Array, Array | None]:
+    """The matrix of K₀; or, for pieces that all have a weight of 1, L₀ - K₀ and the void's term."""
+    kernel = pieces.patch.kernel(split)
+    if pieces.products is not None:
+        return kernel, None
+    factor, inverse = cholesky_pair(jnp.eye(len(kernel), dtype=kernel.dtype) - kernel)
+    half = inverse @ kernel
+    return half.T @ half, (2 * jnp.log(jnp.diag(factor)) + jnp.diag(kernel)).sum()
 
 
 def _each(score: Callable[..., Array], items: Any, is_real: Array, elements: int) -> Array:
@@ -166,18 +226,18 @@ class _Points(NamedTuple):
     trend: Array
 
 
-def _points_in(shared: _Shared, pieces: Pieces, cells: Array, capacity: int) -> _Points:
+def _points_in(tables: _Tables, batch: _Batch, cells: Array, capacity: int) -> _Points:
     def one(offsets: Array, starts: Array, trend: Array | None) -> _Points:
         sizes = starts[cells + 1] - starts[cells]
         ends, slots = jnp.cumsum(sizes, dtype=jnp.int32), jnp.arange(capacity, dtype=jnp.int32)
         cell = (slots[:, None] >= ends[None, :-1]).sum(1)
         mask = slots < ends[-1]
         rows = jnp.where(mask, (starts[cells] - ends + sizes)[cell] + slots, 0)
-        x = jnp.where(mask[:, None], offsets[rows] + pieces.corners[cell], 0)
+        x = jnp.where(mask[:, None], offsets[rows] + batch.pieces.corners[cell], 0)
         t = jnp.ones(capacity, x.dtype) if trend is None else jnp.where(mask, trend[rows], 1)
         return _Points(jnp.where(ends[-1] > capacity, jnp.nan, x), mask, t)
 
-    return jax.vmap(one)(shared.offsets, shared.starts, shared.at_points)
+    return jax.vmap(one)(batch.offsets, batch.starts, tables.at_points)
 
 
 def _score(
@@ -203,12 +263,13 @@ def _score(
     def one(item: tuple[_Points, Array, Array]) -> Array:
         (x, mask, trend), left, right = item
         whole = jnp.add(*split.among(x, trend)) + left @ right.T / split.intensity
-        return log_det((whole + whole.T) / 2, mask).unless(has_repeat(x, mask)).value
+        whole = pad_identity((whole + whole.T) / 2, mask)
+        return jnp.where(has_repeat(x, mask), -jnp.inf, log_det_by_lapack(whole))
 
     items = points, mapped, functions
-    return void + (lax.map(one, items) if on_cpu() and len(mapped) > 1 else jax.vmap(one)(items))
+    return void + (lax.map(one, items) if on_cpu() else jax.vmap(one)(items))
 
 
 @compiled()
-def _finished(total: Array, faults: Array) -> Array:
-    return jnp.where((faults > 0) & ~jnp.isnan(total), -jnp.inf, total)
+def _finished(total: Array, is_singular: Array) -> Array:
+    return jnp.where(is_singular & ~jnp.isnan(total), -jnp.inf, total)

@@ -6,6 +6,7 @@ one is 1; and each β times its covariate's spread. The *natural* parameters are
 log intensity, log alpha, the shape, and each β, with lengths in the window's local unit.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -116,10 +117,10 @@ def on_grid(theta: Array, coordinates: Coordinates, sample: Sample, grid: Grid) 
     return jnp.where(sample.weights > 0, values, 0).sum()
 
 
-@jax.value_and_grad
-def in_blocks(theta: Array, coordinates: Coordinates, sample: Sample, *blocks: Any) -> Array:
-    """``on_grid``, for a tiling, its binned points and their capacities."""
-    tiling, binned, capacities = blocks
-    model, trend = _at(theta, coordinates, sample, dim=tiling.region.dim)
-    values = blockwise.log_densities(model, tiling, binned, capacities, trend)
-    return jnp.where(sample.weights > 0, values, 0).sum()
+def in_blocks(
+    theta: Array, coordinates: Coordinates, sample: Sample, blocks: blockwise.Blocks
+) -> tuple[Array, Array]:
+    """``on_grid``, for a large pattern."""
+    dim = blocks.tiling.region.dim
+    build = functools.partial(_at, coordinates=coordinates, sample=sample, dim=dim)
+    return blockwise.value_and_grad(build, jnp.asarray(theta), blocks, sample.weights)

@@ -12,6 +12,7 @@ from contdpp_jax.execution.progress import progress_bar
 from contdpp_jax.numerics.checks import as_float, as_numpy, float_type, round_up
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.pointset import PointSet
+from contdpp_jax.spatial.blockwise import Blocks
 from contdpp_jax.spatial.covariates import Covariates, poisson_fit
 from contdpp_jax.spatial.grid import LEAST_RESOLUTION, grid_of, places_of
 from contdpp_jax.spatial.localising import largest_alpha
@@ -33,7 +34,7 @@ from contdpp_jax.spatial.patterns import compact
 from contdpp_jax.spatial.places import Places
 from contdpp_jax.spatial.process import Process
 from contdpp_jax.spatial.search import DROP, Surface
-from contdpp_jax.spatial.tiling import CROWDED, MOST_IN_BLOCK, places_in, tiling_of
+from contdpp_jax.spatial.tiling import CROWDED, places_in, tiling_of
 from contdpp_jax.spatial.trends import LogLinear
 from contdpp_jax.windows.site import Located
 from contdpp_jax.windows.window import Window
@@ -103,11 +104,9 @@ class Problem:
         if method.design is not None:
             band = method.design.band * share ** (1 / site.dim)
             tiling = tiling_of(site.region, method.design._replace(band=band), has_trend)
-            binned = tiling.binned(self._sets)
-            capacities = tiling.capacities(binned, self._peak_count / site.region.area)
-            if max(capacities) > MOST_IN_BLOCK:
+            self._layout = Blocks.of(tiling, self._sets, self._peak_count)
+            if self._layout is None:
                 return self._prepare(on_one_grid(self._wanted, site.dim, CROWDED))
-            self._layout = tiling, jax.device_put(binned), capacities
             if has_trend:  # A large pattern needs a finer rule for the mean than the survey is.
                 values = covariates.at(places_in(site, tiling))
                 finer = sample._replace(at_survey=values)
@@ -116,7 +115,7 @@ class Problem:
                 sample = sample._replace(at_places=values)
         else:
             coarse = int(method.resolution * share)
-            self._layout = (grid_of(site.region, coarse, has_trend),)
+            self._layout = grid_of(site.region, coarse, has_trend)
             if has_trend:
                 sample = sample._replace(at_places=covariates.at(places_of(site, coarse)))
         self.sample = jax.device_put(sample)
@@ -133,7 +132,7 @@ class Problem:
         return self.surface.value(self.top)[0]
 
     def maximise(self) -> bool:
-        """Whether it converged. If the estimate needs wider blocks, the search goes on with them."""
+        """Whether it converged. If the estimate needs wider blocks, it goes on with those."""
         converged, site = self._search(self._start()), self.covariates.site
         while self.method.design is not None:
             model = local_model(self.top, self.coordinates, site.dim)
@@ -241,7 +240,7 @@ class Problem:
         if self._bar is not None:
             self._bar.update()
         likelihood = on_grid if self.method.design is None else in_blocks
-        return likelihood(theta, self.coordinates, self.sample, *self._layout)
+        return likelihood(theta, self.coordinates, self.sample, self._layout)
 
     def _readings(self, theta: Any) -> Any:
         return readings(theta, self.coordinates, self.covariates.site.dim)

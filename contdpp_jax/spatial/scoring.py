@@ -27,7 +27,7 @@ from contdpp_jax.spatial.locality import MOST_POINTS, NOT_LOCAL
 from contdpp_jax.spatial.methods import MOST_ON_ONE_GRID, Method, is_local, method_for, on_one_grid
 from contdpp_jax.spatial.patterns import compact
 from contdpp_jax.spatial.places import Places
-from contdpp_jax.spatial.tiling import CROWDED, MOST_IN_BLOCK, places_in, tiling_of
+from contdpp_jax.spatial.tiling import CROWDED, places_in, tiling_of
 from contdpp_jax.spatial.trends import Field
 from contdpp_jax.windows.site import Located, Site
 
@@ -125,14 +125,13 @@ def _in_blocks(
 ) -> Array | None:
     """None if the points are too crowded for that."""
     tiling, trend = tiling_of(site.region, method.design, field is not None), None
-    binned = tiling.binned(sets)
-    capacities = tiling.capacities(binned, method.resolution / site.region.area)
-    if max(capacities) > MOST_IN_BLOCK:
+    blocks = blockwise.Blocks.of(tiling, sets, method.resolution)
+    if blocks is None:
         return None
     if field is not None:
         at_places = as_float(field.at(places_in(site, tiling)), "trend")
         trend = _over_peak(local, at_points, at_places)
-    values = blockwise.log_densities(local.model, tiling, binned, capacities, trend)
+    values = blockwise.log_densities(local.model, blocks, trend)
     if is_guess:  # A guess that is far too sparse is so unlikely that its error cannot matter.
         return values
     overlap = as_float(tiling.design.overlap, "window")

@@ -45,7 +45,7 @@ def shell_sums_by_tree(sets: PointSet, overlap: Overlap, edges: np.ndarray) -> n
 
 
 def _close_pairs(x: np.ndarray, reach: float) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
-    """The moves and distances of all pairs within ``reach``, once each, and the rows behind them."""
+    """The moves and distances of all pairs within ``reach``, once each; and the rows done."""
     x = x[cKDTree(x).indices]  # Rows that follow each other now lie together.
     tree, start, rows = cKDTree(x), 0, _FIRST_ROWS
     while start < len(x):
