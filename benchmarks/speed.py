@@ -32,7 +32,17 @@ def dppy_plane() -> tuple[float, float]:
 nuts = functools.cache(peers.nuts)
 
 # Further tables, each a module of its own.
-PARTS = ("growth", "transforms", "traced", "choosing", "spatial", "mixtures", "matern", "against")
+PARTS = (
+    "growth",
+    "transforms",
+    "traced",
+    "choosing",
+    "spatial",
+    "large",
+    "mixtures",
+    "matern",
+    "against",
+)
 ROWS = {
     "walk": ("the walk, Matérn 3/2, k = 20", "DPPy, 48 × 48", peers.dppy_matern, 4, 20),
     "spectral": ("`spectral`, d = 2, k = 20", "DPPy, 64 × 64", lambda: dppy_plane()[0], 100, 500),

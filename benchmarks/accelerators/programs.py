@@ -33,6 +33,17 @@ def _stationary() -> Program:
     return _draws(cd.spatial.Process(cd.spatial.Gauss(100, 0.05), window), 256)
 
 
+def _forest() -> cd.spatial.Process:
+    return cd.spatial.Process(cd.spatial.Gauss(10_000, 0.005), cd.spatial.Window.box(0, [1, 1]))
+
+
+def _blocks() -> Program:
+    """The gradient of a score of 10,000 traced points."""
+    process = _forest()
+    points = jax.random.uniform(jax.random.key(0), (10_000, 2))
+    return jax.grad(lambda process, x: process.log_prob(x)), (process, points)
+
+
 def _traced_draws() -> Program:
     def draw(scale: jax.Array, key: jax.Array) -> jax.Array:
         return cd.KDPP(gaussian_kernel(2, scale), 5).sample(key, AT_ONCE)
@@ -70,6 +81,8 @@ PROGRAMS: dict[str, Callable[[], Program]] = {
     "gibbs": lambda: _ten_steps(cd.Gibbs(matern_kernel(2, 0.2), 20)),
     "birth_death": _birth_death,
     "stationary": _stationary,
+    "sweep": lambda: _draws(_forest(), 16),
+    "blocks": _blocks,
     "traced_draws": _traced_draws,
     "traced_scores": _traced_scores,
     "rows": _rows,

@@ -25,11 +25,11 @@ from jax import Array, lax
 from contdpp_jax.execution.lane import Draw
 from contdpp_jax.execution.status import Status, worst
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.checks import as_float, require, round_up
+from contdpp_jax.numerics.checks import require, round_up
 from contdpp_jax.numerics.linalg import in_turn, pad_identity
 from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.numerics.transforms import briefly, compiled, detached
+from contdpp_jax.numerics.transforms import briefly, compiled, detached, eagerly
 from contdpp_jax.spatial.frequencies import packed, reach
 from contdpp_jax.spatial.locality import NOT_LOCAL, far_mass, unit_length
 from contdpp_jax.spatial.models import Model
@@ -46,6 +46,10 @@ _BASES = {1: (1.5, 9.0), 2: (1.2, 8.0), 3: (1.1, 7.5)}
 _FAR_MASS = 1e-3  # The most ``far_mass`` that a history may leave out.
 _SHORTEST = 0.8  # Of its planned radius, if the model's leaves have changed since the plan.
 _RUN_UP = 2  # Radii. The sweep starts from an empty past, this far before the window.
+_TOO_SPARSE = (
+    "The model is far sparser than the one that this Process was sized for. Lower max_points to "
+    "near the mean count, or build the Process again from this model."
+)
 _NUGGET = 1e-6  # It keeps two close points of a history from making its matrix singular.
 
 
@@ -139,10 +143,12 @@ class Sweep(Draw):
     def of(model: Model, region: Region, course: Course) -> "Sweep":
         cover, outline = on_device((region.cover(), region.outline()))
         basis = on_device(_basis(course.radius, region.dim))
-        history, rate, *lengths, is_fit = briefly(
+        history, rate, *lengths, share, mass = briefly(
             _set_up, True, detached(model), cover, *basis, course=course
         )
-        rate = rate * as_float(require(is_fit, lambda v, xp: ~(v < 1), NOT_LOCAL), "model")
+        share = require(share, lambda v, xp: ~(v < _SHORTEST), _TOO_SPARSE)
+        mass = require(mass, lambda v, xp: ~(v > 2 * _FAR_MASS), NOT_LOCAL)
+        rate = eagerly(_unless_nan, rate, share, mass)
         return Sweep(history, rate, *lengths, cover, outline, course)
 
     def elements(self) -> int:
@@ -249,9 +255,16 @@ def _basis(radius: float, dim: int) -> tuple[Patch, Transform]:
     return Patch.of(sides, band, depth), Transform.of(band, turns, dim)
 
 
+@compiled()
+def _unless_nan(value: Array, *checked: Array) -> Array:
+    return value + 0 * sum(checked)
+
+
 @compiled("course")
 def _set_up(model: Model, cover: Cover, patch: Patch, transform: Transform, course: Course) -> Any:
-    """The first fields of a ``Sweep``, and 1 if ``course`` suits the model or else 0."""
+    """The first fields of a ``Sweep``; then the share of its radius that a history gets, and the
+    ``far_mass`` that it leaves out.
+    """
     dim, gap, own = (
         len(course.axes),
         reach(model, len(course.axes)),
@@ -263,9 +276,7 @@ def _set_up(model: Model, cover: Cover, patch: Patch, transform: Transform, cour
     limits = jnp.where(strips > 3, sides / strips / course.radius, jnp.inf)
     unit = jnp.minimum(own, limits.min())
     sides = (sides / strips / unit).at[1:].max(course.radius)
-    is_unfit = (unit < _SHORTEST * own) | (
-        far_mass(model, course.radius * unit, dim) > 2 * _FAR_MASS
-    )
+    checks = unit / own, far_mass(model, course.radius * unit, dim)
 
     patch, transform = lax.optimization_barrier((patch, transform))
     split = Split.of(model._scaled(unit, dim), transform, None, dim)
@@ -274,4 +285,4 @@ def _set_up(model: Model, cover: Cover, patch: Patch, transform: Transform, cour
     root = jax.scipy.linalg.solve_triangular(factor, kernel, lower=True).T
     history = _History(split, patch, root / jnp.sqrt(split.intensity))
     rate = split.intensity * history.matrix(jnp.zeros((1, dim), unit.dtype), course.radius)[0, 0]
-    return history, rate * sides[1:].prod(), unit, sides, gap, 1 - is_unfit.astype(unit.dtype)
+    return history, rate * sides[1:].prod(), unit, sides, gap, *checks

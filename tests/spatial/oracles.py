@@ -88,7 +88,7 @@ class Truth:
         return w @ f(x), w @ f(x) ** 2 - (w * f(x)) @ self.tabulated(cdist(x, x)) ** 2 @ (w * f(x))
 
     def log_prob(self, points, boxes, step, trend=None):
-        """By Gauss nodes ``step`` apart. What they cannot resolve is taken to second order only
+        """By Gauss nodes ``step`` apart. What they cannot resolve is taken as a power series
         if there is a trend, and always as if the window had no edge.
         """
         x, w = rule(boxes, step)
@@ -96,7 +96,8 @@ class Truth:
         whole = self.spectrum(frequencies)
         part = whole * np.exp(-((frequencies * step / 0.3) ** 8))
         part = whole if self.family == "Bessel" else part  # The nodes resolve all its band.
-        radii = np.linspace(0, np.linalg.norm(np.ptp(x, axis=0)) + step, 1500)
+        longest = np.linalg.norm(np.ptp(x, axis=0)) + step
+        radii = np.linspace(0, longest, max(1500, round(4 * longest / step)))
 
         def kernel(values, a, b):
             table = self.transform(volumes * values, frequencies, radii)
@@ -112,8 +113,11 @@ class Truth:
             rest = kernel(whole**2 / (1 - whole) - part**2 / (1 - part), points, points)
             void = w.sum() * volumes @ (np.log1p(-whole) + whole - np.log1p(-part) - part)
         else:
-            rest = np.sqrt(np.outer(at, at)) * kernel(whole**2 - part**2, points, points)
-            void = -(w @ t**2) * volumes @ (whole**2 - part**2) / 2
+            rest = void = 0
+            for k in range(2, 7):
+                powers = whole**k - part**k
+                rest += np.outer(at, at) ** ((k - 1) / 2) * kernel(powers, points, points)
+                void -= (w @ t**k) * volumes @ powers / k
         matrix = self.intensity * self.tabulated(cdist(points, points)) + across.T @ across + rest
         void += 2 * np.log(np.diag(factor)).sum() - w @ t * (self.intensity - volumes @ part)
         return void + np.linalg.slogdet(matrix)[1] + np.log(at).sum()
