@@ -129,7 +129,7 @@ def errors() -> Iterator[list[str]]:
 
     exact = scores(1, 3)
     spread = (2 * exact[1] - exact[0] - exact[2]) ** 0.5
-    for name, share in (("a score's blocks", 1), ("a fit's coarser blocks", 0.5)):
+    for name, share in (("a score's blocks", 1), ("a fit's coarser blocks", 0.7)):
         change = scores(share, 2) - exact
         shift = (change[2] - change[0]) / 2 / spread
         yield [f"{name}, beside wider ones", f"{change[1]:.2f}; alpha {shift:.3f} standard errors"]

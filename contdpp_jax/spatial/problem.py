@@ -44,6 +44,7 @@ _START = 0.75  # Alpha, as a share of its limit.
 _RESTARTS = 0.03, 0.1, 0.3  # Where repulsion is weak, the likelihood may have several peaks.
 _WEAK = 4.0  # A gain over Poisson below which those are tried.
 _AT_LIMIT = 1e-3
+_COARSER = 0.5, 0.7  # The search's share of the resolution: on one grid, and in blocks.
 
 
 @contextlib.contextmanager
@@ -97,9 +98,10 @@ class Problem:
         self._prepare(method_for(site.region, self._wanted, self._peak_count, None, False))
 
     def _prepare(self, method: Method) -> None:
-        """Set up the likelihood. It has half the resolution, unless the family may be sharp."""
+        """Set up the likelihood. It is coarser than a score's, unless the family may be sharp."""
         covariates, sample, site = self.covariates, self._sample, self.covariates.site
-        has_trend, share = bool(covariates.functions), 1 if self.family._can_be_sharp else 0.5
+        has_trend, share = bool(covariates.functions), _COARSER[method.design is not None]
+        share = 1 if self.family._can_be_sharp else share
         self.method, self._layout = method, cast(Any, None)
         if method.design is not None:
             band = method.design.band * share ** (1 / site.dim)

@@ -12,6 +12,7 @@ added. What remains varies from pattern to pattern, in proportion to φ at the e
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -29,6 +30,7 @@ FLAT = 0.9
 
 _STRONGEST = 0.8  # If φ is above this there, the rest is not weak: the band is too narrow.
 _NEARLY_ONE = 0.999
+_PROBES, _RAYS = 24, 12  # Distances and directions at which the window's edge is measured.
 _LEVELS = (1 + np.polynomial.chebyshev.chebpts1(4)) / 2  # Of a trend, at which the rest is found.
 
 
@@ -132,17 +134,22 @@ def _at_levels(t: Array, count: int) -> Array:
     )
 
 
-def lost_areas(region: Region, radii: np.ndarray, probes: int = 24, count: int = 12) -> np.ndarray:
+def lost_areas(
+    region: Region, radii: np.ndarray, together: Callable[[np.ndarray], np.ndarray] | None = None
+) -> np.ndarray:
     """Weights w for which f(``radii``) @ w is ∫ f(|v|) · (the area that a move by v loses) dv.
 
-    The region is moved by ``probes`` distances in each of ``count`` directions.
+    If the region is scored in parts, ``together`` gives the share of the pairs at each of
+    ``(..., d)`` moves that lie in one part. The others are lost too.
     """
-    dim, turns = region.dim, (np.arange(count) + 0.5) / count
+    dim, turns = region.dim, (np.arange(_RAYS) + 0.5) / _RAYS
     heights = turns if dim == 3 else 0 * turns
-    angles = np.pi * (turns if dim == 2 else np.arange(count) * (3 - 5**0.5) * (dim == 3))
+    angles = np.pi * (turns if dim == 2 else np.arange(_RAYS) * (3 - 5**0.5) * (dim == 3))
     flat = np.sqrt(1 - heights**2)
     rays = np.stack([flat * np.cos(angles), flat * np.sin(angles), heights], 1)[:, :dim]
-    lengths = np.geomspace(region.area / region.perimeter / 16, 2, probes)
-    kept = region.kept((lengths[:, None, None] * rays).reshape(-1, dim)).reshape(probes, -1).mean(1)
-    shares = np.interp(radii, np.append(0, lengths), np.append(0, 1 - kept))
-    return region.area * shares * dim * ball(dim) * radii ** (dim - 1) * np.gradient(radii)
+    probes = np.geomspace(region.area / region.perimeter / 16, 2, _PROBES)
+    kept = region.kept((probes[:, None, None] * rays).reshape(-1, dim)).reshape(_PROBES, -1).mean(1)
+    kept = np.interp(radii, np.append(0, probes), np.append(1, kept))
+    if together is not None:
+        kept *= together(radii[:, None, None] * rays).mean(1)
+    return region.area * (1 - kept) * dim * ball(dim) * radii ** (dim - 1) * np.gradient(radii)

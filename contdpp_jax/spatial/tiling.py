@@ -31,6 +31,7 @@ CROWDED = (
     f"Over {MOST_IN_BLOCK} points lie within a few spacings of each other, which this model would "
     "never draw. Give it a trend or covariates that explain the cluster, or check the window."
 )
+_LEAST_TURNS = 32  # The tables reach as far as the ripples from the edge of the band do.
 _DEPTH = 6.0  # Of a piece's ``Patch``.
 
 
@@ -96,8 +97,10 @@ class Tiling:
                     self.members.append(members[chosen])
                     pieces.append(self._pieces(shape, (-1) ** sum(is_overlap), is_weighted))
         longest = float(np.linalg.norm(spans * self.cell))
-        transform = Transform.of(design.band, round_up(design.band * longest + 1), region.dim)
-        lost = lost_areas(region, transform.radii)  # type: ignore[arg-type]
+        transform = Transform.of(
+            design.band, round_up(design.band * longest + 1, _LEAST_TURNS), region.dim
+        )
+        lost = lost_areas(region, transform.radii, functools.partial(self._together, spans))  # type: ignore[arg-type]
         self._tiles = Tiles(transform, region.area, lost, rules, kinds, tuple(pieces))
         self._on_device: dict[Any, Tiles] = {}
 
@@ -146,6 +149,13 @@ class Tiling:
             most = np.diff(binned.starts)[:, members].sum(-1).max(initial=0)
             found.append(round_up(max(most, mean + 3 * mean**0.5)))  # Most patterns share a size.
         return found
+
+    def _together(self, spans: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        """The share of the pairs in the box, at each of these moves, that lie in one block."""
+        blocks, apart = (self.counts - 1) // np.maximum(spans - 1, 1), np.abs(moves) / self.cell
+        blocks = np.maximum(blocks, 1)
+        within = blocks * np.maximum(spans - apart, 0) - (blocks - 1) * np.maximum(1 - apart, 0)
+        return (within / np.maximum(self.counts - apart, 1e-9)).prod(-1)
 
     def _inside(self, u: Any) -> Any:
         """A point on the edge may be rounded into a cell that the region does not meet."""

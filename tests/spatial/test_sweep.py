@@ -131,7 +131,7 @@ def test_a_trend_on_a_window_with_a_hole_eagerly_and_traced():
 def test_a_long_line_keeps_its_digits():
     process = P.Process(P.Gauss(1e5, 1e-9), P.Window.box(0, 1))
     points, mask = process.sample(KEY)
-    assert points.dtype == np.float64 and abs(mask.sum() - 1e5) < oracles.LIMIT * 1e5**0.5
+    assert points.dtype == np.float64 and abs(int(mask.sum()) - 1e5) < oracles.LIMIT * 1e5**0.5
     assert np.isfinite(process.log_prob(points[mask]))
     with pytest.raises(ValueError, match="spacings long"):
         jax.jit(process.sample)(KEY)
