@@ -13,11 +13,8 @@ def is_layer(value: Any) -> bool:
     dtype = str(getattr(value, "dtype", ""))
     if dtype == "geometry":
         return True
-    if (
-        (isinstance(value, list | tuple) or dtype == "object")
-        and getattr(value, "ndim", 1)
-        and len(value)
-    ):
+    is_sequence = isinstance(value, list | tuple) or (dtype == "object" and value.ndim == 1)
+    if is_sequence and len(value):
         return _is_point(next(iter(value)))
     return hasattr(type(value), "__geo_interface__") or hasattr(value, "__geo_interface__")
 

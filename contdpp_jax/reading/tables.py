@@ -92,11 +92,13 @@ def _columns(value: Any, dim: int | None) -> tuple[tuple[str, ...], list[Any]] |
         is_table = all(np.ndim(column) <= 1 for column in value.values())
         return (tuple(map(str, value)), list(value.values())) if is_table and value else None
     if isinstance(value, list | tuple):  # Of records. In one dimension a series is a pattern.
-        rows = [_fields(row) for row in value] if value and _fields(value[0]) else []
-        is_table = rows and all(row and row.keys() == rows[0].keys() for row in rows)  # type: ignore[union-attr]
-        if not is_table or (dim == 1 and hasattr(value[0], "iloc")):
+        first = _fields(value[0]) if value else None
+        if not first or (dim == 1 and hasattr(value[0], "iloc")):
             return None
-        return _columns({key: [row[key] for row in rows] for key in rows[0]}, dim)  # type: ignore[index, union-attr]
+        rows = [_fields(row) or {} for row in value]
+        if any(row.keys() != first.keys() for row in rows):
+            return None
+        return _columns({key: [row[key] for row in rows] for key in first}, dim)
     labels = getattr(getattr(value, "dtype", None), "names", None)
     labels = labels or getattr(value, "column_names", getattr(value, "columns", None))
     if labels is None or isinstance(value, _Chosen):

@@ -41,13 +41,16 @@ class Blocks(NamedTuple):
     tiling: Tiling
     binned: Binned
     capacities: list[int]
+    progress: bool | None  # Whether a long call shows a bar.
 
     @staticmethod
-    def of(tiling: Tiling, sets: PointSet, count: float) -> "Blocks | None":
+    def of(tiling: Tiling, sets: PointSet, count: float, is_quiet: bool) -> "Blocks | None":
         """For local sets of about ``count`` points. None says that they are too crowded."""
         binned = tiling.binned(sets)
         capacities = tiling.capacities(binned, count / tiling.region.area)
-        return None if max(capacities) > MOST_IN_BLOCK else Blocks(tiling, binned, capacities)
+        if max(capacities) > MOST_IN_BLOCK:
+            return None
+        return Blocks(tiling, binned, capacities, False if is_quiet else None)
 
 
 class _Tables(NamedTuple):
@@ -106,7 +109,7 @@ def _summed(function: Any, shared: Any, blocks: Blocks) -> Any:
         results[number] = jax.block_until_ready(result)
         bar.add(count)
 
-    with progress_bar(sum(count for *_, count in jobs), None, "block") as bar:
+    with progress_bar(sum(count for *_, count in jobs), blocks.progress, "block") as bar:
         share_out(work, range(len(jobs)), policy().threads, lambda: True)
     return _total(results)
 
@@ -123,7 +126,7 @@ def _added(first: Any, second: Any) -> Any:
 
 def _batches(blocks: Blocks) -> Iterator[tuple[_Batch, int, int]]:
     """Batches of a few sizes, padded with empty pieces; each with its capacity and real count."""
-    (tiling, (offsets, _, starts), capacities), tiles = blocks, blocks.tiling.tiles()
+    (tiling, (offsets, _, starts), capacities, _), tiles = blocks, blocks.tiling.tiles()
     for pieces, members, capacity in zip(tiles.pieces, tiling.members, capacities, strict=True):
         size, is_weighted = len(pieces.patch.entries), pieces.products is not None
         work = len(offsets) * capacity * (size**2 + 256 * capacity) + is_weighted * 2 * size**3
@@ -244,7 +247,7 @@ def _score(
     split: Split, pieces: Pieces, common: Any, points: _Points, weights: Array | None
 ) -> Array:
     """One piece's terms for each set: log det(I - K₀) + tr K₀ + log det(L_X / intensity)."""
-    functions, (matrix, void) = jax.vmap(pieces.patch)(points.x), common
+    functions, (matrix, void) = jax.vmap(pieces.patch.__call__)(points.x), common
     mapped = functions @ matrix
     if weights is not None:
         dim = len(pieces.shape)

@@ -55,14 +55,14 @@ def fit(
     def search() -> tuple[Problem, bool]:
         with precisely(float_type() == np.float64):
             known = Covariates.of(covariates, site)
-            problem = Problem(FAMILIES[family], sets, known, fixed, resolution)
+            problem = Problem(FAMILIES[family], sets, known, fixed, resolution, progress is False)
             with problem.counted(progress):
                 return problem, problem.maximise()
 
     problem, converged = in_enough_digits(search, lambda result: result[1])
     parameters = problem.named(problem.natural)
     process = problem.process(window, parameters)
-    values = log_prob_of(process, sets)
+    values = log_prob_of(process, sets, is_quiet=progress is False)
     value = float(np.asarray(values, float).sum())
     value = value if math.isfinite(value) else problem.best - problem.log_volume
     aic = 2 * problem.surface.free.sum().item() - 2 * value

@@ -20,6 +20,7 @@ MOST_ON_ONE_GRID = 256
 
 _OVERLAPS = {1: (4.0, 8.0, 16.0), 2: (2.0, 3.0, 4.0), 3: (2.0, 2.5)}  # In spacings.
 _FAR_MASS = 5e-4  # The most ``far_mass`` that an overlap may leave out.
+_FINEST = 4  # The most by which a resolution may exceed the count that the blocks are sized for.
 _NARROWEST = 0.6  # Of the least overlap, for a model that is sparser than its blocks were made for.
 
 
@@ -49,9 +50,12 @@ def method_for(
             f"times the area), and the limit is {MOST_POINTS:,}. Use a part of the window."
         )
     dim, rounded = region.dim, round_up(resolution, LEAST_RESOLUTION // 4)
-    if rounded <= MOST_ON_ONE_GRID:
+    if min(rounded, count) <= MOST_ON_ONE_GRID and rounded <= MOST_RESOLVED[dim]:
         return Method(rounded)
-    spacing = (region.area / _level(np.clip(count, resolution / 4, resolution))) ** (1 / dim)
+    if model is None:
+        count = max(count, resolution / _FINEST)
+    count, resolution = min(count, resolution), min(resolution, _FINEST * count)
+    spacing = (region.area / _level(count)) ** (1 / dim)
     overlaps = spacing * np.array(_OVERLAPS[dim])
     if model is None:
         is_wide = np.arange(len(overlaps)) >= is_sharp

@@ -118,7 +118,7 @@ def on_grid(theta: Array, coordinates: Coordinates, sample: Sample, grid: Grid) 
 
 
 def in_blocks(
-    theta: Array, coordinates: Coordinates, sample: Sample, blocks: blockwise.Blocks
+    theta: Any, coordinates: Coordinates, sample: Sample, blocks: blockwise.Blocks
 ) -> tuple[Array, Array]:
     """``on_grid``, for a large pattern."""
     dim = blocks.tiling.region.dim

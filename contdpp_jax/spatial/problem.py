@@ -62,7 +62,13 @@ class Problem:
     """One fit's data and likelihood, and after ``maximise`` its ``top``. Use it ``precisely``."""
 
     def __init__(
-        self, family: Any, sets: Located, covariates: Covariates, fixed: Any, resolution: Any
+        self,
+        family: Any,
+        sets: Located,
+        covariates: Covariates,
+        fixed: Any,
+        resolution: Any,
+        is_quiet: bool,
     ) -> None:
         self.family, self.covariates, site = family, covariates, covariates.site
         self.is_wide = float_type() == np.float64
@@ -91,7 +97,7 @@ class Problem:
         peak = self.top[INTENSITY] + (self.coordinates.extremes @ self.top[BETAS]).max()
         self._peak_count = round(total / self.count * math.exp(peak), 3)
         self._wanted = as_resolution(resolution) or max(self._peak_count, LEAST_RESOLUTION)
-        self._free, self._bar = free, cast(Any, None)
+        self._free, self._is_quiet, self._bar = free, is_quiet, cast(Any, None)
         self.scales = np.full(len(free), total**-0.5)
         self.scales[[INTENSITY, ALPHA, SHAPE]] *= 0.8, 1.2, 3
         self.scales = np.minimum(self.scales, 0.3)
@@ -106,7 +112,7 @@ class Problem:
         if method.design is not None:
             band = method.design.band * share ** (1 / site.dim)
             tiling = tiling_of(site.region, method.design._replace(band=band), has_trend)
-            self._layout = Blocks.of(tiling, self._sets, self._peak_count)
+            self._layout = Blocks.of(tiling, self._sets, self._peak_count, self._is_quiet)
             if self._layout is None:
                 return self._prepare(on_one_grid(self._wanted, site.dim, CROWDED))
             if has_trend:  # A large pattern needs a finer rule for the mean than the survey is.
@@ -300,7 +306,7 @@ class Problem:
 
     def _sampled(self, sets: Located) -> tuple[PointSet, Sample]:
         """Padded with empty patterns, so that near numbers of them share a compilation."""
-        x, mask = compact(sets.sets)
+        x, mask = map(np.asarray, compact(sets.sets))
         spare = (round_up(self.count, 2) if self.count > 1 else 1) - self.count
         x, mask = np.pad(x, ((0, spare), (0, 0), (0, 0))), np.pad(mask, ((0, spare), (0, 0)))
         weights = (np.arange(len(x)) < self.count).astype(float)

@@ -196,11 +196,13 @@ def scored(process: Process, x: Any, is_guess: bool = False) -> Array:
     return log_prob_of(process, as_site(process.window).observed(x, "x", distinct=True), is_guess)
 
 
-def log_prob_of(process: Process, found: Located, is_guess: bool = False) -> Array:
-    """``scored``, for points that have been checked."""
+def log_prob_of(
+    process: Process, found: Located, is_guess: bool = False, is_quiet: bool = False
+) -> Array:
+    """``scored``, for points that have been checked. If it ``is_quiet``, blocks show no bar."""
     site, (local, field) = as_site(process.window), process._local()
     method = chosen_method(site, local, found, process._needs, field is not None, is_guess)
-    return log_densities(site, local, field, found, method, is_guess)
+    return log_densities(site, local, field, found, method, is_guess, is_quiet)
 
 
 @compiled()

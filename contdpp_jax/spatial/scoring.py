@@ -15,7 +15,6 @@ from contdpp_jax.numerics.transforms import compiled, detached, eagerly
 from contdpp_jax.spatial import blockwise, likelihood
 from contdpp_jax.spatial.grid import (
     LEAST_RESOLUTION,
-    MOST_RESOLVED,
     Grid,
     count_to_resolve,
     grid_of,
@@ -35,14 +34,15 @@ TREND_PEAK = 2
 """A guess at the largest value of a traced trend, over its mean."""
 
 _SCORED_AT_ONCE = 32  # Sets, between two reports of an eager call's progress.
+_MOST_FACTORED = 8192  # Points of a pattern on one grid, which needs a matrix of them all.
 _FAR_OFF = 3  # A guess with this many times the pattern's points is not resolved.
 
 
 class Needs(NamedTuple):
     """What is known when a process is built. It still holds if the leaves are traced later."""
 
-    count: float | None  # The resolution that suits the model, if that was concrete.
-    method: Method | str | None  # The method for that count, or why there is none.
+    resolution: float | None  # The one that suits the model, if that was concrete.
+    method: Method | str | None  # The method for that, or why there is none.
     chosen: int | None  # The user's resolution.
 
     @staticmethod
@@ -71,7 +71,7 @@ def chosen_method(
     mask = concrete(found.mask)
     size = found.mask.shape[-1] if mask is None else int(mask.sum(-1).max(initial=0))
     seen = max(size, LEAST_RESOLUTION) * (TREND_PEAK if has_trend else 1)
-    is_far_off = is_guess and needs.chosen is None and (needs.count or 0) > _FAR_OFF * seen
+    is_far_off = is_guess and needs.chosen is None and (needs.resolution or 0) > _FAR_OFF * seen
     if needs.method is None or is_far_off:
         return method_for(site.region, needs.chosen or seen, size, None, local.model._can_be_sharp)
     if isinstance(needs.method, str):
@@ -80,21 +80,30 @@ def chosen_method(
 
 
 def log_densities(
-    site: Site, local: Local, field: Field | None, found: Located, method: Method, is_guess: bool
+    site: Site,
+    local: Local,
+    field: Field | None,
+    found: Located,
+    method: Method,
+    is_guess: bool,
+    is_quiet: bool,
 ) -> Array:
     """With respect to Lebesgue measure on the map. They are NaN where they are unresolved."""
     xp: Any = jnp if is_traced(found) else np
     both, mask = compact(PointSet(xp.concatenate([found.x, found.u], -1), found.mask))
     x, u = xp.split(both, 2, -1)
     at_points = None if field is None else trend_at(field, x, u, mask)
-    sets, values = PointSet(u, mask), None
+    sets, blocks = PointSet(u, mask), None
     if method.design is not None:
-        values = _in_blocks(site, local, field, sets, at_points, method, is_guess)
-        if values is None:
+        tiling = tiling_of(site.region, method.design, field is not None)
+        blocks = blockwise.Blocks.of(tiling, sets, method.resolution, is_quiet)
+        if blocks is None:
             method = on_one_grid(max(method.resolution, mask.shape[1]), site.dim, CROWDED)
-    if values is None:
-        if mask.shape[1] > 4 * MOST_RESOLVED[1]:
-            raise ValueError(CROWDED)
+    if blocks is not None:
+        values = _in_blocks(site, local, field, blocks, at_points, is_guess)
+    elif mask.shape[1] > _MOST_FACTORED:
+        raise ValueError(CROWDED)
+    else:
         grid = grid_of(site.region, method.resolution, field is not None)
         at_places = None if field is None else field.at(places_of(site, method.resolution))
         shared = local, None if field is None else as_float(at_places, "trend"), grid
@@ -118,16 +127,11 @@ def _in_blocks(
     site: Site,
     local: Local,
     field: Field | None,
-    sets: PointSet,
-    at_points: Array | None,
-    method: Method,
+    blocks: blockwise.Blocks,
+    at_points: Any,
     is_guess: bool,
-) -> Array | None:
-    """None if the points are too crowded for that."""
-    tiling, trend = tiling_of(site.region, method.design, field is not None), None
-    blocks = blockwise.Blocks.of(tiling, sets, method.resolution)
-    if blocks is None:
-        return None
+) -> Array:
+    tiling, trend = blocks.tiling, None
     if field is not None:
         at_places = as_float(field.at(places_in(site, tiling)), "trend")
         trend = _over_peak(local, at_points, at_places)

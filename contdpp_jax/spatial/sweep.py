@@ -124,7 +124,7 @@ class _State(NamedTuple):
     times: Array  # (strips,): of each one's next candidate.
     latest: Array  # (strips, memory, d): its points, newest first, across from its own corner.
     points: Array  # (max_points, d): those in the window, in its local coordinates.
-    count: Array
+    size: Array  # Their number.
 
 
 class Sweep(Draw):
@@ -143,13 +143,13 @@ class Sweep(Draw):
     def of(model: Model, region: Region, course: Course) -> "Sweep":
         cover, outline = on_device((region.cover(), region.outline()))
         basis = on_device(_basis(course.radius, region.dim))
-        history, rate, *lengths, share, mass = briefly(
+        history, rate, unit, sides, gap, share, mass = briefly(
             _set_up, True, detached(model), cover, *basis, course=course
         )
         share = require(share, lambda v, xp: ~(v < _SHORTEST), _TOO_SPARSE)
         mass = require(mass, lambda v, xp: ~(v > 2 * _FAR_MASS), NOT_LOCAL)
         rate = eagerly(_unless_nan, rate, share, mass)
-        return Sweep(history, rate, *lengths, cover, outline, course)
+        return Sweep(history, rate, unit, sides, gap, cover, outline, course)
 
     def elements(self) -> int:
         course, functions = self.course, len(self.history.root)
@@ -178,7 +178,7 @@ class Sweep(Draw):
             x * (self.unit / self.cover.sides(self.gap))[None], self.gap
         )
         is_kept &= (x >= 0).all(1) & is_covered & self.outline.holds(u)
-        places = state.count + jnp.cumsum(is_kept, dtype=jnp.int32)
+        places = state.size + jnp.cumsum(is_kept, dtype=jnp.int32)
         points = state.points.at[jnp.where(is_kept, places - 1, course.max_points)].set(
             u, mode="drop"
         )
@@ -227,11 +227,11 @@ class Sweep(Draw):
         return state.times.min() / self.sides[0]
 
     def status(self, state: _State) -> Array:
-        is_full = state.count > self.course.max_points
+        is_full = state.size > self.course.max_points
         return worst((is_full, Status.OVERFLOW), (~(self.rate > 0), Status.NAN_DRAW))
 
     def result(self, seed: Array, state: _State) -> tuple[PointSet, Array]:
-        mask = jnp.arange(self.course.max_points, dtype=jnp.int32) < state.count
+        mask = jnp.arange(self.course.max_points, dtype=jnp.int32) < state.size
         return PointSet(state.points, mask), worst()
 
 

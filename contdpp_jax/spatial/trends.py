@@ -81,7 +81,7 @@ class Field(Module):
 
         ``x`` is the same on the map, if that is how the user gave them.
         """
-        flat = [a if a is None else a.reshape(-1, self.site.dim) for a in (u, x)]
+        flat: Any = [a if a is None else a.reshape(-1, self.site.dim) for a in (u, x)]
         inside = inside.reshape(-1) & jnp.isfinite(flat[0]).all(1)
         return self._within(flat[0], inside, flat[1]).reshape(u.shape[:-1])
 

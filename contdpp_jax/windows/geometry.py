@@ -76,8 +76,8 @@ def _parts(value: Any) -> Iterator[Any]:
             first == last
         ):
             raise ValueError(f"{_FORMS} It holds a closed line. Fill it with shapely.Polygon.")
-        case {"type": str(kind), "coordinates": _}:
-            yield kind
+        case {"type": str(other), "coordinates": _}:
+            yield other
         case {"geometry": inner} | {"features": inner} | {"geometries": inner}:
             yield from _parts(inner)
         case list() | tuple() | np.ndarray():

@@ -67,7 +67,7 @@ class Plane(Region):
         # A cell whose centre is outside may still be cut by the edge.
         step = min(np.diff(ticks).max() for ticks in (xs, ys))
         edge = np.clip(self.rim(math.ceil(2 * self.perimeter / step)), *self.bounds())
-        is_near = ndimage.binary_dilation(np.histogram2d(*edge.T, (xs, ys))[0], np.ones((3, 3)))
+        is_near = ndimage.binary_dilation(np.histogramdd(edge, (xs, ys))[0], np.ones((3, 3)))
         i, j = np.nonzero(is_near & ~is_inside.reshape(is_near.shape))
         cells = shapely.box(xs[i], ys[j], xs[i + 1], ys[j + 1])
         pieces = shapely.intersection(

@@ -27,6 +27,7 @@ IN_DEGREES = geopandas.GeoSeries([shapely.box(5, 50, 5.01, 50.01)], crs=4326)
 IN_METRES = IN_DEGREES.to_crs(25831)
 NAMED = pd.DataFrame(TABLE, columns=list("ab"))
 SHUFFLED = NAMED["a"].abs()[::-1]
+CLUSTER = np.linspace(0, 1, 3000)
 DAYS = np.arange(40).astype("datetime64[D]")
 STRIPS = shapely.MultiPolygon([shapely.box(i / 20, 0, (i + 0.95) / 20, 1) for i in range(20)])
 
@@ -155,7 +156,7 @@ MAPS = {
         lambda f: jax.jit(f)(TREES), fitted, forest().log_prob
     ),
     "The likelihood would have to resolve": mend(
-        lambda side: forest(window=P.Window.box([0, 0], [side] * 2)).log_prob(TREES), 30, 1
+        lambda side: forest(window=P.Window.box([0, 0], [side] * 2)).log_prob(TREES), 1e3, 1
     ),
     "A larger one is nearly Bessel": instead(
         lambda: P.PowerExp(20.0, 0.05, 30), lambda: P.Bessel(20.0, 0.05, 0)
@@ -191,7 +192,29 @@ MAPS = {
         -1.0,
         1.0,
     ),
-    "A draw would need room": mend(lambda n: forest(P.Gauss(n, 1e-3)).sample(KEY), 1e4, 20.0),
+    "A draw would need room": mend(lambda n: forest(P.Gauss(n, 1e-4)).sample(KEY), 1e7, 20.0),
+    "correlation reaches too far": mend(
+        lambda case: forest(case[0], P.Window.box(0, case[1])).sample(KEY),
+        (P.Bessel(1.0, 0.2, 0), 5000),
+        (P.Bessel(1.0, 0.2, 4), 5000),
+        (P.Bessel(1.0, 0.01, 0), 5000),
+        (P.Bessel(1.0, 0.2, 0), 300),
+    ),
+    "lie within a few spacings of each other": mend(
+        lambda case: forest(P.Gauss(*case[:2]), P.Window.box(0, case[2])).log_prob(CLUSTER),
+        (3.0, 1e-5, 1000),
+        (3000.0, 1e-5, 1),
+    ),
+    "far sparser than the one": mend(
+        lambda most: cd.checked(
+            jax.jit(lambda rate: forest(P.Gauss(rate, 0.02), max_points=most).sample(KEY))
+        )(500.0),
+        20_000,
+        704,
+    ),
+    "spacings long, where float32": outside_jit(
+        lambda key: forest(P.Gauss(1.0, 0.1), P.Window.box(0, 5000)).sample(key), KEY
+    ),
     "trend must be finite": mend(
         lambda least: forest(trend=lambda x: x[0] + least).expected_size(), -0.5, 0.0
     ),

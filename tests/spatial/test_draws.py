@@ -139,5 +139,5 @@ def test_refusals():
         jax.grad(lambda m: Process(m, SQUARE).sample(KEY).points.sum())(model)
     with pytest.raises(ValueError, match="Pass max_points"):
         jax.jit(lambda m: Process(m, SQUARE).sample(KEY))(model)
-    with pytest.raises(ValueError, match="limit is 4096"):
-        Process(cd.spatial.Gauss(1e4, 1e-3), SQUARE).sample(KEY)
+    with pytest.raises(ValueError, match="limit is 2,097,152"):
+        Process(cd.spatial.Gauss(1e7, 1e-4), SQUARE).sample(KEY)

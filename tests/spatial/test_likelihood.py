@@ -142,10 +142,6 @@ def test_bad_patterns():
         process.log_prob([[0.1, 0.1], [0.5, 0.5], [2, 0]])
     with pytest.raises(ValueError, match=r"1 duplicate.*row 2 at \(0.1, 0.1\)"):
         process.log_prob([[0.1, 0.1], [0.2, 0.1], [0.1, 0.1]])
-    with pytest.raises(ValueError, match="limit is 2048"):
-        Process(Gauss(3000, 0.001), SQUARE).log_prob([[0.1, 0.1]])
-    with pytest.raises(ValueError, match="limit is 768 in 3-d"):
-        Process(Gauss(1000, 0.001), Window.box(0, [1, 1, 1])).log_prob([[0.1, 0.1, 0.1]])
 
 
 def pines_model(x, window):
