@@ -126,7 +126,7 @@ def _run_eagerly(draw: Draw, seeds: Array, options: Options, unit: str, home: An
             flight, report = call(stage[0], some, flight, count, stage[1])
             status, shares, needs_detour = map(np.asarray, report)
             raise_on_failure(status)
-            bar.add(float(shares[:count].sum()) - shown)
+            bar.add((float(shares[:count].sum()) - shown) * draw.ticks())
             shown = float(shares[:count].sum())
             if shares.min() == 1:
                 results, status = call(stepping.finish, some, flight, count)
@@ -139,7 +139,7 @@ def _run_eagerly(draw: Draw, seeds: Array, options: Options, unit: str, home: An
     def is_safe() -> bool:
         return is_threadsafe(_programs, draw, rows_of(seeds, range(1), size), lanes=lanes)
 
-    with progress_bar(total, options.progress, unit) as bar:
+    with progress_bar(total * draw.ticks(), options.progress, unit) as bar:
         share_out(block, cut(total, size, threads, lanes), threads, is_safe)
     return output.joined(home)
 

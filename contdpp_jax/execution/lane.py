@@ -55,6 +55,10 @@ class Draw(Lane):
         """How far the lane has come, from 0 to 1, if it knows."""
         return jnp.zeros(())
 
+    def ticks(self) -> int:
+        """How many units of a progress bar the lane stands for."""
+        return 1
+
     def usual_steps(self) -> int | None:
         """The number of steps that nearly every lane takes, if there is such a number."""
         return None

@@ -100,27 +100,31 @@ def _summed(function: Any, shared: Any, blocks: Blocks) -> Any:
     """``function(shared, batch)`` over all batches. An eager call has a bar and hears Ctrl-C."""
     jobs = list(_batches(blocks))
     if not is_eager((shared, blocks.binned)):
-        return _total([function(shared, batch, capacity=capacity) for batch, capacity, _ in jobs])
-    results: list[Any] = [None] * len(jobs)
+        results = (function(shared, batch, capacity=capacity) for batch, capacity, _ in jobs)
+        return functools.reduce(_added, results)
+    waiting: dict[int, Any] = {}
+    total, added, adding = None, 0, threading.Lock()
 
     def work(number: int, stop: threading.Event) -> None:
+        """Results are added in the order of the jobs, so that timing cannot change the rounding."""
+        nonlocal total, added
         batch, capacity, count = jobs[number]
         result = on_one_core(function, True, None, shared, batch, capacity=capacity)
-        results[number] = jax.block_until_ready(result)
+        waiting[number] = jax.block_until_ready(result)
+        with adding:
+            while added in waiting:
+                total = _added(total, waiting.pop(added)) if added else waiting.pop(added)
+                added += 1
         bar.add(count)
 
     with progress_bar(sum(count for *_, count in jobs), blocks.progress, "block") as bar:
         share_out(work, range(len(jobs)), policy().threads, lambda: True)
-    return _total(results)
-
-
-def _total(results: list[Any]) -> Any:
-    """The sum of like pytrees. For flags that is their union."""
-    return functools.reduce(_added, results)
+    return total
 
 
 @compiled()
 def _added(first: Any, second: Any) -> Any:
+    """The sum of like pytrees. For flags that is their union."""
     return jax.tree.map(jnp.add, first, second)
 
 

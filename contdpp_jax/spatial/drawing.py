@@ -123,7 +123,7 @@ def drawn(
                 with_headroom, True, model, as_float(peak, "trend"), dim=region.dim
             )
         draw = (Stationary if isinstance(sizes, Plan) else Sweep).of(model, region, sizes)  # type: ignore[arg-type]
-        sets = run_draws(draw, key, count, options)
+        sets = run_draws(draw, key, count, options, "set" if isinstance(sizes, Plan) else "point")
     if field is None:
         return sets
     values = detached(field).within(as_float(sets.points, "x"), sets.mask)

@@ -311,7 +311,7 @@ class Problem:
         x, mask = np.pad(x, ((0, spare), (0, 0), (0, 0))), np.pad(mask, ((0, spare), (0, 0)))
         weights = (np.arange(len(x)) < self.count).astype(float)
         exact = PointSet(x, mask)  # type: ignore[arg-type]
-        rounded = exact._replace(points=x.astype(float_type()))
+        rounded = PointSet(x.astype(float_type()), mask)  # type: ignore[arg-type]
         if not self.covariates.functions:
             return exact, Sample(rounded, weights, None, None, None)
         values = np.zeros((*mask.shape, len(self.covariates.functions)))

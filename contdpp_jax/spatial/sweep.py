@@ -158,6 +158,9 @@ class Sweep(Draw):
     def updates(self) -> int:
         return self.course.rounds
 
+    def ticks(self) -> int:
+        return self.course.max_points
+
     def is_costly(self) -> bool:
         return True
 
