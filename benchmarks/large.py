@@ -22,7 +22,7 @@ from benchmarks.spatial import SQUARE, dppm, process_of
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.spatial import drawing, methods, scoring
 
-KEY, SIZES, SIMULATIONS = jax.random.key(0), (10_000, 100_000), 40
+KEY, SIZES, SIMULATIONS = jax.random.key(0), (10_000, 100_000), 30
 
 
 def costs(count: int) -> dict[str, tuple[float, int]]:
@@ -73,7 +73,7 @@ def gains() -> Iterator[list[str]]:
         return cd.spatial.envelope(KEY, poisson, few, num_samples=199, progress=False).p_value
 
     tasks = {
-        "two draws of 1,000 points": lambda: process_of("Gauss", 1000).simulate(KEY, 2),
+        "a draw of 1,000 points": lambda: process_of("Gauss", 1000).simulate(KEY),
         "an envelope of 199 draws of 230 points": envelope,
         "a fit of 1,000 points": lambda: cd.spatial.fit(x, SQUARE, progress=False),
     }

@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend import core
+from threadpoolctl import ThreadpoolController
 
 from contdpp_jax.numerics.transforms import cached_by_types
 
@@ -63,6 +64,18 @@ def share_out(
                 other.result()
         finally:
             stop.set()
+
+
+def serial_blas() -> Any:
+    """A context for threads that each factor small matrices. BLAS's own threads would slow them."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  It loads the LAPACK that XLA calls.
+
+    return ThreadpoolController()
 
 
 @cached_by_types

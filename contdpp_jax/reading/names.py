@@ -7,7 +7,8 @@ AXES = ("x", "y", "z")
 
 _IN_DEGREES = {"lon": 0, "long": 0, "lng": 0, "longitude": 0, "lat": 1, "latitude": 1}
 _AXIS_OF_WORD = {
-    **{axis + end: i for i, axis in enumerate(AXES) for end in ("", "coord", "pos")},
+    **{axis + end: i for i, axis in enumerate(AXES) for end in ("", "coord", "pos", "min", "max")},
+    **{end + axis: i for i, axis in enumerate(AXES) for end in ("min", "max")},
     **{"east": 0, "easting": 0, "north": 1, "northing": 1},
     **_IN_DEGREES,
 }
@@ -62,6 +63,12 @@ def in_axis_order(columns: Sequence[str]) -> list[int]:
         return list(range(len(columns)))
     moved = dict(zip(axes, sorted(axes, key=axes.__getitem__), strict=True))
     return [moved.get(i, i) for i in range(len(columns))]
+
+
+def are_related(columns: Sequence[str], wanted: Sequence[str]) -> bool:
+    """Whether they share a name, or both name all the axes."""
+    are_axes = all(named_axes(names, len(wanted)) for names in (wanted, columns))
+    return are_axes or bool(set(columns) & set(wanted))
 
 
 def matching_columns(columns: Sequence[str], wanted: Sequence[str], name: str) -> list[int]:

@@ -14,7 +14,13 @@ import numpy as np
 from contdpp_jax.numerics.checks import as_data, is_traced, refuse_masked
 from contdpp_jax.reading import times
 from contdpp_jax.reading.layers import is_layer, rows_of_layer
-from contdpp_jax.reading.names import AXES, coordinate_columns, in_axis_order, matching_columns
+from contdpp_jax.reading.names import (
+    AXES,
+    are_related,
+    coordinate_columns,
+    in_axis_order,
+    matching_columns,
+)
 from contdpp_jax.reading.systems import System, system_of
 
 
@@ -26,6 +32,7 @@ class Header:
     names: tuple[str, ...] | None = None
     time_unit: str | None = None
     system: System | None = None
+    is_binding: bool = True  # If not, a table that has quite other names is taken in its own order.
 
 
 BLANK = Header()
@@ -128,7 +135,7 @@ def _fields(row: Any) -> dict[str, Any] | None:
 def _read_columns(
     names: tuple[str, ...], columns: list[Any], name: str, like: Header, dim: int | None
 ) -> tuple[Any, Header]:
-    if like.names is not None:
+    if like.names is not None and (like.is_binding or are_related(names, like.names)):
         places = matching_columns(names, like.names, name)
     else:
         places = list(range(len(names))) if dim is None else coordinate_columns(names, dim, name)
@@ -165,7 +172,7 @@ def read_rows(*rows: Any, name: str, as_axes: bool = False) -> tuple[list[Any], 
     That order is the first row's, or if ``as_axes`` it has x before y.
     """
     headers = [read_row(row, name)[1] for row in rows]
-    like = Header(time_unit=times.finest(header.time_unit for header in headers))
+    like = Header(time_unit=times.finest(h.time_unit for h in headers), is_binding=False)
     dim = max(len(header.names or ()) for header in headers) if as_axes else None
     found = []
     for row in rows:

@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from contdpp_jax.execution.policy import chunk_size, policy
 from contdpp_jax.execution.progress import progress_bar
-from contdpp_jax.execution.threads import share_out
+from contdpp_jax.execution.threads import serial_blas, share_out
 from contdpp_jax.numerics.alarms import is_staging
 from contdpp_jax.numerics.batching import map_chunks
 from contdpp_jax.numerics.checks import is_eager, round_up
@@ -32,7 +32,7 @@ from contdpp_jax.spatial.models import Model
 from contdpp_jax.spatial.split import Shares, Split
 from contdpp_jax.spatial.tiling import MOST_IN_BLOCK, Binned, Pieces, Tiles, Tiling
 
-_WORK_IN_CALL = 2**32  # Multiplications in one compiled call, after which the bar moves.
+_WORK_IN_CALL = 2**30  # Multiplications in one compiled call, after which the bar moves.
 
 
 class Blocks(NamedTuple):
@@ -117,7 +117,10 @@ def _summed(function: Any, shared: Any, blocks: Blocks) -> Any:
                 added += 1
         bar.add(count)
 
-    with progress_bar(sum(count for *_, count in jobs), blocks.progress, "block") as bar:
+    with (
+        progress_bar(sum(count for *_, count in jobs), blocks.progress, "block") as bar,
+        serial_blas(),
+    ):
         share_out(work, range(len(jobs)), policy().threads, lambda: True)
     return total
 

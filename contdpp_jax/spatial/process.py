@@ -169,7 +169,8 @@ class Process(Module):
         return refuse_nan(
             scored(self, x),
             "log_prob is NaN: the trend is negative or NaN at a point, or resolution is far "
-            "below the largest intensity times the area. Raise it, or leave it out.",
+            "below the largest intensity times the area. Raise it, or leave it out. Under jit, a "
+            "large pattern's clusters may also overflow its blocks: pass it as a constant.",
         )
 
     def _local(self) -> tuple[Local, Field | None]:

@@ -153,10 +153,10 @@ class Sweep(Draw):
 
     def elements(self) -> int:
         course, functions = self.course, len(self.history.root)
-        return 2 * course.at_once * course.history * functions + 2 * course.max_points
+        return 16 * course.at_once * course.history * functions + 2 * course.max_points
 
     def updates(self) -> int:
-        return self.course.rounds
+        return self.course.rounds // 8
 
     def ticks(self) -> int:
         return self.course.max_points
@@ -177,14 +177,12 @@ class Sweep(Draw):
         uniforms = streams.uniforms(seed, number, (course.rounds, course.at_once, dim + 1))
         (times, latest), (x, is_kept) = lax.scan(self._round, state[:2], uniforms)
         x, is_kept = x.reshape(-1, dim)[:, np.argsort(course.axes)], is_kept.ravel()
-        u, is_covered = self.cover.place(
-            x * (self.unit / self.cover.sides(self.gap))[None], self.gap
-        )
+        shares = x * (self.unit / self.cover.sides(self.gap))[None]
+        u, is_covered = self.cover.place(shares, self.gap)
         is_kept &= (x >= 0).all(1) & is_covered & self.outline.holds(u)
         places = state.size + jnp.cumsum(is_kept, dtype=jnp.int32)
-        points = state.points.at[jnp.where(is_kept, places - 1, course.max_points)].set(
-            u, mode="drop"
-        )
+        slots = jnp.where(is_kept, places - 1, course.max_points)
+        points = state.points.at[slots].set(u, mode="drop")
         return _State(times, latest, points, places[-1])
 
     def _round(self, carry: Any, uniforms: Array) -> tuple[Any, tuple[Array, Array]]:
@@ -195,11 +193,10 @@ class Sweep(Draw):
         strips, ready = packed(jnp.arange(len(times), dtype=jnp.int32), is_ready, course.at_once)
         is_real = jnp.arange(course.at_once, dtype=jnp.int32) < ready
         widths = self.sides.at[0].set(0)[None]
+        # The uniforms are a coin, the wait for the strip's next candidate, and a place across it.
         x = (uniforms[:, 1:] * widths).at[:, 0].set(times[strips])
-        around = (
-            latest[jnp.asarray(neighbours)[strips]]
-            + (jnp.asarray(moves, x.dtype) * widths)[None, :, None]
-        )
+        corners = jnp.asarray(moves, x.dtype) * widths
+        around = latest[jnp.asarray(neighbours)[strips]] + corners[None, :, None]
         is_kept = is_real & (uniforms[:, 0] < jax.vmap(self._chance)(around - x[:, None, None]))
 
         nowhere = len(times)
@@ -217,9 +214,8 @@ class Sweep(Draw):
         slots = jnp.arange(size + 1, dtype=jnp.int32)
         is_past = slots < jnp.minimum(count, size)
         moves = jnp.where(is_past[:, None], jnp.pad(moves, ((0, 1), (0, 0))), 0)
-        matrix = self.history.matrix(moves, radius) + jnp.diag(
-            _NUGGET * is_past.astype(moves.dtype)
-        )
+        nuggets = jnp.diag(_NUGGET * is_past.astype(moves.dtype))
+        matrix = self.history.matrix(moves, radius) + nuggets
         root = in_turn(_cholesky)(pad_identity(matrix, is_past | (slots == size)))
         return root[-1, -1] ** 2 / matrix[-1, -1]  # It is NaN, and rejects, if nothing is left.
 
@@ -235,7 +231,9 @@ class Sweep(Draw):
 
     def result(self, seed: Array, state: _State) -> tuple[PointSet, Array]:
         mask = jnp.arange(self.course.max_points, dtype=jnp.int32) < state.size
-        return PointSet(state.points, mask), worst()
+        # A draw's points come in random order, so that the first few are a fair sample of them.
+        keys = streams.words(seed, -2, mask.shape)
+        return PointSet(state.points[jnp.lexsort((keys, ~mask))], mask), worst()
 
 
 _cholesky = functools.partial(lax.linalg.cholesky, symmetrize_input=False)
@@ -265,14 +263,12 @@ def _unless_nan(value: Array, *checked: Array) -> Array:
 
 @compiled("course")
 def _set_up(model: Model, cover: Cover, patch: Patch, transform: Transform, course: Course) -> Any:
-    """The first fields of a ``Sweep``; then the share of its radius that a history gets, and the
-    ``far_mass`` that it leaves out.
+    """The first fields of a ``Sweep``, and two numbers to check.
+
+    Those are the share of its radius that a history gets, and the ``far_mass`` that it leaves out.
     """
-    dim, gap, own = (
-        len(course.axes),
-        reach(model, len(course.axes)),
-        unit_length(model, len(course.axes)),
-    )
+    dim = len(course.axes)
+    gap, own = reach(model, dim), unit_length(model, dim)
     sides = cover.sides(gap)[np.array(course.axes)]
     strips = jnp.asarray((1, *course.strips), sides.dtype)
     # A narrow window has three strips, which may be made as wide as a history needs.

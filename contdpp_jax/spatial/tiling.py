@@ -25,7 +25,7 @@ from contdpp_jax.windows.region import Region, on_device, rounding, tensor_grid
 from contdpp_jax.windows.site import Site
 
 MOST_IN_BLOCK = 1024
-"""Points."""
+"""The most points that a block may hold."""
 
 CROWDED = (
     f"Over {MOST_IN_BLOCK} points lie within a few spacings of each other, which this model would "
@@ -76,9 +76,8 @@ class Tiling:
 
     def __init__(self, region: Region, design: Design, has_trend: bool) -> None:
         self.region, self.design = region, design
-        self.counts, spans = np.array(
-            [_cut(side / design.overlap, region.dim) for side in region.sides]
-        ).T
+        cuts = [_cut(side / design.overlap, region.dim) for side in region.sides]
+        self.counts, spans = np.array(cuts).T
         self.cell = region.sides / self.counts
         order = math.ceil(math.pi * design.band * self.cell.max()) + 4
         self.nodes = [gauss_rule(side, order)[0] for side in self.cell]
@@ -96,10 +95,8 @@ class Tiling:
                 if chosen.any():
                     self.members.append(members[chosen])
                     pieces.append(self._pieces(shape, (-1) ** sum(is_overlap), is_weighted))
-        longest = float(np.linalg.norm(spans * self.cell))
-        transform = Transform.of(
-            design.band, round_up(design.band * longest + 1, _LEAST_TURNS), region.dim
-        )
+        turns = round_up(design.band * np.linalg.norm(spans * self.cell) + 1, _LEAST_TURNS)
+        transform = Transform.of(design.band, turns, region.dim)
         lost = lost_areas(region, transform.radii, functools.partial(self._together, spans))  # type: ignore[arg-type]
         self._tiles = Tiles(transform, region.area, lost, rules, kinds, tuple(pieces))
         self._on_device: dict[Any, Tiles] = {}
@@ -129,18 +126,19 @@ class Tiling:
         order = xp.argsort(cells, axis=1, stable=True)
         offsets = u - (low + cell * index.astype(cell.dtype))
         offsets = xp.take_along_axis(offsets, order[..., None], 1)
-        count = functools.partial(jnp.bincount, length=none + 2)
-        sizes = (
-            jax.vmap(count)(cells)
-            if xp is jnp
-            else np.array([np.bincount(c, minlength=none + 2) for c in cells])
-        )
+        if xp is jnp:
+            sizes = jax.vmap(functools.partial(jnp.bincount, length=none + 2))(cells)
+        else:
+            sizes = np.zeros((len(cells), none + 2), int)
+            np.add.at(sizes, (np.arange(len(cells))[:, None], cells), 1)
         starts = xp.cumsum(sizes, 1) - sizes
         return Binned(as_float(offsets, "points"), order.astype(np.int32), starts.astype(np.int32))
 
     def capacities(self, binned: Binned, intensity: float) -> list[int]:
-        """For each shape, the places for a piece's points. Traced points go by ``intensity``."""
+        """For each shape, the places for a piece's points. Traced points cannot be counted."""
         found = []
+        if is_traced(binned.starts):
+            intensity = max(intensity, binned.order.shape[1] / self.region.area)
         for members in self.members:
             mean = intensity * self.cell.prod() * members.shape[1]
             if is_traced(binned.starts):
@@ -173,9 +171,8 @@ class Tiling:
         shape, strides = np.where(is_overlap, 1, spans), np.maximum(spans - 1, 1)
         within = np.argwhere(np.ones(shape))
         firsts = (self.indices[:, None] - within).reshape(-1, len(shape))
-        is_start = (
-            (firsts % strides == 0) & (firsts >= is_overlap) & (firsts + spans <= self.counts)
-        )
+        is_start = (firsts % strides == 0) & (firsts >= is_overlap)
+        is_start &= firsts + spans <= self.counts
         firsts = np.unique(np.ravel_multi_index(firsts[is_start.all(1)].T, self.counts))
         numbers = firsts[:, None] + np.ravel_multi_index(within.T, self.counts)
         cells = np.searchsorted(self.numbers, numbers)

@@ -51,6 +51,7 @@ def test_a_plate_sums_the_scores_of_the_sets_that_are_not_masked(name):
     assert density(distribution, lost, SEEN) == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.exhaustive
 def test_a_masked_set_does_not_reach_the_gradient_under_jit():
     lost, build = np.where(SEEN[:, None, None], SETS, np.nan), DISTRIBUTIONS["spatial"]
     found = jax.jit(jax.grad(lambda scale, *seen: density(build(scale), *seen)))(0.2, lost, SEEN)

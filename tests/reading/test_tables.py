@@ -88,6 +88,10 @@ def test_corners_and_single_points_are_read_by_name():
     low, high = pd.Series({"y": 0, "x": 0}), pd.Series({"y": 1, "x": 4})
     assert P.Window.box(low, high[::-1]).high == P.Raster([[1]], low, high).high == (4, 1)
     assert Q.Image([[1.0]], low, high).high.tolist() == [4, 1]
+    for names in (("miny", "minx", "maxy", "maxx"), ("left", "bottom", "right", "top")):
+        bounds = pd.Series([0, 0, 1, 4] if "minx" in names else [0, 0, 4, 1], names)
+        assert P.Window.box(bounds[:2], bounds[2:]).high == (4, 1)
+        assert (Q.Uniform(bounds[:2], bounds[2:]).log_value(FRAME) == 0).all()
     assert WINDOW.contains(pd.Series({"y": 0.5, "x": 3.0}))
     assert S.Gaussian(1.0)(high, high[::-1]) == 1
     offsets = cd.plot.points(LAYOUTS["an id and text"].drop(columns="kind")).collections[0]

@@ -129,6 +129,20 @@ def test_blocks_under_jit_vmap_and_grad():
     assert jax.jit(lambda x: score(0.02, x))(np.vstack([x[1:], x[-1:]])) == -np.inf
 
 
+@pytest.mark.exhaustive
+def test_a_box_scores_the_same_as_a_polygon_or_a_mask_far_from_the_origin():
+    low, x = np.array([5e5, 5.2e6]), 100 * lattice(20)
+    windows = (
+        P.Window.box(low, low + 100),
+        P.Window(shapely.box(*low, *low + 100)),
+        P.Window.from_mask(np.ones((3, 3), bool), low, low + 100),
+    )
+    scores = [P.Process(P.Gauss(0.04, 2.0), w).log_prob(low + x) for w in windows]
+    near = P.Process(P.Gauss(0.04, 2.0), P.Window.box(0, [100, 100]))
+    np.testing.assert_allclose(scores, near.log_prob(x), atol=0.01)
+    assert near.log_prob(np.zeros((0, 5, 2))).shape == (0,) and near.log_prob(x[:0]) < -400
+
+
 def test_a_model_that_is_not_local_is_refused_at_once():
     model = Truth("Bessel", 1e4, 1.0).model()
     process = P.Process(model, SQUARE)

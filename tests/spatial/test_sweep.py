@@ -76,6 +76,7 @@ def test_the_law_of_a_sweep(family, fill, dim, dtype):
     patterns = process.simulate(KEY, 64)
     found = law_errors(patterns, truth)
     assert max(found.values()) < oracles.LIMIT, found
+    assert errors([x[:10].mean(0) for x in patterns], 0.5).max() < oracles.LIMIT  # In any order.
     narrower = Truth(family, 1000.0, fill * 0.9**dim, dim, LOCAL[family])
     assert law_errors(patterns, narrower)["pairs"] > oracles.LIMIT
     independent = [np.random.default_rng(i).random(x.shape) for i, x in enumerate(patterns)]

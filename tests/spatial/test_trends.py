@@ -41,6 +41,7 @@ def test_a_grid_that_ends_with_the_window_is_read_in_the_right_cells(form, dtype
         np.testing.assert_allclose(intensity(TREES), 0.01 * HEIGHTS[CELLS], 1e-5)
 
 
+@pytest.mark.exhaustive
 def test_every_form_of_a_grid_gives_one_score_one_draw_and_one_fit():
     processes = [P.Process(MODEL, BOX, trend) for trend in FORMS.values()]
     scores = [process.log_prob(TREES) for process in processes]
@@ -184,3 +185,14 @@ def test_a_transform_puts_each_cell_where_it_says(width, height, cell):
     affine = types.SimpleNamespace(a=width, b=0, c=7e5, d=0, e=height, f=4e6)
     raster = P.Raster.from_transform(cells[None], affine)
     assert raster([7e5 + (column + 0.1) * width, 4e6 + (row + 0.1) * height]) == cell
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("model", [MODEL, P.Gauss(0.1, 1.0)], ids=["exact", "swept"])
+def test_no_way_of_running_changes_a_thinned_draw(model):
+    process, mesh = P.Process(model, BOX, FORMS["raster"]), jax.make_mesh((4,), ("draws",))
+    expected = process.sample(KEY, 5).points
+    for options in ({"mesh": mesh}, {"batch_size": 2}):
+        np.testing.assert_allclose(process.sample(KEY, 5, **options).points, expected, atol=1e-3)
+    mapped = jax.jit(jax.vmap(lambda key: process.sample(key, 5)))(KEY[None]).points[0]
+    np.testing.assert_allclose(mapped, expected, atol=1e-3)

@@ -1,6 +1,7 @@
 """The bases of all qualities. Their underscore methods are hooks for this folder alone."""
 
 import abc
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
@@ -25,7 +26,7 @@ from contdpp_jax.numerics.checks import as_choice, as_float, as_shape, float_typ
 from contdpp_jax.numerics.module import Module, replace, static
 from contdpp_jax.numerics.streams import from_key
 from contdpp_jax.numerics.traced import Traced, point_like, stamped
-from contdpp_jax.reading.tables import BLANK, Header, read_row
+from contdpp_jax.reading.tables import BLANK, Header, read_row, read_rows
 
 OFF_CENTRE = 0.377
 """A frame coordinate well inside, at which no function is likely to have a pole or a kink."""
@@ -128,8 +129,7 @@ class Quality(Module):
 
     def _remember(self, header: Header) -> None:
         """Keep what the arguments said of their numbers, so that points can be read to match."""
-        if header != BLANK:
-            self._header = header
+        vars(self).update(remembering(header))
 
     def _rows(self, x: Any) -> Array:
         if not (isinstance(x, jax.Array) and x.dtype == float_type()):
@@ -187,6 +187,12 @@ class TracedQuality(Quality):
         return self
 
 
+def remembering(header: Header) -> dict[str, Header]:
+    """The attribute that holds it. A quality of plain arrays has none, and keeps its structure."""
+    is_blank = not (header.names or header.time_unit or header.system)
+    return {} if is_blank else {"_header": dataclasses.replace(header, is_binding=False)}
+
+
 def header_of(quality: Quality) -> Header:
     """The names, the unit of time and the coordinate system of what it was built from."""
     return quality._header
@@ -214,8 +220,8 @@ class SeparableQuality(Quality):
     reference_measure = "volume"
 
     def __init__(self, loc: Any, scale: Any) -> None:
-        loc, header = read_row(loc, "loc")
-        self.loc, self.scale = self._checked(loc, read_row(scale, "scale", header)[0])
+        (loc, scale), header = read_rows(loc, scale, name="loc or scale")
+        self.loc, self.scale = self._checked(loc, scale)
         self._remember(header)
 
     @abc.abstractmethod

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from contdpp_jax.kernels.frames import BoxFrame, Frame
-from contdpp_jax.kernels.qualities.base import SeparableQuality
+from contdpp_jax.kernels.qualities.base import SeparableQuality, remembering
 from contdpp_jax.kernels.qualities.densities import (
     AxisDensity,
     BoxDensity,
@@ -27,8 +27,8 @@ from contdpp_jax.kernels.scales import (
 from contdpp_jax.numerics.checks import as_data
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.transforms import eagerly
-from contdpp_jax.reading.names import matching_columns
-from contdpp_jax.reading.tables import BLANK, read, read_row, read_rows
+from contdpp_jax.reading.names import are_related, matching_columns
+from contdpp_jax.reading.tables import read, read_row, read_rows
 
 
 class Gaussian(SeparableQuality):
@@ -50,11 +50,11 @@ class Gaussian(SeparableQuality):
         2
         """
         loc, header = read_row(loc, "loc")
-        if header.names and hasattr(cov, "columns"):  # Its rows come in the order of its columns.
-            names = read(cov, "cov")[1].names or header.names
+        names = read(cov, "cov")[1].names
+        if names and header.names and are_related(names, header.names):  # Rows follow the columns.
             order = matching_columns(names, header.names, "cov")
             cov = as_data(cov, "cov")[np.ix_(order, order)]
-        named = {} if header == BLANK else {"_header": header}
+        named = remembering(header)
         return replace(object.__new__(cls), loc=loc, scale=None, cov=cov, **named)._validated()
 
     def log_profile(self, u: Array) -> Array:
