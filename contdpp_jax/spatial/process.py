@@ -51,9 +51,8 @@ class Process(Module):
     ``trend``, a ``Raster`` or a function of one point, multiplies the intensity; the model must
     exist at the largest value. That is looked for in each cell of a raster and at about 35,000
     points, and ``trend_bound`` states it for a narrower peak. ``max_points`` pads the draws; give
-    it if the intensity is traced.
-    ``resolution`` is the expected count that ``log_prob`` resolves. By default it suits the
-    model, or where that is traced, the pattern.
+    it if the intensity is traced. ``resolution`` is the expected count that ``log_prob`` resolves.
+    By default it suits the model, or where that is traced, the pattern.
 
     Draws of up to about 200 points are exact. Larger patterns are drawn and scored from
     neighbourhoods of a few spacings, in time and memory that are linear in their size.
@@ -141,9 +140,8 @@ class Process(Module):
                 f"or simulate outside, move the window near the origin{precision_hint()}."
             )
         if site.is_far or needs_float64(self._scheduled()):
-            x: Any = np.where(np.asarray(mask)[..., None], site.units.restored(u), 0).reshape(
-                *shape, *u.shape[1:]
-            )
+            x: Any = np.where(np.asarray(mask)[..., None], site.units.restored(u), 0)
+            x = x.reshape(*shape, *u.shape[1:])
         else:
             x = reshaped(_mapped(u, mask, site), (*shape, *u.shape[1:]))
         return PointSet(x, reshaped(mask, (*shape, mask.shape[1])))

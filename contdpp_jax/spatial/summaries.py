@@ -188,10 +188,8 @@ def _by_tree(
     reach, curves = radii.max(initial=0) + 4 * tie, []
     depths = None if places is None else region.depth(places, reach)
     for x, bar in each_pattern(sets):
-        distances, own = (
-            nearest_distances(x, places, reach),
-            region.depth(x, reach) if depths is None else depths,
-        )
+        distances = nearest_distances(x, places, reach)
+        own = region.depth(x, reach) if depths is None else depths
         curves.append(_kaplan_meier(distances, own, np.ones(len(own), bool), radii + tie, tie, np))
         bar.add(len(x))
     return np.reshape(curves, (len(sets.mask), len(radii)))

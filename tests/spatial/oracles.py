@@ -72,7 +72,7 @@ class Truth:
     def shells(self, highest):
         if self.family == "Bessel":
             highest = ((self.shape[0] + self.dim) / 2) ** 0.5 / np.pi / self.alpha
-        x, w = rule([([0], [highest])], highest / max(4000, 8 * highest), 8)
+        x, w = rule([([0], [highest])], highest / max(4000, 2 * highest), 8)
         return x[:, 0], w * 2 * np.pi ** (self.dim / 2) / math.gamma(self.dim / 2) * x[:, 0] ** (
             self.dim - 1
         )
@@ -100,7 +100,8 @@ class Truth:
         radii = np.linspace(0, longest, max(1500, round(4 * longest / step)))
 
         def kernel(values, a, b):
-            table = self.transform(volumes * values, frequencies, radii)
+            felt = np.abs(values) > 1e-12
+            table = self.transform((volumes * values)[felt], frequencies[felt], radii)
             return interpolate.CubicSpline(radii, table)(cdist(a, b))
 
         t, at = (np.ones(len(a)) if trend is None else trend(a.T) for a in (x, points))

@@ -60,7 +60,7 @@ ROWS = [
 @pytest.mark.optimised
 @pytest.mark.parametrize(
     "family, place, has_trend, dtype",
-    cases(ROWS, lambda *row: row == ("Gauss", 1, True, "float32")),
+    cases(ROWS, lambda *row: row == ("Gauss", "holed", True, "float32")),
     indirect=["dtype"],
 )
 def test_blocks_agree_with_quadrature(family, place, has_trend, dtype):
