@@ -16,7 +16,7 @@ from benchmarks.peers import run_r
 from contdpp_jax.numpyro import DPPDistribution
 
 SQUARE = cd.spatial.Window.box([0, 0], [1, 1])
-CASES = [("Gauss", 100, 9), ("Matern", 100, 5), ("Gauss", 400, 3), ("Gauss", 1000, 2)]
+CASES = [("Gauss", 100, 9), ("Matern", 100, 5)]
 SHARE = 0.8  # Alpha is this share of its limit.
 
 
