@@ -14,7 +14,6 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend import core
-from threadpoolctl import ThreadpoolController
 
 from contdpp_jax.numerics.transforms import cached_by_types
 
@@ -72,8 +71,9 @@ def serial_blas() -> Any:
 
 
 @functools.cache
-def _thread_pools() -> ThreadpoolController:
+def _thread_pools() -> Any:
     import scipy.linalg  # noqa: F401  It loads the LAPACK that XLA calls.
+    from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
 

@@ -136,7 +136,9 @@ def _batches(blocks: Blocks) -> Iterator[tuple[_Batch, int, int]]:
     (tiling, (offsets, _, starts), capacities, _), tiles = blocks, blocks.tiling.tiles()
     for pieces, members, capacity in zip(tiles.pieces, tiling.members, capacities, strict=True):
         size, is_weighted = len(pieces.patch.entries), pieces.products is not None
-        work = max(len(offsets), 1) * capacity * (size**2 + 256 * capacity) + is_weighted * 2 * size**3
+        work = (
+            max(len(offsets), 1) * capacity * (size**2 + 256 * capacity) + is_weighted * 2 * size**3
+        )
         most = min(
             2 ** math.floor(math.log2(max(_WORK_IN_CALL / work, 1))), round_up(len(members), 16)
         )

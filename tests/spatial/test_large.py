@@ -166,7 +166,9 @@ def test_the_limit_on_size_is_above_a_million():
 
 @given(st.integers(0, 99), st.integers(1, 9), st.integers(1, 9))
 def test_cells_integrate_a_polynomial_over_any_polygon(seed, across, up):
-    discs = shapely.buffer(shapely.points(np.random.default_rng(seed).random((6, 2))), 0.2, quad_segs=1)
+    discs = shapely.buffer(
+        shapely.points(np.random.default_rng(seed).random((6, 2))), 0.2, quad_segs=1
+    )
     region = as_site(P.Window(shapely.difference(shapely.union_all(discs[1:]), discs[0]))).region
     counts, (nodes, weights) = np.array([across, up]), np.polynomial.legendre.leggauss(3)
     indices, is_cut, cut = region.cells(counts, 3)
