@@ -14,6 +14,7 @@ _TOLERANCE = 1e-3  # In log-likelihood.
 _ON_CONTOUR = 0.02
 _MOST_STEPS, _TRIES = 60, 3
 _IMPOSSIBLE = -1e4  # Below the best so far: what the optimiser is told of a likelihood of zero.
+_FIRST_STEP = 0.15  # In θ. A first step may be this long, or four scales if that is more.
 _NUDGE = 0.1  # Of a scale, for second derivatives.
 
 Function = Callable[[np.ndarray], tuple[Any, Any]]
@@ -55,7 +56,10 @@ class Surface:
         for _ in range(_TRIES):
             steep = np.abs(self.value(start)[1] * scales)[self.free].max()
             # A first step is as long as the slope, which from afar would leap across the box.
-            start, done = self._solve(self._finite, start, scales / max(steep / 4, 1) ** 0.5)
+            # A large pattern's scales are so small that it may take many of them at once.
+            longest = max(4, _FIRST_STEP / scales[self.free].max())
+            shorter = scales / max(steep / longest, 1) ** 0.5
+            start, done = self._solve(self._finite, start, shorter)
             if done and (steep < 16 or self._is_level(start, scales)):
                 return start, True
             start = start if done else self._best(lambda theta, value: value)
