@@ -33,15 +33,9 @@ def _stationary() -> Program:
     return _draws(cd.spatial.Process(cd.spatial.Gauss(100, 0.05), window), 256)
 
 
-def _forest() -> cd.spatial.Process:
-    return cd.spatial.Process(cd.spatial.Gauss(10_000, 0.005), cd.spatial.Window.box(0, [1, 1]))
-
-
-def _blocks() -> Program:
-    """The gradient of a score of 10,000 traced points."""
-    process = _forest()
-    points = jax.random.uniform(jax.random.key(0), (10_000, 2))
-    return jax.grad(lambda process, x: process.log_prob(x)), (process, points)
+def _sweep() -> Program:
+    window = cd.spatial.Window.box([0, 0], [1, 1])
+    return _draws(cd.spatial.Process(cd.spatial.Gauss(10_000, 0.005), window), 16)
 
 
 def _traced_draws() -> Program:
@@ -81,8 +75,7 @@ PROGRAMS: dict[str, Callable[[], Program]] = {
     "gibbs": lambda: _ten_steps(cd.Gibbs(matern_kernel(2, 0.2), 20)),
     "birth_death": _birth_death,
     "stationary": _stationary,
-    "sweep": lambda: _draws(_forest(), 16),
-    "blocks": _blocks,
+    "sweep": _sweep,
     "traced_draws": _traced_draws,
     "traced_scores": _traced_scores,
     "rows": _rows,

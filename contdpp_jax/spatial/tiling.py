@@ -127,7 +127,7 @@ class Tiling:
         offsets = u - (low + cell * index.astype(cell.dtype))
         offsets = xp.take_along_axis(offsets, order[..., None], 1)
         if xp is jnp:
-            sizes = jax.vmap(functools.partial(jnp.bincount, length=none + 2))(cells)
+            sizes: Any = jax.vmap(functools.partial(jnp.bincount, length=none + 2))(cells)
         else:
             sizes = np.zeros((len(cells), none + 2), int)
             np.add.at(sizes, (np.arange(len(cells))[:, None], cells), 1)
