@@ -109,4 +109,6 @@ def test_a_notebook_is_stored_with_small_clean_outputs(path):
     outputs = [output for cell in cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert not [o for o in outputs if o["output_type"] == "error" or o.get("name") == "stderr"]
-    assert path.stat().st_size < 250_000
+    # Pictures of many thousands of points do not compress.
+    most = 500_000 if "spatial" in path.name else 250_000
+    assert path.stat().st_size < most
