@@ -42,7 +42,7 @@ def method_for(
     """For intensities between ``count`` and ``resolution`` points over the area.
 
     A concrete local ``model`` says how wide the overlaps must be. Without one, it is a guess from
-    whether the family's spectrum can be sharp, which ``is_local`` must check later.
+    whether the family's spectrum can be sharp, which ``nan_unless_local`` must check later.
     """
     if not resolution <= MOST_POINTS * 1.001:
         raise ValueError(
@@ -87,7 +87,7 @@ def _far_masses(model: Model, distances: Array, dim: int) -> Array:
 
 
 @compiled("dim")
-def is_local(model: Model, overlap: Array, dim: int) -> Array:
+def nan_unless_local(model: Model, overlap: Array, dim: int) -> Array:
     """1 if blocks with this ``overlap`` suit a traced local model, and else NaN."""
     is_narrow = overlap < _NARROWEST * _OVERLAPS[dim][0] * unit_length(model, dim)
     is_wrong = is_narrow | (far_mass(model, overlap, dim) > 4 * _FAR_MASS)

@@ -23,7 +23,13 @@ from contdpp_jax.spatial.grid import (
 from contdpp_jax.spatial.likelihood import Trend
 from contdpp_jax.spatial.localising import Local
 from contdpp_jax.spatial.locality import MOST_POINTS, NOT_LOCAL
-from contdpp_jax.spatial.methods import MOST_ON_ONE_GRID, Method, is_local, method_for, on_one_grid
+from contdpp_jax.spatial.methods import (
+    MOST_ON_ONE_GRID,
+    Method,
+    method_for,
+    nan_unless_local,
+    on_one_grid,
+)
 from contdpp_jax.spatial.patterns import compact
 from contdpp_jax.spatial.places import Places
 from contdpp_jax.spatial.tiling import CROWDED, places_in, tiling_of
@@ -140,7 +146,7 @@ def _in_blocks(
         return values
     overlap = as_float(tiling.design.overlap, "window")
     return values * refuse_nan(
-        eagerly(is_local, detached(local.model), overlap, dim=site.dim), NOT_LOCAL
+        eagerly(nan_unless_local, detached(local.model), overlap, dim=site.dim), NOT_LOCAL
     )
 
 

@@ -160,9 +160,7 @@ class Tiling:
         core, flat = self.region.shrunk(rounding(epsilon())), u.reshape(-1, u.shape[-1])
         if is_traced(u):
             return on_device(core.outline()).pulled(flat).reshape(u.shape)
-        is_shallow, flat = ~core.contains(flat), np.array(flat, float)
-        flat[is_shallow] = core.nearest(flat[is_shallow])
-        return flat.reshape(u.shape)
+        return core.nearest(flat).reshape(u.shape)
 
     def _find(
         self, spans: np.ndarray, is_overlap: np.ndarray
@@ -209,6 +207,4 @@ def places_in(site: Site, tiling: Tiling) -> Places:
     """Where a trend's values are needed. A node outside the window takes the nearest one inside."""
     corners = tiling.region.bounds()[0] + tiling.indices * tiling.cell
     u = (corners[:, None] + tensor_grid(tiling.nodes)).reshape(-1, site.dim)
-    is_outside = ~site.region.contains(u)
-    u[is_outside] = site.region.nearest(u[is_outside])
-    return Places(site, site.units.restored(u))
+    return Places(site, site.units.restored(site.region.nearest(u)))

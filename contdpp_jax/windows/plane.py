@@ -50,7 +50,10 @@ class Plane(Region):
         return depths
 
     def nearest(self, x: np.ndarray) -> np.ndarray:
-        return shapely.get_coordinates(shapely.shortest_line(self.geometry, shapely.points(x)))[::2]
+        is_outside, nearest = ~self.contains(x), np.array(x, float)
+        lines = shapely.shortest_line(self.geometry, shapely.points(nearest[is_outside]))
+        nearest[is_outside] = shapely.get_coordinates(lines)[::2]
+        return nearest
 
     def shrunk(self, depth: float) -> Region:
         return _shrunk(self, depth)
