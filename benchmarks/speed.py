@@ -37,6 +37,7 @@ PARTS = (
     "transforms",
     "traced",
     "choosing",
+    "ensembles",
     "spatial",
     "large",
     "mixtures",

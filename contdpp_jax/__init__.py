@@ -8,7 +8,7 @@ import importlib as _importlib
 import sys as _sys
 from types import ModuleType as _ModuleType
 
-from contdpp_jax import diagnostics, finite, spatial
+from contdpp_jax import diagnostics, ensembles, finite, spatial
 from contdpp_jax.applications import mocap
 from contdpp_jax.applications.mixtures.model import RepulsiveMixture
 from contdpp_jax.applications.mixtures.result import MixtureFit
@@ -61,6 +61,7 @@ __all__ = [
     "constrain",
     "diagnostics",
     "diverse_perturbations",
+    "ensembles",
     "expectation",
     "finite",
     "fit",

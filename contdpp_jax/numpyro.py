@@ -1,6 +1,7 @@
 """Point processes as NumPyro distributions."""
 
 import copy
+import math
 from typing import Any, cast
 
 import jax
@@ -8,7 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from contdpp_jax.ensembles.base import Ensemble
+from contdpp_jax.ensembles.planar import Spherical
 from contdpp_jax.kernels.qualities.base import Quality, header_of
+from contdpp_jax.kernels.qualities.sphere import Sphere
 from contdpp_jax.kernels.separable import has_spectrum, is_separable, on_a_line, standardise
 from contdpp_jax.kernels.support import box_of, unweighted
 from contdpp_jax.numerics.checks import as_data, is_traced
@@ -102,6 +106,66 @@ def _(support: _Support) -> Any:
     return transforms.IndependentTransform(affine, 1)
 
 
+class _OnTheSphere(distributions.constraints.ParameterFreeConstraint):
+    """Sets of points on the unit sphere. NumPyro's own ``sphere`` has no bijection."""
+
+    event_dim = 2
+
+    def __call__(self, x: Any) -> Array:
+        return jnp.all(Sphere(3).log_value(jnp.asarray(x)) == 0, axis=-1)
+
+    def feasible_like(self, prototype: Any) -> Array:
+        return Sphere(3).sample(jax.random.key(0), jnp.shape(prototype)[:-1])
+
+
+class _WrapThePlane(distributions.transforms.ParameterFreeTransform):
+    """Takes a standard normal point y of the plane to a uniform point of the sphere.
+
+    The origin goes to the north pole. The share of the sphere that lies south of y's image is
+    exp(-‖y‖²/2), so only the south pole is left out.
+    """
+
+    domain = distributions.constraints.independent(distributions.constraints.real, 2)
+    codomain = _OnTheSphere()
+
+    def __call__(self, y: Any) -> Array:
+        half_square = jnp.maximum((y**2).sum(-1, keepdims=True) / 2, 1e-12)
+        south, north = jnp.exp(-half_square), -jnp.expm1(-half_square)
+        across = y * jnp.exp(-half_square / 2) * jnp.sqrt(2 * north / half_square)
+        return jnp.concatenate([across, south - north], -1)
+
+    def _inverse(self, x: Any) -> Array:
+        across, height = x[..., :2], x[..., 2:]
+        square = jnp.maximum((across**2).sum(-1, keepdims=True), 1e-12)
+        smaller_share = square / (2 + 2 * jnp.abs(height))  # It keeps its digits near a pole.
+        half_square = -jnp.where(height > 0, jnp.log1p(-smaller_share), jnp.log(smaller_share))
+        return across * jnp.sqrt(2 * half_square / square)
+
+    def log_abs_det_jacobian(self, y: Any, x: Any, intermediates: Any = None) -> Array:
+        return (math.log(2) - (y**2).sum(-1) / 2).sum(-1)
+
+    def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return (*shape[:-1], 3)
+
+    def inverse_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return (*shape[:-1], 2)
+
+
+@distributions.biject_to.register(_OnTheSphere)
+def _(support: _OnTheSphere) -> Any:
+    return _WrapThePlane()
+
+
+def _support_of(ensemble: Ensemble) -> Any:
+    constraints = distributions.constraints
+    if isinstance(ensemble, Spherical):
+        return _OnTheSphere()
+    low, high = ensemble.support
+    if high < math.inf:
+        return constraints.independent(constraints.interval(low, high), 2)
+    return constraints.independent(constraints.positive if low == 0 else constraints.real, 2)
+
+
 class _AnySet(distributions.constraints.ParameterFreeConstraint):
     """``log_prob`` judges the points. NumPyro finds no bijection, so it refuses a latent set."""
 
@@ -112,7 +176,7 @@ class _AnySet(distributions.constraints.ParameterFreeConstraint):
 
 
 class KDPPDistribution(distributions.Distribution):
-    """``process`` as a prior or a likelihood, with events of shape ``(k, d)``.
+    """A ``KDPP`` or an ensemble as a prior or a likelihood, with events of shape ``(k, d)``.
 
     Any kernel will do while it is fixed. Where a hyperparameter is latent, the normaliser must be
     computed and not estimated. It is for a product over axes, and for a Matérn or rational
@@ -127,34 +191,46 @@ class KDPPDistribution(distributions.Distribution):
 
     pytree_data_fields = ("process",)
 
-    def __init__(self, process: KDPP, *, validate_args: bool | None = None) -> None:
-        if not isinstance(process, KDPP):
+    def __init__(self, process: KDPP | Ensemble, *, validate_args: bool | None = None) -> None:
+        if isinstance(process, Ensemble):
+            event_shape = process.n, process.dim
+        elif isinstance(process, KDPP):
+            event_shape = process.k, process.kernel.dim
+        else:
             raise ValueError(
-                f"process must be a cd.KDPP, got {type(process).__name__}. For a DPP, whose size "
-                "varies, use DPPDistribution."
+                f"process must be a cd.KDPP or an ensemble, got {type(process).__name__}. For a "
+                "DPP, whose size varies, use DPPDistribution."
             )
         self.process = process
-        super().__init__(event_shape=(process.k, process.kernel.dim), validate_args=validate_args)
+        super().__init__(event_shape=event_shape, validate_args=validate_args)
 
     @distributions.constraints.dependent_property(is_discrete=False, event_dim=2)
     def support(self) -> Any:  # type: ignore[override]
+        if isinstance(self.process, Ensemble):
+            return _support_of(self.process)
         return _Support(unweighted(self.process.kernel.quality))
 
     @property
     def has_rsample(self) -> bool:
         """Whether draws carry an unbiased pathwise gradient."""
-        return as_route(self.process).has_pathwise_gradient
+        return self._sampler().has_pathwise_gradient
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        if as_route(self.process).has_pathwise_gradient:
+        if self.has_rsample:
             return self.process.sample(key, sample_shape)
         # A loss that adds a draw's score, as ``TraceGraph_ELBO`` does, stops the draw's gradient.
         points = detached(self.process).sample(key, sample_shape)
-        return refuse_if_used(points, as_route(self.process), _NOT_SCORED)
+        return refuse_if_used(points, self._sampler(), _NOT_SCORED)
 
     @distributions.util.validate_sample
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        if isinstance(self.process, Ensemble):
+            return self.process.log_prob(value)
         return _exact_log_prob(self.process, value)
+
+    def _sampler(self) -> Any:
+        """The pytree whose leaves the draws depend on."""
+        return self.process if isinstance(self.process, Ensemble) else as_route(self.process)
 
 
 class DPPDistribution(distributions.Distribution):

@@ -66,6 +66,22 @@ def _greedy() -> Program:
     return lambda items: cd.finite.select(items, 100, cd.similarity.Gaussian(11.0)), (items,)
 
 
+def _ensemble_gradient() -> Program:
+    def total(ensemble: Any, key: jax.Array) -> jax.Array:
+        x = ensemble.sample(key, AT_ONCE)
+        return x.sum() + ensemble.log_prob(x).sum()
+
+    return jax.grad(total), (cd.ensembles.Jacobi(100, 2.0, 3.0), jax.random.key(0))
+
+
+def _integration() -> Program:
+    def weights(ensemble: Any, key: jax.Array) -> tuple[jax.Array, jax.Array]:
+        x = ensemble.sample(key, 256)
+        return ensemble.weights(x, "interpolation"), ensemble.log_prob(x)
+
+    return weights, (cd.ensembles.MultivariateJacobi(100, [1, 1], [1, 1]), jax.random.key(0))
+
+
 PROGRAMS: dict[str, Callable[[], Program]] = {
     "walk": lambda: _draws(cd.KDPP(matern_kernel(2, 0.2), 20)),
     "spectral": lambda: _draws(cd.KDPP(cd.spectral(gaussian_kernel(2, 0.5)), 20)),
@@ -80,4 +96,10 @@ PROGRAMS: dict[str, Callable[[], Program]] = {
     "traced_scores": _traced_scores,
     "rows": _rows,
     "greedy": _greedy,
+    "hermite": lambda: _draws(cd.ensembles.Hermite(100)),
+    "circular": lambda: _draws(cd.ensembles.Circular(100)),
+    "jacobi_gradient": _ensemble_gradient,
+    "ginibre": lambda: _draws(cd.ensembles.Ginibre(100), 256),
+    "spherical": lambda: _draws(cd.ensembles.Spherical(100), 256),
+    "integration": _integration,
 }

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from contdpp_jax.ensembles.base import Ensemble, draw_with_scores
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.kernels.support import carried, edge_guard
 from contdpp_jax.numerics.checks import as_count, as_key, float_type, is_traced
@@ -25,33 +26,48 @@ from contdpp_jax.routes.base import Effort, Route, log_dets
 
 
 def expectation(
-    key: Array, f: Callable[[Any], Any], process: KDPP | DPP, num_samples: int, smooth: bool = False
+    key: Array,
+    f: Callable[[Any], Any],
+    process: KDPP | DPP | Ensemble,
+    num_samples: int,
+    smooth: bool = False,
 ) -> Any:
-    """The mean of ``f`` over draws, with an unbiased ``jax.grad`` in every leaf, on both routes.
+    """The mean of ``f`` over draws, with an unbiased ``jax.grad`` in every leaf of the process.
 
-    The gradient is the mean of ∇f(X_i) + (f(X_i) - b_i) ∇log det L_(X_i), with X_i held fixed and
-    b_i the mean of the other draws' f. So ``f`` may jump, and may close over parameters of
-    its own, in which it must be smooth. It takes one ``(k, d)`` array or one ``PointSet``,
-    and returns an array or a pytree.
+    The gradient is the score-function estimator: the mean of ∇f(Xᵢ) + (f(Xᵢ) - bᵢ) ∇log p(Xᵢ).
+    The draws Xᵢ are held fixed, and the baseline bᵢ is the mean of f over the other draws.
 
-    ``smooth=True`` says that ``f`` and the similarity are continuous in the points. The points
-    then ride on the quality's location and scale, which makes the gradient in those far less
-    noisy. Only then can the corners of a box be differentiated: a score cannot see an edge move.
+    Args:
+        key: A PRNG key.
+        f: A function of one set, which returns an array or a pytree. It is given ``(k, d)`` points,
+            or a ``PointSet`` if the process is a ``DPP``. It may jump as the points move. It may
+            close over parameters of its own, in which it must be smooth.
+        process: A ``KDPP``, a ``DPP``, or one of ``cd.ensembles``.
+        num_samples: The number of draws. It is static under ``jit``.
+        smooth: Whether ``f`` and the similarity are continuous in the points. The points then move
+            with the quality's location and scale, or with an ensemble's parameters, which makes
+            those gradients far less noisy. Only then can the corners of a box be differentiated,
+            because a score cannot see an edge move. It is static under ``jit``.
 
-    >>> def crowding(scale):
-    ...     kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), cd.similarity.Matern(scale))
-    ...     process = cd.KDPP(kernel, k=3)
-    ...     return cd.expectation(jax.random.key(0), lambda x: (abs(x) < 1).sum(), process, 4000)
-    >>> bool(jax.grad(crowding)(0.5) < 0)
-    True
+    Returns:
+        The mean, with the structure and shapes of the result of ``f``.
+
+    Raises:
+        ValueError: If a gradient is asked for that would be biased. The message names a remedy.
+
+    Examples:
+        >>> def crowding(scale):
+        ...     kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), cd.similarity.Matern(scale))
+        ...     process = cd.KDPP(kernel, k=3)
+        ...     inside = lambda x: (abs(x) < 1).sum()
+        ...     return cd.expectation(jax.random.key(0), inside, process, 4000)
+        >>> bool(jax.grad(crowding)(0.5) < 0)
+        True
     """
-    route, count = as_route(process), as_count(num_samples, "num_samples", 1)
-    sets = PointSet(jnp.zeros((count, 0, route.kernel.dim)), jnp.zeros((count, 0), bool))
-    if route.size:
-        sets = detached(route).draw(as_key(key), count, "auto", Options())
-    failed, score = jnp.isnan(sets.points).any(), jnp.zeros(count)
-    if is_traced(route) and route.size:
-        sets, score = _scores(route, sets, smooth)
+    count = as_count(num_samples, "num_samples", 1)
+    draw = _from_ensemble if isinstance(process, Ensemble) else _from_process
+    sets, score = draw(key, process, count, smooth)
+    failed = jnp.isnan(sets.points).any()
 
     def average(values: Array) -> Array:
         values = values if jnp.iscomplexobj(values) else values.astype(float_type())
@@ -62,7 +78,32 @@ def expectation(
         correction = score.astype(values.dtype).reshape(count, *[1] * (values.ndim - 1)) * excess
         return (values + correction).mean(0) * jnp.where(failed, jnp.nan, 1.0)
 
-    return jax.tree.map(average, jax.vmap(f)(sets.points if isinstance(process, KDPP) else sets))
+    return jax.tree.map(average, jax.vmap(f)(sets if isinstance(process, DPP) else sets.points))
+
+
+def _from_process(key: Array, process: Any, count: int, smooth: bool) -> tuple[PointSet, Array]:
+    """Draws, and for each a zero whose derivative is its score."""
+    route = as_route(process)
+    sets = PointSet(jnp.zeros((count, 0, route.kernel.dim)), jnp.zeros((count, 0), bool))
+    if route.size:
+        sets = detached(route).draw(as_key(key), count, "auto", Options())
+    if is_traced(route) and route.size:
+        return _scores(route, sets, smooth)
+    return sets, jnp.zeros(count)
+
+
+def _from_ensemble(key: Array, ensemble: Any, count: int, smooth: bool) -> tuple[PointSet, Array]:
+    """As ``_from_process``. The scores are zero if the points carry the derivative themselves."""
+    if not is_traced(ensemble) or (smooth and ensemble.has_pathwise_gradient):
+        points, scores = ensemble.sample(key, count), jnp.zeros(count)
+    else:
+        if count == 1:
+            message = (
+                "For an ensemble, a gradient needs num_samples of 2 or more, for its baseline."
+            )
+            forbid_derivative(traced_reals(ensemble), message)
+        points, scores = draw_with_scores(ensemble, as_key(key), count)
+    return PointSet(points, jnp.ones(points.shape[:-1], bool)), scores
 
 
 def _scores(route: Route, sets: PointSet, smooth: bool) -> tuple[PointSet, Array]:

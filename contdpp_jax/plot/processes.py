@@ -1,5 +1,8 @@
 """Draws, intensities, spectra and chains."""
 
+import functools
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,6 +10,8 @@ import numpy as np
 
 from contdpp_jax.diagnostics import PairCorrelation
 from contdpp_jax.diagnostics.mixing import as_chains
+from contdpp_jax.ensembles import Ginibre, MultivariateJacobi
+from contdpp_jax.ensembles.base import Ensemble
 from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.separable import is_separable, standardise
 from contdpp_jax.kernels.support import box_of, data_rows, unweighted
@@ -59,7 +64,10 @@ def _first_axes(x: Any) -> np.ndarray:
 
 
 def intensity(
-    process: KDPP | DPP | Process, ax: Axes | None = None, limits: Any = None, **options: Any
+    process: KDPP | DPP | Process | Ensemble,
+    ax: Axes | None = None,
+    limits: Any = None,
+    **options: Any,
 ) -> Axes:
     """A curve in one dimension, or an image in two, over ``limits`` = (low, high).
 
@@ -70,24 +78,54 @@ def intensity(
     """
     if isinstance(process, Process):
         return spatial_intensity(process, ax, limits, **options)
-    dim = process.kernel.dim
+    dim = process.dim if isinstance(process, Ensemble) else process.kernel.dim
     if dim > 2:
         raise ValueError(f"The intensity can be drawn in 1 or 2 dimensions, not {dim}.")
+    if isinstance(process, Ginibre | MultivariateJacobi):
+        return _over_a_box(process.intensity, dim, limits, _ensemble_limits(process), ax, options)
+    if isinstance(process, Ensemble):
+        return _histogram(process, axes_or_new(ax), limits, options)
     if (rows := data_rows(process.kernel.quality)) is not None:
         return _chances(np.asarray(rows), process.intensity(rows), axes_or_new(ax), options)
-    limits = _limits(unweighted(process.kernel.quality)) if limits is None else limits
+    function = functools.partial(process.intensity, num_samples=None if dim == 1 else _SETS)
+    default = _limits(unweighted(process.kernel.quality)) if limits is None else None
+    return _over_a_box(function, dim, limits, default, ax, options)
+
+
+def _over_a_box(
+    function: Callable, dim: int, limits: Any, default: Any, ax: Axes | None, options: dict
+) -> Axes:
+    """An intensity ``function`` as a curve or an image, within the user's or the default limits."""
+    limits = default if limits is None else limits
     low, high = (np.broadcast_to(as_numpy(limit, "limits"), (dim,)) for limit in limits)
-    ticks, ax = np.linspace(low, high, 400 if dim == 1 else 64), axes_or_new(ax)
+    ticks = np.linspace(low, high, 400 if dim == 1 else 64)
+    ax = axes_or_new(ax)
     if dim == 1:
-        ax.plot(ticks, process.intensity(ticks), **options)
+        ax.plot(ticks, function(ticks), **options)
         ax.set(xlabel="x", ylabel="intensity")
         return ax
-    values = process.intensity(np.stack(np.meshgrid(*ticks.T), axis=-1), num_samples=_SETS)
+    values = function(np.stack(np.meshgrid(*ticks.T), axis=-1))
     image = ax.pcolormesh(
         *ticks.T, values, **{"cmap": "Blues", "shading": "gouraud", "vmin": 0, **options}
     )
     ax.figure.colorbar(image, ax=ax, label="intensity", shrink=0.8)
     ax.set_aspect("equal")
+    return ax
+
+
+def _ensemble_limits(ensemble: Ginibre | MultivariateJacobi) -> tuple[float, float]:
+    """The faces of the cube are left out, because the intensity may be infinite there."""
+    reach = np.sqrt(ensemble.n) + 2
+    return (-reach, reach) if isinstance(ensemble, Ginibre) else (0.005, 0.995)
+
+
+def _histogram(ensemble: Ensemble, ax: Axes, limits: Any, options: dict) -> Axes:
+    """A β-ensemble's intensity has no closed form, so it is estimated from 100,000 points."""
+    sets = math.ceil(100_000 / ensemble.n)
+    x = np.ravel(ensemble.sample(jax.random.key(0), sets))
+    counts, edges = np.histogram(x, 80, None if limits is None else tuple(np.ravel(limits)))
+    ax.plot((edges[:-1] + edges[1:]) / 2, counts / (sets * np.diff(edges)), **options)
+    ax.set(xlabel="x", ylabel="intensity", ylim=(0, None))
     return ax
 
 

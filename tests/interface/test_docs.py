@@ -19,7 +19,7 @@ from contdpp_jax import __main__ as demo
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 MODULES = [cd, cd.quality, cd.similarity, cd.finite, cd.diagnostics, cd.mocap, cd.plot, cd.numpyro]
-MODULES += [cd.spatial]
+MODULES += [cd.spatial, cd.ensembles]
 
 
 def snippets(page):

@@ -14,10 +14,10 @@ import numpy as np
 import pytest
 
 import contdpp_jax as cd
-from tests.remedies import choosing, data, inputs, routes
+from tests.remedies import choosing, data, ensembles, inputs, routes
 from tests.tables import cases
 
-ROWS = routes.ROWS | inputs.ROWS | data.ROWS | choosing.ROWS
+ROWS = routes.ROWS | inputs.ROWS | data.ROWS | choosing.ROWS | ensembles.ROWS
 USUAL = "cannot see how large its sets are", "so it has no spectrum. Use its .kernel."
 
 # Words of the texts that have no row, by the reason for that.
