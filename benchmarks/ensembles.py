@@ -37,7 +37,7 @@ ROWS: dict[str, tuple[Callable, int, Callable | None, str]] = {
     "Hermite": (lambda: E.Hermite(N), 4096, lambda: banded("Hermite"), "1× / 5×"),
     "Laguerre": (lambda: E.Laguerre(N, 2), 4096, lambda: banded("Laguerre", shape=2), "1× / 5×"),
     "Jacobi": (lambda: E.Jacobi(N, 2, 3), 4096, lambda: banded("Jacobi", a=2, b=3), "1× / 5×"),
-    "Circular": (lambda: E.Circular(N), 4096, lambda: banded("Circular"), ""),
+    "Circular": (lambda: E.Circular(N), 4096, None, ""),  # That of DPPy fails under NumPy 2.
     "Ginibre": (lambda: E.Ginibre(N), 512, ginibre, "2× / 10×"),
     "Spherical": (lambda: E.Spherical(N), 512, None, ""),
     "MultivariateJacobi": (

@@ -38,6 +38,7 @@ PARTS = (
     "traced",
     "choosing",
     "ensembles",
+    "integration",
     "spatial",
     "large",
     "mixtures",

@@ -22,7 +22,7 @@ import numpy as np
 from jax.experimental import topologies
 
 from benchmarks.accelerators.cost import cost_of
-from benchmarks.accelerators.programs import PROGRAMS
+from benchmarks.accelerators.programs import PROGRAMS, UNCOUNTED
 from benchmarks.accelerators.trips import count_trips, named_control_flow
 from benchmarks.common import print_table
 
@@ -74,7 +74,8 @@ def row(kind: str, name: str) -> list[str]:
     """The library chooses its policy by the default back end, so that is made to look like ours."""
     with mock.patch.object(jax, "default_backend", return_value=kind):
         function, arguments = PROGRAMS[name]()
-        trips = count_trips(function, arguments) if kind == "gpu" else None
+        is_counted = kind == "gpu" and name not in UNCOUNTED
+        trips = count_trips(function, arguments) if is_counted else None
         start = time.perf_counter()
         with named_control_flow():
             program = compile_for(absent_device(kind), function, arguments)

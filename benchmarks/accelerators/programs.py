@@ -103,3 +103,6 @@ PROGRAMS: dict[str, Callable[[], Program]] = {
     "spherical": lambda: _draws(cd.ensembles.Spherical(100), 256),
     "integration": _integration,
 }
+
+# These are compiled and not counted. They hold a loop of JAX's own, whose turns cannot be seen.
+UNCOUNTED = {"jacobi_gradient"}

@@ -162,9 +162,9 @@ class MultivariateJacobi(Ensemble):
         for a, b, coordinates, column in zip(self.a, self.b, x.T, columns, strict=True):
             if column.any():
                 # A reflection changes only signs. It keeps the digits of a weight that leans to 1.
-                arguments = [jnp.where(a > b, *pair) for pair in ((b, a), (a, b))]
+                low, high = jnp.where(a > b, b, a), jnp.where(a > b, a, b)
                 reflected = jnp.where(a > b, 1 - coordinates, coordinates)
-                factors, logs = unit_values(*arguments, reflected, int(column.max()) + 1)
+                factors, logs = unit_values(low, high, reflected, int(column.max()) + 1)
                 values *= factors[column]
                 log_norms += logs
         norms = jnp.linalg.norm(values, axis=0)

@@ -44,7 +44,7 @@ def unit_values(a: Array, b: Array, x: Array, count: int) -> tuple[Array, Array]
 
     rows = diagonal[:-1], beside[:-1], beside[1:]
     start = jnp.zeros_like(x), jnp.ones_like(x)
-    values, growths = lax.scan(step, start, rows, unroll=unrolling(16))[1]
+    values, growths = lax.scan(step, start, rows, unroll=unrolling(4))[1]
     values = jnp.concatenate([start[1][None], values])
     # The growth of the norm after each polynomial, which has yet to be divided out of it.
     later = lax.cumsum(jnp.concatenate([growths, start[0][None]]), reverse=True)

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from contdpp_jax.ensembles.base import least_positive
 from contdpp_jax.ensembles.recurrences import Pair, Recurrence
+from contdpp_jax.execution.policy import step_size
 from contdpp_jax.numerics.checks import epsilon
 from contdpp_jax.numerics.loops import unrolling
 from contdpp_jax.numerics.roots import bisect
@@ -98,7 +99,7 @@ def count_below(recurrence: Recurrence, x: Array) -> Array:
 
     start = ratio(recurrence.start(prepared)), jnp.zeros(x.shape, jnp.int32)
     rows = recurrence.coefficients
-    v, count = lax.scan(step, start, rows[:-1], unroll=unrolling(16))[0]
+    v, count = lax.scan(step, start, rows[:-1], unroll=step_size(4, unrolling(8)))[0]
     last = recurrence.finish(prepared, (jnp.ones_like(v), v), rows[-1])
     return count + (last < 0).astype(jnp.int32)
 
@@ -153,5 +154,5 @@ def _polynomial(recurrence: Recurrence, x: Array, directions: list[tuple]) -> li
     start = [recurrence.start(prepared)]
     start += [jax.jvp(recurrence.start, (prepared,), (change,))[1] for change in x_changes]
     tables = [rows, *row_changes]
-    pairs = lax.scan(step, start, [table[:-1] for table in tables], unroll=unrolling(16))[0]
+    pairs = lax.scan(step, start, [table[:-1] for table in tables], unroll=unrolling(2))[0]
     return with_derivatives(recurrence.finish, pairs, [table[-1] for table in tables])

@@ -114,7 +114,7 @@ def one_at_a_time() -> Any:
     return _ONE_AT_A_TIME(True)
 
 
-def in_turn(routine: Callable[[Array], Any]) -> Callable[[Array], Any]:
+def in_turn(routine: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """A LAPACK ``routine`` that, under ``vmap`` on a CPU, takes one matrix at a time.
 
     JAX shares a batch among XLA's threads and waits for them. In a program that holds several such

@@ -141,15 +141,15 @@ def test_a_score_is_unbiased_where_points_round_onto_an_edge():
 def test_a_thousand_points_in_float32(name, beta):
     parameters = {**OTHERS[name], "beta": beta}
     ensemble = build(name, 1000, **parameters)
-    x = ensemble.sample(KEY, 32)
+    x = ensemble.sample(KEY, 100)
     assert_cumulants(name, x, parameters)
     rounded = {key: float(np.float32(value)) for key, value in parameters.items()}
     expected = log_density(name, x[:8], **rounded)
     np.testing.assert_allclose(ensemble.log_prob(x[:8]), expected, atol=0.25)
     with jax.enable_x64(True):
-        precise = build(name, 1000, **parameters).sample(KEY, 32)
+        precise = build(name, 1000, **parameters).sample(KEY, 8)
     spacing = np.ptp(precise) / 1000
-    assert np.median(np.abs(np.asarray(x, float) - np.asarray(precise))) < 1e-3 * spacing
+    assert np.median(np.abs(np.asarray(x[:8], float) - np.asarray(precise))) < 1e-3 * spacing
 
 
 POWERS = st.floats(-6, 6).map(lambda exponent: 10.0**exponent)

@@ -55,7 +55,7 @@ def test_spherical(n, count, dtype):
     for axis in ([0, 0, 1], [0.6, 0.8, 0]):
         assert_linear_law(x, lambda x, axis=axis: x @ axis, 0, variance)
     some = np.asarray(x[:4], float)
-    some /= np.linalg.norm(some, axis=-1, keepdims=True)
+    some = some / np.linalg.norm(some, axis=-1, keepdims=True)
     share, angle = (1 + some[..., 2:]) / 2, np.arctan2(some[..., 1:2], some[..., :1])
     logs = k * np.log(share) + (n - 1 - k) * np.log1p(-share) - special.betaln(k + 1, n - k)
     assert_scores(ensemble, x[:4], np.exp((logs - np.log(4 * np.pi)) / 2 + 1j * k * angle))
