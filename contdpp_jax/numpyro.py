@@ -24,7 +24,7 @@ from contdpp_jax.processes.dpp import DPP
 from contdpp_jax.processes.kdpp import KDPP
 from contdpp_jax.reading.points import as_patterns
 from contdpp_jax.reading.tables import Header
-from contdpp_jax.routes.base import Effort
+from contdpp_jax.routes.base import EstimateOptions
 from contdpp_jax.spatial.process import Process, scored
 from contdpp_jax.spectra.spectral import with_a_rank
 from contdpp_jax.windows.window import as_site
@@ -331,4 +331,4 @@ def _exact_log_prob(process: KDPP | DPP, value: Any) -> Array:
         if has_spectrum(on_a_line(route.kernel)):
             remedy = with_a_rank(route.kernel)
         forbid_derivative(traced_reals(route), _ONLY_ESTIMATED.format(remedy))
-    return log_prob_with(process, value, Effort.usual()._replace(must_be_smooth=True))
+    return log_prob_with(process, value, EstimateOptions.usual()._replace(must_be_smooth=True))

@@ -147,7 +147,7 @@ def _all_shell_sums(sets: PointSet, overlap: Overlap, edges: Array) -> Array:
 def _pair_correlation(
     sums: Array, mask: Array, area: Array, edges: Array, room: Array, dim: int
 ) -> tuple[Array, Array]:
-    """g and its standard error, from each set's ``shell_sums``. They are NaN if ``room`` is."""
+    """G and its standard error, from each set's ``shell_sums``. They are NaN if ``room`` is."""
     sizes = mask.sum(-1).astype(edges.dtype).reshape(-1, 1)
     shells = ball(dim) * jnp.diff(edges**dim) / area
     # The pairs that independent points would have. If sizes vary, that is the mean size squared.

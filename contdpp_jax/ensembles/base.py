@@ -22,7 +22,7 @@ from contdpp_jax.numerics.checks import (
     refuse_nan,
     require,
 )
-from contdpp_jax.numerics.devices import near, reshaped
+from contdpp_jax.numerics.devices import on_device_of, reshaped
 from contdpp_jax.numerics.linalg import has_repeat
 from contdpp_jax.numerics.meshes import as_constants
 from contdpp_jax.numerics.module import Module, static
@@ -79,7 +79,7 @@ class Ensemble(Module):
         """
         key, shape = as_key(key), as_shape(shape)
         options = Options.of(mesh, progress, batch_size)
-        with near((key, self)):
+        with on_device_of((key, self)):
             points = revalidated(self)._draw(key, math.prod(shape), options)
         return reshaped(points, (*shape, self.n, self.dim))
 

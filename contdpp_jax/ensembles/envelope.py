@@ -17,7 +17,7 @@ from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import float_type
 from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.roots import bisect
-from contdpp_jax.numerics.transforms import compiled, stored
+from contdpp_jax.numerics.transforms import compiled, materialised
 from contdpp_jax.spectra.eigenfunctions.base import Enveloped
 from contdpp_jax.spectra.eigenfunctions.bases.base import Proposals
 
@@ -48,7 +48,7 @@ class _Axis(NamedTuple):
         is_first, is_last = piece == 0, piece == len(self.edges)
         fall = jnp.where(is_first | is_last, jnp.log(uniforms[1]), 0)
         offsets = left + (right - left) * uniforms[1]
-        offsets = stored(offsets + fall / jnp.where(is_first, self.a, -self.b))
+        offsets = materialised(offsets + fall / jnp.where(is_first, self.a, -self.b))
         values, log_density = self.evaluate(offsets, count)
         return self.centre + offsets, values, self.log_heights[piece] + fall - log_density
 
@@ -77,7 +77,7 @@ def _axis(a: Array, b: Array, count: int) -> tuple[_Axis, Array]:
 
 
 def _log_sigmoid_change(centre: Array, offsets: Array) -> Array:
-    """log σ(centre + offsets) - log σ(centre), accurate even for tiny offsets."""
+    """Log σ(centre + offsets) - log σ(centre), accurate even for tiny offsets."""
     is_near = jnp.abs(offsets) < 1
     near = -jnp.log1p(jax.nn.sigmoid(-centre) * jnp.expm1(-jnp.where(is_near, offsets, 0)))
     far = jax.nn.log_sigmoid(centre + offsets) - jax.nn.log_sigmoid(centre)
@@ -99,7 +99,7 @@ class Products(Enveloped):
     dim: int = static()
 
     def propose(self, functions: None, seed: Array, turn: Array, count: int) -> Proposals:
-        words = stored(streams.words(seed, turn, ((2 * len(self.axes) + 1) * count + 2,)))
+        words = materialised(streams.words(seed, turn, ((2 * len(self.axes) + 1) * count + 2,)))
         uniforms = streams.to_uniform(words[2:]).reshape(-1, count)
         others = self.plain_shapes.shape[1]
         logits = []
@@ -113,7 +113,7 @@ class Products(Enveloped):
         for i, (axis, column) in enumerate(zip(self.axes, columns, strict=True)):
             y, factors, excess = axis.propose(uniforms[2 * i : 2 * i + 2], int(column.max()) + 1)
             logits.append(y * self.signs[i])
-            values *= stored(factors)[column]
+            values *= materialised(factors)[column]
             log_excess += excess
         return Proposals(jnp.stack(logits, 1), values, jnp.exp(log_excess), uniforms[-1])
 

@@ -15,6 +15,7 @@ from contdpp_jax.ensembles.projection import Projection
 from contdpp_jax.execution.draws import run_draws
 from contdpp_jax.execution.mapping import over_batch
 from contdpp_jax.execution.policy import Options
+from contdpp_jax.limits import MAX_POINTS
 from contdpp_jax.numerics.checks import (
     as_choice,
     as_count,
@@ -24,9 +25,9 @@ from contdpp_jax.numerics.checks import (
     refuse_nan,
     require,
 )
-from contdpp_jax.numerics.linalg import has_repeat, in_turn, log_det_gram
+from contdpp_jax.numerics.linalg import has_repeat, log_det_gram, sequential_on_cpu
 from contdpp_jax.numerics.transforms import (
-    briefly,
+    call_unoptimised,
     compiled,
     detached,
     forbid_derivative,
@@ -34,7 +35,6 @@ from contdpp_jax.numerics.transforms import (
     traced_reals,
 )
 from contdpp_jax.reading.points import as_points
-from contdpp_jax.routes.base import MAX_POINTS
 
 
 class MultivariateJacobi(Ensemble):
@@ -151,7 +151,7 @@ class MultivariateJacobi(Ensemble):
         return _from_logits(logits), tangent_only(_scores, self, logits)
 
     def _logits(self, key: Array, count: int, options: Options) -> Array:
-        span = briefly(products, True, *detached((self.a, self.b)), n=self.n)
+        span = call_unoptimised(products, True, *detached((self.a, self.b)), n=self.n)
         return run_draws(Projection(span, self.dim), key, count, options)
 
     def _polynomials(self, x: Array) -> tuple[Array, Array]:
@@ -171,7 +171,7 @@ class MultivariateJacobi(Ensemble):
         return values / norms[None], log_norms + jnp.log(norms)
 
     def _log_weight(self, x: Array) -> Array:
-        """log w at ``(m, d)`` points."""
+        """Log w at ``(m, d)`` points."""
         return (xlogy(self.a[None] - 1, x) + xlog1py(self.b[None] - 1, -x)).sum(-1)
 
     def _log_terms(self, x: Array) -> Array:
@@ -242,7 +242,7 @@ def _weights(ensemble: MultivariateJacobi, x: Array, method: str) -> Array:
 
 def _solve(matrix: Array, right: Array) -> Array:
     """``jnp.linalg.solve``, which on a CPU takes the matrices of a batch one at a time."""
-    solve = in_turn(lambda pair: jnp.linalg.solve(*pair))
+    solve = sequential_on_cpu(lambda pair: jnp.linalg.solve(*pair))
     fixed = lax.stop_gradient(matrix)
     return lax.custom_linear_solve(
         lambda x: matrix @ x,

@@ -19,12 +19,12 @@ from contdpp_jax.ensembles.projection import Projection
 from contdpp_jax.execution.draws import run_draws
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.kernels.qualities.sphere import Sphere
+from contdpp_jax.limits import MAX_POINTS
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import as_count, float_type
-from contdpp_jax.numerics.transforms import stored
+from contdpp_jax.numerics.transforms import materialised
 from contdpp_jax.numerics.waves import wave
 from contdpp_jax.reading.points import as_points
-from contdpp_jax.routes.base import MAX_POINTS
 from contdpp_jax.spectra.eigenfunctions.base import Enveloped
 from contdpp_jax.spectra.eigenfunctions.bases.base import Proposals
 
@@ -54,17 +54,17 @@ class _Powers(Enveloped):
         """The ensemble's own coordinates, from log |z| and z / |z|."""
 
     def propose(self, functions: None, seed: Array, turn: Array, count: int) -> Proposals:
-        words = stored(streams.words(seed, turn, (3 * count + 2,)))
+        words = materialised(streams.words(seed, turn, (3 * count + 2,)))
         bits = words[2:].reshape(3, count)
         log_radii, peaks = self.radii(words[:2], bits[0])
-        log_radii = stored(log_radii)
+        log_radii = materialised(log_radii)
         powers = jnp.arange(len(self.active), dtype=jnp.int32)[:, None]
         # Each function is taken relative to the largest, so that the logarithms stay small.
         rounded, errors = (part[:, None] - part[peaks][None] for part in self.log_coefficients)
         steps = (powers - peaks[None]).astype(log_radii.dtype)
         logs = steps * log_radii[None] + rounded + errors
         # Sizes whose squares would be subnormal are slow to multiply, and add nothing.
-        sizes = stored(jnp.where(logs > -20, jnp.exp(logs), 0))
+        sizes = materialised(jnp.where(logs > -20, jnp.exp(logs), 0))
         # An angle is a 32-bit fraction of a turn, so its multiples wrap round exactly.
         turns = (powers * bits[1].astype(jnp.int32)[None]).astype(sizes.dtype)
         waves = wave(turns * (math.pi * 2.0**-31))

@@ -88,7 +88,7 @@ def count_below(recurrence: Recurrence, x: Array) -> Array:
     prepared = recurrence.prepare(x)
 
     def ratio(pair: Pair) -> Array:
-        """v / u, which cannot overflow as the pair would. A u of zero counts as positive."""
+        """V / u, which cannot overflow as the pair would. A u of zero counts as positive."""
         u, v = pair
         return v / jnp.where(u == 0, epsilon() ** 2 * jnp.abs(v) + least_positive(), u)
 

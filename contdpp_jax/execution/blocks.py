@@ -14,7 +14,7 @@ from contdpp_jax.execution.policy import policy
 from contdpp_jax.execution.progress import progress_bar
 from contdpp_jax.execution.threads import is_threadsafe, share_out
 from contdpp_jax.numerics.checks import is_eager
-from contdpp_jax.numerics.devices import home_of, on_cpu
+from contdpp_jax.numerics.devices import device_of, on_cpu
 
 
 def cut(total: int, most: int, threads: int = 1, grain: int = 1) -> list[range]:
@@ -107,7 +107,7 @@ def with_progress(
             bar.add(len(rows))
 
         share_out(work, cut(count, size), policy().threads if threads else 1, is_safe)
-    return output.joined(home_of((shared, items)))
+    return output.joined(device_of((shared, items)))
 
 
 def _is_spread(items: Any) -> bool:

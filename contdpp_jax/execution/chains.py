@@ -18,7 +18,7 @@ from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.batching import map_chunks
 from contdpp_jax.numerics.branches import branch_outside
 from contdpp_jax.numerics.checks import as_count, is_eager
-from contdpp_jax.numerics.devices import home_of, near
+from contdpp_jax.numerics.devices import device_of, on_device_of
 from contdpp_jax.numerics.transforms import cached_by_types, compiled, detached
 
 _CPU_LANES = 512  # The most chains in step.
@@ -59,7 +59,7 @@ def run_steps(
     They start from ``states``, or by themselves if that is None. What is kept has the axes
     (chain, draw). A step's seed depends on the key, the chain and the step's number alone.
     """
-    with near((key, chain, states)):
+    with on_device_of((key, chain, states)):
         chain, states = detached((chain, states))
         seeds = streams.batch_seeds(key, count)
         if is_eager((chain, seeds, states)):
@@ -117,7 +117,7 @@ def _run_eagerly(
 
     with progress_bar(total, options.progress, "step") as bar:
         share_out(block, blocks, threads, is_safe)
-    home = home_of((chain, seeds, states))
+    home = device_of((chain, seeds, states))
     return last.joined(home), *kept.joined(home)
 
 

@@ -15,14 +15,20 @@ from contdpp_jax.execution.lane import Draw
 from contdpp_jax.execution.mapping import map_devices, merging_vmap
 from contdpp_jax.execution.policy import Options, policy
 from contdpp_jax.execution.progress import progress_bar
-from contdpp_jax.execution.status import OK, doubt_in, raise_on_failure, reported, spoiled
+from contdpp_jax.execution.status import (
+    OK,
+    batch_failure_in,
+    marked_failed,
+    raise_on_failure,
+    reported,
+)
 from contdpp_jax.execution.threads import is_threadsafe, share_out
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.batching import scan_chunks
 from contdpp_jax.numerics.branches import when
 from contdpp_jax.numerics.checks import is_eager
-from contdpp_jax.numerics.devices import home_of, near
-from contdpp_jax.numerics.transforms import briefly, compiled, detached, on_one_core
+from contdpp_jax.numerics.devices import device_of, on_device_of
+from contdpp_jax.numerics.transforms import call_unoptimised, compiled, detached, on_one_core
 
 # The most draws in step on a CPU. Small ones need more, to repay the upkeep of their loops.
 _CPU_LANES, _SMALL_LANES, _TINY_LANES = 16, 32, 64
@@ -44,10 +50,10 @@ def run_draws(
     ``is_wanted`` is false, no step is taken and the results mean nothing.
     """
     leaves = jax.tree.leaves((key, draw, is_wanted))
-    with near(leaves):
+    with on_device_of(leaves):
         seeds = streams.batch_seeds(key, count)
         if options.mesh is None and count and is_eager(leaves):
-            return _run_eagerly(draw, seeds, options, unit, home_of(leaves))
+            return _run_eagerly(draw, seeds, options, unit, device_of(leaves))
         results, status = _run_whole(
             detached(draw), is_wanted, seeds, options.mesh, options.on_each_device
         )
@@ -77,10 +83,10 @@ def _run_whole(
             width = min(lanes, len(seeds))
             flight = stepping.start(draw, seeds, count, width)
             flight = stepping.advance(draw, seeds, flight, count, None, width)[0]
-            if jax.eval_shape(jax.vmap(draw.needs_detour), flight.states) is not None:
-                flight = stepping.take_detours(draw, seeds, flight, count, None, width)[0]
+            if jax.eval_shape(jax.vmap(draw.needs_fallback), flight.states) is not None:
+                flight = stepping.run_fallbacks(draw, seeds, flight, count, None, width)[0]
             results, status = stepping.finish(draw, seeds, flight, count, width)
-            return jnp.maximum(doubt, doubt_in(status)), (results, status)
+            return jnp.maximum(doubt, batch_failure_in(status)), (results, status)
 
         doubt, (results, status) = scan_chunks(block, jnp.int32(OK), seeds, size)
         return results, jnp.maximum(status, doubt)
@@ -94,14 +100,14 @@ def _run_whole(
     # Lanes of different kernels share less work, so they do not gain from the extra width.
     merged = merging_vmap(on_device, _sizes(draw, batch_size, True)[0])
     results, status = map_devices(merged, (draw, is_wanted), seeds, mesh)
-    return spoiled(results, jnp.maximum(status, doubt_in(status))), status
+    return marked_failed(results, jnp.maximum(status, batch_failure_in(status))), status
 
 
 def _run_eagerly(draw: Draw, seeds: Array, options: Options, unit: str, home: Any) -> Any:
     """In blocks of one shape, on every core and with a bar. The first failure stops it."""
     rules, total = policy(), len(seeds)
     threads, batch_size = rules.divide(draw, total, options.batch_size, _LEAST_WORK)
-    is_alone = total == 1 and (draw.is_costly() or draw.is_brief())
+    is_alone = total == 1 and (draw.compiles_alone() or draw.skips_optimisation())
     lanes, size = (1, 1) if is_alone else _sizes(draw, batch_size, True)
     size = rules.padded(total, size)
     lanes = min(lanes, size)
@@ -110,12 +116,12 @@ def _run_eagerly(draw: Draw, seeds: Array, options: Options, unit: str, home: An
 
     def call(function: Any, *args: Any) -> Any:
         """A large lane that runs alone lets XLA split its operations over the cores."""
-        if size == 1 and draw.is_brief():
-            return briefly(function, True, draw, *args, lanes=lanes)
+        if size == 1 and draw.skips_optimisation():
+            return call_unoptimised(function, True, draw, *args, lanes=lanes)
         if size == 1:
             return function(draw, *args, lanes=lanes)
         takes_steps = function not in (stepping.start, stepping.finish)
-        is_plain = draw.has_plain_steps() or not takes_steps
+        is_plain = draw.suits_plain_code() or not takes_steps
         spent = "flight" if takes_steps else None
         return on_one_core(function, is_plain, spent, draw, *args, lanes=lanes)
 
@@ -124,22 +130,22 @@ def _run_eagerly(draw: Draw, seeds: Array, options: Options, unit: str, home: An
         flight, stage = call(stepping.start, some, count), (stepping.advance, budget)
         while not stop.is_set():
             flight, report = call(stage[0], some, flight, count, stage[1])
-            status, shares, needs_detour = map(np.asarray, report)
+            status, shares, needs_fallback = map(np.asarray, report)
             raise_on_failure(status)
-            bar.add((float(shares[:count].sum()) - shown) * draw.ticks())
+            bar.add((float(shares[:count].sum()) - shown) * draw.progress_units())
             shown = float(shares[:count].sum())
             if shares.min() == 1:
                 results, status = call(stepping.finish, some, flight, count)
                 raise_on_failure(status)
                 output.put(results, rows)
                 return
-            if (needs_detour | (shares == 1)).all():
-                stage = stepping.take_detours, np.int32(1)
+            if (needs_fallback | (shares == 1)).all():
+                stage = stepping.run_fallbacks, np.int32(1)
 
     def is_safe() -> bool:
         return is_threadsafe(_programs, draw, rows_of(seeds, range(1), size), lanes=lanes)
 
-    with progress_bar(total * draw.ticks(), options.progress, unit) as bar:
+    with progress_bar(total * draw.progress_units(), options.progress, unit) as bar:
         share_out(block, cut(total, size, threads, lanes), threads, is_safe)
     return output.joined(home)
 

@@ -55,7 +55,7 @@ class Draw(Lane):
         """How far the lane has come, from 0 to 1, if it knows."""
         return jnp.zeros(())
 
-    def ticks(self) -> int:
+    def progress_units(self) -> int:
         """How many units of a progress bar the lane stands for."""
         return 1
 
@@ -63,23 +63,23 @@ class Draw(Lane):
         """The number of steps that nearly every lane takes, if there is such a number."""
         return None
 
-    def has_plain_steps(self) -> bool:
+    def suits_plain_code(self) -> bool:
         """Whether its steps run nearly as fast in XLA's plainer code, which compiles sooner."""
         return False
 
-    def is_costly(self) -> bool:
+    def compiles_alone(self) -> bool:
         """Whether a single draw repays a compilation of its own, to spare it a batch's work."""
         return False
 
-    def is_brief(self) -> bool:
+    def skips_optimisation(self) -> bool:
         """Whether a single draw is usual, and so quick that optimising its code does not pay."""
         return False
 
-    def needs_detour(self, state: Any) -> Array | None:
-        """Whether a lane that is done still needs ``detour``. None says that no lane ever does."""
+    def needs_fallback(self, state: Any) -> Array | None:
+        """Whether a lane that is done still needs ``fallback``. None says that no lane ever does."""
         return None
 
-    def detour(self, seed: Array, state: Any) -> Any:
+    def fallback(self, seed: Array, state: Any) -> Any:
         """A costly last step, which few lanes take. The others do not pay for it."""
         return state
 

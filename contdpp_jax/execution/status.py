@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from contdpp_jax.numerics.alarms import watched
 from contdpp_jax.numerics.checks import concrete, is_traced, nan_unless, precision_hint
+from contdpp_jax.numerics.runtime_checks import with_runtime_check
 
 
 class ConvergenceWarning(UserWarning):
@@ -71,7 +71,7 @@ class Status(enum.Enum):
         "bound. For a product over axes, cd.spectral(kernel) needs no walk. For a peaked weight, "
         "use cd.quality.Points.from_log_density"
     )
-    BLURRED = (
+    LOST_IN_ROUNDING = (
         "The similarity cannot hold so many points at this precision: what the others leave of a "
         "point is lost in rounding, as it is above the numerical rank. Lower k (for a DPP, "
         "log_amplitude), condition on fewer points, narrow the similarity{hint}"
@@ -136,7 +136,7 @@ def worst(*failures: tuple[Any, Status]) -> Array:
     return functools.reduce(jnp.maximum, codes, jnp.int32(OK))
 
 
-def doubt_in(codes: Array) -> Array:
+def batch_failure_in(codes: Array) -> Array:
     """The highest of ``codes`` that puts a whole batch in doubt, or ``OK``."""
     return jnp.where(codes > Status.TREND.code, codes, OK).max(initial=OK)
 
@@ -158,15 +158,15 @@ def unless_failed(value: Array, code: Array) -> Array:
 
 
 def reported(results: Any, codes: Array) -> Any:
-    """``results``, which are ``spoiled`` already; or the error of any code that can be seen."""
+    """``results``, which are ``marked_failed`` already; or the error of any code that can be seen."""
     raise_on_failure(codes)
     if not is_traced(codes):
         return results
     code = codes.max(initial=OK)
-    return watched(results, lambda: code != OK, raise_on_failure, code)
+    return with_runtime_check(results, lambda: code != OK, raise_on_failure, code)
 
 
-def spoiled(results: Any, codes: Array) -> Any:
+def marked_failed(results: Any, codes: Array) -> Any:
     """``results``, with those of each failed lane made plainly wrong.
 
     A number becomes NaN and an index -1. A mask becomes true, so that a masked sum sees the NaN.

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from contdpp_jax.execution.lane import Draw
 from contdpp_jax.execution.policy import policy
-from contdpp_jax.execution.status import OK, doubt_in
+from contdpp_jax.execution.status import OK, batch_failure_in
 from contdpp_jax.numerics.branches import branch_outside
 from contdpp_jax.numerics.loops import in_any_lane
 from contdpp_jax.numerics.transforms import compiled
@@ -24,7 +24,7 @@ _NEARLY_DONE = 0.99
 _OLD_AGE = 16  # In steps.
 
 
-class Flight(NamedTuple):
+class BlockState(NamedTuple):
     """The states of a block's lanes, and the number of steps that each has taken."""
 
     states: Any
@@ -36,23 +36,23 @@ class Report(NamedTuple):
 
     status: Array
     share_done: Array  # It is 1 only if the lane has ended.
-    needs_detour: Array
+    needs_fallback: Array
 
 
 @compiled("lanes")
-def start(draw: Draw, seeds: Array, count: Any, lanes: int) -> Flight:
+def start(draw: Draw, seeds: Array, count: Any, lanes: int) -> BlockState:
     """The block before its first step."""
     states = _map_wanted(jax.vmap(draw.start), seeds, count, lanes)
-    return Flight(states, jnp.zeros(len(seeds), jnp.int32))
+    return BlockState(states, jnp.zeros(len(seeds), jnp.int32))
 
 
 @compiled("lanes")
 def advance(
-    draw: Draw, seeds: Array, flight: Flight, count: Any, budget: Any, lanes: int
-) -> tuple[Flight, Report]:
+    draw: Draw, seeds: Array, flight: BlockState, count: Any, budget: Any, lanes: int
+) -> tuple[BlockState, Report]:
     """Step until all lanes have ended, or the batch is in doubt, or ``budget`` steps are spent."""
 
-    def run(draw: Draw) -> Flight:
+    def run(draw: Draw) -> BlockState:
         task = _Task(draw, _step, _is_open, seeds, count)
         if len(seeds) > lanes:
             return task.in_queue(flight, lanes, budget)
@@ -69,17 +69,19 @@ def advance(
 
 
 @compiled("lanes")
-def take_detours(
-    draw: Draw, seeds: Array, flight: Flight, count: Any, budget: Any, lanes: int
-) -> tuple[Flight, Report]:
+def run_fallbacks(
+    draw: Draw, seeds: Array, flight: BlockState, count: Any, budget: Any, lanes: int
+) -> tuple[BlockState, Report]:
     """As ``advance``, for the lanes that need a detour. On a CPU they go one at a time."""
     width = max(lanes // _STRAGGLERS, 1) if policy().is_wide else 1
-    flight = _Task(draw, _detour, _needs_detour, seeds, count).in_queue(flight, width, budget)
+    flight = _Task(draw, _fallback, _needs_fallback, seeds, count).in_queue(flight, width, budget)
     return flight, _report(draw, flight, count)
 
 
 @compiled("lanes")
-def finish(draw: Draw, seeds: Array, flight: Flight, count: Any, lanes: int) -> tuple[Any, Array]:
+def finish(
+    draw: Draw, seeds: Array, flight: BlockState, count: Any, lanes: int
+) -> tuple[Any, Array]:
     """Each lane's result and its status."""
 
     def one(item: tuple[Array, Any]) -> tuple[Any, Array]:
@@ -91,35 +93,35 @@ def finish(draw: Draw, seeds: Array, flight: Flight, count: Any, lanes: int) -> 
     return results, jnp.where(_wanted(flight, count), status, OK)
 
 
-def _step(draw: Draw, seed: Array, lane: Flight) -> Flight:
-    return Flight(draw.step(seed, lane.steps, lane.states), lane.steps + 1)
+def _step(draw: Draw, seed: Array, lane: BlockState) -> BlockState:
+    return BlockState(draw.step(seed, lane.steps, lane.states), lane.steps + 1)
 
 
 def _is_open(draw: Draw, state: Any) -> Array:
     return ~draw.is_done(state) & (draw.status(state) == OK)
 
 
-def _detour(draw: Draw, seed: Array, lane: Flight) -> Flight:
+def _fallback(draw: Draw, seed: Array, lane: BlockState) -> BlockState:
     # The barrier keeps XLA from hoisting the detour's set-up out of a loop that seldom runs.
     draw, lane = lax.optimization_barrier((draw, lane))
-    return lane._replace(states=draw.detour(seed, lane.states))
+    return lane._replace(states=draw.fallback(seed, lane.states))
 
 
-def _needs_detour(draw: Draw, state: Any) -> Array:
-    needs = draw.needs_detour(state)
+def _needs_fallback(draw: Draw, state: Any) -> Array:
+    needs = draw.needs_fallback(state)
     return jnp.bool_(False) if needs is None else needs & (draw.status(state) == OK)
 
 
-def _wanted(flight: Flight, count: Any) -> Array:
+def _wanted(flight: BlockState, count: Any) -> Array:
     return jnp.arange(len(flight.steps), dtype=jnp.int32) < count
 
 
-def _report(draw: Draw, flight: Flight, count: Any) -> Report:
+def _report(draw: Draw, flight: BlockState, count: Any) -> Report:
     def one(state: Any, is_wanted: Array) -> Report:
-        needs_detour = is_wanted & _needs_detour(draw, state)
-        is_open = needs_detour | (is_wanted & _is_open(draw, state))
+        needs_fallback = is_wanted & _needs_fallback(draw, state)
+        is_open = needs_fallback | (is_wanted & _is_open(draw, state))
         share = jnp.where(is_open, jnp.clip(draw.share_done(state), 0, _NEARLY_DONE), 1)
-        return Report(jnp.where(is_wanted, draw.status(state), OK), share, needs_detour)
+        return Report(jnp.where(is_wanted, draw.status(state), OK), share, needs_fallback)
 
     return jax.vmap(one)(flight.states, _wanted(flight, count))
 
@@ -140,13 +142,13 @@ class _Task:
         self._seeds, self._count = seeds, count
         self.once = jax.jit(self._once)  # So that two loops share one trace.
 
-    def _open(self, flight: Flight) -> Array:
+    def _open(self, flight: BlockState) -> Array:
         """Which lanes need a step. None does once the batch is in doubt."""
         wanted = _wanted(flight, self._count)
-        doubt = doubt_in(jnp.where(wanted, self._status(flight.states), OK))
+        doubt = batch_failure_in(jnp.where(wanted, self._status(flight.states), OK))
         return wanted & self._is_open(flight.states) & (doubt == OK)
 
-    def _once(self, flight: Flight) -> Flight:
+    def _once(self, flight: BlockState) -> BlockState:
         """One step of all the lanes at once."""
         is_open = self._open(flight)
 
@@ -156,18 +158,18 @@ class _Task:
 
         return jax.tree.map(keep, self._step(self._seeds, flight), flight)
 
-    def together(self, flight: Flight, stragglers: int, budget: Any) -> tuple[Flight, Any]:
+    def together(self, flight: BlockState, stragglers: int, budget: Any) -> tuple[BlockState, Any]:
         """Step all the lanes until only ``stragglers`` are open. Also the budget that is left."""
 
-        def is_going(carry: tuple[Flight, Any]) -> Array:
+        def is_going(carry: tuple[BlockState, Any]) -> Array:
             return in_any_lane(self._open(carry[0]).sum() > stragglers) & _has_some(carry[1])
 
-        def turn(carry: tuple[Flight, Any]) -> tuple[Flight, Any]:
+        def turn(carry: tuple[BlockState, Any]) -> tuple[BlockState, Any]:
             return self.once(carry[0]), _less_one(carry[1])
 
         return lax.while_loop(is_going, turn, (flight, budget))
 
-    def in_queue(self, flight: Flight, width: int, budget: Any) -> Flight:
+    def in_queue(self, flight: BlockState, width: int, budget: Any) -> BlockState:
         """Step ``width`` lanes at a time, taking them from a queue of the open ones.
 
         A lane that needs more goes to the back, where it meets others of its own age, whose steps
@@ -194,7 +196,7 @@ class _Task:
             written = jnp.append(end + places, jnp.where(stays, front, end + width)) % room
             queue = queue.at[written].set(jnp.append(lanes[_marked_first(leaving)], lanes[0]))
             end += leaving.sum(dtype=jnp.int32)
-            doubt = doubt_in(jnp.where(is_real, self._status(stepped.states), OK))
+            doubt = batch_failure_in(jnp.where(is_real, self._status(stepped.states), OK))
             front = jnp.where(doubt == OK, front, end)
             return jax.tree.map(put, flight, taken, stepped), queue, front, end, _less_one(budget)
 

@@ -10,16 +10,16 @@ import numpy as np
 from jax import Array
 
 from contdpp_jax.execution.blocks import Output, cut, rows_of
-from contdpp_jax.execution.status import reported, spoiled
+from contdpp_jax.execution.status import marked_failed, reported
 from contdpp_jax.kernels.kernel import Kernel, as_kernel
-from contdpp_jax.kernels.matrices import check_rank, check_rows, settled_similarity
+from contdpp_jax.kernels.matrices import check_rank, check_rows, snapshot_similarity
 from contdpp_jax.kernels.qualities.points import Points, checked_rows
 from contdpp_jax.kernels.qualities.rows import Rows
 from contdpp_jax.kernels.similarities.base import ScaledSimilarity, Similarity
 from contdpp_jax.kernels.similarities.families import Gaussian
 from contdpp_jax.kernels.support import indexed, proposer_of
+from contdpp_jax.limits import MAX_POINTS
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.alarms import is_listening
 from contdpp_jax.numerics.checks import (
     as_count,
     as_data,
@@ -29,13 +29,13 @@ from contdpp_jax.numerics.checks import (
     is_eager,
     is_traced,
 )
-from contdpp_jax.numerics.devices import home_of, on_cpu, reshaped
-from contdpp_jax.numerics.transforms import briefly, compiled, detached, eagerly
+from contdpp_jax.numerics.devices import device_of, on_cpu, reshaped
+from contdpp_jax.numerics.runtime_checks import is_inside_checked
+from contdpp_jax.numerics.transforms import call_unoptimised, compiled, detached, eagerly
 from contdpp_jax.numerics.units import Units
 from contdpp_jax.processes.kdpp import KDPP
 from contdpp_jax.reading.points import as_points
 from contdpp_jax.reading.tables import Header, read, refuse_reordered
-from contdpp_jax.routes.base import MAX_POINTS
 from contdpp_jax.routes.walk.greedy import greedy
 
 _GROUPS, _PROBES = 8, 32  # The default scale is a median over this many groups of so many rows.
@@ -127,8 +127,10 @@ def select(
     check_rank(kernel, k)
     if not k:
         return jnp.zeros(0, jnp.int32)
-    chosen, status = eagerly(_select, settled_similarity(kernel), x, weights, given, k=k)
-    if is_listening() or concrete(status):  # The rows are counted only if that may be the cause.
+    chosen, status = eagerly(_select, snapshot_similarity(kernel), x, weights, given, k=k)
+    if is_inside_checked() or concrete(
+        status
+    ):  # The rows are counted only if that may be the cause.
         status = check_rows(status, indexed(quality), k, given)
     return reported(chosen, status)
 
@@ -153,7 +155,7 @@ def _read(items: Any, weights: Any, similarity: Any) -> tuple[Array, Array, Any,
 
 def _gaussian_for(rows: Rows, k: int) -> Gaussian:
     """One under which k of the rows repel strongly, while a draw still keeps many proposals."""
-    return Gaussian(briefly(_spacing, k * rows.dim < 2**12, rows, k=max(k, 2)))
+    return Gaussian(call_unoptimised(_spacing, k * rows.dim < 2**12, rows, k=max(k, 2)))
 
 
 @compiled("k")
@@ -191,7 +193,7 @@ def _row_numbers(rows: Rows, points: Array, key: Array) -> Array:
     output = Output((count,))
     for some in cut(count, _FOUND_AT_ONCE):
         output.put(_find(rows, rows_of((flat, bits), some, _FOUND_AT_ONCE)), some)
-    return reshaped(output.joined(home_of(points)), shape)
+    return reshaped(output.joined(device_of(points)), shape)
 
 
 @compiled()
@@ -208,4 +210,4 @@ def _select(
     similarity: Similarity, x: Array, weights: Array, given: Array, k: int
 ) -> tuple[Array, Array]:
     chosen, status = greedy(similarity, x, jnp.log(weights), given, k)
-    return spoiled(chosen, status), status
+    return marked_failed(chosen, status), status

@@ -28,10 +28,10 @@ from contdpp_jax.numerics.checks import (
     is_traced,
     refuse_masked,
     refuse_nan,
-    vetted,
     warn,
+    with_check,
 )
-from contdpp_jax.numerics.devices import has_float64, home_of, reshaped
+from contdpp_jax.numerics.devices import device_of, has_float64, reshaped
 from contdpp_jax.numerics.linalg import deflate, safe_eigh, safe_log, thin_svd
 from contdpp_jax.numerics.loops import repeat_while
 from contdpp_jax.numerics.roots import choose
@@ -110,7 +110,10 @@ class _Eigen(NamedTuple):
 def _decompose(method: Callable[[Array], _Eigen], value: Any, name: str) -> _Eigen:
     """In the precision of concrete input, where that is more than the default."""
     refuse_masked(value, name)
-    home, value = home_of(value), jnp.asarray(value) if is_traced(value) else _on_host(value, name)
+    home, value = (
+        device_of(value),
+        jnp.asarray(value) if is_traced(value) else _on_host(value, name),
+    )
     if value.ndim != 2 or not value.size:
         raise ValueError(f"{name} must be a matrix that is not empty, got shape {value.shape}.")
     single = value.dtype in (np.float16, np.float32, np.complex64)
@@ -168,7 +171,7 @@ def _sample(key: Array, eigen: _Eigen, k: int | None, shape: Any, batch_size: An
         if k == 0:
             return jnp.zeros((*as_shape(shape), 0), jnp.int32)
     values, table, missed = eagerly(_prepare, logs, log_lost, k=k)
-    values = vetted(values, lambda: missed > _MOST_MISSED, _check_missed, missed)
+    values = with_check(values, lambda: missed > _MOST_MISSED, _check_missed, missed)
     shape = as_shape(shape)
     draw = _Subset(values, table, eagerly(jnp.asarray, vectors))
     draws = run_draws(draw, as_key(key), math.prod(shape), options)

@@ -53,7 +53,7 @@ class Kernel(Module):
     def matrix(self, x: Any, y: Any) -> Array:
         """L between the rows of ``x`` (n, d) and of ``y`` (m, d), as ``(n, m)``."""
         refuse_batch(self)
-        return _matrix(settle(_resolved(self)), *both_in(self, x, y))
+        return _matrix(snapshot(_resolved(self)), *both_in(self, x, y))
 
 
 def points_in(kernel: Kernel, x: Any, name: str = "points") -> Array:
@@ -104,9 +104,9 @@ def _resolved(kernel: Kernel) -> Kernel:
     return replace(kernel, quality=quality, similarity=similarity)
 
 
-def settle(kernel: Kernel) -> Kernel:
+def snapshot(kernel: Kernel) -> Kernel:
     """With its user's functions traced as they now are. Only such a kernel may enter ``jit``."""
-    quality, similarity = kernel.quality._settled(), kernel.similarity._settled(kernel.dim)
+    quality, similarity = kernel.quality._snapshot(), kernel.similarity._snapshot(kernel.dim)
     return replace(kernel, quality=quality, similarity=similarity)
 
 

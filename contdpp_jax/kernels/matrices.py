@@ -11,9 +11,9 @@ from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.qualities.rows import Rows
 from contdpp_jax.kernels.similarities.base import Similarity
-from contdpp_jax.numerics.checks import concrete, vetted
+from contdpp_jax.numerics.checks import concrete, with_check
 from contdpp_jax.numerics.linalg import LogDet, are_equal, has_repeat, log_det
-from contdpp_jax.numerics.transforms import briefly, compiled, detached
+from contdpp_jax.numerics.transforms import call_unoptimised, compiled, detached
 
 
 class Embedded(NamedTuple):
@@ -29,18 +29,18 @@ def embed(similarity: Similarity, x: Array) -> Embedded:
 
 
 def between(similarity: Similarity, a: Embedded, b: Embedded) -> Array:
-    """k between all of n points and all of m."""
+    """K between all of n points and all of m."""
     return similarity._between(a.parts, b.parts)
 
 
 def among(similarity: Similarity, a: Embedded) -> Array:
-    """k between all pairs of one set. Use it for a derivative in the points."""
+    """K between all pairs of one set. Use it for a derivative in the points."""
     return similarity._among(a.parts)
 
 
-def own(similarity: Similarity, a: Embedded) -> Array:
+def self_similarity(similarity: Similarity, a: Embedded) -> Array:
     """k(x, x) at each point."""
-    return similarity._own(a.parts)
+    return similarity._self_similarity(a.parts)
 
 
 def gram(similarity: Similarity, x: Array, y: Array) -> Array:
@@ -49,8 +49,8 @@ def gram(similarity: Similarity, x: Array, y: Array) -> Array:
 
 
 def diagonal(similarity: Similarity, x: Array) -> Array:
-    """``own``, for plain rows."""
-    return own(similarity, embed(similarity, x))
+    """``self_similarity``, for plain rows."""
+    return self_similarity(similarity, embed(similarity, x))
 
 
 def diagonal_bound(similarity: Similarity) -> Array | None:
@@ -83,7 +83,7 @@ def check_rows(status: Array, quality: Quality, k: int, given: Array) -> Array:
         return status
     count = quality.ranking.distinct
     if len(given):
-        count = briefly(_count_beside, True, detached(quality), given)
+        count = call_unoptimised(_count_beside, True, detached(quality), given)
 
     def check(count: Any) -> None:
         if count < k:
@@ -94,8 +94,8 @@ def check_rows(status: Array, quality: Quality, k: int, given: Array) -> Array:
             )
 
     if concrete(count) is None:
-        status = jnp.maximum(status, worst((count < k, Status.BLURRED)))
-    return vetted(status, lambda: count < k, check, count)
+        status = jnp.maximum(status, worst((count < k, Status.LOST_IN_ROUNDING)))
+    return with_check(status, lambda: count < k, check, count)
 
 
 @compiled()
@@ -105,14 +105,14 @@ def _count_beside(rows: Rows, given: Array) -> Array:
     return rows.ranking.distinct - is_taken.sum(dtype=jnp.int32)
 
 
-def settled_similarity(kernel: Kernel) -> Similarity:
-    """That of ``settle(kernel)``, for a caller that has no use for the quality's tables."""
-    return kernel.similarity._settled(kernel.dim)
+def snapshot_similarity(kernel: Kernel) -> Similarity:
+    """That of ``snapshot(kernel)``, for a caller that has no use for the quality's tables."""
+    return kernel.similarity._snapshot(kernel.dim)
 
 
-def filled(quality: Quality, x: Array, mask: Array) -> Array:
+def with_safe_padding(quality: Quality, x: Array, mask: Array) -> Array:
     """``(n, d)`` points whose padding lies where the kernel is tame, so that it spoils no slope."""
-    return jnp.where(mask[:, None], x, lax.stop_gradient(quality)._somewhere()[None])
+    return jnp.where(mask[:, None], x, lax.stop_gradient(quality)._typical_point()[None])
 
 
 def can_hold(kernel: Kernel, x: Array, mask: Array) -> Array:
@@ -124,8 +124,8 @@ def can_hold(kernel: Kernel, x: Array, mask: Array) -> Array:
 def kernel_log_det(
     kernel: Kernel, x: Array, mask: Array, method: Callable[[Array, Array], LogDet] | None = None
 ) -> LogDet:
-    """log det L over the masked rows of ``x``. ``method`` may give that of the similarity."""
-    x = filled(kernel.quality, x, mask)
+    """Log det L over the masked rows of ``x``. ``method`` may give that of the similarity."""
+    x = with_safe_padding(kernel.quality, x, mask)
     log_quality = jnp.where(mask, kernel.quality.log_value(x), 0)
     weight = (2 * log_quality + mask.astype(x.dtype) * kernel.log_amplitude).sum()
     possible = can_hold(kernel, x, mask)

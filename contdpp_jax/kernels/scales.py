@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from contdpp_jax.limits import MAX_DIM
 from contdpp_jax.numerics.checks import (
     as_data,
     as_finite,
@@ -18,12 +19,11 @@ from contdpp_jax.numerics.checks import (
     nan_unless,
     precision_hint,
     require,
-    vetted,
+    with_check,
 )
 from contdpp_jax.numerics.linalg import cholesky_pair
 from contdpp_jax.numerics.units import is_far
 
-MAX_DIM = 1024
 _LEAST_FLOATS = 256  # A length must span this many floats, or the points in it lie on a lattice.
 _WARY = 64  # A place that float32 would move is kept this much sooner, lest an edge cross a point.
 _ASYMMETRY = 1e-3  # In a correlation. Rounding gives far less, and a mistake far more.
@@ -63,7 +63,7 @@ def as_covariance(value: Any, name: str) -> Array:
         )
     # Under a trace its Cholesky factor, and so every result, is NaN if it is not definite.
     check = functools.partial(_check_covariance, name=name)
-    return vetted(cov, lambda: jnp.isnan(cholesky_pair(cov)[0]), check, cov)
+    return with_check(cov, lambda: jnp.isnan(cholesky_pair(cov)[0]), check, cov)
 
 
 def _check_covariance(known: np.ndarray, name: str) -> None:

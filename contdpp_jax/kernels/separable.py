@@ -21,7 +21,7 @@ from contdpp_jax.kernels.similarities.base import ScaledSimilarity, SeparableSim
 from contdpp_jax.kernels.similarities.correlations import Correlation
 from contdpp_jax.kernels.similarities.radial import OnALine
 from contdpp_jax.numerics.checks import concrete
-from contdpp_jax.numerics.linalg import eigh_with_ties, one_at_a_time, safe_eigh
+from contdpp_jax.numerics.linalg import eigh_with_ties, safe_eigh, sequential_decompositions
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.transforms import compiled, eagerly
 
@@ -111,7 +111,7 @@ def known_scales(kernel: Kernel) -> np.ndarray | None:
 
 
 def known_log_trace(kernel: Kernel) -> float:
-    """log tr L, for a concrete kernel whose similarity is 1 on its diagonal."""
+    """Log tr L, for a concrete kernel whose similarity is 1 on its diagonal."""
     return float(eagerly(_log_trace, concrete(kernel)))
 
 
@@ -152,7 +152,7 @@ def has_gaussian_similarity(kernel: Kernel) -> bool:
 
 
 def whitened(kernel: Kernel, x: Array, mask: Array) -> Array:
-    """u with k = exp(-‖u - u'‖² / 2), for ``(n, d)`` points. The first masked one is at 0.
+    """U with k = exp(-‖u - u'‖² / 2), for ``(n, d)`` points. The first masked one is at 0.
 
     With a full covariance, the axes of u are the principal ones of the quality.
     """
@@ -163,7 +163,7 @@ def whitened(kernel: Kernel, x: Array, mask: Array) -> Array:
     if not _has_covariance(kernel):
         return u
     relative = lax.stop_gradient(frame.matrices()[1] @ quality._frame().matrices()[0])
-    with one_at_a_time():
+    with sequential_decompositions():
         return u @ safe_eigh(relative @ relative.T)[1]
 
 
@@ -174,7 +174,7 @@ def is_radial(kernel: Kernel) -> bool:
 
 
 def radial_profile(kernel: Kernel) -> Callable[[Any], Array]:
-    """k of a kernel that ``is_radial``, at ``(..., d)`` differences in a frame of its quality.
+    """K of a kernel that ``is_radial``, at ``(..., d)`` differences in a frame of its quality.
 
     With a full covariance, that frame is turned so that reflecting an axis leaves k as it was.
     """

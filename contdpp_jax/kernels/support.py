@@ -40,7 +40,7 @@ def data_rows(quality: Quality) -> Array | None:
 
 def indexed(quality: Quality) -> Rows:
     """A ``Points`` with its tables."""
-    return cast(Rows, quality._settled())
+    return cast(Rows, quality._snapshot())
 
 
 def edge_guard(kernel: Kernel, sets: PointSet) -> Array:
@@ -50,7 +50,7 @@ def edge_guard(kernel: Kernel, sets: PointSet) -> Array:
     return kernel.quality._edge_guard(sets.points.reshape(-1, kernel.dim))
 
 
-def carried(kernel: Kernel, sets: PointSet) -> tuple[PointSet, Array]:
+def reparametrised(kernel: Kernel, sets: PointSet) -> tuple[PointSet, Array]:
     """``sets`` moving as x = loc + A u at fixed u, and zeros to add to their scores.
 
     Those have the derivative of the log Jacobian, which makes the score that of a density in u.
@@ -60,7 +60,7 @@ def carried(kernel: Kernel, sets: PointSet) -> tuple[PointSet, Array]:
     if isinstance(kernel.quality, Rows):
         motion = jnp.where(sets.mask[..., None], kernel.quality.motion(sets.points), 0)
         return PointSet(sets.points + motion, sets.mask), jnp.zeros((), float_type())
-    frame = kernel.quality._carrier()
+    frame = kernel.quality._moving_frame()
     if frame is None:
         return sets, edge_guard(kernel, sets)
     motion = tangent_of(frame.to_world(lax.stop_gradient(frame.to_frame(sets.points))))

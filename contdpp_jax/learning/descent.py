@@ -17,7 +17,7 @@ from contdpp_jax.learning.patterns import Patterns
 from contdpp_jax.learning.result import FLAT, NEAR, NOT_CONCAVE, UNFINISHED, Optimum
 from contdpp_jax.learning.starting import NO_START, narrowings, sees_no_pair
 from contdpp_jax.numerics.checks import epsilon, warn
-from contdpp_jax.numerics.transforms import compiled, lenient
+from contdpp_jax.numerics.transforms import allow_promotion, compiled
 from contdpp_jax.spectra.resolved import least_resolution
 
 _LBFGS = optax.chain(optax.scale_by_lbfgs(), optax.scale(-1.0))
@@ -78,7 +78,7 @@ def _at_given_amplitude(objective: Objective, origin: Point) -> Point:
     return point if np.isfinite(point.value) else origin
 
 
-@lenient
+@allow_promotion
 def _update(
     optimizer: Any,
     objective: Objective,
@@ -98,14 +98,14 @@ def _update(
     )
 
 
-_lbfgs_update = compiled()(lenient(_LBFGS.update))
+_lbfgs_update = compiled()(allow_promotion(_LBFGS.update))
 
 
 def _descend(
     objective: Objective, point: Point, optimizer: Any, max_steps: int, progress: bool | None
 ) -> tuple[Point, int]:
     """The best point seen, and the steps taken. A step into invalid kernels is halved."""
-    state = lenient((optimizer or _LBFGS).init)(jnp.asarray(point.x))
+    state = allow_promotion((optimizer or _LBFGS).init)(jnp.asarray(point.x))
     # Compiled for this fit alone: a cache keyed on the optimiser would miss a changed closure.
     update = compiled("resolution")(lambda o, resolution, *a: _update(optimizer, o, resolution, *a))
     best, still, steps = point, 0, 0
@@ -114,7 +114,10 @@ def _descend(
             if optimizer is None:
                 step, state = _lbfgs_update(point.gradient, state, point.x)
                 if not np.dot(step, point.gradient) < 0:  # The curvature was not convex.
-                    step, state = -point.gradient, lenient(_LBFGS.init)(jnp.asarray(point.x))
+                    step, state = (
+                        -point.gradient,
+                        allow_promotion(_LBFGS.init)(jnp.asarray(point.x)),
+                    )
                 # Until the curvature is known, a long step wastes time on another resolution.
                 step = step / max(np.abs(step).max() / (1 if steps else _FIRST_STEP), 1)
             else:

@@ -12,29 +12,36 @@ from contdpp_jax.execution.status import OK, Status
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.matrices import kernel_log_det
 from contdpp_jax.learning.patterns import Patterns
+from contdpp_jax.limits import MAX_POINTS
 from contdpp_jax.numerics.checks import concrete, round_up
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import compiled, eagerly
-from contdpp_jax.routes.base import MAX_POINTS, Effort
+from contdpp_jax.routes.base import EstimateOptions
 from contdpp_jax.routes.walk.estimates import mean_score, shift_to_size, size_chances
 from contdpp_jax.routes.walk.growth import Growth
-from contdpp_jax.routes.walk.route import vouched
+from contdpp_jax.routes.walk.route import checked_estimate
 from contdpp_jax.routes.walk.target import Target, check_kernel, target_of
 
 _HEADROOM, _SPARE = 1.5, 12  # A DPP's sets are grown to this times the largest pattern, and more.
 
 
-def estimate(kernel: Kernel, data: Patterns, model: str, effort: Effort) -> tuple[Array, Array]:
+def estimate(
+    kernel: Kernel, data: Patterns, model: str, effort: EstimateOptions
+) -> tuple[Array, Array]:
     """The log-likelihood under a settled kernel, and how far rounding may move one pattern's."""
     check_kernel(kernel)
     growth, chances, status = grow_for(target_of(kernel), data, model, effort)[:3]
     status = eagerly(jnp.maximum, status, growth.status)
-    return eagerly(_estimate, kernel, data, *vouched(growth, chances, status), model=model)
+    return eagerly(_estimate, kernel, data, *checked_estimate(growth, chances, status), model=model)
 
 
 def grow_for(
-    target: Target, data: Patterns, model: str, effort: Effort, mean_size: Array | None = None
+    target: Target,
+    data: Patterns,
+    model: str,
+    effort: EstimateOptions,
+    mean_size: Array | None = None,
 ) -> tuple[Growth, Array, Array, Any]:
     """Sets large enough for ``data``; ``_weigh_sizes``; and the change of amplitude, if any.
 
@@ -74,12 +81,12 @@ def _weigh_sizes(growth: Growth, data: Patterns, model: str) -> tuple[Array, Arr
     if model == "dpp":
         return size_chances(growth)
     counts = jnp.zeros(growth.log_e.shape[1]).at[data.mask.sum(1)].add(data.weights)
-    return counts / counts.sum(), growth.verdict(counts / counts.sum())
+    return counts / counts.sum(), growth.status_for(counts / counts.sum())
 
 
 @compiled()
 def pattern_log_dets(kernel: Kernel, sets: PointSet) -> tuple[Array, Array]:
-    """log det L of each set, and its error from rounding."""
+    """Log det L of each set, and its error from rounding."""
     found = over_batch(lambda x, mask: jnp.stack(kernel_log_det(kernel, x, mask)), 2, *sets)
     return found[:, 0], lax.stop_gradient(found[:, 1])
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from contdpp_jax.ensembles.base import Ensemble, draw_with_scores
 from contdpp_jax.execution.policy import Options
-from contdpp_jax.kernels.support import carried, edge_guard
+from contdpp_jax.kernels.support import edge_guard, reparametrised
 from contdpp_jax.numerics.checks import as_count, as_key, float_type, is_traced
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import (
@@ -22,7 +22,7 @@ from contdpp_jax.numerics.transforms import (
 from contdpp_jax.processes.base import as_route
 from contdpp_jax.processes.dpp import DPP
 from contdpp_jax.processes.kdpp import KDPP
-from contdpp_jax.routes.base import Effort, Route, log_dets
+from contdpp_jax.routes.base import EstimateOptions, Route, log_dets
 
 
 def expectation(
@@ -108,7 +108,9 @@ def _from_ensemble(key: Array, ensemble: Any, count: int, smooth: bool) -> tuple
 
 def _scores(route: Route, sets: PointSet, smooth: bool) -> tuple[PointSet, Array]:
     """The sets, and zeros with the derivative of their log density, up to a common term."""
-    sets, more = carried(route.kernel, sets) if smooth else (sets, edge_guard(route.kernel, sets))
+    sets, more = (
+        reparametrised(route.kernel, sets) if smooth else (sets, edge_guard(route.kernel, sets))
+    )
     score = tangent_only(log_dets, route, sets) + more
     if len(score) > 1:  # The baseline cancels the normaliser's derivative.
         return sets, score
@@ -116,4 +118,4 @@ def _scores(route: Route, sets: PointSet, smooth: bool) -> tuple[PointSet, Array
         message = "On the walk, a gradient needs num_samples of 2 or more, for its baseline."
         forbid_derivative(traced_reals(route), message)
         return sets, score
-    return sets, score - tangent_of(route.log_normalizer(Effort.usual()))
+    return sets, score - tangent_of(route.log_normalizer(EstimateOptions.usual()))

@@ -27,7 +27,7 @@ from contdpp_jax.numerics.checks import (
 )
 from contdpp_jax.numerics.devices import in_enough_digits
 from contdpp_jax.numerics.module import replace
-from contdpp_jax.routes.base import Effort
+from contdpp_jax.routes.base import EstimateOptions
 from contdpp_jax.spectra.resolved import has_normalizer
 
 
@@ -82,7 +82,7 @@ def fit(
         raise ValueError(
             f"optimizer must be an Optax optimiser such as optax.adam(0.1), got {optimizer!r}."
         )
-    max_steps, effort = as_count(max_steps, "max_steps"), Effort.usual(num_samples, key)
+    max_steps, effort = as_count(max_steps, "max_steps"), EstimateOptions.usual(num_samples, key)
     given = observed_patterns(patterns, kernel)
 
     def search() -> tuple[Optimum, Patterns]:

@@ -11,8 +11,8 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from contdpp_jax.execution.mapping import over_batch
-from contdpp_jax.kernels.kernel import Kernel, checked_kernel, settle
-from contdpp_jax.kernels.matrices import can_hold, filled, kernel_log_det, kernel_rank
+from contdpp_jax.kernels.kernel import Kernel, checked_kernel, snapshot
+from contdpp_jax.kernels.matrices import can_hold, kernel_log_det, kernel_rank, with_safe_padding
 from contdpp_jax.kernels.separable import on_a_line
 from contdpp_jax.kernels.support import is_movable
 from contdpp_jax.learning.estimated import estimate, refuse_marginal
@@ -33,8 +33,8 @@ from contdpp_jax.numerics.devices import has_float64
 from contdpp_jax.numerics.linalg import LogDet, log_det
 from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.numerics.units import is_far
-from contdpp_jax.routes.base import Effort
-from contdpp_jax.spectra.determinant import sharp_log_det
+from contdpp_jax.routes.base import EstimateOptions
+from contdpp_jax.spectra.determinant import accurate_log_det
 from contdpp_jax.spectra.marginal import check_marginal
 from contdpp_jax.spectra.nodes import has_nodes, on_nodes
 from contdpp_jax.spectra.normalizer import Normalizer
@@ -83,8 +83,8 @@ def log_likelihood(
     True
     """
     kernel, model = checked_kernel(kernel), as_choice(model, "model", MODELS)
-    data, effort = observed_patterns(patterns, kernel), Effort.usual(num_samples, key)
-    is_stuck = not is_movable(kernel) and not is_traced((settle(kernel), data, effort))
+    data, effort = observed_patterns(patterns, kernel), EstimateOptions.usual(num_samples, key)
+    is_stuck = not is_movable(kernel) and not is_traced((snapshot(kernel), data, effort))
     is_stuck = is_stuck and needs_wide_places(kernel, data)
     with jax.enable_x64(float_type() == np.float64 or is_stuck):
         kernel, data = placed(kernel, data, origin_for(kernel, data))
@@ -101,12 +101,12 @@ def needs_wide_places(kernel: Kernel, data: Patterns) -> bool:
 
 
 def _log_likelihood(
-    kernel: Kernel, data: Patterns, model: str, resolution: Any, effort: Effort
+    kernel: Kernel, data: Patterns, model: str, resolution: Any, effort: EstimateOptions
 ) -> Array:
     kernel = on_a_line(kernel) if model == "marginal" else kernel
     if not has_normalizer(kernel):
         refuse_marginal(model)
-        return _without_spectrum(settle(kernel), data, model, effort)
+        return _without_spectrum(snapshot(kernel), data, model, effort)
     least = least_resolution(kernel)
     ladder = [r for r in RESOLUTIONS if r >= least]
     if resolution is not None:
@@ -117,18 +117,18 @@ def _log_likelihood(
         complain = functools.partial(_check, model, count)
         known = concrete((*doubts, kernel.log_amplitude))
         if known is None:
-            is_sound = jnp.maximum(error, rounding) <= TOLERATED
-            return nan_unless(is_sound, value, complain, *doubts, kernel.log_amplitude)
+            is_accurate = jnp.maximum(error, rounding) <= TOLERATED
+            return nan_unless(is_accurate, value, complain, *doubts, kernel.log_amplitude)
         complain(0 if count < ladder[-1] else known[0], *known[1:])
         if known[0] <= AIM:
             break
     return value
 
 
-def _without_spectrum(kernel: Kernel, data: Patterns, model: str, effort: Effort) -> Array:
+def _without_spectrum(kernel: Kernel, data: Patterns, model: str, effort: EstimateOptions) -> Array:
     """With a normaliser from quadrature where that is accurate, and else with an estimate."""
 
-    def estimated(kernel: Kernel, data: Patterns, effort: Effort) -> Array:
+    def estimated(kernel: Kernel, data: Patterns, effort: EstimateOptions) -> Array:
         return _unless_singular(*estimate(kernel, data, model, effort))
 
     known = concrete(data.mask)
@@ -180,7 +180,7 @@ def _on_nodes(kernel: Kernel, data: Patterns, model: str, size: int) -> tuple[Ar
 @compiled("model", "count")
 def _evaluate(kernel: Kernel, data: Patterns, model: str, count: int) -> tuple[Array, ...]:
     resolved = resolve(kernel, count)
-    return *score(resolved, data, model, sharp_log_det), resolved.values.logs[0]
+    return *score(resolved, data, model, accurate_log_det), resolved.values.logs[0]
 
 
 def score(
@@ -211,7 +211,7 @@ def score(
     def one(x: Array, mask: Array) -> Array:
         """One pattern's log determinant, and its error from rounding."""
         if model == "marginal":
-            x = filled(kernel.quality, x, mask)
+            x = with_safe_padding(kernel.quality, x, mask)
             possible = can_hold(kernel, x, mask)
             matrix = cast(Resolved, resolved).ensemble_matrix(x)
             found = log_det(matrix, mask & possible).unless(~possible)

@@ -18,7 +18,7 @@ from jax import Array
 
 from contdpp_jax.execution.progress import progress_bar
 from contdpp_jax.execution.status import OK, Status
-from contdpp_jax.kernels.kernel import settle
+from contdpp_jax.kernels.kernel import snapshot
 from contdpp_jax.kernels.support import edge_guard
 from contdpp_jax.learning.estimated import (
     grow_for,
@@ -33,8 +33,8 @@ from contdpp_jax.learning.result import FLAT, NEAR, NOT_CONCAVE, UNFINISHED, Opt
 from contdpp_jax.learning.starting import NO_START, narrowings
 from contdpp_jax.numerics.checks import as_float
 from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.numerics.transforms import compiled, lenient
-from contdpp_jax.routes.base import Effort
+from contdpp_jax.numerics.transforms import allow_promotion, compiled
+from contdpp_jax.routes.base import EstimateOptions
 from contdpp_jax.routes.walk.growth import ISLANDS, Growth
 from contdpp_jax.routes.walk.target import check_kernel, target_of
 
@@ -81,11 +81,11 @@ def maximise(
     optimizer: Any,
     max_steps: int,
     progress: bool | None,
-    effort: Effort,
+    effort: EstimateOptions,
 ) -> Optimum:
     """From ``coordinates.start``, whose own faults are errors."""
     refuse_marginal(model)
-    check_kernel(settle(coordinates.start))
+    check_kernel(snapshot(coordinates.start))
     for start in narrowings(coordinates):
         evaluate = functools.partial(_evaluate, start, data, model)
         point = evaluate(start.origin(), effort)
@@ -110,13 +110,13 @@ def maximise(
 
 
 def _evaluate(
-    coordinates: Coordinates, data: Patterns, model: str, x: np.ndarray, effort: Effort
+    coordinates: Coordinates, data: Patterns, model: str, x: np.ndarray, effort: EstimateOptions
 ) -> _Point | None:
     """None where the kernel is invalid. A DPP's trained amplitude moves to its best value."""
     count, patterns = float(data.weights.sum()), PointSet(data.points, data.mask)
     profiled = model == "dpp" and "log_amplitude" in coordinates.names
     mean_size = as_float(np.sum(data.mask) / count, "size") if profiled else None
-    target = target_of(settle(coordinates.kernel(x)))
+    target = target_of(snapshot(coordinates.kernel(x)))
     growth, chances, status, change = grow_for(target, data, model, effort, mean_size)
     is_bounded = int(growth.status) not in _UNBOUNDED
     if status != OK or (is_bounded and growth.status != OK):
@@ -126,7 +126,7 @@ def _evaluate(
 
     def log_dets(x: Array) -> tuple[Any, Any]:
         """The patterns' total and each grown set's; that total again, and its rounding."""
-        kernel = settle(coordinates.kernel(x))
+        kernel = snapshot(coordinates.kernel(x))
         observed, rounding = pattern_log_dets(kernel, patterns)
         total = observed @ data.weights + edge_guard(kernel, sets)
         return (total, pattern_log_dets(kernel, sets)[0]), (total, rounding.max())
@@ -169,7 +169,7 @@ def _spreads(scores: np.ndarray, weights: np.ndarray, groups: np.ndarray) -> tup
     return weighted.T @ centred, by_island.T @ by_island * ISLANDS / (ISLANDS - 1)
 
 
-def _score(evaluate: Any, point: _Point, effort: Effort) -> Iterator[_Point]:
+def _score(evaluate: Any, point: _Point, effort: EstimateOptions) -> Iterator[_Point]:
     """Fisher scoring, until one step past the first level point."""
     damping = 1.0  # Below 1 where the data curve more sharply than the model expects.
     while True:
@@ -190,12 +190,14 @@ def _score(evaluate: Any, point: _Point, effort: Effort) -> Iterator[_Point]:
         point = new
 
 
-def _follow(evaluate: Any, point: _Point, effort: Effort, optimizer: Any) -> Iterator[_Point]:
+def _follow(
+    evaluate: Any, point: _Point, effort: EstimateOptions, optimizer: Any
+) -> Iterator[_Point]:
     """An optimiser's steps, each on new sets. One into invalid kernels is halved."""
-    state, quiet = lenient(optimizer.init)(jnp.asarray(point.x)), 0
+    state, quiet = allow_promotion(optimizer.init)(jnp.asarray(point.x)), 0
     for turn in itertools.count():
         try:
-            step, state = lenient(optimizer.update)(
+            step, state = allow_promotion(optimizer.update)(
                 jnp.asarray(-point.gradient), state, jnp.asarray(point.x)
             )
         except TypeError as error:
@@ -203,7 +205,9 @@ def _follow(evaluate: Any, point: _Point, effort: Effort, optimizer: Any) -> Ite
                 "This likelihood is an estimate, so the optimiser must need gradients alone, and "
                 "no line search. Use one such as optax.adam(0.05), or leave it out."
             ) from error
-        brief = Effort(jax.random.fold_in(effort.key, turn), effort.num_samples or _STEP_SETS)
+        brief = EstimateOptions(
+            jax.random.fold_in(effort.key, turn), effort.num_samples or _STEP_SETS
+        )
         tries = (evaluate(point.x + np.asarray(step) / 2**n, brief) for n in range(_HALVINGS))
         new = next(filter(None, tries), None)
         if new is None:

@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from contdpp_jax.kernels.kernel import Kernel, as_kernel, settle
+from contdpp_jax.kernels.kernel import Kernel, as_kernel, snapshot
 from contdpp_jax.kernels.qualities.base import Quality, header_of
 from contdpp_jax.kernels.support import box_of, is_movable, translated
-from contdpp_jax.numerics.alarms import is_listening, watched
+from contdpp_jax.limits import MAX_POINTS
 from contdpp_jax.numerics.checks import as_data, as_float, concrete, is_traced, round_up
 from contdpp_jax.numerics.linalg import has_repeat
 from contdpp_jax.numerics.module import replace
+from contdpp_jax.numerics.runtime_checks import is_inside_checked, with_runtime_check
 from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.numerics.units import Units, onto_box
 from contdpp_jax.reading.points import as_patterns, read_patterns
-from contdpp_jax.routes.base import MAX_POINTS
 
 _LEAST_POINTS = 16  # Patterns are padded to at least this many, so small ones share a compilation.
 
@@ -93,15 +93,15 @@ def _onto_edges(points: np.ndarray, quality: Quality) -> np.ndarray:
 
 def _checked(patterns: Patterns, kernel: Kernel, origin: np.ndarray) -> Patterns:
     """Under a trace an impossible pattern scores -inf, unless the call is ``checked``."""
-    kernel, complain = settle(kernel), functools.partial(_refuse_impossible, origin)
+    kernel, complain = snapshot(kernel), functools.partial(_refuse_impossible, origin)
     if (known := concrete((patterns, kernel))) is not None:
         (points, mask, _), kernel = known
         complain(points, mask, np.asarray(eagerly(_outside, kernel, points)))
-    elif is_listening():
+    elif is_inside_checked():
         points, mask, weights = patterns
         outside = _outside(kernel, points)
         is_wrong = (outside & mask).any() | jax.vmap(has_repeat)(points, mask).any()
-        weights = watched(weights, lambda: is_wrong, complain, points, mask, outside)
+        weights = with_runtime_check(weights, lambda: is_wrong, complain, points, mask, outside)
         return patterns._replace(weights=weights)
     return patterns
 

@@ -93,5 +93,5 @@ class Fit(Module):
                 label = f"{name}{list(index) if index else ''}"
                 rows.append([label, to_precision(float(values[index]), error), f"{error:.2g}"])
         noise = f" ± {self.log_likelihood_error:.2g}" if self.log_likelihood_error else ""
-        verdict = f"log-likelihood {self.log_likelihood:.3f}{noise} after {self.num_steps} steps"
-        return "\n".join([_READINGS[self.model], *align(rows), verdict, self.message])
+        status_for = f"log-likelihood {self.log_likelihood:.3f}{noise} after {self.num_steps} steps"
+        return "\n".join([_READINGS[self.model], *align(rows), status_for, self.message])

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from contdpp_jax.execution.lane import Chain
-from contdpp_jax.kernels.kernel import Kernel, settle
+from contdpp_jax.kernels.kernel import Kernel, snapshot
 from contdpp_jax.kernels.support import proposer_of
+from contdpp_jax.limits import MAX_CHAIN_POINTS
 from contdpp_jax.mcmc.conditional import CANDIDATES, Conditional
-from contdpp_jax.mcmc.sampler import MAX_CHAIN_POINTS, ChainState, Sampler, as_chain_kernel, spoiled
+from contdpp_jax.mcmc.sampler import ChainState, Sampler, as_chain_kernel, marked_failed
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import as_count
 from contdpp_jax.numerics.loops import unrolling
@@ -50,7 +51,7 @@ class BirthDeath(Sampler):
         return self.max_points, False
 
     def _chain(self) -> Chain:
-        return _Slots(settle(self.kernel), self.max_points)
+        return _Slots(snapshot(self.kernel), self.max_points)
 
 
 class _Flags(NamedTuple):
@@ -117,4 +118,4 @@ class _Slots(Chain):
         first = jnp.argsort(~factor.mask, stable=True)
         points = jnp.where(factor.mask[:, None], factor.embedded.points, 0)
         info = BirthDeathInfo(births, deaths, flags.was_full, valid)
-        return spoiled(ChainState(points[first], factor.mask[first]), valid), info
+        return marked_failed(ChainState(points[first], factor.mask[first]), valid), info

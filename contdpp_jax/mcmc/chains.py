@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from contdpp_jax.execution.chains import Schedule, run_steps
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.mcmc.convergence import warn_if_unmixed
-from contdpp_jax.mcmc.sampler import ChainState, Sampler, unless_broken
+from contdpp_jax.mcmc.sampler import ChainState, Sampler, unless_nan
 from contdpp_jax.numerics.checks import as_count, as_key, is_traced, warn
 from contdpp_jax.numerics.devices import on_cpu
 from contdpp_jax.numerics.module import Module
@@ -109,7 +109,7 @@ def run_chains(
         state = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), state)
     chain = sampler._chain()
     last, draws, info = run_steps(chain, key, count, state, schedule, options)
-    last, draws = unless_broken((last, draws), last)
+    last, draws = unless_nan((last, draws), last)
     if not is_traced(draws) and draws.position.is_fully_addressable:
         warn_if_unmixed(_rough_statistics(*_judged(draws)), sampler._advice())
     if hasattr(info, "at_capacity") and not is_traced(info) and info.at_capacity.any():

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from contdpp_jax.kernels.frames import Frame
-from contdpp_jax.kernels.matrices import embed, is_trusted, own
+from contdpp_jax.kernels.matrices import embed, is_trusted, self_similarity
 from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.qualities.rows import Rows
 from contdpp_jax.kernels.qualities.thinned import EXCESS
@@ -24,7 +24,7 @@ from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import epsilon, float_type
 from contdpp_jax.numerics.loops import unrolling
 from contdpp_jax.numerics.roots import choose_among, choose_by_logs, uniforms_to_choose
-from contdpp_jax.numerics.transforms import stored
+from contdpp_jax.numerics.transforms import materialised
 from contdpp_jax.routes.walk.factor import JITTER, Factor, Trial
 
 CANDIDATES = 32
@@ -47,7 +47,7 @@ class Outcome(NamedTuple):
     definite: Array  # False if some residual was negative beyond rounding, or a tilt was NaN.
 
 
-class Weighed(NamedTuple):
+class WeightedPoints(NamedTuple):
     """m points, with the log of their density over q²."""
 
     trial: Trial
@@ -75,26 +75,28 @@ class Conditional:
 
     def with_point(self, point: Trial, is_present: Array | bool) -> Factor:
         """The factor of the others, and of ``point`` if it ``is_present``."""
-        residual = jnp.maximum(point.residual, 0) + JITTER * epsilon() * self._own(point)
+        residual = jnp.maximum(point.residual, 0) + JITTER * epsilon() * self._self_similarity(
+            point
+        )
         point = point._replace(residual=residual)
         return self.factor.replaced(self.slot, point, True, is_present)[0]
 
     def is_clear(self, point: Trial) -> Array:
         """Whether the residual of one point stands clear of rounding."""
-        return is_resolved(point.residual / self._own(point))
+        return is_resolved(point.residual / self._self_similarity(point))
 
-    def _own(self, point: Trial) -> Array:
-        return own(self.similarity, jax.tree.map(lambda a: a[None], point.embedded))[0]
+    def _self_similarity(self, point: Trial) -> Array:
+        return self_similarity(self.similarity, jax.tree.map(lambda a: a[None], point.embedded))[0]
 
-    def weigh(self, x: Array, cross: Array | None = None) -> Weighed:
+    def weigh(self, x: Array, cross: Array | None = None) -> WeightedPoints:
         """At ``(m, d)`` points, whose similarity to the factor's is ``cross`` if that is given."""
-        factor, there = self.factor, embed(self.similarity, stored(x.T).T)
-        size = own(self.similarity, there)
+        factor, there = self.factor, embed(self.similarity, materialised(x.T).T)
+        size = self_similarity(self.similarity, there)
         v = factor.explain(self.similarity, there) if cross is None else factor.root @ cross
         trial = factor.tried(there, size, v, self.slot)
         definite = jnp.bool_(True)
         if not is_trusted(self.similarity):
-            held = jnp.where(factor.mask, own(self.similarity, factor.embedded), 0)
+            held = jnp.where(factor.mask, self_similarity(self.similarity, factor.embedded), 0)
             spread = jnp.sqrt(jnp.abs(size)) + jnp.sqrt(held) @ jnp.abs(factor.root.T @ v)
             rounding = _CLEAR * epsilon() * spread**2
             definite = ~jnp.any((trial.residual < -rounding) | (size < 0))
@@ -107,7 +109,7 @@ class Conditional:
         if self.log_tilt is not None:
             log_tilt = self.log_tilt(x)
             log_weight, definite = log_weight + log_tilt, definite & jnp.all(log_tilt < jnp.inf)
-        return Weighed(trial, log_weight, definite)
+        return WeightedPoints(trial, log_weight, definite)
 
     def _spread(self, frame: Frame) -> Array:
         """How much wider than q² the other points lie, on each axis. Repulsion widens them."""
@@ -211,8 +213,10 @@ class Conditional:
             pair = self.weigh(jnp.stack([point, x[1]]))
             old, new = logs + pair.log_weight
             position = (now + 1) * (cells / 2)
-            own = jnp.clip(position.astype(jnp.int32), 0, cells - 1)
-            before = table[own] + (position - own.astype(u.dtype)) * (table[own + 1] - table[own])
+            self_similarity = jnp.clip(position.astype(jnp.int32), 0, cells - 1)
+            before = table[self_similarity] + (position - self_similarity.astype(u.dtype)) * (
+                table[self_similarity + 1] - table[self_similarity]
+            )
             accept = jnp.log(test * height / before) + old < new
             chosen = pair.trial.pick(accept.astype(jnp.int32))
             return Outcome(chosen, state.moved | accept, state.definite & nodes.definite), None

@@ -6,14 +6,15 @@ from typing import Any
 from jax import Array
 
 from contdpp_jax.execution.lane import Chain
-from contdpp_jax.kernels.kernel import Kernel, settle
+from contdpp_jax.kernels.kernel import Kernel, snapshot
 from contdpp_jax.kernels.matrices import check_rank
 from contdpp_jax.kernels.qualities.checking import measure_of
 from contdpp_jax.kernels.quality import Gaussian
 from contdpp_jax.kernels.separable import is_separable
-from contdpp_jax.mcmc.sampler import MAX_CHAIN_POINTS, Sampler, as_chain_kernel
+from contdpp_jax.limits import MAX_CHAIN_POINTS
+from contdpp_jax.mcmc.sampler import Sampler, as_chain_kernel
 from contdpp_jax.mcmc.sweep import Sweep
-from contdpp_jax.mcmc.tilts import GaussianTilt, settle_tilt
+from contdpp_jax.mcmc.tilts import GaussianTilt, snapshot_tilt
 from contdpp_jax.numerics.checks import as_choice, as_count, is_known
 from contdpp_jax.numerics.module import static
 from contdpp_jax.routes.walk.target import target_of
@@ -63,16 +64,16 @@ class Gibbs(Sampler):
         check_rank(kernel, self.k)
         self._measure, self._is_starved = "volume", False
         if not is_separable(kernel.quality):
-            settled = settle(kernel)
+            settled = snapshot(kernel)
             self._measure = measure_of(settled.quality)
             if is_known(settled):
-                self._is_starved = bool(target_of(settled, None, self.k).starvation)
+                self._is_starved = bool(target_of(settled, None, self.k).thinning_status)
         self.method = self._chosen(method, tilt)
         if isinstance(tilt, GaussianTilt) and tilt.shift.shape != (self.k, kernel.dim):
             raise ValueError(
                 f"tilt.shift must have shape {(self.k, kernel.dim)}, got {tilt.shift.shape}."
             )
-        settle_tilt(tilt, kernel.dim)  # Refuses what is no such function.
+        snapshot_tilt(tilt, kernel.dim)  # Refuses what is no such function.
         self.tilt = tilt
 
     def _chosen(self, method: str, tilt: Any) -> str:
@@ -107,5 +108,5 @@ class Gibbs(Sampler):
         return self.k, True
 
     def _chain(self) -> Chain:
-        kernel, tilt = settle(self.kernel), settle_tilt(self.tilt, self.kernel.dim)
+        kernel, tilt = snapshot(self.kernel), snapshot_tilt(self.tilt, self.kernel.dim)
         return Sweep(kernel, tilt, self.k, self.method, self._measure == "sphere", self._is_starved)

@@ -9,12 +9,12 @@ from jax import Array
 
 from contdpp_jax.execution.lane import Chain
 from contdpp_jax.execution.policy import Options
-from contdpp_jax.kernels.kernel import Kernel, settle
+from contdpp_jax.kernels.kernel import Kernel, snapshot
 from contdpp_jax.kernels.matrices import gram, is_trusted, kernel_log_det, kernel_rank
 from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.separable import is_separable
 from contdpp_jax.kernels.support import box_of, unweighted
-from contdpp_jax.mcmc.sampler import ChainState, Sampler, as_chain_kernel, spoiled
+from contdpp_jax.mcmc.sampler import ChainState, Sampler, as_chain_kernel, marked_failed
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import concrete, warn
 from contdpp_jax.numerics.linalg import pad_identity, safe_eigh
@@ -83,7 +83,7 @@ class Metropolis(Sampler):
         return as_route(self.proposal).size, isinstance(self.proposal, KDPP)
 
     def _chain(self) -> Chain:
-        return _Independence(settle(self.kernel), as_route(self.proposal), self._slots()[1])
+        return _Independence(snapshot(self.kernel), as_route(self.proposal), self._slots()[1])
 
 
 def _leaves_box(quality: Quality, other: Quality) -> bool:
@@ -126,7 +126,7 @@ class _Independence(Chain):
         return (size >= self.route.most_points()) & (size < float(kernel_rank(self.kernel)))
 
     def _log_weight(self, state: ChainState) -> Array:
-        """log det L - log det L~."""
+        """Log det L - log det L~."""
         return kernel_log_det(self.kernel, *state).value - self.route.log_det(*state)
 
     def step(self, seed: Array, state: ChainState) -> tuple[ChainState, MetropolisInfo]:
@@ -145,4 +145,6 @@ class _Independence(Chain):
             values = safe_eigh(pad_identity(matrix, new.mask))[0]
             valid &= values[0] > -_INDEFINITE * values[-1]
         state = jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, state)
-        return spoiled(state, valid), MetropolisInfo(chance, accept, self._is_full(state), valid)
+        return marked_failed(state, valid), MetropolisInfo(
+            chance, accept, self._is_full(state), valid
+        )

@@ -7,23 +7,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from contdpp_jax.execution.lane import Chain
-from contdpp_jax.kernels.kernel import Kernel, as_kernel, settle
+from contdpp_jax.kernels.kernel import Kernel, as_kernel, snapshot
 from contdpp_jax.kernels.qualities.base import header_of
 from contdpp_jax.kernels.separable import has_spectrum
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.alarms import watched
 from contdpp_jax.numerics.checks import as_key, concrete, is_traced, precision_hint, refuse_nan
 from contdpp_jax.numerics.linalg import has_repeat
 from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.pointset import PointSet
+from contdpp_jax.numerics.runtime_checks import with_runtime_check
 from contdpp_jax.numerics.transforms import compiled, detached, eagerly
 from contdpp_jax.reading.points import as_point_set
 from contdpp_jax.routes.refusals import refuse_gradient
 from contdpp_jax.routes.walk.target import check_kernel
 
 T = TypeVar("T")
-
-MAX_CHAIN_POINTS = 1024
 
 
 class ChainState(NamedTuple):
@@ -72,13 +70,13 @@ class Sampler(Module):
             raise ValueError("init needs a position, or an rng_key to draw one with.")
         chain = self._chain()
         state = _start(detached(chain), as_key(rng_key))
-        return refuse_gradient(chain, unless_broken(state, state), "a Markov chain")
+        return refuse_gradient(chain, unless_nan(state, state), "a Markov chain")
 
     def step(self, rng_key: Array, state: ChainState) -> tuple[ChainState, Any]:
         """One transition: the new state, and an ``info`` about it."""
         chain = self._chain()
         new, info = _step(detached(chain), as_key(rng_key), detached(state))
-        return refuse_gradient((chain, state), unless_broken(new, new), "a Markov chain"), info
+        return refuse_gradient((chain, state), unless_nan(new, new), "a Markov chain"), info
 
     def _place(self, position: Any, name: str = "position") -> ChainState:
         """A state, or a batch of them, from what the user gave."""
@@ -94,7 +92,7 @@ class Sampler(Module):
                 f"{name} must have shape ({'' if full else 'at most '}{slots}, "
                 f"{self.kernel.dim}), got {points.shape}."
             )
-        state = eagerly(_padded, detached(settle(self.kernel)), points, mask, slots=slots)
+        state = eagerly(_padded, detached(snapshot(self.kernel)), points, mask, slots=slots)
         message = (
             f"{name} has zero density: two points coincide, or one is outside the "
             f"quality's support. Move them, or leave {name} out."
@@ -106,7 +104,7 @@ def as_chain_kernel(kernel: Any) -> Kernel:
     """``as_kernel``, and the walk's checks of a user's own concrete functions."""
     kernel = as_kernel(kernel)
     if not has_spectrum(kernel):
-        check_kernel(settle(kernel))
+        check_kernel(snapshot(kernel))
     return kernel
 
 
@@ -134,15 +132,15 @@ def _step(chain: Chain, key: Array, state: ChainState) -> tuple[ChainState, Any]
     return chain.step(streams.seeds(key), state)
 
 
-def spoiled(state: ChainState, valid: Array) -> ChainState:
+def marked_failed(state: ChainState, valid: Array) -> ChainState:
     """``state``, or NaN points that are all present."""
     return ChainState(jnp.where(valid, state.position, jnp.nan), state.mask | ~valid)
 
 
-def unless_broken(result: T, state: ChainState) -> T:
+def unless_nan(result: T, state: ChainState) -> T:
     """``result``, unless the ``state`` that it ends in can be seen to be NaN."""
     if is_traced(state.position):
-        return watched(result, lambda: jnp.isnan(state.position), _refuse_broken)
+        return with_runtime_check(result, lambda: jnp.isnan(state.position), _refuse_broken)
     if _any_nan(state.position):
         _refuse_broken()
     return result

@@ -34,7 +34,9 @@ def reach_of(quality: Quality) -> Array:
     return _REACH * jnp.abs(x - x.mean(0, keepdims=True)).mean(0)
 
 
-def slide(conditional: Conditional, start: Outcome, bits: Array, reach: Array | None) -> Outcome:
+def slice_step(
+    conditional: Conditional, start: Outcome, bits: Array, reach: Array | None
+) -> Outcome:
     """One step for each row of ``(steps, words_for(d))`` bits. On a sphere ``reach`` is None."""
 
     def step(state: Outcome, bits: Array) -> tuple[Outcome, None]:

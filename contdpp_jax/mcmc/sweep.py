@@ -15,7 +15,7 @@ from contdpp_jax.kernels.separable import standardise
 from contdpp_jax.kernels.support import unweighted
 from contdpp_jax.mcmc import slicing
 from contdpp_jax.mcmc.conditional import CANDIDATES, Conditional, ticks
-from contdpp_jax.mcmc.sampler import ChainState, spoiled
+from contdpp_jax.mcmc.sampler import ChainState, marked_failed
 from contdpp_jax.mcmc.tilts import GaussianTilt
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.batching import padded_to
@@ -99,7 +99,7 @@ class Sweep(Chain):
             outcome = move(seed, i, current)
             if steps:
                 bits = streams.words(seed, self.k + i, (steps, slicing.words_for(len(current))))
-                outcome = slicing.slide(conditional, outcome, bits, reach)
+                outcome = slicing.slice_step(conditional, outcome, bits, reach)
             if nodes is not None:
                 row = gram(similarity, outcome.point.embedded.points[None], nodes)
                 table = lax.dynamic_update_slice_in_dim(table, row, i, 0)
@@ -117,5 +117,5 @@ class Sweep(Chain):
         valid = (definite == self.k) & (2 * resolved >= self.k) & jnp.isfinite(new).all()
         if isinstance(quality, Rows):
             valid &= quality.ranking.distinct >= self.k
-        state = spoiled(ChainState(new, jnp.ones(self.k, bool)), valid)
+        state = marked_failed(ChainState(new, jnp.ones(self.k, bool)), valid)
         return state, GibbsInfo(moved.astype(new.dtype) / self.k, valid)

@@ -49,7 +49,7 @@ class GaussianTilt(Module):
         return replace(quality, loc=root.T @ (root @ shift), scale=None, cov=2 * root.T @ root)
 
 
-def settle_tilt(tilt: Any, dim: int) -> Any:
+def snapshot_tilt(tilt: Any, dim: int) -> Any:
     """A user's ``tilt(i, x)`` traced as it now is; see ``numerics.traced``."""
     if tilt is None or type(tilt) is GaussianTilt:
         return tilt

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from contdpp_jax.numerics.alarms import heard_only_if
 from contdpp_jax.numerics.checks import concrete, is_traced
 from contdpp_jax.numerics.devices import on_gpu
 from contdpp_jax.numerics.loops import in_any_lane
 from contdpp_jax.numerics.meshes import on_any_mesh
+from contdpp_jax.numerics.runtime_checks import check_only_if
 from contdpp_jax.numerics.transforms import compiled, eagerly, is_real, moving_part
 
 T = TypeVar("T")
@@ -71,18 +71,20 @@ def _when(function: Callable[..., T], is_wanted: Array, operands: tuple) -> T:
 
     @jax.jit  # So that it is traced once.
     def run() -> T:
-        with heard_only_if(is_wanted):
+        with check_only_if(is_wanted):
             return function(*operands)
 
     shapes = jax.eval_shape(run)
     return lax.cond(in_any_lane(is_wanted), run, lambda: jax.tree.map(jnp.zeros_like, shapes))
 
 
-def or_else(value: Array, is_sound: Array, fallback: Callable[..., Array], *operands: Any) -> Array:
-    """``value`` if it ``is_sound``, and otherwise ``fallback(*operands)``."""
-    if (known := concrete(is_sound)) is not None:
+def or_else(
+    value: Array, is_accurate: Array, fallback: Callable[..., Array], *operands: Any
+) -> Array:
+    """``value`` if it ``is_accurate``, and otherwise ``fallback(*operands)``."""
+    if (known := concrete(is_accurate)) is not None:
         return value if known else fallback(*operands)
-    return jnp.where(is_sound, value, when(~is_sound, fallback, *operands))
+    return jnp.where(is_accurate, value, when(~is_accurate, fallback, *operands))
 
 
 def attempted(
@@ -110,6 +112,6 @@ def _attempted(function: Callable[..., Any], *operands: Any) -> Any:
 @functools.partial(_attempted.defjvp, symbolic_zeros=True)
 def _(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
     of_moving, moving, changes = moving_part(function, primals, tangents)
-    (result, is_sound), linear = jax.linearize(of_moving, *moving)
+    (result, is_accurate), linear = jax.linearize(of_moving, *moving)
     # Transposed, this selection drops whatever NaN comes back through ``linear``.
-    return (result, is_sound), linear(*(jnp.where(is_sound, change, 0) for change in changes))
+    return (result, is_accurate), linear(*(jnp.where(is_accurate, change, 0) for change in changes))

@@ -1,7 +1,7 @@
 """Turning user input into arrays, and refusing what is wrong with it.
 
 Concrete values raise ``ValueError``. Traced values cannot be seen, so they turn to NaN,
-which ``alarms.checked`` turns back into the error.
+which ``runtime_checks.checked`` turns back into the error.
 """
 
 import operator
@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from contdpp_jax.numerics.alarms import is_staging, watched
-from contdpp_jax.numerics.devices import has_float64, home_of
+from contdpp_jax.numerics.devices import device_of, has_float64
 from contdpp_jax.numerics.meshes import outside_the_trace
+from contdpp_jax.numerics.runtime_checks import is_staging, with_runtime_check
 
 T = TypeVar("T")
 
@@ -51,7 +51,6 @@ def concrete(tree: Any) -> Any:
 
     Plain ``grad`` hides nothing.
     """
-
     if not is_known(tree):
         return None
     leaves, layout = jax.tree.flatten(tree)
@@ -140,7 +139,7 @@ def as_float(value: Any, name: str) -> Array:
     is_plain = type(value) is np.ndarray and value.dtype.kind == "f"  # It needs no float64 copy.
     with outside_the_trace(), np.errstate(over="ignore"):
         array = value if is_plain else as_numpy(value, name)
-        return jax.device_put(array.astype(float_type()), home_of(value))
+        return jax.device_put(array.astype(float_type()), device_of(value))
 
 
 def require(
@@ -166,10 +165,12 @@ def require(
 
 def nan_unless(is_valid: Array, value: Array, complain: Callable[..., Any], *seen: Any) -> Array:
     """``value``, or NaN in it and its derivative. Inside ``checked`` it calls ``complain``."""
-    return watched(value * jnp.where(is_valid, 1.0, jnp.nan), lambda: ~is_valid, complain, *seen)
+    return with_runtime_check(
+        value * jnp.where(is_valid, 1.0, jnp.nan), lambda: ~is_valid, complain, *seen
+    )
 
 
-def vetted(tree: T, has_failed: Callable[[], Any], check: Callable[..., Any], *seen: Any) -> T:
+def with_check(tree: T, has_failed: Callable[[], Any], check: Callable[..., Any], *seen: Any) -> T:
     """``tree``, once ``check(*seen)`` has had its chance to raise an error.
 
     The check runs at once on concrete values. On traced ones it runs only inside ``checked``,
@@ -177,7 +178,7 @@ def vetted(tree: T, has_failed: Callable[[], Any], check: Callable[..., Any], *s
     """
     known = concrete(seen)
     if known is None:
-        return watched(tree, has_failed, check, *seen)
+        return with_runtime_check(tree, has_failed, check, *seen)
     check(*known)
     return tree
 
@@ -189,7 +190,7 @@ def refuse_nan(value: Array, message: str, error: type[Exception] = ValueError) 
         if np.isnan(known).any():
             raise error(message)
 
-    return vetted(value, lambda: jnp.isnan(value), check, value)
+    return with_check(value, lambda: jnp.isnan(value), check, value)
 
 
 def as_finite(value: Any, name: str) -> Array:

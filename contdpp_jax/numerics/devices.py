@@ -11,7 +11,7 @@ from jax import Array
 T = TypeVar("T")
 
 
-def home_of(tree: Any) -> Any:
+def device_of(tree: Any) -> Any:
     """The one device to which a concrete leaf is committed, or None."""
     for leaf in jax.tree.leaves(tree):
         concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
@@ -55,9 +55,9 @@ def in_enough_digits(search: Callable[[], T], has_converged: Callable[[T], bool]
         return search()
 
 
-def near(tree: Any) -> Any:
+def on_device_of(tree: Any) -> Any:
     """A context in which the default device is the one that ``tree`` is committed to, if any."""
-    return jax.default_device(home_of(tree) or jax.default_device.value)
+    return jax.default_device(device_of(tree) or jax.default_device.value)
 
 
 def reshaped(array: Array, shape: tuple[int, ...]) -> Array:
@@ -67,4 +67,4 @@ def reshaped(array: Array, shape: tuple[int, ...]) -> Array:
     devices: Any = array.sharding.device_set
     if [device.platform for device in devices] != ["cpu"]:
         return array.reshape(shape)
-    return jax.device_put(np.asarray(array).reshape(shape), home_of(array))
+    return jax.device_put(np.asarray(array).reshape(shape), device_of(array))

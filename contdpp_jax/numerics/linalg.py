@@ -13,7 +13,7 @@ from jax.scipy.linalg import solve_triangular
 
 from contdpp_jax.numerics.checks import epsilon
 from contdpp_jax.numerics.devices import on_cpu
-from contdpp_jax.numerics.transforms import frozen, precise, tangent_of
+from contdpp_jax.numerics.transforms import precise, stop_first_gradient, tangent_of
 
 LOG_ZERO = -1e30
 """Stands for log 0. Unlike -inf it gives no NaN in a difference or a derivative."""
@@ -23,13 +23,13 @@ _MOST_ELIMINATED = 64  # Rows. Above this, LAPACK is much faster than ``_by_elim
 _ONE_AT_A_TIME = jax.make_user_context(False)
 
 
-def is_live(log_value: Array) -> Array:
+def is_log_of_nonzero(log_value: Array) -> Array:
     """Whether a logarithm is of something other than zero."""
     return log_value > LOG_ZERO / 2
 
 
 def safe_log(x: Array) -> Array:
-    """log x, or ``LOG_ZERO`` where x ≤ 0. NaN stays NaN."""
+    """Log x, or ``LOG_ZERO`` where x ≤ 0. NaN stays NaN."""
     return jnp.where(x <= 0, LOG_ZERO, jnp.log(jnp.where(x <= 0, 1, x)))
 
 
@@ -109,12 +109,12 @@ def perturbation(values: Array, change: Array) -> tuple[Array, Array]:
     return rotation, masked(change, tied & ~jnp.eye(len(change), change.shape[1], dtype=bool))
 
 
-def one_at_a_time() -> Any:
-    """A context in which ``safe_eigh`` and ``thin_svd`` go ``in_turn``, on frozen matrices."""
+def sequential_decompositions() -> Any:
+    """A context in which ``safe_eigh`` and ``thin_svd`` go ``sequential_on_cpu``, on frozen matrices."""
     return _ONE_AT_A_TIME(True)
 
 
-def in_turn(routine: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def sequential_on_cpu(routine: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """A LAPACK ``routine`` that, under ``vmap`` on a CPU, takes one matrix at a time.
 
     JAX shares a batch among XLA's threads and waits for them. In a program that holds several such
@@ -125,13 +125,13 @@ def in_turn(routine: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 @jax.custom_jvp
 def cholesky_pair(matrix: Array) -> tuple[Array, Array]:
-    """The lower Cholesky factor and its inverse, made ``in_turn``. NaN if it is not definite."""
+    """The lower Cholesky factor and its inverse, made ``sequential_on_cpu``. NaN if it is not definite."""
 
     def both(matrix: Array) -> tuple[Array, Array]:
         factor = jnp.linalg.cholesky(matrix)
         return factor, inverse_lower(factor)
 
-    return in_turn(both)(matrix)
+    return sequential_on_cpu(both)(matrix)
 
 
 @cholesky_pair.defjvp
@@ -145,7 +145,7 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
 
 def _without_nan(decompose: Callable[[Array], Any], matrix: Array) -> Any:
     """NaN throughout, for a matrix that is not finite. A TPU's solver would never end on it."""
-    decompose = in_turn(decompose) if _ONE_AT_A_TIME.value else decompose
+    decompose = sequential_on_cpu(decompose) if _ONE_AT_A_TIME.value else decompose
     finite = jnp.isfinite(matrix).all()
     parts = decompose(jnp.where(finite, matrix, 0))
     return tuple(jnp.where(finite, part, jnp.nan) for part in parts)
@@ -158,8 +158,8 @@ def safe_eigh(matrix: Array) -> tuple[Array, Array]:
 
 def eigh_with_ties(matrix: Array) -> tuple[Array, Array, Array]:
     """Descending eigenvalues, eigenvectors and the coupling of ``perturbation``."""
-    with one_at_a_time():
-        values, vectors = safe_eigh(frozen(matrix))
+    with sequential_decompositions():
+        values, vectors = safe_eigh(stop_first_gradient(matrix))
     values, vectors = values[::-1], vectors[:, ::-1]
     change = vectors.T @ tangent_of(matrix) @ vectors
     rotation, coupling = perturbation(values, change)
@@ -190,7 +190,7 @@ def gram_root(tall: Array) -> Array:
 @gram_root.defjvp
 @precise
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    q, r = jnp.linalg.qr(_nudged(frozen(primals[0])))
+    q, r = jnp.linalg.qr(_nudged(stop_first_gradient(primals[0])))
     return r, q.T @ tangents[0]
 
 
@@ -317,7 +317,7 @@ def gram_schmidt(tall: Array) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def _log_volume(tall: Array) -> Array:
-    """log det AᵀA, from the diagonal of A's QR factor."""
+    """Log det AᵀA, from the diagonal of A's QR factor."""
     return 2 * jnp.log(jnp.abs(jnp.diag(_small_qr(tall)[1]))).sum()
 
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from contdpp_jax.numerics.checks import is_traced
 from contdpp_jax.numerics.devices import on_cpu
-from contdpp_jax.numerics.transforms import stored, tangent_only
+from contdpp_jax.numerics.transforms import materialised, tangent_only
 
 
 class _Rule(NamedTuple):
@@ -43,7 +43,9 @@ def matern(squares: Array, nu: Array, is_closed: bool | None = None) -> Array:
         value = lax.cond(has_closed_form(fixed), _closed_form, _mixture, squares, fixed)
     else:
         # Kept apart from its neighbours, as a branch is, it vectorises on CPU.
-        value = stored((_closed_form if is_closed else _mixture)(stored(squares), fixed))
+        value = materialised(
+            (_closed_form if is_closed else _mixture)(materialised(squares), fixed)
+        )
     if not is_traced(nu):
         return value
     return value + tangent_only(_mixture, lax.stop_gradient(squares), nu)

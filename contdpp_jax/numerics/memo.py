@@ -8,7 +8,7 @@ import jax
 
 from contdpp_jax.numerics.checks import is_traced
 from contdpp_jax.numerics.meshes import as_constants
-from contdpp_jax.numerics.transforms import briefly, eagerly
+from contdpp_jax.numerics.transforms import call_unoptimised, eagerly
 
 T = TypeVar("T")
 
@@ -17,7 +17,7 @@ _WATCHERS: dict[tuple, list[weakref.ref]] = {}  # Each calls ``_forget`` when it
 _SMALL = 2**18  # Up to this many numbers, optimising the program takes longer than running it.
 
 
-def remembered(function: Callable[..., T], *arrays: Any, **static: Any) -> T:
+def cached_by_identity(function: Callable[..., T], *arrays: Any, **static: Any) -> T:
     """``function(*arrays, **static)``, which is kept for as long as those very arrays live.
 
     JAX's arrays are immutable, so their identity stands for their values. ``function`` is
@@ -28,7 +28,7 @@ def remembered(function: Callable[..., T], *arrays: Any, **static: Any) -> T:
     key = function, *map(id, arrays), *static.items()
     if key not in _RESULTS:
         is_small = max(array.size for array in arrays) <= _SMALL
-        _RESULTS[key] = briefly(function, is_small, *arrays, **static)
+        _RESULTS[key] = call_unoptimised(function, is_small, *arrays, **static)
         _WATCHERS[key] = [weakref.ref(array, lambda _: _forget(key)) for array in arrays]
     return as_constants(_RESULTS[key])
 

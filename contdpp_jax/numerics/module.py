@@ -35,14 +35,14 @@ def static(**options: Any) -> Any:
 
 
 @jax.tree_util.register_static
-class Held:
+class StaticValue:
     """Any object as a pytree with no leaves. A function travels so, beside a network's arrays."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Held):
+        if not isinstance(other, StaticValue):
             return False
         return self.value is other.value or (_is_function(self.value) and self.value == other.value)
 
@@ -59,7 +59,7 @@ def _is_function(leaf: Any) -> bool:
 
 
 def _is_held(node: Any) -> bool:
-    return isinstance(node, Held)
+    return isinstance(node, StaticValue)
 
 
 def _release(node: Any) -> Any:
@@ -119,7 +119,7 @@ class Module(metaclass=_Freezing):
                 return children, (names, choices, False)
             if not any(map(_is_function, jax.tree.leaves(children))):
                 return children, (names, choices, False)
-            hidden = jax.tree.map(lambda x: Held(x) if _is_function(x) else x, children)
+            hidden = jax.tree.map(lambda x: StaticValue(x) if _is_function(x) else x, children)
             return hidden, (names, choices, True)
 
         def flatten_with_keys(self: Module) -> tuple[list[tuple[Any, Any]], Any]:

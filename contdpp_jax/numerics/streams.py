@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array, lax
 
 from contdpp_jax.numerics.checks import as_key, float_type, is_traced
-from contdpp_jax.numerics.devices import home_of, on_cpu
+from contdpp_jax.numerics.devices import device_of, on_cpu
 from contdpp_jax.numerics.loops import repeat_while
 from contdpp_jax.numerics.meshes import outside_the_trace
-from contdpp_jax.numerics.transforms import stored
+from contdpp_jax.numerics.transforms import materialised
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))  # These and the parity word define Threefry.
 _PARITY = 0x1BD11BDA
@@ -38,7 +38,7 @@ def batch_seeds(key: Array, count: int) -> Array:
     second = np.arange(2 * count, dtype=np.uint32)
     made = _threefry(np.asarray(root)[:, None], np.zeros_like(second), second).reshape(count, 2)
     with outside_the_trace():
-        return jax.device_put(made, home_of(key))
+        return jax.device_put(made, device_of(key))
 
 
 def _root(key: Array) -> Array:
@@ -112,7 +112,7 @@ def to_laplace(uniform: Array) -> Array:
 
 
 def log_gammas(seed: Array, shapes: Array) -> Array:
-    """log of Gamma(``shapes``) draws, from the stream's turns 0, 1, ...
+    """Log of Gamma(``shapes``) draws, from the stream's turns 0, 1, ...
 
     Marsaglia and Tsang's method for shape + 1, which keeps 95% of its tries or more. A uniform
     then lowers the shape by 1.
@@ -121,8 +121,8 @@ def log_gammas(seed: Array, shapes: Array) -> Array:
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         turn, draws = state
-        first, test, lowering = stored(uniforms(seed, turn, (3, *shapes.shape)))
-        z = stored(to_normal(first))
+        first, test, lowering = materialised(uniforms(seed, turn, (3, *shapes.shape)))
+        z = materialised(to_normal(first))
         w = z * lax.rsqrt(9 * d)
         log_v = 3 * jnp.log1p(w)
         fails = (w <= -1) | (jnp.log(test) > z * z / 2 + d * (log_v - w * (3 + w * (3 + w))))

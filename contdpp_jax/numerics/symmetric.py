@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from contdpp_jax.numerics.checks import float_type
-from contdpp_jax.numerics.linalg import LOG_ZERO, is_live
+from contdpp_jax.numerics.linalg import LOG_ZERO, is_log_of_nonzero
 from contdpp_jax.numerics.loops import unrolling
 from contdpp_jax.numerics.module import Module
 
@@ -31,13 +31,15 @@ def symmetric_table(log_values: Array, k: int) -> tuple[Array, Array]:
     log e_k of all N values. What is carried is log(e_j / e_(j-1)), which stays of order
     one where log e_j would grow with k and lose the small terms to rounding.
     """
-    shift = jnp.where(is_live(log_values[0]), log_values[0], 0)
+    shift = jnp.where(is_log_of_nonzero(log_values[0]), log_values[0], 0)
 
     def step(ratios: Array, log_value: Array) -> tuple[Array, Array]:
         gain = jax.nn.softplus(log_value - ratios)
-        gain = jnp.where(is_live(log_value), gain, 0)
+        gain = jnp.where(is_log_of_nonzero(log_value), gain, 0)
         loss = jnp.pad(gain, (1, 0))[:-1]
-        new = jnp.where(is_live(log_value), jnp.logaddexp(ratios, log_value) - loss, ratios)
+        new = jnp.where(
+            is_log_of_nonzero(log_value), jnp.logaddexp(ratios, log_value) - loss, ratios
+        )
         return jnp.maximum(new, LOG_ZERO), jnp.minimum(gain, _CERTAIN)
 
     ratios, gains = lax.scan(step, jnp.full(k, LOG_ZERO, log_values.dtype), log_values - shift)
@@ -71,7 +73,7 @@ def saddle(log_values: Array, log_rest: Array | float, k: Array | int) -> Array:
     Aiming a little short keeps z finite when there are only k values.
     """
     log_values, log_rest = lax.stop_gradient((log_values, log_rest))
-    live = is_live(log_values)
+    live = is_log_of_nonzero(log_values)
     target = jnp.asarray(k, log_values.dtype) - 0.25
     low = -jnp.logaddexp(jax.nn.logsumexp(log_values), log_rest) - 2
     high = _SATURATED - jnp.min(jnp.where(live, log_values, log_values.max()))
@@ -169,5 +171,5 @@ def log_series(log_powers: Array, log_z: Array | float) -> Array:
 
 
 def shift_powers(log_powers: Array, change: Array) -> Array:
-    """log Σλ^s for s = 1, 2, ..., after every λ is multiplied by exp(change)."""
+    """Log Σλ^s for s = 1, 2, ..., after every λ is multiplied by exp(change)."""
     return log_powers + np.arange(1, len(log_powers) + 1).astype(log_powers.dtype) * change

@@ -18,7 +18,7 @@ from jax.extend import core
 
 from contdpp_jax.numerics.checks import float_type, is_key, is_traced
 from contdpp_jax.numerics.meshes import outside_the_trace
-from contdpp_jax.numerics.module import Held, Module, replace, static
+from contdpp_jax.numerics.module import Module, StaticValue, replace, static
 from contdpp_jax.numerics.transforms import precise
 
 # Their rules are new Python objects at each trace, so only the function itself is compared.
@@ -72,7 +72,7 @@ def _frozen(value: Any) -> Any:
         return tuple(map(_frozen, value))
     if isinstance(value, jax.Array | np.ndarray):
         return _digest(value)
-    return value if isinstance(value, Hashable) else Held(value)
+    return value if isinstance(value, Hashable) else StaticValue(value)
 
 
 def _digest(value: Any) -> Any:
@@ -146,7 +146,7 @@ def trace_call(function: Any, name: str, *examples: Any, scalar: bool = True) ->
 M = TypeVar("M", bound=Module)
 
 
-def stamped(module: M, method: Callable[[Any, Array], Array]) -> M:
+def with_fingerprint(module: M, method: Callable[[Any, Array], Array]) -> M:
     """``module``, with a mark in its structure that changes when its elementwise ``method`` does.
 
     This is for a method that must stay callable on any shape, so that it cannot be ``Traced``.

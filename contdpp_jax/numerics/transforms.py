@@ -9,10 +9,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from contdpp_jax.numerics.alarms import is_listening, unwatched, watched
 from contdpp_jax.numerics.checks import is_key, is_traced
 from contdpp_jax.numerics.devices import on_cpu
 from contdpp_jax.numerics.meshes import as_constants, on_any_mesh, outside_the_trace
+from contdpp_jax.numerics.runtime_checks import (
+    is_inside_checked,
+    with_runtime_check,
+    without_runtime_checks,
+)
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -33,7 +37,7 @@ def precise(function: F) -> F:
     return cast(F, wrapped)
 
 
-def lenient(function: F) -> F:
+def allow_promotion(function: F) -> F:
     """For calls into Optax, which promotes types and ranks implicitly whatever a user has set."""
 
     @functools.wraps(function)
@@ -50,7 +54,7 @@ def compiled(*static_argnames: str) -> Callable[[F], F]:
     def decorate(function: F) -> F:
         @functools.wraps(function)
         def inner(*args: Any, **kwargs: Any) -> Any:
-            with unwatched():
+            with without_runtime_checks():
                 return on_any_mesh(precise(function), *args, **kwargs)
 
         return cast(F, jax.jit(inner, static_argnames=static_argnames))
@@ -70,7 +74,7 @@ def eagerly(function: Callable[..., T], *args: Any, **static: Any) -> T:
     return as_constants(result)
 
 
-def briefly(function: Any, is_small: bool, *args: Any, **static: Any) -> Any:
+def call_unoptimised(function: Any, is_small: bool, *args: Any, **static: Any) -> Any:
     """``eagerly``, for a ``compiled`` function that sets something up.
 
     If its work ``is_small``, compiling is nearly all of the cost, so it is not optimised.
@@ -132,7 +136,7 @@ def cached_by_types(inspect: F) -> F:
 
 
 @jax.custom_jvp
-def stored(x: Array) -> Array:
+def materialised(x: Array) -> Array:
     """``x``, which XLA must write to memory.
 
     On CPU, XLA fuses cheap steps into each loop that reads them, across ``optimization_barrier``
@@ -145,7 +149,7 @@ def stored(x: Array) -> Array:
     return lax.while_loop(lambda s: s[0], lambda s: (~s[0], -s[1]), (never, x))[1]
 
 
-stored.defjvp(lambda primals, tangents: (stored(primals[0]), tangents[0]))
+materialised.defjvp(lambda primals, tangents: (materialised(primals[0]), tangents[0]))
 
 
 def detached(tree: T) -> T:
@@ -198,7 +202,7 @@ def once_differentiable(x: Array) -> Array:
 once_differentiable.defjvp(lambda primals, tangents: (first_order(primals[0]), tangents[0]))
 
 
-def frozen(x: Array) -> Array:
+def stop_first_gradient(x: Array) -> Array:
     """``stop_gradient`` for first-order perturbation theory: a second order raises."""
     return jax.lax.stop_gradient(once_differentiable(x))
 
@@ -249,19 +253,19 @@ def moving_part(
     return precise(of_moving), [leaves[i] for i in moving], [changes[i] for i in moving]
 
 
-def spoil_derivative(x: Array, where: Array, message: str | None = None) -> Array:
+def nan_derivative(x: Array, where: Array, message: str | None = None) -> Array:
     """``x``, whose derivative is NaN ``where`` it is known to be unreliable.
 
     Inside ``checked``, such a derivative raises ``ValueError(message)``.
     """
-    return _spoil(message if is_listening() else None, x, where)
+    return _spoil(message if is_inside_checked() else None, x, where)
 
 
-def spoil_derivative_in(x: Array, sources: Any, where: Array, message: str) -> Array:
+def nan_derivative_in(x: Array, sources: Any, where: Array, message: str) -> Array:
     """``x``, whose derivative in every leaf of ``sources`` is NaN ``where`` it is unreliable."""
     changes = (tangent_of(jnp.nan_to_num(a)).sum().astype(x.dtype) for a in traced_reals(sources))
     total = sum(changes, jnp.zeros_like(x))
-    return x + jnp.where(where, spoil_derivative(total, where, message), 0)
+    return x + jnp.where(where, nan_derivative(total, where, message), 0)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -277,5 +281,5 @@ def _(message: str | None, primals: Any, tangents: Any) -> Any:
     x, where = primals
     factor = jnp.where(where, jnp.nan, 1.0).astype(x.dtype)
     if message is not None:
-        factor = watched(factor, lambda: where, complain)
+        factor = with_runtime_check(factor, lambda: where, complain)
     return x + _batched_zero(where).astype(x.dtype), tangents[0] * factor

@@ -16,7 +16,7 @@ from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.separable import is_separable, standardise
 from contdpp_jax.kernels.support import box_of, data_rows, unweighted
 from contdpp_jax.numerics.checks import as_choice, as_numpy
-from contdpp_jax.numerics.linalg import is_live
+from contdpp_jax.numerics.linalg import is_log_of_nonzero
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.plot.axes import Axes, axes_or_new, dots
 from contdpp_jax.plot.spatial import spatial_intensity
@@ -181,7 +181,7 @@ def eigenvalues(spectrum: Spectrum, ax: Axes | None = None, **options: Any) -> A
     >>> ax = cd.plot.eigenvalues(cd.spectral(kernel, rank=16))
     """
     logs, ax = np.asarray(spectrum.log_eigenvalues), axes_or_new(ax)
-    logs = logs[np.asarray(is_live(spectrum.log_eigenvalues))]
+    logs = logs[np.asarray(is_log_of_nonzero(spectrum.log_eigenvalues))]
     ax.plot(np.arange(1, len(logs) + 1), logs / np.log(10), **options)
     ax.set(xlabel="index n", ylabel=r"$\log_{10} \lambda_n$")
     return ax

@@ -12,12 +12,12 @@ from contdpp_jax.execution.policy import Options
 from contdpp_jax.kernels.kernel import Kernel, points_in, refuse_batch
 from contdpp_jax.kernels.separable import has_spectrum, on_a_line
 from contdpp_jax.numerics.checks import as_choice, as_key, as_shape
-from contdpp_jax.numerics.devices import near, reshaped
+from contdpp_jax.numerics.devices import on_device_of, reshaped
 from contdpp_jax.numerics.meshes import as_constants
 from contdpp_jax.numerics.module import Module, replace
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.processes.routing import Request, as_tolerance, on_spectrum
-from contdpp_jax.routes.base import Effort, Route
+from contdpp_jax.routes.base import EstimateOptions, Route
 from contdpp_jax.routes.spectrum.route import SpectrumRoute
 from contdpp_jax.spectra.expansion import Expansion
 from contdpp_jax.spectra.spectrum import Spectrum
@@ -56,18 +56,18 @@ class Process(Module):
         return Spectrum(self._route.expansion)
 
     def log_normalizer(self, *, key: Array | None = None, num_samples: int | None = None) -> Array:
-        """log e_k for a ``KDPP``, and log det(I + L) for a ``DPP``."""
-        return as_route(self).log_normalizer(Effort.usual(num_samples, key))
+        """Log e_k for a ``KDPP``, and log det(I + L) for a ``DPP``."""
+        return as_route(self).log_normalizer(EstimateOptions.usual(num_samples, key))
 
     def log_normalizer_error(
         self, *, key: Array | None = None, num_samples: int | None = None
     ) -> Array:
         """About how far ``log_normalizer``, and so ``log_prob``, may be off. 0 on a spectrum."""
-        return as_route(self).log_normalizer_error(Effort.usual(num_samples, key))
+        return as_route(self).log_normalizer_error(EstimateOptions.usual(num_samples, key))
 
     def expected_size(self, *, key: Array | None = None, num_samples: int | None = None) -> Array:
-        """k for a ``KDPP``, and Σ λ / (1 + λ) for a ``DPP``."""
-        return as_route(self).expected_size(Effort.usual(num_samples, key))
+        """K for a ``KDPP``, and Σ λ / (1 + λ) for a ``DPP``."""
+        return as_route(self).expected_size(EstimateOptions.usual(num_samples, key))
 
     def intensity(
         self, x: Any, *, key: Array | None = None, num_samples: int | None = None
@@ -76,7 +76,9 @@ class Process(Module):
         route, x = as_route(self), points_in(self.kernel, x, "x")
         if not route.size:
             return jnp.zeros(x.shape[:-1], x.dtype)
-        values = route.intensity(x.reshape(-1, x.shape[-1]), Effort.usual(num_samples, key))
+        values = route.intensity(
+            x.reshape(-1, x.shape[-1]), EstimateOptions.usual(num_samples, key)
+        )
         return values.reshape(x.shape[:-1])
 
     def tv_bound(self) -> Array:
@@ -88,7 +90,7 @@ class Process(Module):
         return as_route(self).tv_bound()
 
     @abc.abstractmethod
-    def _log_prob(self, x: Any, effort: Effort) -> Array:
+    def _log_prob(self, x: Any, effort: EstimateOptions) -> Array:
         """``log_prob``."""
 
     def _draw(
@@ -99,7 +101,7 @@ class Process(Module):
         size, dim = route.size, self.kernel.dim
         if not size:
             return PointSet(jnp.zeros((*shape, 0, dim)), jnp.zeros((*shape, 0), bool))
-        with near((key, route)):
+        with on_device_of((key, route)):
             points, mask = route.draw(key, math.prod(shape), method, options)
         return PointSet(reshaped(points, (*shape, size, dim)), reshaped(mask, (*shape, size)))
 
@@ -123,7 +125,7 @@ class _NoSpectrumError(ValueError, AttributeError):
     """So that ``hasattr(process, "spectrum")`` is simply false on the walk."""
 
 
-def log_prob_with(process: Process, x: Any, effort: Effort) -> Array:
+def log_prob_with(process: Process, x: Any, effort: EstimateOptions) -> Array:
     """``log_prob``, for a caller that needs more of ``effort`` than a user can state."""
     return process._log_prob(x, effort)
 
@@ -140,7 +142,7 @@ def routed(
 
 def _fulfilled(request: Request) -> tuple[Route, Request | None]:
     """A ``Process``'s fields. The walk conditions itself, and needs no request."""
-    route = request.fulfil()
+    route = request.build_route()
     return route, request if route.name == "spectrum" else None
 
 
@@ -149,4 +151,4 @@ def as_route(process: Any, name: str = "process") -> Route:
     if not isinstance(process, Process):
         raise ValueError(f"{name} must be a cd.KDPP or a cd.DPP, got {type(process).__name__}.")
     refuse_batch(process.kernel)
-    return as_constants(process._route).settled()
+    return as_constants(process._route).snapshot()

@@ -10,13 +10,14 @@ from contdpp_jax.execution.policy import Options
 from contdpp_jax.kernels.kernel import Kernel, as_kernel
 from contdpp_jax.kernels.qualities.base import header_of
 from contdpp_jax.kernels.separable import has_spectrum, on_a_line
+from contdpp_jax.limits import MAX_POINTS
 from contdpp_jax.numerics.checks import as_count, as_finite, require
 from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.processes.base import Process, as_route, routed
 from contdpp_jax.processes.routing import Request, as_source, as_tolerance
 from contdpp_jax.reading.points import as_patterns
-from contdpp_jax.routes.base import MAX_POINTS, Effort, log_dets
+from contdpp_jax.routes.base import EstimateOptions, log_dets
 from contdpp_jax.routes.spectrum.random import read_as_marginal, scaled_to_size
 from contdpp_jax.spectra.spectral import spectral
 from contdpp_jax.spectra.spectrum import Spectrum, as_expansion
@@ -131,10 +132,10 @@ class DPP(Process):
     def log_prob(
         self, x: Any, *, key: Array | None = None, num_samples: int | None = None
     ) -> Array:
-        """log det L_X - log det(I + L), for ``(..., n, d)``, a ``PointSet`` or a list of sets."""
-        return self._log_prob(x, Effort.usual(num_samples, key))
+        """Log det L_X - log det(I + L), for ``(..., n, d)``, a ``PointSet`` or a list of sets."""
+        return self._log_prob(x, EstimateOptions.usual(num_samples, key))
 
-    def _log_prob(self, x: Any, effort: Effort) -> Array:
+    def _log_prob(self, x: Any, effort: EstimateOptions) -> Array:
         route = as_route(self)
         sets = as_patterns(x, self.kernel.dim, "x", like=header_of(self.kernel.quality))
         return log_dets(route, sets) - route.log_normalizer(effort)

@@ -10,13 +10,14 @@ from jax.sharding import Mesh
 
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.kernels.kernel import Kernel, points_in
+from contdpp_jax.limits import MAX_POINTS
 from contdpp_jax.numerics.checks import as_count, as_key
 from contdpp_jax.numerics.module import replace, static
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.processes.base import Process, as_route, routed
 from contdpp_jax.processes.mode import mode_of
 from contdpp_jax.processes.routing import as_source
-from contdpp_jax.routes.base import MAX_POINTS, Effort, log_dets
+from contdpp_jax.routes.base import EstimateOptions, log_dets
 from contdpp_jax.spectra.spectrum import Spectrum
 
 
@@ -78,10 +79,10 @@ class KDPP(Process):
     def log_prob(
         self, points: Any, *, key: Array | None = None, num_samples: int | None = None
     ) -> Array:
-        """log det L_X - log e_k - log k!, from ``(..., k, d)`` to ``(...)``."""
-        return self._log_prob(points, Effort.usual(num_samples, key))
+        """Log det L_X - log e_k - log k!, from ``(..., k, d)`` to ``(...)``."""
+        return self._log_prob(points, EstimateOptions.usual(num_samples, key))
 
-    def _log_prob(self, points: Any, effort: Effort) -> Array:
+    def _log_prob(self, points: Any, effort: EstimateOptions) -> Array:
         route, x = as_route(self), points_in(self.kernel, points)
         if x.shape[-2] != self.k:
             raise ValueError(

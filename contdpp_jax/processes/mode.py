@@ -49,7 +49,7 @@ def _best(route: Route, starts: Array, measure: str) -> tuple[Array, Array]:
     centred = starts - jnp.nanmean(starts, (0, 1), keepdims=True)
     spreads = jnp.sqrt(jnp.nanmean(centred**2, (0, 1)))
     sets, values = lax.map(finish, starts)
-    return sets[jnp.argmax(values)], worst((values.max() == -jnp.inf, Status.BLURRED))
+    return sets[jnp.argmax(values)], worst((values.max() == -jnp.inf, Status.LOST_IN_ROUNDING))
 
 
 class _Climb(NamedTuple):

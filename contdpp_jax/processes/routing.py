@@ -20,9 +20,9 @@ from contdpp_jax.routes.spectrum.random import RandomSize, scaled_to_size
 from contdpp_jax.routes.walk.fixed import FixedWalk
 from contdpp_jax.routes.walk.random import RandomWalk
 from contdpp_jax.routes.walk.route import WalkRoute
+from contdpp_jax.spectra.errors import SpectrumLimitError
 from contdpp_jax.spectra.expansion import Expansion
 from contdpp_jax.spectra.forecast import cheap_expansion
-from contdpp_jax.spectra.limits import SpectrumLimitError
 from contdpp_jax.spectra.spectral import spectral
 from contdpp_jax.spectra.spectrum import Spectrum, as_expansion
 
@@ -48,7 +48,7 @@ class Request(Module):
         given = as_float(np.zeros((0, kernel.dim)), "points")
         return Request(kernel, given, k, max_points, tolerance or _TOLERANCE, route)
 
-    def fulfil(self) -> Route:
+    def build_route(self) -> Route:
         """A spectrum if one meets the tolerance cheaply or was asked for, and else the walk."""
         total = None if self.k is None else self.k + len(self.given)
         expansion = self._expansion(total)
@@ -57,10 +57,10 @@ class Request(Module):
                 route = on_spectrum(expansion, total, self.max_points, self.tolerance)
                 return route.condition(self.given) if len(self.given) else route
         if self.k is None:
-            return self._helped(
+            return self._with_hybrid(
                 RandomWalk.of(self.kernel, self.given, self.max_points, self.tolerance)
             )
-        return self._helped(FixedWalk.of(self.kernel, self.given, self.k, self.tolerance))
+        return self._with_hybrid(FixedWalk.of(self.kernel, self.given, self.k, self.tolerance))
 
     def with_size(self, size: Array) -> "Request":
         """With the amplitude that gives a DPP ``size`` points on average."""
@@ -72,7 +72,7 @@ class Request(Module):
             with self._falling_back():
                 return replace(self, kernel=scaled_to_size(expansion, size).kernel)
         walk = RandomWalk.of(self.kernel, self.given, self.max_points, self.tolerance, size)
-        route: Any = self._helped(walk).settled()
+        route: Any = self._with_hybrid(walk).snapshot()
         kernel = replace(self.kernel, log_amplitude=route.log_amplitude_for(size))
         return replace(self, kernel=kernel, max_points=walk.size)
 
@@ -91,7 +91,7 @@ class Request(Module):
             return as_expansion(spectral(self.kernel))
         return expansion
 
-    def _helped(self, walk: WalkRoute) -> Route:
+    def _with_hybrid(self, walk: WalkRoute) -> Route:
         """``route="walk"`` asks for the walk alone."""
         return walk if self.route == "walk" else Hybrid.of(walk)
 

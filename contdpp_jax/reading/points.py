@@ -17,7 +17,7 @@ from contdpp_jax.numerics.checks import (
     is_traced,
     refuse_masked,
 )
-from contdpp_jax.numerics.devices import home_of
+from contdpp_jax.numerics.devices import device_of
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import eagerly
 from contdpp_jax.reading.tables import BLANK, Header, read
@@ -59,7 +59,7 @@ def as_point_set(
             f"and {mask.shape}."
         )
     points = as_points(xp.where(mask[..., None], points, 0), dim, name, convert)
-    home = home_of(x) if isinstance(points, Array) and not is_traced(points) else None
+    home = device_of(x) if isinstance(points, Array) and not is_traced(points) else None
     return PointSet(eagerly(jax.device_put, points, device=home) if home else points, mask)
 
 

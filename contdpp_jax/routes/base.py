@@ -18,7 +18,6 @@ from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import compiled, eagerly
 
-MAX_POINTS = 4096
 OVERFLOW_CHANCE = 1e-9
 """That a set does not fit in the default ``max_points``."""
 
@@ -42,7 +41,7 @@ class TruncationWarning(UserWarning):
     """
 
 
-class Effort(NamedTuple):
+class EstimateOptions(NamedTuple):
     """For a route that estimates: its random ``key``, and how many sets to use if not the usual."""
 
     key: Array
@@ -51,13 +50,13 @@ class Effort(NamedTuple):
     must_be_smooth: bool = False  # If so, an estimate's derivative is NaN.
 
     @staticmethod
-    def usual(num_samples: Any = None, key: Any = None) -> "Effort":
+    def usual(num_samples: Any = None, key: Any = None) -> "EstimateOptions":
         """From a user's keywords. The default key is fixed, so an estimate never changes."""
         if num_samples is not None:
             num_samples = as_count(num_samples, "num_samples", 1)
         is_stated = key is not None or num_samples is not None
         key = eagerly(jax.random.key, 0) if key is None else as_key(key)
-        return Effort(key, num_samples, is_stated)
+        return EstimateOptions(key, num_samples, is_stated)
 
 
 class Route(Module):
@@ -69,7 +68,7 @@ class Route(Module):
 
     name: ClassVar[str]
 
-    def settled(self) -> Self:
+    def snapshot(self) -> Self:
         """With its kernel's user functions traced as they now are."""
         return self
 
@@ -111,22 +110,22 @@ class Route(Module):
 
     @abc.abstractmethod
     def log_det(self, x: Array, mask: Array) -> Array:
-        """log det L over the masked rows of one ``(n, d)`` set."""
+        """Log det L over the masked rows of one ``(n, d)`` set."""
 
     @abc.abstractmethod
-    def log_normalizer(self, effort: Effort) -> Array:
-        """log e_k, or log det(I + L). NaN if the process is invalid."""
+    def log_normalizer(self, effort: EstimateOptions) -> Array:
+        """Log e_k, or log det(I + L). NaN if the process is invalid."""
 
     @abc.abstractmethod
-    def log_normalizer_error(self, effort: Effort) -> Array:
+    def log_normalizer_error(self, effort: EstimateOptions) -> Array:
         """Its standard error, which is 0 where it is computed."""
 
     @abc.abstractmethod
-    def expected_size(self, effort: Effort) -> Array:
+    def expected_size(self, effort: EstimateOptions) -> Array:
         """The mean number of points."""
 
     @abc.abstractmethod
-    def intensity(self, x: Array, effort: Effort) -> Array:
+    def intensity(self, x: Array, effort: EstimateOptions) -> Array:
         """The density of points at each row of ``(n, d)``."""
 
     @abc.abstractmethod
@@ -146,7 +145,7 @@ class Route(Module):
         """About how many points of a set the true process puts where no draw can have one."""
 
 
-def room_for(mean: float, padding: int = PADDING) -> int:
+def capacity_for(mean: float, padding: int = PADDING) -> int:
     """Places for a count of that mean. A DPP's tails are lighter than Poisson's."""
     return padding * math.ceil((pdtrik(1 - OVERFLOW_CHANCE, float(mean)) + 1) / padding)
 

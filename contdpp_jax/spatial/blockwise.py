@@ -20,17 +20,18 @@ from jax import Array, lax
 from contdpp_jax.execution.policy import chunk_size, policy
 from contdpp_jax.execution.progress import progress_bar
 from contdpp_jax.execution.threads import serial_blas, share_out
-from contdpp_jax.numerics.alarms import is_staging
+from contdpp_jax.limits import MAX_BLOCK_POINTS
 from contdpp_jax.numerics.batching import map_chunks
 from contdpp_jax.numerics.checks import is_eager, round_up
 from contdpp_jax.numerics.devices import on_cpu
 from contdpp_jax.numerics.linalg import cholesky_pair, has_repeat, log_det_by_lapack, pad_identity
 from contdpp_jax.numerics.pointset import PointSet
+from contdpp_jax.numerics.runtime_checks import is_staging
 from contdpp_jax.numerics.transforms import compiled, on_one_core
 from contdpp_jax.spatial.likelihood import Trend
 from contdpp_jax.spatial.models import Model
 from contdpp_jax.spatial.split import Shares, Split
-from contdpp_jax.spatial.tiling import MOST_IN_BLOCK, Binned, Pieces, Tiles, Tiling
+from contdpp_jax.spatial.tiling import Binned, Pieces, Tiles, Tiling
 
 _WORK_IN_CALL = 2**30  # Multiplications in one compiled call, after which the bar moves.
 
@@ -48,7 +49,7 @@ class Blocks(NamedTuple):
         """For local sets of about ``count`` points. None says that they are too crowded."""
         binned = tiling.binned(sets)
         capacities = tiling.capacities(binned, count / tiling.region.area)
-        if max(capacities) > MOST_IN_BLOCK:
+        if max(capacities) > MAX_BLOCK_POINTS:
             return None
         return Blocks(tiling, binned, capacities, False if is_quiet else None)
 

@@ -9,38 +9,38 @@ from jax import Array
 
 from contdpp_jax.execution.draws import run_draws
 from contdpp_jax.execution.policy import Options
+from contdpp_jax.limits import MAX_POINTS, MAX_SPATIAL_POINTS, MAX_SWEEP_LENGTH
 from contdpp_jax.numerics.checks import as_float, concrete, float_type, is_eager, is_traced
-from contdpp_jax.numerics.devices import has_float64, near
+from contdpp_jax.numerics.devices import has_float64, on_device_of
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.numerics.transforms import briefly, detached, eagerly
-from contdpp_jax.routes.base import MAX_POINTS, room_for
+from contdpp_jax.numerics.transforms import call_unoptimised, detached, eagerly
+from contdpp_jax.routes.base import capacity_for
 from contdpp_jax.spatial.localising import Local
-from contdpp_jax.spatial.locality import MOST_POINTS, NOT_LOCAL
+from contdpp_jax.spatial.locality import NOT_LOCAL
 from contdpp_jax.spatial.models import Model
 from contdpp_jax.spatial.sampling import PADDING, Plan, Stationary
 from contdpp_jax.spatial.scoring import TREND_PEAK
-from contdpp_jax.spatial.sweep import Course, Sweep, is_local
+from contdpp_jax.spatial.sweep import Sweep, SweepSizes, is_local
 from contdpp_jax.spatial.thinning import HEADROOM, thinned, with_headroom
 from contdpp_jax.spatial.trends import Field
 from contdpp_jax.windows.region import Region
 from contdpp_jax.windows.site import Site
 
 _MOST_EXACT = 200  # Expected points in the box around the window. More are swept, if they can be.
-_LONGEST = 4096  # In spacings. On a longer sweep float32 would round close points together.
 _SPARSEST = 0.25  # A traced intensity may be this share of the largest that ``max_points`` allows.
 
 
-class Schedule(NamedTuple):
+class DrawPlan(NamedTuple):
     """The method's own fixed sizes, or why there is none; and the places in a thinned draw."""
 
-    sizes: Plan | Course | str
+    sizes: Plan | SweepSizes | str
     max_points: int
 
 
-def schedule_for(
+def plan_for(
     model: Model, local: Local, site: Site, has_trend: bool, max_points: int | None
-) -> Schedule | None:
+) -> DrawPlan | None:
     """For the model, or for the most demanding one that its traced leaves could be."""
     region, known = site.region, concrete(local)
     if known is not None:
@@ -67,32 +67,32 @@ def _for_model(
     max_points: int | None,
     is_level_known: bool,
     is_worst: bool = False,
-) -> Schedule:
+) -> DrawPlan:
     """``model`` is concrete. If it ``is_worst``, the real one may turn out more local."""
     intensity = float(model.intensity)
     covered = intensity * region.cover().sides(0, np).prod()
-    if not covered <= MOST_POINTS * 1.001:
+    if not covered <= MAX_SPATIAL_POINTS * 1.001:
         refusal = (
             f"A draw would need room for {covered:.0f} points in the box around the window, and "
-            f"the limit is {MOST_POINTS:,}. Use a smaller window, or a lower intensity."
+            f"the limit is {MAX_SPATIAL_POINTS:,}. Use a smaller window, or a lower intensity."
         )
-        return Schedule(refusal, max_points or MOST_POINTS)
-    room, headroom = max_points or room_for(mean, PADDING), HEADROOM if has_trend else 1
+        return DrawPlan(refusal, max_points or MAX_SPATIAL_POINTS)
+    room, headroom = max_points or capacity_for(mean, PADDING), HEADROOM if has_trend else 1
     can_sweep = covered > _MOST_EXACT and is_local(model, region.dim)
     if not (can_sweep and is_level_known) and covered < MAX_POINTS:
         plan = Plan.of(model, region, headroom, None if has_trend else room)
         if plan.slots <= MAX_POINTS:
-            return Schedule(plan, min(room, plan.slots))
+            return DrawPlan(plan, min(room, plan.slots))
     if not (is_worst or is_local(model, region.dim)):
-        return Schedule(NOT_LOCAL, room)
-    slots = room_for(intensity * headroom * region.area, PADDING) if has_trend else room
-    course = Course.of(model, region, slots, 1 if is_level_known else _SPARSEST)
-    return Schedule(course, min(room, slots))
+        return DrawPlan(NOT_LOCAL, room)
+    slots = capacity_for(intensity * headroom * region.area, PADDING) if has_trend else room
+    course = SweepSizes.of(model, region, slots, 1 if is_level_known else _SPARSEST)
+    return DrawPlan(course, min(room, slots))
 
 
-def needs_float64(schedule: Schedule) -> bool:
+def needs_float64(schedule: DrawPlan) -> bool:
     """Whether the default precision would blur the draws, wherever the window lies."""
-    is_long = isinstance(schedule.sizes, Course) and schedule.sizes.length > _LONGEST
+    is_long = isinstance(schedule.sizes, SweepSizes) and schedule.sizes.length > MAX_SWEEP_LENGTH
     return is_long and float_type() == np.float32
 
 
@@ -101,7 +101,7 @@ def drawn(
     local: Local,
     field: Field | None,
     region: Region,
-    schedule: Schedule,
+    schedule: DrawPlan,
     count: int,
     options: Options,
 ) -> PointSet:
@@ -111,15 +111,15 @@ def drawn(
         raise ValueError(sizes)
     if is_wide and not (has_float64() and is_eager((key, local, field))):
         raise ValueError(
-            f"The window is over {_LONGEST} spacings long, where float32 would round close points "
+            f"The window is over {MAX_SWEEP_LENGTH} spacings long, where float32 would round close points "
             "together. Call sample outside jit and vmap, or use float64 (set JAX_ENABLE_X64=1)."
         )
     model, peak = detached((local.model, local.peak))
-    with _widened(is_wide), near((key, local, field)):
+    with _widened(is_wide), on_device_of((key, local, field)):
         if is_wide:
             model = jax.tree.map(lambda leaf: as_float(leaf, "model"), model)
         if field is not None:
-            model, peak = briefly(
+            model, peak = call_unoptimised(
                 with_headroom, True, model, as_float(peak, "trend"), dim=region.dim
             )
         draw = (Stationary if isinstance(sizes, Plan) else Sweep).of(model, region, sizes)  # type: ignore[arg-type]

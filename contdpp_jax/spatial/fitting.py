@@ -11,7 +11,7 @@ from contdpp_jax.numerics.checks import as_choice, float_type, is_traced
 from contdpp_jax.numerics.devices import in_enough_digits
 from contdpp_jax.spatial.covariates import Covariates
 from contdpp_jax.spatial.models import FAMILIES
-from contdpp_jax.spatial.problem import Problem, precisely
+from contdpp_jax.spatial.problem import Problem, precision_context
 from contdpp_jax.spatial.process import log_prob_of
 from contdpp_jax.spatial.result import Fit
 from contdpp_jax.windows.window import Window, as_site
@@ -53,7 +53,7 @@ def fit(
         )
 
     def search() -> tuple[Problem, bool]:
-        with precisely(float_type() == np.float64):
+        with precision_context(float_type() == np.float64):
             known = Covariates.of(covariates, site)
             problem = Problem(FAMILIES[family], sets, known, fixed, resolution, progress is False)
             with problem.counted(progress):
@@ -88,5 +88,5 @@ class _Profile:
 
     @functools.cached_property
     def _intervals(self) -> dict[str, tuple[float, float]]:
-        with precisely(self._problem.is_wide), self._problem.counted(self._progress):
+        with precision_context(self._problem.is_wide), self._problem.counted(self._progress):
             return self._problem.intervals()

@@ -14,7 +14,7 @@ from contdpp_jax.numerics.checks import float_type, round_up
 from contdpp_jax.numerics.isotropic import ball
 from contdpp_jax.numerics.linalg import log_det
 from contdpp_jax.numerics.module import Module
-from contdpp_jax.numerics.transforms import briefly, compiled
+from contdpp_jax.numerics.transforms import call_unoptimised, compiled
 from contdpp_jax.spatial.models import Model
 from contdpp_jax.spatial.nodes import Nodes, inverse_of
 from contdpp_jax.spatial.places import Places
@@ -42,11 +42,11 @@ class Weights(Module):
 
     @abc.abstractmethod
     def trace(self, kernel: Array) -> Array:
-        """tr G K."""
+        """Tr G K."""
 
     @abc.abstractmethod
     def log_void(self, kernel: Array) -> Array:
-        """log det(I - G K): the log chance that the process of K puts no point in the window."""
+        """Log det(I - G K): the log chance that the process of K puts no point in the window."""
 
 
 class EvenWeights(Weights):
@@ -114,7 +114,7 @@ def count_to_resolve(model: Model, region: Region, most: int) -> float:
     for _ in range(_REFINEMENTS):
         counts.append(round_up(counts[-1] + 1, LEAST_RESOLUTION))
     bands = np.array([band_for(region, count) for count in counts], float_type())
-    edges = np.asarray(briefly(_spectrum, True, model, _EDGE * bands, dim=dim))
+    edges = np.asarray(call_unoptimised(_spectrum, True, model, _EDGE * bands, dim=dim))
     errors = _ERROR * edges * (region.perimeter * intensity ** (1 - 1 / dim)) ** 0.5
     is_last = (errors < _TOLERANCE) | (
         np.array([*counts[1:], np.inf]) > min(_MOST_REFINED, MOST_RESOLVED[dim])

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from contdpp_jax.numerics.checks import as_float, vetted
-from contdpp_jax.numerics.transforms import briefly, compiled
+from contdpp_jax.numerics.checks import as_float, with_check
+from contdpp_jax.numerics.transforms import call_unoptimised, compiled
 from contdpp_jax.spatial.models import Model
 from contdpp_jax.spatial.places import Probes, probes_of
 from contdpp_jax.spatial.trends import Field
@@ -34,7 +34,7 @@ def localised(model: Model, site: Site, trend: Any, bound: Any) -> tuple[Local, 
     local, field, probes = _unchecked(model, site, trend, bound)
     complain = functools.partial(_refuse, site.dim, probes)
     seen = local.log_fill, local.fault, model
-    return vetted(local, lambda: jnp.isnan(local.peak), complain, *seen), field
+    return with_check(local, lambda: jnp.isnan(local.peak), complain, *seen), field
 
 
 def largest_alpha(model: Model, site: Site, trend: Any) -> float:
@@ -52,7 +52,9 @@ def _unchecked(
         probes = probes_of(site, field.grids())
         values, sizes = as_float(field.at(probes.places), "trend"), (probes.even, probes.inner)
     unit, bound = as_float(site.unit, "window"), None if trend is None else bound
-    local = briefly(_localised, True, model, values, bound, unit, dim=site.dim, sizes=sizes)
+    local = call_unoptimised(
+        _localised, True, model, values, bound, unit, dim=site.dim, sizes=sizes
+    )
     return local, field, probes
 
 
@@ -70,8 +72,8 @@ def _localised(
     peak = lax.stop_gradient(jnp.nanmax(values) if bound is None else bound)
     model = model._scaled(unit, dim, peak)
     log_fill, shares = lax.stop_gradient(model._log_fill(dim)), values[:inner] / peak
-    is_sound = (shares >= 0) & (shares <= 1 + _ROUNDING)
-    fault = jnp.where(is_sound.all(), -1, is_sound.argmin())
+    is_accurate = (shares >= 0) & (shares <= 1 + _ROUNDING)
+    fault = jnp.where(is_accurate.all(), -1, is_accurate.argmin())
     spoiler = jnp.where((log_fill <= _ROUNDING) & (fault < 0), 1, jnp.nan).astype(peak.dtype)
     model = jax.tree.map(lambda leaf: leaf * spoiler, model)
     return Local(model, peak * spoiler, shares[:even], log_fill, fault)

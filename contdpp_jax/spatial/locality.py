@@ -6,9 +6,6 @@ from jax import Array
 from contdpp_jax.numerics.isotropic import ball
 from contdpp_jax.spatial.models import Model
 
-MOST_POINTS = 2**21
-"""The largest expected count, at the largest intensity, that can be drawn or scored."""
-
 NOT_LOCAL = (
     "The model's correlation reaches too far for so many points, which are treated in "
     "neighbourhoods of a few spacings. Raise a Bessel model's sigma, lower a PowerExp's nu, lower "

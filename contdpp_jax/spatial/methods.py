@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from contdpp_jax.limits import MAX_SPATIAL_POINTS
 from contdpp_jax.numerics.checks import as_count, round_up
-from contdpp_jax.numerics.transforms import briefly, compiled
+from contdpp_jax.numerics.transforms import call_unoptimised, compiled
 from contdpp_jax.spatial.grid import LEAST_RESOLUTION, MOST_RESOLVED, band_for
-from contdpp_jax.spatial.locality import MOST_POINTS, NOT_LOCAL, far_mass, unit_length
+from contdpp_jax.spatial.locality import NOT_LOCAL, far_mass, unit_length
 from contdpp_jax.spatial.models import Model
-from contdpp_jax.spatial.tiling import Design
+from contdpp_jax.spatial.tiling import BlockLayout
 from contdpp_jax.windows.region import Region
 
 MOST_ON_ONE_GRID = 256
@@ -28,12 +29,12 @@ class Method(NamedTuple):
     """One grid if there is no ``design``. ``resolution`` is the count that either resolves."""
 
     resolution: int
-    design: Design | None = None
+    design: BlockLayout | None = None
 
 
 def as_resolution(value: Any) -> int | None:
     """A user's choice, if there is one."""
-    return None if value is None else as_count(value, "resolution", 1, MOST_POINTS)
+    return None if value is None else as_count(value, "resolution", 1, MAX_SPATIAL_POINTS)
 
 
 def method_for(
@@ -44,10 +45,10 @@ def method_for(
     A concrete local ``model`` says how wide the overlaps must be. Without one, it is a guess from
     whether the family's spectrum can be sharp, which ``nan_unless_local`` must check later.
     """
-    if not resolution <= MOST_POINTS * 1.001:
+    if not resolution <= MAX_SPATIAL_POINTS * 1.001:
         raise ValueError(
             f"The likelihood would have to resolve {resolution:.0f} points (the largest intensity "
-            f"times the area), and the limit is {MOST_POINTS:,}. Use a part of the window."
+            f"times the area), and the limit is {MAX_SPATIAL_POINTS:,}. Use a part of the window."
         )
     dim, rounded = region.dim, round_up(resolution, LEAST_RESOLUTION // 4)
     if min(rounded, count) <= MOST_ON_ONE_GRID and rounded <= MOST_RESOLVED[dim]:
@@ -62,10 +63,14 @@ def method_for(
         is_wide &= not (is_sharp and rounded <= MOST_RESOLVED[dim])
     else:
         distances = overlaps.astype(model.alpha.dtype)
-        is_wide = np.asarray(briefly(_far_masses, True, model, distances, dim=dim)) < _FAR_MASS
+        is_wide = (
+            np.asarray(call_unoptimised(_far_masses, True, model, distances, dim=dim)) < _FAR_MASS
+        )
     if is_wide.any():
         level = _level(resolution)
-        return Method(round(level), Design(overlaps[is_wide.argmax()], band_for(region, level)))
+        return Method(
+            round(level), BlockLayout(overlaps[is_wide.argmax()], band_for(region, level))
+        )
     return on_one_grid(resolution, dim, NOT_LOCAL)
 
 

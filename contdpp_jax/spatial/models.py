@@ -56,7 +56,7 @@ class Model(Module):
 
     @abc.abstractmethod
     def _log_volume(self, dim: int) -> Any:
-        """log ∫ C."""
+        """Log ∫ C."""
 
     @abc.abstractmethod
     def _decay(self, t: Array, dim: int) -> Array:
@@ -71,7 +71,7 @@ class Model(Module):
         return None
 
     def _log_fill(self, dim: int) -> Array:
-        """log φ(0)."""
+        """Log φ(0)."""
         return jnp.log(self.intensity) + dim * jnp.log(self.alpha) + self._log_volume(dim)
 
     def _correlation(self, r: Array, dim: int) -> Array:
@@ -225,7 +225,7 @@ _STIRLING = 16  # From here on, the difference of two log Γ would lose more dig
 
 
 def _log_rise(x: Array, step: float) -> Array:
-    """log Γ(x + step) - log Γ(x)."""
+    """Log Γ(x + step) - log Γ(x)."""
     a, b = jnp.maximum(x, _STIRLING), jnp.maximum(x, _STIRLING) + step
     series = (a - 0.5) * jnp.log1p(step / a) + step * (jnp.log(b) - 1)
     series += (1 / b - 1 / a) / 12 - (b**-3 - a**-3) / 360

@@ -79,7 +79,7 @@ class Sample(NamedTuple):
 
 
 @compiled("dim")
-def readings(theta: Array, coordinates: Coordinates, dim: int) -> tuple[Array, Array]:
+def reported_values(theta: Array, coordinates: Coordinates, dim: int) -> tuple[Array, Array]:
     """The natural parameters and then -log φ(0) at each extreme; and their derivatives."""
 
     def read(theta: Array) -> tuple[Array, Array]:

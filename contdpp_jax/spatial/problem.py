@@ -28,7 +28,7 @@ from contdpp_jax.spatial.objective import (
     in_blocks,
     local_model,
     on_grid,
-    readings,
+    reported_values,
 )
 from contdpp_jax.spatial.patterns import compact
 from contdpp_jax.spatial.places import Places
@@ -36,7 +36,7 @@ from contdpp_jax.spatial.process import Process
 from contdpp_jax.spatial.search import DROP, Surface
 from contdpp_jax.spatial.tiling import CROWDED, places_in, tiling_of
 from contdpp_jax.spatial.trends import LogLinear
-from contdpp_jax.windows.site import Located
+from contdpp_jax.windows.site import LocalPatterns
 from contdpp_jax.windows.window import Window
 
 _LEAST_POINTS = 5  # And two more than there are free parameters.
@@ -48,7 +48,7 @@ _COARSER = 0.5, 0.7  # The search's share of the resolution: on one grid, and in
 
 
 @contextlib.contextmanager
-def precisely(is_wide: bool) -> Iterator[None]:
+def precision_context(is_wide: bool) -> Iterator[None]:
     """Float64 if ``is_wide``, and the promotions that a user's covariates may need."""
     with (
         jax.enable_x64(is_wide),
@@ -59,12 +59,12 @@ def precisely(is_wide: bool) -> Iterator[None]:
 
 
 class Problem:
-    """One fit's data and likelihood, and after ``maximise`` its ``top``. Use it ``precisely``."""
+    """One fit's data and likelihood, and after ``maximise`` its ``top``. Use it ``precision_context``."""
 
     def __init__(
         self,
         family: Any,
-        sets: Located,
+        sets: LocalPatterns,
         covariates: Covariates,
         fixed: Any,
         resolution: Any,
@@ -251,7 +251,7 @@ class Problem:
         return likelihood(theta, self.coordinates, self.sample, self._layout)
 
     def _readings(self, theta: Any) -> Any:
-        return readings(theta, self.coordinates, self.covariates.site.dim)
+        return reported_values(theta, self.coordinates, self.covariates.site.dim)
 
     def _start(self) -> np.ndarray:
         """A valid θ near the Poisson fit."""
@@ -304,7 +304,7 @@ class Problem:
         self._model(values)
         return values
 
-    def _sampled(self, sets: Located) -> tuple[PointSet, Sample]:
+    def _sampled(self, sets: LocalPatterns) -> tuple[PointSet, Sample]:
         """Padded with empty patterns, so that near numbers of them share a compilation."""
         x, mask = map(np.asarray, compact(sets.sets))
         spare = (round_up(self.count, 2) if self.count > 1 else 1) - self.count

@@ -10,6 +10,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from contdpp_jax.execution.policy import Options
+from contdpp_jax.limits import MAX_SPATIAL_POINTS
 from contdpp_jax.numerics.checks import (
     as_count,
     as_float,
@@ -28,14 +29,13 @@ from contdpp_jax.numerics.transforms import (
     forbid_derivative,
     traced_reals,
 )
-from contdpp_jax.spatial.drawing import Schedule, drawn, needs_float64, schedule_for
+from contdpp_jax.spatial.drawing import DrawPlan, drawn, needs_float64, plan_for
 from contdpp_jax.spatial.localising import Local, localised
-from contdpp_jax.spatial.locality import MOST_POINTS
 from contdpp_jax.spatial.methods import as_resolution
 from contdpp_jax.spatial.models import Model
-from contdpp_jax.spatial.scoring import Needs, chosen_method, log_densities, trend_at
+from contdpp_jax.spatial.scoring import ScoringRequirements, chosen_method, log_densities, trend_at
 from contdpp_jax.spatial.trends import Field
-from contdpp_jax.windows.site import Located, Site
+from contdpp_jax.windows.site import LocalPatterns, Site
 from contdpp_jax.windows.window import Window, as_site
 
 _NO_GRADIENT = (
@@ -71,8 +71,8 @@ class Process(Module):
     trend: Callable[[Any], Any] | None
     trend_bound: Array | None
     resolution: int | None = static()
-    _needs: Needs = static()
-    _schedule: Schedule | None = static()
+    _needs: ScoringRequirements = static()
+    _schedule: DrawPlan | None = static()
 
     def __init__(
         self,
@@ -93,12 +93,14 @@ class Process(Module):
             None if trend_bound is None else as_scalar(trend_bound, "trend_bound", True)
         )
         max_points = (
-            None if max_points is None else as_count(max_points, "max_points", 1, 2 * MOST_POINTS)
+            None
+            if max_points is None
+            else as_count(max_points, "max_points", 1, 2 * MAX_SPATIAL_POINTS)
         )
         self.resolution = as_resolution(resolution)
         local, site = self._local()[0], as_site(window)
-        self._schedule = schedule_for(model, local, site, trend is not None, max_points)
-        self._needs = Needs.of(local, site, self.resolution)
+        self._schedule = plan_for(model, local, site, trend is not None, max_points)
+        self._needs = ScoringRequirements.of(local, site, self.resolution)
 
     @property
     def max_points(self) -> int:
@@ -159,7 +161,7 @@ class Process(Module):
         return [site.units.restored(points[kept]) for points, kept in zip(u, mask, strict=True)]
 
     def log_prob(self, x: Any) -> Array:
-        """log det(I - K) + log det L_X, the density with respect to Lebesgue measure.
+        """Log det(I - K) + log det L_X, the density with respect to Lebesgue measure.
 
         ``x`` is one pattern, ``(..., n, d)`` points, a ``PointSet``, or a list of patterns. A
         point outside the window or a repeat is an error, or under a trace NaN and -inf.
@@ -175,7 +177,7 @@ class Process(Module):
         """Checked afresh, since an optimiser may have moved the leaves."""
         return localised(self.model, as_site(self.window), self.trend, self.trend_bound)
 
-    def _scheduled(self) -> Schedule:
+    def _scheduled(self) -> DrawPlan:
         if self._schedule is None:
             raise ValueError(
                 "A Process whose intensity or trend is traced cannot choose the size of its draws. "
@@ -196,7 +198,7 @@ def scored(process: Process, x: Any, is_guess: bool = False) -> Array:
 
 
 def log_prob_of(
-    process: Process, found: Located, is_guess: bool = False, is_quiet: bool = False
+    process: Process, found: LocalPatterns, is_guess: bool = False, is_quiet: bool = False
 ) -> Array:
     """``scored``, for points that have been checked. If it ``is_quiet``, blocks show no bar."""
     site, (local, field) = as_site(process.window), process._local()

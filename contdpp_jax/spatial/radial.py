@@ -79,6 +79,6 @@ class Transform(NamedTuple):
         return (x + xp.log(-xp.expm1(-x)) - _CLOSEST) / _RATIO  # type: ignore[attr-defined]
 
 
-def ended(table: Array) -> Array:
+def cut_off(table: Array) -> Array:
     """``table``, made zero beyond its last radius."""
     return jnp.pad(table, [(0, _ZEROS)] + [(0, 0)] * (table.ndim - 1))

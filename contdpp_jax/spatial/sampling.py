@@ -14,9 +14,9 @@ from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.linalg import fold_last
 from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.numerics.transforms import briefly, compiled, detached, stored
+from contdpp_jax.numerics.transforms import call_unoptimised, compiled, detached, materialised
 from contdpp_jax.numerics.waves import wave
-from contdpp_jax.routes.base import room_for
+from contdpp_jax.routes.base import capacity_for
 from contdpp_jax.routes.spectrum.placing import Placing, as_result, points_in_pool
 from contdpp_jax.spatial.frequencies import Frequencies, cube_for, packed, reach
 from contdpp_jax.spatial.models import Model
@@ -40,9 +40,11 @@ class Plan(NamedTuple):
     @staticmethod
     def of(model: Model, region: Region, headroom: float, max_points: int | None) -> "Plan":
         """For a concrete local model, whose intensity may rise by the factor ``headroom``."""
-        sides = region.cover().sides(float(briefly(_reach, True, model, dim=region.dim)), np)
+        sides = region.cover().sides(
+            float(call_unoptimised(_reach, True, model, dim=region.dim)), np
+        )
         intensity = float(model.intensity) * headroom
-        cube, slots = cube_for(intensity, sides), room_for(intensity * sides.prod(), PADDING)
+        cube, slots = cube_for(intensity, sides), capacity_for(intensity * sides.prod(), PADDING)
         # A side shorter than the spacing of the points widens the envelope.
         narrow = int((sides**region.dim * intensity < 2**region.dim).sum())
         return Plan(cube, 2 ** (1 + narrow) * slots, slots, min(max_points or slots, slots))
@@ -60,7 +62,7 @@ class _Waves(Enveloped):
     waves: Array
 
     def propose(self, functions: None, seed: Array, turn: Array, count: int) -> Proposals:
-        bits = stored(streams.words(seed, turn, (count, self.waves.shape[1] + 1)))
+        bits = materialised(streams.words(seed, turn, (count, self.waves.shape[1] + 1)))
         # A position is a 32-bit fraction, so whole turns overflow away and every phase is exact.
         turns = fold_last(jnp.add, self.waves[:, None] * bits[None, :, 1:].astype(jnp.int32))
         values = wave(turns.astype(self.mass.dtype) * (math.pi * 2.0**-31))
@@ -86,7 +88,7 @@ class Stationary(Draw):
     @staticmethod
     def of(model: Model, region: Region, plan: Plan) -> "Stationary":
         cover, outline = on_device((region.cover(), region.outline()))
-        frequencies, gap = briefly(_set_up, True, detached(model), cover, cube=plan.cube)
+        frequencies, gap = call_unoptimised(_set_up, True, detached(model), cover, cube=plan.cube)
         return Stationary(frequencies, gap, cover, outline, plan)
 
     @property

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from contdpp_jax.execution.blocks import with_progress
+from contdpp_jax.limits import MAX_SPATIAL_POINTS
 from contdpp_jax.numerics.checks import as_float, concrete, is_traced, refuse_nan, round_up
 from contdpp_jax.numerics.devices import reshaped
 from contdpp_jax.numerics.pointset import PointSet
@@ -22,7 +23,7 @@ from contdpp_jax.spatial.grid import (
 )
 from contdpp_jax.spatial.likelihood import Trend
 from contdpp_jax.spatial.localising import Local
-from contdpp_jax.spatial.locality import MOST_POINTS, NOT_LOCAL
+from contdpp_jax.spatial.locality import NOT_LOCAL
 from contdpp_jax.spatial.methods import (
     MOST_ON_ONE_GRID,
     Method,
@@ -34,7 +35,7 @@ from contdpp_jax.spatial.patterns import compact
 from contdpp_jax.spatial.places import Places
 from contdpp_jax.spatial.tiling import CROWDED, places_in, tiling_of
 from contdpp_jax.spatial.trends import Field
-from contdpp_jax.windows.site import Located, Site
+from contdpp_jax.windows.site import LocalPatterns, Site
 
 TREND_PEAK = 2
 """A guess at the largest value of a traced trend, over its mean."""
@@ -44,7 +45,7 @@ _MOST_FACTORED = 8192  # Points of a pattern on one grid, which needs a matrix o
 _FAR_OFF = 3  # A guess with this many times the pattern's points is not resolved.
 
 
-class Needs(NamedTuple):
+class ScoringRequirements(NamedTuple):
     """What is known when a process is built. It still holds if the leaves are traced later."""
 
     resolution: float | None  # The one that suits the model, if that was concrete.
@@ -52,23 +53,30 @@ class Needs(NamedTuple):
     chosen: int | None  # The user's resolution.
 
     @staticmethod
-    def of(local: Local, site: Site, chosen: int | None) -> "Needs":
+    def of(local: Local, site: Site, chosen: int | None) -> "ScoringRequirements":
         model, region = concrete(local.model), site.region
         if model is None:
-            return Needs(None, None, chosen)
+            return ScoringRequirements(None, None, chosen)
         count = count_to_resolve(model, region, MOST_ON_ONE_GRID)
         own = float(model.intensity) * region.area
         if chosen is None and own <= MOST_ON_ONE_GRID:
-            return Needs(count, Method(int(count)), chosen)
+            return ScoringRequirements(count, Method(int(count)), chosen)
         try:
             method = method_for(region, chosen or count, own, model, model._can_be_sharp)
         except ValueError as refusal:  # The process may still be wanted for its draws.
-            return Needs(round_up(min(count, 2 * MOST_POINTS)), str(refusal), chosen)
-        return Needs(round_up(count), method, chosen)
+            return ScoringRequirements(
+                round_up(min(count, 2 * MAX_SPATIAL_POINTS)), str(refusal), chosen
+            )
+        return ScoringRequirements(round_up(count), method, chosen)
 
 
 def chosen_method(
-    site: Site, local: Local, found: Located, needs: Needs, has_trend: bool, is_guess: bool
+    site: Site,
+    local: Local,
+    found: LocalPatterns,
+    needs: ScoringRequirements,
+    has_trend: bool,
+    is_guess: bool,
 ) -> Method:
     """The model's own, or else one that suits the pattern.
 
@@ -89,7 +97,7 @@ def log_densities(
     site: Site,
     local: Local,
     field: Field | None,
-    found: Located,
+    found: LocalPatterns,
     method: Method,
     is_guess: bool,
     is_quiet: bool,

@@ -22,7 +22,7 @@ from jax import Array
 from contdpp_jax.numerics.isotropic import ball, cubic
 from contdpp_jax.numerics.linalg import fold_last
 from contdpp_jax.spatial.models import Model
-from contdpp_jax.spatial.radial import Transform, ended, panels
+from contdpp_jax.spatial.radial import Transform, cut_off, panels
 from contdpp_jax.windows.region import Region
 
 FLAT = 0.9
@@ -89,8 +89,8 @@ class Split(NamedTuple):
         return Split(
             transform,
             intensity,
-            ended(tables.at[:, 0].set(correlation)),
-            ended(tables[:, 0]),
+            cut_off(tables.at[:, 0].set(correlation)),
+            cut_off(tables[:, 0]),
             (void - mean) * jnp.where(is_weak, 1, jnp.nan).astype(mean.dtype),
             intensity**2 * (logs[:, 0] ** 2 - logs[:, 1] ** 2),
             mean,

@@ -16,7 +16,7 @@ from scipy.spatial import cKDTree
 
 from contdpp_jax.execution.mapping import over_batch
 from contdpp_jax.numerics.batching import map_chunks
-from contdpp_jax.numerics.checks import as_float, epsilon, require, vetted, warn
+from contdpp_jax.numerics.checks import as_float, epsilon, require, warn, with_check
 from contdpp_jax.numerics.isotropic import ball
 from contdpp_jax.numerics.linalg import fold_last
 from contdpp_jax.numerics.pointset import PointSet
@@ -137,7 +137,9 @@ def _summary(
 
     values = measure(site, whole, radii.reshape(-1) / site.unit)
     values = as_float(values, "summary").reshape(*batch, *radii.shape)
-    return values if batch else vetted(values, lambda: sets.mask.sum() < least, check, sets.mask)
+    return (
+        values if batch else with_check(values, lambda: sets.mask.sum() < least, check, sets.mask)
+    )
 
 
 def _pair_shares(site: Site, sets: PointSet, radii: Any) -> Any:

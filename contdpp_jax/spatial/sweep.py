@@ -26,10 +26,10 @@ from contdpp_jax.execution.lane import Draw
 from contdpp_jax.execution.status import Status, worst
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import require, round_up
-from contdpp_jax.numerics.linalg import in_turn, pad_identity
+from contdpp_jax.numerics.linalg import pad_identity, sequential_on_cpu
 from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.numerics.transforms import briefly, compiled, detached, eagerly
+from contdpp_jax.numerics.transforms import call_unoptimised, compiled, detached, eagerly
 from contdpp_jax.spatial.frequencies import packed, reach
 from contdpp_jax.spatial.locality import NOT_LOCAL, far_mass, unit_length
 from contdpp_jax.spatial.models import Model
@@ -53,7 +53,7 @@ _TOO_SPARSE = (
 _NUGGET = 1e-6  # It keeps two close points of a history from making its matrix singular.
 
 
-class Course(NamedTuple):
+class SweepSizes(NamedTuple):
     """The fixed sizes of a sweep."""
 
     radius: float
@@ -65,10 +65,10 @@ class Course(NamedTuple):
     max_points: int
 
     @staticmethod
-    def of(model: Model, region: Region, max_points: int, sparsest: float = 1.0) -> "Course":
+    def of(model: Model, region: Region, max_points: int, sparsest: float = 1.0) -> "SweepSizes":
         """For a concrete local model, whose intensity may later fall to the share ``sparsest``."""
         dim, spacing = region.dim, float(model.intensity) ** (-1 / region.dim)
-        gap, masses = map(np.asarray, briefly(_survey, True, model, dim=dim))
+        gap, masses = map(np.asarray, call_unoptimised(_survey, True, model, dim=dim))
         radius = _RADII[dim][np.argmax(np.append(masses[:-1] < _FAR_MASS / 2, True))]
         sides = region.cover().sides(float(gap), np) / spacing
         axes = np.argsort(-sides.round(2), kind="stable")
@@ -78,7 +78,7 @@ class Course(NamedTuple):
         memory = round_up(mean + 3 * mean**0.5)
         rounds = 2 ** round(math.log2(np.clip(length / 4, 16, 2048)))
         sizes = tuple(axes.tolist()), tuple(strips.astype(int).tolist()), memory, rounds
-        return Course(radius, *sizes, round_up(length), max_points)
+        return SweepSizes(radius, *sizes, round_up(length), max_points)
 
     @property
     def history(self) -> int:
@@ -101,7 +101,7 @@ def _survey(model: Model, dim: int) -> tuple[Array, Array]:
 
 def is_local(model: Model, dim: int) -> bool:
     """Whether a sweep can draw from a concrete model."""
-    return bool(np.asarray(briefly(_survey, True, model, dim=dim)[1])[-1] < _FAR_MASS)
+    return bool(np.asarray(call_unoptimised(_survey, True, model, dim=dim)[1])[-1] < _FAR_MASS)
 
 
 class _History(NamedTuple):
@@ -137,13 +137,13 @@ class Sweep(Draw):
     gap: Array  # The padding of the cover, in local units.
     cover: Cover
     outline: Outline
-    course: Course = static()
+    course: SweepSizes = static()
 
     @staticmethod
-    def of(model: Model, region: Region, course: Course) -> "Sweep":
+    def of(model: Model, region: Region, course: SweepSizes) -> "Sweep":
         cover, outline = on_device((region.cover(), region.outline()))
         basis = on_device(_basis(course.radius, region.dim))
-        history, rate, unit, sides, gap, share, mass = briefly(
+        history, rate, unit, sides, gap, share, mass = call_unoptimised(
             _set_up, True, detached(model), cover, *basis, course=course
         )
         share = require(share, lambda v, xp: ~(v < _SHORTEST), _TOO_SPARSE)
@@ -158,10 +158,10 @@ class Sweep(Draw):
     def updates(self) -> int:
         return self.course.rounds // 8
 
-    def ticks(self) -> int:
+    def progress_units(self) -> int:
         return self.course.max_points
 
-    def is_costly(self) -> bool:
+    def compiles_alone(self) -> bool:
         return True
 
     def start(self, seed: Array) -> _State:
@@ -216,7 +216,7 @@ class Sweep(Draw):
         moves = jnp.where(is_past[:, None], jnp.pad(moves, ((0, 1), (0, 0))), 0)
         nuggets = jnp.diag(_NUGGET * is_past.astype(moves.dtype))
         matrix = self.history.matrix(moves, radius) + nuggets
-        root = in_turn(_cholesky)(pad_identity(matrix, is_past | (slots == size)))
+        root = sequential_on_cpu(_cholesky)(pad_identity(matrix, is_past | (slots == size)))
         return root[-1, -1] ** 2 / matrix[-1, -1]  # It is NaN, and rejects, if nothing is left.
 
     def is_done(self, state: _State) -> Array:
@@ -262,7 +262,9 @@ def _unless_nan(value: Array, *checked: Array) -> Array:
 
 
 @compiled("course")
-def _set_up(model: Model, cover: Cover, patch: Patch, transform: Transform, course: Course) -> Any:
+def _set_up(
+    model: Model, cover: Cover, patch: Patch, transform: Transform, course: SweepSizes
+) -> Any:
     """The first fields of a ``Sweep``, and two numbers to check.
 
     Those are the share of its radius that a history gets, and the ``far_mass`` that it leaves out.

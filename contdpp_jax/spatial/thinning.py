@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from contdpp_jax.execution.status import Status, reported, spoiled, worst
+from contdpp_jax.execution.status import Status, marked_failed, reported, worst
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import compiled
@@ -44,4 +44,4 @@ def _thinned(
     # A draw that has failed already is all NaN, and so fails here too.
     values = jnp.where(jnp.isnan(sets.points).any(-1), jnp.nan, values)
     sets, status = jax.vmap(one)(seeds, *sets, values / peak)
-    return spoiled(sets, status), status
+    return marked_failed(sets, status), status

@@ -13,10 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from contdpp_jax.limits import MAX_BLOCK_POINTS
 from contdpp_jax.numerics.checks import as_float, epsilon, float_type, is_traced, round_up
 from contdpp_jax.numerics.module import Module, static
 from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.routes.base import room_for
+from contdpp_jax.routes.base import capacity_for
 from contdpp_jax.spatial.patch import Patch, gauss_rule
 from contdpp_jax.spatial.places import Places
 from contdpp_jax.spatial.radial import Transform
@@ -24,18 +25,15 @@ from contdpp_jax.spatial.split import lost_areas
 from contdpp_jax.windows.region import Region, on_device, rounding, tensor_grid
 from contdpp_jax.windows.site import Site
 
-MOST_IN_BLOCK = 1024
-"""The most points that a block may hold."""
-
 CROWDED = (
-    f"Over {MOST_IN_BLOCK} points lie within a few spacings of each other, which this model would "
+    f"Over {MAX_BLOCK_POINTS} points lie within a few spacings of each other, which this model would "
     "never draw. Give it a trend or covariates that explain the cluster, or check the window."
 )
 _LEAST_TURNS = 32  # The tables reach as far as the ripples from the edge of the band do.
 _DEPTH = 6.0  # Of a piece's ``Patch``.
 
 
-class Design(NamedTuple):
+class BlockLayout(NamedTuple):
     """The least ``overlap`` of two blocks, and the ``band`` of frequencies, in local units."""
 
     overlap: float
@@ -74,7 +72,7 @@ class Binned(NamedTuple):
 class Tiling:
     """The cells that meet a region, and the pieces made of them. This is all on the host."""
 
-    def __init__(self, region: Region, design: Design, has_trend: bool) -> None:
+    def __init__(self, region: Region, design: BlockLayout, has_trend: bool) -> None:
         self.region, self.design = region, design
         cuts = [_cut(side / design.overlap, region.dim) for side in region.sides]
         self.counts, spans = np.array(cuts).T
@@ -142,7 +140,7 @@ class Tiling:
         for members in self.members:
             mean = intensity * self.cell.prod() * members.shape[1]
             if is_traced(binned.starts):
-                found.append(room_for(mean, 8))
+                found.append(capacity_for(mean, 8))
                 continue
             most = np.diff(binned.starts)[:, members].sum(-1).max(initial=0)
             found.append(round_up(max(most, mean + 3 * mean**0.5)))  # Most patterns share a size.
@@ -197,7 +195,7 @@ def _cut(length: float, dim: int) -> tuple[int, int]:
 
 
 @functools.lru_cache(4)
-def tiling_of(region: Region, design: Design, has_trend: bool) -> Tiling:
+def tiling_of(region: Region, design: BlockLayout, has_trend: bool) -> Tiling:
     """The same object for the same arguments."""
     return Tiling(region, design, has_trend)
 

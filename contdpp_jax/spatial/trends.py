@@ -11,9 +11,9 @@ from jax import Array, lax
 
 from contdpp_jax.execution.blocks import with_progress
 from contdpp_jax.numerics.checks import as_float, epsilon, is_traced
-from contdpp_jax.numerics.module import Held, Module, static
+from contdpp_jax.numerics.module import Module, StaticValue, static
 from contdpp_jax.numerics.traced import Traced, point_like, trace_call
-from contdpp_jax.numerics.transforms import briefly, compiled, eagerly, lenient
+from contdpp_jax.numerics.transforms import allow_promotion, call_unoptimised, compiled, eagerly
 from contdpp_jax.reading.systems import agreed
 from contdpp_jax.reading.times import recounted
 from contdpp_jax.spatial.host import on_host
@@ -60,12 +60,14 @@ class Field(Module):
             parts = [Field.of(covariate, site, name) for covariate in function.covariates]
             return _LogLinear(site, function.coefficients, function.centres, parts)
         try:
-            return _Compiled(site, lenient(trace_call)(function, name, point_like(site.dim)))
+            return _Compiled(
+                site, allow_promotion(trace_call)(function, name, point_like(site.dim))
+            )
         except Exception as error:  # NumPy code fails on a tracer in any number of ways.
             if isinstance(error, ValueError) and error.__cause__ is None:
                 raise
         leaves, layout = jax.tree.flatten(function)
-        held = [leaf if isinstance(leaf, Array) else Held(leaf) for leaf in leaves]
+        held = [leaf if isinstance(leaf, Array) else StaticValue(leaf) for leaf in leaves]
         return _OnHost(site, held, layout, name)
 
     def grids(self) -> tuple[Borders, ...]:
@@ -108,7 +110,7 @@ class _Compiled(Field):
 @compiled("is_far")
 def _evaluated(function: Traced, points: tuple[Array, Array], is_far: bool) -> Array:
     """At x + lost. Far from the origin x is rounded coarsely, and one linear step mends that."""
-    (x, lost), each = points, lenient(jax.vmap(lambda x: function(x)[0]))
+    (x, lost), each = points, allow_promotion(jax.vmap(lambda x: function(x)[0]))
     if not is_far:
         return each(x)
     value, change = jax.jvp(each, (x,), (lost,))
@@ -191,7 +193,7 @@ class _LogLinear(Field):
 
     def _joined(self, columns: list[Any]) -> Array:
         columns = [as_float(column, "covariate") for column in columns]
-        return briefly(_exponential, True, columns, self.centres, self.coefficients)
+        return call_unoptimised(_exponential, True, columns, self.centres, self.coefficients)
 
 
 @compiled()
@@ -238,5 +240,5 @@ class _OnHost(Field):
         return jax.pure_callback(call_back, result, *arguments, vmap_method="sequential")
 
     def _function(self, leaves: list[Any]) -> Any:
-        own = [leaf.value if isinstance(leaf, Held) else np.asarray(leaf) for leaf in leaves]
+        own = [leaf.value if isinstance(leaf, StaticValue) else np.asarray(leaf) for leaf in leaves]
         return jax.tree.unflatten(self.layout, own)

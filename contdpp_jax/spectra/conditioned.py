@@ -6,8 +6,13 @@ from jax import Array, lax
 
 from contdpp_jax.kernels.matrices import gram
 from contdpp_jax.numerics.checks import epsilon
-from contdpp_jax.numerics.linalg import has_repeat, in_turn, inverse_lower, is_live
-from contdpp_jax.numerics.transforms import compiled, frozen, tangent_of
+from contdpp_jax.numerics.linalg import (
+    has_repeat,
+    inverse_lower,
+    is_log_of_nonzero,
+    sequential_on_cpu,
+)
+from contdpp_jax.numerics.transforms import compiled, stop_first_gradient, tangent_of
 from contdpp_jax.spectra.eigenfunctions.bases.base import combine
 from contdpp_jax.spectra.eigenvalues.listed import Listed
 from contdpp_jax.spectra.expansion import Expansion
@@ -22,10 +27,12 @@ def conditioned(expansion: Expansion, points: Array) -> Expansion:
     """L~(x, y) - L~(x, X) L~(X, X)⁻¹ L~(X, y). NaN if X itself has no density."""
     expansion = expansion.head(_MOST_TERMS)
     features, log_scale = expansion.features(points)
-    q, r, inverse = in_turn(_factors)(frozen(features))
+    q, r, inverse = sequential_on_cpu(_factors)(stop_first_gradient(features))
     turn = tangent_of(features) @ inverse.T
     q += turn - q @ (q.T @ turn)
-    possible = jnp.all(jnp.abs(jnp.diag(r)) > _CLEAR * epsilon()) & jnp.all(is_live(log_scale))
+    possible = jnp.all(jnp.abs(jnp.diag(r)) > _CLEAR * epsilon()) & jnp.all(
+        is_log_of_nonzero(log_scale)
+    )
     possible &= ~has_repeat(points, jnp.ones(len(points), bool))
 
     logs, eye = expansion.values.logs, jnp.eye(len(features), dtype=points.dtype)

@@ -33,7 +33,7 @@ _CLEAR = 32  # What the tabulated degrees leave of a diagonal entry is rounding,
 _LARGEST_EXPONENT = 40  # A larger factor only ever multiplies a zero, which it must not make NaN.
 
 
-def sharp_log_det(kernel: Kernel, x: Array, mask: Array, given: Array | None = None) -> LogDet:
+def accurate_log_det(kernel: Kernel, x: Array, mask: Array, given: Array | None = None) -> LogDet:
     """``kernel_log_det``, which stays accurate for a wide Gaussian similarity.
 
     With ``(m, d)`` points ``given``, which needs such a similarity, it is that of the kernel
@@ -210,7 +210,7 @@ def _split(u: Array, terms: _Terms) -> tuple[Array, Array, Array, Array]:
 
 
 def _scaled_functions(z: Array, log_ratio: Array, degrees: int) -> tuple[Array, Array]:
-    """g ``(degrees, n)`` and log s such that one axis's matrix is s (Σ bᵐ g_m g_mᵀ) s."""
+    """G ``(degrees, n)`` and log s such that one axis's matrix is s (Σ bᵐ g_m g_mᵀ) s."""
     values, log_scale = hermite_functions(z, degrees)
     decay = jnp.arange(1, degrees + 1, dtype=z.dtype) ** -2
     size = lax.stop_gradient((jnp.abs(values) * decay[:, None]).max(0))
@@ -235,7 +235,7 @@ def _pivots(features: Array, logs: Array) -> tuple[Array, Array]:
 def _inverted(matrix: Array) -> tuple[Array, Array]:
     """The inverse and log |det| of a matrix that needs no pivoting, by Gauss-Jordan elimination.
 
-    JAX's own solver would put several batches of LAPACK calls in a gradient; see ``in_turn``.
+    JAX's own solver would put several batches of LAPACK calls in a gradient; see ``sequential_on_cpu``.
     """
     count = len(matrix)
 

@@ -12,7 +12,7 @@ from contdpp_jax.numerics.linalg import safe_log
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.symmetric import Contour
 from contdpp_jax.numerics.transforms import tangent_only
-from contdpp_jax.spectra.determinant import sharp_log_det
+from contdpp_jax.spectra.determinant import accurate_log_det
 from contdpp_jax.spectra.eigenfunctions.products import Products
 from contdpp_jax.spectra.eigenfunctions.ties import NoTies
 from contdpp_jax.spectra.eigenvalues.multi_indices import block_logs, log_tails
@@ -50,7 +50,7 @@ class ExactExpansion(Expansion):
         magnitude = 4 + jnp.abs(log_diagonal) + jnp.abs(self.functions.frame.log_det)
         unlisted = log_diagonal - 2 * log_scale > _ROUNDINGS * epsilon() * magnitude
         matters = jnp.any(mask & unlisted) | (listed == -jnp.inf)
-        return jnp.where(matters, sharp_log_det(self.kernel, x, mask & matters).value, listed)
+        return jnp.where(matters, accurate_log_det(self.kernel, x, mask & matters).value, listed)
 
     def _tail_intensity(self, contour: Contour, x: Array) -> Array:
         """zλ / (1 + zλ) = Σ_s -(-zλ)^s, summed over the tail in closed form, at one point."""
@@ -58,7 +58,7 @@ class ExactExpansion(Expansion):
         return _coefficients(contour) @ self._tail_powers(contour, squares, rests)
 
     def _log_squares(self, u: Array) -> tuple[Array, Array]:
-        """log h_n(u)² ``(d, degrees)`` at one point, and log Σ b^sn h_n² beyond, ``(TERMS, d)``."""
+        """Log h_n(u)² ``(d, degrees)`` at one point, and log Σ b^sn h_n² beyond, ``(TERMS, d)``."""
         basis, ratios = self.functions.basis, self.values.log_ratios
         values, log_scale = basis.balanced(u[:, None])
         squares = 2 * (safe_log(jnp.abs(values[..., 0].T)) + log_scale)

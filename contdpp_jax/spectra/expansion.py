@@ -11,7 +11,13 @@ from contdpp_jax.execution.policy import CACHE_ELEMENTS, chunk_size
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.numerics.batching import map_chunks
 from contdpp_jax.numerics.checks import concrete
-from contdpp_jax.numerics.linalg import LOG_ZERO, has_repeat, is_live, log_det_gram, safe_log
+from contdpp_jax.numerics.linalg import (
+    LOG_ZERO,
+    has_repeat,
+    is_log_of_nonzero,
+    log_det_gram,
+    safe_log,
+)
 from contdpp_jax.numerics.module import Module, replace, static
 from contdpp_jax.numerics.symmetric import Contour
 from contdpp_jax.spectra.eigenfunctions.base import Eigenfunctions
@@ -43,7 +49,7 @@ class Expansion(Module):
         return left.T @ right * jnp.exp(log_left[:, None] + log_right[None])
 
     def log_det(self, x: Array, mask: Array) -> Array:
-        """log det L~ over the masked rows of ``x``."""
+        """Log det L~ over the masked rows of ``x``."""
         value = self._log_det(x, mask, *self.features(x))
         return jnp.where(jnp.isnan(x).any() | jnp.isnan(self.values.logs[0]), jnp.nan, value)
 
@@ -105,7 +111,7 @@ class Expansion(Module):
     def _log_det(self, x: Array, mask: Array, features: Array, log_scale: Array) -> Array:
         """That of the listed terms."""
         possible = ~has_repeat(x, mask) & ~jnp.any(mask & (log_scale < LOG_ZERO / 2))
-        possible &= mask.sum() <= is_live(self.values.logs).sum()
+        possible &= mask.sum() <= is_log_of_nonzero(self.values.logs).sum()
         value = log_det_gram(features.T, mask & possible) + 2 * jnp.where(mask, log_scale, 0).sum()
         return jnp.where(possible, value, -jnp.inf)
 

@@ -18,7 +18,7 @@ from contdpp_jax.kernels.separable import common_axes, is_isotropic, known_log_t
 from contdpp_jax.numerics.cells import Cells
 from contdpp_jax.numerics.checks import concrete, float_type, is_traced, round_up
 from contdpp_jax.numerics.module import replace
-from contdpp_jax.numerics.transforms import briefly, compiled, eagerly
+from contdpp_jax.numerics.transforms import call_unoptimised, compiled, eagerly
 from contdpp_jax.spectra.eigenfunctions.bases.axes import HermiteAxes
 from contdpp_jax.spectra.eigenfunctions.bases.tensor import TensorBasis
 from contdpp_jax.spectra.eigenfunctions.products import Products
@@ -116,7 +116,9 @@ def with_constant_tables(expansion: Any) -> Expansion:
 
 @functools.lru_cache(maxsize=8)
 def _tables(degrees: int, dim: int, precision: np.dtype) -> Cells:
-    return concrete(briefly(_tabulate, degrees <= _LEAST_DEGREES, degrees=degrees, dim=dim))
+    return concrete(
+        call_unoptimised(_tabulate, degrees <= _LEAST_DEGREES, degrees=degrees, dim=dim)
+    )
 
 
 @compiled("degrees", "dim")
@@ -125,7 +127,7 @@ def _tabulate(degrees: int, dim: int) -> Cells:
 
 
 def log_geometry(scales: Any, xp: Any) -> tuple[Any, Any]:
-    """log λ_0 and log b on each axis, in the array module ``xp``."""
+    """Log λ_0 and log b on each axis, in the array module ``xp``."""
     p = scales**-2
     gap = 1 + xp.sqrt(1 + 2 * p)
     return math.log(math.pi) / 2 - xp.log1p(p / gap), -xp.log1p(gap / p)
@@ -187,7 +189,7 @@ def sizes_for(kernel: Kernel, k: int | None) -> tuple[int, int]:
 def of_sizes(kernel: Kernel, rank: int, degrees: int) -> Expansion:
     """The exact expansion, which a process may lengthen further."""
     small = degrees * max(degrees, 8 * kernel.dim) <= _SMALL_TABLES and rank <= 4 * ranks.USUAL_RANK
-    expansion = briefly(expand, small, kernel, rank=rank, degrees=degrees, exact=True)
+    expansion = call_unoptimised(expand, small, kernel, rank=rank, degrees=degrees, exact=True)
     return replace(expansion, lengthen=_lengthen, deepen=_deep)
 
 

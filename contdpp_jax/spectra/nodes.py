@@ -7,8 +7,8 @@ from contdpp_jax.kernels.matrices import among, embed
 from contdpp_jax.kernels.qualities.rows import Rows
 from contdpp_jax.kernels.support import data_rows
 from contdpp_jax.numerics.checks import epsilon
-from contdpp_jax.numerics.linalg import LOG_ZERO, one_at_a_time, safe_eigh, safe_log
-from contdpp_jax.numerics.transforms import detached, frozen
+from contdpp_jax.numerics.linalg import LOG_ZERO, safe_eigh, safe_log, sequential_decompositions
+from contdpp_jax.numerics.transforms import detached, stop_first_gradient
 from contdpp_jax.spectra import radial
 from contdpp_jax.spectra.eigenvalues.listed import Listed
 from contdpp_jax.spectra.normalizer import Normalizer, OnNodes
@@ -38,8 +38,8 @@ def _on_rows(kernel: Kernel) -> Normalizer:
     matrix = among(kernel.similarity, embed(kernel.similarity, rows.points))
     matrix *= roots[:, None] * roots[None]
     # Rayleigh quotients have far less rounding than the solver's own small eigenvalues.
-    with one_at_a_time():
-        vectors = safe_eigh(frozen(matrix))[1]
+    with sequential_decompositions():
+        vectors = safe_eigh(stop_first_gradient(matrix))[1]
     values = -jnp.sort(-(vectors * (matrix @ vectors)).sum(0))
     noise = epsilon() * detached(values[0])
     log_unit, is_listed = kernel.log_amplitude + peak, values > noise

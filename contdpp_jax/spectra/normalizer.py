@@ -33,7 +33,7 @@ class Normalizer(Module):
         """About how far log det(I + zL) may be from its value here."""
 
     def log_total(self, log_z: Array) -> Array:
-        """log det(I + zL), whose derivative in log z is the expected size."""
+        """Log det(I + zL), whose derivative in log z is the expected size."""
         return self.values.log_normalizer(log_z) + log_series(self.log_powers, log_z).sum()
 
     def contour(self, k: Array | int, most: int) -> Contour:

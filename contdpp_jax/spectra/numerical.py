@@ -47,7 +47,7 @@ def decompose(kernel: Kernel, rank: int | None) -> Expansion:
     count = min(rank, max(FUNCTIONS_PER_PANEL * panels, ranks.isotropic_count(rank, kernel.dim)))
     ranks.check_axis(count, rank)
     panels = max(panels, round_up(count / FUNCTIONS_PER_PANEL))
-    sound = grids.sound_panels(kernel, panels, "spectral")
+    sound = grids.enough_panels(kernel, panels, "spectral")
     if sound > panels:
         count = min(rank, FUNCTIONS_PER_PANEL * sound, ranks.MAX_AXIS_RANK)
     solved = eagerly(solve_axes, kernel, panels=sound, count=count)
@@ -70,7 +70,7 @@ def expand(kernel: Kernel, solved: AxisSpectra, rank: int, count: int) -> Expans
 
 def _solve_finely(kernel: Kernel) -> tuple[AxisSpectra, np.ndarray]:
     """Each axis on the grid that its concrete scale asks for, and its log eigenvalues in NumPy."""
-    panels = grids.sound_panels(kernel, grids.ideal_panels(kernel), "spectral")
+    panels = grids.enough_panels(kernel, grids.ideal_panels(kernel), "spectral")
     most = min(FUNCTIONS_PER_PANEL * panels, ranks.MAX_AXIS_RANK)
     solved = eagerly(solve_axes, kernel, panels=panels, count=most)
     return solved, concrete(solved.logs).astype(float)

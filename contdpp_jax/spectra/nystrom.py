@@ -11,12 +11,19 @@ from contdpp_jax.kernels.kernel import Kernel, as_kernel, points_in
 from contdpp_jax.kernels.qualities.densities import AxisDensity
 from contdpp_jax.kernels.separable import axis_factors, common_axes, standardise
 from contdpp_jax.kernels.similarity import Polynomial
+from contdpp_jax.limits import MAX_DENSE_RANK
 from contdpp_jax.numerics.checks import as_choice, as_count, as_key, epsilon, round_up
 from contdpp_jax.numerics.linalg import hadamard_root, inverse_lower, masked, pad_identity, thin_svd
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.quadrature import even_edges, panel_rule
 from contdpp_jax.numerics.streams import from_key
-from contdpp_jax.numerics.transforms import compiled, eagerly, frozen, tangent_of, tangent_only
+from contdpp_jax.numerics.transforms import (
+    compiled,
+    eagerly,
+    stop_first_gradient,
+    tangent_of,
+    tangent_only,
+)
 from contdpp_jax.spectra.eigenfunctions.bases.landmarks import LandmarkBasis, shear_exponent
 from contdpp_jax.spectra.eigenfunctions.envelopes import Envelope, QualityEnvelope, StepEnvelope
 from contdpp_jax.spectra.eigenfunctions.mixtures import Mixtures
@@ -30,7 +37,7 @@ from contdpp_jax.spectra.eigenvalues.listed import Listed
 from contdpp_jax.spectra.expansion import Expansion
 from contdpp_jax.spectra.polynomial import polynomial_expansion, polynomial_features
 from contdpp_jax.spectra.solvers import grids
-from contdpp_jax.spectra.solvers.dual import MAX_DENSE_RANK, dual_from_root, log_shortfall
+from contdpp_jax.spectra.solvers.dual import dual_from_root, log_shortfall
 from contdpp_jax.spectra.spectrum import Spectrum
 
 _LANDMARKS_PER_PANEL = 6  # Along one axis; more would not be resolved.
@@ -75,7 +82,7 @@ def nystrom(key: Array, kernel: Kernel, rank: int, landmarks: Any = "pivoted") -
     panels = max(
         grids.default_panels(kernel), round_up(rank ** (1 / kernel.dim) / _LANDMARKS_PER_PANEL)
     )
-    panels = grids.sound_panels(kernel, min(panels, grids.MAX_PANELS), "nystrom")
+    panels = grids.enough_panels(kernel, min(panels, grids.MAX_PANELS), "nystrom")
     return Spectrum(
         eagerly(_separable, key, kernel, given, rank=rank, pivoted=pivoted, panels=panels)
     )
@@ -136,7 +143,7 @@ def _polynomial(
     features = weights.T @ values
     length = lax.stop_gradient(jnp.linalg.norm(features, axis=0))
     features /= jnp.where(length == 0, jnp.inf, length)[None]
-    fixed = frozen(features)
+    fixed = stop_first_gradient(features)
     log_weight = 2 * (
         jnp.maximum(lax.stop_gradient(log_weight), _LEAST_LOG_WEIGHT) + jnp.log(length)
     )
@@ -161,7 +168,7 @@ def _separable(
     else:
         u = frame.to_frame(given)
     scaled = u / scales[None]
-    fixed = frozen(scaled)
+    fixed = stop_first_gradient(scaled)
     log_weight = 2 * jnp.maximum(density.log_profile(lax.stop_gradient(u)), _LEAST_LOG_WEIGHT).sum(
         1
     )
@@ -221,7 +228,7 @@ def _tabulate(
         table = basis.factors(a, nodes) * jnp.sqrt(weights)[:, None]
         norms = jnp.maximum(jnp.linalg.norm(lax.stop_gradient(table), axis=0), _LEAST_NORM)
         table /= norms[None]
-        left, singular, _ = thin_svd(frozen(table))
+        left, singular, _ = thin_svd(stop_first_gradient(table))
         return norms, table, left, singular, left.T @ table
 
     norms, tables, left, singular, rows = lax.map(tabulate, jnp.arange(dim))

@@ -13,17 +13,16 @@ from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.matrices import kernel_rank
 from contdpp_jax.kernels.separable import TO_THE_WALK, standardise
 from contdpp_jax.kernels.similarity import Polynomial
+from contdpp_jax.limits import MAX_DENSE_RANK
 from contdpp_jax.numerics.linalg import LOG_ZERO
-from contdpp_jax.numerics.transforms import compiled, eagerly, spoil_derivative
+from contdpp_jax.numerics.transforms import compiled, eagerly, nan_derivative
 from contdpp_jax.spectra.eigenfunctions.bases.axes import PolynomialAxes
 from contdpp_jax.spectra.eigenfunctions.bases.tensor import TensorBasis
 from contdpp_jax.spectra.eigenfunctions.envelopes import CellEnvelope
 from contdpp_jax.spectra.eigenfunctions.mixtures import Mixtures
 from contdpp_jax.spectra.eigenvalues.listed import Listed
 from contdpp_jax.spectra.expansion import Expansion
-from contdpp_jax.spectra.solvers.dual import MAX_DENSE_RANK, Dual, dual_from_root
-
-MAX_MONOMIALS = MAX_DENSE_RANK
+from contdpp_jax.spectra.solvers.dual import Dual, dual_from_root
 
 
 def decompose(kernel: Kernel, rank: int | None) -> Expansion:
@@ -42,10 +41,10 @@ def polynomial_features(kernel: Kernel) -> tuple[TensorBasis, Array, Array]:
     frame, density = standardise(kernel.quality, "A polynomial spectrum")
     similarity = cast(Polynomial, kernel.similarity)
     dim, degree = kernel.dim, similarity.degree
-    if count_monomials(kernel) > MAX_MONOMIALS:
+    if count_monomials(kernel) > MAX_DENSE_RANK:
         raise ValueError(
             f"A polynomial of degree {degree} in {dim} dimensions has "
-            f"{count_monomials(kernel)} monomials; the limit is {MAX_MONOMIALS}. "
+            f"{count_monomials(kernel)} monomials; the limit is {MAX_DENSE_RANK}. "
             f"Lower the degree. {TO_THE_WALK}"
         )
     levels = [
@@ -82,7 +81,7 @@ def polynomial_features(kernel: Kernel) -> tuple[TensorBasis, Array, Array]:
 def _root(offset: Array) -> Array:
     """√offset, whose derivative at 0 is flagged and does not spill into other leaves."""
     zero = offset == 0
-    return jnp.where(zero, spoil_derivative(offset, zero), jnp.sqrt(jnp.where(zero, 1, offset)))
+    return jnp.where(zero, nan_derivative(offset, zero), jnp.sqrt(jnp.where(zero, 1, offset)))
 
 
 def _multinomial(monomial: tuple[int, ...], degree: int) -> int:

@@ -26,9 +26,9 @@ from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.qualities import densities
 from contdpp_jax.kernels.separable import is_radial, radial_profile, standardise
 from contdpp_jax.numerics.checks import epsilon, float_type, round_up
-from contdpp_jax.numerics.linalg import LOG_ZERO, one_at_a_time, safe_eigh, safe_log
+from contdpp_jax.numerics.linalg import LOG_ZERO, safe_eigh, safe_log, sequential_decompositions
 from contdpp_jax.numerics.module import replace
-from contdpp_jax.numerics.transforms import frozen
+from contdpp_jax.numerics.transforms import stop_first_gradient
 from contdpp_jax.spectra.eigenvalues.listed import Listed
 from contdpp_jax.spectra.normalizer import Normalizer, OnNodes
 
@@ -84,7 +84,7 @@ def _on_rule(kernel: Kernel, count: int) -> OnNodes:
         return np.stack(np.meshgrid(*[ticks] * dim, indexing="ij"), -1).reshape(-1, dim)
 
     def mirrored(signs: tuple[int, ...]) -> Array:
-        """k between the quadrant's nodes and their images."""
+        """K between the quadrant's nodes and their images."""
         return profile(u[:, None] - u[None] * np.array(signs, u.dtype)[None, None])
 
     u, w = jnp.asarray(grid(nodes), float_type()), grid(weights).prod(1).astype(float_type())
@@ -101,8 +101,8 @@ def _on_rule(kernel: Kernel, count: int) -> OnNodes:
     blocks = jnp.tensordot(hadamard(2**dim).astype(u.dtype), images, 1)
     blocks = blocks * np.sqrt(np.outer(w, w))[None] - jnp.diag(removed)[None]
     # Rayleigh quotients have far less rounding than the solver's own small eigenvalues.
-    with one_at_a_time():
-        vectors = jax.vmap(safe_eigh)(frozen(blocks))[1]
+    with sequential_decompositions():
+        vectors = jax.vmap(safe_eigh)(stop_first_gradient(blocks))[1]
     values = -jnp.sort(-(vectors * (blocks @ vectors)).sum(1).ravel())
 
     # The small eigenvalues have either sign, so they join the Poisson part through their sums.

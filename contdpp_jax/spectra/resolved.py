@@ -12,6 +12,7 @@ from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.matrices import kernel_rank
 from contdpp_jax.kernels.separable import axis_factors, has_spectrum, is_gaussian, known_scales
 from contdpp_jax.kernels.similarity import Polynomial
+from contdpp_jax.limits import MAX_RANK
 from contdpp_jax.numerics.checks import float_type
 from contdpp_jax.numerics.linalg import LOG_ZERO
 from contdpp_jax.numerics.module import replace
@@ -20,7 +21,6 @@ from contdpp_jax.spectra import hermite, numerical, polynomial
 from contdpp_jax.spectra.eigenfunctions.bases.tensor import TensorBasis
 from contdpp_jax.spectra.eigenvalues.base import Eigenvalues
 from contdpp_jax.spectra.eigenvalues.multi_indices import block_logs, log_tails, top_products
-from contdpp_jax.spectra.eigenvalues.ranks import MAX_RANK
 from contdpp_jax.spectra.expansion import Expansion
 from contdpp_jax.spectra.marginal import from_marginal
 from contdpp_jax.spectra.normalizer import Normalizer
@@ -116,7 +116,7 @@ def has_normalizer(kernel: Kernel) -> bool:
     if not has_spectrum(kernel):
         return False
     is_polynomial = math.isfinite(kernel_rank(kernel))
-    return not is_polynomial or polynomial.count_monomials(kernel) <= polynomial.MAX_MONOMIALS
+    return not is_polynomial or polynomial.count_monomials(kernel) <= polynomial.MAX_DENSE_RANK
 
 
 def least_resolution(kernel: Kernel) -> int:

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from contdpp_jax.kernels.kernel import Kernel, as_kernel
 from contdpp_jax.kernels.separable import draw_frequencies, has_kink, standardise
+from contdpp_jax.limits import MAX_DENSE_RANK
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import as_count, as_key, epsilon
 from contdpp_jax.numerics.linalg import thin_svd
@@ -19,7 +20,7 @@ from contdpp_jax.spectra.eigenfunctions.mixtures import Mixtures
 from contdpp_jax.spectra.eigenfunctions.steps import MAX_PRODUCT_DIM, GridSteps, ProductSteps, Steps
 from contdpp_jax.spectra.eigenvalues.listed import Listed
 from contdpp_jax.spectra.expansion import Expansion
-from contdpp_jax.spectra.solvers.dual import MAX_DENSE_RANK, dual_from_gram
+from contdpp_jax.spectra.solvers.dual import dual_from_gram
 from contdpp_jax.spectra.solvers.grids import density_panels
 from contdpp_jax.spectra.spectrum import Spectrum
 

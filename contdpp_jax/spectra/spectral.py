@@ -3,11 +3,11 @@
 from contdpp_jax.kernels.kernel import Kernel, as_kernel
 from contdpp_jax.kernels.separable import axis_factors, is_gaussian, on_a_line
 from contdpp_jax.kernels.similarity import Polynomial
+from contdpp_jax.limits import MAX_RANK
 from contdpp_jax.numerics.checks import as_count, concrete
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.spectra import hermite, numerical, polynomial
-from contdpp_jax.spectra.eigenvalues.ranks import MAX_RANK
-from contdpp_jax.spectra.spectrum import Spectrum, sound_spectrum
+from contdpp_jax.spectra.spectrum import Spectrum, checked_spectrum
 
 
 def spectral(kernel: Kernel, rank: int | None = None, *, exact: bool | None = None) -> Spectrum:
@@ -44,7 +44,7 @@ def spectral(kernel: Kernel, rank: int | None = None, *, exact: bool | None = No
         )
     if gaussian:
         return Spectrum(hermite.decompose(kernel, rank, rank is None if exact is None else exact))
-    return sound_spectrum(replace(numerical.decompose(kernel, rank), kernel=original))
+    return checked_spectrum(replace(numerical.decompose(kernel, rank), kernel=original))
 
 
 def with_a_rank(kernel: Kernel) -> str:

@@ -68,10 +68,10 @@ def as_expansion(spectrum: Any) -> Expansion:
             "kernel first, as in cd.spectral(kernel)."
         )
     refuse_batch(spectrum.kernel)
-    return sound_spectrum(spectrum._expansion)._expansion
+    return checked_spectrum(spectrum._expansion)._expansion
 
 
-def sound_spectrum(expansion: Expansion) -> Spectrum:
+def checked_spectrum(expansion: Expansion) -> Spectrum:
     """The ``Spectrum`` of ``expansion``, which must not be NaN."""
     message = (
         "The spectrum is NaN. When it was built under a trace, its kernel was invalid or its "

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from contdpp_jax.execution.mapping import over_batch
-from contdpp_jax.numerics.alarms import watched
 from contdpp_jax.numerics.checks import as_data, as_float, concrete, epsilon, is_traced, warn
 from contdpp_jax.numerics.linalg import has_repeat
 from contdpp_jax.numerics.pointset import PointSet
+from contdpp_jax.numerics.runtime_checks import with_runtime_check
 from contdpp_jax.numerics.units import Units, is_far
 from contdpp_jax.reading.names import are_degrees
 from contdpp_jax.reading.points import as_patterns, read_patterns
@@ -21,7 +21,7 @@ from contdpp_jax.windows.region import Region, on_device, rounding
 _MOST_NAMED = 5  # Points in a message.
 
 
-class Located(NamedTuple):
+class LocalPatterns(NamedTuple):
     """Sets of points on a site, with zero padding. They are NumPy unless they are traced."""
 
     x: Any  # In the map's coordinates, as they were given.
@@ -68,7 +68,7 @@ class Site:
         x[is_shallow] = self.units.restored(core.nearest(u[is_shallow]))
         return x
 
-    def read(self, points: Any, name: str) -> Located:
+    def read(self, points: Any, name: str) -> LocalPatterns:
         """One pattern, a batch or a list, with a flag on each point that is outside."""
         points, header = read_patterns(points, self.dim, name, self.header)
         x, mask = as_patterns(points, self.dim, name, as_data)
@@ -78,11 +78,11 @@ class Site:
         slack, known = self.slack(epsilon_of(points)), concrete(u)
         if known is None:
             depths = over_batch(on_device(self.region.outline()).depth, 2, as_float(u, name))
-            return Located(x, u, mask, mask & (depths < -max(slack, rounding(epsilon()))))
+            return LocalPatterns(x, u, mask, mask & (depths < -max(slack, rounding(epsilon()))))
         inside = self.region.contains(known.reshape(-1, self.dim).astype(float), slack)
-        return Located(x, u, mask, mask & ~inside.reshape(mask.shape))
+        return LocalPatterns(x, u, mask, mask & ~inside.reshape(mask.shape))
 
-    def observed(self, points: Any, name: str, distinct: bool = False) -> Located:
+    def observed(self, points: Any, name: str, distinct: bool = False) -> LocalPatterns:
         """``read``, refusing points outside, and repeats if ``distinct``. Traced, they are NaN."""
         found = self.read(points, name)
         x, u, mask, outside = found
@@ -98,7 +98,9 @@ class Site:
             )
             return outside.any() | jnp.any(repeats)
 
-        return found._replace(u=watched(spoiled, is_wrong, complain, x, u, mask, outside))
+        return found._replace(
+            u=with_runtime_check(spoiled, is_wrong, complain, x, u, mask, outside)
+        )
 
 
 def warn_of_degrees(header: Header, x: Any, name: str) -> None:

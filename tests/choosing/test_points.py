@@ -294,7 +294,7 @@ def test_numpyro_scores_rows_and_a_plot_shows_their_chances():
 def test_tables_are_made_once_and_freed_with_their_rows():
     gc.collect()
     before, quality = len(memo._RESULTS), Q.Points(np.ones((48, 4)))
-    assert quality._settled().index is quality._settled().index
+    assert quality._snapshot().index is quality._snapshot().index
     del quality
     gc.collect()
     assert len(memo._RESULTS) == before

@@ -67,10 +67,10 @@ def test_keys_that_share_a_batch_under_vmap_share_its_doubt(policy):
 class Mirrored(pairs.Pair):
     """A pair whose first point is below 0.1 is turned round by a detour."""
 
-    def needs_detour(self, state):
+    def needs_fallback(self, state):
         return state[1] & (state[0][0] < 0.1)
 
-    def detour(self, seed, state):
+    def fallback(self, seed, state):
         return 1 - state[0], state[1]
 
 

@@ -89,7 +89,7 @@ def test_what_threads_may_run(name):
 def test_the_built_in_samplers_may_use_every_core():
     seeds, route = (
         streams.seeds(KEY, (8,)),
-        cd.KDPP(MODELS["Matern"].kernel(), 4, route="walk")._route.settled(),
+        cd.KDPP(MODELS["Matern"].kernel(), 4, route="walk")._route.snapshot(),
     )
     assert is_threadsafe(draws._programs, route.walk(target_of(route.kernel)), seeds, lanes=4)
     for sampler in (cd.Gibbs(make_kernel(dim=2), 3), cd.BirthDeath(make_kernel(), 5)):

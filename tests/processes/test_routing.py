@@ -9,7 +9,7 @@ import pytest
 
 import contdpp_jax as cd
 from contdpp_jax.processes import routing
-from contdpp_jax.spectra.limits import SpectrumLimitError
+from contdpp_jax.spectra.errors import SpectrumLimitError
 from tests.models import MODELS
 from tests.oracles import make_kernel
 

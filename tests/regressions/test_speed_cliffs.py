@@ -134,4 +134,4 @@ def test_scores_in_blocks_are_the_same(monkeypatch):
 
 def test_a_compiler_option_that_is_unknown_is_left_out(monkeypatch):
     monkeypatch.setitem(transforms._BRIEF, "xla_no_such_option", True)
-    assert transforms.briefly(transforms.compiled()(lambda x: 2 * x), True, 3.0) == 6
+    assert transforms.call_unoptimised(transforms.compiled()(lambda x: 2 * x), True, 3.0) == 6

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import contdpp_jax as cd
 from contdpp_jax.routes.hybrid import independent
-from contdpp_jax.spectra import blind
+from contdpp_jax.spectra import static_sizes
 from tests import oracles
 from tests.tables import cases
 from tests.traced import exact
@@ -120,7 +120,7 @@ def test_the_score_of_points_on_a_grid_or_a_line():
 
 def test_independent_sets_are_kept_often_wherever_the_tables_end():
     k, scale = independent.MOST_POINTS, 0.15
-    expansion = blind.for_draws(kernel_of(np.array([scale])), k)
+    expansion = static_sizes.for_draws(kernel_of(np.array([scale])), k)
     assert expansion.values.is_quick(expansion.values.table(k).log_z())
     log_e = exact.with_slope(functools.partial(exact.log_e, k), [scale])[0]
     assert np.exp(log_e) * np.prod(np.arange(1, k + 1)) / np.pi ** (k / 2) > 1 / 60

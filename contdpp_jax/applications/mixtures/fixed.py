@@ -21,7 +21,7 @@ from contdpp_jax.numerics.checks import epsilon
 from contdpp_jax.numerics.linalg import inverse_root
 from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.roots import choose
-from contdpp_jax.numerics.transforms import stored
+from contdpp_jax.numerics.transforms import materialised
 from contdpp_jax.routes.walk.factor import JITTER, Factor
 
 _START_PRECISION = 4  # A first mean is within about half a standard deviation of its row.
@@ -60,9 +60,9 @@ class MixtureChain(Chain):
 
     def step(self, seed: Array, state: Components) -> tuple[Components, SweepInfo]:
         count, dim = state.means.shape
-        bits = noise.words(stored(seed), 0, (4 + count,))
+        bits = noise.words(materialised(seed), 0, (4 + count,))
         order = jnp.argsort(bits[4:])  # Labels are permuted at every sweep.
-        state = jax.tree.map(lambda a: stored(a[order]), state)
+        state = jax.tree.map(lambda a: materialised(a[order]), state)
 
         member = self._labels(seed, state)
         counts = member @ jnp.ones(len(self.data), member.dtype)
@@ -76,7 +76,7 @@ class MixtureChain(Chain):
         normals = noise.normals(seed, 2, scatter.shape)
         roots, log_dets = jax.vmap(self._wishart_root)(scatter, gammas[:, 1:], normals)
 
-        precisions = stored(jax.vmap(lambda root: times(root, root.T))(roots))
+        precisions = materialised(jax.vmap(lambda root: times(root, root.T))(roots))
         shifts = jnp.einsum("kij,kj->ki", precisions, member @ self.data)
         means = self._means(bits[:2], state.means, counts[:, None, None] * precisions, shifts)
         new = Components(jax.nn.log_softmax(gammas[:, 0]), means, roots, log_dets)
@@ -93,7 +93,9 @@ class MixtureChain(Chain):
         log_joint = state.log_joint(self.data)
         odds = jnp.exp(log_joint - functools.reduce(jnp.maximum, log_joint)[None])
         is_short = self.size <= _UNROLLED
-        running = stored(jnp.stack([*itertools.accumulate(odds)]) if is_short else odds.cumsum(0))
+        running = materialised(
+            jnp.stack([*itertools.accumulate(odds)]) if is_short else odds.cumsum(0)
+        )
         level = noise.uniforms(seed, 1, (1, len(self.data))) * running[-1:]
         labels = jnp.ones(self.size - 1, odds.dtype) @ (running[:-1] < level).astype(odds.dtype)
         return (jnp.arange(self.size, dtype=odds.dtype)[:, None] == labels[None]).astype(odds.dtype)
@@ -120,17 +122,19 @@ class MixtureChain(Chain):
         num_tries = _TRIES[1] if is_first else min(max(count, _TRIES[0]), _TRIES[1])
 
         def proposed(precision: Array, shift: Array, normals: Array) -> Array:
-            root = stored(inverse_root(precision + eye / self.variance))
+            root = materialised(inverse_root(precision + eye / self.variance))
             white = times(root, (shift + self.loc / self.variance)[:, None]) + normals
             return times(root.T, white).T
 
         def update(held: Means, item: tuple[Array, ...]) -> tuple[Means, Array]:
             slot, points, (pick, test) = item
             others = held.without(slot)
-            residuals = stored(others.residuals(points))
+            residuals = materialised(others.residuals(points))
             new, total = 1 + choose(pick, residuals[1:]), residuals[1:].sum()
             is_kept = is_first | (test * (total - residuals[new] + residuals[0]) < total)
-            return others.placed(stored(points[jnp.where(is_kept, new, 0)]), slot, jnp.bool_(True))
+            return others.placed(
+                materialised(points[jnp.where(is_kept, new, 0)]), slot, jnp.bool_(True)
+            )
 
         tries = jax.vmap(proposed)(
             precisions, shifts, noise.normals(seed, 1, (count, dim, num_tries))
@@ -141,5 +145,5 @@ class MixtureChain(Chain):
             kind, Factor.of(kind, means, jnp.full(count, not is_first)), JITTER * epsilon()
         )
         held, residuals = lax.scan(update, held, items)
-        is_sound = 2 * is_resolved(residuals).sum() >= count
-        return jnp.where(is_sound, held.factor.embedded.points, jnp.nan)
+        is_accurate = 2 * is_resolved(residuals).sum() >= count
+        return jnp.where(is_accurate, held.factor.embedded.points, jnp.nan)

@@ -15,7 +15,7 @@ from contdpp_jax.applications.mixtures import noise
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import epsilon
 from contdpp_jax.numerics.linalg import fold_last, inverse_root
-from contdpp_jax.numerics.transforms import stored
+from contdpp_jax.numerics.transforms import materialised
 
 _FUSED = 4  # A product over so few terms is faster written out.
 _CLEAR = 256
@@ -40,8 +40,8 @@ def log_diagonal(matrix: Array) -> Array:
 
 
 def log_multigamma(freedom: Array, dim: int) -> Array:
-    """log Γ_d(freedom / 2)."""
-    terms = stored(gammaln((freedom - jnp.arange(dim, dtype=freedom.dtype)) / 2))
+    """Log Γ_d(freedom / 2)."""
+    terms = materialised(gammaln((freedom - jnp.arange(dim, dtype=freedom.dtype)) / 2))
     return terms.sum() + dim * (dim - 1) / 4 * math.log(math.pi)
 
 
@@ -52,7 +52,7 @@ class Gaussian(NamedTuple):
 
     @staticmethod
     def of(mean: Array, covariance: Array) -> "Gaussian":
-        root = stored(inverse_root(covariance))
+        root = materialised(inverse_root(covariance))
         return Gaussian(mean, root.T, log_diagonal(root))
 
     def precision(self) -> Array:
@@ -60,7 +60,7 @@ class Gaussian(NamedTuple):
 
     def covariance(self) -> Array:
         root = inverse_root(self.precision())
-        return stored(times(root.T, root))
+        return materialised(times(root.T, root))
 
     def is_resolved(self) -> Array:
         """Whether its narrowest direction stands clear of the rounding of its widest."""
@@ -100,7 +100,7 @@ class Wishart(NamedTuple):
         shapes = (self.freedom - jnp.arange(dim, dtype=root.dtype)) / 2
         logs = (streams.log_gammas(seed, shapes) + math.log(2)) / 2
         lower = jnp.tril(noise.normals(seed, -1, (dim, dim)), -1) + jnp.diag(jnp.exp(logs))
-        return stored(times(root.T, lower)), logs.sum() + log_diagonal(root)
+        return materialised(times(root.T, lower)), logs.sum() + log_diagonal(root)
 
     def log_density(self, root: Array, log_det: Array) -> Array:
         dim, trace = len(root), (times(self.rate, root) * root).sum()
@@ -111,7 +111,7 @@ class Wishart(NamedTuple):
 class Prior(NamedTuple):
     """Of one component, without repulsion.
 
-    ``blur`` is the variance that rounding hides in each column. Every row adds it to its
+    ``rounding_variance`` is the variance that rounding hides in each column. Every row adds it to its
     component's scatter, so that tied rows cannot shrink a component to a point.
     """
 
@@ -157,11 +157,11 @@ class Prior(NamedTuple):
     def _mean(self, rows: Moments, precision: Array) -> tuple[Array, Array, Array]:
         """The mean's centre and precision given the component's, and that one's inverse root."""
         precision = rows.size * precision + jnp.diag(1 / self.variances)
-        root, pull = stored(inverse_root(precision)), (self.loc - rows.mean) / self.variances
+        root, pull = materialised(inverse_root(precision)), (self.loc - rows.mean) / self.variances
         return rows.mean + times(root.T, times(root, pull[:, None]))[:, 0], precision, root
 
     def _draw(self, seed: Array, rows: Moments, law: Wishart) -> Gaussian:
         root, log_det = law.draw(seed)
         centre, _, spread = self._mean(rows, times(root, root.T))
         step = times(spread.T, noise.normals(seed, -2, (len(root), 1)))[:, 0]
-        return Gaussian(stored(centre + step), root, log_det)
+        return Gaussian(materialised(centre + step), root, log_det)

@@ -35,7 +35,7 @@ from contdpp_jax.execution.lane import Chain
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.roots import choose
-from contdpp_jax.numerics.transforms import stored
+from contdpp_jax.numerics.transforms import materialised
 
 _FIRST_SIZES = 2, 12  # Chains start apart, with any number of components in this range.
 _STRIDE = 12  # The standard deviation of a step of the repulsion, on its grid.
@@ -87,7 +87,7 @@ class LearningChain(Chain):
         return State(components, jnp.int32(0), self.prior.precision.rate)
 
     def step(self, seed: Array, state: State) -> tuple[State, SweepInfo]:
-        seeds = noise.words(stored(seed), 0, (6, 2))
+        seeds = noise.words(materialised(seed), 0, (6, 2))
         order = jnp.argsort(~state.components.present, stable=True)
         components, level = jax.tree.map(lambda a: a[order], state.components), state.level
         prior = self._given(state.rate)
@@ -169,7 +169,7 @@ class LearningChain(Chain):
     def _log_growth(self, size: Array, rows: Array | int) -> Array:
         """The change in log Γ(size · concentration + rows) when one is added to ``size``."""
         total = size.astype(self.concentration.dtype) * self.concentration + rows
-        return stored(gammaln(total + self.concentration) - gammaln(total))
+        return materialised(gammaln(total + self.concentration) - gammaln(total))
 
     def _updated(
         self,
@@ -288,5 +288,5 @@ def _put(components: Components, j: Array, log_weight: Array, one: Gaussian) -> 
 
 
 def _either(condition: Array, yes: Any, no: Any) -> Any:
-    condition = stored(condition.astype(jnp.int32)) > 0
+    condition = materialised(condition.astype(jnp.int32)) > 0
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from contdpp_jax.applications.mixtures import doubts, scales
+from contdpp_jax.applications.mixtures import fit_warnings, scales
 from contdpp_jax.applications.mixtures.fixed import MixtureChain
 from contdpp_jax.applications.mixtures.gaussians import Prior, Wishart
 from contdpp_jax.applications.mixtures.learning import LearningChain
@@ -17,6 +17,7 @@ from contdpp_jax.applications.mixtures.repulsion import Repulsion
 from contdpp_jax.applications.mixtures.result import MixtureFit
 from contdpp_jax.execution.chains import Schedule, run_steps
 from contdpp_jax.execution.policy import Options
+from contdpp_jax.limits import MAX_COMPONENTS
 from contdpp_jax.numerics.checks import (
     as_count,
     as_finite,
@@ -32,7 +33,6 @@ from contdpp_jax.numerics.module import Module, static
 from contdpp_jax.numerics.units import Units
 from contdpp_jax.reading.tables import as_table, rounding
 
-_MAX_COMPONENTS = 256
 _LEARN = "learn"
 _PADDED = 256, 4096  # Rows are padded to at least the first. Beyond the second, compiling is cheap.
 
@@ -84,9 +84,9 @@ class RepulsiveMixture(Module):
             return value if value is not None else learned if num_components is None else paper
 
         if num_components is not None:
-            num_components = as_count(num_components, "num_components", 1, _MAX_COMPONENTS)
+            num_components = as_count(num_components, "num_components", 1, MAX_COMPONENTS)
         self.num_components = num_components
-        self.max_components = as_count(max_components, "max_components", 1, _MAX_COMPONENTS)
+        self.max_components = as_count(max_components, "max_components", 1, MAX_COMPONENTS)
         self.repulsion = _learnable(usual(repulsion, 1.0, _LEARN), "repulsion", zero=True)
         self.concentration = _scalar(usual(concentration, 1 / 3, 1.0), "concentration")
         loc, variance = usual(mean_loc, 0.0, None), usual(mean_variance, 1.0, None)
@@ -136,11 +136,11 @@ class RepulsiveMixture(Module):
         options = Options.of(mesh, progress, batch_size)
         is_sized, scale = self.num_components is not None, _given(self.variance_scale)
         draws, counts, hyper = self._sampled(key, standard, count, schedule, options)
-        doubts.warn_of_chains(counts, is_sized)
+        fit_warnings.warn_of_chains(counts, is_sized)
         if not is_sized:
-            doubts.warn_of_cap(draws, self.max_components)
+            fit_warnings.warn_of_cap(draws, self.max_components)
         if scale is not None:
-            doubts.warn_of_prior(standard, draws, scale)
+            fit_warnings.warn_of_prior(standard, draws, scale)
         return MixtureFit._of(draws, counts, hyper, units, header, is_sized)
 
     def _sampled(
@@ -188,7 +188,7 @@ class RepulsiveMixture(Module):
         scale = _given(self.variance_scale)
         rate = freedom * scales.first_variances(data) if scale is None else np.full(dim, 2 * scale)
         parts = (
-            Prior(loc, variances, Wishart(freedom, np.diag(rate)), scales.blur(data)),  # type: ignore[arg-type]
+            Prior(loc, variances, Wishart(freedom, np.diag(rate)), scales.rounding_variance(data)),  # type: ignore[arg-type]
             scales.rate_prior(data) if scale is None else None,
             Repulsion.of(_given(self.repulsion), variances, size or 1, size or self.max_components),
             float(self.concentration),

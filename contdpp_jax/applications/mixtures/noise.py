@@ -3,16 +3,16 @@
 from jax import Array
 
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.transforms import stored
+from contdpp_jax.numerics.transforms import materialised
 
 
 def words(seed: Array, turn: Array | int, shape: tuple[int, ...]) -> Array:
-    return stored(streams.words(seed, turn, shape))
+    return materialised(streams.words(seed, turn, shape))
 
 
 def uniforms(seed: Array, turn: int, shape: tuple[int, ...]) -> Array:
-    return stored(streams.uniforms(seed, turn, shape))
+    return materialised(streams.uniforms(seed, turn, shape))
 
 
 def normals(seed: Array, turn: int, shape: tuple[int, ...]) -> Array:
-    return stored(streams.to_normal(streams.uniforms(seed, turn, shape)))
+    return materialised(streams.to_normal(streams.uniforms(seed, turn, shape)))

@@ -110,7 +110,7 @@ def slots_used(present: Array) -> Array:
 
 
 def log_symmetric(repulsions: np.ndarray, variances: np.ndarray, most: int) -> np.ndarray:
-    """log e_m for each γ² and m = 0, ..., ``most``, exactly.
+    """Log e_m for each γ² and m = 0, ..., ``most``, exactly.
 
     An axis multiplies each eigenvalue by (1 - b) bⁿ for every n ≥ 0. So F(z) = Σ e_m z^m obeys
     F(z) = F_before(z) F(bz), up to the factor 1 - b in z, and no term of that is negative.

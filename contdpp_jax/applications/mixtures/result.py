@@ -114,7 +114,7 @@ class MixtureFit(Module):
         """
         if is_traced((x, self)):
             raise ValueError("clustering searches on the host. Under jit or vmap use predict.")
-        with self._precisely(x):
+        with self._precision_context(x):
             rows = np.asarray(self._standardise(x, _DECIDED))
             labels = clustering(_flat(self._standard), rows) if len(rows) else np.zeros(0)
         return jnp.asarray(labels.astype(np.int32))
@@ -188,14 +188,14 @@ class MixtureFit(Module):
     def __str__(self) -> str:
         return repr(self) if is_traced(self) else self.summary()
 
-    def _precisely(self, x: Any) -> Any:
+    def _precision_context(self, x: Any) -> Any:
         """A context with float64, if the draws were kept in it and nothing is traced."""
         is_wide = self._standard.means.dtype == np.float64 and not is_traced((x, self))
         return jax.enable_x64(is_wide or float_type() == np.float64)
 
     def _averaged(self, x: Any, limit: float) -> tuple[Array, Array]:
         dtype = float_type()
-        with self._precisely(x):
+        with self._precision_context(x):
             log_density, membership = _averages(self._standard, self._standardise(x, limit))
             return log_density.astype(dtype), membership.astype(dtype)
 

@@ -16,7 +16,7 @@ def rate_prior(data: np.ndarray) -> Wishart:
     return Wishart(freedom, np.diag(_RATE / np.ptp(data, axis=0) ** 2))  # type: ignore[arg-type]
 
 
-def blur(data: np.ndarray) -> np.ndarray:
+def rounding_variance(data: np.ndarray) -> np.ndarray:
     """For each column, the variance of rounding to the step that its tied values suggest."""
     steps = []
     for column in data.T:
@@ -32,4 +32,4 @@ def blur(data: np.ndarray) -> np.ndarray:
 def first_variances(data: np.ndarray) -> np.ndarray:
     """The usual span of a few neighbouring values, squared. No gap or outlier enters it."""
     ordered, step = np.sort(data, axis=0), max(len(data) // _WINDOWS, 1)
-    return np.median(ordered[step:] - ordered[:-step], axis=0) ** 2 + blur(data)
+    return np.median(ordered[step:] - ordered[:-step], axis=0) ** 2 + rounding_variance(data)

@@ -29,7 +29,7 @@ from contdpp_jax.applications.mixtures.gaussians import (
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.linalg import inverse_root
 from contdpp_jax.numerics.roots import choose
-from contdpp_jax.numerics.transforms import stored
+from contdpp_jax.numerics.transforms import materialised
 
 _ROUNDS = 10  # Of expectation and maximisation. With 3, overlapping groups in 4-d are often missed.
 _SPARE_FREEDOM = 3  # The more there is, the more alike the halves of a matched split.
@@ -57,7 +57,9 @@ class Sides(NamedTuple):
             return jnp.where(is_new.reshape(3, *[1] * (old.ndim - 1)), new, old)
 
         log_shares = jnp.where(is_split, drawn.log_shares, self.log_shares)
-        return jax.tree.map(stored, Sides(jax.tree.map(pick, self.parts, drawn.parts), log_shares))
+        return jax.tree.map(
+            materialised, Sides(jax.tree.map(pick, self.parts, drawn.parts), log_shares)
+        )
 
 
 class Fitted(NamedTuple):
@@ -120,7 +122,7 @@ def draw_matched(seed: Array, sides: Sides) -> Sides:
     shares = jnp.concatenate([share, 1 - share])
     roots = jax.vmap(lambda k, s: Wishart(k, eye).draw(s)[0])(_freedoms(shares, dim), bits[:2])
     total = times(roots[0], roots[0].T) + times(roots[1], roots[1].T) + times(v, v.T)
-    onto = stored(times(times(covariances[0], sides.parts.root[0]), inverse_root(total)))
+    onto = materialised(times(times(covariances[0], sides.parts.root[0]), inverse_root(total)))
     roots = jax.vmap(times, (None, 0))(onto, roots) / jnp.sqrt(shares)[:, None, None]
     steps = jnp.sqrt(shares[::-1] / shares) * jnp.array([1, -1], shares.dtype)
     halves = means[:1] + steps[:, None] * times(onto, v).T

@@ -25,7 +25,7 @@ from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import as_choice, as_float, as_shape, float_type
 from contdpp_jax.numerics.module import Module, replace, static
 from contdpp_jax.numerics.streams import from_key
-from contdpp_jax.numerics.traced import Traced, point_like, stamped
+from contdpp_jax.numerics.traced import Traced, point_like, with_fingerprint
 from contdpp_jax.reading.tables import BLANK, Header, read_row, read_rows
 
 OFF_CENTRE = 0.377
@@ -76,21 +76,21 @@ class Quality(Module):
 
     @abc.abstractmethod
     def log_value(self, x: Array) -> Array:
-        """log q(x), from ``(..., d)`` to ``(...)``."""
+        """Log q(x), from ``(..., d)`` to ``(...)``."""
 
     @abc.abstractmethod
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
         """Independent points ``(*shape, d)`` with density proportional to q²."""
 
     def log_mass(self) -> Array:
-        """log ∫ q². Sets of varying size need it, and so do normalisers."""
+        """Log ∫ q². Sets of varying size need it, and so do normalisers."""
         raise ValueError(_NO_MASS.format(type(self).__name__))
 
     def _validated(self) -> Self:
         """With its leaves as checked arrays. ``Kernel`` calls it: an optimiser skips __init__."""
         return self
 
-    def _settled(self) -> "Quality":
+    def _snapshot(self) -> "Quality":
         """With its user's functions traced as they now are; see ``numerics.traced``."""
         return TracedQuality.of(self)
 
@@ -111,7 +111,7 @@ class Quality(Module):
             return self
         return self._moved(lambda place: as_float(place, "quality"))
 
-    def _somewhere(self) -> Array:
+    def _typical_point(self) -> Array:
         """One ordinary point, at which any function that goes with this quality is defined."""
         return self.sample(streams.to_key(jnp.zeros(2, jnp.uint32)), (1,))[0]
 
@@ -119,7 +119,7 @@ class Quality(Module):
         """The corners of a box that holds the support, if one is known."""
         return None
 
-    def _carrier(self) -> Frame | None:
+    def _moving_frame(self) -> Frame | None:
         """A frame that q rides on: moving it, with q fixed in it, moves every jump of q."""
         return None
 
@@ -129,7 +129,7 @@ class Quality(Module):
 
     def _remember(self, header: Header) -> None:
         """Keep what the arguments said of their numbers, so that points can be read to match."""
-        vars(self).update(remembering(header))
+        vars(self).update(header_attribute(header))
 
     def _rows(self, x: Any) -> Array:
         if not (isinstance(x, jax.Array) and x.dtype == float_type()):
@@ -183,11 +183,11 @@ class TracedQuality(Quality):
             raise ValueError(_NO_MASS.format(self.name))
         return self.mass().reshape(())
 
-    def _settled(self) -> Quality:
+    def _snapshot(self) -> Quality:
         return self
 
 
-def remembering(header: Header) -> dict[str, Header]:
+def header_attribute(header: Header) -> dict[str, Header]:
     """The attribute that holds it. A quality of plain arrays has none, and keeps its structure."""
     is_blank = not (header.names or header.time_unit or header.system)
     return {} if is_blank else {"_header": dataclasses.replace(header, is_binding=False)}
@@ -243,17 +243,21 @@ class SeparableQuality(Quality):
     def log_mass(self) -> Array:
         return self._frame().log_det + self.dim * self._axis().log_mass()
 
-    def _settled(self) -> Self:
+    def _snapshot(self) -> Self:
         profile = type(self).log_profile
-        return self if profile.__module__.startswith("contdpp_jax.") else stamped(self, profile)
+        return (
+            self
+            if profile.__module__.startswith("contdpp_jax.")
+            else with_fingerprint(self, profile)
+        )
 
     def _proposer(self) -> Proposer:
         return SeparableProposer(self._frame(), self._axis())
 
-    def _somewhere(self) -> Array:
+    def _typical_point(self) -> Array:
         return self._frame().to_world(jnp.full(self.dim, OFF_CENTRE))
 
-    def _carrier(self) -> Frame:
+    def _moving_frame(self) -> Frame:
         return self._frame()
 
     def _edge_guard(self, points: Array) -> Array:
@@ -267,7 +271,7 @@ class SeparableQuality(Quality):
 
     def _validated(self) -> Self:
         loc, scale = self._checked(self.loc, self.scale)
-        return replace(self, loc=loc, scale=scale)._settled()
+        return replace(self, loc=loc, scale=scale)._snapshot()
 
     def _frame(self) -> Frame:
         return Frame.of(self.loc.reshape(-1), self.scale)

@@ -31,7 +31,7 @@ class AxisDensity(Module):
 
     @abc.abstractmethod
     def log_profile(self, u: Array) -> Array:
-        """log q(u), elementwise."""
+        """Log q(u), elementwise."""
 
     @property
     @abc.abstractmethod
@@ -54,11 +54,11 @@ class AxisDensity(Module):
         return self.reach <= 1
 
     def log_mass(self) -> Array:
-        """log ∫ q²."""
+        """Log ∫ q²."""
         return jnp.log(panel_masses(self._square, self.wide_edges()).sum())
 
     def log_root(self, u: Array) -> Array:
-        """log q, scaled so that q² integrates to 1."""
+        """Log q, scaled so that q² integrates to 1."""
         return self.log_profile(u) - self.log_mass() / 2
 
     def wide_edges(self) -> Array:

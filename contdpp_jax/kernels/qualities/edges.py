@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from contdpp_jax.numerics.checks import concrete, float_type, is_traced
-from contdpp_jax.numerics.transforms import forbid_derivative, is_real, spoil_derivative_in
+from contdpp_jax.numerics.transforms import forbid_derivative, is_real, nan_derivative_in
 
 _NUDGE = 0.05  # Of a leaf's size. It carries an edge past some of a few hundred points.
 _MOST_POINTS = 512
@@ -45,5 +45,5 @@ def guard_by_probing(quality: Any, points: Array) -> Array:
         moves_edge = jnp.any(inside & (up | down))
         if concrete(moves_edge):
             refuse_moving_edges(leaf, _OWN_EDGE)
-        total = spoil_derivative_in(total, leaf, moves_edge, _MESSAGE.format(_OWN_EDGE))
+        total = nan_derivative_in(total, leaf, moves_edge, _MESSAGE.format(_OWN_EDGE))
     return total

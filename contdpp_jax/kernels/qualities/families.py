@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from contdpp_jax.kernels.frames import BoxFrame, Frame
-from contdpp_jax.kernels.qualities.base import SeparableQuality, remembering
+from contdpp_jax.kernels.qualities.base import SeparableQuality, header_attribute
 from contdpp_jax.kernels.qualities.densities import (
     AxisDensity,
     BoxDensity,
@@ -54,7 +54,7 @@ class Gaussian(SeparableQuality):
         if names and header.names and are_related(names, header.names):  # Rows follow the columns.
             order = matching_columns(names, header.names, "cov")
             cov = as_data(cov, "cov")[np.ix_(order, order)]
-        named = remembering(header)
+        named = header_attribute(header)
         return replace(object.__new__(cls), loc=loc, scale=None, cov=cov, **named)._validated()
 
     def log_profile(self, u: Array) -> Array:

@@ -14,14 +14,13 @@ from contdpp_jax.kernels.qualities.edges import refuse_moving_edges
 from contdpp_jax.kernels.qualities.proposers import Proposer
 from contdpp_jax.kernels.qualities.thinned import ThinnedQuality
 from contdpp_jax.kernels.scales import as_box, as_vector
+from contdpp_jax.limits import MAX_IMAGE_CELLS
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.cells import Cells
 from contdpp_jax.numerics.checks import as_data, as_float, is_traced, require
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.transforms import eagerly
 from contdpp_jax.reading.tables import read_grid, read_rows
-
-_MOST_CELLS = 2**24  # Float32 counts exactly up to here.
 
 
 class Image(ThinnedQuality):
@@ -53,7 +52,7 @@ class Image(ThinnedQuality):
         return self.values.ndim
 
     def log_value(self, x: Array) -> Array:
-        u = self._resolved()._carrier().locate(self._rows(x))
+        u = self._resolved()._moving_frame().locate(self._rows(x))
         value = self.values.reshape(-1)[_cell(u, self.values.shape)]
         void = (value == 0) | jnp.any(jnp.abs(u) > 1, axis=-1)
         return jnp.where(void, -jnp.inf, jnp.log(jnp.where(void, 1, value)) / 2)
@@ -72,7 +71,7 @@ class Image(ThinnedQuality):
         shares = self.values / peak
         edges = jnp.arange(count + 1, dtype=peak.dtype)[None]
         cells = Cells.of(shares.reshape(count, 1, 1), edges, floor=0)
-        return _CellProposer(self._carrier(), cells, shares, jnp.log(peak))
+        return _CellProposer(self._moving_frame(), cells, shares, jnp.log(peak))
 
     def _extent(self) -> tuple[Any, ...]:
         return self.low, self.high
@@ -83,10 +82,10 @@ class Image(ThinnedQuality):
     def _box(self) -> tuple[Array, Array]:
         return self.low, self.high
 
-    def _somewhere(self) -> Array:
-        return self._carrier().to_world(jnp.full(self.dim, OFF_CENTRE))
+    def _typical_point(self) -> Array:
+        return self._moving_frame().to_world(jnp.full(self.dim, OFF_CENTRE))
 
-    def _carrier(self) -> Frame:
+    def _moving_frame(self) -> Frame:
         return BoxFrame.around(self.low, self.high)
 
     def _edge_guard(self, points: Array) -> Array:
@@ -133,10 +132,10 @@ def _cell(u: Array, shape: tuple[int, ...]) -> Array:
 def _checked(values: Any, low: Any, high: Any) -> tuple[Array, Array, Array]:
     name = "Image quality"
     values = as_float(values, f"{name}: values")
-    if not values.ndim or not 1 <= values.size <= _MOST_CELLS:
+    if not values.ndim or not 1 <= values.size <= MAX_IMAGE_CELLS:
         raise ValueError(
             f"{name}: values must have an axis for each coordinate, and from 1 to "
-            f"{_MOST_CELLS:,} cells; got shape {values.shape}. Coarsen a larger image."
+            f"{MAX_IMAGE_CELLS:,} cells; got shape {values.shape}. Coarsen a larger image."
         )
     values = require(
         values,

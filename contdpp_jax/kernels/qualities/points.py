@@ -20,7 +20,7 @@ from contdpp_jax.numerics.checks import (
     float_type,
     require,
 )
-from contdpp_jax.numerics.memo import remembered
+from contdpp_jax.numerics.memo import cached_by_identity
 from contdpp_jax.numerics.module import replace, static
 from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.reading.tables import read, refuse_reordered
@@ -98,22 +98,22 @@ class Points(ThinnedQuality):
         return self.points.shape[-1]
 
     def log_value(self, x: Array) -> Array:
-        return eagerly(_log_value, self._validated()._settled(), self._rows(x))
+        return eagerly(_log_value, self._validated()._snapshot(), self._rows(x))
 
     def log_mass(self) -> Array:
-        return self._validated()._settled().log_mass()
+        return self._validated()._snapshot().log_mass()
 
     def _validated(self) -> Self:
         points, weights = checked_rows(self.points, self.weights, "Points quality: points")
         return replace(self, points=points, weights=weights)
 
-    def _settled(self) -> Rows:
+    def _snapshot(self) -> Rows:
         return Rows.of(self.points, self.weights, self._is_single)
 
     def _extent(self) -> tuple[Any, ...]:
-        return (remembered(_reach, self.points),)
+        return (cached_by_identity(_reach, self.points),)
 
-    def _somewhere(self) -> Array:
+    def _typical_point(self) -> Array:
         return self.points[jnp.argmax(self.weights)]
 
 
@@ -126,7 +126,7 @@ def checked_rows(points: Any, weights: Any, name: str) -> tuple[Array, Array]:
             f"{name} must have shape (N, d) and not be empty, got {rows.shape}. Put one item in "
             "each row, and flatten any further axes."
         )
-    reach = concrete(remembered(_reach, rows))
+    reach = concrete(cached_by_identity(_reach, rows))
     if reach is None or not np.isfinite(reach).all():
         rows = as_finite(rows if reach is None else points, name)
     weights = as_finite(np.ones(len(rows), float_type()) if weights is None else weights, "weights")

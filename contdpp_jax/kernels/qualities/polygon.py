@@ -67,7 +67,7 @@ class Polygon(ThinnedQuality):
     def _moved(self, move: Callable[[Any], Any]) -> Self:
         return replace(self, rings=tuple(map(move, self.rings)))._validated()
 
-    def _somewhere(self) -> Array:
+    def _typical_point(self) -> Array:
         return self.rings[0][0] + OFF_CENTRE * (self.rings[0][1] - self.rings[0][0])
 
     def _box(self) -> tuple[Array, Array]:

@@ -32,10 +32,10 @@ class Proposer(Module):
 
     @abc.abstractmethod
     def log_mass(self) -> Array:
-        """log ∫ M."""
+        """Log ∫ M."""
 
     def log_thinning(self, x: Array) -> Array:
-        """log q² / M at ``(n, d)`` points, less ``log_taper``. Above 0, a user's bound is wrong."""
+        """Log q² / M at ``(n, d)`` points, less ``log_taper``. Above 0, a user's bound is wrong."""
         return jnp.zeros(len(x), x.dtype)
 
     def propose(self, bits: Array) -> tuple[Array, Array]:

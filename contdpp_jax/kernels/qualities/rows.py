@@ -18,7 +18,7 @@ from contdpp_jax.kernels.qualities.proposers import Proposer
 from contdpp_jax.kernels.qualities.thinned import ThinnedQuality
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.lookup import RowIndex
-from contdpp_jax.numerics.memo import remembered
+from contdpp_jax.numerics.memo import cached_by_identity
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.roots import choose, first_true
 from contdpp_jax.numerics.transforms import compiled, tangent_only
@@ -47,8 +47,8 @@ class Rows(ThinnedQuality):
     @staticmethod
     def of(points: Array, weights: Array, is_single: bool) -> "Rows":
         """From checked arrays. For concrete ones only the first call does any work."""
-        index = remembered(_index, points, is_single=is_single)
-        log_weights, ranking = remembered(_from_weights, index.first, weights)
+        index = cached_by_identity(_index, points, is_single=is_single)
+        log_weights, ranking = cached_by_identity(_from_weights, index.first, weights)
         return Rows(points, log_weights, index, ranking)
 
     def reweighted(self, log_factors: Array) -> "Rows":
@@ -108,7 +108,7 @@ class Rows(ThinnedQuality):
     def _proposer(self) -> "RankedProposer":
         return RankedProposer(self, self.ranking.log_heights)
 
-    def _somewhere(self) -> Array:
+    def _typical_point(self) -> Array:
         return self.points[self.ranking.order[0]]
 
     def _edge_guard(self, points: Array) -> Array:
@@ -165,7 +165,7 @@ class RankedProposer(Proposer):
         return _edges(len(self.rows.points))
 
     def log_block_masses(self) -> Array:
-        """log M of each whole block."""
+        """Log M of each whole block."""
         return self.log_heights + np.log(np.diff(self.edges)).astype(self.log_heights.dtype)
 
     def _log_ratio(self, row: Array, block: Array) -> Array:

@@ -49,8 +49,8 @@ class Sphere(Quality):
     def log_mass(self) -> Array:
         return jnp.asarray(log_area(self.dim), float_type())
 
-    def _settled(self) -> Quality:
-        return self if type(self) is Sphere else super()._settled()
+    def _snapshot(self) -> Quality:
+        return self if type(self) is Sphere else super()._snapshot()
 
     def _proposer(self) -> Proposer:
         return _SphereProposer(self.dim)

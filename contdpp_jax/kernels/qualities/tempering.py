@@ -106,7 +106,7 @@ def weighted_points(
     key: Array, log_density: Callable[[Array], Any], base: Quality, count: int
 ) -> tuple[Array, Array]:
     """``(count, d)`` points and their weights. A base of rows keeps those, and is reweighted."""
-    settled = base._validated()._resolved()._settled()
+    settled = base._validated()._resolved()._snapshot()
     function = trace_call(log_density, "log_density", point_like(base.dim))
     forbid_derivative(traced_reals((function, settled)), _NO_GRADIENT)
     problem = detached(_Problem(function, settled, measure_of(settled)))

@@ -34,16 +34,16 @@ class ThinnedQuality(Quality):
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         shape = as_shape(shape)
         refuse = "There is no unbiased gradient through this quality's draws. Use cd.expectation."
-        quality = self._resolved()._settled()
+        quality = self._resolved()._snapshot()
         quality = forbid_derivative(quality, refuse) if is_traced(quality) else quality
         points = run_draws(_Thinning(quality), as_key(key), math.prod(shape), Options(), "point")
         return reshaped(points, (*shape, self.dim))
 
-    def _settled(self) -> Quality:
+    def _snapshot(self) -> Quality:
         return self
 
 
-def starvation(proposer: Proposer) -> Array:
+def thinning_status(proposer: Proposer) -> Array:
     """``OK`` if thinning keeps enough proposals for a walk; and otherwise the status that says why.
 
     It draws only until it has seen enough kept, which for most qualities is at once.

@@ -13,9 +13,9 @@ from contdpp_jax.kernels.qualities.edges import guard_by_probing
 from contdpp_jax.kernels.qualities.proposers import Proposer
 from contdpp_jax.kernels.qualities.rows import Rows
 from contdpp_jax.kernels.qualities.thinned import EXCESS, ThinnedQuality
-from contdpp_jax.kernels.scales import MAX_DIM
+from contdpp_jax.limits import MAX_DIM
 from contdpp_jax.numerics.checks import as_key, as_scalar, as_shape, float_type
-from contdpp_jax.numerics.module import Held, replace, static
+from contdpp_jax.numerics.module import StaticValue, replace, static
 from contdpp_jax.numerics.traced import point_like, trace_call
 from contdpp_jax.numerics.transforms import compiled, eagerly, is_real
 
@@ -66,9 +66,9 @@ class Weighted(ThinnedQuality):
         log_bound = as_scalar(self.log_bound, "Weighted quality: log_bound")
         return replace(self, base=self.base._validated(), log_bound=log_bound)
 
-    def _settled(self) -> Quality:
+    def _snapshot(self) -> Quality:
         weight = trace_call(self.log_weight, "log_weight", point_like(self.dim))
-        base = self.base._settled()
+        base = self.base._snapshot()
         if isinstance(base, Rows):  # Every row can be weighed, so no bound is needed.
             return replace(base, **eagerly(_reweighted, base, weight))
         return replace(self, base=base, log_weight=weight)
@@ -82,8 +82,8 @@ class Weighted(ThinnedQuality):
     def _moved(self, move: Callable[[Any], Any]) -> Self:
         return replace(self, base=self.base._moved(move))
 
-    def _somewhere(self) -> Array:
-        return self.base._somewhere()
+    def _typical_point(self) -> Array:
+        return self.base._typical_point()
 
     def _box(self) -> tuple[Array, Array] | None:
         return self.base._box()
@@ -164,7 +164,10 @@ class Density(Quality):
                 f"{draw.shape}. For a finite set of items use cd.quality.Points or cd.finite."
             )
         opaque = jax.tree_util.all_leaves([distribution]) and not callable(distribution)
-        self.distribution, self._event = Held(distribution) if opaque else distribution, draw.shape
+        self.distribution, self._event = (
+            StaticValue(distribution) if opaque else distribution,
+            draw.shape,
+        )
 
     @property
     def dim(self) -> int:
@@ -194,4 +197,8 @@ class Density(Quality):
         return jnp.zeros((), float_type())
 
     def _source(self) -> Any:
-        return self.distribution.value if isinstance(self.distribution, Held) else self.distribution
+        return (
+            self.distribution.value
+            if isinstance(self.distribution, StaticValue)
+            else self.distribution
+        )

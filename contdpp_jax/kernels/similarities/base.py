@@ -16,7 +16,7 @@ from contdpp_jax.kernels.similarities.correlations import Correlation
 from contdpp_jax.numerics.checks import as_float, as_numpy, epsilon, float_type, is_traced, require
 from contdpp_jax.numerics.linalg import safe_eigh
 from contdpp_jax.numerics.module import Module, replace, static
-from contdpp_jax.numerics.traced import Traced, point_like, stamped
+from contdpp_jax.numerics.traced import Traced, point_like, with_fingerprint
 from contdpp_jax.numerics.transforms import eagerly, is_real, tangent_only
 from contdpp_jax.reading.tables import read_rows
 
@@ -54,10 +54,10 @@ class Similarity(Module):
         return x
 
     def _between(self, a: Any, b: Any) -> Array:
-        """k between all of n embedded points and all of m."""
+        """K between all of n embedded points and all of m."""
         return self(a[:, None], b[None])
 
-    def _own(self, a: Any) -> Array:
+    def _self_similarity(self, a: Any) -> Array:
         """k(x, x) at each embedded point."""
         return self(a, a)
 
@@ -73,7 +73,7 @@ class Similarity(Module):
         """Whether it is known to be positive semidefinite."""
         return type(self).__module__.startswith("contdpp_jax.")
 
-    def _settled(self, dim: int) -> "Similarity":
+    def _snapshot(self, dim: int) -> "Similarity":
         """With its user's functions traced as they now are; see ``numerics.traced``."""
         if self._is_built_in():
             return self
@@ -109,7 +109,7 @@ class TracedSimilarity(Similarity):
         pair = jnp.broadcast_arrays(x, y)
         return jnp.vectorize(lambda x, y: self.call(x, y)[0], signature="(d),(d)->()")(*pair)
 
-    def _own(self, a: Array) -> Array:
+    def _self_similarity(self, a: Array) -> Array:
         fixed = lax.stop_gradient(a)
         value = lax.stop_gradient(self)(fixed, fixed)
         return (
@@ -120,7 +120,7 @@ class TracedSimilarity(Similarity):
         x, y = jnp.broadcast_arrays(a[:, None], a[None])
         same = jnp.all(x == y, axis=-1)
         apart = self(x, y + jnp.where(same[..., None], _hair(a), 0))
-        return jnp.where(same, self._own(a)[:, None], apart)
+        return jnp.where(same, self._self_similarity(a)[:, None], apart)
 
     def _bound(self) -> Array | None:
         return self.bound
@@ -128,7 +128,7 @@ class TracedSimilarity(Similarity):
     def _is_built_in(self) -> bool:
         return False
 
-    def _settled(self, dim: int) -> Similarity:
+    def _snapshot(self, dim: int) -> Similarity:
         return self
 
     def _rank(self, dim: int) -> float:
@@ -189,7 +189,7 @@ class ScaledSimilarity(Similarity):
     def _frame(self, dim: int) -> Frame:
         return Frame.of(jnp.zeros(dim, self.scale.dtype), self.scale)
 
-    def _own(self, a: Array) -> Array:
+    def _self_similarity(self, a: Array) -> Array:
         return jnp.ones(len(a), a.dtype)
 
     def _bound(self) -> Array:
@@ -233,14 +233,14 @@ class SeparableSimilarity(ScaledSimilarity):
     def _correlation(self) -> Correlation:
         return _ProfileCorrelation(self)
 
-    def _settled(self, dim: int) -> Similarity:
-        return self if self._is_built_in() else stamped(self, type(self).profile)
+    def _snapshot(self, dim: int) -> Similarity:
+        return self if self._is_built_in() else with_fingerprint(self, type(self).profile)
 
     def _validated(self) -> Self:
         checked = super()._validated()
         if self._is_built_in():
             return checked
-        checked = stamped(checked, type(self).profile)
+        checked = with_fingerprint(checked, type(self).profile)
         message = (
             f"{type(self).__name__} similarity: the profile must be 1 at 0 and positive "
             "semidefinite, and on a grid it misses that by {}. Use a valid correlation function."

@@ -34,7 +34,7 @@ class Correlation(Module):
         return fold_last(jnp.multiply, self.profile(r))
 
     def log_product(self, r: Array) -> Array:
-        """log k, which does not underflow in high dimension."""
+        """Log k, which does not underflow in high dimension."""
         return safe_log(self.profile(r)).sum(-1)
 
 

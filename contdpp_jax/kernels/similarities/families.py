@@ -16,12 +16,11 @@ from contdpp_jax.kernels.similarities.correlations import (
     GaussianCorrelation,
     LaplaceCorrelation,
 )
+from contdpp_jax.limits import MAX_DEGREE
 from contdpp_jax.numerics.checks import as_count, as_scalar, require
 from contdpp_jax.numerics.module import replace, static
 from contdpp_jax.numerics.streams import from_key, to_laplace, to_normal
 from contdpp_jax.numerics.transforms import eagerly
-
-_MAX_DEGREE = 12  # Higher powers overflow float32 on ordinary data.
 
 
 class Gaussian(SeparableSimilarity):
@@ -123,7 +122,7 @@ class Polynomial(Similarity):
     degree: int = static()
 
     def __init__(self, degree: int, offset: Any) -> None:
-        self.degree = as_count(degree, "Polynomial similarity: degree", 1, _MAX_DEGREE)
+        self.degree = as_count(degree, "Polynomial similarity: degree", 1, MAX_DEGREE)
         self.offset: Array | None = _as_offset(offset)
 
     def __call__(self, x: Array, y: Array) -> Array:

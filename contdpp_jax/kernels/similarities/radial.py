@@ -39,9 +39,9 @@ class Matern(ScaledSimilarity):
     def _squares(self, x: Array, y: Array) -> Array:
         return fold_last(jnp.add, self._difference(x, y) ** 2)
 
-    def _settled(self, dim: int) -> Similarity:
+    def _snapshot(self, dim: int) -> Similarity:
         if not self._is_built_in():
-            return super()._settled(dim)
+            return super()._snapshot(dim)
         if is_traced(self.nu):
             return _TracedMatern(self.scale, self.nu)
         return _FixedMatern(self.scale, self.nu, bool(has_closed_form(np.asarray(self.nu))))
@@ -59,7 +59,7 @@ class _FixedMatern(Matern):
     def __call__(self, x: Array, y: Array) -> Array:
         return matern(self._squares(x, y), self.nu, self.is_closed)
 
-    def _settled(self, dim: int) -> Similarity:
+    def _snapshot(self, dim: int) -> Similarity:
         return self
 
 
@@ -105,7 +105,7 @@ class OnALine(SeparableSimilarity):
 
     @staticmethod
     def of(similarity: ScaledSimilarity) -> "OnALine":
-        unit = replace(similarity, scale=np.ones((), similarity.scale.dtype))._settled(1)
+        unit = replace(similarity, scale=np.ones((), similarity.scale.dtype))._snapshot(1)
         kind = _RoughCorrelation if isinstance(similarity, Matern) else _RadialCorrelation
         return OnALine(similarity.scale, kind(unit))
 

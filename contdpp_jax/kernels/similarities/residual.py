@@ -37,8 +37,8 @@ class Residual(Similarity):
     def _between(self, a: Any, b: Any) -> Array:
         return self.similarity._between(a[0], b[0]) - a[1] @ b[1].T
 
-    def _own(self, a: Any) -> Array:
-        return self.similarity._own(a[0]) - (a[1] ** 2).sum(1)
+    def _self_similarity(self, a: Any) -> Array:
+        return self.similarity._self_similarity(a[0]) - (a[1] ** 2).sum(1)
 
     def _among(self, a: Any) -> Array:
         return self.similarity._among(a[0]) - a[1] @ a[1].T

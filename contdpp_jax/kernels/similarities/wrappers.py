@@ -43,8 +43,8 @@ class Warped(Similarity):
     def _between(self, a: Any, b: Any) -> Array:
         return self.similarity._between(a, b)
 
-    def _own(self, a: Any) -> Array:
-        return self.similarity._own(a)
+    def _self_similarity(self, a: Any) -> Array:
+        return self.similarity._self_similarity(a)
 
     def _among(self, a: Any) -> Array:
         return self.similarity._among(a)
@@ -58,10 +58,10 @@ class Warped(Similarity):
     def _validated(self) -> Self:
         return replace(self, similarity=self.similarity._validated())
 
-    def _settled(self, dim: int) -> Similarity:
+    def _snapshot(self, dim: int) -> Similarity:
         features = trace_call(self.features, "features", point_like(dim), scalar=False)
         self.similarity._check_dim(features.shape[0])
-        inner = self.similarity._settled(features.shape[0])
+        inner = self.similarity._snapshot(features.shape[0])
         return replace(self, similarity=inner, features=features)
 
 
@@ -87,7 +87,7 @@ class Function(Similarity):
 
     def __call__(self, x: Array, y: Array) -> Array:
         x, y = as_float(x, "x"), as_float(y, "y")
-        return self._settled(x.shape[-1])(x, y)
+        return self._snapshot(x.shape[-1])(x, y)
 
     def _is_built_in(self) -> bool:
         return False
@@ -96,6 +96,6 @@ class Function(Similarity):
         bound = as_scalar(self.bound, "Function similarity: bound", positive=True)
         return replace(self, bound=bound)
 
-    def _settled(self, dim: int) -> Similarity:
+    def _snapshot(self, dim: int) -> Similarity:
         call = trace_call(self.f, "f(x, y)", point_like(dim), point_like(dim))
         return TracedSimilarity(call, self.bound)

@@ -14,7 +14,7 @@ from contdpp_jax.numerics.symmetric import saddle, tilt_for_size
 from contdpp_jax.numerics.transforms import compiled
 from contdpp_jax.routes.walk.fixed import FixedWalk
 from contdpp_jax.routes.walk.route import WalkRoute
-from contdpp_jax.spectra import blind
+from contdpp_jax.spectra import static_sizes
 
 MOST_ERROR = 0.05
 """In a computed log normaliser. The error is that of a coarser rule, so it is seldom reached."""
@@ -28,13 +28,13 @@ class Totals(NamedTuple):
 
 def is_computable(walk: WalkRoute) -> bool:
     """Whether the functions here take it."""
-    return not walk.is_derived and blind.has_normalizer(walk.kernel, _usual_size(walk))
+    return not walk.is_derived and static_sizes.has_normalizer(walk.kernel, _usual_size(walk))
 
 
 @compiled()
 def totals(walk: WalkRoute) -> tuple[Totals, Array]:
     """Those of the walk's own process."""
-    normalizer = blind.normalizer(walk.kernel, _usual_size(walk))
+    normalizer = static_sizes.normalizer(walk.kernel, _usual_size(walk))
     log_z = jnp.zeros_like(normalizer.log_powers[0])
     if isinstance(walk, FixedWalk):
         contour = normalizer.contour(walk.k, walk.k)
@@ -48,7 +48,7 @@ def totals(walk: WalkRoute) -> tuple[Totals, Array]:
 @compiled()
 def log_amplitude_for(walk: WalkRoute, size: Array) -> tuple[Array, Array]:
     """That at which a DPP has ``size`` points on average."""
-    normalizer = blind.normalizer(walk.kernel, _usual_size(walk))
+    normalizer = static_sizes.normalizer(walk.kernel, _usual_size(walk))
     start = saddle(normalizer.values.logs, normalizer.log_powers[0], lax.stop_gradient(size) + 0.25)
     log_z = tilt_for_size(type(normalizer).log_total, normalizer, start, size)
     return walk.kernel.log_amplitude + log_z, normalizer.error(log_z) <= MOST_ERROR

@@ -27,9 +27,9 @@ from contdpp_jax.numerics.transforms import (
     compiled,
     detached,
     eagerly,
-    spoil_derivative_in,
+    nan_derivative_in,
 )
-from contdpp_jax.routes.base import Effort, Route
+from contdpp_jax.routes.base import EstimateOptions, Route
 from contdpp_jax.routes.hybrid import computed, spectra
 from contdpp_jax.routes.hybrid.independent import Independent
 from contdpp_jax.routes.refusals import refuse_gradient
@@ -37,9 +37,9 @@ from contdpp_jax.routes.spectrum.pathwise import is_covered
 from contdpp_jax.routes.spectrum.sampling import Rejection
 from contdpp_jax.routes.walk.fixed import FixedWalk
 from contdpp_jax.routes.walk.route import WalkRoute
-from contdpp_jax.spectra.blind import is_product
-from contdpp_jax.spectra.determinant import sharp_log_det
+from contdpp_jax.spectra.determinant import accurate_log_det
 from contdpp_jax.spectra.spectral import with_a_rank
+from contdpp_jax.spectra.static_sizes import is_product
 
 _POINTS_AT_ONCE = 2**14  # Of an intensity, between two reports of an eager call's progress.
 _NOT_SMOOTH = (
@@ -82,8 +82,8 @@ class Hybrid(Route):
     def has_smooth_normalizer(self) -> bool:
         return computed.is_computable(self.walk)
 
-    def settled(self) -> Self:
-        return replace(self, walk=self.walk.settled())
+    def snapshot(self) -> Self:
+        return replace(self, walk=self.walk.snapshot())
 
     def draw(self, key: Array, count: int, method: str, options: Options) -> PointSet:
         if not self.is_blind or method != "auto":
@@ -110,21 +110,21 @@ class Hybrid(Route):
     def log_det(self, x: Array, mask: Array) -> Array:
         if not (self.is_blind and has_gaussian_similarity(self.kernel)):
             return self.walk.log_det(x, mask)
-        found = sharp_log_det(self.kernel, x, mask, self.walk.given)
+        found = accurate_log_det(self.kernel, x, mask, self.walk.given)
         return found.unless(self.walk.repeats_given(x, mask)).value
 
-    def log_normalizer(self, effort: Effort) -> Array:
+    def log_normalizer(self, effort: EstimateOptions) -> Array:
         return self._total("log_normalizer", type(self.walk).log_normalizer, effort)
 
-    def log_normalizer_error(self, effort: Effort) -> Array:
+    def log_normalizer_error(self, effort: EstimateOptions) -> Array:
         return self._total("error", type(self.walk).log_normalizer_error, effort)
 
-    def expected_size(self, effort: Effort) -> Array:
+    def expected_size(self, effort: EstimateOptions) -> Array:
         if isinstance(self.walk, FixedWalk) and not self.is_derived:
             return self.walk.expected_size(effort)
         return self._total("expected_size", type(self.walk).expected_size, effort)
 
-    def intensity(self, x: Array, effort: Effort) -> Array:
+    def intensity(self, x: Array, effort: EstimateOptions) -> Array:
         if spectra.is_exact(self.walk):
             run = functools.partial(eagerly, _exact_intensity)
             values, codes = with_progress(run, self.walk, x, _POINTS_AT_ONCE, "point")
@@ -163,25 +163,27 @@ class Hybrid(Route):
             return _unless_truncated(*found)
         return or_else(*found, type(walk).log_amplitude_for, walk, size)
 
-    def _total(self, name: str, estimate: Callable[..., Array], effort: Effort) -> Array:
+    def _total(self, name: str, estimate: Callable[..., Array], effort: EstimateOptions) -> Array:
         """The field ``name`` of ``Totals`` where it can be trusted, and elsewhere its estimate."""
         walk = self.walk
         # A user who sets the effort wants an estimate, perhaps a closer one than the nodes give.
         if not self.size or (effort.is_stated and not is_product(self.kernel)):
             return estimate(walk, effort)
-        totals, is_sound = attempted(_listed_totals if self.is_derived else computed.totals, walk)
+        totals, is_accurate = attempted(
+            _listed_totals if self.is_derived else computed.totals, walk
+        )
         value = getattr(totals, name)
         if spectra.is_exact(walk):
-            return _unless_truncated(value, is_sound)
+            return _unless_truncated(value, is_accurate)
         if not effort.must_be_smooth:
-            return or_else(value, is_sound, estimate, walk, effort)
-        value = or_else(value, is_sound, estimate, detached(walk), effort)
-        return spoil_derivative_in(value, walk, ~is_sound, _NOT_SMOOTH)
+            return or_else(value, is_accurate, estimate, walk, effort)
+        value = or_else(value, is_accurate, estimate, detached(walk), effort)
+        return nan_derivative_in(value, walk, ~is_accurate, _NOT_SMOOTH)
 
 
-def _unless_truncated(value: Array, is_sound: Array) -> Array:
+def _unless_truncated(value: Array, is_accurate: Array) -> Array:
     """An exact spectrum fails only for a DPP whose sets are far larger than ``max_points``."""
-    return unless_failed(value, worst((~is_sound, Status.TRUNCATED)))
+    return unless_failed(value, worst((~is_accurate, Status.TRUNCATED)))
 
 
 def _exact_intensity(walk: WalkRoute, x: Array) -> tuple[Array, Array]:
@@ -191,14 +193,14 @@ def _exact_intensity(walk: WalkRoute, x: Array) -> tuple[Array, Array]:
 
 @compiled()
 def _listed_totals(walk: WalkRoute) -> tuple[computed.Totals, Array]:
-    route, is_sound = spectra.listed(walk)
+    route, is_accurate = spectra.listed(walk)
     summary = route.summary
     return computed.Totals(
         summary.log_normalizer, route.tv_bound(), summary.expected_size
-    ), is_sound
+    ), is_accurate
 
 
 @compiled()
 def _listed_intensity(walk: WalkRoute, x: Array) -> tuple[Array, Array]:
-    route, is_sound = spectra.listed(walk)
-    return route.intensity(x, Effort.usual()), is_sound
+    route, is_accurate = spectra.listed(walk)
+    return route.intensity(x, EstimateOptions.usual()), is_accurate

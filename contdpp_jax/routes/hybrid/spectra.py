@@ -11,7 +11,7 @@ from jax import Array
 from contdpp_jax.execution.status import Status, worst
 from contdpp_jax.kernels.separable import is_gaussian
 from contdpp_jax.numerics.branches import when
-from contdpp_jax.numerics.linalg import one_at_a_time
+from contdpp_jax.numerics.linalg import sequential_decompositions
 from contdpp_jax.numerics.symmetric import Contour
 from contdpp_jax.numerics.transforms import compiled
 from contdpp_jax.routes.hybrid import independent
@@ -20,7 +20,7 @@ from contdpp_jax.routes.spectrum.random import RandomSize
 from contdpp_jax.routes.spectrum.route import SpectrumRoute
 from contdpp_jax.routes.walk.fixed import FixedWalk
 from contdpp_jax.routes.walk.route import WalkRoute
-from contdpp_jax.spectra import blind
+from contdpp_jax.spectra import static_sizes
 from contdpp_jax.spectra.conditioned import conditioned
 from contdpp_jax.spectra.expansion import Expansion
 
@@ -42,16 +42,17 @@ def has_spectrum(walk: WalkRoute) -> bool:
     """Whether some values of its kernel would let a spectrum do the walk's work."""
     if is_exact(walk):
         return (
-            2 * walk.size <= blind.degrees_for_draws(walk.kernel.dim, walk.size) ** walk.kernel.dim
+            2 * walk.size
+            <= static_sizes.degrees_for_draws(walk.kernel.dim, walk.size) ** walk.kernel.dim
         )
-    return blind.has_list(walk.kernel, _total(walk))
+    return static_sizes.has_list(walk.kernel, _total(walk))
 
 
 @compiled()
 def listed(walk: WalkRoute) -> tuple[SpectrumRoute, Array]:
     """The process on a short list of terms, which must meet the walk's tolerance."""
-    with one_at_a_time():
-        expansion = blind.short_list(walk.kernel, _total(walk))
+    with sequential_decompositions():
+        expansion = static_sizes.short_list(walk.kernel, _total(walk))
         route = _on(walk, conditioned(expansion, walk.given) if walk.is_derived else expansion)
     return route, jnp.isfinite(route.summary.log_normalizer)
 
@@ -60,14 +61,14 @@ def listed(walk: WalkRoute) -> tuple[SpectrumRoute, Array]:
 def for_draws(walk: WalkRoute) -> tuple[SpectrumRoute, Array]:
     """The process on a spectrum, if that is sound and is the faster way to draw it."""
     is_promising = _is_promising(walk)
-    route, is_sound = when(is_promising, _exact if is_exact(walk) else listed, walk)
-    return route, is_promising & is_sound
+    route, is_accurate = when(is_promising, _exact if is_exact(walk) else listed, walk)
+    return route, is_promising & is_accurate
 
 
 @compiled()
 def exact_intensity(walk: WalkRoute, x: Array) -> tuple[Array, Array]:
     """That of Gaussian × Gaussian at ``(n, d)`` points, and a status."""
-    expansion = blind.for_scores(walk.kernel, walk.size)
+    expansion = static_sizes.for_scores(walk.kernel, walk.size)
     zero = jnp.zeros_like(expansion.values.logs[0])
     contour = (
         expansion.values.contour(walk.size) if isinstance(walk, FixedWalk) else Contour.at_one(zero)
@@ -77,7 +78,7 @@ def exact_intensity(walk: WalkRoute, x: Array) -> tuple[Array, Array]:
 
 
 def _exact(walk: WalkRoute) -> tuple[SpectrumRoute, Array]:
-    route = _on(walk, blind.for_draws(walk.kernel, walk.size))
+    route = _on(walk, static_sizes.for_draws(walk.kernel, walk.size))
     return route, route.expansion.values.is_quick(route.summary.log_z)
 
 
@@ -85,11 +86,11 @@ def _is_promising(walk: WalkRoute) -> Array:
     """Whether a spectrum is worth building, judged at next to no cost."""
     if not is_exact(walk):
         is_fixed = isinstance(walk, FixedWalk)
-        return blind.walk_acceptance(walk.kernel, _total(walk), is_fixed) < _SLOW_WALK
-    ratios = blind.log_ratios(walk.kernel)
-    is_tabulated = blind.degrees_for_draws(walk.kernel.dim, walk.size) * ratios.max() < math.log(
-        1e-9
-    )
+        return static_sizes.walk_acceptance(walk.kernel, _total(walk), is_fixed) < _SLOW_WALK
+    ratios = static_sizes.log_ratios(walk.kernel)
+    is_tabulated = static_sizes.degrees_for_draws(
+        walk.kernel.dim, walk.size
+    ) * ratios.max() < math.log(1e-9)
     if not has_few_points(walk):
         return is_tabulated
     overlap = jnp.tanh(-ratios / 2).prod()  # The mean of k(x, y)² over independent points.

@@ -5,18 +5,18 @@ import functools
 from jax import Array
 
 from contdpp_jax.execution.policy import Options
-from contdpp_jax.numerics.alarms import watched
 from contdpp_jax.numerics.checks import is_traced, precision_hint
 from contdpp_jax.numerics.pointset import PointSet
+from contdpp_jax.numerics.runtime_checks import with_runtime_check
 from contdpp_jax.numerics.symmetric import Contour
-from contdpp_jax.numerics.transforms import briefly, compiled
+from contdpp_jax.numerics.transforms import call_unoptimised, compiled
 from contdpp_jax.routes.base import Route
 from contdpp_jax.routes.spectrum.pathwise import is_covered, with_gradient
 from contdpp_jax.routes.spectrum.route import SpectrumRoute, Summary, checked_summary
 from contdpp_jax.routes.spectrum.sampling import draw_sets
 from contdpp_jax.spectra.eigenvalues.base import Choice, Eigenvalues, Table
+from contdpp_jax.spectra.errors import SpectrumLimitError
 from contdpp_jax.spectra.expansion import Expansion
-from contdpp_jax.spectra.limits import SpectrumLimitError
 
 _SMALL_TABLE = 2**17  # Entries. Unoptimised code fills this many in milliseconds.
 
@@ -35,9 +35,13 @@ class FixedSize(SpectrumRoute):
         complain(values.capacity())
         if is_traced(values):
             count = values.count()
-            logs = watched(values.logs, lambda: (count < k) & (count > 0), complain, count)
+            logs = with_runtime_check(
+                values.logs, lambda: (count < k) & (count > 0), complain, count
+            )
             expansion = expansion.with_logs(logs)
-        summary, table = briefly(_summarise, rank * k <= _SMALL_TABLE, expansion.values, k=k)
+        summary, table = call_unoptimised(
+            _summarise, rank * k <= _SMALL_TABLE, expansion.values, k=k
+        )
         return FixedSize(expansion, checked_summary(summary, rank, tolerance), tolerance, table)
 
     @property
@@ -82,5 +86,5 @@ def _summarise(values: Eigenvalues, k: int) -> tuple[Summary, Table]:
         return Summary(zero, zero, zero, values.distance(table)), table
     contour = values.contour(k)
     summary = Summary(contour.log_value, k + zero, table.log_z(), values.distance(table))
-    valid = values.is_sound(contour.log_radius) & (values.count() >= k)
+    valid = values.is_accurate(contour.log_radius) & (values.count() >= k)
     return summary.unless_invalid(valid), table

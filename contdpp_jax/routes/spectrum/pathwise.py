@@ -11,10 +11,11 @@ from contdpp_jax.execution.policy import chunk_size
 from contdpp_jax.kernels import quality, similarity
 from contdpp_jax.kernels.frames import Frame
 from contdpp_jax.kernels.kernel import Kernel
-from contdpp_jax.numerics.alarms import watched
+from contdpp_jax.limits import MAX_PATHWISE_RANK
 from contdpp_jax.numerics.batching import map_chunks
 from contdpp_jax.numerics.checks import concrete, precision_hint, round_up
 from contdpp_jax.numerics.linalg import LOG_ZERO
+from contdpp_jax.numerics.runtime_checks import with_runtime_check
 from contdpp_jax.numerics.symmetric import saddle
 from contdpp_jax.numerics.transforms import compiled, first_order, is_real
 from contdpp_jax.routes.refusals import refusal
@@ -22,7 +23,6 @@ from contdpp_jax.routes.spectrum.transport import Features, frame_velocity
 from contdpp_jax.spectra.eigenvalues.ranks import log_tilt
 from contdpp_jax.spectra.expansion import Expansion
 
-_MAX_RANK = 2048  # A draw's derivative costs the cube of the rank, for each point.
 _NEGLIGIBLE = 1e-3  # The expected number of chosen eigenfunctions that it may leave out.
 _MATRICES = 32  # About how many of rank × rank it holds, for each coordinate.
 _CPU_ELEMENTS, _CPU_LANES = 2**23, 32  # The most numbers, and draws, to work on in step.
@@ -52,8 +52,8 @@ def _(primals: tuple[Expansion, Array], tangents: tuple[Expansion, Array]) -> tu
     if points.size == 0:
         return points, jnp.zeros_like(points)
     rank = _working_rank(expansion, points.shape[1])
-    if rank > _MAX_RANK:
-        raise ValueError(refusal(f"a draw that needs more than {_MAX_RANK} eigenfunctions"))
+    if rank > MAX_PATHWISE_RANK:
+        raise ValueError(refusal(f"a draw that needs more than {MAX_PATHWISE_RANK} eigenfunctions"))
     sound = _is_sound(lax.stop_gradient(expansion), points.shape[1], rank)
     known = concrete(sound)
     if known is not None and not known:
@@ -61,7 +61,7 @@ def _(primals: tuple[Expansion, Array], tangents: tuple[Expansion, Array]) -> tu
     pairs = zip(jax.tree.leaves(expansion), jax.tree.leaves(tangents[0]), strict=True)
     changes = [change for leaf, change in pairs if is_real(leaf)]
     velocity = _velocity(first_order(expansion), changes, points, sound, rank)
-    return points, watched(velocity, lambda: ~sound, _refuse_unsound)
+    return points, with_runtime_check(velocity, lambda: ~sound, _refuse_unsound)
 
 
 def _refuse_unsound() -> None:

@@ -9,19 +9,20 @@ from jax import Array, lax
 from scipy.special import expit
 
 from contdpp_jax.execution.policy import Options
-from contdpp_jax.numerics.alarms import watched
+from contdpp_jax.limits import MAX_POINTS
 from contdpp_jax.numerics.checks import concrete, require
 from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.pointset import PointSet
+from contdpp_jax.numerics.runtime_checks import with_runtime_check
 from contdpp_jax.numerics.symmetric import Contour, saddle, tilt_for_size
-from contdpp_jax.numerics.transforms import briefly, compiled, eagerly
-from contdpp_jax.routes.base import MAX_POINTS, NO_MAX_POINTS, OVERFLOW_CHANCE, PADDING, Route
+from contdpp_jax.numerics.transforms import call_unoptimised, compiled, eagerly
+from contdpp_jax.routes.base import NO_MAX_POINTS, OVERFLOW_CHANCE, PADDING, Route
 from contdpp_jax.routes.refusals import refuse_gradient
 from contdpp_jax.routes.spectrum.route import SpectrumRoute, Summary, checked_summary
 from contdpp_jax.routes.spectrum.sampling import draw_sets
 from contdpp_jax.spectra.eigenvalues.base import Choice, Eigenvalues
+from contdpp_jax.spectra.errors import SpectrumLimitError
 from contdpp_jax.spectra.expansion import Expansion
-from contdpp_jax.spectra.limits import SpectrumLimitError
 from contdpp_jax.spectra.marginal import check_marginal, from_marginal
 
 _CHERNOFF_TILTS = 0.02, 30, 48  # A geometric grid wide enough for any count that is allowed.
@@ -36,7 +37,7 @@ class RandomSize(SpectrumRoute):
     def of(expansion: Expansion, max_points: int | None, tolerance: float | None) -> "RandomSize":
         """Lengthen an open list to suit the amplitude, and by default pad to a safe size."""
         expansion = expansion.sized(None)
-        summary = briefly(_summarise, True, expansion.values)
+        summary = call_unoptimised(_summarise, True, expansion.values)
         summary = checked_summary(summary, expansion.values.rank, tolerance)
         return RandomSize(expansion, summary, tolerance, max_points or _safe_size(expansion.values))
 
@@ -72,7 +73,9 @@ def read_as_marginal(expansion: Expansion) -> Expansion:
     derived = from_marginal(expansion)
     seen = expansion.values.logs[0], expansion.kernel.log_amplitude
     logs = derived.values.logs
-    return derived.with_logs(watched(logs, lambda: jnp.isnan(logs), check_marginal, *seen))
+    return derived.with_logs(
+        with_runtime_check(logs, lambda: jnp.isnan(logs), check_marginal, *seen)
+    )
 
 
 def scaled_to_size(expansion: Expansion, size: Array) -> Expansion:
@@ -90,7 +93,7 @@ def _summarise(values: Eigenvalues) -> Summary:
     zero = jnp.zeros_like(values.logs[0])
     log_normalizer, size = jax.value_and_grad(values.log_normalizer)(zero)
     summary = Summary(log_normalizer, size, zero, values.distance(None))
-    return summary.unless_invalid(values.is_sound(zero))
+    return summary.unless_invalid(values.is_accurate(zero))
 
 
 @compiled()

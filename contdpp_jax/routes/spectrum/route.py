@@ -11,19 +11,19 @@ from jax import Array
 
 from contdpp_jax.execution.blocks import with_progress
 from contdpp_jax.kernels.kernel import Kernel
-from contdpp_jax.kernels.matrices import filled
+from contdpp_jax.kernels.matrices import with_safe_padding
 from contdpp_jax.kernels.separable import TO_THE_WALK, standardise
-from contdpp_jax.numerics.alarms import watched
+from contdpp_jax.limits import MAX_AXIS_RANK
 from contdpp_jax.numerics.checks import concrete, precision_hint, refuse_nan, warn
 from contdpp_jax.numerics.module import static
+from contdpp_jax.numerics.runtime_checks import with_runtime_check
 from contdpp_jax.numerics.symmetric import Contour
 from contdpp_jax.numerics.transforms import compiled, detached, eagerly
-from contdpp_jax.routes.base import Effort, Route, TruncationWarning
+from contdpp_jax.routes.base import EstimateOptions, Route, TruncationWarning
 from contdpp_jax.spectra.conditioned import conditioned
 from contdpp_jax.spectra.eigenvalues.base import Choice
-from contdpp_jax.spectra.eigenvalues.ranks import MAX_AXIS_RANK
+from contdpp_jax.spectra.errors import SpectrumLimitError
 from contdpp_jax.spectra.expansion import Expansion
-from contdpp_jax.spectra.limits import SpectrumLimitError
 
 _COARSE = 0.01  # A bound on the total variation above this is worth a warning.
 _POINTS_AT_ONCE = 2**14  # Of an intensity, between two reports of an eager call's progress.
@@ -80,18 +80,18 @@ class SpectrumRoute(Route):
         return True
 
     def log_det(self, x: Array, mask: Array) -> Array:
-        return self.expansion.log_det(filled(self.kernel.quality, x, mask), mask)
+        return self.expansion.log_det(with_safe_padding(self.kernel.quality, x, mask), mask)
 
-    def log_normalizer(self, effort: Effort) -> Array:
+    def log_normalizer(self, effort: EstimateOptions) -> Array:
         return self.summary.log_normalizer
 
-    def log_normalizer_error(self, effort: Effort) -> Array:
+    def log_normalizer_error(self, effort: EstimateOptions) -> Array:
         return jnp.abs(0 * detached(self.summary.log_normalizer))
 
-    def expected_size(self, effort: Effort) -> Array:
+    def expected_size(self, effort: EstimateOptions) -> Array:
         return self.summary.expected_size
 
-    def intensity(self, x: Array, effort: Effort) -> Array:
+    def intensity(self, x: Array, effort: EstimateOptions) -> Array:
         return with_progress(_intensity, self, x, _POINTS_AT_ONCE, "point")
 
     def condition(self, points: Array) -> Route:
@@ -140,7 +140,9 @@ def checked_summary(summary: Summary, rank: int, tolerance: float | None) -> Sum
         if tolerance is not None and summary.distance is not None:
             judged = summary.unless_invalid(summary.distance <= tolerance)
         complain = functools.partial(checked_summary, rank=rank, tolerance=tolerance)
-        return watched(judged, lambda: ~jnp.isfinite(judged.log_normalizer), complain, summary)
+        return with_runtime_check(
+            judged, lambda: ~jnp.isfinite(judged.log_normalizer), complain, summary
+        )
     if not np.isfinite(known.log_normalizer):
         raise SpectrumLimitError(
             f"The {rank} listed eigenvalues are too few for a process this large, or the "

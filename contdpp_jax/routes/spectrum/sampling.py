@@ -78,7 +78,7 @@ class _Inversion(_SpectrumDraw):
     def usual_steps(self) -> int:
         return 1
 
-    def is_costly(self) -> bool:
+    def compiles_alone(self) -> bool:
         return True
 
     def step(self, seed: Array, number: Array, state: _State) -> _State:
@@ -100,10 +100,10 @@ class Rejection(_SpectrumDraw):
         return state._replace(placing=placing)
 
     def is_done(self, state: _State) -> Array:
-        detour = self.needs_detour(state)
-        return super().is_done(state) | (False if detour is None else detour)
+        fallback = self.needs_fallback(state)
+        return super().is_done(state) | (False if fallback is None else fallback)
 
-    def needs_detour(self, state: _State) -> Array | None:
+    def needs_fallback(self, state: _State) -> Array | None:
         cost = self.functions.inversion_cost()
         if math.isinf(cost):
             return None
@@ -111,5 +111,5 @@ class Rejection(_SpectrumDraw):
         proposals = state.span.mass * (jnp.log1p(count) + 0.5)  # mass × (1 + 1/2 + ... + 1/count)
         return (proposals > count * cost) & (state.placing.left > 0)
 
-    def detour(self, seed: Array, state: _State) -> _State:
+    def fallback(self, seed: Array, state: _State) -> _State:
         return self._inverted(seed, state)

@@ -11,9 +11,9 @@ from jax import Array, lax
 from contdpp_jax.execution.mapping import over_batch
 from contdpp_jax.execution.status import Status, worst
 from contdpp_jax.kernels.kernel import Kernel
-from contdpp_jax.kernels.matrices import among, between, embed, kernel_log_det, own
+from contdpp_jax.kernels.matrices import among, between, embed, kernel_log_det, self_similarity
 from contdpp_jax.kernels.qualities.rows import Rows
-from contdpp_jax.kernels.support import carried
+from contdpp_jax.kernels.support import reparametrised
 from contdpp_jax.numerics.batching import map_chunks
 from contdpp_jax.numerics.linalg import are_equal, inverse_lower, masked, pad_identity
 from contdpp_jax.numerics.pointset import PointSet
@@ -28,7 +28,7 @@ POINTS_AT_ONCE = 1024
 
 def scores(kernel: Kernel, sets: PointSet) -> tuple[PointSet, Array]:
     """The sets, riding on the quality's frame, and zeros with the derivative of their weights."""
-    sets, jacobians = carried(kernel, sets)
+    sets, jacobians = reparametrised(kernel, sets)
     return sets, tangent_only(_log_dets, kernel, sets) + jacobians
 
 
@@ -56,7 +56,7 @@ def size_chances(growth: Growth) -> tuple[Array, Array]:
     ratio = jnp.exp(log_e[-1] - log_e[-2])  # Later ratios are smaller still.
     truncated = (ratio >= 1) | (chances[-1] * ratio > _UNSEEN * (1 - ratio))
     status = worst((truncated, Status.TRUNCATED))
-    return chances, jnp.maximum(growth.verdict(chances), status)
+    return chances, jnp.maximum(growth.status_for(chances), status)
 
 
 def size_moments(log_e: Array) -> tuple[Array, Array]:
@@ -100,7 +100,7 @@ def mean_residual(kernel: Kernel, growth: Growth, chances: Array, x: Array) -> A
 
     def at(x: Array) -> Array:
         there = embed(similarity, x)
-        diagonal = own(similarity, there)
+        diagonal = self_similarity(similarity, there)
 
         def residual(points: Array, mask: Array) -> Array:
             held = embed(similarity, points)

@@ -50,7 +50,7 @@ class Factor(NamedTuple):
         return Factor(embedded, jnp.zeros((size, size), float_type()), jnp.zeros(size, bool))
 
     def explain(self, similarity: Similarity, others: Embedded) -> Array:
-        """v for each of n other points, as ``(size, n)``."""
+        """V for each of n other points, as ``(size, n)``."""
         cross = jnp.where(self.mask[:, None], between(similarity, self.embedded, others), 0)
         if on_cpu() or cross.shape[1] > 2:
             return self.root @ cross
@@ -71,7 +71,7 @@ class Factor(NamedTuple):
         return (are_equal(self.embedded.points, x) & mask[:, None]).any(0)
 
     def tried(self, embedded: Embedded, own: Array, v: Array, without: Array | None) -> "Trial":
-        """n points whose k(x, x) is ``own``, beside all of these but the one in slot ``without``.
+        """N points whose k(x, x) is ``own``, beside all of these but the one in slot ``without``.
 
         That point alone explains the part of v along its column of R, so R need not change yet.
         """
@@ -149,7 +149,7 @@ class Factor(NamedTuple):
         return self._replace(root=jnp.where(self.mask[:, None] & self.mask[None], root, 0))
 
 
-def blur(magnified: Array, residual: Array, scale: Array) -> Array:
+def rounding_share(magnified: Array, residual: Array, scale: Array) -> Array:
     """About the share by which rounding has changed a residual, up to 1.
 
     ``magnified`` is from ``Factor.added``, and ``scale`` is the size of k(x, x).

@@ -23,10 +23,10 @@ from contdpp_jax.kernels.matrices import check_rank
 from contdpp_jax.numerics.checks import as_float, float_type
 from contdpp_jax.numerics.module import replace, static
 from contdpp_jax.numerics.transforms import compiled, eagerly
-from contdpp_jax.routes.base import Effort, Route
+from contdpp_jax.routes.base import EstimateOptions, Route
 from contdpp_jax.routes.walk.estimates import mean_residual, mean_score, with_common_rows
 from contdpp_jax.routes.walk.growth import Growth
-from contdpp_jax.routes.walk.route import SAFETY, WalkRoute, vouched
+from contdpp_jax.routes.walk.route import SAFETY, WalkRoute, checked_estimate
 from contdpp_jax.routes.walk.search import likely_sets
 from contdpp_jax.routes.walk.target import Target
 from contdpp_jax.routes.walk.walking import Move, Rule, Walk
@@ -86,23 +86,23 @@ class FixedWalk(WalkRoute):
         end: Any = np.int32(changes)
         return Walk.of(target, _Updates(end, self.k), self.k, changes)
 
-    def grow(self, effort: Effort) -> tuple[Growth, Array]:
+    def grow(self, effort: EstimateOptions) -> tuple[Growth, Array]:
         growth = Growth.of(self.target(), self.k, effort)
         chances = as_float(np.arange(self.k + 1) == self.k, "k")
-        return vouched(growth, chances, eagerly(_verdict, growth, chances))
+        return checked_estimate(growth, chances, eagerly(_verdict, growth, chances))
 
-    def log_normalizer(self, effort: Effort) -> Array:
+    def log_normalizer(self, effort: EstimateOptions) -> Array:
         if not self.k:
             return jnp.zeros((), float_type())
         return eagerly(_log_normalizer, self, *self.grow(effort))
 
-    def log_normalizer_error(self, effort: Effort) -> Array:
+    def log_normalizer_error(self, effort: EstimateOptions) -> Array:
         return super().log_normalizer_error(effort) if self.k else jnp.zeros((), float_type())
 
-    def expected_size(self, effort: Effort) -> Array:
+    def expected_size(self, effort: EstimateOptions) -> Array:
         return unless_failed(as_float(self.k, "k"), self.target().status)
 
-    def intensity(self, x: Array, effort: Effort) -> Array:
+    def intensity(self, x: Array, effort: EstimateOptions) -> Array:
         return self.at_points(_intensity, x, effort)
 
     def condition(self, points: Array) -> Route:
@@ -115,7 +115,7 @@ class FixedWalk(WalkRoute):
 
 @compiled()
 def _verdict(growth: Growth, chances: Array) -> Array:
-    return growth.verdict(chances)
+    return growth.status_for(chances)
 
 
 @compiled()

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from contdpp_jax.execution.status import Status, worst
-from contdpp_jax.kernels.matrices import Embedded, between, embed, is_trusted, own
+from contdpp_jax.kernels.matrices import Embedded, between, embed, is_trusted, self_similarity
 from contdpp_jax.kernels.pools import against_many
 from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.numerics.checks import epsilon
@@ -42,7 +42,7 @@ def greedy(
     """
     count, size = len(x), k + len(given)
     pool = embed(similarity, jnp.concatenate([x, given]) if len(given) else x)
-    diagonal = own(similarity, pool)
+    diagonal = self_similarity(similarity, pool)
     against_pool, roundings = against_many(similarity, pool)
     floors = _CLEAR * epsilon() * roundings * diagonal
     is_given = jnp.arange(len(diagonal)) >= count
@@ -83,7 +83,7 @@ def greedy(
     end = lax.while_loop(lambda state: state.wanted > 0, one_pass, start)
     is_negative = end.residuals < -_INDEFINITE * jnp.abs(diagonal)
     status = worst(
-        (end.wanted != 0, Status.BLURRED),
+        (end.wanted != 0, Status.LOST_IN_ROUNDING),
         (is_negative & (not is_trusted(similarity)), Status.INDEFINITE),
         (jnp.isnan(end.residuals), Status.NAN_KERNEL),
     )

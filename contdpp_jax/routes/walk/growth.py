@@ -27,8 +27,8 @@ from contdpp_jax.numerics.module import Module, replace
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.roots import choose
 from contdpp_jax.numerics.transforms import compiled, eagerly
-from contdpp_jax.routes.base import Effort
-from contdpp_jax.routes.walk.factor import Factor, blur
+from contdpp_jax.routes.base import EstimateOptions
+from contdpp_jax.routes.walk.factor import Factor, rounding_share
 from contdpp_jax.routes.walk.target import MOST_BLUR, Target
 
 ISLANDS = 16
@@ -43,14 +43,14 @@ class Growth(Module):
     """What the islands found, with the family tree from which ``sample`` rebuilds their sets."""
 
     log_e: Array  # (ISLANDS, size + 1)
-    blur: Array  # (size,): that of the points added at each step.
+    rounding_share: Array  # (size,): that of the points added at each step.
     parents: Array  # (ISLANDS, size, n)
     points: Array  # (ISLANDS, size, n, d)
     status: Array
-    starvation: Array  # The target's. If there is any, it is why no set could be grown.
+    thinning_status: Array  # The target's. If there is any, it is why no set could be grown.
 
     @staticmethod
-    def of(target: Target, size: int, effort: Effort) -> "Growth":
+    def of(target: Target, size: int, effort: EstimateOptions) -> "Growth":
         """Up to ``size`` points."""
         usual = _MOST_SETS / 4 ** max(math.ceil(math.log2(max(size, 1) / _SMALL)), 0)
         count = math.ceil((effort.num_samples or max(usual, _FEWEST_SETS)) / ISLANDS)
@@ -80,12 +80,12 @@ class Growth(Module):
         shares = jnp.where(slopes[None] != 0, jnp.exp(self.log_e - self.pooled()[None]), 0)
         return (shares @ slopes).std(ddof=1) / math.sqrt(ISLANDS)
 
-    def verdict(self, chances: Array) -> Array:
+    def status_for(self, chances: Array) -> Array:
         """The status of estimates that rest on each size with these ``chances``."""
         reached = jnp.cumsum(chances[::-1])[::-1][1:]
-        blurred = ~(reached @ self.blur <= MOST_BLUR * reached.sum())
+        blurred = ~(reached @ self.rounding_share <= MOST_BLUR * reached.sum())
         empty = (chances > 0) & (self.pooled() == -jnp.inf)
-        cause = jnp.maximum(self.starvation, Status.BLURRED.code)
+        cause = jnp.maximum(self.thinning_status, Status.LOST_IN_ROUNDING.code)
         return jnp.maximum(self.status, jnp.where(blurred | empty.any(), cause, OK))
 
     def sample(self, chances: Array) -> tuple[PointSet, Array]:
@@ -141,8 +141,8 @@ def _island(target: Target, seed: Array, size: int, count: int) -> tuple[Array, 
         found = target.candidates(bits[1:])
         tried = jax.tree.map(lambda a: a.reshape(count, _PROPOSALS, *a.shape[1:]), found.embedded)
         v = jax.vmap(lambda factor, some: factor.explain(similarity, some))(factors, tried)
-        residuals = found.own - (v * v).sum(1).ravel()
-        clear = (residuals > _CLEAR * epsilon() * found.own) & (found.weight > 0)
+        residuals = found.self_similarity - (v * v).sum(1).ravel()
+        clear = (residuals > _CLEAR * epsilon() * found.self_similarity) & (found.weight > 0)
         odds = found.weight * residuals
         if target.is_discrete:
             clear &= ~jax.vmap(Factor.holds)(factors, tried.points).ravel()
@@ -162,7 +162,7 @@ def _island(target: Target, seed: Array, size: int, count: int) -> tuple[Array, 
             residual,
             clear[pick][:, None] & (jnp.arange(size, dtype=jnp.int32) == j)[None],
         )
-        blurs = jnp.where(clear[pick], blur(magnified, residual, target.bound), 0)
+        blurs = jnp.where(clear[pick], rounding_share(magnified, residual, target.bound), 0)
         carry = factors, lightness[pick] if target.is_discrete else lightness
         return carry, (jnp.log(odds.mean()), blurs.mean(), parent, point.points, found.status)
 
@@ -180,4 +180,4 @@ def _gathered(
     log_mass = target.flattened(means.shape[1]).log_mass()
     log_e = jnp.cumsum(jnp.pad(means + (log_mass - orders)[None], ((0, 0), (1, 0))), 1)
     status = jnp.maximum(status.max(), target.status)
-    return Growth(log_e, blurs.mean(0), parents, points, status, target.starvation)
+    return Growth(log_e, blurs.mean(0), parents, points, status, target.thinning_status)

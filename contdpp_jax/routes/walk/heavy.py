@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from contdpp_jax.kernels.matrices import Embedded, embed, own
+from contdpp_jax.kernels.matrices import Embedded, embed, self_similarity
 from contdpp_jax.kernels.qualities.rows import RankedProposer
 from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.numerics.branches import Branching
@@ -20,7 +20,7 @@ from contdpp_jax.numerics.checks import concrete
 from contdpp_jax.numerics.loops import in_any_lane
 from contdpp_jax.numerics.module import Module, replace
 from contdpp_jax.numerics.roots import choose
-from contdpp_jax.numerics.transforms import briefly, compiled
+from contdpp_jax.numerics.transforms import call_unoptimised, compiled
 from contdpp_jax.routes.walk.factor import Factor, Trial
 from contdpp_jax.routes.walk.target import Target
 
@@ -40,7 +40,7 @@ class HeavyRows(Module, Branching):
     """``weights`` are shares of the whole proposer's mass, of which ``rest`` is still proposed."""
 
     embedded: Embedded
-    own: Array
+    self_similarity: Array
     weights: Array
     rest: Array
     is_needed: Array | None  # None if it is known to be. Where it is not, the weights are 0.
@@ -58,7 +58,7 @@ class HeavyRows(Module, Branching):
 
         def weigh() -> Offer:
             v = factor.explain(similarity, self.embedded)
-            trial = factor.tried(self.embedded, self.own, v, without)
+            trial = factor.tried(self.embedded, self.self_similarity, v, without)
             is_free = (self.weights > 0) & ~factor.holds(self.embedded.points, without)
             odds = jnp.where(is_free, self.weights * jnp.maximum(trial.residual, 0), 0)
             return Offer(trial.pick(choose(uniform, odds)), odds.sum())
@@ -80,7 +80,7 @@ def split_off(target: Target, slots: int) -> tuple[Target, HeavyRows | None]:
     is_needed = _is_needed(proposer.log_heights if known is None else known, edges, size)
     if known is not None and not is_needed:
         return target, None
-    lighter, heavy = briefly(_split, True, target, is_needed, count=count)
+    lighter, heavy = call_unoptimised(_split, True, target, is_needed, count=count)
     heavy = heavy if known is None else heavy.fixed(False)
     return replace(target, proposer=replace(proposer, log_heights=lighter)), heavy
 
@@ -103,5 +103,7 @@ def _split(target: Any, is_needed: Array, count: int) -> tuple[Array, HeavyRows]
     weights = jnp.where(is_needed & ~target.is_given(x), weights, 0)
     rest = jnp.where(is_needed, jnp.exp(lighter.log_mass() - proposer.log_mass()), 1)
     embedded = embed(target.similarity, x)
-    heavy = HeavyRows(embedded, own(target.similarity, embedded), weights, rest, is_needed)
+    heavy = HeavyRows(
+        embedded, self_similarity(target.similarity, embedded), weights, rest, is_needed
+    )
     return lighter.log_heights, heavy

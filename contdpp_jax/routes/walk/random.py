@@ -20,21 +20,21 @@ from jax import Array, lax
 from scipy import special
 
 from contdpp_jax.execution.status import Status, raise_on_failure, unless_failed, worst
-from contdpp_jax.kernels.kernel import Kernel, settle
+from contdpp_jax.kernels.kernel import Kernel, snapshot
 from contdpp_jax.kernels.support import data_rows
+from contdpp_jax.limits import MAX_POINTS
 from contdpp_jax.numerics.checks import concrete, round_up
-from contdpp_jax.numerics.linalg import LOG_ZERO, is_live
+from contdpp_jax.numerics.linalg import LOG_ZERO, is_log_of_nonzero
 from contdpp_jax.numerics.module import replace, static
 from contdpp_jax.numerics.roots import choose
 from contdpp_jax.numerics.transforms import compiled, eagerly, tangent_of
 from contdpp_jax.routes.base import (
-    MAX_POINTS,
     NO_MAX_POINTS,
     OVERFLOW_CHANCE,
     PADDING,
-    Effort,
+    EstimateOptions,
     Route,
-    room_for,
+    capacity_for,
 )
 from contdpp_jax.routes.walk.estimates import (
     mean_residual,
@@ -46,7 +46,7 @@ from contdpp_jax.routes.walk.estimates import (
     with_common_rows,
 )
 from contdpp_jax.routes.walk.growth import Growth
-from contdpp_jax.routes.walk.route import SAFETY, WalkRoute, vouched
+from contdpp_jax.routes.walk.route import SAFETY, WalkRoute, checked_estimate
 from contdpp_jax.routes.walk.target import Target, check_kernel
 from contdpp_jax.routes.walk.walking import Move, Rule, Walk
 
@@ -93,14 +93,14 @@ class RandomWalk(WalkRoute):
         route = RandomWalk(kernel, given, tolerance, max_points or PADDING).checked()
         known = None if data_rows(kernel.quality) is None else concrete(size)
         if known is not None:  # A mean size is below the largest.
-            check_kernel(settle(kernel), given, math.floor(known) + 1)
+            check_kernel(snapshot(kernel), given, math.floor(known) + 1)
         if max_points is None:
-            route = replace(route, max_points=_safe_size(route.settled().target(), size))
+            route = replace(route, max_points=_safe_size(route.snapshot().target(), size))
         return route
 
     def log_amplitude_for(self, size: Array) -> Array:
         """That at which it has ``size`` points on average."""
-        growth = Growth.of(self.target(), self._slots, Effort.usual())
+        growth = Growth.of(self.target(), self._slots, EstimateOptions.usual())
         return unless_failed(*eagerly(_amplitude, self, growth, size))
 
     @property
@@ -116,17 +116,17 @@ class RandomWalk(WalkRoute):
         rule = _Lifetimes(time, self._slots, log_rate)
         return Walk.of(replace(target, status=status), rule, self.max_points)
 
-    def grow(self, effort: Effort) -> tuple[Growth, Array]:
+    def grow(self, effort: EstimateOptions) -> tuple[Growth, Array]:
         growth = Growth.of(self.target(), self._slots, effort)
-        return vouched(growth, *eagerly(_size_chances, growth))
+        return checked_estimate(growth, *eagerly(_size_chances, growth))
 
-    def log_normalizer(self, effort: Effort) -> Array:
+    def log_normalizer(self, effort: EstimateOptions) -> Array:
         return eagerly(_log_normalizer, self, *self.grow(effort))
 
-    def expected_size(self, effort: Effort) -> Array:
+    def expected_size(self, effort: EstimateOptions) -> Array:
         return eagerly(_expected_size, self, self.grow(effort)[0])
 
-    def intensity(self, x: Array, effort: Effort) -> Array:
+    def intensity(self, x: Array, effort: EstimateOptions) -> Array:
         return self.at_points(_intensity, x, effort)
 
     def condition(self, points: Array) -> Route:
@@ -139,7 +139,7 @@ class RandomWalk(WalkRoute):
 
 @compiled()
 def _schedule(target: Target, tolerance: Any) -> tuple[Array, Array, Array]:
-    """log T, the time that meets ``tolerance``, and the target's status given those."""
+    """Log T, the time that meets ``tolerance``, and the target's status given those."""
     log_rate = target.log_mass() + jnp.log(target.bound)
     time = jnp.maximum(log_rate - math.log(2) - 2 * jnp.log(tolerance), _LEAST_TIME)
     invalid = worst((~jnp.isfinite(time), Status.NAN_KERNEL))
@@ -176,7 +176,7 @@ def _amplitude(route: RandomWalk, growth: Growth, size: Array) -> tuple[Array, A
     growth = growth.shifted(change)
     found = lax.stop_gradient(kernel.log_amplitude) + change
     excess = mean_size(replace(kernel, log_amplitude=found), growth) - size
-    status = jnp.maximum(size_chances(growth)[1], growth.verdict(_about(size, growth)))
+    status = jnp.maximum(size_chances(growth)[1], growth.status_for(_about(size, growth)))
     return found - tangent_of(excess) / size_moments(growth.pooled())[1], status
 
 
@@ -197,18 +197,18 @@ def _safe_size(target: Target, size: Any) -> int:
     if known is None:
         if size is None or concrete(size) is None:
             raise ValueError(NO_MAX_POINTS)
-        return min(room_for(float(concrete(size))), MAX_POINTS)
+        return min(capacity_for(float(concrete(size))), MAX_POINTS)
     grown = _FIRST_PILOT if size is None else round_up(known[1] + 2, _FIRST_PILOT)
     sizes = np.arange(2 * MAX_POINTS)
     while True:
-        growth = Growth.of(target, grown, Effort.usual(_PILOT_SETS))
+        growth = Growth.of(target, grown, EstimateOptions.usual(_PILOT_SETS))
         raise_on_failure(growth.status)
         log_e = special.logsumexp(np.asarray(growth.log_e, float), axis=0)
         if size is not None:
             with np.errstate(invalid="ignore"):
                 log_e += sizes[: grown + 1] * float(eagerly(shift_to_size, growth, known[1]))
         log_e = np.nan_to_num(log_e, nan=LOG_ZERO, neginf=LOG_ZERO, posinf=LOG_ZERO)
-        ratio = log_e[-1] - log_e[-2] + math.log(grown) if is_live(log_e[-1]) else 0
+        ratio = log_e[-1] - log_e[-2] + math.log(grown) if is_log_of_nonzero(log_e[-1]) else 0
         beyond = log_e[-1] + np.cumsum(ratio - np.log(sizes[grown + 1 :]))
         chances = special.softmax(np.concatenate([log_e, beyond]))
         needed = int((np.cumsum(chances[::-1]) > OVERFLOW_CHANCE).sum()) - 1

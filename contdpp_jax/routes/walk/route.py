@@ -11,14 +11,14 @@ from contdpp_jax.execution.blocks import with_progress
 from contdpp_jax.execution.draws import run_draws
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.execution.status import raise_on_failure, unless_failed
-from contdpp_jax.kernels.kernel import Kernel, settle
+from contdpp_jax.kernels.kernel import Kernel, snapshot
 from contdpp_jax.kernels.matrices import kernel_log_det
 from contdpp_jax.numerics.checks import concrete, float_type, warn
 from contdpp_jax.numerics.linalg import are_equal
 from contdpp_jax.numerics.module import replace, static
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import compiled, eagerly
-from contdpp_jax.routes.base import Effort, Route
+from contdpp_jax.routes.base import EstimateOptions, Route
 from contdpp_jax.routes.refusals import refuse_gradient
 from contdpp_jax.routes.walk.estimates import POINTS_AT_ONCE
 from contdpp_jax.routes.walk.growth import Growth
@@ -45,7 +45,7 @@ class WalkRoute(Route):
         """The walk that meets the tolerance."""
 
     @abc.abstractmethod
-    def grow(self, effort: Effort) -> tuple[Growth, Array]:
+    def grow(self, effort: EstimateOptions) -> tuple[Growth, Array]:
         """Sets for the estimates, and the chance of each size. A concrete failure raises."""
 
     @property
@@ -69,12 +69,12 @@ class WalkRoute(Route):
     def has_smooth_normalizer(self) -> bool:
         return False
 
-    def settled(self) -> Self:
-        return replace(self, source=settle(self.source))
+    def snapshot(self) -> Self:
+        return replace(self, source=snapshot(self.source))
 
     def checked(self) -> Self:
         """Refuse a concrete kernel, or given points, that the walk could not take."""
-        check_kernel(settle(self.source), self.given, self.least_size)
+        check_kernel(snapshot(self.source), self.given, self.least_size)
         return self
 
     def target(self) -> Target:
@@ -103,10 +103,10 @@ class WalkRoute(Route):
         """Whether a masked row of ``x`` is one of the given points."""
         return jnp.any(are_equal(x, self.given) & mask[:, None])
 
-    def log_normalizer_error(self, effort: Effort) -> Array:
+    def log_normalizer_error(self, effort: EstimateOptions) -> Array:
         return eagerly(_error, *self.grow(effort))
 
-    def at_points(self, function: Callable[..., Array], x: Array, effort: Effort) -> Array:
+    def at_points(self, function: Callable[..., Array], x: Array, effort: EstimateOptions) -> Array:
         """``function(self, growth, chances, x)``, for a few rows of ``x`` at a time."""
         shared = (self, *self.grow(effort))
         return with_progress(lambda s, x: function(*s, x), shared, x, POINTS_AT_ONCE, "point")
@@ -122,7 +122,7 @@ class WalkRoute(Route):
         return replace(self, given=eagerly(jnp.concatenate, [self.given, points]))
 
 
-def vouched(growth: Growth, chances: Array, status: Array) -> tuple[Growth, Array]:
+def checked_estimate(growth: Growth, chances: Array, status: Array) -> tuple[Growth, Array]:
     """The first two, or an error, or under a trace NaN. It warns of a rough estimate."""
     growth = replace(growth, log_e=unless_failed(growth.log_e, status))
     error = concrete(eagerly(_error, growth, chances))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from contdpp_jax.execution.status import OK
-from contdpp_jax.kernels.matrices import embed, own
+from contdpp_jax.kernels.matrices import embed, self_similarity
 from contdpp_jax.kernels.pools import one_by_one
 from contdpp_jax.kernels.qualities.rows import Rows
 from contdpp_jax.kernels.similarities.base import Similarity
@@ -56,7 +56,7 @@ def _exchanged(similarity: Similarity, x: Array, log_weights: Array, chosen: Arr
     Putting a point with residual r in slot s multiplies det K by r (K⁻¹)_ss + (K⁻¹ k_x)_s².
     """
     pool = embed(similarity, x)
-    diagonal = own(similarity, pool)
+    diagonal = self_similarity(similarity, pool)
 
     def rows_of(chosen: Array) -> Array:
         return one_by_one(similarity, pool, jax.tree.map(lambda a: a[chosen], pool), len(chosen))

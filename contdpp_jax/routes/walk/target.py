@@ -16,12 +16,12 @@ from contdpp_jax.kernels.matrices import (
     embed,
     gram,
     is_trusted,
-    own,
+    self_similarity,
 )
 from contdpp_jax.kernels.qualities.checking import check_quality
 from contdpp_jax.kernels.qualities.proposers import Proposer
 from contdpp_jax.kernels.qualities.rows import Rows
-from contdpp_jax.kernels.qualities.thinned import EXCESS, starvation
+from contdpp_jax.kernels.qualities.thinned import EXCESS, thinning_status
 from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.kernels.similarities.residual import Residual
 from contdpp_jax.kernels.support import proposer_of, unweighted
@@ -45,7 +45,7 @@ class Candidates(NamedTuple):
     """n proposals. One with residual r is kept with chance ``weight`` × r / bound."""
 
     embedded: Embedded
-    own: Array  # k(x, x)
+    self_similarity: Array  # k(x, x)
     weight: Array  # At most 1, and 0 outside the support.
     status: Any
 
@@ -58,7 +58,7 @@ class Target(Module):
     bound: Array  # On k(x, x) times the proposer's taper.
     status: Array
     given: Array  # (n, d)
-    starvation: Array  # The status of a weight that keeps too few proposals to be drawn from.
+    thinning_status: Array  # The status of a weight that keeps too few proposals to be drawn from.
 
     @property
     def is_discrete(self) -> bool:
@@ -70,7 +70,7 @@ class Target(Module):
         return self.kernel.similarity
 
     def log_mass(self) -> Array:
-        """log of the amplitude times the proposer's mass."""
+        """Log of the amplitude times the proposer's mass."""
         return self.kernel.log_amplitude + self.proposer.log_mass()
 
     def is_given(self, x: Array) -> Array:
@@ -88,7 +88,7 @@ class Target(Module):
         if self.is_discrete and len(self.given):
             thinning = jnp.where(self.is_given(x), -jnp.inf, thinning)
         inside = thinning != -jnp.inf
-        diagonal = jnp.where(inside, own(self.similarity, embedded), 0)
+        diagonal = jnp.where(inside, self_similarity(self.similarity, embedded), 0)
         status = worst(
             (thinning > EXCESS, Status.ABOVE_LOG_BOUND),
             (diagonal * taper > self.bound * (1 + EXCESS), Status.ABOVE_BOUND),
@@ -141,7 +141,7 @@ def _without_rows(kernel: Kernel, given: Array) -> Target:
 def _target_of(kernel: Kernel, given: Array) -> Target:
     quality, bound = kernel.quality, diagonal_bound(kernel.similarity)
     proposer = proposer_of(quality)
-    starved = jnp.int32(OK) if unweighted(quality) is quality else starvation(proposer)
+    starved = jnp.int32(OK) if unweighted(quality) is quality else thinning_status(proposer)
     if bound is None and isinstance(quality, Rows):
         has_weight = quality.log_weights > -jnp.inf
         bound = jnp.where(has_weight, diagonal(kernel.similarity, quality.points), 0).max()
@@ -207,7 +207,9 @@ def _check_given(target: Target, given: Array, probes: Candidates) -> Array:
     def mean(values: Array) -> Array:
         return jnp.where(probes.weight > 0, probes.weight * values, 0).mean()
 
-    blurred = mean(residual.rounding(x) * probes.own) > MOST_BLUR * mean(diagonal(residual, x))
+    blurred = mean(residual.rounding(x) * probes.self_similarity) > MOST_BLUR * mean(
+        diagonal(residual, x)
+    )
     return worst(
-        (blurred, Status.BLURRED), (outside | ~(pivots > _CLEAR * epsilon()), Status.GIVEN)
+        (blurred, Status.LOST_IN_ROUNDING), (outside | ~(pivots > _CLEAR * epsilon()), Status.GIVEN)
     )

@@ -25,7 +25,7 @@ from contdpp_jax.numerics.module import Module, replace, static
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.traced import traced_functions
 from contdpp_jax.numerics.transforms import eagerly
-from contdpp_jax.routes.walk.factor import Factor, Trial, blur
+from contdpp_jax.routes.walk.factor import Factor, Trial, rounding_share
 from contdpp_jax.routes.walk.heavy import HeavyRows, split_off
 from contdpp_jax.routes.walk.target import MOST_BLUR, Candidates, Target
 
@@ -107,14 +107,17 @@ class Walk(Draw):
             in_step = math.ceil(_USUAL_TURNS * changes / steps)
             runs = max(in_step // turns, 1)
             turns = _UNROLLED * math.ceil(in_step / (runs * _UNROLLED))
-        target = replace(target, status=eagerly(jnp.maximum, target.status, target.starvation))
+        target = replace(target, status=eagerly(jnp.maximum, target.status, target.thinning_status))
         return Walk(
             *split_off(target, rule.slots), rule, size, step_size(*_POOL), turns, runs, steps
         )
 
     def elements(self) -> int:
         slots = self.rule.slots
-        dim, weighed = self.target.kernel.dim, 0 if self.heavy is None else len(self.heavy.own)
+        dim, weighed = (
+            self.target.kernel.dim,
+            0 if self.heavy is None else len(self.heavy.self_similarity),
+        )
         return (slots + self.pool) * (slots + self.pool * dim) + 2 * slots * weighed
 
     def updates(self) -> int:
@@ -123,14 +126,14 @@ class Walk(Draw):
     def usual_steps(self) -> int | None:
         return self.steps
 
-    def has_plain_steps(self) -> bool:
+    def suits_plain_code(self) -> bool:
         return self.elements() <= _MOST_PLAIN
 
-    def is_costly(self) -> bool:
+    def compiles_alone(self) -> bool:
         return self.rule.slots > _CHEAP_SLOTS or bool(traced_functions(self))
 
-    def is_brief(self) -> bool:
-        return self.target.is_discrete and self.has_plain_steps() and not self.is_costly()
+    def skips_optimisation(self) -> bool:
+        return self.target.is_discrete and self.suits_plain_code() and not self.compiles_alone()
 
     def start(self, seed: Array) -> _State:
         factor = Factor.empty(self.target.similarity, self.rule.slots, self.target.kernel.dim)
@@ -186,7 +189,7 @@ class Walk(Draw):
         found, level, *spare = pool
         without = state.slot if self.rule.redraws else None
         v = factor.explain(target.similarity, found.embedded)
-        trial = factor.tried(found.embedded, found.own, v, without)
+        trial = factor.tried(found.embedded, found.self_similarity, v, without)
         is_free = found.weight > 0
         if target.is_discrete:
             is_free &= ~factor.holds(found.embedded.points, without)
@@ -200,13 +203,15 @@ class Walk(Draw):
 
         earned = jnp.where(birth | death, jnp.int32(_PATIENCE), 0)
         debt = jnp.maximum(state.debt + self.pool - earned, 0)
-        excess = jnp.where(birth, blur(magnified, point.residual, target.bound) - MOST_BLUR, 0)
+        excess = jnp.where(
+            birth, rounding_share(magnified, point.residual, target.bound) - MOST_BLUR, 0
+        )
         excess = jnp.maximum(state.excess + excess, 0)
         status = worst(
             (birth & ~death & factor.mask[move.slot], Status.OVERFLOW),
             (debt > _CREDIT * _PATIENCE, Status.COLLAPSED),
-            (excess > _SPARE_BLUR, Status.BLURRED),
-            (jnp.isnan(residuals), Status.BLURRED),
+            (excess > _SPARE_BLUR, Status.LOST_IN_ROUNDING),
+            (jnp.isnan(residuals), Status.LOST_IN_ROUNDING),
             (self._is_indefinite(factor, residuals), Status.INDEFINITE),
         )
         clock = jnp.where(running, move.clock, state.clock)

@@ -9,7 +9,7 @@ from jax import Array
 
 from contdpp_jax.kernels.qualities.densities import AxisDensity
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.linalg import fold_last, is_live, norm_bound
+from contdpp_jax.numerics.linalg import fold_last, is_log_of_nonzero, norm_bound
 from contdpp_jax.numerics.module import Module, replace, static
 from contdpp_jax.spectra.eigenfunctions.bases.base import Basis, Proposals
 from contdpp_jax.spectra.eigenfunctions.bases.tensor import TensorBasis
@@ -84,7 +84,9 @@ class QualityEnvelope(Envelope):
         return u, jnp.log(mass) + 2 * fold_last(jnp.add, self.density.log_root(u))
 
     def recombined(self, basis: Basis, mixing: Array, change: Dual, logs: Array) -> Self:
-        ceilings = jnp.where(is_live(logs), self.log_heights[: len(logs)] + logs, -jnp.inf)
+        ceilings = jnp.where(
+            is_log_of_nonzero(logs), self.log_heights[: len(logs)] + logs, -jnp.inf
+        )
         return replace(self, log_heights=ceilings.max() - change.log_values)
 
 

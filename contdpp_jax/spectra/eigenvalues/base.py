@@ -34,7 +34,7 @@ class Table(NamedTuple):
         return self.log_e[-2] - self.log_e[-1]
 
     def splits(self, log_rest: Array) -> Array:
-        """log e_(k-j) τ^j / j! for j = 0, ..., k: the weight of j from a further mass τ."""
+        """Log e_(k-j) τ^j / j! for j = 0, ..., k: the weight of j from a further mass τ."""
         j = jnp.arange(len(self.log_e), dtype=self.log_e.dtype)
         return self.log_e[::-1] + j * log_rest - gammaln(j + 1)
 
@@ -59,7 +59,7 @@ class Eigenvalues(Module):
 
     @abc.abstractmethod
     def choose_k(self, seed: Array, table: Table, labels: Array) -> Choice:
-        """k eigenfunctions, with probability proportional to the product of their λ."""
+        """K eigenfunctions, with probability proportional to the product of their λ."""
 
     @abc.abstractmethod
     def choose_any(self, seed: Array, size: int, labels: Array) -> Choice:
@@ -67,23 +67,23 @@ class Eigenvalues(Module):
 
     @abc.abstractmethod
     def log_normalizer(self, log_z: Array) -> Array:
-        """log det(I + zL~), whose derivative in log z is the expected size."""
+        """Log det(I + zL~), whose derivative in log z is the expected size."""
 
     @abc.abstractmethod
     def contour(self, k: int) -> Contour:
         """The contour whose integral is e_k, the normaliser of sets of k."""
 
     @abc.abstractmethod
-    def is_sound(self, log_z: Array) -> Array:
+    def is_accurate(self, log_z: Array) -> Array:
         """Whether the methods above are accurate for zL~."""
 
     def converges(self, log_z: Array) -> Array:
-        """``is_sound``, for all but the choice of eigenfunctions."""
-        return self.is_sound(log_z)
+        """``is_accurate``, for all but the choice of eigenfunctions."""
+        return self.is_accurate(log_z)
 
     def is_quick(self, log_z: Array) -> Array:
         """Whether that choice is quick, and would not fail once in a billion draws."""
-        return self.is_sound(log_z)
+        return self.is_accurate(log_z)
 
     @abc.abstractmethod
     def distance(self, table: Table | None) -> Array | None:
@@ -94,7 +94,7 @@ class Eigenvalues(Module):
 
     @abc.abstractmethod
     def log_unlisted(self) -> Array:
-        """log Σλ over the eigenvalues of L~ that are not listed."""
+        """Log Σλ over the eigenvalues of L~ that are not listed."""
 
     @abc.abstractmethod
     def count(self) -> Array:

@@ -9,7 +9,7 @@ from jax import Array, lax
 from contdpp_jax.execution.status import Status, worst
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import concrete
-from contdpp_jax.numerics.linalg import LOG_ZERO, is_live
+from contdpp_jax.numerics.linalg import LOG_ZERO, is_log_of_nonzero
 from contdpp_jax.numerics.roots import bisect
 from contdpp_jax.numerics.symmetric import Contour, choose_subset
 from contdpp_jax.spectra.eigenvalues.base import Choice, Eigenvalues, Table
@@ -42,7 +42,7 @@ class Listed(Eigenvalues):
     def contour(self, k: int) -> Contour:
         return Contour.around(self.logs, k, k)
 
-    def is_sound(self, log_z: Array) -> Array:
+    def is_accurate(self, log_z: Array) -> Array:
         return jnp.bool_(True)
 
     def distance(self, table: Table | None) -> Array | None:
@@ -64,11 +64,11 @@ class Listed(Eigenvalues):
         return jax.nn.logsumexp(jnp.append(self.logs[rank:], self.log_missing))
 
     def count(self) -> Array:
-        return is_live(self.logs).sum(dtype=self.logs.dtype)
+        return is_log_of_nonzero(self.logs).sum(dtype=self.logs.dtype)
 
     def capacity(self) -> float:
         known = concrete(self.logs)
-        return self.rank if known is None else int(is_live(known).sum())
+        return self.rank if known is None else int(is_log_of_nonzero(known).sum())
 
     def shifted(self, change: Array) -> Self:
         return jax.tree.map(lambda log_value: log_value + change, self)

@@ -6,12 +6,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import expit
 
+from contdpp_jax.limits import MAX_AXIS_RANK, MAX_RANK
 from contdpp_jax.numerics.checks import round_up
 from contdpp_jax.spectra.eigenvalues.multi_indices import candidate_pairs
-from contdpp_jax.spectra.limits import SpectrumLimitError
+from contdpp_jax.spectra.errors import SpectrumLimitError
 
-MAX_RANK = 65536
-MAX_AXIS_RANK = 2048
 DEPTH = math.log(1e8)
 """A list that no process has sized yet ends this far below the first eigenvalue."""
 
@@ -36,7 +35,7 @@ def largest_products(logs: np.ndarray, rank: int) -> np.ndarray:
 
 
 def log_tilt(log_values: np.ndarray, log_rest: float, k: int | None) -> float:
-    """log z, with eigenfunction n chosen with probability about zλ_n / (1 + zλ_n).
+    """Log z, with eigenfunction n chosen with probability about zλ_n / (1 + zλ_n).
 
     ``k`` is None for a DPP, whose z is 1.
     """

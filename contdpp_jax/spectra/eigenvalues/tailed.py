@@ -53,7 +53,7 @@ class Tailed(Eigenvalues):
         earlier = jnp.cumsum(indices.astype(log_top.dtype) * log_ratios[None], axis=1)
 
         def blocks(s: Array) -> Array:
-            """log Σ λ^s over each block: a geometric series on each axis that is free in it."""
+            """Log Σ λ^s over each block: a geometric series on each axis that is free in it."""
             totals = -jnp.log(-jnp.expm1(s * log_ratios))
             later = s * log_ratios + lax.cumsum(totals, reverse=True)
             return jnp.where(opens, s * (log_top + earlier) + later[None], -jnp.inf)
@@ -90,7 +90,7 @@ class Tailed(Eigenvalues):
     def contour(self, k: int) -> Contour:
         return Contour.around(self.logs, k, k, self.log_powers)
 
-    def is_sound(self, log_z: Array) -> Array:
+    def is_accurate(self, log_z: Array) -> Array:
         """Whether the tail's series converge, and its degrees stay within the tables."""
         return self.converges(log_z) & (self._log_untabulated(log_z) < math.log(_UNTABULATED))
 

@@ -13,7 +13,12 @@ from contdpp_jax.kernels.similarities.correlations import Correlation
 from contdpp_jax.numerics.checks import epsilon
 from contdpp_jax.numerics.linalg import masked, perturbation, safe_eigh, safe_log, thin_svd
 from contdpp_jax.numerics.quadrature import even_edges, panel_rule
-from contdpp_jax.numerics.transforms import compiled, frozen, once_differentiable, tangent_of
+from contdpp_jax.numerics.transforms import (
+    compiled,
+    once_differentiable,
+    stop_first_gradient,
+    tangent_of,
+)
 from contdpp_jax.spectra.solvers.grids import half_widths
 
 _BUMP_REACH = 4.5  # In scales. Beyond it the product of two bumps is under 1e-17.
@@ -76,7 +81,7 @@ def _rest(density: AxisDensity, values: Array) -> Array:
 def _collocate(
     correlation: Correlation, nodes: Array, weights: Array, scale: Array, width: Array
 ) -> Array:
-    """k between the nodes."""
+    """K between the nodes."""
     matrix = correlation.profile((nodes[:, None] - nodes[None]) / scale)
     if not correlation.is_kinked:
         return matrix
@@ -88,7 +93,7 @@ def _collocate(
 
 def _by_eigh(matrix: Array, count: int) -> tuple[Array, Array, Array, Array]:
     """Eigenvalues, eigenvectors, the ``change`` of ``perturbation``, and the level of rounding."""
-    values, vectors = safe_eigh(frozen(matrix))
+    values, vectors = safe_eigh(stop_first_gradient(matrix))
     values, vectors = values[::-1], vectors[:, ::-1]
     change = vectors.T @ (tangent_of(matrix) @ vectors[:, :count])
     return values, vectors, change, _EIGEN_NOISE * epsilon() * values[0]
@@ -103,7 +108,7 @@ def _by_root(
     step = 2 * span / (len(nodes) - 1)
     bumps = jnp.exp(-(((nodes[:, None] - centres[None]) / scale) ** 2))
     root = factor[:, None] * bumps * jnp.sqrt(step / scale * math.sqrt(2 / math.pi))
-    vectors, singular, right = thin_svd(frozen(root))
+    vectors, singular, right = thin_svd(stop_first_gradient(root))
     moved = tangent_of(root)
     change = vectors.T @ (moved @ right[:count].T) * singular[None, :count]
     change += singular[:, None] * (right @ (moved.T @ vectors[:, :count]))

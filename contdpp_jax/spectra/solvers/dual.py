@@ -17,10 +17,7 @@ from contdpp_jax.numerics.linalg import (
     safe_log,
     thin_svd,
 )
-from contdpp_jax.numerics.transforms import frozen, tangent_of
-
-MAX_DENSE_RANK = 4096
-"""The largest dual matrix, which takes minutes to decompose."""
+from contdpp_jax.numerics.transforms import stop_first_gradient, tangent_of
 
 _TOLERATED_ERROR = 0.02
 """An eigenfunction that rounding may have changed by more than this share is dropped."""
@@ -43,13 +40,15 @@ def dual_from_root(
     ``floor`` is the size of anything that was subtracted to make ``weights``.
     """
     factor = weights if root is None else root @ weights
-    left, singular, right = thin_svd(frozen(factor))
+    left, singular, right = thin_svd(stop_first_gradient(factor))
     rotated = weights @ right.T
     half = singular[:, None] * (left.T @ tangent_of(factor) @ right.T)
     change = half + half.T
     if extra is not None:
         change += rotated.T @ extra @ rotated
-    noise = epsilon() * (floor + singular[0] + jnp.linalg.norm(frozen(rotated), axis=0))
+    noise = epsilon() * (
+        floor + singular[0] + jnp.linalg.norm(stop_first_gradient(rotated), axis=0)
+    )
     live = noise < _TOLERATED_ERROR * singular
     if right.shape[0] < right.shape[1]:  # The rows of ``right`` can turn out of their own span.
         turn = tangent_of(factor).T @ left / jnp.where(live, singular, jnp.inf)[None]
@@ -60,7 +59,7 @@ def dual_from_root(
 def dual_from_gram(weights: Array, gram: Array) -> Dual:
     """Given ∫ B Bᵀ itself."""
     dual = weights.T @ gram @ weights
-    values, vectors = safe_eigh(frozen(dual))
+    values, vectors = safe_eigh(stop_first_gradient(dual))
     values, vectors = values[::-1], vectors[:, ::-1]
     live = epsilon() * values[0] < _TOLERATED_ERROR * values
     return _normalise(weights @ vectors, values, vectors.T @ tangent_of(dual) @ vectors, live)

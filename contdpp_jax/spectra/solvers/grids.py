@@ -9,10 +9,10 @@ from jax import Array, lax
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.qualities.densities import AxisDensity
 from contdpp_jax.kernels.separable import TO_THE_WALK, axis_factors, known_scales
+from contdpp_jax.limits import MAX_PANELS
 from contdpp_jax.numerics.checks import round_up
-from contdpp_jax.spectra.limits import SpectrumLimitError
+from contdpp_jax.spectra.errors import SpectrumLimitError
 
-MAX_PANELS = 384  # 6,144 nodes, whose decomposition takes minutes.
 _USUAL_PANELS = 64  # 1,024 nodes, whose decomposition takes about a second.
 QUALITY_PANEL = 2.0  # The widest panel that resolves a quality's profile.
 _LIGHT_TAIL = 10  # A density with at most this reach needs only half the usual panels.
@@ -42,7 +42,7 @@ def density_panels(density: AxisDensity) -> int:
     return _USUAL_PANELS // 2 if density.reach <= _LIGHT_TAIL else _USUAL_PANELS
 
 
-def sound_panels(kernel: Kernel, panels: int, method: str) -> int:
+def enough_panels(kernel: Kernel, panels: int, method: str) -> int:
     """``panels``, or more if concrete scales need more to cover the quality's bulk."""
     density, correlation = axis_factors(kernel, method)
     panels = max(panels, 2 * math.ceil(density.bulk / QUALITY_PANEL / 2))

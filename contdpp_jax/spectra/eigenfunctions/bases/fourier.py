@@ -37,8 +37,8 @@ class FourierBasis(Basis):
         return lax.scan(lambda p, a: (p * factor(a), p), start, jnp.arange(dim), reverse=True)
 
     def whole(self, axis: Array | int) -> Array:
-        """∫ q² exp(iωu) on one axis, for the ``beats`` of its frequencies."""
-        return self.density.fourier(beats(self.frequencies[:, axis]))
+        """∫ q² exp(iωu) on one axis, for the ``frequency_pairs`` of its frequencies."""
+        return self.density.fourier(frequency_pairs(self.frequencies[:, axis]))
 
     def prepare(self) -> Array:
         return self.over_axes(self.whole)[1]
@@ -52,7 +52,7 @@ class FourierBasis(Basis):
             """Draw one coordinate, and absorb the waves' values there into ``c``."""
             omega, later, uniform = axis
             weights = jnp.stack([jnp.outer(c, c.conj()), jnp.outer(c, c)]) * later
-            pairs = beats(omega)
+            pairs = frequency_pairs(omega)
             total = (weights * self.density.fourier(pairs)).sum().real
 
             def excess(v: Array) -> tuple[Array, Array]:
@@ -77,8 +77,8 @@ class FourierBasis(Basis):
 
     def sections(self, u: Array, weights: Array) -> tuple[Array, Array]:
         def forms(a: int) -> Array:
-            """The three integrals of ``stack_sections`` on axis a, at the ``beats``."""
-            pairs = beats(self.frequencies[:, a])
+            """The three integrals of ``stack_sections`` on axis a, at the ``frequency_pairs``."""
+            pairs = frequency_pairs(self.frequencies[:, a])
             density = jnp.exp(2 * self.density.log_root(u[a]))
             here = lax.complex(*(part * density for part in cos_sin(pairs * u[a])))
             return jnp.stack([self.whole(a), self.density.fourier(pairs, u[a]), here])
@@ -87,13 +87,13 @@ class FourierBasis(Basis):
         return mix_sections((jax.vmap(real_gram)(beyond), jax.vmap(real_gram)(at)), weights)
 
 
-def beats(omega: Array) -> Array:
+def frequency_pairs(omega: Array) -> Array:
     """ω_j - ω_k and ω_j + ω_k, stacked."""
     return jnp.stack([omega[:, None] - omega[None], omega[:, None] + omega[None]])
 
 
 def real_gram(integrals: Array) -> Array:
-    """Integrals of products of cosines and sines, from those of waves at the ``beats``."""
+    """Integrals of products of cosines and sines, from those of waves at the ``frequency_pairs``."""
     minus, plus = integrals
     cos_sin = (plus - minus).imag
     return jnp.block([[(minus + plus).real, cos_sin], [cos_sin.T, (minus - plus).real]]) / 2

@@ -11,7 +11,7 @@ from contdpp_jax.numerics.cells import Cells
 from contdpp_jax.numerics.linalg import fold_last, masked
 from contdpp_jax.numerics.quadrature import ORDER, panel_rule
 from contdpp_jax.numerics.roots import choose, invert_cdf, panel_masses
-from contdpp_jax.numerics.transforms import stored
+from contdpp_jax.numerics.transforms import materialised
 from contdpp_jax.spectra.eigenfunctions.bases.axes import Axes
 from contdpp_jax.spectra.eigenfunctions.bases.base import (
     FEW_AXES,
@@ -102,7 +102,7 @@ class TensorBasis(Basis):
             )
         else:
             values = (factors * scales[:, None]).prod(0)
-        values = stored(masked(values, weights[:, None] > 0))
+        values = materialised(masked(values, weights[:, None] > 0))
         height = weights @ values**2 / jnp.where(hopeless, 1, chance)
         return Proposals(u, values, height, streams.to_uniform(bits[1]))
 

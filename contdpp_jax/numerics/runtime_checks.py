@@ -1,6 +1,6 @@
 """Raising, after a compiled program has run, the error that an eager call would have raised.
 
-A check that meets traced values can only put NaN in its result. It also calls ``watched``, which
+A check that meets traced values can only put NaN in its result. It also calls ``with_runtime_check``, which
 does nothing unless the caller is inside ``checked``.
 """
 
@@ -58,7 +58,7 @@ def checked(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function, updated=())
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        if is_listening():
+        if is_inside_checked():
             return function(*args, **kwargs)
         if is_staging():  # No Python runs after such a program, so it must raise by itself.
             with _LISTENER(_THE_PROGRAM):
@@ -77,7 +77,9 @@ def checked(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
-def watched(tree: T, has_failed: Callable[[], Any], complain: Callable[..., Any], *seen: Any) -> T:
+def with_runtime_check(
+    tree: T, has_failed: Callable[[], Any], complain: Callable[..., Any], *seen: Any
+) -> T:
     """``tree``, with a check attached to it if the caller is inside ``checked``.
 
     Args:
@@ -134,7 +136,7 @@ def _(size: int, batched: Any, failed: Array, seen: Any) -> tuple[Any, Any]:
 
 
 @contextlib.contextmanager
-def heard_only_if(condition: Array) -> Iterator[None]:
+def check_only_if(condition: Array) -> Iterator[None]:
     """Within it, a failure counts only in the lanes where ``condition`` holds."""
     token = _CONDITIONS.set((*_CONDITIONS.get(), condition))
     try:
@@ -143,14 +145,14 @@ def heard_only_if(condition: Array) -> Iterator[None]:
         _CONDITIONS.reset(token)
 
 
-def is_listening() -> bool:
+def is_inside_checked() -> bool:
     """Whether the caller is inside ``checked``."""
     return _LISTENER.value is not None
 
 
-def unwatched() -> Any:
+def without_runtime_checks() -> Any:
     """A context for inner code, which may meet NaN on purpose and leaves checks to its caller."""
-    return _LISTENER(None) if is_listening() else contextlib.nullcontext()
+    return _LISTENER(None) if is_inside_checked() else contextlib.nullcontext()
 
 
 def is_staging() -> bool:

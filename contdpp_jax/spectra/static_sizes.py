@@ -14,7 +14,7 @@ from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.matrices import kernel_rank
 from contdpp_jax.kernels.separable import axis_factors, common_axes, has_spectrum, is_gaussian
 from contdpp_jax.numerics.checks import round_up
-from contdpp_jax.numerics.linalg import LOG_ZERO, one_at_a_time
+from contdpp_jax.numerics.linalg import LOG_ZERO, sequential_decompositions
 from contdpp_jax.spectra import hermite, nodes, numerical
 from contdpp_jax.spectra.eigenvalues import ranks
 from contdpp_jax.spectra.eigenvalues.multi_indices import listed_logs, top_products
@@ -49,7 +49,7 @@ def normalizer(kernel: Kernel, size: int) -> Normalizer:
         nothing = jnp.full_like(exact.values.logs[0], LOG_ZERO)
         return Resolved(exact.values.log_powers, exact.head(exact.values.rank), nothing)
     is_box = axis_factors(kernel)[0].is_bounded
-    with one_at_a_time():
+    with sequential_decompositions():
         return resolve(kernel, RESOLUTIONS[(not is_box) + (kernel.dim == 1)])
 
 
