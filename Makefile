@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n auto --maxprocesses 4 \
 	--dist loadgroup --no-loadscope-reorder
 
-.PHONY: demo test test-all lint bench accelerators paper notebooks
+.PHONY: demo test test-all lint docs bench accelerators paper notebooks
 .PRECIOUS: $(VENV)/.extra-%
 
 demo: $(VENV)/.extra-plot
@@ -24,6 +24,10 @@ lint: $(VENV)/.extra-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Any warning fails the build, and so does a link to a page or a heading that is missing.
+docs: $(VENV)/.extra-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . build/docs
 
 bench: $(VENV)/.extra-benchmark
 	$(BIN)/python -m benchmarks.speed $(ARGS)

@@ -26,7 +26,7 @@ jobs:
           python-version: ${{ matrix.python }}
       - run: python -m venv .venv && .venv/bin/pip install "${{ matrix.jax }}"
       - run: make ${{ github.event_name == 'push' && 'test-all' || 'test' }}
-      - run: make lint
+      - run: make lint docs
         if: matrix.python == '3.11'
       - name: The wheel runs outside the checkout, with no extras
         run: |

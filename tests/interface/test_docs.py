@@ -95,14 +95,6 @@ def test_importing_is_inert_and_a_missing_extra_says_what_to_install():
         assert f"pip install {package}" in result.stdout, result.stderr
 
 
-@pytest.mark.parametrize("module", MODULES, ids=lambda m: m.__name__)
-def test_the_index_has_each_public_name(module):
-    top, inner = (ROOT / "docs/reference.md").read_text(encoding="utf-8").split("| Module |")
-    name = module.__name__.rpartition(".")[2]
-    text = top if module is cd else re.search(rf"(?m)^\| `{name}` \|(.*)", inner)[1]
-    assert set(re.findall(r"`(\w+)`", text)) - {"contdpp_jax"} == set(members(module))
-
-
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
 def test_a_notebook_is_stored_with_small_clean_outputs(path):
     cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
