@@ -1,4 +1,8 @@
-"""Qualities q(x): where points like to be."""
+"""Qualities q(x), which say where the points of a process tend to lie.
+
+Apart from the repulsion between points, each has a density proportional to q², and not to q. Where
+q is 0 there are no points. The quality also sets the dimension d of a point.
+"""
 
 from contdpp_jax.kernels.qualities.base import Quality, SeparableQuality
 from contdpp_jax.kernels.qualities.families import Cauchy, Gaussian, Laplacian, Uniform

@@ -1,1 +1,1 @@
-"""The kinds of quality. ``base`` has the interface, and ``kernels.quality`` the public names."""
+"""The qualities. ``base`` has their interface, and ``kernels.quality`` the public names."""

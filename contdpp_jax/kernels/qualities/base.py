@@ -1,4 +1,8 @@
-"""The bases of all qualities. Their underscore methods are hooks for this folder alone."""
+"""The base classes of all qualities.
+
+Their underscore methods are hooks that only ``kernels/`` calls. Other folders use the functions in
+``kernels/support.py`` and ``kernels/separable.py``.
+"""
 
 import abc
 import dataclasses
@@ -29,8 +33,9 @@ from contdpp_jax.numerics.traced import Traced, point_like, with_fingerprint
 from contdpp_jax.reading.tables import BLANK, Header, read_row, read_rows
 
 OFF_CENTRE = 0.377
-"""A frame coordinate well inside, at which no function is likely to have a pole or a kink."""
+"""A coordinate well inside (0, 1), at which no function is likely to have a pole or a kink."""
 
+# The error for a user's quality that does not define ``log_mass``.
 _NO_MASS = (
     "{} has no log_mass(), the logarithm of the integral of q², which normalisers and sets of "
     "varying size need. Define it. A KDPP's draws and cd.Gibbs do without."
@@ -38,78 +43,110 @@ _NO_MASS = (
 
 
 class Quality(Module):
-    """Base class of any quality q(x) ≥ 0. These four members serve the walk and the chains.
+    """The base class of a quality q(x) ≥ 0, which says where points tend to lie.
 
-    Annotated fields become constructor arguments and pytree leaves.
+    The density of a set has a factor q(x)² for each of its points. So apart from the repulsion,
+    points follow q², and not q.
 
-    A class may set ``reference_measure`` to say what q² is a density against: ``"volume"``,
-    ``"sphere"`` for area on a sphere about the origin, or ``"other"``. If it does not, its draws
-    decide between the first two. Only under those are its methods checked against each other, and
-    can ``Gibbs`` and ``KDPP.mode`` move a point by small steps.
+    To write your own, subclass this and define ``dim``, ``log_value`` and ``sample``. The class
+    then works with a ``KDPP``'s draws, ``Gibbs`` and ``Metropolis``. Define ``log_mass`` too for a
+    ``DPP``, scores, ``fit`` and ``BirthDeath``. Annotated fields become constructor arguments and
+    pytree leaves.
 
-    >>> class Disc(cd.quality.Quality):
-    ...     radius: jax.Array
-    ...     dim = 2
-    ...
-    ...     def log_value(self, x):
-    ...         return jnp.where(jnp.linalg.norm(x, axis=-1) <= self.radius, 0.0, -jnp.inf)
-    ...
-    ...     def log_mass(self):
-    ...         return jnp.log(jnp.pi * self.radius**2)
-    ...
-    ...     def sample(self, key, shape=()):
-    ...         return self.radius * jax.random.ball(key, 2, shape=shape)
-    >>> cd.Kernel(Disc(2.0), cd.similarity.Gaussian(0.5)).dim
-    2
+    Attributes:
+        reference_measure: A class attribute that says what q² is a density against: ``"volume"``,
+            ``"sphere"`` for area on a sphere about the origin, or ``"other"``. If a class does not
+            set it, its draws decide. Only under the first two are the methods checked against each
+            other, and can ``Gibbs`` and ``KDPP.mode`` move a point by small steps.
+
+    Examples:
+        >>> class Disc(cd.quality.Quality):
+        ...     radius: jax.Array
+        ...     dim = 2
+        ...
+        ...     def log_value(self, x):
+        ...         return jnp.where(jnp.linalg.norm(x, axis=-1) <= self.radius, 0.0, -jnp.inf)
+        ...
+        ...     def log_mass(self):
+        ...         return jnp.log(jnp.pi * self.radius**2)
+        ...
+        ...     def sample(self, key, shape=()):
+        ...         return self.radius * jax.random.ball(key, 2, shape=shape)
+        >>> cd.Kernel(Disc(2.0), cd.similarity.Gaussian(0.5)).dim
+        2
     """
 
     _header = BLANK
     reference_measure: ClassVar[str | None] = None
-    _is_discrete: ClassVar[bool] = False  # Whether it settles as ``Rows``.
+    _is_discrete: ClassVar[bool] = False  # Whether its snapshot is a ``Rows``.
     _holds_functions = True
     _untrained: ClassVar[tuple[str, ...]] = ()  # Fields that learning leaves alone by default.
 
     @property
     @abc.abstractmethod
     def dim(self) -> int:
-        """The dimension d of a point."""
+        """The number d of coordinates that a point has."""
 
     @abc.abstractmethod
     def log_value(self, x: Array) -> Array:
-        """Log q(x), from ``(..., d)`` to ``(...)``."""
+        """Evaluate log q(x). Twice this is the log of the density q², up to ``log_mass``.
+
+        Args:
+            x: ``(..., d)`` points. The last axis holds the coordinates, even when d is 1.
+
+        Returns:
+            ``(...)`` values, which are -inf outside the support.
+        """
 
     @abc.abstractmethod
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
-        """Independent points ``(*shape, d)`` with density proportional to q²."""
+        """Draw independent points with density proportional to q². They do not repel.
+
+        Args:
+            key: A PRNG key.
+            shape: The shape of the batch of points. It is static under ``jit``.
+
+        Returns:
+            ``(*shape, d)`` points.
+        """
 
     def log_mass(self) -> Array:
-        """Log ∫ q². Sets of varying size need it, and so do normalisers."""
+        """Compute log ∫ q², which normalisers and sets of varying size need.
+
+        Returns:
+            A scalar. The integral is against the quality's ``reference_measure``, so for ``Points``
+            it is the sum of the weights.
+
+        Raises:
+            ValueError: If a subclass of your own does not define this method.
+        """
         raise ValueError(_NO_MASS.format(type(self).__name__))
 
     def _validated(self) -> Self:
-        """With its leaves as checked arrays. ``Kernel`` calls it: an optimiser skips __init__."""
+        """Return this with checked leaves. ``Kernel`` calls it, as an optimiser skips __init__."""
         return self
 
     def _snapshot(self) -> "Quality":
-        """With its user's functions traced as they now are; see ``numerics.traced``."""
+        """Return this quality with the user's functions traced; see ``numerics.traced``."""
         return TracedQuality.of(self)
 
     def _proposer(self) -> Proposer:
+        """Return the source of candidate points for the samplers that have no spectrum."""
         return SamplingProposer(self)
 
     def _extent(self) -> tuple[Any, ...]:
-        """The leaves that are places. Any others are the same wherever the origin is."""
+        """Return the leaves that are positions. No other leaf depends on where the origin is."""
         return ()
 
     def _moved(self, move: Callable[[Any], Any]) -> Self:
-        """With ``move`` applied to each leaf of ``_extent``, and checked again."""
+        """Return a checked copy, with ``move`` applied to each leaf of ``_extent``."""
         return self
 
     def _resolved(self) -> Self:
-        """With its places in the default precision. It is refused if that cannot resolve them."""
-        if not any(isinstance(place, np.ndarray) for place in self._extent()):
+        """Cast the positions to the default precision, or raise if it cannot resolve them."""
+        if not any(isinstance(position, np.ndarray) for position in self._extent()):
             return self
-        return self._moved(lambda place: as_float(place, "quality"))
+        return self._moved(lambda position: as_float(position, "quality"))
 
     def _typical_point(self) -> Array:
         """One ordinary point, at which any function that goes with this quality is defined."""
@@ -120,18 +157,22 @@ class Quality(Module):
         return None
 
     def _moving_frame(self) -> Frame | None:
-        """A frame that q rides on: moving it, with q fixed in it, moves every jump of q."""
+        """Return a frame that moves with the leaves, and in which q stays fixed, or None.
+
+        Every jump of q moves with that frame; see ``support.reparametrised``.
+        """
         return None
 
     def _edge_guard(self, points: Array) -> Array:
-        """Zero, with no derivative in a leaf that moves the support's edge: no score sees that."""
+        """Return a zero that refuses a derivative in any leaf that moves the support's edge."""
         return guard_by_probing(self, points)
 
     def _remember(self, header: Header) -> None:
-        """Keep what the arguments said of their numbers, so that points can be read to match."""
+        """Keep the arguments' column names and units, so that points can be read to match."""
         vars(self).update(header_attribute(header))
 
     def _rows(self, x: Any) -> Array:
+        """Read a user's points as a ``(..., d)`` array in the default precision."""
         if not (isinstance(x, jax.Array) and x.dtype == float_type()):
             x = as_float(read_row(x, "x", self._header, self.dim)[0], "x")
         if x.shape[-1:] != (self.dim,):
@@ -142,17 +183,27 @@ class Quality(Module):
 
 
 class TracedQuality(Quality):
-    """A user's own quality, settled."""
+    """The snapshot of a user's own quality.
+
+    Attributes:
+        value: The traced ``log_value``, of one ``(d,)`` point.
+        block: The traced ``sample``, from two random words to ``(BLOCK, d)`` points.
+        mass: The traced ``log_mass``, or None if the class does not define it.
+        name: The name of the user's class, for error messages.
+        measure: That class's ``reference_measure``.
+    """
 
     value: Traced
-    block: Traced  # ``BLOCK`` draws.
+    block: Traced
     mass: Traced | None
     name: str = static()
-    measure: str | None = static()  # Its class's ``reference_measure``.
+    measure: str | None = static()
 
     @staticmethod
     def of(quality: Quality) -> "TracedQuality":
-        kind, dim = type(quality), quality.dim
+        """Trace the methods of ``quality``, and check the shape of its draws."""
+        kind = type(quality)
+        dim = quality.dim
         words = jax.ShapeDtypeStruct((2,), jnp.uint32)
         block = Traced.of(lambda q, w: q.sample(streams.to_key(w), (BLOCK,)), quality, words)
         if block.shape != (BLOCK, dim):
@@ -188,30 +239,48 @@ class TracedQuality(Quality):
 
 
 def header_attribute(header: Header) -> dict[str, Header]:
-    """The attribute that holds it. A quality of plain arrays has none, and keeps its structure."""
+    """Return the attribute in which a quality keeps ``header``, as a dictionary.
+
+    The dictionary is empty for a blank header, so that the pytree structure of a quality built from
+    plain arrays does not change.
+    """
     is_blank = not (header.names or header.time_unit or header.system)
     return {} if is_blank else {"_header": dataclasses.replace(header, is_binding=False)}
 
 
 def header_of(quality: Quality) -> Header:
-    """The names, the unit of time and the coordinate system of what it was built from."""
+    """Return the column names, time unit and coordinate system that a quality was built with."""
     return quality._header
 
 
 class SeparableQuality(Quality):
-    """Base class of q(x) = Π exp(log_profile(u)), u = (x - loc) / scale; serves every method.
+    """The base class of a product over axes, q(x) = Π exp(log_profile(u)).
 
-    The profile must be smooth on the scale of 1, apart from a kink at 0, and q² must be
-    negligible for |u| > ``reach``.
+    Here u = (x - loc) / scale. To write your own, subclass this and define ``log_profile``. Draws
+    and integrals are then found by quadrature, so the class works with every sampler and
+    decomposition. The profile must be smooth on the scale of 1, apart from a kink at 0.
 
-    >>> class Sech(cd.quality.SeparableQuality):
-    ...     reach = 18.0
-    ...
-    ...     def log_profile(self, u):
-    ...         return -jnp.logaddexp(u, -u)
-    >>> kernel = cd.Kernel(Sech(0.0, 1.0), cd.similarity.Gaussian(0.5))
-    >>> cd.KDPP(cd.spectral(kernel), k=3).sample(jax.random.key(0)).shape
-    (3, 1)
+    Args:
+        loc: The point at which u is 0. Its shape ``(d,)`` sets the dimension, and a scalar means
+            that d is 1.
+        scale: The spread of the points about ``loc``, in the units of the coordinates. It is a
+            positive scalar, or ``(d,)`` with a value for each axis.
+
+    Attributes:
+        reach: A class attribute, 9 by default. q² must be negligible for ``|u| > reach``.
+
+    Raises:
+        ValueError: If ``loc`` is not finite, ``scale`` is not positive, or their shapes disagree.
+
+    Examples:
+        >>> class Sech(cd.quality.SeparableQuality):
+        ...     reach = 18.0
+        ...
+        ...     def log_profile(self, u):
+        ...         return -jnp.logaddexp(u, -u)
+        >>> kernel = cd.Kernel(Sech(0.0, 1.0), cd.similarity.Gaussian(0.5))
+        >>> cd.KDPP(cd.spectral(kernel), k=3).sample(jax.random.key(0)).shape
+        (3, 1)
     """
 
     loc: Array
@@ -226,14 +295,23 @@ class SeparableQuality(Quality):
 
     @abc.abstractmethod
     def log_profile(self, u: Array) -> Array:
-        """The logarithm of one axis's factor, elementwise."""
+        """Evaluate the logarithm of the factor that one axis contributes to q.
+
+        Args:
+            u: Standardised coordinates, of any shape. They are (x - loc) / scale, or for
+                ``Uniform`` those in which the box is [-1, 1].
+
+        Returns:
+            The logarithm at each entry, with the shape of ``u``.
+        """
 
     @property
     def dim(self) -> int:
         return self.loc.size
 
     def log_value(self, x: Array) -> Array:
-        return self.log_profile(self._resolved()._frame().locate(self._rows(x))).sum(-1)
+        u = self._resolved()._frame().locate(self._rows(x))
+        return self.log_profile(u).sum(-1)
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         axis = self._axis()
@@ -245,11 +323,8 @@ class SeparableQuality(Quality):
 
     def _snapshot(self) -> Self:
         profile = type(self).log_profile
-        return (
-            self
-            if profile.__module__.startswith("contdpp_jax.")
-            else with_fingerprint(self, profile)
-        )
+        is_built_in = profile.__module__.startswith("contdpp_jax.")
+        return self if is_built_in else with_fingerprint(self, profile)
 
     def _proposer(self) -> Proposer:
         return SeparableProposer(self._frame(), self._axis())
@@ -265,7 +340,8 @@ class SeparableQuality(Quality):
 
     def _checked(self, loc: Any, scale: Any) -> tuple[Array, Array]:
         name = f"{type(self).__name__} quality"
-        dim, scale = as_vector(loc, f"{name}: loc").size, as_scale(scale, f"{name}: scale")
+        dim = as_vector(loc, f"{name}: loc").size
+        scale = as_scale(scale, f"{name}: scale")
         check_dim(scale, dim, f"{name}: scale")
         return as_position(loc, scale, f"{name}: scale"), scale
 
@@ -283,15 +359,16 @@ class SeparableQuality(Quality):
         return replace(self, loc=move(self.loc))._validated()
 
     def _axis(self) -> AxisDensity:
+        """Return the density on one axis of the quality's frame."""
         return _ProfileDensity(self)
 
-    def _unless_reshaped(self, family: type["SeparableQuality"], known: AxisDensity) -> AxisDensity:
-        """``known``, unless a subclass of the built-in ``family`` has a profile of its own."""
+    def _closed_form(self, family: type["SeparableQuality"], known: AxisDensity) -> AxisDensity:
+        """Return the closed forms ``known``, unless a subclass overrides ``family``'s profile."""
         return known if type(self).log_profile is family.log_profile else _ProfileDensity(self)
 
 
 class _ProfileDensity(AxisDensity):
-    """The axis of a user's quality, of which only the profile is known."""
+    """The density on one axis of a user's quality, of which only the profile is known."""
 
     quality: SeparableQuality
 

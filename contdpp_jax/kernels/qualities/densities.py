@@ -19,14 +19,13 @@ from contdpp_jax.numerics.quadrature import even_edges, panel_rule, widening_edg
 from contdpp_jax.numerics.roots import invert_cdf, panel_masses
 from contdpp_jax.numerics.streams import to_laplace
 
-_PANELS = 128  # Of every quadrature here.
-_RADIANS_PER_PANEL = 24  # The most of a wave that a panel's 16 nodes integrate.
+_PANELS = 128  # The number of 16-node panels in a quadrature over one axis.
 
 
 class AxisDensity(Module):
     """q²(u) = exp(2 log_profile(u)), which is negligible for |u| > ``reach``."""
 
-    uniforms: ClassVar[int] = 2  # How many ``from_uniforms`` takes for one draw.
+    uniforms: ClassVar[int] = 2  # The number of uniforms that ``from_uniforms`` needs for a draw.
     most_degree: ClassVar[float] = math.inf  # The highest p with ∫ u^2p q² finite.
 
     @abc.abstractmethod
@@ -40,12 +39,12 @@ class AxisDensity(Module):
 
     @property
     def bulk(self) -> float:
-        """The least |u| that a grid must cover."""
+        """The half-width that a grid must cover at the least, which holds most of q²."""
         return self.reach
 
     @property
     def moment_reach(self) -> float:
-        """``reach`` for q² times a polynomial of any allowed degree."""
+        """The |u| beyond which q² times a polynomial of any allowed degree is negligible."""
         return self.reach
 
     @property
@@ -62,7 +61,7 @@ class AxisDensity(Module):
         return self.log_profile(u) - self.log_mass() / 2
 
     def wide_edges(self) -> Array:
-        """Quadrature panels out to ``moment_reach``."""
+        """Return the edges of quadrature panels that widen out to ``moment_reach``."""
         return jnp.asarray(widening_edges(self.moment_reach, _PANELS))
 
     def mass_beyond(self, half_width: Array) -> Array:
@@ -72,14 +71,19 @@ class AxisDensity(Module):
         return left.sum() + panel_masses(self._square, jnp.maximum(edges, half_width)).sum()
 
     def from_uniforms(self, uniforms: Array) -> Array:
-        """Draws from q², each made of the uniforms along the first axis."""
+        """Turn ``(self.uniforms, ...)`` uniform numbers into ``(...)`` draws from q²."""
         edges = self.wide_edges()
         masses = panel_masses(self._square, edges)
         draw = jax.vmap(lambda pair: invert_cdf(pair, self._square, edges, masses), 1)
         return draw(uniforms.reshape(2, -1)).reshape(uniforms.shape[1:])
 
     def fourier(self, omega: Array, t: Array | None = None) -> Array:
-        """∫ q²(u) exp(iωu) du over u > t (all u by default), over ∫ q². NaN if ω is too high."""
+        """Compute ∫ q²(u) exp(iωu) du / ∫ q² at each frequency of ``omega``.
+
+        The first integral is over u > ``t``, or over all u by default. The result is NaN where ω is
+        too high for the quadrature.
+        """
+        radians_per_panel = 24  # The largest change of phase that 16 nodes integrate accurately.
         edges = even_edges(self.reach, _PANELS)
         nodes, weights = panel_rule(edges if t is None else jnp.maximum(edges, t))
         masses = weights * self._square(nodes) * jnp.exp(-self.log_mass())
@@ -90,7 +94,7 @@ class AxisDensity(Module):
 
         zero = jnp.zeros_like(omega)
         total = lax.scan(add, lax.complex(zero, zero), (nodes, masses))[0]
-        too_fast = jnp.abs(omega) * 2 * self.reach > _RADIANS_PER_PANEL * _PANELS
+        too_fast = jnp.abs(omega) * 2 * self.reach > radians_per_panel * _PANELS
         return jnp.where(too_fast, jnp.nan, total)
 
     def _square(self, u: Array) -> Array:
@@ -101,7 +105,9 @@ class GaussianDensity(AxisDensity):
     """q = exp(-u²/2)."""
 
     uniforms = 1
-    reach, bulk, moment_reach = 9.0, 3.5, 14.0
+    reach = 9.0
+    bulk = 3.5
+    moment_reach = 14.0
 
     def log_profile(self, u: Array) -> Array:
         return -u * u / 2
@@ -116,16 +122,18 @@ class GaussianDensity(AxisDensity):
         whole = jnp.exp(-omega * omega / 4)
         if t is None:
             return _complex(whole)
-        far = jnp.broadcast_to(jnp.where(t >= 0, t, -t), omega.shape)
-        wave = jnp.exp(lax.complex(-far * far, omega * far))
-        return _reflect(whole, wave * wofz(lax.complex(omega / 2, far)) / 2, t)
+        start = jnp.broadcast_to(jnp.where(t >= 0, t, -t), omega.shape)
+        wave = jnp.exp(lax.complex(-start * start, omega * start))
+        return _reflect(whole, wave * wofz(lax.complex(omega / 2, start)) / 2, t)
 
 
 class LaplaceDensity(AxisDensity):
     """q = exp(-|u|)."""
 
     uniforms = 1
-    reach, bulk, moment_reach = 20.0, 5.0, 64.0
+    reach = 20.0
+    bulk = 5.0
+    moment_reach = 64.0
 
     def log_profile(self, u: Array) -> Array:
         return -jnp.abs(u)
@@ -148,7 +156,9 @@ class CauchyDensity(AxisDensity):
     """q = 1 / (1 + u²)."""
 
     most_degree = 1
-    reach, bulk, moment_reach = 1e4, 8.0, 1e8
+    reach = 1e4
+    bulk = 8.0
+    moment_reach = 1e8
 
     def log_profile(self, u: Array) -> Array:
         return -jnp.log1p(u * u)
@@ -157,7 +167,8 @@ class CauchyDensity(AxisDensity):
         return jnp.asarray(math.log(math.pi / 2))
 
     def from_uniforms(self, uniforms: Array) -> Array:
-        # q² is Student's t on 3 degrees of freedom: one coordinate of a radial law.
+        # q² is a scaled Student's t with 3 degrees of freedom. Draw a radius and an angle from the
+        # same law in the plane, and keep one coordinate.
         return jnp.sqrt(uniforms[0] ** (-2 / 3) - 1) * jnp.cos(math.pi * uniforms[1])
 
     def fourier(self, omega: Array, t: Array | None = None) -> Array:
@@ -165,13 +176,15 @@ class CauchyDensity(AxisDensity):
         whole = (1 + rate) * jnp.exp(-rate)
         if t is None:
             return _complex(whole)
-        # Along the ray u = |t| + s·exp(iπ/4) the wave decays, and no pole is crossed.
+        # Integrate along the complex ray u = |t| + s·exp(iπ/4), on which exp(iωu) decays. No pole
+        # lies between that ray and the real axis, so the integral is the same.
         edges = np.concatenate([[0], 4.0 ** np.arange(-1, 7)]).astype(omega.dtype)
-        far, ray = jnp.abs(t), complex(1, 1) / math.sqrt(2)
-        length = _complex(1 / (rate + 1 / (1 + far))) * ray
+        start = jnp.abs(t)
+        ray = complex(1, 1) / math.sqrt(2)
+        length = _complex(1 / (rate + 1 / (1 + start))) * ray
 
         def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
-            u = _complex(far) + length * _complex(node[0])
+            u = _complex(start) + length * _complex(node[0])
             term = jnp.exp(1j * _complex(rate) * u) / (1 + u * u) ** 2
             return total + _complex(node[1]) * term, None
 
@@ -200,14 +213,16 @@ class BoxDensity(AxisDensity):
 
     def fourier(self, omega: Array, t: Array | None = None) -> Array:
         half = jnp.ones((), omega.dtype) if t is None else (1 - t) / 2
-        size, angle = half * _sinc(omega * half), omega * (1 - half)
+        size = half * _sinc(omega * half)
+        angle = omega * (1 - half)
         return lax.complex(size * jnp.cos(angle), size * jnp.sin(angle))
 
 
 def _sinc(x: Array) -> Array:
     """sin(x) / x, with a derivative that does not cancel near 0."""
     small = jnp.abs(x) < 0.1
-    x2, safe = x * x, jnp.where(small, 1, x)
+    x2 = x * x
+    safe = jnp.where(small, 1, x)
     series = 1 - x2 / 6 * (1 - x2 / 20 * (1 - x2 / 42 * (1 - x2 / 72)))
     return jnp.where(small, series, jnp.sin(safe) / safe)
 
@@ -217,5 +232,8 @@ def _complex(real: Array) -> Array:
 
 
 def _reflect(whole: Array, beyond: Array, t: Array) -> Array:
-    """The Fourier integral of an even density over u > t, from that over u > |t|."""
+    """Return the Fourier integral of an even density over u > t, for t of either sign.
+
+    ``whole`` is the integral over all u, and ``beyond`` is the integral over u > |t|.
+    """
     return jnp.where(t >= 0, beyond, _complex(whole) - beyond.conj())

@@ -1,4 +1,4 @@
-"""Qualities that are products over axes. Below, u = (x - loc) / scale."""
+"""The built-in qualities that are products over axes, and so can have a spectrum."""
 
 from collections.abc import Callable
 from typing import Any, Self
@@ -32,10 +32,25 @@ from contdpp_jax.reading.tables import read, read_row, read_rows
 
 
 class Gaussian(SeparableQuality):
-    """q(x) = exp(-Σu²/2). ``loc`` is a scalar or ``(d,)``, and so is ``scale``.
+    """The Gaussian quality, q(x) = exp(-Σu²/2) with u = (x - loc) / scale.
 
-    >>> cd.quality.Gaussian(jnp.zeros(2), 1.0).log_value(jnp.ones(2))
-    Array(-1., dtype=float32)
+    The sum is over the axes. Points follow q², so without repulsion each is normal with mean
+    ``loc`` and standard deviation scale / √2. Repulsion spreads a set wider than that. With a
+    Gaussian similarity, the kernel's spectrum has a closed form. For a full covariance, use
+    ``from_cov``.
+
+    Args:
+        loc: The centre of the points. Its shape ``(d,)`` sets the dimension, and a scalar means
+            that d is 1.
+        scale: The spread of the points about ``loc``, in the units of the coordinates. It is a
+            positive scalar, or ``(d,)`` with a value for each axis.
+
+    Raises:
+        ValueError: If ``loc`` is not finite, ``scale`` is not positive, or their shapes disagree.
+
+    Examples:
+        >>> cd.quality.Gaussian(jnp.zeros(2), 1.0).log_value(jnp.ones(2))
+        Array(-1., dtype=float32)
     """
 
     def __init__(self, loc: Any, scale: Any) -> None:
@@ -44,14 +59,29 @@ class Gaussian(SeparableQuality):
 
     @classmethod
     def from_cov(cls, loc: Any, cov: Any) -> Self:
-        """q(x) = exp(-(x - loc)ᵀ cov⁻¹ (x - loc) / 2), with ``cov`` the paper's Γ.
+        """Build q(x) = exp(-(x - loc)ᵀ cov⁻¹ (x - loc) / 2), whose axes may be correlated.
 
-        >>> cd.quality.Gaussian.from_cov([0, 0], [[2, 1], [1, 2]]).dim
-        2
+        Args:
+            loc: The ``(d,)`` centre of the points.
+            cov: A symmetric positive definite ``(d, d)`` matrix, in the squared units of the
+                coordinates. Without repulsion, points have covariance cov / 2. Affandi, Fox and
+                Taskar call this matrix Γ.
+
+        Returns:
+            A ``Gaussian`` whose leaves are ``loc`` and ``cov``. Its ``scale`` is None.
+
+        Raises:
+            ValueError: If ``cov`` is not symmetric and positive definite, or does not match
+                ``loc``.
+
+        Examples:
+            >>> cd.quality.Gaussian.from_cov([0, 0], [[2, 1], [1, 2]]).dim
+            2
         """
         loc, header = read_row(loc, "loc")
         names = read(cov, "cov")[1].names
-        if names and header.names and are_related(names, header.names):  # Rows follow the columns.
+        if names and header.names and are_related(names, header.names):
+            # Put the columns in the order of ``loc``, and reorder the rows in the same way.
             order = matching_columns(names, header.names, "cov")
             cov = as_data(cov, "cov")[np.ix_(order, order)]
         named = header_attribute(header)
@@ -73,14 +103,27 @@ class Gaussian(SeparableQuality):
         return Frame.of(self.loc.reshape(-1), self.scale, self.cov)
 
     def _axis(self) -> AxisDensity:
-        return self._unless_reshaped(Gaussian, GaussianDensity())
+        return self._closed_form(Gaussian, GaussianDensity())
 
 
 class Laplacian(SeparableQuality):
-    """q(x) = exp(-Σ|u|).
+    """The Laplacian quality, ``q(x) = exp(-Σ|u|)`` with u = (x - loc) / scale.
 
-    >>> cd.quality.Laplacian(0.0, 2.0).log_value(jnp.ones(1))
-    Array(-0.5, dtype=float32)
+    The sum is over the axes. Points follow q², so without repulsion each coordinate has a Laplace
+    law of scale ``scale / 2``. That has a sharper peak and longer tails than a Gaussian.
+
+    Args:
+        loc: The centre of the points. Its shape ``(d,)`` sets the dimension, and a scalar means
+            that d is 1.
+        scale: The spread of the points about ``loc``, in the units of the coordinates. It is a
+            positive scalar, or ``(d,)`` with a value for each axis.
+
+    Raises:
+        ValueError: If ``loc`` is not finite, ``scale`` is not positive, or their shapes disagree.
+
+    Examples:
+        >>> cd.quality.Laplacian(0.0, 2.0).log_value(jnp.ones(1))
+        Array(-0.5, dtype=float32)
     """
 
     reach = LaplaceDensity.reach
@@ -89,14 +132,28 @@ class Laplacian(SeparableQuality):
         return LaplaceDensity().log_profile(u)
 
     def _axis(self) -> AxisDensity:
-        return self._unless_reshaped(Laplacian, LaplaceDensity())
+        return self._closed_form(Laplacian, LaplaceDensity())
 
 
 class Cauchy(SeparableQuality):
-    """q(x) = Π 1 / (1 + u²).
+    """The Cauchy quality, q(x) = Π 1 / (1 + u²) with u = (x - loc) / scale.
 
-    >>> jnp.exp(cd.quality.Cauchy(0.0, 1.0).log_value(jnp.ones(1)))
-    Array(0.5, dtype=float32)
+    The product is over the axes. Points follow q², so without repulsion each coordinate has
+    Student's t law with 3 degrees of freedom and standard deviation ``scale``. Its tails are heavy,
+    so some points lie very far out.
+
+    Args:
+        loc: The centre of the points. Its shape ``(d,)`` sets the dimension, and a scalar means
+            that d is 1.
+        scale: The spread of the points about ``loc``, in the units of the coordinates. It is a
+            positive scalar, or ``(d,)`` with a value for each axis.
+
+    Raises:
+        ValueError: If ``loc`` is not finite, ``scale`` is not positive, or their shapes disagree.
+
+    Examples:
+        >>> jnp.exp(cd.quality.Cauchy(0.0, 1.0).log_value(jnp.ones(1)))
+        Array(0.5, dtype=float32)
     """
 
     reach = CauchyDensity.reach
@@ -105,14 +162,27 @@ class Cauchy(SeparableQuality):
         return CauchyDensity().log_profile(u)
 
     def _axis(self) -> AxisDensity:
-        return self._unless_reshaped(Cauchy, CauchyDensity())
+        return self._closed_form(Cauchy, CauchyDensity())
 
 
 class Uniform(SeparableQuality):
-    """q(x) = 1 for low ≤ x ≤ high, and 0 elsewhere. ``high`` may be a scalar.
+    """The uniform quality on a box: q(x) = 1 for low ≤ x ≤ high, and 0 elsewhere.
 
-    >>> jnp.exp(cd.quality.Uniform([0, 0], [2, 3]).log_mass()).round()
-    Array(6., dtype=float32)
+    All points lie in the box. Repulsion makes them somewhat denser near its edges, where they have
+    fewer neighbours. ``fit`` leaves the corners alone by default.
+
+    Args:
+        low: The lower corner. Its shape ``(d,)`` sets the dimension, and a scalar means that d is
+            1.
+        high: The upper corner, as ``(d,)`` or as one scalar for all axes.
+
+    Raises:
+        ValueError: If a corner is not finite, the shapes disagree, or ``high`` is not above ``low``
+            on every axis.
+
+    Examples:
+        >>> jnp.exp(cd.quality.Uniform([0, 0], [2, 3]).log_mass()).round()
+        Array(6., dtype=float32)
     """
 
     reach = BoxDensity.reach
@@ -138,7 +208,7 @@ class Uniform(SeparableQuality):
         return BoxFrame.around(self.low.reshape(-1), self.high)
 
     def _axis(self) -> AxisDensity:
-        return self._unless_reshaped(Uniform, BoxDensity())
+        return self._closed_form(Uniform, BoxDensity())
 
     def _extent(self) -> tuple[Any, ...]:
         return self.low, self.high

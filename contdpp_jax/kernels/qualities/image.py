@@ -24,14 +24,28 @@ from contdpp_jax.reading.tables import read_grid, read_rows
 
 
 class Image(ThinnedQuality):
-    """q(x)² is ``values[i, j, ...]`` on cell (i, j, ...) of the box from ``low`` to ``high``.
+    """A quality that is constant on each cell of a grid: q(x)² = ``values[i, j, ...]``.
 
-    Index i runs along the first coordinate, as in ``numpy.histogramdd``. A picture whose rows
-    run downward is ``picture[::-1].T``. Either corner may be a scalar.
+    The grid divides the box from ``low`` to ``high`` into equal cells, and q is 0 outside that box.
+    Without repulsion, a point falls in a cell with probability proportional to its value. Repulsion
+    evens that out, by pushing points from crowded cells into fainter ones. ``fit`` leaves all three
+    arguments alone by default.
 
-    >>> quality = cd.quality.Image([[1.0, 0.0], [3.0, 4.0]], 0.0, 1.0)
-    >>> jnp.exp(2 * quality.log_value(jnp.array([0.9, 0.1]))).round()
-    Array(3., dtype=float32)
+    Args:
+        values: An array with one axis for each of the d coordinates, and at most 2²⁴ cells. A cell
+            of value 0 gets no points. Index i runs along the first coordinate, as in
+            ``numpy.histogramdd``, so pass a picture whose rows run downward as ``picture[::-1].T``.
+        low: The lower corner of the box, as ``(d,)`` or as one scalar for all axes.
+        high: The upper corner of the box, in either of those forms.
+
+    Raises:
+        ValueError: If a value is negative or not finite, all values are 0, there are too many
+            cells, or the corners do not make a box in d dimensions.
+
+    Examples:
+        >>> quality = cd.quality.Image([[1.0, 0.0], [3.0, 4.0]], 0.0, 1.0)
+        >>> jnp.exp(2 * quality.log_value(jnp.array([0.9, 0.1]))).round()
+        Array(3., dtype=float32)
     """
 
     values: Array
@@ -54,8 +68,8 @@ class Image(ThinnedQuality):
     def log_value(self, x: Array) -> Array:
         u = self._resolved()._moving_frame().locate(self._rows(x))
         value = self.values.reshape(-1)[_cell(u, self.values.shape)]
-        void = (value == 0) | jnp.any(jnp.abs(u) > 1, axis=-1)
-        return jnp.where(void, -jnp.inf, jnp.log(jnp.where(void, 1, value)) / 2)
+        is_zero = (value == 0) | jnp.any(jnp.abs(u) > 1, axis=-1)
+        return jnp.where(is_zero, -jnp.inf, jnp.log(jnp.where(is_zero, 1, value)) / 2)
 
     def log_mass(self) -> Array:
         peak = lax.stop_gradient(self.values.max())
@@ -67,7 +81,8 @@ class Image(ThinnedQuality):
         return replace(self, values=values, low=low, high=high)
 
     def _proposer(self) -> Proposer:
-        peak, count = self.values.max(), self.values.size
+        peak = self.values.max()
+        count = self.values.size
         shares = self.values / peak
         edges = jnp.arange(count + 1, dtype=peak.dtype)[None]
         cells = Cells.of(shares.reshape(count, 1, 1), edges, floor=0)
@@ -93,11 +108,22 @@ class Image(ThinnedQuality):
 
 
 class _CellProposer(Proposer):
-    """Cells by whole tickets, so that a running sum's rounding cannot starve a faint one."""
+    """The proposer that picks a cell, and then a uniform point in it.
+
+    Each cell's chance is rounded up to a whole number of tickets (see ``numerics.cells``), because
+    a running sum of floats could give a faint cell no chance at all. Thinning corrects that
+    rounding.
+
+    Attributes:
+        frame: The frame in which the box is [-1, 1] on every axis.
+        cells: The tickets of the cells, in flat order.
+        shares: The image's values divided by the largest.
+        log_peak: The logarithm of the largest value.
+    """
 
     frame: Frame
     cells: Cells
-    shares: Array  # The values over their peak.
+    shares: Array
     log_peak: Array
 
     @property
@@ -105,11 +131,12 @@ class _CellProposer(Proposer):
         return 2 + self.shares.ndim
 
     def draw(self, bits: Array) -> Array:
-        only = jnp.zeros((bits.shape[1], 1), jnp.int32)
-        cell = self.cells.draw(bits[:2, :, None], only)[1][:, 0]
+        function_index = jnp.zeros((bits.shape[1], 1), jnp.int32)  # ``cells`` holds only one.
+        cell = self.cells.draw(bits[:2, :, None], function_index)[1][:, 0]
         corner = jnp.stack(jnp.unravel_index(cell, self.shares.shape), axis=1)
         position = corner.astype(self.shares.dtype) + streams.to_uniform(bits[2:].T)
-        return self.frame.place(position * (2 / np.array([self.shares.shape], position.dtype)) - 1)
+        cell_widths = 2 / np.array([self.shares.shape], position.dtype)
+        return self.frame.place(position * cell_widths - 1)
 
     def log_mass(self) -> Array:
         log_cell = self.frame.log_det + self.shares.ndim * math.log(2) - math.log(self.shares.size)
@@ -130,6 +157,7 @@ def _cell(u: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _checked(values: Any, low: Any, high: Any) -> tuple[Array, Array, Array]:
+    """Return an image's checked values, and its two corners with shape ``(d,)``."""
     name = "Image quality"
     values = as_float(values, f"{name}: values")
     if not values.ndim or not 1 <= values.size <= MAX_IMAGE_CELLS:
@@ -159,10 +187,10 @@ def _checked(values: Any, low: Any, high: Any) -> tuple[Array, Array, Array]:
             "each. For a colour picture, average over its channels first."
         )
 
-    def full(corner: Any) -> Any:
+    def broadcast(corner: Any) -> Any:
         if isinstance(corner, Array):
             return eagerly(jnp.broadcast_to, corner, shape=(values.ndim,))
         return np.broadcast_to(as_data(corner, name), values.ndim)
 
     low, high = (as_float(c, name) if is_traced(c) else c for c in (low, high))
-    return values, *as_box(full(low), full(high), name)
+    return values, *as_box(broadcast(low), broadcast(high), name)

@@ -27,25 +27,38 @@ from contdpp_jax.reading.tables import read, refuse_reordered
 
 
 class Points(ThinnedQuality):
-    """q² is a mass ``weights[i]`` at row i of ``points``, so a process on it chooses rows.
+    """A quality on the rows of a data set: q² is a mass ``weights[i]`` at row i of ``points``.
 
-    A set never holds the same point twice. Equal rows count as one, with the sum of their weights.
-    Memory is linear in the number of rows, and the time of a draw does not depend on it.
+    A process on it chooses rows. The chance of a set is proportional to the product of its rows'
+    weights times the determinant of their similarities. A set never holds the same point twice.
+    Equal rows count as one, with the sum of their weights.
+
+    Memory is linear in the number of rows. They are sorted once, and then the time of a draw does
+    not depend on their number, unless they are traced, a ``Weighted`` is on top, or the similarity
+    has no known bound.
 
     Args:
-        points: An ``(N, d)`` array or data frame. A vector is read as one column.
-        weights: ``(N,)`` numbers, none negative. By default each is 1. ``fit`` trains them only
-            if ``"quality.weights"`` is named.
+        points: An ``(N, d)`` array or data frame. A vector is read as one column. A point that is
+            scored must equal one of these rows exactly.
+        weights: ``(N,)`` numbers, none negative. A heavier row is chosen more often, and one of
+            weight 0 never. By default each is 1. ``fit`` trains them only if ``"quality.weights"``
+            is named.
 
-    >>> quality = cd.quality.Points([[0.0], [0.001], [5.0]], weights=[1.0, 0.0, 2.0])
-    >>> process = cd.KDPP(cd.Kernel(quality, cd.similarity.Gaussian(1.0)), k=2)
-    >>> process.sample(jax.random.key(0)).ravel().sort()
-    Array([0., 5.], dtype=float32)
+    Raises:
+        ValueError: If ``points`` is empty, is not finite or has more than two axes, or if
+            ``weights`` has the wrong shape, has a negative or non-finite entry, or is all 0.
+
+    Examples:
+        >>> quality = cd.quality.Points([[0.0], [0.001], [5.0]], weights=[1.0, 0.0, 2.0])
+        >>> process = cd.KDPP(cd.Kernel(quality, cd.similarity.Gaussian(1.0)), k=2)
+        >>> process.sample(jax.random.key(0)).ravel().sort()
+        Array([0., 5.], dtype=float32)
     """
 
     points: Array
     weights: Array
-    _is_single: bool = static()  # Whether the rows were rounded to float32, as points must be then.
+    # Whether the rows were rounded to float32. If so, a point is rounded before it is looked up.
+    _is_single: bool = static()
     reference_measure = "other"
     positive = ("weights",)
     _untrained = ("points", "weights")
@@ -63,27 +76,35 @@ class Points(ThinnedQuality):
     def from_log_density(
         cls, key: Array, log_density: Callable[[Array], Any], base: Quality, num_points: int = 16384
     ) -> Self:
-        """Weighted points that stand for the density proportional to exp(``log_density(x)``).
+        """Make weighted points that stand for the density proportional to exp(log_density(x)).
 
-        They come from tempered sequential Monte Carlo, which needs neither a constant nor a bound.
-        A process on them is certified for these points, and not for the density. An eager call
-        warns with ``ConvergenceWarning`` if they are too few to trust.
+        They come from tempered sequential Monte Carlo (Del Moral, Doucet and Jasra, 2006), which
+        needs neither a normalising constant nor a bound. A process on them is certified for these
+        points, and not for the density. An eager call warns with ``ConvergenceWarning`` if they are
+        too few to trust.
 
         Args:
             key: A PRNG key.
-            log_density: A JAX function from one point ``(d,)`` to a number, which may be -inf.
+            log_density: A JAX function from one ``(d,)`` point to a number, which may be -inf.
             base: The quality whose draws the points start from. They stay in its support, and its
-                shape does not change the density that they stand for.
-            num_points: How many points to make. It is static under ``jit``.
+                shape does not change the density that they stand for. If it is a ``Points``, its
+                own rows are kept and given new weights.
+            num_points: How many points to make, at least 2. It is static under ``jit``.
 
         Returns:
-            A ``Points`` of ``num_points`` rows, whose weights sum to 1. It has no gradient.
+            A ``Points`` of ``num_points`` rows, or of the base's own rows, whose weights sum to 1.
+            It has no gradient.
 
-        >>> peak = lambda x: -137 - jnp.sum((x - 0.5) ** 2) / (2 * 0.01**2)
-        >>> square = cd.quality.Uniform(jnp.zeros(2), 1.0)
-        >>> quality = cd.quality.Points.from_log_density(jax.random.key(0), peak, square)
-        >>> quality.points.std(0).round(3)
-        Array([0.01, 0.01], dtype=float32)
+        Raises:
+            ValueError: If the density is NaN or +inf at a point, is zero at every starting point,
+                or seems to have no finite integral; or if the result is differentiated.
+
+        Examples:
+            >>> peak = lambda x: -137 - jnp.sum((x - 0.5) ** 2) / (2 * 0.01**2)
+            >>> square = cd.quality.Uniform(jnp.zeros(2), 1.0)
+            >>> quality = cd.quality.Points.from_log_density(jax.random.key(0), peak, square)
+            >>> quality.points.std(0).round(3)
+            Array([0.01, 0.01], dtype=float32)
         """
         if not isinstance(base, Quality) or not callable(log_density):
             raise ValueError(
@@ -118,7 +139,7 @@ class Points(ThinnedQuality):
 
 
 def checked_rows(points: Any, weights: Any, name: str) -> tuple[Array, Array]:
-    """Finite ``(N, d)`` rows and valid ``(N,)`` weights. ``name`` is that of the rows."""
+    """Return finite ``(N, d)`` rows and valid ``(N,)`` weights. Errors call the rows ``name``."""
     rows = as_float(points, name)
     rows = eagerly(jnp.expand_dims, rows, axis=1) if rows.ndim == 1 else rows
     if rows.ndim != 2 or not rows.size:
@@ -144,7 +165,7 @@ def checked_rows(points: Any, weights: Any, name: str) -> tuple[Array, Array]:
 
 @compiled()
 def _reach(points: Array) -> Array:
-    """How far from 0 the rows lie on each axis."""
+    """Return the largest absolute coordinate of the rows on each axis."""
     return jnp.abs(points).max(0)
 
 

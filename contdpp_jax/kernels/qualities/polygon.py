@@ -18,17 +18,26 @@ from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.roots import choose
 from contdpp_jax.reading.tables import read
 
-_FLAT = 16  # A ring whose area is under this many ε of its extent squared is a line.
-
 
 class Polygon(ThinnedQuality):
-    """q(x) = 1 inside ``rings`` by the even-odd rule, so a ring inside another is a hole.
+    """The uniform quality on a region of the plane: q(x) = 1 inside ``rings``, and 0 outside.
 
-    A ring is its ``(n, 2)`` vertices, in either direction, closed or not.
+    All points lie in the region, and d is 2. A point is inside if an odd number of rings enclose
+    it. So a ring inside another is a hole, and rings that lie apart are separate parts of the
+    region. ``fit`` leaves the rings alone by default.
 
-    >>> frame = cd.quality.Polygon([[0, 0], [3, 0], [3, 3], [0, 3]], [[1, 1], [2, 1], [2, 2]])
-    >>> jnp.exp(frame.log_mass()).round(2)
-    Array(8.5, dtype=float32)
+    Args:
+        *rings: One or more outlines, each as its ``(n, 2)`` vertices with n at least 3. They may
+            run in either direction, and the first vertex need not be repeated at the end.
+
+    Raises:
+        ValueError: If there is no ring, or if a ring has the wrong shape, is not finite, or has all
+            its vertices on a line.
+
+    Examples:
+        >>> frame = cd.quality.Polygon([[0, 0], [3, 0], [3, 3], [0, 3]], [[1, 1], [2, 1], [2, 2]])
+        >>> jnp.exp(frame.log_mass()).round(2)
+        Array(8.5, dtype=float32)
     """
 
     rings: tuple[Array, ...]
@@ -45,8 +54,9 @@ class Polygon(ThinnedQuality):
     def log_value(self, x: Array) -> Array:
         x = self._rows(x)
         inside = polygons.contains(*polygons.edges_of(self._resolved().rings), x.reshape(-1, 2))
-        broken = 0 * sum(ring.sum() for ring in lax.stop_gradient(self.rings))
-        return jnp.where(inside, broken, broken - jnp.inf).reshape(x.shape[:-1])
+        # A traced ring that failed its checks is NaN, and the result must be NaN too.
+        zero_or_nan = 0 * sum(ring.sum() for ring in lax.stop_gradient(self.rings))
+        return jnp.where(inside, zero_or_nan, zero_or_nan - jnp.inf).reshape(x.shape[:-1])
 
     def log_mass(self) -> Array:
         if is_traced(self.rings):
@@ -79,9 +89,11 @@ class Polygon(ThinnedQuality):
 
 
 class _FanProposer(Proposer):
-    """The triangles from each ring's centre to its edges, which cover the region.
+    """The proposer that draws from the triangles between each ring's centre and its edges.
 
-    Unlike a bounding box, they waste nothing on a thin part, or on the gap between two parts.
+    The triangles cover the region. Unlike a bounding box, they waste nothing on a thin part, or on
+    the gap between two parts. Each field is ``(E, 2)``, and holds one corner of the triangle for
+    each of the E edges.
     """
 
     apexes: Array
@@ -94,24 +106,26 @@ class _FanProposer(Proposer):
 
     def draw(self, bits: Array) -> Array:
         pick, s, t = streams.to_uniform(bits)
-        which = choose(pick, jnp.abs(self._turns()))
+        which = choose(pick, jnp.abs(self._doubled_areas()))
+        # Fold a uniform point of the unit square into the triangle s + t ≤ 1.
         s, t = (jnp.where(s + t > 1, 1 - side, side)[:, None] for side in (s, t))
         apex = self.apexes[which]
         return apex + s * (self.starts[which] - apex) + t * (self.ends[which] - apex)
 
     def log_mass(self) -> Array:
-        return jnp.log(jnp.abs(self._turns()).sum() / 2)
+        return jnp.log(jnp.abs(self._doubled_areas()).sum() / 2)
 
     def log_thinning(self, x: Array) -> Array:
-        """One over the number of triangles that cover a point inside."""
+        """Keep a point of the region with chance 1 / the number of triangles that cover it."""
         a, b, c = (corner[None] - x[:, None] for corner in (self.apexes, self.starts, self.ends))
-        sign = jnp.sign(self._turns())[None]
+        sign = jnp.sign(self._doubled_areas())[None]
         sides = [polygons.cross(p, q) * sign > 0 for p, q in ((a, b), (b, c), (c, a))]
         cover = (sides[0] & sides[1] & sides[2]).sum(1, dtype=x.dtype)
         inside = polygons.contains(self.starts, self.ends, x)
         return jnp.where(inside, -jnp.log(jnp.maximum(cover, 1)), -jnp.inf)
 
-    def _turns(self) -> Array:
+    def _doubled_areas(self) -> Array:
+        """Return twice the signed area of each triangle."""
         return polygons.cross(self.starts - self.apexes, self.ends - self.apexes)
 
 
@@ -122,6 +136,7 @@ def _checked(rings: Sequence[Any]) -> tuple[Array, ...]:
 
 
 def _as_ring(vertices: Any, name: str) -> Array:
+    """Return one ring's checked ``(n, 2)`` vertices, in the precision of ``as_position``."""
     vertices = read(vertices, name, dim=2)[0]
     ring = as_data(vertices, name)
     if ring.ndim != 2 or ring.shape[1] != 2 or len(ring) < 3:
@@ -131,9 +146,11 @@ def _as_ring(vertices: Any, name: str) -> Array:
         )
 
     def has_area(ring: Any, xp: Any) -> Any:
+        # A ring counts as a line if its area is under about this many ε of its extent squared.
+        min_area = 16
         spokes = ring - ring[:1]
         spokes /= xp.abs(spokes).max()
-        return xp.abs(polygons.cross(spokes[:-1], spokes[1:])).sum() > _FLAT * epsilon()
+        return xp.abs(polygons.cross(spokes[:-1], spokes[1:])).sum() > min_area * epsilon()
 
     message = f"{name} has no area: its vertices lie on a line. Drop it, or mend them."
     ring = require(ring, has_area, message)

@@ -1,4 +1,12 @@
-"""Measures M ≥ q² that are easy to draw from. Thinning their points by q² / M gives q²."""
+"""Proposers, which draw candidate points for the samplers that have no spectrum.
+
+A proposer is a measure M ≥ q² that is easy to draw from. Its points are *thinned*, which means that
+each is kept with probability q² / M, and those that are kept follow q². Randomness is passed in as
+*words*, which are uniformly random 32-bit integers.
+
+A polynomial similarity has no bound on k(x, x). For it, a proposer is *widened* to have heavier
+tails. The factor of q² / M that this adds is the *taper*, and the taper times k(x, x) is bounded.
+"""
 
 import abc
 from typing import Any
@@ -15,11 +23,9 @@ from contdpp_jax.numerics.module import Module, replace
 BLOCK = 8
 """A quality that has only ``sample`` is asked for this many points at a time."""
 
-_WIDENING = 2  # A widened axis stretches by 1 + this / d, so its mass grows by at most e².
-
 
 class Proposer(Module):
-    """All that a sampler with no spectrum asks of a quality."""
+    """A measure M ≥ q². This is all that a sampler with no spectrum needs of a quality."""
 
     @property
     @abc.abstractmethod
@@ -28,40 +34,47 @@ class Proposer(Module):
 
     @abc.abstractmethod
     def draw(self, bits: Array) -> Array:
-        """``(n, d)`` points with density ∝ M, from ``(words, n)`` random words."""
+        """Turn ``(words, n)`` random words into ``(n, d)`` points with density ∝ M."""
 
     @abc.abstractmethod
     def log_mass(self) -> Array:
         """Log ∫ M."""
 
     def log_thinning(self, x: Array) -> Array:
-        """Log q² / M at ``(n, d)`` points, less ``log_taper``. Above 0, a user's bound is wrong."""
+        """Return log(q² / M) minus ``log_taper``, at ``(n, d)`` points.
+
+        A value above 0 means that a user's bound is wrong.
+        """
         return jnp.zeros(len(x), x.dtype)
 
     def propose(self, bits: Array) -> tuple[Array, Array]:
-        """``draw``, and the ``log_thinning`` of those points."""
+        """Return the ``(n, d)`` points of ``draw``, and the ``log_thinning`` of each."""
         x = self.draw(bits)
         return x, self.log_thinning(x)
 
     def flattened(self, size: int) -> "Proposer":
-        """One that a set of ``size`` points cannot use up, for a caller that weighs proposals."""
+        """Return a proposer in which no ``size`` points hold most of the mass.
+
+        Otherwise nearly all proposals could repeat points of the set. M may then fall below q², so
+        this is only for a caller that weights its proposals.
+        """
         return self
 
     def widened(self) -> "Proposer":
-        """One with heavier tails, if there is one, for a similarity that grows without bound."""
+        """Return a proposer with heavier tails if there is one, for an unbounded similarity."""
         return self
 
-    def unless(self, level: Array) -> "Proposer":
-        """Of a widened one: as it was before, if the similarity turns out to be ``level``."""
+    def unless(self, is_constant: Array) -> "Proposer":
+        """Undo ``widened`` if k(x, x) has turned out to be constant. The flag may be traced."""
         return self
 
     def log_taper(self, x: Array) -> Array:
-        """The part of log q² / M that ``widened`` adds."""
+        """Return the part of log(q² / M) that ``widened`` adds, at ``(n, d)`` points."""
         return jnp.zeros(len(x), x.dtype)
 
 
 class SeparableProposer(Proposer):
-    """q² itself, axis by axis."""
+    """The proposer with M = q² for a separable quality, which draws each axis independently."""
 
     frame: Frame
     density: AxisDensity
@@ -80,15 +93,18 @@ class SeparableProposer(Proposer):
     def widened(self) -> Proposer:
         if self.density.is_bounded:
             return self
-        stretch = jnp.full_like(self.frame.loc, 1 + _WIDENING / len(self.frame.loc))
+        widening = 2  # Each axis stretches by 1 + widening / d, so the mass grows by at most e².
+        stretch = jnp.full_like(self.frame.loc, 1 + widening / len(self.frame.loc))
         return _Widened(self.frame.stretched(stretch), self.density, self.frame)
 
 
 class _Widened(SeparableProposer):
-    own: Frame  # The quality's.
+    """A separable proposer whose ``frame`` is a stretched copy of the quality's frame, ``own``."""
 
-    def unless(self, level: Array) -> Proposer:
-        frame = jax.tree.map(lambda a, b: jnp.where(level, a, b), self.own, self.frame)
+    own: Frame
+
+    def unless(self, is_constant: Array) -> Proposer:
+        frame = jax.tree.map(lambda a, b: jnp.where(is_constant, a, b), self.own, self.frame)
         return replace(self, frame=frame)
 
     def log_taper(self, x: Array) -> Array:
@@ -97,7 +113,7 @@ class _Widened(SeparableProposer):
 
 
 class SamplingProposer(Proposer):
-    """q² itself, by a quality's own ``sample``."""
+    """The proposer with M = q² that calls a quality's own ``sample``."""
 
     quality: Any
 
@@ -114,5 +130,6 @@ class SamplingProposer(Proposer):
         return self.quality.log_mass()
 
     def log_thinning(self, x: Array) -> Array:
-        """Rounding can put a draw just outside the support."""
-        return jnp.where(self.quality.log_value(x) == -jnp.inf, -jnp.inf, jnp.zeros_like(x[:, 0]))
+        """Reject the draws that rounding has put just outside the support, and keep the rest."""
+        is_outside = self.quality.log_value(x) == -jnp.inf
+        return jnp.where(is_outside, -jnp.inf, jnp.zeros_like(x[:, 0]))

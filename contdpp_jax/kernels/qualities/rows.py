@@ -1,8 +1,9 @@
-"""A settled ``Points``: its rows, with the tables that find one and draw one in constant time.
+"""The snapshot of a ``Points``: its rows, with tables to find one and to draw one quickly.
 
 The distinct rows are ranked by weight and cut into blocks, each about a fifth of the ranks so far.
-A proposal picks a block, and then a row of it uniformly. The block's first weight bounds the
-others, and because they are sorted those bounds exceed the whole weight by at most a quarter.
+A proposal picks a block, and then one of its rows uniformly, which takes constant time. A block's
+*height* is its first weight, which bounds the others. Because the weights are sorted, those bounds
+add up to at most a quarter more than the total weight.
 """
 
 import functools
@@ -25,17 +26,26 @@ from contdpp_jax.numerics.transforms import compiled, tangent_only
 
 
 class Ranking(NamedTuple):
-    """The distinct rows by weight. Equal rows count as the first of them."""
+    """The rows in order of weight. The first of several equal rows stands for them all.
 
-    log_masses: Array  # (N,): the log of that row's whole weight, and -inf at each repeat.
-    order: Array  # The rows, heaviest first.
-    blocks: Array  # The block that each row is in.
-    log_heights: Array  # The largest of ``log_masses`` in each block.
-    distinct: Array  # The number of distinct rows that have weight.
+    Attributes:
+        log_masses: For each of the N rows, the log of the total weight of the rows that equal it.
+            It is -inf at each repeat of an earlier row.
+        order: The ``(N,)`` row numbers, heaviest first.
+        blocks: The ``(N,)`` block that each row is in.
+        log_heights: The largest of ``log_masses`` in each block.
+        distinct: The number of distinct rows that have weight.
+    """
+
+    log_masses: Array
+    order: Array
+    blocks: Array
+    log_heights: Array
+    distinct: Array
 
 
 class Rows(ThinnedQuality):
-    """q² is exp(``log_weights``) at each of the ``(N, d)`` ``points``."""
+    """The quality whose q² is a mass exp(``log_weights``) at each of the ``(N, d)`` ``points``."""
 
     points: Array
     log_weights: Array
@@ -46,13 +56,13 @@ class Rows(ThinnedQuality):
 
     @staticmethod
     def of(points: Array, weights: Array, is_single: bool) -> "Rows":
-        """From checked arrays. For concrete ones only the first call does any work."""
+        """Build the tables from checked arrays. For concrete arrays they are cached."""
         index = cached_by_identity(_index, points, is_single=is_single)
         log_weights, ranking = cached_by_identity(_from_weights, index.first, weights)
         return Rows(points, log_weights, index, ranking)
 
     def reweighted(self, log_factors: Array) -> "Rows":
-        """With each row's weight multiplied by exp(``log_factors``)."""
+        """Return a copy with each row's weight multiplied by exp(``log_factors``)."""
         log_weights = jnp.where(
             self.log_weights == -jnp.inf, -jnp.inf, self.log_weights + log_factors
         )
@@ -75,27 +85,29 @@ class Rows(ThinnedQuality):
         return self.points[rows], self.ranking.log_masses[rows]
 
     def motion(self, x: Array) -> Array:
-        """Zeros shaped like ``x``, with the derivative of the row that each point of it is."""
+        """Return zeros shaped like ``x``, with the derivative of the row that each point equals."""
         rows = self.index.find(self.points, x)[0]
         return tangent_only(_mean_position, self.points, self._shares(), self.index.first, rows)
 
     def row_numbers(self, x: Array, bits: Array) -> Array:
-        """The row that each of ``(..., d)`` points is, or -1 for none.
+        """Return the row number of each of ``(..., d)`` points, or -1 if it equals no row.
 
-        Among equal rows, a random word of ``bits`` chooses in proportion to their weights.
+        Among equal rows, one random word of ``bits`` chooses in proportion to their weights.
         """
         index = self.index
-        # A group of equal rows shares 2³⁰ tickets, so differences survive the sum's wrapping round.
+        # Each group of equal rows shares out 2³⁰ tickets by weight, and one ticket is drawn. The
+        # running total may overflow uint32, but differences within a group are still exact.
         tickets = (self._shares()[index.order] * 2**30).astype(jnp.uint32)
-        totals, groups = jnp.cumsum(tickets, dtype=jnp.uint32), index.first[index.order]
+        totals = jnp.cumsum(tickets, dtype=jnp.uint32)
+        groups = index.first[index.order]
         start = index.place_of(x)
         before = totals[start] - tickets[start]
-        own = jax.ops.segment_sum(tickets, groups, len(groups))[groups[start]]
-        ticket = streams.to_index(bits, own).astype(jnp.uint32)
+        group_tickets = jax.ops.segment_sum(tickets, groups, len(groups))[groups[start]]
+        ticket = streams.to_index(bits, group_tickets).astype(jnp.uint32)
 
-        def is_reached(place: Array) -> Array:
-            is_past = (groups[place] != groups[start]) | (totals[place] - before > ticket)
-            return (place >= start) & is_past
+        def is_reached(position: Array) -> Array:
+            is_past = (groups[position] != groups[start]) | (totals[position] - before > ticket)
+            return (position >= start) & is_past
 
         rows = index.order[first_true(is_reached, len(groups), start.shape)]
         return jnp.where(index.find(self.points, x)[1], rows, -1)
@@ -116,7 +128,7 @@ class Rows(ThinnedQuality):
 
 
 class RankedProposer(Proposer):
-    """M is exp(``log_heights``) at each row of a block."""
+    """The proposer for ``Rows``, whose M at each row is the height of that row's block."""
 
     rows: Rows
     log_heights: Array
@@ -129,7 +141,8 @@ class RankedProposer(Proposer):
         return self.propose(bits)[0]
 
     def propose(self, bits: Array) -> tuple[Array, Array]:
-        edges, logs = jnp.asarray(self.edges), self.log_block_masses()
+        edges = jnp.asarray(self.edges)
+        logs = self.log_block_masses()
         block = choose(streams.to_uniform(bits[0]), jnp.exp(logs - logs.max()))
         rank = edges[block] + streams.to_index(bits[1], edges[block + 1] - edges[block])
         row = self.rows.ranking.order[rank]
@@ -143,21 +156,23 @@ class RankedProposer(Proposer):
         return jnp.where(is_found, self._log_ratio(row, self.rows.ranking.blocks[row]), -jnp.inf)
 
     def flattened(self, size: int) -> Self:
-        """The heavy rows are capped so that any ``size`` rows have at most half of M."""
-        places = np.maximum(2 * size - self.edges[:-1], 0)
+        """Cap the heavy rows, so that any ``size`` rows have at most half of M."""
+        # No row may have over 1 / (2 size) of the mass. If the rows before a block are capped, they
+        # fill that many of 2 size equal slots, and the mass from that block on must fill the rest.
+        # Each block so gives a cap, and the lowest is used.
+        slots = np.maximum(2 * size - self.edges[:-1], 0)
         logs = self.log_block_masses()
-        is_later = np.triu(np.ones((len(logs), len(logs)), bool))[places > 0]
+        is_later = np.triu(np.ones((len(logs), len(logs)), bool))[slots > 0]
         rests = jax.nn.logsumexp(jnp.where(is_later, logs[None], -jnp.inf), axis=1)
-        caps = rests - np.log(places[places > 0]).astype(logs.dtype)
+        caps = rests - np.log(slots[slots > 0]).astype(logs.dtype)
         cap = jnp.where(rests == -jnp.inf, jnp.inf, caps).min()
         capped = jnp.minimum(self.log_heights, cap)
         return replace(self, log_heights=capped + (self.log_heights[0] - capped[0]))
 
     def without_heaviest(self, count: Array | int) -> Self:
-        """One that never proposes from a block that starts within the first ``count`` ranks."""
-        return replace(
-            self, log_heights=jnp.where(self.edges[:-1] < count, -jnp.inf, self.log_heights)
-        )
+        """Return a proposer that skips each block that starts within the first ``count`` ranks."""
+        is_skipped = self.edges[:-1] < count
+        return replace(self, log_heights=jnp.where(is_skipped, -jnp.inf, self.log_heights))
 
     @property
     def edges(self) -> np.ndarray:
@@ -169,6 +184,7 @@ class RankedProposer(Proposer):
         return self.log_heights + np.log(np.diff(self.edges)).astype(self.log_heights.dtype)
 
     def _log_ratio(self, row: Array, block: Array) -> Array:
+        """Return log(q² / M) at the given rows, each of which is in the given block."""
         height = self.log_heights[block]
         return jnp.where(height == -jnp.inf, height, self.rows.ranking.log_masses[row] - height)
 
@@ -186,25 +202,29 @@ _index = compiled("is_single")(RowIndex.of)
 
 @compiled()
 def _from_weights(first: Array, weights: Array) -> tuple[Array, Ranking]:
+    """Return the logarithms of the weights, and their ranking."""
     log_weights = _log(weights)
     return log_weights, _rank(first, log_weights)
 
 
 @compiled()
 def _rank(first: Array, log_weights: Array) -> Ranking:
-    count, edges = len(first), _edges(len(first))
+    """Rank the rows by weight. ``first`` gives, for each row, the first row that equals it."""
+    count = len(first)
+    edges = _edges(len(first))
     peaks = jax.ops.segment_max(lax.stop_gradient(log_weights), first, count)
     peaks = jnp.where(peaks == -jnp.inf, 0, peaks)
-    log_masses = peaks + _log(
-        jax.ops.segment_sum(jnp.exp(log_weights - peaks[first]), first, count)
-    )
-    fixed, ranks = lax.stop_gradient(log_masses), jnp.arange(count, dtype=jnp.int32)
+    sums = jax.ops.segment_sum(jnp.exp(log_weights - peaks[first]), first, count)
+    log_masses = peaks + _log(sums)
+    fixed = lax.stop_gradient(log_masses)
+    ranks = jnp.arange(count, dtype=jnp.int32)
     order = lax.sort((-fixed, ranks), num_keys=2)[1]
     by_rank = (ranks[:, None] >= edges[None, 1:]).sum(1, dtype=jnp.int32)
     blocks = ranks.at[order].set(by_rank, unique_indices=True)
-    # One invalid weight spoils every proposal.
+    # One NaN or infinite weight makes every height NaN, so that no proposal can hide it.
     log_heights = jnp.where((fixed < jnp.inf).all(), fixed[order[edges[:-1]]], jnp.nan)
-    return Ranking(log_masses, order, blocks, log_heights, (fixed != -jnp.inf).sum(dtype=jnp.int32))
+    distinct = (fixed != -jnp.inf).sum(dtype=jnp.int32)
+    return Ranking(log_masses, order, blocks, log_heights, distinct)
 
 
 def _log(weights: Array) -> Array:
@@ -213,5 +233,8 @@ def _log(weights: Array) -> Array:
 
 
 def _mean_position(points: Array, shares: Array, first: Array, rows: Any) -> Array:
-    """Equal rows that move apart act, to first order, as one row at their weighted mean."""
+    """Return, for each of ``rows``, the weighted mean of the rows that equal it.
+
+    Equal rows that move apart act, to first order, as one row at that mean.
+    """
     return jax.ops.segment_sum(shares[:, None] * points, first, len(points))[rows]

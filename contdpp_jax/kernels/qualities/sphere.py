@@ -1,4 +1,4 @@
-"""The uniform quality on a sphere."""
+"""The uniform quality on a sphere, and Metropolis steps that stay on a sphere."""
 
 import math
 from collections.abc import Sequence
@@ -12,18 +12,25 @@ from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import as_count, as_key, as_shape, float_type
 from contdpp_jax.numerics.module import static
 
-_THICKNESS = 1e-3  # How far from the sphere a point on it may lie. It allows for float16.
-
 
 class Sphere(Quality):
-    """q(x)² = 1 on the unit sphere, against surface area. Normalised embeddings live there.
+    """The uniform quality on the unit sphere: q(x)² = 1 there, as a density against surface area.
+
+    Every point that is drawn is a unit vector, such as a direction or a normalised embedding. A
+    similarity still sees the straight-line distance between two points, which is at most 2.
+    ``log_value`` counts a point as on the sphere if its norm is within 0.001 of 1.
 
     Args:
-        dim: The number of coordinates, at least 2. So ``Sphere(3)`` is the surface of a ball.
+        dim: The number of coordinates, at least 2. So ``Sphere(2)`` is a circle, and ``Sphere(3)``
+            is the surface of a ball. It is static under ``jit``.
 
-    >>> kernel = cd.Kernel(cd.quality.Sphere(3), cd.similarity.Matern(0.5))
-    >>> jnp.linalg.norm(cd.KDPP(kernel, k=2).sample(jax.random.key(0)), axis=1).round(3)
-    Array([1., 1.], dtype=float32)
+    Raises:
+        ValueError: If ``dim`` is not an integer of at least 2.
+
+    Examples:
+        >>> kernel = cd.Kernel(cd.quality.Sphere(3), cd.similarity.Matern(0.5))
+        >>> jnp.linalg.norm(cd.KDPP(kernel, k=2).sample(jax.random.key(0)), axis=1).round(3)
+        Array([1., 1.], dtype=float32)
     """
 
     _dim: int = static()
@@ -38,13 +45,13 @@ class Sphere(Quality):
         return self._dim
 
     def log_value(self, x: Array) -> Array:
+        tolerance = 1e-3  # A norm may be this far from 1, which allows for points in float16.
         radius = jnp.linalg.norm(self._rows(x), axis=-1)
-        return jnp.where(jnp.abs(radius - 1) <= _THICKNESS, jnp.zeros_like(radius), -jnp.inf)
+        return jnp.where(jnp.abs(radius - 1) <= tolerance, jnp.zeros_like(radius), -jnp.inf)
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
-        return directions(
-            streams.words(streams.seeds(as_key(key)), 0, (*as_shape(shape), self.dim))
-        )
+        seed = streams.seeds(as_key(key))
+        return directions(streams.words(seed, 0, (*as_shape(shape), self.dim)))
 
     def log_mass(self) -> Array:
         return jnp.asarray(log_area(self.dim), float_type())
@@ -76,22 +83,24 @@ def log_area(dim: int) -> float:
 
 
 def directions(bits: Array) -> Array:
-    """Uniform unit vectors ``(..., d)``, from as many random words."""
+    """Turn ``(..., d)`` random words into uniformly random unit vectors of the same shape."""
     normals = streams.to_normal(streams.to_uniform(bits))
     return normals / jnp.linalg.norm(normals, axis=-1, keepdims=True)
 
 
 def stepped(measure: str, x: Array, step: Array, bits: Array) -> Array:
-    """``(n, d)`` points after a symmetric ``step``, as a Metropolis proposal under ``measure``.
+    """Move ``(n, d)`` points by a symmetric ``step``, as a Metropolis proposal under ``measure``.
 
-    On a sphere the step keeps its length, takes a direction from ``bits``, and is projected back.
+    On a sphere only the step's length is used. Its direction is drawn from the ``(n, d)`` random
+    words ``bits``, and the result is projected back onto the sphere.
     """
     if measure != "sphere":
         return x + step
-    return at_radius_of(x, x + jnp.linalg.norm(step, axis=-1, keepdims=True) * directions(bits))
+    length = jnp.linalg.norm(step, axis=-1, keepdims=True)
+    return at_radius_of(x, x + length * directions(bits))
 
 
 def at_radius_of(old: Array, new: Array) -> Array:
-    """Each point of ``new``, scaled onto the sphere that the same point of ``old`` is on."""
+    """Rescale each point of ``new`` to the norm of the matching point of ``old``."""
     before, after = (jnp.linalg.norm(x, axis=-1, keepdims=True) for x in (old, new))
     return new * (before / after)

@@ -36,37 +36,24 @@ from contdpp_jax.numerics.transforms import (
     traced_reals,
 )
 
-_KEPT = 0.6  # The share of the points that a stage's weights are worth, as an effective size.
-_MOST_STAGES = 500
-_FARTHEST = 100  # Points that are this many times as far out as any first one have run off.
-# Each pair is for an ordinary stage and for the last.
-_MOVED = 0.9, 0.999  # A stage ends once this share of the points has moved by a mode's width,
-_ROUNDS = (3, 16), (24, 128)  # within these least and most rounds of steps.
-_MOST_COMPONENTS = 12
-# The effective number of first points that the last ones descend from: if most moved, and if not.
-_LEAST_ANCESTORS = 5, 500
-_LEAST_PER_STAGE = 64  # Each resampling adds noise, so more stages need more points.
-_NO_GRADIENT = (
-    "There is no unbiased gradient through from_log_density. Make the points once, outside the "
-    "gradient, and differentiate their weights: cd.quality.Points(quality.points, weights)."
-)
-
 
 class _Problem(Module):
-    """``base`` is settled, and ``measure`` is the one that it is against."""
+    """The target density, a snapshot of the base quality, and that quality's reference measure."""
 
     log_density: Traced
     base: Quality
     measure: str = static()
 
     def particles(self, x: Array) -> "_Particles":
-        """``(n, d)`` points with their densities."""
+        """Evaluate the base and the target at ``(n, d)`` points."""
         log_base = 2 * self.base.log_value(x)
         log_target = jax.vmap(self.log_density)(x)[:, 0]
         return _Particles(x, log_base, jnp.where(log_base > -jnp.inf, log_target, -jnp.inf))
 
 
 class _Particles(NamedTuple):
+    """``(n, d)`` points, with the ``(n,)`` log densities of the base's q² and of the target."""
+
     points: Array
     log_base: Array
     log_target: Array
@@ -76,7 +63,7 @@ class _Particles(NamedTuple):
         return jnp.where(self.log_target == -jnp.inf, -jnp.inf, self.log_target - self.log_base)
 
     def replaced_by(self, new: "_Particles", where: Array) -> "_Particles":
-        """These, with the ``new`` ones ``where`` that is true."""
+        """Return these particles, with those of ``new`` in their place where ``where`` is true."""
         return _Particles(
             jnp.where(where[:, None], new.points, self.points),
             jnp.where(where, new.log_base, self.log_base),
@@ -84,17 +71,30 @@ class _Particles(NamedTuple):
         )
 
     def status(self) -> Array:
-        """That of a density that is NaN or infinite at any of them."""
+        """Return a failure if the log target is NaN or +inf at any particle, and otherwise OK."""
         return worst((~(self.log_target < jnp.inf), Status.NAN_DENSITY))
 
 
 class _Run(NamedTuple):
+    """The state of the tempering between two stages.
+
+    Attributes:
+        particles: The current points.
+        centre: The ``(1, d)`` mean of the starting points.
+        radius: The largest distance of a starting point from ``centre``, along any axis.
+        ancestors: The ``(n,)`` index of the starting point that each point descends from.
+        beta: The current β.
+        moved: The share of the points that moved by a mode's width in the latest stage.
+        stage: The number of stages so far.
+        status: ``OK``, or the failure that ended the run.
+    """
+
     particles: _Particles
-    centre: Array  # Of the first points.
+    centre: Array
     radius: Array
-    ancestors: Array  # The first point that each descends from.
+    ancestors: Array
     beta: Array
-    moved: Array  # The share of the points that moved in the last stage.
+    moved: Array
     stage: Array
     status: Array
 
@@ -102,27 +102,41 @@ class _Run(NamedTuple):
         return (self.beta < 1) & (self.status == OK)
 
 
+_NO_GRADIENT = (
+    "There is no unbiased gradient through from_log_density. Make the points once, outside the "
+    "gradient, and differentiate their weights: cd.quality.Points(quality.points, weights)."
+)
+
+
 def weighted_points(
     key: Array, log_density: Callable[[Array], Any], base: Quality, count: int
 ) -> tuple[Array, Array]:
-    """``(count, d)`` points and their weights. A base of rows keeps those, and is reweighted."""
-    settled = base._validated()._resolved()._snapshot()
+    """Return ``(count, d)`` points that follow the density, and their ``(count,)`` weights.
+
+    If the base is a quality on rows of data, this returns those rows with new weights instead.
+    """
+    snapshot = base._validated()._resolved()._snapshot()
     function = trace_call(log_density, "log_density", point_like(base.dim))
-    forbid_derivative(traced_reals((function, settled)), _NO_GRADIENT)
-    problem = detached(_Problem(function, settled, measure_of(settled)))
+    forbid_derivative(traced_reals((function, snapshot)), _NO_GRADIENT)
+    problem = detached(_Problem(function, snapshot, measure_of(snapshot)))
     if isinstance(problem.base, Rows):
         return problem.base.points, unless_failed(*eagerly(_reweighted, problem))
     seed = eagerly(streams.seeds, key)
     run = eagerly(_start, problem, seed, count=count)
     run = _finish_with_a_bar(problem, seed, run) if is_eager(run) else _finish(problem, seed, run)
     points = unless_failed(run.particles.points, run.status)
-    if (known := concrete((eagerly(_effective_ancestors, run), run.moved, run.stage))) is not None:
+    known = concrete((eagerly(_effective_ancestors, run), run.moved, run.stage))
+    if known is not None:
         _warn_if_unsure(count, *map(float, known))
     return points, jnp.full_like(run.particles.log_base, 1 / count)
 
 
 def _warn_if_unsure(count: int, ancestors: float, moved: float, stages: float) -> None:
-    if ancestors < _LEAST_ANCESTORS[moved < 0.5] or count < _LEAST_PER_STAGE * stages:
+    """Warn if the points have too few effective ancestors, or are too few for so many stages."""
+    # Points that moved have largely forgotten their ancestors, so then a few ancestors will do.
+    min_ancestors = 500 if moved < 0.5 else 5
+    min_points_per_stage = 64  # Each resampling adds noise, so more stages need more points.
+    if ancestors < min_ancestors or count < min_points_per_stage * stages:
         warn(
             f"These {count} points are too few to trust: after {stages:.0f} stages they descend in "
             f"effect from {ancestors:.0f} of the first ones, so modes may be missing or wrongly "
@@ -132,7 +146,7 @@ def _warn_if_unsure(count: int, ancestors: float, moved: float, stages: float) -
 
 
 def _finish_with_a_bar(problem: _Problem, seed: Array, run: _Run) -> _Run:
-    """The number of stages is not known beforehand, so the bar has no end."""
+    """Run the remaining stages eagerly. Their number is unknown, so the bar has no total."""
     with progress_bar(None, None, "stage") as bar:
         while run.is_going():
             run = _stage(problem, seed, run)
@@ -143,12 +157,16 @@ def _finish_with_a_bar(problem: _Problem, seed: Array, run: _Run) -> _Run:
 
 @compiled()
 def _finish(problem: _Problem, seed: Array, run: _Run) -> _Run:
+    """Run the remaining stages in one compiled loop."""
     return lax.while_loop(_Run.is_going, lambda run: _stage(problem, seed, run), run)
 
 
 @compiled()
 def _reweighted(problem: Any) -> tuple[Array, Array]:
-    """The weights of a base's own rows, and a status. Equal rows share their weight."""
+    """Return the target's weights on the base's own rows, and a status.
+
+    Of several equal rows, only the first gets any weight.
+    """
     rows: Rows = problem.base
     found = problem.particles(rows.points)
     logs = jnp.where(rows.ranking.log_masses > -jnp.inf, found.log_target, -jnp.inf)
@@ -158,10 +176,12 @@ def _reweighted(problem: Any) -> tuple[Array, Array]:
 
 @compiled("count")
 def _start(problem: _Problem, seed: Array, count: int) -> _Run:
+    """Draw ``count`` starting points from the base, at β = 0."""
     key = streams.to_key(streams.words(seed, -1, (2,)))
     particles = problem.particles(problem.base.sample(key, (count,)))
     is_empty = worst(((particles.log_target == -jnp.inf).all(), Status.NO_DENSITY))
-    zero, ancestors = jnp.zeros_like(particles.log_base[0]), jnp.arange(count, dtype=jnp.int32)
+    zero = jnp.zeros_like(particles.log_base[0])
+    ancestors = jnp.arange(count, dtype=jnp.int32)
     status = jnp.maximum(particles.status(), is_empty)
     centre = particles.points.mean(0, keepdims=True)
     radius = jnp.abs(particles.points - centre).max()
@@ -170,52 +190,77 @@ def _start(problem: _Problem, seed: Array, count: int) -> _Run:
 
 @compiled()
 def _effective_ancestors(run: _Run) -> Array:
+    """Return the effective number of starting points that the current points descend from."""
     shares = jnp.zeros_like(run.particles.log_base).at[run.ancestors].add(1 / len(run.ancestors))
     return 1 / (shares @ shares)
 
 
 @compiled()
 def _stage(problem: _Problem, seed: Array, run: _Run) -> _Run:
-    seed, logs = streams.words(seed, run.stage, (2,)), run.particles.log_ratio()
+    """Raise β, resample the points systematically, and move them by Metropolis steps."""
+    # The density is taken to have no finite integral if β has not reached 1 after this many stages,
+    # or if most points are this many times as far out as any starting point.
+    max_stages = 500
+    max_radii = 100
+    seed = streams.words(seed, run.stage, (2,))
+    logs = run.particles.log_ratio()
     logs -= logs.max()
     rise = _largest_rise(logs, 1 - run.beta)
     beta = jnp.where(rise < 1 - run.beta, run.beta + rise, 1)
     levels = jnp.arange(len(logs), dtype=logs.dtype) + streams.uniforms(seed, -1, (1,))
     parents = choose(levels / len(logs), jnp.exp(rise * logs))
     particles, ancestors = jax.tree.map(lambda a: a[parents], (run.particles, run.ancestors))
-    particles, moved, status = _moved(problem, seed, particles, beta)
-    is_far = jnp.abs(particles.points - run.centre).max(1) > _FARTHEST * run.radius
-    is_endless = (2 * is_far.sum() > len(is_far)) | ((run.stage >= _MOST_STAGES) & (beta < 1))
+    particles, moved, status = _metropolis_rounds(problem, seed, particles, beta)
+    is_far = jnp.abs(particles.points - run.centre).max(1) > max_radii * run.radius
+    is_endless = (2 * is_far.sum() > len(is_far)) | ((run.stage >= max_stages) & (beta < 1))
     status = jnp.maximum(status, worst((is_endless, Status.ENDLESS_DENSITY)))
     return _Run(particles, run.centre, run.radius, ancestors, beta, moved, run.stage + 1, status)
 
 
 def _largest_rise(logs: Array, most: Array) -> Array:
-    """The largest rise of β, up to ``most``, whose weights are worth ``_KEPT`` of the points."""
-    wanted = _KEPT * (logs > -jnp.inf).sum(dtype=logs.dtype)
+    """Find the largest rise of β, up to ``most``, that keeps the importance weights even enough.
 
-    def is_mild(rise: Array) -> Array:
+    ``logs`` holds the ``(n,)`` log ratios of the target to the base, shifted so that the largest is
+    0.
+    """
+    min_share = 0.6  # The effective sample size must be this share of the points that have weight.
+    wanted = min_share * (logs > -jnp.inf).sum(dtype=logs.dtype)
+
+    def is_even_enough(rise: Array) -> Array:
         weights = jnp.exp(rise * logs)
         return weights.sum() ** 2 >= wanted * (weights @ weights)
 
     def narrow(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        """Bisection in the logarithm of the rise."""
+        """Take one step of a bisection in the logarithm of the rise."""
         low, width = state
-        return jnp.where(is_mild(most * jnp.exp(low + width)), low + width, low), width / 2
+        low = jnp.where(is_even_enough(most * jnp.exp(low + width)), low + width, low)
+        return low, width / 2
 
-    low = lax.fori_loop(0, 12, narrow, (jnp.full_like(most, -64), jnp.full_like(most, 32)))[0]
-    return jnp.where(is_mild(most), most, most * jnp.exp(low))
+    start = jnp.full_like(most, -64), jnp.full_like(most, 32)
+    low = lax.fori_loop(0, 12, narrow, start)[0]
+    return jnp.where(is_even_enough(most), most, most * jnp.exp(low))
 
 
-def _moved(
+def _metropolis_rounds(
     problem: _Problem, seed: Array, start: _Particles, beta: Array
 ) -> tuple[_Particles, Array, Array]:
-    """The points after Metropolis steps at ``beta``, the share of them that moved, and a status."""
+    """Take rounds of Metropolis steps at ``beta``, until nearly every point has moved.
+
+    A round tries each kind of step once. A point's *travel* is the sum of its accepted steps'
+    squared lengths, in units of a mode's width, and it has moved once that reaches 1.
+
+    Returns:
+        The new particles, the share of them that moved, and a status.
+    """
+    # In each pair, the first value is for an ordinary stage and the second for the last stage.
+    shares_to_move = 0.9, 0.999
+    min_rounds = 3, 16
+    max_rounds = 24, 128
     count, dim = start.points.shape
     kinds = _proposals(problem, start.points)
     is_last = (beta == 1).astype(jnp.int32)
-    wanted = jnp.asarray(_MOVED, beta.dtype)[is_last]
-    least, most = jnp.asarray(_ROUNDS, jnp.int32)[:, is_last]
+    wanted = jnp.asarray(shares_to_move, beta.dtype)[is_last]
+    least, most = jnp.asarray((min_rounds, max_rounds), jnp.int32)[:, is_last]
 
     def share_moved(travel: Array) -> Array:
         return (travel >= 1).mean(dtype=beta.dtype)
@@ -244,10 +289,10 @@ def _moved(
 
 
 def _proposals(problem: _Problem, cloud: Array) -> list[Callable[..., tuple[Array, Any, Any]]]:
-    """Functions of the particles and of ``(d + 3, n)`` random words, tuned to the ``cloud``.
+    """Build the kinds of Metropolis proposal, tuned to the ``(n, d)`` points of ``cloud``.
 
-    Each gives new points, the log of Hastings's correction, and the squared length of the step in
-    units of a mode's width.
+    Each is a function of the particles and of ``(d + 3, n)`` random words. It returns new points,
+    the log of Hastings's correction, and the squared length of the step in units of a mode's width.
     """
     count, dim = cloud.shape
 
@@ -263,7 +308,8 @@ def _proposals(problem: _Problem, cloud: Array) -> list[Callable[..., tuple[Arra
 
     if problem.measure != "volume":
         return [by_a_difference if problem.measure == "sphere" else from_the_base]
-    components = max(min(count // (64 * dim), 4096 // dim**2, _MOST_COMPONENTS), 1)
+    max_components = 12  # The Gaussian mixture has fewer if points are few or d is large.
+    components = max(min(count // (64 * dim), 4096 // dim**2, max_components), 1)
 
     def in_halves(x: Array) -> Array:
         return jnp.stack([x[: (count + 1) // 2], x[count // 2 :]])
@@ -271,7 +317,8 @@ def _proposals(problem: _Problem, cloud: Array) -> list[Callable[..., tuple[Arra
     def joined(halves: Array) -> Array:
         return jnp.concatenate([halves[0, : count // 2], halves[1]])
 
-    # Each half uses the other's mixture. One fitted to a point would drive that very point away.
+    # Each half of the points proposes from a mixture fitted to the other half. A mixture fitted to
+    # a point is too high at that point, which would bias the step towards leaving it.
     mixtures = jax.vmap(lambda x: GaussianMixture.fitted(x, components))(in_halves(cloud)[::-1])
 
     def from_a_mixture(old: _Particles, bits: Array) -> tuple[Array, Any, Any]:
@@ -279,9 +326,8 @@ def _proposals(problem: _Problem, cloud: Array) -> list[Callable[..., tuple[Arra
             new = mixture.draw(bits.T[: dim + 1])
             return new, mixture.log_density(x) - mixture.log_density(new)
 
-        x, correction = map(
-            joined, jax.vmap(propose)(mixtures, *map(in_halves, (old.points, bits.T)))
-        )
+        halves = jax.vmap(propose)(mixtures, *map(in_halves, (old.points, bits.T)))
+        x, correction = map(joined, halves)
         return jnp.where(jnp.isnan(correction)[:, None], old.points, x), correction, 1
 
     return [by_a_difference, from_a_mixture]

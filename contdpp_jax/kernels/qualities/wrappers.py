@@ -21,15 +21,29 @@ from contdpp_jax.numerics.transforms import compiled, eagerly, is_real
 
 
 class Weighted(ThinnedQuality):
-    """q(x)² is the ``base`` quality's q² times exp(log_weight(x)).
+    """Another quality, reweighted by any function: q(x)² = q_base(x)² · exp(log_weight(x)).
 
-    ``log_weight`` takes one point ``(d,)``. It may be a callable pytree, whose arrays are then
-    leaves. ``log_bound`` must be at least its largest value; draws slow down by exp(the gap).
+    Points favour the parts of the base's support where ``log_weight`` is high, and never fall where
+    it is -inf. They are drawn from the base and then thinned, so the weight needs an upper bound.
     For a sharp peak, or a weight with no known bound, use ``Points.from_log_density``.
 
-    >>> quality = cd.quality.Weighted(cd.quality.Uniform(0.0, 1.0), lambda x: -4 * x[0])
-    >>> quality.log_value(jnp.ones(1))
-    Array(-2., dtype=float32)
+    Args:
+        base: The quality to reweight. It sets the dimension d.
+        log_weight: A JAX function from one ``(d,)`` point to a number. If it is a pytree, such as
+            an Equinox module or a ``jax.tree_util.Partial``, its arrays are leaves of the kernel,
+            and ``fit`` can train them.
+        log_bound: A scalar that is at least the largest value of ``log_weight``. It does not change
+            the law of the draws, but they slow down by exp(the gap). A draw that meets a larger
+            value fails. It is not needed if the base is a ``Points``.
+
+    Raises:
+        ValueError: If ``base`` is not a quality, ``log_weight`` is not callable, or ``log_bound``
+            is not a finite scalar.
+
+    Examples:
+        >>> quality = cd.quality.Weighted(cd.quality.Uniform(0.0, 1.0), lambda x: -4 * x[0])
+        >>> quality.log_value(jnp.ones(1))
+        Array(-2., dtype=float32)
     """
 
     base: Quality
@@ -43,7 +57,8 @@ class Weighted(ThinnedQuality):
                 "Weighted takes a quality from cd.quality, then a function of one point; got "
                 f"{type(base).__name__} and {type(log_weight).__name__}."
             )
-        self.base, self.log_weight = base._validated(), log_weight
+        self.base = base._validated()
+        self.log_weight = log_weight
         self.log_bound = as_scalar(log_bound, "Weighted quality: log_bound")
         self._remember(base._header)
 
@@ -57,6 +72,16 @@ class Weighted(ThinnedQuality):
         return jnp.where(base == -jnp.inf, base, base + _each(self.log_weight, x) / 2)
 
     def log_mass(self) -> Array:
+        """Refuse to compute log ∫ q², which has no closed form and which no sampler needs.
+
+        ``cd.KDPP(kernel, 1).log_normalizer()`` estimates the log of the integral of L(x, x).
+
+        Returns:
+            Nothing, since it always raises.
+
+        Raises:
+            ValueError: Always.
+        """
         raise ValueError(
             "The integral of a Weighted quality has no closed form, and no sampler needs it. "
             "cd.KDPP(kernel, 1).log_normalizer() estimates that of L(x, x)."
@@ -69,7 +94,7 @@ class Weighted(ThinnedQuality):
     def _snapshot(self) -> Quality:
         weight = trace_call(self.log_weight, "log_weight", point_like(self.dim))
         base = self.base._snapshot()
-        if isinstance(base, Rows):  # Every row can be weighed, so no bound is needed.
+        if isinstance(base, Rows):  # The weight is evaluated at every row, so it needs no bound.
             return replace(base, **eagerly(_reweighted, base, weight))
         return replace(self, base=base, log_weight=weight)
 
@@ -94,6 +119,8 @@ class Weighted(ThinnedQuality):
 
 
 class _WeightedProposer(Proposer):
+    """The proposer whose M is that of the base quality times exp(``log_bound``)."""
+
     base: Proposer
     log_weight: Any
     log_bound: Array
@@ -109,17 +136,18 @@ class _WeightedProposer(Proposer):
         return self.base.log_mass() + self.log_bound
 
     def log_thinning(self, x: Array) -> Array:
-        base, own = self.base.log_thinning(x), _each(self.log_weight, x) - self.log_bound
-        # A broken bound must show, even where another factor would hide it.
-        return jnp.where(
-            base == -jnp.inf, base, jnp.where(own > EXCESS, own + jnp.maximum(base, 0), own + base)
-        )
+        base = self.base.log_thinning(x)
+        own = _each(self.log_weight, x) - self.log_bound
+        is_outside = base == -jnp.inf
+        # A weight above its bound must give a positive result, even if the base's term is negative.
+        total = jnp.where(own > EXCESS, own + jnp.maximum(base, 0), own + base)
+        return jnp.where(is_outside, base, total)
 
     def widened(self) -> Proposer:
         return replace(self, base=self.base.widened())
 
-    def unless(self, level: Array) -> Proposer:
-        return replace(self, base=self.base.unless(level))
+    def unless(self, is_constant: Array) -> Proposer:
+        return replace(self, base=self.base.unless(is_constant))
 
     def log_taper(self, x: Array) -> Array:
         return self.base.log_taper(x)
@@ -127,25 +155,36 @@ class _WeightedProposer(Proposer):
 
 @compiled()
 def _reweighted(rows: Rows, log_weight: Any) -> dict[str, Any]:
-    """The fields that change. The rows themselves are left out, so that they are not copied."""
+    """Return the fields of ``rows`` that a weight changes, without copying the points."""
     new = rows.reweighted(_each(log_weight, rows.points))
     return {"log_weights": new.log_weights, "ranking": new.ranking}
 
 
 def _each(function: Callable[[Array], Array], x: Array) -> Array:
-    """A function that gives one number for one point, at ``(..., d)`` points."""
+    """Apply a scalar function of one point to ``(..., d)`` points."""
     return jnp.vectorize(lambda point: jnp.reshape(function(point), ()), signature="(d)->()")(x)
 
 
 class Density(Quality):
-    """q(x)² is the density of anything with ``sample(key, shape)`` and ``log_prob(x)``.
+    """The quality of a probability distribution: q(x)² = exp(distribution.log_prob(x)).
 
-    One draw is a number or a vector. A NumPyro distribution will do, and its parameters are
-    then leaves; a batch of d scalar ones is read as d independent axes.
+    Without repulsion, each point follows that distribution. ``log_mass`` is taken to be 0, so its
+    density must be normalised.
 
-    >>> from numpyro import distributions
-    >>> cd.quality.Density(distributions.Beta(jnp.array([2.0, 5.0]), 2.0)).dim
-    2
+    Args:
+        distribution: Any object with ``sample(key, shape)`` and ``log_prob(x)``, of which one draw
+            is a real number or a ``(d,)`` vector. A NumPyro distribution will do, and its
+            parameters are then leaves of the kernel. A batch of d scalar distributions is read as d
+            independent axes.
+
+    Raises:
+        ValueError: If either method is missing, or a draw is not a real number or a vector of at
+            most 1,024 of them.
+
+    Examples:
+        >>> from numpyro import distributions
+        >>> cd.quality.Density(distributions.Beta(jnp.array([2.0, 5.0]), 2.0)).dim
+        2
     """
 
     distribution: Any
@@ -163,11 +202,10 @@ class Density(Quality):
                 f"Density needs draws that are real numbers or vectors, got {draw.dtype} of shape "
                 f"{draw.shape}. For a finite set of items use cd.quality.Points or cd.finite."
             )
-        opaque = jax.tree_util.all_leaves([distribution]) and not callable(distribution)
-        self.distribution, self._event = (
-            StaticValue(distribution) if opaque else distribution,
-            draw.shape,
-        )
+        # An object that is neither a pytree nor a function must be kept out of the leaves.
+        is_opaque = jax.tree_util.all_leaves([distribution]) and not callable(distribution)
+        self.distribution = StaticValue(distribution) if is_opaque else distribution
+        self._event = draw.shape
 
     @property
     def dim(self) -> int:
@@ -197,8 +235,7 @@ class Density(Quality):
         return jnp.zeros((), float_type())
 
     def _source(self) -> Any:
-        return (
-            self.distribution.value
-            if isinstance(self.distribution, StaticValue)
-            else self.distribution
-        )
+        """Return the user's distribution, without any wrapper."""
+        if isinstance(self.distribution, StaticValue):
+            return self.distribution.value
+        return self.distribution
