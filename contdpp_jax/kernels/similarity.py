@@ -1,4 +1,8 @@
-"""Similarities k(x, y): which points repel each other."""
+"""Similarities k(x, y), which say which points of a process repel each other.
+
+Where k(x, x) = 1, the similarity multiplies the density of a pair of points by 1 - k(x, y)². So
+points with k near 1 are seldom drawn together, and points with k near 0 barely affect each other.
+"""
 
 from contdpp_jax.kernels.similarities.base import SeparableSimilarity, Similarity
 from contdpp_jax.kernels.similarities.families import (

@@ -1,1 +1,1 @@
-"""The kinds of similarity. ``base`` has the interface; ``kernels.similarity`` the public names."""
+"""The similarities. ``base`` has their interface, and ``kernels.similarity`` the public names."""

@@ -1,4 +1,8 @@
-"""The bases of all similarities. Their underscore methods are hooks for this folder alone."""
+"""The base classes of all similarities.
+
+Their underscore methods are hooks that only ``kernels/`` calls. Other folders use the functions in
+``kernels/matrices.py``, which also explains what it is to embed a point.
+"""
 
 import abc
 import functools
@@ -20,23 +24,27 @@ from contdpp_jax.numerics.traced import Traced, point_like, with_fingerprint
 from contdpp_jax.numerics.transforms import eagerly, is_real, tangent_only
 from contdpp_jax.reading.tables import read_rows
 
-_HAIR = 32  # In ε: enough that a difference survives a few roundings.
-_FLAW = 1e-4  # How far float32 rounding may leave a valid profile from a correlation function.
-
 
 class Similarity(Module):
-    """Base class of a positive semidefinite k(x, y). ``__call__`` serves the walk and chains.
+    """The base class of a similarity k(x, y), which says how strongly two points repel.
 
-    Annotated fields become constructor arguments and pytree leaves.
+    The density of a set is proportional to det[k(xᵢ, xⱼ)], so points that are alike under k are
+    seldom drawn together. The function must be symmetric and positive semidefinite, like the
+    covariance of a Gaussian process.
 
-    >>> class Matern32(cd.similarity.Similarity):
-    ...     scale: jax.Array
-    ...
-    ...     def __call__(self, x, y):
-    ...         r = jnp.sqrt(3 * jnp.sum((x - y) ** 2, axis=-1)) / self.scale
-    ...         return (1 + r) * jnp.exp(-r)
-    >>> float(Matern32(0.5)(jnp.zeros(2), jnp.zeros(2)))
-    1.0
+    To write your own, subclass this and define ``__call__``. The class then works with the walk,
+    ``fit`` and the Markov chains. Annotated fields become constructor arguments and pytree leaves.
+    Mark a fixed choice with ``cd.static()``.
+
+    Examples:
+        >>> class Matern32(cd.similarity.Similarity):
+        ...     scale: jax.Array
+        ...
+        ...     def __call__(self, x, y):
+        ...         r = jnp.sqrt(3 * jnp.sum((x - y) ** 2, axis=-1)) / self.scale
+        ...         return (1 + r) * jnp.exp(-r)
+        >>> float(Matern32(0.5)(jnp.zeros(2), jnp.zeros(2)))
+        1.0
     """
 
     _holds_functions = True
@@ -44,17 +52,23 @@ class Similarity(Module):
 
     @abc.abstractmethod
     def __call__(self, x: Array, y: Array) -> Array:
-        """k(x, y), from two ``(..., d)`` arrays that broadcast to ``(...)``.
+        """Evaluate k(x, y) for pairs of points.
 
-        The last axis is always a point's coordinates, in one dimension too.
+        Args:
+            x: ``(..., d)`` points. The last axis holds the coordinates, even when d is 1.
+            y: ``(..., d)`` points, whose leading axes broadcast against those of ``x``.
+
+        Returns:
+            ``(...)`` values, one for each pair. For the matrix of all pairs of two sets, pass
+            ``x[:, None]`` and ``y[None]``.
         """
 
     def _embed(self, x: Array) -> Any:
-        """Whatever k needs of each of ``(n, d)`` points alone, so that it is computed once."""
+        """Compute whatever k needs of each of ``(n, d)`` points alone, so that it can be reused."""
         return x
 
     def _between(self, a: Any, b: Any) -> Array:
-        """K between all of n embedded points and all of m."""
+        """Return the ``(n, m)`` similarities between n embedded points and m others."""
         return self(a[:, None], b[None])
 
     def _self_similarity(self, a: Any) -> Array:
@@ -62,7 +76,7 @@ class Similarity(Module):
         return self(a, a)
 
     def _among(self, a: Any) -> Array:
-        """``_between(a, a)``, with a sound derivative where points meet themselves."""
+        """Return ``_between(a, a)``, with a valid derivative where two points coincide."""
         return self._between(a, a)
 
     def _bound(self) -> Array | None:
@@ -70,11 +84,11 @@ class Similarity(Module):
         return None
 
     def _is_built_in(self) -> bool:
-        """Whether it is known to be positive semidefinite."""
+        """Whether the formula is the library's own, and so is known to be positive semidefinite."""
         return type(self).__module__.startswith("contdpp_jax.")
 
     def _snapshot(self, dim: int) -> "Similarity":
-        """With its user's functions traced as they now are; see ``numerics.traced``."""
+        """Return this similarity with the user's functions traced; see ``numerics.traced``."""
         if self._is_built_in():
             return self
         call = Traced.of(
@@ -86,10 +100,11 @@ class Similarity(Module):
         """Refuse points of a dimension that the leaves do not fit."""
 
     def _validated(self) -> Self:
+        """Return this with checked leaves. ``Kernel`` calls it, as an optimiser skips __init__."""
         return self
 
     def _check_against(self, quality: Quality) -> Self:
-        """Refuse a quality that this similarity has no DPP with."""
+        """Return this similarity, or raise if it defines no DPP together with ``quality``."""
         self._check_dim(quality.dim)
         return self
 
@@ -99,7 +114,13 @@ class Similarity(Module):
 
 
 class TracedSimilarity(Similarity):
-    """A user's own k(x, y), settled."""
+    """The snapshot of a user's own k(x, y).
+
+    Attributes:
+        call: The traced function, from two ``(d,)`` points to a ``(1,)`` value.
+        bound: The user's upper bound on k(x, x), if there is one.
+        rank: The most points that can have a positive determinant.
+    """
 
     call: Traced
     bound: Array | None
@@ -112,14 +133,16 @@ class TracedSimilarity(Similarity):
     def _self_similarity(self, a: Array) -> Array:
         fixed = lax.stop_gradient(a)
         value = lax.stop_gradient(self)(fixed, fixed)
-        return (
-            value + tangent_only(_along_diagonal, self.call, a) if is_traced((self, a)) else value
-        )
+        if is_traced((self, a)):
+            return value + tangent_only(_along_diagonal, self.call, a)
+        return value
 
     def _among(self, a: Array) -> Array:
         x, y = jnp.broadcast_arrays(a[:, None], a[None])
         same = jnp.all(x == y, axis=-1)
-        apart = self(x, y + jnp.where(same[..., None], _hair(a), 0))
+        # The derivative at equal points may be NaN, and ``where`` would not mask that. So those
+        # pairs are moved apart here, and take their values from ``_self_similarity``.
+        apart = self(x, y + jnp.where(same[..., None], _tiny_step(a), 0))
         return jnp.where(same, self._self_similarity(a)[:, None], apart)
 
     def _bound(self) -> Array | None:
@@ -135,16 +158,18 @@ class TracedSimilarity(Similarity):
         return self.rank
 
 
-def _hair(a: Array) -> Array:
-    """A step that parts two equal points, and that k barely feels."""
-    return lax.stop_gradient(_HAIR * epsilon() * jnp.maximum(jnp.abs(a).max(), epsilon()))
+def _tiny_step(a: Array) -> Array:
+    """Return a step that separates two equal points of ``a``, and that barely changes k."""
+    roundings = 32  # The step is this many rounding errors long, so that it survives a few.
+    return lax.stop_gradient(roundings * epsilon() * jnp.maximum(jnp.abs(a).max(), epsilon()))
 
 
 def _along_diagonal(call: Traced, a: Array) -> Array:
-    """Zeros with the derivative of k(x, x) at each row of ``a``.
+    """Return ``(n,)`` values that have the derivative of k(x, x) at each row of ``a``.
 
-    A norm's derivative at 0 is NaN, and a user's k usually holds one. Each slope that comes out so
-    is taken a hair away instead.
+    Only their derivative is meaningful. A user's k usually contains a norm, whose derivative at 0
+    is NaN. Each entry of the gradient that is not finite is therefore taken a tiny step away
+    instead.
     """
     leaves, layout = jax.tree.flatten(call)
     real = {i: leaf for i, leaf in enumerate(leaves) if is_real(leaf)}
@@ -153,21 +178,21 @@ def _along_diagonal(call: Traced, a: Array) -> Array:
         whole = [real.get(i, leaf) for i, leaf in enumerate(leaves)]
         return jax.tree.unflatten(layout, whole)(x, x + step)[0]
 
-    def one(x: Array) -> Array:
-        slope = functools.partial(jax.grad(value, (0, 1)), *lax.stop_gradient((real, x)))
-        slopes = jax.tree.map(
-            lambda on, near: jnp.where(jnp.isfinite(on), on, near),
-            slope(0 * _hair(a)),
-            slope(_hair(a)),
+    def linearised(x: Array) -> Array:
+        gradient_at = functools.partial(jax.grad(value, (0, 1)), *lax.stop_gradient((real, x)))
+        gradient = jax.tree.map(
+            lambda exact, nearby: jnp.where(jnp.isfinite(exact), exact, nearby),
+            gradient_at(0 * _tiny_step(a)),
+            gradient_at(_tiny_step(a)),
         )
-        terms = jax.tree.map(lambda s, leaf: (s * leaf).sum().astype(x.dtype), slopes, (real, x))
+        terms = jax.tree.map(lambda g, leaf: (g * leaf).sum().astype(x.dtype), gradient, (real, x))
         return jnp.stack(jax.tree.leaves(terms)).sum()
 
-    return jax.vmap(one)(a)
+    return jax.vmap(linearised)(a)
 
 
 class ScaledSimilarity(Similarity):
-    """A function of r = (x - y) / scale that is 1 at r = 0."""
+    """The base class of a similarity that is a function of r = (x - y) / scale, and 1 at r = 0."""
 
     scale: Array
 
@@ -175,18 +200,20 @@ class ScaledSimilarity(Similarity):
         self.scale = as_scale(scale, f"{type(self).__name__} similarity: scale")
 
     def _difference(self, x: Array, y: Array) -> Array:
+        """Return the ``(..., d)`` scaled differences r."""
         if isinstance(x, Array) or isinstance(y, Array):
             r = jnp.subtract(*jnp.broadcast_arrays(as_float(x, "x"), as_float(y, "y")))
-        else:  # On the host, so that map coordinates keep their digits.
+        else:  # Subtract on the host, so that large map coordinates keep their digits.
             (x, y), _ = read_rows(x, y, name="A point")
             r = as_float(as_numpy(x, "x") - as_numpy(y, "y"), "x - y")
         return self._frame(r.shape[-1]).to_frame(r)
 
     def _length(self) -> Array:
-        """Its scale along each axis, or along all."""
+        """Return the scale along each axis, or one scalar for all axes."""
         return self.scale
 
     def _frame(self, dim: int) -> Frame:
+        """Return the frame that maps a difference x - y to r."""
         return Frame.of(jnp.zeros(dim, self.scale.dtype), self.scale)
 
     def _self_similarity(self, a: Array) -> Array:
@@ -203,25 +230,53 @@ class ScaledSimilarity(Similarity):
 
 
 class SeparableSimilarity(ScaledSimilarity):
-    """Base class of k(x, y) = Π profile(r), r = (x - y) / scale; serves every method.
+    """The base class of a product over axes, k(x, y) = Π profile(r) with r = (x - y) / scale.
 
-    The profile must be even, positive definite, smooth on the scale of 1 and equal to 1
-    at 0. ``rff`` also needs ``frequencies``.
+    To write your own, subclass this and define ``profile``. It must be even, positive definite,
+    smooth on the scale of 1, and equal to 1 at 0. Such a similarity works with ``spectral`` and
+    ``nystrom``, as well as with the walk and the chains. ``rff`` also needs ``frequencies``.
 
-    >>> class Sech(cd.similarity.SeparableSimilarity):
-    ...     def profile(self, r):
-    ...         return 2 * jnp.exp(-jnp.logaddexp(r, -r))
-    >>> kernel = cd.Kernel(cd.quality.Uniform(0.0, 1.0), Sech(0.1))
-    >>> cd.KDPP(cd.spectral(kernel), k=3).sample(jax.random.key(0)).shape
-    (3, 1)
+    Args:
+        scale: The range of the repulsion, in the units of the coordinates. It is a positive scalar,
+            or ``(d,)`` with a value for each axis. A larger one keeps points farther apart.
+
+    Raises:
+        ValueError: If ``scale`` is not positive. ``Kernel`` also raises if, on a grid, the profile
+            is not 1 at 0 or not positive semidefinite.
+
+    Examples:
+        >>> class Sech(cd.similarity.SeparableSimilarity):
+        ...     def profile(self, r):
+        ...         return 2 * jnp.exp(-jnp.logaddexp(r, -r))
+        >>> kernel = cd.Kernel(cd.quality.Uniform(0.0, 1.0), Sech(0.1))
+        >>> cd.KDPP(cd.spectral(kernel), k=3).sample(jax.random.key(0)).shape
+        (3, 1)
     """
 
     @abc.abstractmethod
     def profile(self, r: Array) -> Array:
-        """One axis's factor, elementwise."""
+        """Evaluate the factor that one axis contributes to k.
+
+        Args:
+            r: Scaled differences (x - y) / scale, of any shape.
+
+        Returns:
+            The factor at each entry, with the shape of ``r``.
+        """
 
     def frequencies(self, key: Array, shape: tuple[int, ...]) -> Array:
-        """Independent draws ω with E cos(ωr) = profile(r)."""
+        """Draw from the profile's spectral density, for the random Fourier features of ``rff``.
+
+        Args:
+            key: A PRNG key.
+            shape: The shape of the result. It is static under ``jit``.
+
+        Returns:
+            Independent frequencies ω with E cos(ωr) = profile(r), in radians per unit of r.
+
+        Raises:
+            ValueError: If a subclass of your own does not define this method.
+        """
         raise ValueError(
             f"{type(self).__name__} has no frequencies(key, shape), which rff needs. "
             "Define it, use cd.spectral or cd.nystrom, or take the walk: cd.KDPP(kernel, k)."
@@ -245,12 +300,14 @@ class SeparableSimilarity(ScaledSimilarity):
             f"{type(self).__name__} similarity: the profile must be 1 at 0 and positive "
             "semidefinite, and on a grid it misses that by {}. Use a valid correlation function."
         )
-        flaw = require(eagerly(_flaw, checked), lambda v, xp: v < _FLAW, message)
-        return replace(checked, scale=eagerly(lambda s, f: s + 0 * f, checked.scale, flaw))
+        tolerance = 1e-4  # Float32 rounding can give a valid profile up to this error.
+        error = require(eagerly(_profile_error, checked), lambda v, xp: v < tolerance, message)
+        # Under a trace a failed check gives NaN, which this passes on to the scale.
+        return replace(checked, scale=eagerly(lambda s, e: s + 0 * e, checked.scale, error))
 
 
 class _ProfileCorrelation(Correlation):
-    """That of a similarity of which only the profile is known."""
+    """The correlation of a similarity of which only the profile is known."""
 
     similarity: SeparableSimilarity
 
@@ -259,8 +316,8 @@ class _ProfileCorrelation(Correlation):
 
 
 @jax.jit
-def _flaw(similarity: SeparableSimilarity) -> Array:
-    """How far the profile is from a correlation function, judged on a grid."""
+def _profile_error(similarity: SeparableSimilarity) -> Array:
+    """Measure how far the profile is from being positive semidefinite and 1 at 0, on a grid."""
     grid = jnp.arange(64) / 4
     matrix = lax.stop_gradient(similarity).profile(grid[:, None] - grid[None])
     return jnp.maximum(-safe_eigh(matrix)[0][0], jnp.abs(matrix[0, 0] - 1))

@@ -12,34 +12,46 @@ from contdpp_jax.numerics.quadrature import panel_rule
 
 
 class Correlation(Module):
-    """k = Π profile(r_a) over the axes a of a scaled difference r."""
+    """k = Π profile(r_a) over the axes a of a scaled difference r.
 
-    # Widths of a 16-node quadrature panel, in scales.
-    panel: ClassVar[float] = 1.0  # Resolves k to rounding.
-    widest_panel: ClassVar[float] = 3.0  # Beyond this the eigenvalues cannot be trusted.
-    is_kinked: ClassVar[bool] = False  # Whether the slope jumps at r = 0.
-    is_gaussian: ClassVar[bool] = False  # If so, its matrix has a square root in closed form.
+    Attributes:
+        panel: The width, in scales, of a 16-node quadrature panel that resolves k to rounding.
+        widest_panel: The width beyond which a panel gives eigenvalues that cannot be trusted.
+        is_kinked: Whether a derivative of the profile jumps at r = 0.
+        is_gaussian: Whether k is Gaussian, so that its matrix has a square root in closed form.
+    """
+
+    panel: ClassVar[float] = 1.0
+    widest_panel: ClassVar[float] = 3.0
+    is_kinked: ClassVar[bool] = False
+    is_gaussian: ClassVar[bool] = False
 
     @abc.abstractmethod
     def profile(self, r: Array) -> Array:
         """One axis's factor, elementwise."""
 
     def integral(self, r: Array) -> Array:
-        """That of ``profile`` from 0 to each of ``(n,)`` distances."""
-        nodes, weights = panel_rule(jnp.pad(2.0 ** jnp.arange(-16, 1, dtype=r.dtype), (1, 0)), 8)
+        """Integrate ``profile`` from 0 to each of ``(n,)`` distances."""
+        # The panels cover [0, 1], and halve in width towards 0, where the profile has its peak.
+        edges = jnp.pad(2.0 ** jnp.arange(-16, 1, dtype=r.dtype), (1, 0))
+        nodes, weights = panel_rule(edges, 8)
         return r * (self.profile(r[:, None] * nodes[None]) @ weights)
 
     def product(self, r: Array) -> Array:
-        """k, from ``(..., d)`` to ``(...)``."""
+        """Evaluate k at ``(..., d)`` scaled differences, giving ``(...)`` values."""
         return fold_last(jnp.multiply, self.profile(r))
 
     def log_product(self, r: Array) -> Array:
-        """Log k, which does not underflow in high dimension."""
+        """Evaluate log k, which unlike k does not underflow in high dimension."""
         return safe_log(self.profile(r)).sum(-1)
 
 
 class GaussianCorrelation(Correlation):
-    panel, widest_panel, is_gaussian = 2.5, 6.5, True
+    """The correlation with profile exp(-r²/2)."""
+
+    panel = 2.5
+    widest_panel = 6.5
+    is_gaussian = True
 
     def profile(self, r: Array) -> Array:
         return jnp.exp(-r * r / 2)
@@ -52,7 +64,11 @@ class GaussianCorrelation(Correlation):
 
 
 class LaplaceCorrelation(Correlation):
-    panel, widest_panel, is_kinked = 0.25, 4.0, True
+    """The correlation with profile exp(-|r|)."""
+
+    panel = 0.25
+    widest_panel = 4.0
+    is_kinked = True
 
     def profile(self, r: Array) -> Array:
         return jnp.exp(-jnp.abs(r))

@@ -1,4 +1,4 @@
-"""Products over axes, and polynomials, which have spectra. Below, r = (x - y) / scale."""
+"""The built-in similarities that can have a spectrum: products over axes, and polynomials."""
 
 import math
 from typing import Any, Self
@@ -24,10 +24,22 @@ from contdpp_jax.numerics.transforms import eagerly
 
 
 class Gaussian(SeparableSimilarity):
-    """k(x, y) = exp(-Σr²/2). ``scale`` is a scalar or ``(d,)``.
+    """The Gaussian similarity, k(x, y) = exp(-Σr²/2) with r = (x - y) / scale.
 
-    >>> jnp.log(cd.similarity.Gaussian(0.5)(jnp.zeros(1), jnp.ones(1))).round(3)
-    Array(-2., dtype=float32)
+    The sum is over the axes. Points much closer than ``scale`` are seldom drawn together, and
+    points more than two or three scales apart barely affect each other. With a Gaussian quality,
+    the kernel's spectrum has a closed form. For a full covariance, use ``from_cov``.
+
+    Args:
+        scale: The range of the repulsion, in the units of the coordinates. It is a positive scalar,
+            or ``(d,)`` with a value for each axis. A larger one keeps points farther apart.
+
+    Raises:
+        ValueError: If ``scale`` is not a finite, positive scalar or vector.
+
+    Examples:
+        >>> jnp.log(cd.similarity.Gaussian(0.5)(jnp.zeros(1), jnp.ones(1))).round(3)
+        Array(-2., dtype=float32)
     """
 
     def __init__(self, scale: Any) -> None:
@@ -36,10 +48,22 @@ class Gaussian(SeparableSimilarity):
 
     @classmethod
     def from_cov(cls, cov: Any) -> Self:
-        """k(x, y) = exp(-(x - y)ᵀ cov⁻¹ (x - y) / 2), with ``cov`` the paper's Σ.
+        """Build k(x, y) = exp(-(x - y)ᵀ cov⁻¹ (x - y) / 2), whose range depends on direction.
 
-        >>> cd.similarity.Gaussian.from_cov([[2, 1], [1, 2]]).cov.shape
-        (2, 2)
+        Args:
+            cov: A symmetric positive definite ``(d, d)`` matrix, in the squared units of the
+                coordinates. Points repel farthest along its leading eigenvector. Affandi, Fox and
+                Taskar call it Σ.
+
+        Returns:
+            A ``Gaussian`` whose one leaf is ``cov``. Its ``scale`` is None.
+
+        Raises:
+            ValueError: If ``cov`` is not square, symmetric and positive definite.
+
+        Examples:
+            >>> cd.similarity.Gaussian.from_cov([[2, 1], [1, 2]]).cov.shape
+            (2, 2)
         """
         return replace(object.__new__(cls), scale=None, cov=cov)._validated()
 
@@ -50,8 +74,8 @@ class Gaussian(SeparableSimilarity):
         return to_normal(from_key(key, shape))
 
     def _correlation(self) -> Correlation:
-        reshaped = type(self).profile is not Gaussian.profile
-        return super()._correlation() if reshaped else GaussianCorrelation()
+        is_overridden = type(self).profile is not Gaussian.profile
+        return super()._correlation() if is_overridden else GaussianCorrelation()
 
     def _frame(self, dim: int) -> Frame:
         if self.cov is None:
@@ -81,10 +105,22 @@ class Gaussian(SeparableSimilarity):
 
 
 class Laplacian(SeparableSimilarity):
-    """k(x, y) = exp(-Σ|r|). Its eigenvalues fall only as n⁻², so low ranks are coarse.
+    """The Laplacian similarity, ``k(x, y) = exp(-Σ|r|)`` with r = (x - y) / scale.
 
-    >>> jnp.log(cd.similarity.Laplacian(0.5)(jnp.zeros(1), jnp.ones(1))).round(3)
-    Array(-2., dtype=float32)
+    The sum is over the axes. It has a kink at r = 0, so close pairs are more common than under a
+    Gaussian of the same scale. Its eigenvalues fall only as n⁻², so a spectrum of low rank is
+    coarse. For the exponential of the Euclidean distance, use ``Matern`` with ``nu=0.5``.
+
+    Args:
+        scale: The range of the repulsion, in the units of the coordinates. It is a positive scalar,
+            or ``(d,)`` with a value for each axis. A larger one keeps points farther apart.
+
+    Raises:
+        ValueError: If ``scale`` is not a finite, positive scalar or vector.
+
+    Examples:
+        >>> jnp.log(cd.similarity.Laplacian(0.5)(jnp.zeros(1), jnp.ones(1))).round(3)
+        Array(-2., dtype=float32)
     """
 
     def profile(self, r: Array) -> Array:
@@ -94,15 +130,27 @@ class Laplacian(SeparableSimilarity):
         return jnp.tan(math.pi * (from_key(key, shape) - 0.5))
 
     def _correlation(self) -> Correlation:
-        reshaped = type(self).profile is not Laplacian.profile
-        return super()._correlation() if reshaped else LaplaceCorrelation()
+        is_overridden = type(self).profile is not Laplacian.profile
+        return super()._correlation() if is_overridden else LaplaceCorrelation()
 
 
 class Cauchy(SeparableSimilarity):
-    """k(x, y) = Π 1 / (1 + r²).
+    """The Cauchy similarity, k(x, y) = Π 1 / (1 + r²) with r = (x - y) / scale.
 
-    >>> cd.similarity.Cauchy(1.0)(jnp.zeros(2), jnp.ones(2))
-    Array(0.25, dtype=float32)
+    The product is over the axes. It is smooth like a Gaussian, but it decays only as a power, so
+    points many scales apart still repel a little.
+
+    Args:
+        scale: The distance along one axis at which k falls to 1/2, in the units of the coordinates.
+            It is a positive scalar, or ``(d,)`` with a value for each axis. A larger one keeps
+            points farther apart.
+
+    Raises:
+        ValueError: If ``scale`` is not a finite, positive scalar or vector.
+
+    Examples:
+        >>> cd.similarity.Cauchy(1.0)(jnp.zeros(2), jnp.ones(2))
+        Array(0.25, dtype=float32)
     """
 
     def profile(self, r: Array) -> Array:
@@ -113,10 +161,24 @@ class Cauchy(SeparableSimilarity):
 
 
 class Polynomial(Similarity):
-    """k(x, y) = (x·y + offset)^degree, of rank C(d + degree, degree) for offset > 0.
+    """The polynomial similarity, k(x, y) = (x·y + offset)^degree.
 
-    >>> cd.similarity.Polynomial(3, 1.0)(jnp.ones(1), jnp.ones(1))
-    Array(8., dtype=float32)
+    It has no length scale, so every point repels every other. Since k(x, x) grows with ‖x‖, it also
+    pushes points away from the origin. For a positive offset its rank is the binomial coefficient
+    C(d + degree, degree), and no set can have more points than that.
+
+    Args:
+        degree: An integer from 1 to 12. A higher one allows larger sets. A ``Cauchy`` quality
+            allows only degree 1. It is static under ``jit``.
+        offset: A scalar that is 0 or more, in the squared units of the coordinates. A larger one
+            gives more weight to the terms of low degree, and so pushes points outward less.
+
+    Raises:
+        ValueError: If ``degree`` is out of range, or ``offset`` is negative.
+
+    Examples:
+        >>> cd.similarity.Polynomial(3, 1.0)(jnp.ones(1), jnp.ones(1))
+        Array(8., dtype=float32)
     """
 
     degree: int = static()
@@ -146,10 +208,14 @@ class Polynomial(Similarity):
 
 
 class Linear(Polynomial):
-    """k(x, y) = x·y, of rank d.
+    """The linear similarity, k(x, y) = x·y.
 
-    >>> cd.similarity.Linear()(jnp.ones(3), jnp.ones(3))
-    Array(3., dtype=float32)
+    It favours sets of long vectors that are nearly orthogonal: its determinant is the squared
+    volume that they span. Its rank is d, so a set has at most d points.
+
+    Examples:
+        >>> cd.similarity.Linear()(jnp.ones(3), jnp.ones(3))
+        Array(3., dtype=float32)
     """
 
     def __init__(self) -> None:

@@ -1,4 +1,7 @@
-"""Similarities that depend on the length of r = (x - y) / scale. In d > 1 they take the walk."""
+"""Similarities that depend only on the length of r = (x - y) / scale.
+
+In more than one dimension they are not products over axes, so their processes take the walk.
+"""
 
 from typing import Any, Self
 
@@ -16,13 +19,24 @@ from contdpp_jax.numerics.module import replace, static
 
 
 class Matern(ScaledSimilarity):
-    """k(x, y) = 2^(1-ν) / Γ(ν) · t^ν K_ν(t), with t = √(2ν) ‖r‖ and any ``nu`` = ν > 0.
+    """The Matérn similarity, k(x, y) = 2^(1-ν) / Γ(ν) · t^ν K_ν(t) with t = √(2ν) ‖r‖.
 
-    ν of 1/2, 3/2 and 5/2 have closed forms, which are several times faster. ``fit`` leaves
-    ``nu`` alone unless it is named.
+    Here r = (x - y) / scale, and K_ν is the modified Bessel function of the second kind. At ν = 1/2
+    this is exp(-‖r‖), and as ν grows it tends to the Gaussian similarity.
 
-    >>> jnp.log(cd.similarity.Matern(0.5, nu=0.5)(jnp.zeros(2), jnp.array([0.6, 0.8]))).round(3)
-    Array(-2., dtype=float32)
+    Args:
+        scale: The range of the repulsion, in the units of the coordinates. It is a positive scalar,
+            or ``(d,)`` with a value for each axis. A larger one keeps points farther apart.
+        nu: The smoothness ν, a positive scalar that may be traced. A larger one makes close pairs
+            rarer. The values 1/2, 3/2 and 5/2 have closed forms, which are several times faster.
+            ``fit`` trains it only if ``"similarity.nu"`` is named.
+
+    Raises:
+        ValueError: If ``scale`` or ``nu`` is not positive.
+
+    Examples:
+        >>> jnp.log(cd.similarity.Matern(0.5, nu=0.5)(jnp.zeros(2), jnp.array([0.6, 0.8]))).round(3)
+        Array(-2., dtype=float32)
     """
 
     nu: Array
@@ -37,6 +51,7 @@ class Matern(ScaledSimilarity):
         return matern(self._squares(x, y), self.nu)
 
     def _squares(self, x: Array, y: Array) -> Array:
+        """Return ‖r‖² for each pair of points."""
         return fold_last(jnp.add, self._difference(x, y) ** 2)
 
     def _snapshot(self, dim: int) -> Similarity:
@@ -52,7 +67,10 @@ class Matern(ScaledSimilarity):
 
 
 class _FixedMatern(Matern):
-    """A settled Matérn whose program holds only the form that its ν needs."""
+    """The snapshot of a Matérn whose ν is known to have a closed form, or known not to.
+
+    Its program holds only the form that is needed.
+    """
 
     is_closed: bool = static()
 
@@ -64,7 +82,7 @@ class _FixedMatern(Matern):
 
 
 class _TracedMatern(Matern, Branching):
-    """A settled Matérn whose form is known only when the program runs."""
+    """The snapshot of a Matérn with a traced ν, whose form is chosen when the program runs."""
 
     nu: Array
 
@@ -76,10 +94,23 @@ class _TracedMatern(Matern, Branching):
 
 
 class RationalQuadratic(ScaledSimilarity):
-    """k(x, y) = (1 + ‖r‖² / 2α)^-α, a mixture of Gaussians of many scales.
+    """The rational quadratic similarity, k(x, y) = (1 + ‖r‖² / (2α))^-α.
 
-    >>> cd.similarity.RationalQuadratic(1.0)(jnp.zeros(2), jnp.ones(2)).round(3)
-    Array(0.5, dtype=float32)
+    Here r = (x - y) / scale. It is a mixture of Gaussian similarities of many scales, so points
+    repel strongly at short range and weakly at long range.
+
+    Args:
+        scale: The range of the repulsion, in the units of the coordinates. It is a positive scalar,
+            or ``(d,)`` with a value for each axis. A larger one keeps points farther apart.
+        alpha: The positive scalar α. A smaller one strengthens the repulsion between distant
+            points. As it grows, k tends to the Gaussian similarity.
+
+    Raises:
+        ValueError: If ``scale`` or ``alpha`` is not positive.
+
+    Examples:
+        >>> cd.similarity.RationalQuadratic(1.0)(jnp.zeros(2), jnp.ones(2)).round(3)
+        Array(0.5, dtype=float32)
     """
 
     alpha: Array
@@ -105,6 +136,7 @@ class OnALine(SeparableSimilarity):
 
     @staticmethod
     def of(similarity: ScaledSimilarity) -> "OnALine":
+        """Wrap a Matérn or a rational quadratic similarity."""
         unit = replace(similarity, scale=np.ones((), similarity.scale.dtype))._snapshot(1)
         kind = _RoughCorrelation if isinstance(similarity, Matern) else _RadialCorrelation
         return OnALine(similarity.scale, kind(unit))
@@ -117,13 +149,17 @@ class OnALine(SeparableSimilarity):
 
 
 class _RadialCorrelation(Correlation):
-    unit: Similarity  # At a scale of 1.
+    """The correlation of a radial similarity. ``unit`` is that similarity with a scale of 1."""
+
+    unit: Similarity
 
     def profile(self, r: Array) -> Array:
         return self.unit(r[..., None], jnp.zeros_like(r[..., None]))
 
 
 class _RoughCorrelation(_RadialCorrelation):
-    """Whatever its order, a Matérn has some derivative that jumps at 0."""
+    """The correlation of a Matérn. Whatever its ν, some derivative is not smooth at 0."""
 
-    panel, widest_panel, is_kinked = 0.25, 4.0, True
+    panel = 0.25
+    widest_panel = 4.0
+    is_kinked = True

@@ -1,4 +1,4 @@
-"""What is left of a similarity once some points are given."""
+"""The similarity that remains when a process is conditioned on containing some points."""
 
 from typing import Any
 
@@ -11,15 +11,24 @@ from contdpp_jax.numerics.linalg import cholesky_pair
 
 
 class Residual(Similarity):
-    """k(x, y) - k(x, G) k(G, G)⁻¹ k(G, y), the similarity of the points beside a given set G."""
+    """k(x, y) - k(x, G) k(G, G)⁻¹ k(G, y), the similarity of the points beside a given set G.
+
+    A point x is embedded as a pair: its embedding under k, and the vector R k(G, x). The term that
+    is subtracted is then the dot product of two such vectors.
+
+    Attributes:
+        similarity: The original similarity k.
+        given: The points of G, embedded under k.
+        root: A matrix R with RᵀR = k(G, G)⁻¹.
+    """
 
     similarity: Similarity
-    given: Any  # G, embedded.
-    root: Array  # R with RᵀR = k(G, G)⁻¹.
+    given: Any
+    root: Array
 
     @staticmethod
     def of(similarity: Similarity, points: Array) -> "Residual":
-        """NaN if the matrix of the ``(n, d)`` points is singular within rounding."""
+        """Condition on ``(n, d)`` points. ``root`` is NaN if k(G, G) is numerically singular."""
         given = similarity._embed(points)
         root = cholesky_pair(similarity._among(given))[1]
         return Residual(similarity, given, root)
@@ -50,6 +59,6 @@ class Residual(Similarity):
         return self.similarity._is_built_in()
 
     def rounding(self, x: Array) -> Array:
-        """About how far rounding moves the diagonal at ``(n, d)`` points, relative to k(x, x)."""
+        """Estimate the diagonal's rounding error at ``(n, d)`` points, relative to k(x, x)."""
         weights = self._embed(x)[1] @ self.root
         return epsilon() * (1 + (weights**2).sum(1))

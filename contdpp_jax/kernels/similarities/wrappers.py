@@ -12,12 +12,25 @@ from contdpp_jax.numerics.traced import point_like, trace_call
 
 
 class Warped(Similarity):
-    """k(x, y) = similarity(features(x), features(y)), for ``features`` of one point ``(d,)``.
+    """A similarity between features of points, k(x, y) = similarity(features(x), features(y)).
 
-    >>> on_a_circle = lambda x: jnp.array([jnp.cos(x[0]), jnp.sin(x[0])])
-    >>> similarity = cd.similarity.Warped(cd.similarity.Gaussian(1.0), on_a_circle)
-    >>> similarity(jnp.zeros(1), jnp.array([2 * jnp.pi])).round(3)
-    Array(1., dtype=float32)
+    Two points repel when their features are alike, however far apart the points themselves are. Use
+    it for periodic coordinates, or for features that a network learns.
+
+    Args:
+        similarity: The similarity between feature vectors. Its scale is in their units.
+        features: A JAX function from one ``(d,)`` point to an array, which is flattened to a
+            vector. If it is a pytree, such as an Equinox module or a ``jax.tree_util.Partial``, its
+            arrays are leaves of the kernel, and ``fit`` can train them.
+
+    Raises:
+        ValueError: If ``similarity`` is not a similarity, or ``features`` is not callable.
+
+    Examples:
+        >>> on_a_circle = lambda x: jnp.array([jnp.cos(x[0]), jnp.sin(x[0])])
+        >>> similarity = cd.similarity.Warped(cd.similarity.Gaussian(1.0), on_a_circle)
+        >>> similarity(jnp.zeros(1), jnp.array([2 * jnp.pi])).round(3)
+        Array(1., dtype=float32)
     """
 
     similarity: Similarity
@@ -29,12 +42,14 @@ class Warped(Similarity):
                 "Warped takes a similarity from cd.similarity, then a function of one point; got "
                 f"{type(similarity).__name__} and {type(features).__name__}."
             )
-        self.similarity, self.features = similarity._validated(), features
+        self.similarity = similarity._validated()
+        self.features = features
 
     def __call__(self, x: Array, y: Array) -> Array:
         return self.similarity(self._map(as_float(x, "x")), self._map(as_float(y, "y")))
 
     def _map(self, x: Array) -> Array:
+        """Map ``(..., d)`` points to ``(..., m)`` features."""
         return jnp.vectorize(lambda point: jnp.ravel(self.features(point)), signature="(d)->(m)")(x)
 
     def _embed(self, x: Array) -> Any:
@@ -66,13 +81,26 @@ class Warped(Similarity):
 
 
 class Function(Similarity):
-    """k(x, y) = f(x, y), for a symmetric, positive semidefinite ``f`` of two points ``(d,)``.
+    """A similarity given by any function of two points, k(x, y) = f(x, y).
 
-    ``bound`` must be at least every f(x, x). A tinygp kernel's ``evaluate`` will do for ``f``.
+    Points repel where f(x, y)² is close to f(x, x) f(y, y). Where f(x, x) varies, it also acts as a
+    factor of q², and attracts points to where it is large.
 
-    >>> brownian = cd.similarity.Function(lambda x, y: jnp.minimum(x[0], y[0]), bound=2.0)
-    >>> brownian(jnp.array([0.5]), jnp.array([2.0]))
-    Array(0.5, dtype=float32)
+    Args:
+        f: A symmetric, positive semidefinite JAX function from two ``(d,)`` points to a number,
+            such as a tinygp kernel's ``evaluate``. If it is a pytree, its arrays are leaves of the
+            kernel.
+        bound: A positive scalar that is at least every f(x, x). It does not change the law of the
+            draws, but they slow down by the factor that it overstates. A draw that meets a larger
+            value fails.
+
+    Raises:
+        ValueError: If ``f`` is not callable, or ``bound`` is not positive.
+
+    Examples:
+        >>> brownian = cd.similarity.Function(lambda x, y: jnp.minimum(x[0], y[0]), bound=2.0)
+        >>> brownian(jnp.array([0.5]), jnp.array([2.0]))
+        Array(0.5, dtype=float32)
     """
 
     f: Any
@@ -83,7 +111,8 @@ class Function(Similarity):
     def __init__(self, f: Any, bound: Any = 1.0) -> None:
         if not callable(f):
             raise ValueError(f"Function needs a function f(x, y), got {type(f).__name__}.")
-        self.f, self.bound = f, as_scalar(bound, "Function similarity: bound", positive=True)
+        self.f = f
+        self.bound = as_scalar(bound, "Function similarity: bound", positive=True)
 
     def __call__(self, x: Array, y: Array) -> Array:
         x, y = as_float(x, "x"), as_float(y, "y")
