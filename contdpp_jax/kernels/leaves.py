@@ -1,4 +1,8 @@
-"""A kernel's leaves by name, and what their owners say about training them."""
+"""A kernel's leaves by name, and which of them are trained by default.
+
+A leaf's name is its dotted path from the kernel, such as ``"similarity.scale"``. The path may go on
+into a user's pytree, such as a network.
+"""
 
 import sys
 from collections.abc import Iterator, Mapping
@@ -12,20 +16,29 @@ from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.numerics.checks import is_key
 from contdpp_jax.numerics.transforms import is_real
 
-_LINEN_STATE = ("batch_stats", "cache", "constants", "intermediates", "perturbations")
-
 
 class Leaf(NamedTuple):
+    """One leaf of a kernel, and its position in the pytree.
+
+    Attributes:
+        value: The leaf itself.
+        owner: The innermost kernel, quality or similarity that contains the leaf.
+        field: The attribute of ``owner`` that is the leaf, or that contains it.
+        parent: The node directly above the leaf, which may be a user's pytree.
+        key: The leaf's name within ``parent``.
+        is_state: Whether a network holds the leaf as state, such as a running mean.
+    """
+
     value: Any
-    owner: Any  # The innermost kernel, quality or similarity above it.
-    field: str  # The owner's attribute that it is, or is inside.
-    parent: Any  # The node right above it, which may be a user's.
-    key: str  # Its name there.
-    is_state: bool  # Whether a network holds it as state, such as a running mean.
+    owner: Any
+    field: str
+    parent: Any
+    key: str
+    is_state: bool
 
     @property
     def is_trained(self) -> bool:
-        """Whether it is learned by default. Windows, bounds and a network's state are not."""
+        """Whether the leaf is trained by default. Windows, bounds and a network's state are not."""
         learnable = is_real(self.value) or (self.parent is self.owner and not is_key(self.value))
         return (
             learnable
@@ -35,18 +48,23 @@ class Leaf(NamedTuple):
 
 
 def leaves_of(kernel: Kernel) -> dict[str, Leaf]:
-    """In the order of ``jax.tree.leaves``, under names such as ``"similarity.scale"``."""
-    return dict(_below(kernel, "", kernel, "", False))
+    """Return the kernel's leaves by name, in the order of ``jax.tree.leaves``."""
+    return dict(_leaves_below(kernel, "", kernel, "", False))
 
 
 def named_leaves(kernel: Kernel) -> dict[str, Any]:
-    """The values of ``leaves_of``."""
+    """Return the values of the kernel's leaves by name, in the order of ``leaves_of``."""
     return {name: leaf.value for name, leaf in leaves_of(kernel).items()}
 
 
-def _below(
+def _leaves_below(
     node: Any, prefix: str, owner: Any, field: str, in_state: bool
 ) -> Iterator[tuple[str, Leaf]]:
+    """Yield the name and the ``Leaf`` of each leaf under ``node``, depth first.
+
+    ``prefix`` is the path to ``node``. The other arguments are the ``owner``, ``field`` and
+    ``is_state`` that its leaves inherit from the nodes above.
+    """
     is_owner = isinstance(node, Kernel | Quality | Similarity)
     owner = node if is_owner else owner
     # A NumPyro distribution knows its children by position alone, but can list their names.
@@ -54,20 +72,21 @@ def _below(
     for path, child in jax.tree.leaves_with_path(node, is_leaf=lambda other: other is not node):
         key = jax.tree_util.keystr(path, simple=True, separator=".")
         key = names[int(key)] if names else key
-        inside = key if is_owner else field
+        child_field = key if is_owner else field
         is_state = in_state or _is_state(node, key)
         if jax.tree_util.all_leaves([child]):
-            yield prefix + key, Leaf(child, owner, inside, node, key, is_state)
+            yield prefix + key, Leaf(child, owner, child_field, node, key, is_state)
         else:
-            yield from _below(child, f"{prefix}{key}.", owner, inside, is_state)
+            yield from _leaves_below(child, f"{prefix}{key}.", owner, child_field, is_state)
 
 
 def _is_state(node: Any, key: str) -> bool:
-    """Whether a network's framework marks the child ``key`` of ``node`` as no parameter."""
+    """Whether a network's framework marks the child ``key`` of ``node`` as state."""
     if isinstance(node, Mapping):  # The collections of Flax Linen's variables.
-        return key in _LINEN_STATE
+        return key in ("batch_stats", "cache", "constants", "intermediates", "perturbations")
     # A framework that is not loaded cannot have made this node.
-    nnx, equinox = sys.modules.get("flax.nnx"), sys.modules.get("equinox")
+    nnx = sys.modules.get("flax.nnx")
+    equinox = sys.modules.get("equinox")
     if nnx is not None and isinstance(node, nnx.Variable):
         return not isinstance(node, nnx.Param)
     return equinox is not None and isinstance(

@@ -1,4 +1,11 @@
-"""A kernel on a finite set of points: its matrix, its determinant and its rank."""
+"""A kernel on a finite set of points: its matrix, its determinant and its rank.
+
+Other folders evaluate a similarity through these functions. To *embed* a point is to compute
+whatever the similarity needs of that point alone, such as its features under a network. A sampler
+keeps its points embedded, so that it never does that work twice.
+
+A set of varying size is held as ``(n, d)`` points and an ``(n,)`` mask, which is false on padding.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,39 +24,43 @@ from contdpp_jax.numerics.transforms import call_unoptimised, compiled, detached
 
 
 class Embedded(NamedTuple):
-    """n points, with whatever a similarity needs of each, such as its features."""
+    """``(n, d)`` points, and a pytree of what a similarity needs of each, such as its features."""
 
     points: Array
     parts: Any
 
 
 def embed(similarity: Similarity, x: Array) -> Embedded:
-    """Of ``(n, d)`` points. A sampler keeps it, so that it never maps a point twice."""
+    """Embed ``(n, d)`` points for use with ``similarity``."""
     return Embedded(x, similarity._embed(x))
 
 
 def between(similarity: Similarity, a: Embedded, b: Embedded) -> Array:
-    """K between all of n points and all of m."""
+    """Return the ``(n, m)`` similarities between n embedded points and m others."""
     return similarity._between(a.parts, b.parts)
 
 
 def among(similarity: Similarity, a: Embedded) -> Array:
-    """K between all pairs of one set. Use it for a derivative in the points."""
+    """Return the ``(n, n)`` similarities within one set of embedded points.
+
+    Use this in place of ``between(similarity, a, a)`` for a derivative in the points, which could
+    otherwise be NaN on the diagonal.
+    """
     return similarity._among(a.parts)
 
 
 def self_similarity(similarity: Similarity, a: Embedded) -> Array:
-    """k(x, x) at each point."""
+    """Return k(x, x) at each of n embedded points."""
     return similarity._self_similarity(a.parts)
 
 
 def gram(similarity: Similarity, x: Array, y: Array) -> Array:
-    """``between``, for plain rows."""
+    """Return the ``(n, m)`` similarities between ``(n, d)`` points and ``(m, d)`` points."""
     return between(similarity, embed(similarity, x), embed(similarity, y))
 
 
 def diagonal(similarity: Similarity, x: Array) -> Array:
-    """``self_similarity``, for plain rows."""
+    """Return k(x, x) at each of ``(n, d)`` points."""
     return self_similarity(similarity, embed(similarity, x))
 
 
@@ -59,17 +70,17 @@ def diagonal_bound(similarity: Similarity) -> Array | None:
 
 
 def is_trusted(similarity: Similarity) -> bool:
-    """Whether it is known to be positive semidefinite, so that a sampler need not watch."""
+    """Whether the similarity is known to be positive semidefinite, so no sampler need check it."""
     return similarity._is_built_in()
 
 
 def kernel_rank(kernel: Kernel) -> float:
-    """The most points that a set can have. It is infinite but for a polynomial."""
+    """The most points that a set can have. It is finite only for a polynomial similarity."""
     return kernel.similarity._rank(kernel.dim)
 
 
 def check_rank(kernel: Kernel, k: int) -> None:
-    """Refuse more points than a polynomial can hold."""
+    """Raise if ``k`` is more points than the rank of a polynomial similarity allows."""
     if k > kernel_rank(kernel):
         raise ValueError(
             f"k={k} is above this polynomial similarity's rank of {kernel_rank(kernel)}. Lower k, "
@@ -78,7 +89,20 @@ def check_rank(kernel: Kernel, k: int) -> None:
 
 
 def check_rows(status: Array, quality: Quality, k: int, given: Array) -> Array:
-    """``status``, unless a settled quality of rows has fewer than ``k`` beside those ``given``."""
+    """Check that a quality on the rows of a data set has enough rows left for ``k`` points.
+
+    Args:
+        status: The status so far.
+        quality: A snapshot of a quality. Any but ``Rows`` passes the check.
+        k: The number of points wanted.
+        given: ``(m, d)`` points that are already in the set. Their rows cannot be chosen again.
+
+    Returns:
+        ``status``, or a failure if the number of rows is traced and too small.
+
+    Raises:
+        ValueError: If that number is concrete and too small.
+    """
     if not isinstance(quality, Rows):
         return status
     count = quality.ranking.distinct
@@ -100,38 +124,46 @@ def check_rows(status: Array, quality: Quality, k: int, given: Array) -> Array:
 
 @compiled()
 def _count_beside(rows: Rows, given: Array) -> Array:
+    """Count the distinct rows that have weight and are not among the ``given`` points."""
     is_repeat = jnp.tril(are_equal(given, given), -1).any(1)
     is_taken = (rows.log_value(given) > -jnp.inf) & ~is_repeat
     return rows.ranking.distinct - is_taken.sum(dtype=jnp.int32)
 
 
 def snapshot_similarity(kernel: Kernel) -> Similarity:
-    """That of ``snapshot(kernel)``, for a caller that has no use for the quality's tables."""
+    """Return ``snapshot(kernel).similarity``, without building the quality's tables."""
     return kernel.similarity._snapshot(kernel.dim)
 
 
 def with_safe_padding(quality: Quality, x: Array, mask: Array) -> Array:
-    """``(n, d)`` points whose padding lies where the kernel is tame, so that it spoils no slope."""
+    """Replace the padding of ``(n, d)`` points by a typical point of the quality.
+
+    The kernel is well behaved there, so the padding cannot put NaN into a gradient.
+    """
     return jnp.where(mask[:, None], x, lax.stop_gradient(quality)._typical_point()[None])
 
 
 def can_hold(kernel: Kernel, x: Array, mask: Array) -> Array:
-    """Whether the masked rows of ``x`` differ, and L is not zero at any of them."""
-    void = (kernel.quality.log_value(x) == -jnp.inf) | (diagonal(kernel.similarity, x) == 0)
-    return ~has_repeat(x, mask) & ~jnp.any(mask & void)
+    """Whether the points that ``mask`` selects are distinct, and L(x, x) is nonzero at each."""
+    is_zero = (kernel.quality.log_value(x) == -jnp.inf) | (diagonal(kernel.similarity, x) == 0)
+    return ~has_repeat(x, mask) & ~jnp.any(mask & is_zero)
 
 
 def kernel_log_det(
     kernel: Kernel, x: Array, mask: Array, method: Callable[[Array, Array], LogDet] | None = None
 ) -> LogDet:
-    """Log det L over the masked rows of ``x``. ``method`` may give that of the similarity."""
+    """Return log det L over the points that ``mask`` selects, with its rounding error.
+
+    The value is -inf for a set that fails ``can_hold``. If ``method`` is given, it maps the points
+    and a mask to the log determinant of the similarity alone, in place of the plain factorisation.
+    """
     x = with_safe_padding(kernel.quality, x, mask)
     log_quality = jnp.where(mask, kernel.quality.log_value(x), 0)
-    weight = (2 * log_quality + mask.astype(x.dtype) * kernel.log_amplitude).sum()
-    possible = can_hold(kernel, x, mask)
+    log_weight = (2 * log_quality + mask.astype(x.dtype) * kernel.log_amplitude).sum()
+    is_possible = can_hold(kernel, x, mask)
     if method is None:
         matrix = among(kernel.similarity, embed(kernel.similarity, x))
-        value, error = log_det(matrix, mask & possible)
+        value, error = log_det(matrix, mask & is_possible)
     else:
-        value, error = method(x, mask & possible)
-    return LogDet(weight + value, error).unless(~possible)
+        value, error = method(x, mask & is_possible)
+    return LogDet(log_weight + value, error).unless(~is_possible)

@@ -11,44 +11,52 @@ from contdpp_jax.kernels.matrices import Embedded, between
 from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.kernels.similarities.families import Gaussian
 
-_LEAST_DIM = 16  # With fewer coordinates, differences are as fast as a product.
-_MOST_SQUARE = 32  # In scales. Larger squared lengths would cancel too many digits.
-
 
 def one_by_one(similarity: Similarity, pool: Embedded, few: Embedded, count: Any) -> Array:
-    """``between(similarity, few, pool)`` for the first ``count`` of ``few``, and then zeros.
+    """Compute ``between(similarity, few, pool)`` one row at a time.
 
-    All at once, XLA would store every coordinate of every difference.
+    Only the first ``count`` rows are computed, and the rest are zero. Asked for all rows at once,
+    XLA would keep every coordinate of every difference in memory.
     """
 
     def fill(i: Array, rows: Array) -> Array:
-        return rows.at[i].set(between(similarity, jax.tree.map(lambda a: a[i][None], few), pool)[0])
+        point = jax.tree.map(lambda a: a[i][None], few)
+        return rows.at[i].set(between(similarity, point, pool)[0])
 
     empty = jnp.zeros((len(few.points), len(pool.points)), pool.points.dtype)
     return lax.fori_loop(jnp.int32(0), jnp.asarray(count, jnp.int32), fill, empty)
 
 
 def against_many(similarity: Similarity, pool: Embedded) -> tuple[Callable[..., Array], Any]:
-    """The transpose of ``one_by_one``, given ``few`` and ``count``; and its error in roundings.
+    """Prepare to evaluate the similarity many times between one pool and a few points.
 
-    A wide Gaussian similarity takes its distances from one matrix product, which is much faster.
+    A Gaussian similarity that is wide beside the pool takes its squared distances from ‖x‖² + ‖y‖²
+    - 2 x·y. That needs one matrix product and is much faster, but it loses some digits.
+
+    Returns:
+        A function of ``few`` and ``count`` that gives the transpose of ``one_by_one``, and the
+        error of its values as a multiple of one rounding error. Only the first ``count`` columns of
+        its result are meant to be used.
     """
+    min_dim = 16  # With fewer coordinates, differences are as fast as a matrix product.
+    max_square = 32  # A larger ‖x / scale‖² would lose too many digits to cancellation.
     x = pool.points
 
     def exactly(few: Embedded, count: Any) -> Array:
         return one_by_one(similarity, pool, few, count).T
 
-    if type(similarity) is not Gaussian or similarity.cov is not None or x.shape[1] < _LEAST_DIM:
+    if type(similarity) is not Gaussian or similarity.cov is not None or x.shape[1] < min_dim:
         return exactly, 1
     precision = jnp.broadcast_to(similarity.scale**-2, x.shape[1:])[None]
-    halves = (x * x * precision).sum(1) / 2
+    pool_half_squares = (x * x * precision).sum(1) / 2
 
     def by_product(few: Embedded, count: Any) -> Array:
         scaled = few.points * precision
-        own = (scaled * few.points).sum(1) / 2
-        return jnp.exp(jnp.minimum(x @ scaled.T - own[None] - halves[:, None], 0))
+        half_squares = (scaled * few.points).sum(1) / 2
+        exponent = x @ scaled.T - half_squares[None] - pool_half_squares[:, None]
+        return jnp.exp(jnp.minimum(exponent, 0))
 
-    square = 2 * halves.max()
-    is_wide = square < _MOST_SQUARE
-    roundings = jnp.where(is_wide, 1 + square / 2, 1)
+    largest_square = 2 * pool_half_squares.max()
+    is_wide = largest_square < max_square
+    roundings = jnp.where(is_wide, 1 + largest_square / 2, 1)
     return lambda few, count: lax.cond(is_wide, by_product, exactly, few, count), roundings

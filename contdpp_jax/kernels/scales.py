@@ -1,4 +1,11 @@
-"""Locations, scales and covariances: their validation."""
+"""Validation of the locations, scales, covariances and boxes that users give.
+
+Far from the origin, as in map coordinates, neighbouring floats can be too far apart for a kernel's
+scale. A length is *resolvable* at a position if it spans enough floats there. A position that
+float32 would damage is kept as float64 NumPy, so that it can be moved to the origin first.
+
+Each function's ``name`` or ``what`` is the argument's name in error messages.
+"""
 
 import functools
 from typing import Any
@@ -24,13 +31,9 @@ from contdpp_jax.numerics.checks import (
 from contdpp_jax.numerics.linalg import cholesky_pair
 from contdpp_jax.numerics.units import is_far
 
-_LEAST_FLOATS = 256  # A length must span this many floats, or the points in it lie on a lattice.
-_WARY = 64  # A place that float32 would move is kept this much sooner, lest an edge cross a point.
-_ASYMMETRY = 1e-3  # In a correlation. Rounding gives far less, and a mistake far more.
-
 
 def as_vector(value: Any, name: str) -> Array:
-    """A finite scalar or ``(d,)`` vector."""
+    """Return ``value`` as a finite scalar or ``(d,)`` vector, or raise."""
     array = as_finite(value, name)
     if array.ndim > 1 or not 1 <= array.size <= MAX_DIM:
         raise ValueError(
@@ -42,7 +45,7 @@ def as_vector(value: Any, name: str) -> Array:
 
 
 def as_scale(value: Any, name: str) -> Array:
-    """A positive scalar or ``(d,)`` vector."""
+    """Return ``value`` as a positive scalar or ``(d,)`` vector, or raise."""
     return require(
         as_vector(value, name),
         lambda v, xp: v >= np.finfo(float_type()).tiny,
@@ -52,7 +55,7 @@ def as_scale(value: Any, name: str) -> Array:
 
 
 def as_covariance(value: Any, name: str) -> Array:
-    """A symmetric positive definite matrix."""
+    """Return ``value`` as a symmetric positive definite ``(d, d)`` matrix, or raise."""
     cov = as_finite(value, name)
     if cov.ndim == 0:
         cov = cov.reshape(1, 1)
@@ -61,16 +64,19 @@ def as_covariance(value: Any, name: str) -> Array:
             f"{name} must have shape (d, d) with d from 1 to the limit of {MAX_DIM}, got "
             f"{cov.shape}. Give standard deviations as a scale instead."
         )
-    # Under a trace its Cholesky factor, and so every result, is NaN if it is not definite.
+    # A traced matrix that is not definite has a NaN Cholesky factor, so every result is NaN.
     check = functools.partial(_check_covariance, name=name)
     return with_check(cov, lambda: jnp.isnan(cholesky_pair(cov)[0]), check, cov)
 
 
 def _check_covariance(known: np.ndarray, name: str) -> None:
+    """Raise unless a concrete matrix, scaled to a unit diagonal, is symmetric and definite."""
+    # The asymmetry allowed in a correlation. Rounding gives far less, and a mistake far more.
+    max_asymmetry = 1e-3
     spread = np.sqrt(np.abs(np.diag(known)).astype(float))
     spread[spread == 0] = 1
     correlation = known / np.outer(spread, spread)
-    if np.abs(correlation - correlation.T).max() > _ASYMMETRY:
+    if np.abs(correlation - correlation.T).max() > max_asymmetry:
         raise ValueError(f"{name} is not symmetric. Use (cov + cov.T) / 2 if that is meant.")
     least = np.linalg.eigvalsh(correlation + correlation.T)[0] / 2
     if least <= 4 * epsilon():
@@ -92,23 +98,33 @@ def check_dim(value: Array, dim: int, name: str) -> None:
 
 
 def as_position(value: Any, length: Any, what: str) -> Any:
-    """A finite place, which stays float64 NumPy where float32 would blur it on this ``length``.
+    """Return a finite position, as float64 NumPy if float32 is too coarse there for ``length``.
 
-    ``fit`` and the diagnostics then move it to the origin. Whatever must compute there refuses.
+    ``fit`` and the diagnostics move such a position to the origin. Any call that must compute at
+    the position itself refuses it.
     """
+    # A position that float32 cannot hold exactly counts as far at this many times less distance,
+    # because rounding could move an edge across a data point.
+    margin = 64
     on_host = not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
     known = concrete(length)
     if on_host:
-        exact, spread = as_data(value, what), 1 if known is None else known
+        exact = as_data(value, what)
+        spread = 1 if known is None else known
         is_rounded = np.any(exact.astype(float_type()) != exact)
-        if is_far(exact, spread / _WARY if is_rounded else spread):
+        if is_far(exact, spread / margin if is_rounded else spread):
             return exact
     return check_resolvable(as_finite(value, what), length, what)
 
 
 def check_resolvable(position: Array, length: Any, what: str) -> Array:
-    """``position``, unless floats are too sparse there to resolve ``length``."""
-    lengths, least = concrete(length), _LEAST_FLOATS * epsilon()
+    """Return ``position``, if floats are dense enough there to resolve ``length``.
+
+    Otherwise this raises, or gives NaN if either value is traced.
+    """
+    min_floats = 256  # A length must span this many floats, or the points in it lie on a lattice.
+    lengths = concrete(length)
+    min_ratio = min_floats * epsilon()
     message = (
         f"{what} is too narrow for the precision: near {{}} neighbouring {float_type()} "
         f"numbers are too far apart to tell points in it apart. Centre the "
@@ -119,18 +135,23 @@ def check_resolvable(position: Array, length: Any, what: str) -> Array:
         def complain(seen: Any) -> None:
             require(seen, lambda v, xp: False, message)
 
-        fine = jnp.all(jnp.less_equal(*jnp.broadcast_arrays(jnp.abs(position) * least, length)))
-        return nan_unless(fine, position, complain, position)
+        shortest = jnp.abs(position) * min_ratio
+        is_resolvable = jnp.all(jnp.less_equal(*jnp.broadcast_arrays(shortest, length)))
+        return nan_unless(is_resolvable, position, complain, position)
     return require(
         position,
-        lambda v, xp: xp.less_equal(*xp.broadcast_arrays(xp.abs(v) * least, lengths)),
+        lambda v, xp: xp.less_equal(*xp.broadcast_arrays(xp.abs(v) * min_ratio, lengths)),
         message,
     )
 
 
 def as_box(low: Any, high: Any, name: str) -> tuple[Array, Array]:
-    """The corners of a box, as by ``as_position``. ``high`` may be a scalar."""
-    lower, upper = as_vector(low, f"{name}: low"), as_vector(high, f"{name}: high")
+    """Return a box's checked corners, in the precision that ``as_position`` chooses for ``low``.
+
+    The shape of ``low`` gives the dimension, and ``high`` may be a scalar.
+    """
+    lower = as_vector(low, f"{name}: low")
+    upper = as_vector(high, f"{name}: high")
     if upper.ndim and len(upper) != lower.size:
         raise ValueError(
             f"{name}: high has dimension {len(upper)}, but low has dimension "
@@ -143,8 +164,9 @@ def as_box(low: Any, high: Any, name: str) -> tuple[Array, Array]:
         width: Any = as_data(high, name) - as_data(low, name)
         require(width, lambda v, xp: v > 0, message)
         first = as_position(low, width, f"{name}: the box")
-        return first, as_data(high, name) if isinstance(first, np.ndarray) else upper
+        second = as_data(high, name) if isinstance(first, np.ndarray) else upper
+        return first, second
     width = jnp.subtract(*jnp.broadcast_arrays(upper, lower))
     lower = check_resolvable(lower, jnp.abs(width), f"{name}: the box")
     width = require(width, lambda v, xp: (v > 0) & xp.isfinite(v), message)
-    return lower, upper + 0 * width.sum()
+    return lower, upper + 0 * width.sum()  # An invalid traced width is NaN, which this passes on.

@@ -1,7 +1,8 @@
-"""A kernel that is a product over axes, taken apart into what one axis sees.
+"""Taking apart a kernel that is a product over axes, so that it can be solved one axis at a time.
 
 This is all that a decomposition may know of a kernel's insides: a ``Frame`` in which the quality
-is standard, the ``AxisDensity`` there, and the similarity's ``Correlation`` and scales.
+has location 0 and scale 1, the ``AxisDensity`` there, and the similarity's ``Correlation`` and
+scales. An argument named ``method`` is the caller's name, for use in error messages.
 """
 
 from collections.abc import Callable
@@ -29,6 +30,7 @@ TO_THE_WALK = (
     "The walk serves any kernel: pass the kernel itself, as in cd.KDPP(kernel, k) or "
     "cd.DPP(kernel). So does cd.Gibbs."
 )
+"""The remedy that ends an error message when a decomposition cannot take a kernel."""
 
 
 class Standard(NamedTuple):
@@ -39,10 +41,16 @@ class Standard(NamedTuple):
 
 
 class CommonAxes(NamedTuple):
-    """The ``frame`` in which q is standard and k is a product, and k's ``scales`` there.
+    """Coordinates in which the quality is standard and the similarity is a product over axes.
 
-    With a full covariance, ``rotation`` was applied to the whitened quality, and ``shear`` is the
-    coupling that ties leave in k's precision matrix (see ``linalg.perturbation``).
+    Attributes:
+        frame: The frame of those coordinates.
+        scales: The similarity's ``(d,)`` scales in that frame.
+        rotation: With a full covariance, the ``(d, d)`` rotation that was applied to the quality's
+            own frame. Otherwise None.
+        shear: With a full covariance, ``(d, d)`` zeros whose derivative is the off-diagonal change
+            in the similarity's precision matrix between axes of equal scale, which no rotation can
+            absorb (see ``linalg.perturbation``). Otherwise None.
     """
 
     frame: Frame
@@ -52,12 +60,12 @@ class CommonAxes(NamedTuple):
 
 
 def is_separable(quality: Quality) -> bool:
-    """Whether ``standardise`` takes it."""
+    """Whether the quality is a product over axes, as ``standardise`` requires."""
     return isinstance(quality, SeparableQuality)
 
 
 def has_spectrum(kernel: Kernel) -> bool:
-    """Whether ``spectral`` has a method for it."""
+    """Whether ``spectral`` has a method for the kernel."""
     if not is_separable(kernel.quality):
         return False
     if isinstance(kernel.similarity, SeparableSimilarity):
@@ -66,13 +74,13 @@ def has_spectrum(kernel: Kernel) -> bool:
 
 
 def standardise(quality: Quality, method: str = "This method") -> Standard:
-    """The quality's frame and density. ``method`` is who asks, for the refusal."""
+    """Return a separable quality's frame and its density on one axis. Raise for any other."""
     separable = _separable_quality(quality, method)
     return Standard(separable._frame(), separable._axis())
 
 
 def axis_factors(kernel: Kernel, method: str = "This method") -> tuple[AxisDensity, Correlation]:
-    """Both factors on one axis, if they are products over the same axes."""
+    """Return the quality and the similarity on one axis. Raise if they have no common axes."""
     quality, similarity = _separable_parts(kernel, method)
     return quality._axis(), similarity._correlation()
 
@@ -80,10 +88,12 @@ def axis_factors(kernel: Kernel, method: str = "This method") -> tuple[AxisDensi
 def common_axes(kernel: Kernel) -> CommonAxes:
     """Diagonalise the similarity in the quality's frame."""
     quality, similarity = _separable_parts(kernel, "This method")
-    frame, other = quality._frame(), similarity._frame(kernel.dim)
+    frame = quality._frame()
+    similarity_frame = similarity._frame(kernel.dim)
     if not _has_covariance(kernel):
-        return CommonAxes(frame, other.forward.reshape(-1) * frame.inverse.reshape(-1))
-    relative = other.matrices()[1] @ frame.matrices()[0]
+        return CommonAxes(frame, similarity_frame.forward.reshape(-1) * frame.inverse.reshape(-1))
+    # This maps a difference in the quality's frame to one in the similarity's frame.
+    relative = similarity_frame.matrices()[1] @ frame.matrices()[0]
     precisions, rotation, shear = eigh_with_ties(relative.T @ relative)
     return CommonAxes(frame.rotated(rotation), lax.rsqrt(precisions), rotation, shear)
 
@@ -95,7 +105,7 @@ def known_scales(kernel: Kernel) -> np.ndarray | None:
         return None
 
     def factor(part: object) -> np.ndarray:
-        """The matrix that takes the part's own frame to the world."""
+        """Return the matrix A of a quality's or a similarity's frame."""
         if isinstance(part, qualities.Uniform):
             scale = (part.high - part.low) / 2
         elif getattr(part, "cov", None) is not None:
@@ -121,8 +131,9 @@ def _log_trace(kernel: Kernel) -> Array:
 
 
 def draw_frequencies(key: Array, kernel: Kernel, count: int) -> Array:
-    """``(count, d)`` draws ω with E cos ω·(u - v) = k, for u and v in the quality's frame."""
-    frame, similarity = standardise(kernel.quality, "rff").frame, kernel.similarity
+    """Draw ``(count, d)`` frequencies ω with E cos(ω·(u - v)) = k, in the quality's frame."""
+    frame = standardise(kernel.quality, "rff").frame
+    similarity = kernel.similarity
     if not isinstance(similarity, SeparableSimilarity):
         raise ValueError(
             f"rff needs a shift-invariant product over axes, with known frequencies, and "
@@ -134,7 +145,7 @@ def draw_frequencies(key: Array, kernel: Kernel, count: int) -> Array:
 
 
 def has_kink(similarity: Similarity) -> bool:
-    """Whether its slope jumps at 0, so that its frequencies have heavy tails."""
+    """Whether the similarity has a kink at 0, so that its frequencies have heavy tails."""
     return isinstance(similarity, SeparableSimilarity) and similarity._correlation().is_kinked
 
 
@@ -147,19 +158,21 @@ def is_gaussian(kernel: Kernel) -> bool:
 
 
 def has_gaussian_similarity(kernel: Kernel) -> bool:
-    """Whether ``whitened`` takes it."""
+    """Whether the quality is separable and the similarity Gaussian, as ``whitened`` requires."""
     return is_separable(kernel.quality) and type(kernel.similarity) is similarities.Gaussian
 
 
 def whitened(kernel: Kernel, x: Array, mask: Array) -> Array:
-    """U with k = exp(-‖u - u'‖² / 2), for ``(n, d)`` points. The first masked one is at 0.
+    """Map ``(n, d)`` points to coordinates u in which k = exp(-‖u - u'‖² / 2).
 
-    With a full covariance, the axes of u are the principal ones of the quality.
+    The origin is the first point that ``mask`` selects. With a full covariance, the axes of u are
+    the principal axes of the quality.
     """
     quality = cast(SeparableQuality, kernel.quality)
     similarity = cast(SeparableSimilarity, kernel.similarity)
     frame = similarity._frame(kernel.dim)
-    u = frame.to_frame(x - lax.stop_gradient(x[jnp.argmax(mask)])[None])
+    origin = lax.stop_gradient(x[jnp.argmax(mask)])
+    u = frame.to_frame(x - origin[None])
     if not _has_covariance(kernel):
         return u
     relative = lax.stop_gradient(frame.matrices()[1] @ quality._frame().matrices()[0])
@@ -168,28 +181,30 @@ def whitened(kernel: Kernel, x: Array, mask: Array) -> Array:
 
 
 def is_radial(kernel: Kernel) -> bool:
-    """Whether it is a separable quality times a built-in function of distance."""
+    """Whether the kernel has a separable quality, and a Matérn or rational quadratic similarity."""
     is_known = isinstance(kernel.similarity, similarities.Matern | similarities.RationalQuadratic)
     return is_known and kernel.similarity._is_built_in() and is_separable(kernel.quality)
 
 
 def radial_profile(kernel: Kernel) -> Callable[[Any], Array]:
-    """K of a kernel that ``is_radial``, at ``(..., d)`` differences in a frame of its quality.
+    """Return k as a function of ``(..., d)`` differences in the quality's frame.
 
-    With a full covariance, that frame is turned so that reflecting an axis leaves k as it was.
+    The kernel must satisfy ``is_radial``. With a full covariance, the frame is rotated so that
+    reflecting an axis leaves k unchanged.
     """
-    frame, similarity = standardise(kernel.quality).frame, cast(ScaledSimilarity, kernel.similarity)
+    frame = standardise(kernel.quality).frame
+    similarity = cast(ScaledSimilarity, kernel.similarity)
     relative = similarity._frame(kernel.dim).matrices()[1] @ frame.matrices()[0]
-    is_diagonal = frame.is_diagonal
-    precisions = (
-        jnp.diag(relative) ** 2 if is_diagonal else eigh_with_ties(relative.T @ relative)[0]
-    )
+    if frame.is_diagonal:
+        precisions = jnp.diag(relative) ** 2
+    else:
+        precisions = eigh_with_ties(relative.T @ relative)[0]
     in_frame = replace(similarity, scale=lax.rsqrt(precisions))
     return lambda r: in_frame(jnp.asarray(r), jnp.zeros_like(r))
 
 
 def on_a_line(kernel: Kernel) -> Kernel:
-    """The same kernel. In one dimension a radial similarity is a product, and is made one."""
+    """Rewrite a radial kernel in one dimension as a separable one. Return any other unchanged."""
     if kernel.dim > 1 or not is_radial(kernel):
         return kernel
     return replace(kernel, similarity=OnALine.of(cast(ScaledSimilarity, kernel.similarity)))
@@ -208,8 +223,9 @@ def _has_covariance(kernel: Kernel) -> bool:
 
 
 def _separable_parts(kernel: Kernel, method: str) -> tuple[SeparableQuality, SeparableSimilarity]:
-    """The two factors, if they are products over the same axes."""
-    quality, similarity = _separable_quality(kernel.quality, method), kernel.similarity
+    """Return the quality and the similarity. Raise unless they are products over the same axes."""
+    quality = _separable_quality(kernel.quality, method)
+    similarity = kernel.similarity
     if not isinstance(similarity, SeparableSimilarity):
         raise ValueError(
             f"{method} integrates axis by axis, and the similarity {type(similarity).__name__} "

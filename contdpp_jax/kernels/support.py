@@ -1,4 +1,10 @@
-"""Where a quality lives, and how points drawn from it follow a change of its leaves."""
+"""A quality's support, and how points drawn from it follow a change of its leaves.
+
+Other folders reach a quality's private hooks through these functions. A score-function gradient
+differentiates the log density at fixed points, so it misses the mass that crosses a moving edge of
+the support. ``edge_guard`` refuses such a gradient, and ``reparametrised`` avoids the problem by
+moving the points with the quality.
+"""
 
 from typing import Any, cast
 
@@ -18,7 +24,7 @@ from contdpp_jax.numerics.transforms import tangent_of
 
 
 def proposer_of(quality: Quality) -> Proposer:
-    """How to draw candidates for a settled ``quality``."""
+    """Return the ``Proposer`` that draws candidate points for a snapshot of a quality."""
     return quality._proposer()
 
 
@@ -28,34 +34,38 @@ def box_of(quality: Quality) -> tuple[Array, Array] | None:
 
 
 def unweighted(quality: Quality) -> Quality:
-    """The base under any ``Weighted``."""
+    """Return the quality that is left when every ``Weighted`` around it is removed."""
     return unweighted(quality.base) if isinstance(quality, Weighted) else quality
 
 
 def data_rows(quality: Quality) -> Array | None:
-    """The ``(N, d)`` rows of a ``Points``, under any ``Weighted``; or None for another quality."""
+    """Return the ``(N, d)`` rows of a ``Points``, weighted or not, or None for another quality."""
     base: Any = unweighted(quality)
     return base.points if base._is_discrete else None
 
 
 def indexed(quality: Quality) -> Rows:
-    """A ``Points`` with its tables."""
+    """Return the snapshot of a ``Points``, which has the tables for finding and drawing rows."""
     return cast(Rows, quality._snapshot())
 
 
 def edge_guard(kernel: Kernel, sets: PointSet) -> Array:
-    """Zero, to add to a score at fixed ``sets``. It refuses to move the support's edge."""
+    """Return a zero to add to a score of ``sets``. It refuses a derivative that moves an edge."""
     if not is_traced(kernel.quality):
         return jnp.zeros((), float_type())
     return kernel.quality._edge_guard(sets.points.reshape(-1, kernel.dim))
 
 
 def reparametrised(kernel: Kernel, sets: PointSet) -> tuple[PointSet, Array]:
-    """``sets`` moving as x = loc + A u at fixed u, and zeros to add to their scores.
+    """Make ``sets`` move with the quality's frame, as x = loc + A u at fixed u.
 
-    Those have the derivative of the log Jacobian, which makes the score that of a density in u.
-    It is far less noisy in the quality's leaves, and sees a box's edges. Rows of data carry
-    their own points. A quality with no such frame leaves the sets still, and guards its edges.
+    A score then becomes that of a density in u. It is far less noisy in the quality's leaves, and
+    it accounts for a box's moving edges. Points on rows of data move with their rows. Under a
+    quality with no such frame the sets stay still, and ``edge_guard`` applies.
+
+    Returns:
+        The same sets with that derivative attached, and zeros to add to their scores. The zeros
+        have the derivative of the log Jacobian.
     """
     if isinstance(kernel.quality, Rows):
         motion = jnp.where(sets.mask[..., None], kernel.quality.motion(sets.points), 0)
@@ -63,26 +73,27 @@ def reparametrised(kernel: Kernel, sets: PointSet) -> tuple[PointSet, Array]:
     frame = kernel.quality._moving_frame()
     if frame is None:
         return sets, edge_guard(kernel, sets)
-    motion = tangent_of(frame.to_world(lax.stop_gradient(frame.to_frame(sets.points))))
+    u = lax.stop_gradient(frame.to_frame(sets.points))
+    motion = tangent_of(frame.to_world(u))
     points = sets.points + jnp.where(sets.mask[..., None], motion, 0)
     sizes = sets.mask.sum(-1, dtype=points.dtype)
     return PointSet(points, sets.mask), sizes * tangent_of(frame.log_det)
 
 
 def is_movable(kernel: Kernel) -> bool:
-    """Whether ``translated`` takes it: no part reads the coordinates themselves."""
-    has_place = bool(kernel.quality._extent()) and unweighted(kernel.quality) is kernel.quality
+    """Whether ``translated`` can shift the process: no factor depends on absolute coordinates."""
+    has_position = bool(kernel.quality._extent()) and unweighted(kernel.quality) is kernel.quality
     is_stationary = isinstance(kernel.similarity, ScaledSimilarity)
-    return has_place and is_stationary and data_rows(kernel.quality) is None
+    return has_position and is_stationary and data_rows(kernel.quality) is None
 
 
 def translated(quality: Quality, offset: np.ndarray) -> Quality:
-    """Moved by the ``(d,)`` ``offset``. Concrete places move in float64, on the host."""
+    """Move a quality by a ``(d,)`` offset. Concrete positions move in float64, on the host."""
 
-    def move(place: Any) -> Any:
-        step = offset.reshape(()) if not place.ndim and len(offset) == 1 else offset
-        if is_traced(place):
-            return jnp.add(*jnp.broadcast_arrays(place, as_float(step, "offset")))
-        return np.asarray(place, float) + step
+    def move(position: Any) -> Any:
+        step = offset.reshape(()) if not position.ndim and len(offset) == 1 else offset
+        if is_traced(position):
+            return jnp.add(*jnp.broadcast_arrays(position, as_float(step, "offset")))
+        return np.asarray(position, float) + step
 
     return quality._moved(move)
