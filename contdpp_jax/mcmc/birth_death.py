@@ -1,4 +1,9 @@
-"""A chain over sets of varying size."""
+"""``BirthDeath``: a Markov chain over sets of varying size, whose stationary law is a DPP.
+
+A set lives in a fixed number of slots, so that every array has a static shape. A step is a Gibbs
+sweep over the slots. Each update leaves its slot empty, or fills it with one of the candidates from
+``conditional.py``, so one rule covers births, deaths and moves.
+"""
 
 from typing import NamedTuple
 
@@ -20,25 +25,44 @@ from contdpp_jax.routes.walk.factor import Factor
 
 
 class BirthDeathInfo(NamedTuple):
+    """What one step of ``BirthDeath`` did.
+
+    Attributes:
+        births: The number of empty slots that gained a point.
+        deaths: The number of filled slots that were left empty.
+        at_capacity: Whether the set reached ``max_points`` since the last draw that was kept.
+        is_valid: False if the step failed, in which case the state's points are NaN.
+    """
+
     births: Array
     deaths: Array
-    at_capacity: Array  # Whether the set met ``max_points`` since the last draw kept.
+    at_capacity: Array
     is_valid: Array
 
 
 class BirthDeath(Sampler):
-    """Births, deaths and moves whose stationary law is the DPP of the true kernel.
+    """A chain of births, deaths and moves whose stationary law is the DPP of the true kernel.
 
-    The points are scattered over N = ``max_points`` slots, and a step updates each slot.
-    Given m other points, the slot is empty with weight N - m, or holds x with weight
-    det L_(X+x) / det L_X, among candidates from q². No rate needs tuning to the amplitude.
+    The points are scattered over N = ``max_points`` slots, and a step updates each slot. Given a
+    set X of m other points, the slot is empty with weight N - m, or holds x with weight det L_(X+x)
+    / det L_X. The point x is chosen among candidates drawn from q², the square of the quality. No
+    rate needs tuning to the kernel's amplitude.
 
-    The law is that of the DPP given at most N points. ``info.at_capacity`` says when that
-    matters; ``info`` also has ``births``, ``deaths`` and ``is_valid``.
+    The law is that of the DPP given that it has at most N points. A step's ``info`` has
+    ``at_capacity``, which says when that limit matters, and also ``births``, ``deaths`` and
+    ``is_valid``.
 
-    >>> kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), cd.similarity.Gaussian(0.5), 2.0)
-    >>> cd.BirthDeath(kernel, max_points=12).init(jnp.array([0.0, 1.0])).mask.sum()
-    Array(2, dtype=int32)
+    Args:
+        kernel: The kernel L. It may hold a user's own quality or similarity.
+        max_points: The number N of slots, from 1 to 1,024. It is static under ``jit``.
+
+    Raises:
+        ValueError: If the kernel is invalid, or ``max_points`` is out of range.
+
+    Examples:
+        >>> kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), cd.similarity.Gaussian(0.5), 2.0)
+        >>> cd.BirthDeath(kernel, max_points=12).init(jnp.array([0.0, 1.0])).mask.sum()
+        Array(2, dtype=int32)
     """
 
     max_points: int = static()
@@ -55,15 +79,15 @@ class BirthDeath(Sampler):
 
 
 class _Flags(NamedTuple):
-    """What a step has seen so far."""
+    """What the updates of one step have found so far."""
 
-    was_full: Array
-    blurred: Array  # The number of points whose residual was lost in rounding.
-    definite: Array
+    was_full: Array  # Whether every slot held a point at some moment.
+    unresolved: Array  # The number of points whose residual was lost in rounding.
+    definite: Array  # As in ``conditional.Outcome``.
 
 
 class _Slots(Chain):
-    """One step updates every slot."""
+    """The transitions of ``BirthDeath``. One step updates every slot."""
 
     kernel: Kernel
     max_points: int = static()
@@ -78,44 +102,52 @@ class _Slots(Chain):
         return later._replace(at_capacity=earlier.at_capacity | later.at_capacity)
 
     def start(self, seed: Array) -> ChainState:
-        """The empty set. The first step grows it, each point given the earlier ones."""
+        """Return the empty set. The first step grows it, each point given the earlier ones."""
         return ChainState(
             jnp.zeros((self.max_points, self.kernel.dim)), jnp.zeros(self.max_points, bool)
         )
 
     def step(self, seed: Array, state: ChainState) -> tuple[ChainState, BirthDeathInfo]:
-        kernel, slots = self.kernel, jnp.arange(self.max_points, dtype=jnp.int32)
+        kernel = self.kernel
+        slots = jnp.arange(self.max_points, dtype=jnp.int32)
         proposer = proposer_of(kernel.quality).flattened(self.max_points)
         log_mass = kernel.log_amplitude + proposer.log_mass()
 
         def update(carry: tuple[Factor, _Flags], i: Array) -> tuple[tuple[Factor, _Flags], None]:
+            """Choose what slot ``i`` holds, given all the other slots."""
             factor, flags = carry
             conditional = Conditional(kernel.quality, kernel.similarity, factor, i)
-            x, log_ratio, spare = conditional.candidates(seed, i, points[i], mask[i])
+            x, log_ratio, uniforms = conditional.candidates(seed, i, points[i], mask[i])
             found = conditional.weigh(x)
             free = (self.max_points - conditional.others.sum()).astype(x.dtype)
+            # The last choice, after the candidates, is to leave the slot empty.
             logs = jnp.append(found.log_weight + log_ratio + log_mass, jnp.log(CANDIDATES * free))
-            pick = choose_by_logs(spare, logs)
-            held = pick < CANDIDATES
+            pick = choose_by_logs(uniforms, logs)
+            is_filled = pick < CANDIDATES
             point = found.trial.pick(jnp.minimum(pick, CANDIDATES - 1))
-            blurred = held & ~conditional.is_clear(point) | jnp.isnan(found.trial.residual[0])
+            unresolved = is_filled & ~conditional.is_clear(point)
+            unresolved |= jnp.isnan(found.trial.residual[0])
             flags = _Flags(
-                flags.was_full | (held & (free == 1)),
-                flags.blurred + blurred.astype(jnp.int32),
+                flags.was_full | (is_filled & (free == 1)),
+                flags.unresolved + unresolved.astype(jnp.int32),
                 flags.definite & found.definite & ~jnp.isnan(log_ratio).any(),
             )
-            return (conditional.with_point(point, held), flags), None
+            return (conditional.with_point(point, is_filled), flags), None
 
-        # States are stored with their points first, so they are scattered over the slots afresh.
+        # A state keeps its points in the first slots, so each step scatters them at random again.
         order = jnp.argsort(streams.words(seed, -1, (self.max_points,)))
-        points, mask = state.position[order], state.mask[order]
+        points = state.position[order]
+        mask = state.mask[order]
         flags = _Flags(jnp.bool_(False), jnp.int32(0), jnp.bool_(True))
         start = Factor.of(kernel.similarity, points, mask), flags
         factor, flags = lax.scan(update, start, slots, unroll=unrolling(2))[0]
         valid = jnp.isfinite(points).all() & jnp.isfinite(log_mass) & flags.definite
-        valid &= 2 * flags.blurred <= factor.mask.sum(dtype=jnp.int32) + 1
-        births, deaths = (factor.mask & ~mask).sum(), (mask & ~factor.mask).sum()
-        first = jnp.argsort(~factor.mask, stable=True)
+        valid &= 2 * flags.unresolved <= factor.mask.sum(dtype=jnp.int32) + 1
+        births = (factor.mask & ~mask).sum()
+        deaths = (mask & ~factor.mask).sum()
+        filled_first = jnp.argsort(~factor.mask, stable=True)
         points = jnp.where(factor.mask[:, None], factor.embedded.points, 0)
         info = BirthDeathInfo(births, deaths, flags.was_full, valid)
-        return marked_failed(ChainState(points[first], factor.mask[first]), valid), info
+        return marked_failed(
+            ChainState(points[filled_first], factor.mask[filled_first]), valid
+        ), info

@@ -1,4 +1,8 @@
-"""``run_chains`` and its result."""
+"""``run_chains``, which runs a sampler's chains side by side, and its result ``Chains``.
+
+The loop itself is in ``execution/chains.py``. This file checks the arguments before a run, and
+afterwards warns of chains that have not mixed or that reached their largest size.
+"""
 
 import math
 from typing import Any
@@ -21,18 +25,24 @@ from contdpp_jax.processes.statistics import set_statistics
 from contdpp_jax.routes.base import TruncationWarning
 from contdpp_jax.routes.refusals import refuse_gradient
 
-# Whether to warn is decided by at least this many draws from each of at most this many chains.
-_JUDGED_DRAWS = 48
-_JUDGED_CHAINS = 256
-
 
 class Chains(Module):
-    """``points`` (chains, draws, n, d), their ``mask``, each draw's ``info``, the last ``state``.
+    """The result of ``run_chains``.
 
-    >>> kernel = cd.Kernel(cd.quality.Uniform(0.0, 1.0), cd.similarity.Gaussian(0.1))
-    >>> chains = cd.run_chains(jax.random.key(0), cd.Gibbs(kernel, 5), num_chains=4, num_draws=9)
-    >>> chains.to_dict()["posterior"]["spacing"].shape
-    (4, 9)
+    Attributes:
+        points: The ``(chains, draws, n, d)`` points of the draws that were kept.
+        mask: ``(chains, draws, n)`` booleans, true where a slot holds a point.
+        info: The sampler's information about each draw, as a named tuple of ``(chains, draws)``
+            arrays. Each sampler lists its fields.
+        state: The last ``ChainState`` of every chain. Pass it as ``initial`` to continue the run.
+
+    Examples:
+        >>> kernel = cd.Kernel(cd.quality.Uniform(0.0, 1.0), cd.similarity.Gaussian(0.1))
+        >>> chains = cd.run_chains(
+        ...     jax.random.key(0), cd.Gibbs(kernel, 5), num_chains=4, num_draws=9
+        ... )
+        >>> chains.to_dict()["posterior"]["spacing"].shape
+        (4, 9)
     """
 
     points: Array
@@ -41,16 +51,21 @@ class Chains(Module):
     state: ChainState
 
     def to_dict(self) -> dict[str, dict[str, np.ndarray]]:
-        """For ``arviz.from_dict(d)``, or ``arviz.from_dict(**d)`` before ArviZ 1.0.
+        """Convert the run for ``arviz.from_dict(d)``, or ``from_dict(**d)`` before ArviZ 1.0.
 
-        The posterior holds the points, NaN where absent, and some statistics that ignore their
-        order. Judge convergence by the statistics: labels mix slowly, and need not mix at all.
+        Judge convergence by the statistics, which ignore the order of the points. The points'
+        labels mix slowly, and need not mix at all.
+
+        Returns:
+            Two dictionaries of NumPy arrays, whose leading axes are ``(chains, draws)``. That under
+                ``"posterior"`` holds the ``points``, which are NaN where absent, and the statistics
+                ``size``, ``centre``, ``spread`` and ``spacing``. That under ``"sample_stats"``
+                holds the fields of ``info``.
         """
         present = np.where(np.asarray(self.mask)[..., None], self.points, np.nan)
         posterior = {"points": present, **set_statistics(PointSet(self.points, self.mask))}
-        return jax.tree.map(
-            np.asarray, {"posterior": posterior, "sample_stats": self.info._asdict()}
-        )
+        groups = {"posterior": posterior, "sample_stats": self.info._asdict()}
+        return jax.tree.map(np.asarray, groups)
 
 
 def run_chains(
@@ -66,31 +81,44 @@ def run_chains(
     mesh: Mesh | None = None,
     batch_size: int | None = None,
 ) -> Chains:
-    """Run chains side by side for ``burn_in + num_draws * thin`` steps each.
+    """Run Markov chains side by side, for ``burn_in + num_draws * thin`` steps each.
+
+    An eager run gives a ``ConvergenceWarning`` if its chains plainly disagree, and a
+    ``TruncationWarning`` if a set grew as large as the sampler allows. The four counts are static
+    under ``jit``.
 
     Args:
-        key: Use a new one when continuing a run.
-        sampler: ``Gibbs``, ``Metropolis`` or ``BirthDeath``.
-        num_chains: By default as many as ``initial`` has, or else 4.
-        num_draws: Draws kept from each chain. No other is stored.
-        burn_in: Steps before the first one that counts.
-        thin: Steps for each draw kept.
-        initial: An earlier run or its ``.state``; or points or a ``PointSet``, ``(n, d)`` for all
-            chains or ``(chains, n, d)``. By default each chain draws its own start.
-        progress: Whether to show a bar. By default it appears after two seconds.
-        mesh: Splits the chains over its devices, and does not change them.
-        batch_size: The most chains in flight at once, which bounds the memory beside the result.
-            It does not change them either. By default it suits the device.
+        key: A PRNG key. Use a new one when continuing a run.
+        sampler: A ``Gibbs``, ``Metropolis`` or ``BirthDeath`` sampler.
+        num_chains: The number of chains. By default it is as many as ``initial`` has, or else 4.
+        num_draws: The number of draws to keep from each chain. No others are held in memory.
+        burn_in: The number of steps to discard at the start.
+        thin: The number of steps for each draw that is kept.
+        initial: Where to start: an earlier run or its ``state``, or points or a ``PointSet``.
+            Points are ``(n, d)`` for all chains, or ``(chains, n, d)``. By default each chain draws
+            its own start.
+        progress: Whether to show a bar. By default one appears after two seconds of an eager call.
+        mesh: A mesh of devices, over which the chains are split. It does not change the draws.
+        batch_size: The most chains to run at once, which bounds the memory used beside the result.
+            It does not change the draws. By default it suits the device.
 
-    An eager run warns with ``ConvergenceWarning`` if its chains plainly disagree.
+    Returns:
+        A ``Chains``, whose points have shape ``(num_chains, num_draws, n, d)``. Under a trace, a
+            chain that breaks down has NaN points.
 
-    >>> kernel = cd.Kernel(cd.quality.Uniform(0.0, 1.0), cd.similarity.Gaussian(0.1))
-    >>> sampler = cd.Gibbs(kernel, 5)
-    >>> first = cd.run_chains(jax.random.key(0), sampler, num_draws=9, burn_in=20)
-    >>> cd.run_chains(jax.random.key(1), sampler, num_draws=9, initial=first.state).points.shape
-    (4, 9, 5, 1)
+    Raises:
+        ValueError: If ``initial`` has the wrong shape or zero density, if a chain breaks down in an
+            eager run, or if the run is differentiated.
+
+    Examples:
+        >>> kernel = cd.Kernel(cd.quality.Uniform(0.0, 1.0), cd.similarity.Gaussian(0.1))
+        >>> sampler = cd.Gibbs(kernel, 5)
+        >>> first = cd.run_chains(jax.random.key(0), sampler, num_draws=9, burn_in=20)
+        >>> cd.run_chains(jax.random.key(1), sampler, num_draws=9, initial=first.state).points.shape
+        (4, 9, 5, 1)
     """
-    key, options = as_key(key), Options.of(mesh, progress, batch_size)
+    key = as_key(key)
+    options = Options.of(mesh, progress, batch_size)
     schedule = Schedule.of(num_draws, burn_in, thin)
     if not isinstance(sampler, Sampler):
         raise ValueError(
@@ -99,40 +127,49 @@ def run_chains(
         )
     initial = initial.state if isinstance(initial, Chains) else initial
     state = None if initial is None else sampler._place(initial, "initial")
-    given = () if state is None else state.mask.shape[:-1]
-    count = as_count((given or (4,))[0] if num_chains is None else num_chains, "num_chains", 1)
-    if given not in ((), (count,)):
+    initial_batch = () if state is None else state.mask.shape[:-1]
+    default_count = initial_batch[0] if initial_batch else 4
+    count = as_count(default_count if num_chains is None else num_chains, "num_chains", 1)
+    if initial_batch not in ((), (count,)):
         raise ValueError(
-            f"initial holds {given} chains, but num_chains={count}. Leave num_chains out."
+            f"initial holds {initial_batch} chains, but num_chains={count}. Leave num_chains out."
         )
-    if state is not None and not given:
+    if state is not None and not initial_batch:
         state = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), state)
     chain = sampler._chain()
     last, draws, info = run_steps(chain, key, count, state, schedule, options)
     last, draws = unless_nan((last, draws), last)
     if not is_traced(draws) and draws.position.is_fully_addressable:
-        warn_if_unmixed(_rough_statistics(*_judged(draws)), sampler._advice())
+        warn_if_unmixed(_rough_statistics(*_subsample(draws)), sampler._advice())
     if hasattr(info, "at_capacity") and not is_traced(info) and info.at_capacity.any():
         warn(
             "A chain met max_points, or its proposal's rank, so larger sets are missing from its "
             "law. Raise that limit.",
             TruncationWarning,
         )
-    return refuse_gradient(
-        (chain, state), Chains(draws.position, draws.mask, info, last), "a Markov chain"
-    )
+    result = Chains(draws.position, draws.mask, info, last)
+    return refuse_gradient((chain, state), result, "a Markov chain")
 
 
-def _judged(draws: ChainState) -> list[np.ndarray]:
-    """A sample of the draws on the host, whose size does not grow with the run."""
-    stride = max(draws.mask.shape[1] // _JUDGED_DRAWS, 1)
-    some = slice(None, None, math.ceil(len(draws.mask) / _JUDGED_CHAINS)), slice(None, None, stride)
+def _subsample(draws: ChainState) -> list[np.ndarray]:
+    """Return the points and the mask of a subsample on the host, for the test of mixing.
+
+    The subsample's size does not grow with the run.
+    """
+    least_draws = 48  # The test sees at least this many draws of a chain that has so many.
+    most_chains = 256  # The test sees at most this many chains.
+    draw_stride = max(draws.mask.shape[1] // least_draws, 1)
+    chain_stride = math.ceil(len(draws.mask) / most_chains)
+    some = slice(None, None, chain_stride), slice(None, None, draw_stride)
     return [np.asarray(a)[some] if on_cpu() else np.asarray(a[some]) for a in draws]
 
 
 def _rough_statistics(points: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """Each set's size, centre and spread, ``(chains, draws, 1 + 2d)``."""
+    """Return each set's size, centre and spread, as ``(chains, draws, 1 + 2d)``."""
     size = mask.sum(-1, keepdims=True, dtype=float)
-    shares, x = (mask / np.maximum(size, 1))[:, :, None], points.astype(float) - points[0, 0, 0]
-    centre, square = (shares @ x)[:, :, 0], (shares @ x**2)[:, :, 0]
-    return np.concatenate([size, centre, np.sqrt(np.maximum(square - centre**2, 0))], axis=-1)
+    shares = (mask / np.maximum(size, 1))[:, :, None]
+    x = points.astype(float) - points[0, 0, 0]
+    centre = (shares @ x)[:, :, 0]
+    mean_square = (shares @ x**2)[:, :, 0]
+    spread = np.sqrt(np.maximum(mean_square - centre**2, 0))
+    return np.concatenate([size, centre, spread], axis=-1)

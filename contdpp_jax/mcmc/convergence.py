@@ -1,4 +1,4 @@
-"""A warning for chains that have not mixed. It is in NumPy, so that it compiles nothing."""
+"""A warning for chains that have not mixed. It uses NumPy, so that it compiles nothing."""
 
 import math
 
@@ -8,24 +8,34 @@ from scipy import special
 from contdpp_jax.execution.status import ConvergenceWarning
 from contdpp_jax.numerics.checks import warn
 
-_LEAST_RHAT = 1.1
-_FALSE_ALARMS = 1e-3  # In a run of independent draws.
-_LEAST_DRAWS = 8
-
 
 def warn_if_unmixed(series: np.ndarray, advice: str = "") -> None:
-    """By the split R-hat of ``(chains, draws, m)`` statistics, allowing for its noise."""
+    """Give a ``ConvergenceWarning`` if the split R-hat of some statistic is plainly too high.
+
+    R-hat compares the variance between half-chains with the variance within them. It is noisy in a
+    short run, so an F test must also find that chance does not explain it.
+
+    Args:
+        series: ``(chains, draws, m)`` values of m statistics.
+        advice: A further remedy, to put at the end of the message.
+    """
+    least_draws = 8  # Shorter chains are not judged.
+    least_rhat = 1.1  # Only an R-hat above this gives a warning.
+    false_alarm_rate = 1e-3  # This is the chance that independent draws fail the F test.
+
     half = series.shape[1] // 2
-    if 2 * half < _LEAST_DRAWS:
+    if 2 * half < least_draws:
         return
     halves = np.concatenate([series[:, :half], series[:, -half:]])
-    within, between = halves.var(1, ddof=1).mean(0), halves.mean(1).var(0, ddof=1)
+    within = halves.var(1, ddof=1).mean(0)
+    between = halves.mean(1).var(0, ddof=1)
     varies = np.ptp(halves, axis=(0, 1)) > 1e-9 * np.abs(halves).max((0, 1))
     with np.errstate(divide="ignore"):
         ratio = (between[varies] / within[varies]).max(initial=0)
-    rhat, level = math.sqrt(1 - 1 / half + ratio), 1 - _FALSE_ALARMS / series.shape[2]
+    rhat = math.sqrt(1 - 1 / half + ratio)
+    level = 1 - false_alarm_rate / series.shape[2]
     by_chance = special.fdtri(len(halves) - 1, len(halves) * (half - 1), level) / half
-    if rhat > _LEAST_RHAT and ratio > by_chance:
+    if rhat > least_rhat and ratio > by_chance:
         warn(
             f"The chains have not mixed: R-hat is {rhat:.3g}, so the draws do not follow the "
             f"target yet. Raise burn_in, thin or num_draws. {advice}".strip(),

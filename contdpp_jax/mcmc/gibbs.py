@@ -1,4 +1,7 @@
-"""The Gibbs sampler of a k-DPP."""
+"""``Gibbs``, the Gibbs sampler of a k-DPP.
+
+This file checks the arguments and chooses a method. The transitions are in ``sweep.py``.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -19,36 +22,51 @@ from contdpp_jax.numerics.checks import as_choice, as_count, is_known
 from contdpp_jax.numerics.module import static
 from contdpp_jax.routes.walk.target import target_of
 
-_MOST_INVERTED_AXES = 3  # Beyond this a table for each coordinate costs more than it gains.
-
 
 class Gibbs(Sampler):
-    """Sweeps of a k-DPP's full conditionals, by the Schur complement. A sweep costs k³.
+    """A Gibbs sampler of a k-DPP, which updates each point given all the others.
+
+    Given the set X of the others, a point x has density ∝ det L_(X+x) / det L_X, which is a Schur
+    complement of the kernel's matrix (Affandi, Fox and Taskar). Below, q is the kernel's quality.
+
+    A step is one sweep over the points, and costs k³. Its ``info`` has ``acceptance_rate``, which
+    is the share of points that moved, and ``is_valid``.
 
     Args:
-        kernel: Any kernel, a user's own quality or similarity included.
-        k: The number of points. They keep their labels from sweep to sweep.
-        method: ``"inverse_cdf"`` draws each coordinate from a table of its conditional, which
-            suits strong repulsion. ``"resample"`` picks among draws from q², at a cost
-            linear in d. ``"slice"`` does that and then takes local steps, which suit a narrow or
-            curved tilt. ``"auto"`` slices under a tilt, or a weight too peaked to draw from.
-            Otherwise it inverts for d ≤ 3 if the quality is separable, and else resamples.
-        tilt: A log-likelihood ``tilt(i, x)`` of point i at ``x`` (d,), which multiplies the
-            k-DPP's density. A ``GaussianTilt``, or any function or callable pytree.
+        kernel: The kernel L. It may hold a user's own quality or similarity.
+        k: The number of points, from 1 to 1,024. They keep their labels from sweep to sweep. It is
+            static under ``jit``.
+        method: How to update a point. It is static under ``jit``.
 
-    ``info`` has ``acceptance_rate`` and ``is_valid``.
+            - ``"inverse_cdf"`` draws each coordinate from a table of its conditional density, which
+              suits strong repulsion. It needs a separable quality.
+            - ``"resample"`` picks among draws from q², at a cost linear in d.
+            - ``"slice"`` resamples and then takes local steps, which suit a narrow or curved tilt.
+              It needs a quality that fills a volume or a sphere.
+            - ``"auto"`` slices, where it can, under a tilt that the quality does not absorb or a
+              weight too peaked to draw from. Otherwise it inverts if the quality is separable and
+              d ≤ 3, and else resamples.
 
-    >>> kernel = cd.Kernel(cd.quality.Uniform(0.0, 1.0), cd.similarity.Laplacian(0.2))
-    >>> sampler = cd.Gibbs(kernel, k=5)
-    >>> state, info = sampler.step(jax.random.key(0), sampler.init(jnp.linspace(0.1, 0.9, 5)))
-    >>> state.position.shape
-    (5, 1)
+        tilt: The log-likelihood ``tilt(i, x)`` of point i at the ``(d,)`` position ``x``. The
+            likelihoods of all points multiply the k-DPP's density. It is a ``GaussianTilt``, or any
+            function or callable pytree.
+
+    Raises:
+        ValueError: If ``k`` is out of range or above the kernel's rank, if ``method`` does not suit
+            the quality, or if ``tilt`` has the wrong shape.
+
+    Examples:
+        >>> kernel = cd.Kernel(cd.quality.Uniform(0.0, 1.0), cd.similarity.Laplacian(0.2))
+        >>> sampler = cd.Gibbs(kernel, k=5)
+        >>> state, info = sampler.step(jax.random.key(0), sampler.init(jnp.linspace(0.1, 0.9, 5)))
+        >>> state.position.shape
+        (5, 1)
     """
 
     _holds_functions = True
     k: int = static()
     method: str = static()
-    _measure: str = static()
+    _measure: str = static()  # What the quality fills: "volume", "sphere" or "other".
     _is_starved: bool = static()  # Whether the quality's weight cannot be drawn from.
 
     def __init__(
@@ -62,21 +80,23 @@ class Gibbs(Sampler):
         self.k = as_count(k, "k", 1, MAX_CHAIN_POINTS)
         method = as_choice(method, "method", ("auto", "inverse_cdf", "resample", "slice"))
         check_rank(kernel, self.k)
-        self._measure, self._is_starved = "volume", False
+        self._measure = "volume"
+        self._is_starved = False
         if not is_separable(kernel.quality):
-            settled = snapshot(kernel)
-            self._measure = measure_of(settled.quality)
-            if is_known(settled):
-                self._is_starved = bool(target_of(settled, None, self.k).thinning_status)
+            kernel_snapshot = snapshot(kernel)
+            self._measure = measure_of(kernel_snapshot.quality)
+            if is_known(kernel_snapshot):
+                self._is_starved = bool(target_of(kernel_snapshot, None, self.k).thinning_status)
         self.method = self._chosen(method, tilt)
         if isinstance(tilt, GaussianTilt) and tilt.shift.shape != (self.k, kernel.dim):
             raise ValueError(
                 f"tilt.shift must have shape {(self.k, kernel.dim)}, got {tilt.shift.shape}."
             )
-        snapshot_tilt(tilt, kernel.dim)  # Refuses what is no such function.
+        snapshot_tilt(tilt, kernel.dim)  # This raises if the tilt cannot be called as tilt(i, x).
         self.tilt = tilt
 
     def _chosen(self, method: str, tilt: Any) -> str:
+        """Check that ``method`` suits the quality, and replace ``"auto"`` by a definite method."""
         quality = self.kernel.quality
         if method == "inverse_cdf" and not is_separable(quality):
             raise ValueError(
@@ -93,7 +113,8 @@ class Gibbs(Sampler):
         is_narrow = self._is_starved or not (tilt is None or is_absorbed)
         if is_narrow and self._measure != "other":
             return "slice"
-        can_invert = is_separable(quality) and self.kernel.dim <= _MOST_INVERTED_AXES
+        most_inverted_axes = 3  # With more, a table for each coordinate costs more than it gains.
+        can_invert = is_separable(quality) and self.kernel.dim <= most_inverted_axes
         return "inverse_cdf" if can_invert else "resample"
 
     def _advice(self) -> str:
@@ -108,5 +129,6 @@ class Gibbs(Sampler):
         return self.k, True
 
     def _chain(self) -> Chain:
-        kernel, tilt = snapshot(self.kernel), snapshot_tilt(self.tilt, self.kernel.dim)
+        kernel = snapshot(self.kernel)
+        tilt = snapshot_tilt(self.tilt, self.kernel.dim)
         return Sweep(kernel, tilt, self.k, self.method, self._measure == "sphere", self._is_starved)

@@ -1,4 +1,8 @@
-"""Correcting a low-rank sampler to the true kernel."""
+"""``Metropolis``: an independence sampler that corrects a low-rank process to the true kernel.
+
+Each step draws a whole set from a process whose kernel L~ approximates the true kernel L. The
+acceptance ratio needs only determinants, since both normalisers cancel.
+"""
 
 from typing import NamedTuple
 
@@ -25,30 +29,49 @@ from contdpp_jax.processes.dpp import DPP
 from contdpp_jax.processes.kdpp import KDPP
 from contdpp_jax.routes.base import Route, TruncationWarning
 
-_MOST_UNREACHED = 0.01  # More points than this beyond the proposal's grid are worth a warning.
-_INDEFINITE = 1e-4  # A negative eigenvalue beyond this share of the largest is no rounding.
-_POOL, _WIDTH = 256, 32  # Typical of a proposal: candidates, and numbers in each beside its size.
-
 
 class MetropolisInfo(NamedTuple):
-    acceptance_rate: Array  # The probability with which this proposal was accepted.
+    """What one step of ``Metropolis`` did.
+
+    Attributes:
+        acceptance_rate: The probability that this step's proposal had of being accepted.
+        is_accepted: Whether the proposal was accepted.
+        at_capacity: Whether, since the last draw that was kept, a set was as large as the proposal
+            can make while the true kernel has larger ones.
+        is_valid: False if the step failed, in which case the state's points are NaN.
+    """
+
+    acceptance_rate: Array
     is_accepted: Array
-    at_capacity: Array  # Whether a set was as large as the proposal can make, since the last draw.
+    at_capacity: Array
     is_valid: Array
 
 
 class Metropolis(Sampler):
-    """Independent proposals Y, accepted with probability min(1, w(Y) / w(X)), w = det L / det L~.
+    """A chain that proposes whole sets from an approximate process, and corrects them.
 
-    ``proposal`` is a ``KDPP`` or a ``DPP``, and the chain is of the same kind. It mixes as
-    well as the proposal is close. It reaches only sets that the proposal can make: none with
-    more points than its rank, and none beyond its grid. A warning says when either matters.
-    ``info`` has ``acceptance_rate``, ``is_accepted``, ``at_capacity`` and ``is_valid``.
+    From the set X, an independent proposal Y is accepted with probability min(1, w(Y) / w(X)). Here
+    w = det L / det L~, for the true kernel L and the proposal's kernel L~. The closer those are,
+    the better the chain mixes.
 
-    >>> kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), cd.similarity.Gaussian(0.5))
-    >>> sampler = cd.Metropolis(kernel, cd.KDPP(cd.spectral(kernel, rank=16), k=3))
-    >>> sampler.init(jnp.array([-1.0, 0.0, 1.0])).position.shape
-    (3, 1)
+    The chain reaches only sets that the proposal can make: none with more points than its rank, and
+    none beyond its grid. A ``TruncationWarning`` says when either limit matters. A step's ``info``
+    has ``acceptance_rate``, ``is_accepted``, ``at_capacity`` and ``is_valid``.
+
+    Args:
+        kernel: The true kernel L.
+        proposal: A ``KDPP`` or a ``DPP`` of the same dimension. The chain's stationary law is the
+            process of the same kind, on ``kernel``.
+
+    Raises:
+        ValueError: If the proposal has another dimension, lives on another kind of space, or lies
+            in a box that does not cover the kernel's support.
+
+    Examples:
+        >>> kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), cd.similarity.Gaussian(0.5))
+        >>> sampler = cd.Metropolis(kernel, cd.KDPP(cd.spectral(kernel, rank=16), k=3))
+        >>> sampler.init(jnp.array([-1.0, 0.0, 1.0])).position.shape
+        (3, 1)
     """
 
     def __init__(self, kernel: Kernel, proposal: KDPP | DPP) -> None:
@@ -72,7 +95,8 @@ class Metropolis(Sampler):
         if eagerly(_leaves_box, *known):
             raise ValueError("The proposal's box does not cover the kernel's support. Widen it.")
         beyond = concrete(eagerly(_out_of_reach, route))
-        if beyond is not None and beyond > _MOST_UNREACHED:
+        most_unreached = 0.01  # More points than this beyond the proposal's grid give a warning.
+        if beyond is not None and beyond > most_unreached:
             warn(
                 f"Up to {float(beyond):.2g} points in a set should lie beyond the proposal's grid, "
                 "where this chain cannot go. Use cd.Gibbs or cd.BirthDeath.",
@@ -88,7 +112,8 @@ class Metropolis(Sampler):
 
 def _leaves_box(quality: Quality, other: Quality) -> bool:
     """Whether the concrete ``quality`` is known to reach beyond a box that holds ``other``."""
-    inner, outer = box_of(quality), box_of(other)
+    inner = box_of(quality)
+    outer = box_of(other)
     if outer is None:
         return False
     if inner is None:
@@ -98,18 +123,21 @@ def _leaves_box(quality: Quality, other: Quality) -> bool:
 
 @compiled()
 def _out_of_reach(route: Route) -> Array:
+    """Estimate how many points of a true set lie where the route can draw none."""
     return route.points_out_of_reach()
 
 
 class _Independence(Chain):
-    """One step proposes a whole set from ``route``."""
+    """The transitions of ``Metropolis``. One step proposes a whole set from ``route``."""
 
     kernel: Kernel
     route: Route
     has_fixed_size: bool = static()
 
     def elements(self) -> int:
-        return _POOL * (self.route.size + _WIDTH)
+        candidates = 256  # A typical draw from the route holds this many candidates at once.
+        extra_numbers = 32  # Each candidate has a number for every point, and about this many more.
+        return candidates * (self.route.size + extra_numbers)
 
     def start(self, seed: Array) -> ChainState:
         points, mask = self.route.draw(streams.to_key(seed), 1, "auto", Options(progress=False))
@@ -126,16 +154,16 @@ class _Independence(Chain):
         return (size >= self.route.most_points()) & (size < float(kernel_rank(self.kernel)))
 
     def _log_weight(self, state: ChainState) -> Array:
-        """Log det L - log det L~."""
+        """Return log w = log det L - log det L~ for one set."""
         return kernel_log_det(self.kernel, *state).value - self.route.log_det(*state)
 
     def step(self, seed: Array, state: ChainState) -> tuple[ChainState, MetropolisInfo]:
         bits = streams.words(seed, 0, (3,))
         new = self.start(bits[:2])
-        before, after = jax.vmap(self._log_weight)(
-            jax.tree.map(lambda *a: jnp.stack(a), state, new)
-        )
-        # A start that the proposal could never have made would hold the chain for ever.
+        both = jax.tree.map(lambda *a: jnp.stack(a), state, new)
+        before, after = jax.vmap(self._log_weight)(both)
+        # Always leave a start that the proposal could not have made. Its infinite weight would
+        # otherwise hold the chain for ever.
         chance = jnp.where(jnp.isfinite(before), jnp.exp(jnp.minimum(after - before, 0)), 1)
         chance = jnp.where(jnp.isfinite(after), chance, 0)
         accept = streams.to_uniform(bits[2]) < chance
@@ -143,8 +171,9 @@ class _Independence(Chain):
         if not is_trusted(self.kernel.similarity):
             matrix = gram(self.kernel.similarity, new.position, new.position)
             values = safe_eigh(pad_identity(matrix, new.mask))[0]
-            valid &= values[0] > -_INDEFINITE * values[-1]
+            # Rounding cannot explain a negative eigenvalue beyond this share of the largest.
+            tolerance = 1e-4
+            valid &= values[0] > -tolerance * values[-1]
         state = jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, state)
-        return marked_failed(state, valid), MetropolisInfo(
-            chance, accept, self._is_full(state), valid
-        )
+        marked = marked_failed(state, valid)
+        return marked, MetropolisInfo(chance, accept, self._is_full(state), valid)

@@ -1,4 +1,9 @@
-"""What the three samplers share: BlackJAX's interface, and the checks around it."""
+"""What the three samplers share: BlackJAX's ``init`` and ``step``, and the checks around them.
+
+A public ``Sampler`` holds checked arguments, and makes a ``Chain`` that has the transitions.
+Compiled code cannot raise, so a step that fails returns NaN points (``marked_failed``). Once those
+are concrete, ``unless_nan`` reports them as an error.
+"""
 
 import abc
 from typing import Any, NamedTuple, TypeVar
@@ -25,11 +30,16 @@ T = TypeVar("T")
 
 
 class ChainState(NamedTuple):
-    """A chain's points ``(n, d)`` as ``position``, and a ``mask`` of those that are present.
+    """The current set of a Markov chain. A batch of states has a leading axis of chains.
 
-    >>> kernel = cd.Kernel(cd.quality.Uniform(0.0, 1.0), cd.similarity.Gaussian(0.1))
-    >>> cd.Gibbs(kernel, 2).init([0.2, 0.7]).position.shape
-    (2, 1)
+    Attributes:
+        position: The ``(n, d)`` points, one in each of the sampler's n slots.
+        mask: ``(n,)`` booleans, true where a slot holds a point.
+
+    Examples:
+        >>> kernel = cd.Kernel(cd.quality.Uniform(0.0, 1.0), cd.similarity.Gaussian(0.1))
+        >>> cd.Gibbs(kernel, 2).init([0.2, 0.7]).position.shape
+        (2, 1)
     """
 
     position: Array
@@ -37,26 +47,39 @@ class ChainState(NamedTuple):
 
 
 class Sampler(Module):
-    """A chain over sets of points whose stationary law is the true kernel's."""
+    """A Markov chain over sets of points, whose stationary law is that of the true kernel."""
 
     kernel: Kernel
 
     @abc.abstractmethod
     def _chain(self) -> Chain:
-        """Its transitions."""
+        """Return the sampler's transitions, on a snapshot of any user's functions."""
 
     @abc.abstractmethod
     def _slots(self) -> tuple[int, bool]:
-        """The number of points in a state, and whether all are always present."""
+        """Return the number of slots in a state, and whether every slot always holds a point."""
 
     def _advice(self) -> str:
-        """What else to try, beside a longer run, if its chains have not mixed."""
+        """Return what to try, beside a longer run, if this sampler's chains have not mixed."""
         return ""
 
     def init(self, position: Any = None, rng_key: Array | None = None) -> ChainState:
-        """The state at ``position``, an ``(n, d)`` array or a ``PointSet``.
+        """Make the first state of one chain.
 
-        With no position, ``rng_key`` draws a well-conditioned start.
+        Args:
+            position: The starting points, as an ``(n, d)`` array or a ``PointSet``. A chain of
+                fixed size needs exactly k points, and any other takes as many as it has slots, or
+                fewer.
+            rng_key: A PRNG key, used only if there is no ``position``. The sampler then draws a
+                start whose similarity matrix is well conditioned. ``BirthDeath`` starts from the
+                empty set.
+
+        Returns:
+            A ``ChainState``, padded to the sampler's number of slots.
+
+        Raises:
+            ValueError: If neither argument is given, or if ``position`` has the wrong shape or zero
+                density.
         """
         if position is not None:
             state = self._place(position)
@@ -73,13 +96,29 @@ class Sampler(Module):
         return refuse_gradient(chain, unless_nan(state, state), "a Markov chain")
 
     def step(self, rng_key: Array, state: ChainState) -> tuple[ChainState, Any]:
-        """One transition: the new state, and an ``info`` about it."""
+        """Take one step of one chain.
+
+        Args:
+            rng_key: A PRNG key. Use a new one for each step.
+            state: A ``ChainState`` from ``init`` or from an earlier step.
+
+        Returns:
+            The new state, and a named tuple ``info`` of scalars, whose fields each sampler lists.
+                Under a trace, a step that breaks down gives NaN points and a false
+                ``info.is_valid``.
+
+        Raises:
+            ValueError: If the chain breaks down in an eager call, or if the step is differentiated.
+        """
         chain = self._chain()
         new, info = _step(detached(chain), as_key(rng_key), detached(state))
         return refuse_gradient((chain, state), unless_nan(new, new), "a Markov chain"), info
 
     def _place(self, position: Any, name: str = "position") -> ChainState:
-        """A state, or a batch of them, from what the user gave."""
+        """Check a user's points, and pad them into a state or a batch of states.
+
+        ``name`` is the argument's name, for error messages.
+        """
         slots, full = self._slots()
         if isinstance(position, ChainState):
             position = PointSet(*position)
@@ -101,7 +140,7 @@ class Sampler(Module):
 
 
 def as_chain_kernel(kernel: Any) -> Kernel:
-    """``as_kernel``, and the walk's checks of a user's own concrete functions."""
+    """Check a kernel as ``as_kernel`` does, and probe a user's functions as the walk does."""
     kernel = as_kernel(kernel)
     if not has_spectrum(kernel):
         check_kernel(snapshot(kernel))
@@ -110,14 +149,13 @@ def as_chain_kernel(kernel: Any) -> Kernel:
 
 @compiled("slots")
 def _padded(kernel: Kernel, points: Array, mask: Array, slots: int) -> ChainState:
-    """The sets in ``slots`` places, or NaN if they have no density."""
+    """Pad each set to ``slots`` slots. A set that has zero density gets NaN points."""
 
     def one(points: Array, mask: Array) -> tuple[Array, Array]:
         outside = jnp.any(mask & (kernel.quality.log_value(points) == -jnp.inf))
         points = jnp.where(outside | has_repeat(points, mask), jnp.nan, points)
-        return jnp.pad(points, ((0, slots - len(mask)), (0, 0))), jnp.pad(
-            mask, (0, slots - len(mask))
-        )
+        padding = (0, slots - len(mask))
+        return jnp.pad(points, (padding, (0, 0))), jnp.pad(mask, padding)
 
     return ChainState(*jnp.vectorize(one, signature="(n,d),(n)->(m,d),(m)")(points, mask))
 
@@ -133,12 +171,15 @@ def _step(chain: Chain, key: Array, state: ChainState) -> tuple[ChainState, Any]
 
 
 def marked_failed(state: ChainState, valid: Array) -> ChainState:
-    """``state``, or NaN points that are all present."""
+    """Return ``state`` if it is ``valid``, and otherwise a state with NaN in every slot."""
     return ChainState(jnp.where(valid, state.position, jnp.nan), state.mask | ~valid)
 
 
 def unless_nan(result: T, state: ChainState) -> T:
-    """``result``, unless the ``state`` that it ends in can be seen to be NaN."""
+    """Return ``result``, or raise if the chain's last ``state`` is NaN.
+
+    A traced state raises only inside ``checked``.
+    """
     if is_traced(state.position):
         return with_runtime_check(result, lambda: jnp.isnan(state.position), _refuse_broken)
     if _any_nan(state.position):

@@ -1,4 +1,9 @@
-"""One step of ``Gibbs``: each point of a k-DPP in turn, from its full conditional."""
+"""The transitions of ``Gibbs``. A sweep updates each point of a k-DPP, given all the others.
+
+A sweep factors the points' similarity matrix once, in k³, and then changes that factor in k² for
+each point. Each update is a global move from ``conditional.py``. Under ``method="slice"``, local
+steps from ``slicing.py`` follow it.
+"""
 
 from typing import Any, NamedTuple
 
@@ -14,7 +19,7 @@ from contdpp_jax.kernels.quality import Gaussian, Uniform
 from contdpp_jax.kernels.separable import standardise
 from contdpp_jax.kernels.support import unweighted
 from contdpp_jax.mcmc import slicing
-from contdpp_jax.mcmc.conditional import CANDIDATES, Conditional, ticks
+from contdpp_jax.mcmc.conditional import CANDIDATES, Conditional, table_nodes
 from contdpp_jax.mcmc.sampler import ChainState, marked_failed
 from contdpp_jax.mcmc.tilts import GaussianTilt
 from contdpp_jax.numerics import streams
@@ -24,23 +29,33 @@ from contdpp_jax.numerics.loops import unrolling
 from contdpp_jax.numerics.module import static
 from contdpp_jax.routes.walk.factor import Factor
 
-_FIRST_STEPS = 8  # A start takes this many times the local steps, to reach a narrow tilt.
-
 
 class GibbsInfo(NamedTuple):
-    acceptance_rate: Array  # The share of points that moved.
+    """What one sweep of ``Gibbs`` did.
+
+    Attributes:
+        acceptance_rate: The share of the points that moved.
+        is_valid: False if the sweep failed, in which case the state's points are NaN.
+    """
+
+    acceptance_rate: Array
     is_valid: Array
 
 
 class Sweep(Chain):
-    """The fields are ``Gibbs``'s arguments, already checked. ``method`` is not ``"auto"``."""
+    """A chain whose step is one Gibbs sweep.
+
+    The first four fields are the arguments of ``Gibbs``, already checked. ``method`` is never
+    ``"auto"``.
+    """
 
     kernel: Kernel
     tilt: Any
     k: int = static()
     method: str = static()
     is_on_a_sphere: bool = static(default=False)
-    starts_unweighted: bool = static(default=False)  # For a weight that cannot be drawn from.
+    # Whether the start ignores the quality's weight, because that is too peaked to draw from.
+    starts_unweighted: bool = static(default=False)
 
     def elements(self) -> int:
         return self.k * (self.k + 2 * CANDIDATES) * self.kernel.dim
@@ -49,10 +64,13 @@ class Sweep(Chain):
         return self.k * (1 + self._local_steps() // 2)
 
     def start(self, seed: Array) -> ChainState:
-        """Each point given only the earlier ones: independent points would make K singular."""
+        """Draw each point given only the earlier ones.
+
+        Independent points could lie so close that their similarity matrix would be singular.
+        """
         key = streams.to_key(streams.words(seed, -1, (2,)))
         quality = unweighted(self.kernel.quality) if self.starts_unweighted else self.kernel.quality
-        if isinstance(quality, Rows):  # Draws would repeat.
+        if isinstance(quality, Rows):  # Independent draws would repeat rows.
             points = padded_to(quality.heaviest(self.k)[0], self.k)
         else:
             points = quality.sample(key, (self.k,)).astype(float_type())
@@ -65,8 +83,10 @@ class Sweep(Chain):
         return slicing.steps_for(self.kernel.dim) if self.method == "slice" else 0
 
     def _conditional(self, factor: Factor, i: Array, table: Array | None) -> Conditional:
-        """The law of point i given the others in ``factor``, with its tilt."""
-        quality, similarity, tilt = self.kernel.quality, self.kernel.similarity, self.tilt
+        """Return the law of point i given the others in ``factor``, with its tilt."""
+        quality = self.kernel.quality
+        similarity = self.kernel.similarity
+        tilt = self.tilt
         if tilt is None:
             return Conditional(quality, similarity, factor, i, table=table)
         if isinstance(tilt, GaussianTilt) and type(quality) is Gaussian:
@@ -78,18 +98,23 @@ class Sweep(Chain):
         return Conditional(quality, similarity, factor, i, log_tilt, table=table)
 
     def _sweep(self, seed: Array, points: Array, growing: bool) -> tuple[ChainState, GibbsInfo]:
-        """Update each point in turn, given all the others or, if ``growing``, the earlier ones."""
-        quality, similarity = self.kernel.quality, self.kernel.similarity
+        """Update each point given all the others or, if ``growing``, given the earlier ones."""
+        quality = self.kernel.quality
+        similarity = self.kernel.similarity
         labels = jnp.arange(self.k, dtype=jnp.int32)
-        # On an interval the table's nodes never move, so an update changes one row of it.
+        # On an interval the inverse CDF's nodes never move. So ``table`` keeps the similarity of
+        # each point to each node, and an update changes only one of its rows.
         nodes = None
         if self.method == "inverse_cdf" and isinstance(quality, Uniform) and quality.dim == 1:
-            nodes = standardise(quality).frame.to_world(jnp.asarray(ticks(self.k, 1))[:, None])
+            frame = standardise(quality).frame
+            nodes = frame.to_world(jnp.asarray(table_nodes(self.k, 1))[:, None])
 
-        steps = self._local_steps() * (_FIRST_STEPS if growing else 1)
+        start_multiple = 8  # A start takes this many times the local steps, to reach a narrow tilt.
+        steps = self._local_steps() * (start_multiple if growing else 1)
         reach = slicing.reach_of(quality) if steps and not self.is_on_a_sphere else None
 
         def update(state: tuple[Factor, Any, Array], i: Array) -> tuple[Any, Any]:
+            """Update point ``i``. ``counts`` tallies the moved, resolved and definite updates."""
             factor, table, counts = state
             conditional = self._conditional(factor, i, table)
             move = conditional.invert if self.method == "inverse_cdf" else conditional.resample

@@ -1,4 +1,4 @@
-"""Likelihoods that multiply a k-DPP's density, one point at a time."""
+"""Tilts: likelihoods that multiply a k-DPP's density, with one factor for each point."""
 
 from typing import Any
 
@@ -15,17 +15,26 @@ from contdpp_jax.numerics.traced import point_like, trace_call
 
 
 class GaussianTilt(Module):
-    """The log-likelihood shift_i·x - xᵀ precision_i x / 2 of point i, for ``Gibbs``.
+    """A Gaussian log-likelihood for each point, to pass to ``Gibbs`` as its ``tilt``.
 
-    ``precision`` is ``(k, d, d)`` and ``shift`` is ``(k, d)``. A Gaussian quality absorbs it
-    exactly, so the chain mixes however sharp the likelihood is.
+    For point i at x it is shift_i·x - xᵀ precision_i x / 2. A Gaussian quality absorbs it exactly,
+    so the chain mixes however sharp the likelihood is.
 
-    >>> cd.GaussianTilt(jnp.ones((3, 1, 1)), jnp.zeros((3, 1)))(0, jnp.array([2.0]))
-    Array(-2., dtype=float32)
+    Args:
+        precision: ``(k, d, d)`` precision matrices, which are inverse covariances.
+        shift: ``(k, d)`` vectors. For an observation y_i of point i, the shift is precision_i y_i.
+
+    Raises:
+        ValueError: If the shapes do not agree, or an entry is not finite.
+
+    Examples:
+        >>> cd.GaussianTilt(jnp.ones((3, 1, 1)), jnp.zeros((3, 1)))(0, jnp.array([2.0]))
+        Array(-2., dtype=float32)
     """
 
     def __init__(self, precision: Any, shift: Any) -> None:
-        self.precision, self.shift = as_finite(precision, "precision"), as_finite(shift, "shift")
+        self.precision = as_finite(precision, "precision")
+        self.shift = as_finite(shift, "shift")
         if self.shift.ndim != 2 or self.precision.shape != (*self.shift.shape, self.shift.shape[1]):
             raise ValueError(
                 f"precision must have shape (k, d, d) and shift (k, d), got {self.precision.shape} "
@@ -33,24 +42,33 @@ class GaussianTilt(Module):
             )
 
     def __call__(self, i: Array | int, x: Array) -> Array:
+        """Evaluate the log-likelihood of one point.
+
+        Args:
+            i: The point's label, from 0 to k - 1. It may be traced.
+            x: The point's ``(d,)`` position.
+
+        Returns:
+            The scalar shift_i·x - xᵀ precision_i x / 2.
+        """
         return ((self.shift[i] - (self.precision[i] * x[None]).sum(1) / 2) * x).sum()
 
     def _absorbed(self, quality: Gaussian, i: Array) -> Gaussian:
-        """The Gaussian quality whose square is q² times the likelihood."""
+        """Return the Gaussian quality whose square is ∝ q² times the likelihood of point i."""
         frame = standardise(quality).frame
         inverse = frame.matrices()[1]
         prior = 2 * inverse.T @ inverse
-        precision, shift = prior + self.precision[i], prior @ frame.loc + self.shift[i]
+        precision = prior + self.precision[i]
+        shift = prior @ frame.loc + self.shift[i]
         if quality.dim == 1:
-            return replace(
-                quality, loc=shift / precision[0], scale=jnp.sqrt(2 / precision[0]), cov=None
-            )
+            loc = shift / precision[0]
+            return replace(quality, loc=loc, scale=jnp.sqrt(2 / precision[0]), cov=None)
         root = inverse_lower(jnp.linalg.cholesky(precision))
         return replace(quality, loc=root.T @ (root @ shift), scale=None, cov=2 * root.T @ root)
 
 
 def snapshot_tilt(tilt: Any, dim: int) -> Any:
-    """A user's ``tilt(i, x)`` traced as it now is; see ``numerics.traced``."""
+    """Trace a user's ``tilt(i, x)`` as it is now. See ``numerics.traced`` for why."""
     if tilt is None or type(tilt) is GaussianTilt:
         return tilt
     return trace_call(tilt, "tilt(i, x)", jax.ShapeDtypeStruct((), jnp.int32), point_like(dim))
