@@ -1,4 +1,18 @@
-"""Maximum likelihood for a kernel that has a spectrum, whose normaliser is computed."""
+"""Maximum likelihood for a kernel that has a spectrum, so that its normaliser is computed.
+
+The optimiser is L-BFGS with a backtracking line search, unless the user gives another. The loss and
+its gradient have no sampling noise here. So differences of gradients reveal the curvature, and a
+comparison of two values shows whether a step has gained.
+
+Fisher scoring, which ``monte_carlo.py`` uses, would not serve. It takes its curvature from the
+covariance of gradients over sets sampled from the model, and this fit samples none. Sampling them
+at every step would add cost and noise to a deterministic problem, and the estimator behind it does
+not cover the marginal model.
+
+The loop runs in Python, because the normaliser's resolution is a static size that must follow the
+similarity's scale. Standard errors come from a Hessian by central differences of the gradient,
+since only first derivatives pass through the eigensolver.
+"""
 
 from typing import Any
 
@@ -20,19 +34,16 @@ from contdpp_jax.numerics.checks import epsilon, warn
 from contdpp_jax.numerics.transforms import allow_promotion, compiled
 from contdpp_jax.spectra.resolved import least_resolution
 
+# This gives only the L-BFGS direction. The line search is ``_backtrack``.
 _LBFGS = optax.chain(optax.scale_by_lbfgs(), optax.scale(-1.0))
-_BRINK = 0.999  # A marginal kernel with an eigenvalue above this is at its boundary.
-_STILL = 1e-6  # A step that changes the log-likelihood by less has not moved.
-_STILL_STEPS = 2, 10  # So many in a row end a fit: with L-BFGS, and with a user's optimiser.
-_SLOW_RESOLUTION = 1024
+
+# A marginal kernel with an eigenvalue above this is at the boundary of the valid kernels.
+_BOUNDARY_EIGENVALUE = 0.999
+
 _NO_REPULSION = (
     "No repulsion was found: the scale fell far below the spacing of the points, and the search "
     "stopped there. They may be independent or clustered, or hold a near duplicate."
 )
-_HALVINGS = 16  # Of a step, before the search gives up.
-_FIRST_STEP = 1 / 8  # The longest, until the curvature is known. Later ones are at most 1.
-_ARMIJO = 1e-4  # The share of the predicted gain that a step must achieve.
-_NO_GAIN = 1e-8  # A predicted gain below this is rounding.
 
 
 def maximise(
@@ -43,8 +54,9 @@ def maximise(
     max_steps: int,
     progress: bool | None,
 ) -> Optimum:
-    """By L-BFGS with backtracking, or by a user's ``optimizer``."""
-    if least_resolution(coordinates.start) >= _SLOW_RESOLUTION:
+    """Maximise the likelihood from ``coordinates.start``, by L-BFGS or a user's ``optimizer``."""
+    slow_resolution = 1024  # From this resolution up, the user is warned that steps are slow.
+    if least_resolution(coordinates.start) >= slow_resolution:
         warn(
             "The similarity is very narrow beside the quality, so each step of this fit may take "
             "a minute. Check the scale's units, or train it and let it start from the data."
@@ -52,7 +64,8 @@ def maximise(
     objective, point = _feasible_start(coordinates, data, model)
     point, steps = _descend(objective, point, optimizer, max_steps, progress)
     if sees_no_pair(point.kernel, coordinates.names, data):
-        errors, message = objective.coordinates.errors(point.x, None), _NO_REPULSION
+        errors = objective.coordinates.errors(point.x, None)
+        message = _NO_REPULSION
     else:
         errors, message = _assess(objective, point)
     return Optimum(point.kernel, -point.value, 0.0, errors, steps, message)
@@ -61,6 +74,7 @@ def maximise(
 def _feasible_start(
     coordinates: Coordinates, data: Patterns, model: str
 ) -> tuple[Objective, Point]:
+    """Narrow the similarity until the loss is finite. Return that objective and its first point."""
     for start in narrowings(coordinates):
         objective = Objective(start, data, model)
         point = objective.at(start.origin())
@@ -70,11 +84,15 @@ def _feasible_start(
 
 
 def _at_given_amplitude(objective: Objective, origin: Point) -> Point:
-    """A capped objective's origin has a largest eigenvalue of 1/2. Go to the start's, if valid."""
-    top = np.exp(float(objective.coordinates.start.log_amplitude - origin.kernel.log_amplitude)) / 2
+    """Move a capped objective's first point to the user's amplitude, if that is valid.
+
+    At the origin of a capped objective the largest eigenvalue is 1/2, whatever the user gave.
+    """
+    shift = float(objective.coordinates.start.log_amplitude - origin.kernel.log_amplitude)
+    top = np.exp(shift) / 2  # The largest eigenvalue at the user's amplitude.
     if not objective.is_capped or not 0 < top < 1:
         return origin
-    point = objective.at(np.eye(len(origin.x))[0] * logit(min(top, _BRINK)))
+    point = objective.at(np.eye(len(origin.x))[0] * logit(min(top, _BOUNDARY_EIGENVALUE)))
     return point if np.isfinite(point.value) else origin
 
 
@@ -88,6 +106,7 @@ def _update(
     gradient: Any,
     state: Any,
 ) -> tuple[Array, Any]:
+    """Return a user's optimiser's step and new state. It is given the loss, for any line search."""
     return optax.with_extra_args_support(optimizer).update(
         gradient,
         state,
@@ -104,30 +123,40 @@ _lbfgs_update = compiled()(allow_promotion(_LBFGS.update))
 def _descend(
     objective: Objective, point: Point, optimizer: Any, max_steps: int, progress: bool | None
 ) -> tuple[Point, int]:
-    """The best point seen, and the steps taken. A step into invalid kernels is halved."""
+    """Run the optimiser, and return the best point seen and the number of steps taken.
+
+    A step that leads to an invalid kernel is halved.
+    """
+    least_change = 1e-6  # A step that changes the log-likelihood by less than this has stalled.
+    patience = 2 if optimizer is None else 10  # This many stalled steps in a row end the fit.
+    first_step = 1 / 8  # L-BFGS moves a coordinate by at most this at first, and later by 1.
+
     state = allow_promotion((optimizer or _LBFGS).init)(jnp.asarray(point.x))
-    # Compiled for this fit alone: a cache keyed on the optimiser would miss a changed closure.
+    # This is compiled for each fit: a cache keyed on the optimiser would miss a changed closure.
     update = compiled("resolution")(lambda o, resolution, *a: _update(optimizer, o, resolution, *a))
-    best, still, steps = point, 0, 0
+    best = point
+    stalled = 0
+    steps = 0
     with progress_bar(max_steps, progress, "step") as bar:
-        while steps < max_steps and still < _STILL_STEPS[optimizer is not None]:
+        while steps < max_steps and stalled < patience:
             if optimizer is None:
                 step, state = _lbfgs_update(point.gradient, state, point.x)
-                if not np.dot(step, point.gradient) < 0:  # The curvature was not convex.
-                    step, state = (
-                        -point.gradient,
-                        allow_promotion(_LBFGS.init)(jnp.asarray(point.x)),
-                    )
+                if not np.dot(step, point.gradient) < 0:
+                    # The step leads uphill, so the loss was not convex. Restart from the gradient.
+                    step = -point.gradient
+                    state = allow_promotion(_LBFGS.init)(jnp.asarray(point.x))
                 # Until the curvature is known, a long step wastes time on another resolution.
-                step = step / max(np.abs(step).max() / (1 if steps else _FIRST_STEP), 1)
+                longest = 1 if steps else first_step
+                step = step / max(np.abs(step).max() / longest, 1)
             else:
                 step, state = update(objective, point.resolution, *point[:3], state)
             new = _backtrack(objective, point, np.asarray(step), optimizer is None)
             if new is None:
                 break
             if np.any(step):  # An optimiser may wait, to accumulate gradients or to warm up.
-                still = still + 1 if abs(point.value - new.value) < _STILL else 0
-            point, steps = new, steps + 1
+                stalled = stalled + 1 if abs(point.value - new.value) < least_change else 0
+            point = new
+            steps += 1
             best = min(best, point, key=lambda p: p.value)
             bar.set_postfix(log_likelihood=f"{-point.value:.3f}", refresh=False)
             bar.update()
@@ -139,11 +168,17 @@ def _descend(
 def _backtrack(
     objective: Objective, point: Point, step: np.ndarray, must_fall: bool
 ) -> Point | None:
-    """The first halving of ``step`` that is valid and, if it ``must_fall``, gains enough."""
-    for _ in range(_HALVINGS):
-        if must_fall and -step @ point.gradient < _NO_GAIN:
+    """Halve ``step`` until it reaches a valid point, and return that point or None.
+
+    If the loss ``must_fall``, the step must also meet Armijo's condition of sufficient decrease.
+    """
+    halvings = 16  # The search gives up after this many tries.
+    armijo = 1e-4  # A step must achieve this share of the gain that the gradient predicts.
+    least_gain = 1e-8  # A predicted gain below this is rounding error.
+    for _ in range(halvings):
+        if must_fall and -step @ point.gradient < least_gain:
             break
-        ceiling = point.value + _ARMIJO * step @ point.gradient if must_fall else np.inf
+        ceiling = point.value + armijo * step @ point.gradient if must_fall else np.inf
         new = objective.at(point.x + step, ceiling=ceiling)
         if new.value < ceiling:
             return new
@@ -152,17 +187,19 @@ def _backtrack(
 
 
 def _assess(objective: Objective, point: Point) -> tuple[dict[str, np.ndarray], str]:
-    """Standard errors by differences of the gradient, and why the fit has not converged."""
-    h, size = 10 * epsilon() ** (1 / 3), len(point.x)
+    """Return the standard errors, and why the fit has not converged, or ``""`` if it has."""
+    h = 10 * epsilon() ** (1 / 3)
+    size = len(point.x)
     hessian = np.empty((size, size))
     for i, step in enumerate(h * np.eye(size)):
         up, down = (objective.at(point.x + s, point.resolution) for s in (step, -step))
+        # The last term makes the row NaN if either neighbour is invalid, with an infinite loss.
         hessian[i] = (up.gradient - down.gradient) / (2 * h) + 0 * (up.value + down.value)
     hessian = (hessian + hessian.T) / 2
     definite = np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian)[0] > FLAT
     covariance = np.linalg.inv(hessian) if definite else np.full_like(hessian, np.nan)
     errors = objective.coordinates.errors(point.x, covariance if definite else None)
-    if objective.is_capped and point.x[0] > logit(_BRINK):
+    if objective.is_capped and point.x[0] > logit(_BOUNDARY_EIGENVALUE):
         return jax.tree.map(lambda e: e * np.nan, errors), (
             "The largest eigenvalue is at its limit of 1: the patterns are at least as regular as "
             "this marginal kernel can make them. The estimate lies on that boundary, so it has no "

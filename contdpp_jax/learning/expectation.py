@@ -1,4 +1,9 @@
-"""The score-function estimator."""
+"""``expectation``: the mean of a function of draws, with a score-function gradient.
+
+The score of a draw is the gradient of its log density in the process's parameters. It enters as an
+array of zeros whose derivative is the score. So it leaves the mean's value alone, and ``jax.grad``
+of that mean gives the estimator.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -72,17 +77,18 @@ def expectation(
     def average(values: Array) -> Array:
         values = values if jnp.iscomplexobj(values) else values.astype(float_type())
         fixed = lax.stop_gradient(values)
-        excess = (
-            (fixed - fixed.mean(0, keepdims=True)) * count / (count - 1) if count > 1 else fixed
-        )
+        excess = fixed
+        if count > 1:  # Subtract the baseline, which is the mean over the other draws.
+            excess = (fixed - fixed.mean(0, keepdims=True)) * count / (count - 1)
         correction = score.astype(values.dtype).reshape(count, *[1] * (values.ndim - 1)) * excess
         return (values + correction).mean(0) * jnp.where(failed, jnp.nan, 1.0)
 
-    return jax.tree.map(average, jax.vmap(f)(sets if isinstance(process, DPP) else sets.points))
+    results = jax.vmap(f)(sets if isinstance(process, DPP) else sets.points)
+    return jax.tree.map(average, results)
 
 
 def _from_process(key: Array, process: Any, count: int, smooth: bool) -> tuple[PointSet, Array]:
-    """Draws, and for each a zero whose derivative is its score."""
+    """Return ``count`` draws, and for each a zero whose derivative is its score."""
     route = as_route(process)
     sets = PointSet(jnp.zeros((count, 0, route.kernel.dim)), jnp.zeros((count, 0), bool))
     if route.size:
@@ -93,9 +99,13 @@ def _from_process(key: Array, process: Any, count: int, smooth: bool) -> tuple[P
 
 
 def _from_ensemble(key: Array, ensemble: Any, count: int, smooth: bool) -> tuple[PointSet, Array]:
-    """As ``_from_process``. The scores are zero if the points carry the derivative themselves."""
+    """Return an ensemble's draws and scores, in the form of ``_from_process``.
+
+    The scores have no derivative if the points carry it themselves.
+    """
     if not is_traced(ensemble) or (smooth and ensemble.has_pathwise_gradient):
-        points, scores = ensemble.sample(key, count), jnp.zeros(count)
+        points = ensemble.sample(key, count)
+        scores = jnp.zeros(count)
     else:
         if count == 1:
             message = (
@@ -107,11 +117,15 @@ def _from_ensemble(key: Array, ensemble: Any, count: int, smooth: bool) -> tuple
 
 
 def _scores(route: Route, sets: PointSet, smooth: bool) -> tuple[PointSet, Array]:
-    """The sets, and zeros with the derivative of their log density, up to a common term."""
-    sets, more = (
-        reparametrised(route.kernel, sets) if smooth else (sets, edge_guard(route.kernel, sets))
-    )
-    score = tangent_only(log_dets, route, sets) + more
+    """Return the sets, and zeros with the derivative of their log density, up to a common term.
+
+    If ``smooth``, the returned sets move with the quality's location and scale.
+    """
+    if smooth:
+        sets, extra_score = reparametrised(route.kernel, sets)
+    else:
+        extra_score = edge_guard(route.kernel, sets)
+    score = tangent_only(log_dets, route, sets) + extra_score
     if len(score) > 1:  # The baseline cancels the normaliser's derivative.
         return sets, score
     if route.name == "walk":

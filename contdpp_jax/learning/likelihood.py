@@ -1,4 +1,15 @@
-"""The likelihood of the true kernel."""
+"""``log_likelihood``: the likelihood of the true kernel, and not of a low-rank truncation.
+
+A pattern's log-likelihood is a log determinant less a log normaliser. The determinant is direct,
+and the normaliser comes from the first of these that applies:
+
+1. The kernel's spectrum, with its resolution doubled until the error is small.
+2. Quadrature on fixed nodes, if that is accurate and the user asked for no estimate.
+3. A Monte Carlo estimate, from ``estimated.py``.
+
+Two errors are tracked for one pattern's term: that of the normaliser, and that of rounding in the
+determinant. If either is too large, an eager call raises and a traced one gives NaN.
+"""
 
 import functools
 from collections.abc import Callable
@@ -47,10 +58,12 @@ from contdpp_jax.spectra.resolved import (
 )
 
 MODELS = ("dpp", "kdpp", "marginal")
-AIM, TOLERATED = 1e-3, 5e-2
-"""Errors in one pattern's log-likelihood: the one to refine to, and the most to accept."""
 
-_FEW_POINTS = 16  # Patterns of up to this many share one set of nodes.
+AIM = 1e-3
+"""The resolution is raised until the error in one pattern's log-likelihood is below this."""
+
+TOLERATED = 5e-2
+"""The largest error in one pattern's log-likelihood that is accepted."""
 
 
 def log_likelihood(
@@ -62,37 +75,57 @@ def log_likelihood(
     key: Array | None = None,
     num_samples: int | None = None,
 ) -> Array:
-    """The total log-likelihood of ``patterns`` under the kernel itself, not a truncation.
+    """Compute the total log-likelihood of ``patterns`` under the kernel itself, not a truncation.
+
+    Below, L_X is the kernel's matrix on a pattern X of n points, and e_n is the n-th elementary
+    symmetric polynomial of the eigenvalues of L.
 
     Args:
-        kernel: Any. The normaliser is computed where a process would compute it, and is
+        kernel: Any kernel. The normaliser is computed where a process would compute it, and is
             otherwise estimated.
-        patterns: One ``(n, d)`` array, a ``PointSet``, or a list of either, of any sizes.
-        model: ``"dpp"`` is log det L_X - log det(I + L). ``"kdpp"`` is
-            log det L_X - log e_n - log n!, for each pattern's own n. ``"marginal"`` is the
-            DPP whose marginal kernel K is ``kernel``.
-        resolution: Eigenvalues on each axis of the normaliser. By default it is doubled until
-            the estimated error is under 0.001 a pattern. Under ``jit`` the default is fixed,
-            and the result is NaN if that error, or rounding, is over 0.05.
-        key: The randomness of an estimated normaliser. The default is fixed.
-        num_samples: Its effort.
+        patterns: The observed sets: one ``(n, d)`` array, a stack of them, a ``PointSet``, or a
+            list of patterns of any sizes.
+        model: Which process the kernel defines. It is static under ``jit``.
 
-    >>> kernel = cd.Kernel(cd.quality.Uniform(0.0, 1.0), cd.similarity.Gaussian(0.2), 2.0)
-    >>> even, clumped = jnp.array([0.2, 0.5, 0.8]), jnp.array([0.45, 0.5, 0.55])
-    >>> bool(cd.log_likelihood(kernel, even) > cd.log_likelihood(kernel, clumped))
-    True
+            - ``"dpp"`` gives each pattern log det L_X - log det(I + L).
+            - ``"kdpp"`` gives log det L_X - log e_n - log n!, for each pattern's own n.
+            - ``"marginal"`` is the DPP whose marginal kernel K = L(I + L)⁻¹ is ``kernel``.
+
+        resolution: The number of eigenvalues on each axis of the normaliser, from 8 to 2,048, for a
+            kernel that has a spectrum. It is static under ``jit``. By default it is doubled until
+            the estimated error is under 0.001 a pattern. Under ``jit`` the default is fixed.
+        key: A PRNG key for an estimated normaliser. The default is fixed.
+        num_samples: The number of random sets in an estimated normaliser. By default it suits the
+            size of the patterns. It is static under ``jit``.
+
+    Returns:
+        The scalar sum over the patterns. Under ``jit`` it is NaN if the normaliser's error, or
+            rounding, is over 0.05 a pattern, and -inf if a pattern is impossible.
+
+    Raises:
+        ValueError: In an eager call, if a pattern has duplicate points or points outside the
+            support, or if either error is over 0.05. Also if ``model="marginal"`` and the kernel
+            has no spectrum, or an eigenvalue above 1.
+
+    Examples:
+        >>> kernel = cd.Kernel(cd.quality.Uniform(0.0, 1.0), cd.similarity.Gaussian(0.2), 2.0)
+        >>> even, clumped = jnp.array([0.2, 0.5, 0.8]), jnp.array([0.45, 0.5, 0.55])
+        >>> bool(cd.log_likelihood(kernel, even) > cd.log_likelihood(kernel, clumped))
+        True
     """
-    kernel, model = checked_kernel(kernel), as_choice(model, "model", MODELS)
-    data, effort = observed_patterns(patterns, kernel), EstimateOptions.usual(num_samples, key)
-    is_stuck = not is_movable(kernel) and not is_traced((snapshot(kernel), data, effort))
-    is_stuck = is_stuck and needs_wide_places(kernel, data)
-    with jax.enable_x64(float_type() == np.float64 or is_stuck):
+    kernel = checked_kernel(kernel)
+    model = as_choice(model, "model", MODELS)
+    data = observed_patterns(patterns, kernel)
+    options = EstimateOptions.usual(num_samples, key)
+    may_widen = not is_movable(kernel) and not is_traced((snapshot(kernel), data, options))
+    use_float64 = may_widen and needs_float64_points(kernel, data)
+    with jax.enable_x64(float_type() == np.float64 or use_float64):
         kernel, data = placed(kernel, data, origin_for(kernel, data))
-        value = _log_likelihood(kernel, data, model, resolution, effort)
+        value = _log_likelihood(kernel, data, model, resolution, options)
     return as_float(value, "value")
 
 
-def needs_wide_places(kernel: Kernel, data: Patterns) -> bool:
+def needs_float64_points(kernel: Kernel, data: Patterns) -> bool:
     """Whether concrete ``data`` need float64: they lie far out, and the kernel cannot be moved."""
     if is_movable(kernel) or not has_float64():
         return False
@@ -101,45 +134,51 @@ def needs_wide_places(kernel: Kernel, data: Patterns) -> bool:
 
 
 def _log_likelihood(
-    kernel: Kernel, data: Patterns, model: str, resolution: Any, effort: EstimateOptions
+    kernel: Kernel, data: Patterns, model: str, resolution: Any, options: EstimateOptions
 ) -> Array:
+    """Choose how to get the normaliser, and try finer resolutions until one is accurate."""
     kernel = on_a_line(kernel) if model == "marginal" else kernel
     if not has_normalizer(kernel):
         refuse_marginal(model)
-        return _without_spectrum(snapshot(kernel), data, model, effort)
+        return _without_spectrum(snapshot(kernel), data, model, options)
     least = least_resolution(kernel)
-    ladder = [r for r in RESOLUTIONS if r >= least]
+    resolutions = [r for r in RESOLUTIONS if r >= least]
     if resolution is not None:
-        ladder = [as_count(resolution, "resolution", 8, RESOLUTIONS[-1])]
-    for count in ladder:
-        value, *doubts = eagerly(_evaluate, kernel, data, model=model, count=count)
-        error, rounding, _ = doubts
-        complain = functools.partial(_check, model, count)
-        known = concrete((*doubts, kernel.log_amplitude))
+        resolutions = [as_count(resolution, "resolution", 8, RESOLUTIONS[-1])]
+    for count in resolutions:
+        value, *to_check = eagerly(_evaluate, kernel, data, model=model, count=count)
+        error, rounding, _ = to_check
+        check = functools.partial(_check, model, count)
+        known = concrete((*to_check, kernel.log_amplitude))
         if known is None:
             is_accurate = jnp.maximum(error, rounding) <= TOLERATED
-            return nan_unless(is_accurate, value, complain, *doubts, kernel.log_amplitude)
-        complain(0 if count < ladder[-1] else known[0], *known[1:])
+            return nan_unless(is_accurate, value, check, *to_check, kernel.log_amplitude)
+        # A large error in the normaliser is a failure only if no finer resolution is left.
+        check(0 if count < resolutions[-1] else known[0], *known[1:])
         if known[0] <= AIM:
             break
     return value
 
 
-def _without_spectrum(kernel: Kernel, data: Patterns, model: str, effort: EstimateOptions) -> Array:
-    """With a normaliser from quadrature where that is accurate, and else with an estimate."""
+def _without_spectrum(
+    kernel: Kernel, data: Patterns, model: str, options: EstimateOptions
+) -> Array:
+    """Compute the log-likelihood by quadrature where that is accurate, and else estimate it."""
 
-    def estimated(kernel: Kernel, data: Patterns, effort: EstimateOptions) -> Array:
-        return _unless_singular(*estimate(kernel, data, model, effort))
+    def estimated(kernel: Kernel, data: Patterns, options: EstimateOptions) -> Array:
+        return _unless_singular(*estimate(kernel, data, model, options))
 
     known = concrete(data.mask)
     size = data.mask.shape[1] if known is None else int(known.sum(1).max())
-    if effort.is_stated or not has_nodes(kernel, size):
-        return estimated(kernel, data, effort)
-    found = attempted(_on_nodes, kernel, data, model=model, size=round_up(size, _FEW_POINTS))
-    return or_else(*found, estimated, kernel, data, effort)
+    if options.is_stated or not has_nodes(kernel, size):
+        return estimated(kernel, data, options)
+    few_points = 16  # Patterns of up to this many points share one set of nodes.
+    found = attempted(_on_nodes, kernel, data, model=model, size=round_up(size, few_points))
+    return or_else(*found, estimated, kernel, data, options)
 
 
 def _unless_singular(value: Array, rounding: Array) -> Array:
+    """Return ``value``. If ``rounding`` is too large, raise, or under a trace return NaN."""
     if (known := concrete(rounding)) is None:
         return nan_unless(rounding <= TOLERATED, value, _refuse_singular, rounding)
     _refuse_singular(known)
@@ -149,6 +188,7 @@ def _unless_singular(value: Array, rounding: Array) -> Array:
 def _check(
     model: str, count: int, error: Any, rounding: Any, log_top: Any, log_amplitude: Any
 ) -> None:
+    """Raise if a marginal kernel is invalid, or if either error is above ``TOLERATED``."""
     if model == "marginal":
         check_marginal(log_top, log_amplitude)
     _refuse_singular(rounding)
@@ -172,13 +212,14 @@ def _refuse_singular(rounding: Any) -> None:
 
 @compiled("model", "size")
 def _on_nodes(kernel: Kernel, data: Patterns, model: str, size: int) -> tuple[Array, Array]:
-    """The log-likelihood, and whether it is accurate."""
+    """Return the log-likelihood with a normaliser by quadrature, and whether it is accurate."""
     value, error, rounding = score(on_nodes(kernel, size), data, model)
     return value, jnp.maximum(error, rounding) <= TOLERATED
 
 
 @compiled("model", "count")
 def _evaluate(kernel: Kernel, data: Patterns, model: str, count: int) -> tuple[Array, ...]:
+    """Return the results of ``score`` at resolution ``count``, and the largest log eigenvalue."""
     resolved = resolve(kernel, count)
     return *score(resolved, data, model, accurate_log_det), resolved.values.logs[0]
 
@@ -189,17 +230,25 @@ def score(
     model: str,
     log_det_of: Callable[..., LogDet] = kernel_log_det,
 ) -> tuple[Array, Array, Array]:
-    """The log-likelihood, and estimated errors in one pattern's: the normaliser's, and rounding."""
-    kernel, values, places = resolved.kernel, resolved.values, data.mask.shape[1]
+    """Compute the log-likelihood of ``data`` from a kernel's normaliser.
+
+    Returns:
+        The total over the patterns, and two estimated errors in one pattern's term: that of the
+            normaliser, and that of rounding. The errors have no derivative.
+    """
+    kernel = resolved.kernel
+    values = resolved.values
+    slots = data.mask.shape[1]
     points = data.points
-    most, error = min(kernel_rank(kernel), places), resolved.error(0.0)
+    most = min(kernel_rank(kernel), slots)  # A larger pattern has zero density.
+    error = resolved.error(0.0)
     if model == "dpp":
         normalizers = resolved.log_total(jnp.zeros((), points.dtype))
     elif model == "kdpp":
         sizes = data.mask.sum(1, dtype=jnp.int32)
-        some = jnp.maximum(sizes, 1)
-        contours = lax.map(lambda n: resolved.contour(n, places), some)
-        log_orders = gammaln(some.astype(points.dtype) + 1)
+        nonzero_sizes = jnp.maximum(sizes, 1)
+        contours = lax.map(lambda n: resolved.contour(n, slots), nonzero_sizes)
+        log_orders = gammaln(nonzero_sizes.astype(points.dtype) + 1)
         normalizers = jnp.where(sizes > 0, contours.log_value + log_orders, 0)
         error = resolved.error(contours.log_radius.max())
         enough = values.count() >= jnp.minimum(sizes.max(), values.rank).astype(points.dtype)
@@ -209,7 +258,7 @@ def score(
         error += omitted
 
     def one(x: Array, mask: Array) -> Array:
-        """One pattern's log determinant, and its error from rounding."""
+        """Return one pattern's log determinant and its rounding error, stacked."""
         if model == "marginal":
             x = with_safe_padding(kernel.quality, x, mask)
             possible = can_hold(kernel, x, mask)

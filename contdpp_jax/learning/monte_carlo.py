@@ -1,8 +1,17 @@
-"""Maximum likelihood with an estimated normaliser.
+"""Maximum likelihood for a kernel whose normaliser must be estimated.
 
-With s = ∇ log det L_X, the gradient is the patterns' s less its mean over the model's sets, and
-the information is the covariance of s. Each step grows fresh sets. A few parameters take Fisher
-scoring steps; a network, or a user's optimiser, takes plain stochastic gradients.
+With s = ∇ log det L_X, the gradient is the patterns' s less its mean over the model's sets, and the
+Fisher information is the covariance of s. Each evaluation grows sets from the current kernel to
+estimate both (see ``estimated.py``).
+
+The optimiser is Fisher scoring, whose step is the inverse information times the gradient. The sets
+that give the gradient also give that curvature, and the noise by which convergence is judged. With
+more than 64 parameters, as in a network, no information matrix is formed, and Adam follows plain
+stochastic gradients. A user's optimiser follows those too.
+
+L-BFGS, which ``descent.py`` uses, would not serve. It infers curvature from differences of
+successive gradients, and its line search compares nearby values. Here both are Monte Carlo
+estimates, and near the optimum their noise swamps those differences.
 """
 
 import functools
@@ -38,40 +47,49 @@ from contdpp_jax.routes.base import EstimateOptions
 from contdpp_jax.routes.walk.growth import ISLANDS, Growth
 from contdpp_jax.routes.walk.target import check_kernel, target_of
 
-_MOST_SCORED = 64  # With more parameters than this, no information matrix is formed.
-_STEP_SETS = 1024  # Grown for one stochastic gradient, by default.
-_LEARNING_RATE = 0.01  # Of the default optimiser for many parameters.
-_LONGEST_STEP = 0.7  # In any free coordinate: a factor of 2 in a scale.
-_HALVINGS = 8  # Of a step, before the search gives up.
-_OVERSHOT = 0.5  # A step is too long if the slope at its end is this share of the first, reversed.
-_NOISES = 3  # A gain within this many times what noise alone would give is no gain.
-_QUIET_STEPS = 10  # So many such steps in a row end an optimiser's run.
-_UNBOUNDED = Status.ABOVE_BOUND.code, Status.ABOVE_LOG_BOUND.code  # Growing sets needs no bound.
+# With more parameters than this, no information matrix is formed.
+_MOST_SCORED = 64
+
+# A step that fails is halved, and the search gives up after this many tries.
+_HALVINGS = 8
+
+# A change in the log-likelihood counts only if it is over this many times what noise would give.
+_NOISE_MULTIPLE = 3
 
 
 class _Point(NamedTuple):
-    """One evaluation. The matrices are None for many parameters."""
+    """The estimates at one value of the parameters.
+
+    Attributes:
+        x: The ``(p,)`` free coordinates.
+        value: The log-likelihood.
+        error: The standard error of ``value``.
+        gradient: The ``(p,)`` gradient of the log-likelihood.
+        information: The ``(p, p)`` Fisher information, or None if p is above ``_MOST_SCORED``.
+        noise: The ``(p, p)`` covariance of the gradient's error, or None with ``information``.
+        is_bounded: Whether the kernel kept within the bounds that the user stated for it.
+    """
 
     x: np.ndarray
     value: float
-    error: float  # Of the value.
+    error: float
     gradient: np.ndarray
     information: Any
-    noise: Any  # The covariance of the gradient's error.
+    noise: Any
     is_bounded: bool
 
     def covariance(self) -> np.ndarray:
-        """The inverse information, with its flat directions held finite."""
+        """Invert the information, with a floor on its eigenvalues so that the result is finite."""
         values, vectors = np.linalg.eigh(self.information)
         return vectors / np.maximum(values, FLAT) @ vectors.T
 
     def gain(self) -> float:
-        """What a full scoring step would add to the log-likelihood."""
+        """Predict what a full step of Fisher scoring would add to the log-likelihood."""
         return float(self.gradient @ self.covariance() @ self.gradient / 2)
 
-    def is_level(self) -> bool:
-        """Whether that is negligible, or no more than noise."""
-        return self.gain() < NEAR + _NOISES * np.trace(self.covariance() @ self.noise) / 2
+    def is_stationary(self) -> bool:
+        """Whether the predicted gain is negligible, or no more than noise would give."""
+        return self.gain() < NEAR + _NOISE_MULTIPLE * np.trace(self.covariance() @ self.noise) / 2
 
 
 def maximise(
@@ -81,51 +99,71 @@ def maximise(
     optimizer: Any,
     max_steps: int,
     progress: bool | None,
-    effort: EstimateOptions,
+    options: EstimateOptions,
 ) -> Optimum:
-    """From ``coordinates.start``, whose own faults are errors."""
+    """Maximise the estimated likelihood from ``coordinates.start``.
+
+    A fault in the starting kernel raises an error. One that is met later only shortens a step.
+    """
+    learning_rate = 0.01  # This is Adam's, when it is the default optimiser.
+
     refuse_marginal(model)
     check_kernel(snapshot(coordinates.start))
     for start in narrowings(coordinates):
         evaluate = functools.partial(_evaluate, start, data, model)
-        point = evaluate(start.origin(), effort)
+        point = evaluate(start.origin(), options)
         if point is not None:
             break
     else:
         raise ValueError(NO_START)
     with progress_bar(max_steps, progress, "step") as bar:
         if optimizer is None and point.information is not None:
-            path = _score(evaluate, point, effort)
+            path = _fisher_scoring(evaluate, point, options)
         else:
-            path = _follow(evaluate, point, effort, optimizer or optax.adam(_LEARNING_RATE))
-        steps, last = 0, point
+            path = _optimizer_steps(
+                evaluate, point, options, optimizer or optax.adam(learning_rate)
+            )
+        steps = 0
+        last = point
         for last in itertools.islice(path, max_steps):
             steps += 1
             bar.set_postfix(log_likelihood=f"{last.value:.2f}", refresh=False)
             bar.update()
-    point = evaluate(last.x, effort) or last  # In full, as a step may have used fewer sets.
+    # Evaluate the result with the full number of sets, since a step may have used fewer.
+    point = evaluate(last.x, options) or last
     covariance, message = _assess(point)
     errors = start.errors(point.x, covariance)
     return Optimum(start.kernel(point.x), point.value, point.error, errors, steps, message)
 
 
 def _evaluate(
-    coordinates: Coordinates, data: Patterns, model: str, x: np.ndarray, effort: EstimateOptions
+    coordinates: Coordinates, data: Patterns, model: str, x: np.ndarray, options: EstimateOptions
 ) -> _Point | None:
-    """None where the kernel is invalid. A DPP's trained amplitude moves to its best value."""
-    count, patterns = float(data.weights.sum()), PointSet(data.points, data.mask)
+    """Estimate the likelihood and its derivatives at ``x``. Return None for an invalid kernel.
+
+    A DPP's trained amplitude is first moved to its best value, at which the model's mean size is
+    that of the patterns. So the result's ``x`` may differ from the one given.
+    """
+    count = float(data.weights.sum())
+    patterns = PointSet(data.points, data.mask)
     profiled = model == "dpp" and "log_amplitude" in coordinates.names
     mean_size = as_float(np.sum(data.mask) / count, "size") if profiled else None
     target = target_of(snapshot(coordinates.kernel(x)))
-    growth, chances, status, change = grow_for(target, data, model, effort, mean_size)
-    is_bounded = int(growth.status) not in _UNBOUNDED
+    growth, chances, status, change = grow_for(target, data, model, options, mean_size)
+    # Growing sets needs no bound, so a kernel that exceeds its stated one can still be evaluated.
+    above_bound = Status.ABOVE_BOUND.code, Status.ABOVE_LOG_BOUND.code
+    is_bounded = int(growth.status) not in above_bound
     if status != OK or (is_bounded and growth.status != OK):
         return None
     x = np.append(x[0] + float(change), x[1:]) if profiled else x
     sets, weights, error = _sample(growth, chances)
 
     def log_dets(x: Array) -> tuple[Any, Any]:
-        """The patterns' total and each grown set's; that total again, and its rounding."""
+        """Return the log determinants to differentiate, and auxiliary values.
+
+        The first pair is the patterns' total, and the value of each grown set. The second is that
+        total again, and the largest rounding error of a pattern.
+        """
         kernel = snapshot(coordinates.kernel(x))
         observed, rounding = pattern_log_dets(kernel, patterns)
         total = observed @ data.weights + edge_guard(kernel, sets)
@@ -138,16 +176,15 @@ def _evaluate(
             (total, grown), rest = log_dets(x)
             return total - count * weights @ grown, rest
 
-        gradient, (total, rounding) = jax.device_get(
-            jax.grad(contrast, has_aux=True)(jnp.asarray(x))
-        )
+        on_device = jax.grad(contrast, has_aux=True)(jnp.asarray(x))
+        gradient, (total, rounding) = jax.device_get(on_device)
     else:
-        slopes, (total, rounding) = jax.jacfwd(log_dets, has_aux=True)(jnp.asarray(x))
-        observed, scores, weights, mask = jax.device_get((*slopes, weights, sets.mask))
+        jacobians, (total, rounding) = jax.jacfwd(log_dets, has_aux=True)(jnp.asarray(x))
+        observed, scores, weights, mask = jax.device_get((*jacobians, weights, sets.mask))
         scores = np.where(weights[:, None] > 0, scores, 0)
         gradient = observed - count * weights @ scores
         groups = mask.sum(1) if model == "kdpp" else np.zeros(len(mask), int)
-        information, noise = _spreads(scores, count * weights, groups)
+        information, noise = _information_and_noise(scores, count * weights, groups)
     value = float(total - count * mean_normalizer(growth, chances, model))
     if not (np.isfinite(value) and np.isfinite(gradient).all() and rounding < TOLERATED):
         return None
@@ -156,11 +193,19 @@ def _evaluate(
 
 @compiled()
 def _sample(growth: Growth, chances: Array) -> tuple[PointSet, Array, Array]:
+    """Return the grown sets, their weights, and the standard error of the mean log normaliser."""
     return *growth.sample(chances), growth.error(chances)
 
 
-def _spreads(scores: np.ndarray, weights: np.ndarray, groups: np.ndarray) -> tuple[Any, Any]:
-    """The scores' weighted scatter within ``groups``, and the covariance of their weighted sum."""
+def _information_and_noise(
+    scores: np.ndarray, weights: np.ndarray, groups: np.ndarray
+) -> tuple[Any, Any]:
+    """Return the information and the covariance of the gradient's error, from ``(m, p)`` scores.
+
+    The information is the scores' weighted scatter within ``groups``, which for a k-DPP are the
+    sets' sizes. The error is that of their weighted sum. It is measured between islands, the
+    independent populations in which the sets were grown.
+    """
     members = (groups == np.unique(groups[weights > 0])[:, None]) * weights
     means = members @ scores / members.sum(1, keepdims=True)
     centred = scores - (members > 0).T @ means
@@ -169,33 +214,46 @@ def _spreads(scores: np.ndarray, weights: np.ndarray, groups: np.ndarray) -> tup
     return weighted.T @ centred, by_island.T @ by_island * ISLANDS / (ISLANDS - 1)
 
 
-def _score(evaluate: Any, point: _Point, effort: EstimateOptions) -> Iterator[_Point]:
-    """Fisher scoring, until one step past the first level point."""
-    damping = 1.0  # Below 1 where the data curve more sharply than the model expects.
+def _fisher_scoring(evaluate: Any, point: _Point, options: EstimateOptions) -> Iterator[_Point]:
+    """Yield steps of Fisher scoring, until two points in a row are stationary or a step fails."""
+    longest_step = 0.7  # No free coordinate moves further. It is a factor of 2 in a scale.
+    # A step is too long if the derivative along it ends reversed, at over this share of its size at
+    # the start.
+    overshoot = 0.5
+    damping = 1.0  # It falls where the likelihood curves more sharply than the information says.
     while True:
         step = damping * point.covariance() @ point.gradient
-        step /= max(np.abs(step).max() / _LONGEST_STEP, 1)
+        step /= max(np.abs(step).max() / longest_step, 1)
         for _ in range(_HALVINGS):
-            new = evaluate(point.x + step, effort)
-            if new is not None and new.value > point.value - _NOISES * (point.error + new.error):
-                if new.is_level() or step @ new.gradient > -_OVERSHOT * step @ point.gradient:
+            new = evaluate(point.x + step, options)
+            if new is not None and new.value > point.value - _NOISE_MULTIPLE * (
+                point.error + new.error
+            ):
+                if new.is_stationary() or step @ new.gradient > -overshoot * step @ point.gradient:
                     break
                 damping *= 0.75
             step /= 2
         else:
             return
         yield new
-        if point.is_level() and new.is_level():
+        if point.is_stationary() and new.is_stationary():
             return
         point = new
 
 
-def _follow(
-    evaluate: Any, point: _Point, effort: EstimateOptions, optimizer: Any
+def _optimizer_steps(
+    evaluate: Any, point: _Point, options: EstimateOptions, optimizer: Any
 ) -> Iterator[_Point]:
-    """An optimiser's steps, each on new sets. One into invalid kernels is halved."""
-    state, quiet = allow_promotion(optimizer.init)(jnp.asarray(point.x)), 0
-    for turn in itertools.count():
+    """Yield an Optax optimiser's steps, each estimated from new random sets.
+
+    A step that leads to an invalid kernel is halved.
+    """
+    default_sets = 1024  # By default this many sets are grown for one stochastic gradient.
+    patience = 10  # This many stationary points in a row end the run.
+
+    state = allow_promotion(optimizer.init)(jnp.asarray(point.x))
+    streak = 0
+    for iteration in itertools.count():
         try:
             step, state = allow_promotion(optimizer.update)(
                 jnp.asarray(-point.gradient), state, jnp.asarray(point.x)
@@ -205,21 +263,25 @@ def _follow(
                 "This likelihood is an estimate, so the optimiser must need gradients alone, and "
                 "no line search. Use one such as optax.adam(0.05), or leave it out."
             ) from error
-        brief = EstimateOptions(
-            jax.random.fold_in(effort.key, turn), effort.num_samples or _STEP_SETS
-        )
-        tries = (evaluate(point.x + np.asarray(step) / 2**n, brief) for n in range(_HALVINGS))
+        key = jax.random.fold_in(options.key, iteration)
+        per_step = EstimateOptions(key, options.num_samples or default_sets)
+        tries = (evaluate(point.x + np.asarray(step) / 2**n, per_step) for n in range(_HALVINGS))
         new = next(filter(None, tries), None)
         if new is None:
             return
-        yield (point := new)
-        quiet = quiet + 1 if point.information is not None and point.is_level() else 0
-        if quiet >= _QUIET_STEPS:
+        point = new
+        yield point
+        streak = streak + 1 if point.information is not None and point.is_stationary() else 0
+        if streak >= patience:
             return
 
 
 def _assess(point: _Point) -> tuple[np.ndarray | None, str]:
-    """The estimate's covariance, with that of the Monte Carlo; and why it has not converged."""
+    """Return the covariance of the fitted coordinates, and why the fit has not converged.
+
+    The covariance includes the Monte Carlo noise, and is None if there is no usable information
+    matrix. The message is empty if the fit has converged.
+    """
     unbounded = (
         ""
         if point.is_bounded
@@ -233,5 +295,5 @@ def _assess(point: _Point) -> tuple[np.ndarray | None, str]:
     if np.linalg.eigvalsh(point.information)[0] < FLAT:
         return None, unbounded + NOT_CONCAVE
     inverse = point.covariance()
-    unfinished = "" if point.is_level() else UNFINISHED.format(point.gain())
+    unfinished = "" if point.is_stationary() else UNFINISHED.format(point.gain())
     return inverse + inverse @ point.noise @ inverse, (unbounded + unfinished).strip()

@@ -1,4 +1,7 @@
-"""The negative log-likelihood as a function of one flat, unconstrained vector."""
+"""The negative log-likelihood as a function of one flat, unconstrained vector.
+
+``descent.py`` minimises it. Each evaluation picks the normaliser's resolution for itself.
+"""
 
 from typing import Any, NamedTuple
 
@@ -15,11 +18,18 @@ from contdpp_jax.numerics.module import Module, static
 from contdpp_jax.numerics.transforms import compiled
 from contdpp_jax.spectra.resolved import RESOLUTIONS, least_resolution, resolve
 
-_MARGIN = 1e-4  # Keeps the largest eigenvalue below 1 when the result is rounded to float32.
-
 
 class Point(NamedTuple):
-    """One evaluation. ``value`` is infinite where the kernel is invalid."""
+    """One evaluation of an ``Objective``.
+
+    Attributes:
+        x: The ``(p,)`` free coordinates.
+        value: The negative log-likelihood. It is infinite where the kernel is invalid.
+        gradient: The ``(p,)`` gradient of ``value``.
+        kernel: The kernel at ``x``.
+        error: The normaliser's estimated error, for one pattern.
+        resolution: The number of eigenvalues on each axis that were used.
+    """
 
     x: np.ndarray
     value: float
@@ -30,10 +40,11 @@ class Point(NamedTuple):
 
 
 class Objective(Module):
-    """Of a kernel that has a spectrum, in ``coordinates``.
+    """The negative log-likelihood of a kernel that has a spectrum, in ``coordinates``.
 
-    For the marginal model, the amplitude's coordinate is the logit of the largest
-    eigenvalue, so that every x gives a valid kernel.
+    A marginal kernel is valid only if its eigenvalues are below 1. So if its amplitude is trained,
+    the objective is *capped*: the amplitude's coordinate is the logit of the largest eigenvalue,
+    and every x gives a valid kernel.
     """
 
     coordinates: Coordinates
@@ -42,38 +53,37 @@ class Objective(Module):
 
     @property
     def is_capped(self) -> bool:
-        """Whether x[0], the amplitude's coordinate, is that logit."""
+        """Whether x[0], the amplitude's coordinate, is the logit of the largest eigenvalue."""
         return self.model == "marginal" and "log_amplitude" in self.coordinates.names
 
     def loss(self, x: Array, resolution: int) -> tuple[Array, tuple[Kernel, Array]]:
-        """Its value; and the kernel at ``x``, and the normaliser's error."""
+        """Return the loss at ``x``, with the kernel and the normaliser's error as auxiliaries."""
         resolved = resolve(self.coordinates.kernel(x), resolution)
         if self.is_capped:
             logit = resolved.expansion.kernel.log_amplitude - self.coordinates.start.log_amplitude
-            resolved = resolved.shifted(
-                jax.nn.log_sigmoid(logit) - _MARGIN - resolved.expansion.values.logs[0]
-            )
+            margin = 1e-4  # This keeps the largest eigenvalue below 1 after rounding to float32.
+            log_top = jax.nn.log_sigmoid(logit) - margin
+            resolved = resolved.shifted(log_top - resolved.expansion.values.logs[0])
         value, error, rounding = score(resolved, self.data, self.model)
-        return jnp.where(rounding < TOLERATED, -value, jnp.inf), (
-            lax.stop_gradient(resolved.expansion.kernel),
-            error,
-        )
+        loss = jnp.where(rounding < TOLERATED, -value, jnp.inf)
+        return loss, (lax.stop_gradient(resolved.expansion.kernel), error)
 
     def at(self, x: np.ndarray, resolution: int | None = None, ceiling: float = np.inf) -> Point:
-        """Evaluate, by default at the least resolution that is fine enough.
+        """Evaluate the loss and its gradient, by default at the first resolution fine enough.
 
-        A value that is plainly above ``ceiling`` is of no use, and is not refined.
+        A line search rejects any value above ``ceiling``, so one that is plainly above it is not
+        refined.
         """
         least = resolution or least_resolution(_kernel(self, x))
-        for count in [resolution] if resolution else [r for r in RESOLUTIONS if r >= least]:
+        resolutions = [resolution] if resolution else [r for r in RESOLUTIONS if r >= least]
+        for count in resolutions:
             (value, (kernel, error)), gradient = _value_and_grad(self, x, count)
             hopeless = value - 4 * error * len(self.data.weights) > ceiling
             if not error > AIM or not np.isfinite(value) or hopeless:
                 break
-        sound = np.isfinite(value) and np.isfinite(gradient).all() and error < 1
-        return Point(
-            x, float(value) if sound else np.inf, np.asarray(gradient), kernel, float(error), count
-        )
+        is_valid = np.isfinite(value) and np.isfinite(gradient).all() and error < 1
+        loss = float(value) if is_valid else np.inf
+        return Point(x, loss, np.asarray(gradient), kernel, float(error), count)
 
 
 @compiled()

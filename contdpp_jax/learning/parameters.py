@@ -1,4 +1,9 @@
-"""Maps between a kernel's leaves and unconstrained space."""
+"""Maps between a kernel's leaves and unconstrained space, where an optimiser can move freely.
+
+A leaf is named by its path, such as ``"similarity.scale"``. ``unconstrain`` and ``constrain`` map
+leaves to and from *free* arrays, which may hold any real values. ``Coordinates`` joins those into
+one flat vector for ``fit``.
+"""
 
 import sys
 from collections.abc import Iterable, Mapping
@@ -21,7 +26,10 @@ from contdpp_jax.numerics.module import Module, static
 
 
 def leaf_names(kernel: Kernel, names: str | Iterable[str] | None, argument: str) -> tuple[str, ...]:
-    """``names``, checked. By default those that are trained."""
+    """Check a user's names of leaves. None stands for those that are trained by default.
+
+    ``argument`` is the name of the user's argument, for the error message.
+    """
     leaves = leaves_of(kernel)
     known = tuple(leaves)
     if names is None:
@@ -36,31 +44,46 @@ def leaf_names(kernel: Kernel, names: str | Iterable[str] | None, argument: str)
 
 
 def _kind(leaf: Leaf) -> Any:
-    """How a leaf is constrained: by a word, or by a NumPyro transform from free space."""
+    """Say how a leaf is constrained.
+
+    Returns:
+        A NumPyro transform from free space, or a word. The words that get special treatment are
+            ``"positive"``, ``"cov"``, ``"high"`` for a box's upper corner, and ``"edge"`` for a
+            leaf whose constraint depends on another. Any other, such as ``"real"``, leaves the
+            value as it is.
+    """
     if leaf.key in getattr(leaf.parent, "arg_constraints", ()):
         try:  # NumPyro is loaded, since this is one of its distributions.
             to_values = sys.modules["numpyro.distributions"].biject_to
             return to_values(leaf.parent.arg_constraints[leaf.key])
         except NotImplementedError:  # It depends on another parameter, as a Uniform's ends do.
             return "edge"
-    own = leaf.parent is leaf.owner
-    if leaf.key in ("scale", "offset") if own else _is_tinygp_parameter(leaf):
+    is_direct = leaf.parent is leaf.owner
+    if leaf.key in ("scale", "offset") if is_direct else _is_tinygp_parameter(leaf):
         return "positive"
     if leaf.key in getattr(leaf.parent, "positive", ()):
         return "positive"
-    named = own and (leaf.key == "cov" or isinstance(leaf.owner, Uniform | Image))
+    named = is_direct and (leaf.key == "cov" or isinstance(leaf.owner, Uniform | Image))
     return leaf.key if named else "real"
 
 
 def _is_tinygp_parameter(leaf: Leaf) -> bool:
-    """Its kernels' scales, amplitudes and shapes are all positive, and do not say so."""
+    """Whether a leaf belongs to a tinygp kernel.
+
+    Their scales, amplitudes and shapes are all positive, but tinygp does not declare that.
+    """
     return type(leaf.parent).__module__.startswith("tinygp.kernels")
 
 
 def _like(value: Any, leaf: Leaf, name: str) -> Any:
-    """``value`` as floats. A place that the kernel holds in float64 stays so while it can."""
-    is_far_place = isinstance(leaf.value, np.ndarray) and leaf.key in ("loc", "low", "high")
-    return (as_numpy if is_far_place and not isinstance(value, Array) else as_float)(value, name)
+    """Convert ``value`` to floats.
+
+    A location far from the origin, which the kernel holds in float64 NumPy, stays in float64 unless
+    ``value`` is a JAX array.
+    """
+    is_far_location = isinstance(leaf.value, np.ndarray) and leaf.key in ("loc", "low", "high")
+    convert = as_numpy if is_far_location and not isinstance(value, Array) else as_float
+    return convert(value, name)
 
 
 def _low(high: str) -> str:
@@ -69,22 +92,40 @@ def _low(high: str) -> str:
 
 
 def unconstrain(kernel: Kernel, trainable: str | Iterable[str] | None = None) -> dict[str, Array]:
-    """The named leaves as free real arrays, for an optimiser. ``constrain`` undoes it.
+    """Map a kernel's leaves to free real arrays, for an optimiser. ``constrain`` undoes it.
 
-    Scales and offsets become logarithms, as do the fields that a subclass lists in its
-    ``positive`` attribute. A covariance becomes its Cholesky factor's lower triangle, with
-    log diagonal and rows relative to it. A box's ``high`` becomes log(high - low). By default
-    every leaf is taken except a window's, an image's, a bound, a Matérn's ``nu`` and a network's
-    state, such as batch statistics. A NumPyro distribution's parameters follow its own constraints.
+    - Scales and offsets become logarithms, as do the fields that a subclass lists in its
+      ``positive`` attribute.
+    - A covariance becomes the lower triangle of its Cholesky factor, with each row divided by its
+      diagonal entry, and that entry replaced by its logarithm.
+    - A box's ``high`` becomes log(high - low).
+    - A NumPyro distribution's parameters follow its own constraints.
 
-    >>> kernel = cd.Kernel(cd.quality.Uniform(0.0, 1.0), cd.similarity.Gaussian(1.0))
-    >>> cd.unconstrain(kernel, "similarity.scale")
-    {'similarity.scale': Array(0., dtype=float32)}
+    Args:
+        kernel: The kernel to read.
+        trainable: The name of a leaf, such as ``"similarity.scale"``, or several names. They are
+            static under ``jit``. By default every leaf is taken except a window's, an image's, a
+            bound, a Matérn's ``nu`` and a network's state, such as batch statistics.
+
+    Returns:
+        A dictionary from names to free arrays. Each has its leaf's shape, except that a ``(d, d)``
+            covariance gives d(d + 1)/2 values, and a NumPyro transform may change a shape.
+
+    Raises:
+        ValueError: If a name is not that of a leaf. The message lists the kernel's leaves.
+
+    Examples:
+        >>> kernel = cd.Kernel(cd.quality.Uniform(0.0, 1.0), cd.similarity.Gaussian(1.0))
+        >>> cd.unconstrain(kernel, "similarity.scale")
+        {'similarity.scale': Array(0., dtype=float32)}
     """
     kernel = checked_kernel(kernel)
-    leaves, described, free = named_leaves(kernel), leaves_of(kernel), {}
+    leaves = named_leaves(kernel)
+    described = leaves_of(kernel)
+    free = {}
     for name in leaf_names(kernel, trainable, "trainable"):
-        value, kind = _like(leaves[name], described[name], name), _kind(described[name])
+        value = _like(leaves[name], described[name], name)
+        kind = _kind(described[name])
         if kind == "positive":
             value = jnp.log(value)
         elif kind == "high":
@@ -101,17 +142,32 @@ def unconstrain(kernel: Kernel, trainable: str | Iterable[str] | None = None) ->
 
 
 def constrain(kernel: Kernel, free: Mapping[str, Array]) -> Kernel:
-    """``kernel`` with the leaves named in ``free`` replaced. Any real values give a valid one.
+    """Put free real arrays back into a kernel. This is the inverse of ``unconstrain``.
 
-    The exception is a box's ``low`` without its ``high``, which must stay below it.
+    Any real values give a valid kernel. The exception is a box's ``low`` given without its
+    ``high``: then ``low`` must stay below it.
 
-    >>> kernel = cd.Kernel(cd.quality.Uniform(0.0, 1.0), cd.similarity.Gaussian(5.0))
-    >>> cd.constrain(kernel, {"similarity.scale": jnp.array(0.0)}).similarity
-    Gaussian(scale=1.)
+    Args:
+        kernel: The kernel that supplies the structure, and every leaf that is not in ``free``.
+        free: A dictionary from leaf names to free arrays, shaped as ``unconstrain`` returns them.
+
+    Returns:
+        A copy of ``kernel`` with those leaves replaced. It is differentiable in ``free``.
+
+    Raises:
+        ValueError: If a name is not that of a leaf.
+
+    Examples:
+        >>> kernel = cd.Kernel(cd.quality.Uniform(0.0, 1.0), cd.similarity.Gaussian(5.0))
+        >>> cd.constrain(kernel, {"similarity.scale": jnp.array(0.0)}).similarity
+        Gaussian(scale=1.)
     """
-    leaves, described = named_leaves(kernel), leaves_of(kernel)
+    leaves = named_leaves(kernel)
+    described = leaves_of(kernel)
+    # A box's ``high`` comes last, because it is measured from the new ``low``.
     for name in sorted(leaf_names(kernel, free, "free"), key=lambda n: n.endswith(".high")):
-        value, kind = _like(free[name], described[name], name), _kind(described[name])
+        value = _like(free[name], described[name], name)
+        kind = _kind(described[name])
         if kind == "positive":
             value = jnp.exp(value)
         elif kind == "high":
@@ -120,27 +176,32 @@ def constrain(kernel: Kernel, free: Mapping[str, Array]) -> Kernel:
             value = kind(value)
         elif kind == "cov":
             packed = jnp.zeros_like(leaves[name]).at[jnp.tril_indices(len(leaves[name]))].set(value)
-            factor = (jnp.tril(packed, -1) + jnp.eye(len(packed))) * jnp.exp(jnp.diag(packed))[
-                :, None
-            ]
+            unit_lower = jnp.tril(packed, -1) + jnp.eye(len(packed))
+            factor = unit_lower * jnp.exp(jnp.diag(packed))[:, None]
             value = jnp.matmul(factor, factor.T, precision="highest")
         leaves[name] = value
     return jax.tree.unflatten(jax.tree.structure(kernel), leaves.values())
 
 
 class Coordinates(Module):
-    """One flat vector x for the leaves ``names``. x = 0 is ``start``; 1 is a moderate step."""
+    """One flat vector x of free coordinates for the leaves in ``names``.
+
+    At x = 0 the kernel is ``start``, and a change of 1 in any coordinate is a moderate step.
+    """
 
     start: Kernel
     names: tuple[str, ...] = static()
 
     def origin(self) -> np.ndarray:
+        """Return the x of ``start``, a vector of zeros."""
         return np.zeros(sum(free.size for free in unconstrain(self.start, self.names).values()))
 
     def kernel(self, x: Any) -> Kernel:
-        """At ``x``. A location moves in units of the quality's own size."""
-        origin, base = unconstrain(self.start, self.names), unweighted(self.start.quality)
-        steps = ravel_pytree(origin)[1](jnp.asarray(x, float_type()))
+        """Return the kernel at ``x``. A location moves in units of the quality's own size."""
+        origin = unconstrain(self.start, self.names)
+        base = unweighted(self.start.quality)
+        unravel = ravel_pytree(origin)[1]
+        steps = unravel(jnp.asarray(x, float_type()))
         for name, leaf in leaves_of(self.start).items():
             if (
                 name in steps
@@ -152,7 +213,10 @@ class Coordinates(Module):
         return constrain(self.start, jax.tree.map(jnp.add, origin, steps))
 
     def errors(self, x: np.ndarray, covariance: np.ndarray | None) -> dict[str, np.ndarray]:
-        """Standard errors in each leaf's own units, from those of ``x``; NaN if there are none."""
+        """Convert the covariance of ``x`` to standard errors in each leaf's own units.
+
+        This is the delta method. The errors are NaN if ``covariance`` is None.
+        """
 
         def natural(x: Any) -> dict[str, Array]:
             leaves = named_leaves(self.kernel(x))
@@ -160,5 +224,5 @@ class Coordinates(Module):
 
         if covariance is None:
             return jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan), natural(x))
-        slopes = jax.tree.map(np.asarray, jax.jacfwd(natural)(jnp.asarray(x, float_type())))
-        return jax.tree.map(lambda s: np.sqrt(((s @ covariance) * s).sum(-1)), slopes)
+        jacobians = jax.tree.map(np.asarray, jax.jacfwd(natural)(jnp.asarray(x, float_type())))
+        return jax.tree.map(lambda s: np.sqrt(((s @ covariance) * s).sum(-1)), jacobians)

@@ -1,4 +1,8 @@
-"""Observed point patterns: read, moved near the origin, checked, and padded to a few shapes."""
+"""Observed point patterns: read, moved near the origin, checked, and padded to a few shapes.
+
+Padding lets similar data sets share a compilation. Moving the origin keeps the digits of map
+coordinates and timestamps, which float32 would lose.
+"""
 
 import functools
 import math
@@ -22,19 +26,19 @@ from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.numerics.units import Units, onto_box
 from contdpp_jax.reading.points import as_patterns, read_patterns
 
-_LEAST_POINTS = 16  # Patterns are padded to at least this many, so small ones share a compilation.
-
 
 class Patterns(NamedTuple):
+    """A padded batch of m patterns, each with n slots."""
+
     points: Array  # (m, n, d)
-    mask: Array
-    weights: Array  # 1 for a pattern, 0 for padding
+    mask: Array  # (m, n), true where a slot holds a point.
+    weights: Array  # (m,), 1 for a real pattern and 0 for one that is padding.
 
 
 def observed_patterns(patterns: Any, kernel: Kernel) -> Patterns:
-    """From one array, a stack of them, a ``PointSet``, or a ragged list of either.
+    """Read and pad one array, a stack of them, a ``PointSet``, or a ragged list of either.
 
-    Concrete patterns stay float64 NumPy.
+    Concrete patterns stay in float64 NumPy.
     """
     dim = kernel.dim
     patterns = read_patterns(patterns, dim, "patterns", header_of(kernel.quality))[0]
@@ -48,7 +52,8 @@ def observed_patterns(patterns: Any, kernel: Kernel) -> Patterns:
     if dim == 1 and type(patterns) in (list, tuple):  # An array of one number is a whole pattern.
         patterns = [p[:, None] if getattr(p, "ndim", 0) == 1 else p for p in patterns]
     points, mask = as_patterns(patterns, dim, "patterns", as_data)
-    count, size = math.prod(mask.shape[:-1]), mask.shape[-1]
+    count = math.prod(mask.shape[:-1])
+    size = mask.shape[-1]
     if not count:
         raise ValueError(f"patterns holds no pattern: its shape is {points.shape}.")
     if size > MAX_POINTS:
@@ -56,24 +61,28 @@ def observed_patterns(patterns: Any, kernel: Kernel) -> Patterns:
             f"A pattern has {size} points, and the limit is {MAX_POINTS}. Split the window."
         )
     total = round_up(count, 2) if count > 1 else 1
-    spare = (0, total - count), (0, round_up(size, _LEAST_POINTS) - size)
-    points = (jnp if is_traced(points) else np).pad(
-        points.reshape(count, size, dim), (*spare, (0, 0))
-    )
-    mask = (jnp if is_traced(mask) else np).pad(mask.reshape(count, size), spare)
+    least_slots = 16  # Every pattern gets this many or more, so small ones share a compilation.
+    padding = (0, total - count), (0, round_up(size, least_slots) - size)
+    pad_points = (jnp if is_traced(points) else np).pad
+    points = pad_points(points.reshape(count, size, dim), (*padding, (0, 0)))
+    mask = (jnp if is_traced(mask) else np).pad(mask.reshape(count, size), padding)
     return Patterns(points, mask, as_float(np.arange(total) < count, "weights"))
 
 
 def origin_for(kernel: Kernel, data: Patterns) -> np.ndarray:
-    """Where to put the origin: in the data, if that is far out and the kernel can follow."""
+    """Choose a ``(d,)`` origin: among the data if they lie far out and the kernel can be moved."""
     if is_traced(data) or not is_movable(kernel):
         return np.zeros(kernel.dim)
     origin = Units.of(data.points[data.mask]).origin + np.zeros(kernel.dim)
-    return origin.astype(np.float32).astype(float)  # A traced place loses nothing to it.
+    # The origin is exact in float32, so a traced location loses no digits when it is subtracted.
+    return origin.astype(np.float32).astype(float)
 
 
 def placed(kernel: Kernel, data: Patterns, origin: np.ndarray) -> tuple[Kernel, Patterns]:
-    """Both about ``origin`` and in the default precision. Impossible patterns are refused."""
+    """Return the kernel and the patterns, measured from ``origin`` and in the default precision.
+
+    An impossible pattern raises an error.
+    """
     points: Any = data.points
     if not is_traced(data):
         points = _onto_edges(points, kernel.quality)
@@ -92,21 +101,26 @@ def _onto_edges(points: np.ndarray, quality: Quality) -> np.ndarray:
 
 
 def _checked(patterns: Patterns, kernel: Kernel, origin: np.ndarray) -> Patterns:
-    """Under a trace an impossible pattern scores -inf, unless the call is ``checked``."""
-    kernel, complain = snapshot(kernel), functools.partial(_refuse_impossible, origin)
+    """Return ``patterns``, or raise if one has duplicate points or points outside the support.
+
+    Under a trace such a pattern scores -inf instead, unless the call is inside ``checked``.
+    """
+    kernel = snapshot(kernel)
+    check = functools.partial(_refuse_impossible, origin)
     if (known := concrete((patterns, kernel))) is not None:
         (points, mask, _), kernel = known
-        complain(points, mask, np.asarray(eagerly(_outside, kernel, points)))
+        check(points, mask, np.asarray(eagerly(_outside, kernel, points)))
     elif is_inside_checked():
         points, mask, weights = patterns
         outside = _outside(kernel, points)
         is_wrong = (outside & mask).any() | jax.vmap(has_repeat)(points, mask).any()
-        weights = with_runtime_check(weights, lambda: is_wrong, complain, points, mask, outside)
+        weights = with_runtime_check(weights, lambda: is_wrong, check, points, mask, outside)
         return patterns._replace(weights=weights)
     return patterns
 
 
 def _refuse_impossible(origin: np.ndarray, points: Any, masks: Any, outside: np.ndarray) -> None:
+    """Raise for the first impossible pattern, and name its point in the user's coordinates."""
     outside = outside & masks
     for i, (x, mask) in enumerate(zip(points, masks, strict=True)):
         if outside[i].any():

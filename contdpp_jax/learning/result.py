@@ -1,4 +1,4 @@
-"""What a fit finds, and how it is judged."""
+"""``Fit``, the result of ``fit``, and the tests of convergence that both maximisers share."""
 
 from typing import NamedTuple
 
@@ -13,47 +13,58 @@ from contdpp_jax.processes.dpp import DPP
 from contdpp_jax.processes.kdpp import KDPP
 
 NEAR = 0.01
-"""A fit has converged within this much log-likelihood of the top of the local quadratic."""
+"""A fit has converged if a Newton step would add less than this to the log-likelihood."""
 
 FLAT = 1e-4
-"""A curvature below this means a standard error above 100, in free units."""
+"""A curvature below this is flat. It means a standard error above 100, in free coordinates."""
 
 NOT_CONCAVE = (
     "The likelihood is flat or not concave here: a leaf is not identified, or is at a boundary."
 )
 UNFINISHED = "A Newton step would still gain {:.3g}. Raise max_steps, or fit again from here."
 
+
+class Optimum(NamedTuple):
+    """What a maximiser returns. ``message`` is empty if it converged."""
+
+    kernel: Kernel
+    value: float  # The log-likelihood.
+    error: float  # The standard error of an estimated ``value``, and otherwise 0.
+    standard_errors: dict[str, np.ndarray]
+    steps: int
+    message: str
+
+
+# The first line of a summary, which says what the kernel means under each model.
 _READINGS = {
     "dpp": "The kernel is L, of a DPP of random size: fit.process() is cd.DPP(fit.kernel).",
     "kdpp": "The kernel is L, of a DPP of fixed size: fit.process(k) is cd.KDPP(fit.kernel, k).",
     "marginal": "The kernel is the marginal kernel K, not L: fit.process() is "
     "cd.DPP.from_marginal(fit.kernel). cd.DPP(fit.kernel) is another process, with fewer points.",
 }
-_MOST_ROWS = 12  # A leaf with more entries than this is one row of a summary.
-
-
-class Optimum(NamedTuple):
-    """What a maximiser returns. ``message`` is empty if it converged."""
-
-    kernel: Kernel
-    value: float
-    error: float  # Of ``value``, if that is estimated.
-    standard_errors: dict[str, np.ndarray]
-    steps: int
-    message: str
 
 
 class Fit(Module):
     """The result of ``fit``.
 
-    ``standard_errors`` maps each trained leaf's name to errors in its own units, from the
-    information; they are NaN where that is not positive definite. ``converged`` is true only if
-    it is, if a Newton step would gain under 0.01 (or, with an estimated normaliser, no more than
-    its noise), and if the normaliser is resolved. ``message`` says which of those failed.
-    ``log_likelihood_error`` is the standard error of an estimated ``log_likelihood``, or 0.
+    Attributes:
+        kernel: The fitted kernel. Under ``model="marginal"`` it is K and not L, so use ``process``
+            to draw from it.
+        log_likelihood: The scalar total log-likelihood of the patterns under that kernel.
+        standard_errors: A dictionary from each trained leaf's name to its standard errors, with the
+            leaf's shape and in its units. They come from the information matrix, and are NaN if
+            that is not positive definite or was not formed, or if the estimate is on a boundary.
+        converged: True only if the information is positive definite, the normaliser is accurate,
+            and a Newton step would gain under 0.01. With an estimated normaliser, a gain within its
+            noise also passes.
+        num_steps: The number of updates that were taken.
+        message: ``"Converged."``, or what kept the fit from converging.
+        model: The ``model`` that was fitted.
+        log_likelihood_error: The standard error of an estimated ``log_likelihood``, or 0.
 
-    >>> [name for name in cd.Fit.__annotations__][:4]
-    ['kernel', 'log_likelihood', 'standard_errors', 'converged']
+    Examples:
+        >>> [name for name in cd.Fit.__annotations__][:4]
+        ['kernel', 'log_likelihood', 'standard_errors', 'converged']
     """
 
     kernel: Kernel
@@ -64,12 +75,20 @@ class Fit(Module):
     message: str = static()
     model: str = static()
     log_likelihood_error: Array
-    _common_size: int | None = static()  # That of every pattern, if they agree.
+    _common_size: int | None = static()  # The patterns' size, or None if their sizes differ.
 
     def process(self, k: int | None = None) -> KDPP | DPP:
-        """The fitted model, with ``kernel`` read as it was fitted. ``k`` fixes the size.
+        """Build the fitted process, with ``kernel`` read as L or as K, just as it was fitted.
 
-        A ``"kdpp"`` fit takes its patterns' size by default.
+        Args:
+            k: A fixed number of points. A ``"kdpp"`` fit takes its patterns' size by default, and
+                the other models have a random size by default.
+
+        Returns:
+            A ``KDPP`` if the size is fixed, and otherwise a ``DPP``.
+
+        Raises:
+            ValueError: If a ``"kdpp"`` fit had patterns of different sizes, and ``k`` is not given.
         """
         if k is None and self.model == "kdpp":
             k = self._common_size
@@ -81,11 +100,18 @@ class Fit(Module):
         return DPP(self.kernel) if k is None else KDPP(self.kernel, k)
 
     def summary(self) -> str:
-        """A table of the trained leaves, the likelihood, and which reading the kernel has."""
-        leaves, rows = named_leaves(self.kernel), [["", "estimate", "std. error"]]
+        """Describe the fit, for printing.
+
+        Returns:
+            Lines that say whether the kernel is L or K, tabulate the trained leaves with their
+                standard errors, and give the log-likelihood and ``message``.
+        """
+        most_rows = 12  # A leaf with more entries than this gets one row, which counts them.
+        leaves = named_leaves(self.kernel)
+        rows = [["", "estimate", "std. error"]]
         for name, errors in self.standard_errors.items():
             values = np.asarray(leaves[name], float)
-            if values.size > _MOST_ROWS:
+            if values.size > most_rows:
                 rows.append([name, f"{values.size} values", ""])
                 continue
             for index in np.ndindex(values.shape):
@@ -93,5 +119,5 @@ class Fit(Module):
                 label = f"{name}{list(index) if index else ''}"
                 rows.append([label, to_precision(float(values[index]), error), f"{error:.2g}"])
         noise = f" ± {self.log_likelihood_error:.2g}" if self.log_likelihood_error else ""
-        status_for = f"log-likelihood {self.log_likelihood:.3f}{noise} after {self.num_steps} steps"
-        return "\n".join([_READINGS[self.model], *align(rows), status_for, self.message])
+        outcome = f"log-likelihood {self.log_likelihood:.3f}{noise} after {self.num_steps} steps"
+        return "\n".join([_READINGS[self.model], *align(rows), outcome, self.message])
