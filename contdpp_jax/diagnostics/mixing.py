@@ -1,4 +1,7 @@
-"""How well chains mix. Each takes a ``run_chains`` result, or (chains, draws, n, d) points."""
+"""Measures of how well Markov chains mix.
+
+Each takes a result of ``run_chains``, or ``(chains, draws, n, d)`` points.
+"""
 
 from typing import Any
 
@@ -19,7 +22,11 @@ from contdpp_jax.reading.tables import BLANK
 
 
 def as_chains(chains: Any, least_draws: int) -> tuple[PointSet, Units]:
-    """Points (chains, draws, n, d) and their mask, in standard units; and those units."""
+    """Read a user's chains, which must have at least ``least_draws`` draws each.
+
+    Returns:
+        The ``(chains, draws, n, d)`` points and their mask, in standard units; and those units.
+    """
     if isinstance(chains, Chains):
         chains = PointSet(chains.points, chains.mask)
     chains = read_patterns(chains, None, "chains", BLANK)[0]
@@ -34,6 +41,7 @@ def as_chains(chains: Any, least_draws: int) -> tuple[PointSet, Units]:
 
 
 def _labelled(chains: Any, least_draws: int) -> tuple[Array, Units]:
+    """Return the points and units of chains whose sets have a fixed size, and refuse any others."""
     (points, mask), units = as_chains(chains, least_draws)
     known = concrete(mask)
     if known is not None and not known.all():
@@ -44,10 +52,24 @@ def _labelled(chains: Any, least_draws: int) -> tuple[Array, Units]:
 
 
 def average_movement(chains: Any) -> Array:
-    """The mean of |x_i(t + 1) - x_i(t)|² over points, draws and chains.
+    """Measure how far a point moves from one draw to the next.
 
-    >>> cd.diagnostics.average_movement(jnp.arange(4.0).reshape(1, 4, 1, 1) / 2)
-    Array(0.25, dtype=float32)
+    This is the mean of ``|x_i(t + 1) - x_i(t)|²`` over points i, draws t and chains, as in Affandi,
+    Fox and Taskar. It follows each point by its label.
+
+    Args:
+        chains: A result of ``run_chains``, or ``(chains, draws, n, d)`` points, with at least 2
+            draws.
+
+    Returns:
+        A scalar, in the square of the points' unit.
+
+    Raises:
+        ValueError: If the shape is wrong, or some slot holds no point.
+
+    Examples:
+        >>> cd.diagnostics.average_movement(jnp.arange(4.0).reshape(1, 4, 1, 1) / 2)
+        Array(0.25, dtype=float32)
     """
     points, units = _labelled(chains, 2)
     mean = (jnp.diff(points, axis=1) ** 2).sum(-1).mean()
@@ -57,15 +79,27 @@ def average_movement(chains: Any) -> Array:
 
 
 def ess_coefficient(chains: Any) -> Array:
-    """α = 1 / (1 + 2 Σ ρ_s), averaged over chains: T draws are worth αT independent ones.
+    """Estimate the effective sample size of one draw: T draws are worth αT independent ones.
 
-    ρ_s is the lag-s autocorrelation, averaged over a chain's points and axes. The sum stops
-    before the first pair of lags whose sum is not positive. It looks within each chain, so check
+    The coefficient is α = 1 / (1 + 2 Σ ρ_s), averaged over chains. Here ρ_s is the autocorrelation
+    at lag s, averaged over a chain's points and axes. By Geyer's rule, the sum stops before the
+    first pair of lags whose sum is not positive. This looks only within each chain, so check
     ``split_rhat`` too.
 
-    >>> draws = jax.random.normal(jax.random.key(0), (4, 500, 10, 1))
-    >>> bool(abs(cd.diagnostics.ess_coefficient(draws) - 1) < 0.1)
-    True
+    Args:
+        chains: A result of ``run_chains``, or ``(chains, draws, n, d)`` points, with at least 4
+            draws.
+
+    Returns:
+        The scalar α. It is about 1 for independent draws, and near 0 for chains that barely move.
+
+    Raises:
+        ValueError: If the shape is wrong, or some slot holds no point.
+
+    Examples:
+        >>> draws = jax.random.normal(jax.random.key(0), (4, 500, 10, 1))
+        >>> bool(abs(cd.diagnostics.ess_coefficient(draws) - 1) < 0.1)
+        True
     """
     return _ess(_labelled(chains, 4)[0])
 
@@ -76,25 +110,34 @@ def _ess(points: Array) -> Array:
 
 
 def split_rhat(chains: Any) -> Array:
-    """The largest rank-normalised split R-hat over statistics that ignore point order.
+    """Measure whether chains agree, by statistics that ignore the order of the points.
 
-    They are each set's size, centre, spread and mean distance to the nearest neighbour.
-    Values above about 1.05 mean that the chains disagree, in location or in scale. It is infinite
-    if none of them moved.
+    The statistics are each set's size, centre, spread and mean distance to the nearest neighbour.
+    Each gets the rank-normalised split R-hat of Vehtari, Gelman, Simpson, Carpenter and Bürkner.
 
-    >>> draws = jax.random.normal(jax.random.key(0), (4, 500, 10, 1))
-    >>> bool(cd.diagnostics.split_rhat(draws) < 1.01)
-    True
+    Args:
+        chains: A result of ``run_chains``, ``(chains, draws, n, d)`` points, or a ``PointSet`` of
+            that shape, with at least 4 draws. The sets may vary in size.
+
+    Returns:
+        The largest R-hat, a scalar. A value above about 1.05 means that the chains disagree, in
+            location or in scale. It is infinite if no chain moved.
+
+    Raises:
+        ValueError: If the shape is wrong.
+
+    Examples:
+        >>> draws = jax.random.normal(jax.random.key(0), (4, 500, 10, 1))
+        >>> bool(cd.diagnostics.split_rhat(draws) < 1.01)
+        True
     """
     return _rhat(as_chains(chains, 4)[0])
 
 
 @compiled()
 def _rhat(sets: PointSet) -> Array:
-    columns = [
-        s.reshape(*s.shape[:2], -1).astype(sets.points.dtype) for s in set_statistics(sets).values()
-    ]
+    statistics = set_statistics(sets).values()
+    columns = [s.reshape(*s.shape[:2], -1).astype(sets.points.dtype) for s in statistics]
     series = jnp.concatenate(columns, axis=2)
-    return jnp.where(
-        jnp.all(series == series[:, :1]), jnp.inf, jax.vmap(rank_rhat, 2)(series).max()
-    )
+    is_stuck = jnp.all(series == series[:, :1])
+    return jnp.where(is_stuck, jnp.inf, jax.vmap(rank_rhat, 2)(series).max())

@@ -1,4 +1,8 @@
-"""Choosing k diverse rows of a data set, at random or greedily, with no N × N matrix."""
+"""Choosing k diverse rows of a data set, at random or greedily, with no N × N matrix.
+
+Both functions treat the rows as a ``Points`` quality. ``sample`` draws points from its k-DPP by the
+walk, and then looks up their row numbers. ``select`` calls the walk's greedy search.
+"""
 
 import math
 from collections.abc import Sequence
@@ -38,9 +42,6 @@ from contdpp_jax.reading.points import as_points
 from contdpp_jax.reading.tables import Header, read, refuse_reordered
 from contdpp_jax.routes.walk.greedy import greedy
 
-_GROUPS, _PROBES = 8, 32  # The default scale is a median over this many groups of so many rows.
-_FOUND_AT_ONCE = 512
-
 
 def sample(
     key: Array,
@@ -64,19 +65,26 @@ def sample(
         k: How many rows to choose. It is static under ``jit``.
         similarity: Any of ``cd.similarity``. By default it is a Gaussian one, whose scale is about
             the median distance from a row to the nearest of k others.
-        weights: ``(N,)`` numbers, none negative, that say how much each row is wanted.
-        shape: How many independent sets to draw.
-        progress: As in ``KDPP.sample``.
-        batch_size: As in ``KDPP.sample``.
+        weights: ``(N,)`` numbers, none negative, that say how much each row is wanted. By default
+            they are equal.
+        shape: The shape of the batch of independent sets. It is static under ``jit``.
+        progress: Whether to show a bar. By default one appears after two seconds of an eager call.
+        batch_size: The most draws to run at once. It changes speed and memory, and not the draws.
 
     Returns:
         Row numbers ``(*shape, k)``, in random order. Under a trace, a failure gives -1.
 
-    >>> items = jax.random.normal(jax.random.key(0), (10_000, 16))
-    >>> cd.finite.sample(jax.random.key(1), items, k=5, shape=3).shape
-    (3, 5)
+    Raises:
+        ValueError: If the items or the weights are invalid, or if there are not k distinct rows of
+            positive weight that the similarity can tell apart.
+
+    Examples:
+        >>> items = jax.random.normal(jax.random.key(0), (10_000, 16))
+        >>> cd.finite.sample(jax.random.key(1), items, k=5, shape=3).shape
+        (3, 5)
     """
-    key, k = as_key(key), as_count(k, "k", 0, MAX_POINTS)
+    key = as_key(key)
+    k = as_count(k, "k", 0, MAX_POINTS)
     quality = Points(*detached(_read(items, weights, similarity)[:2]))
     rows = indexed(quality)
     kernel = Kernel(quality, _gaussian_for(rows, k) if similarity is None else detached(similarity))
@@ -100,17 +108,23 @@ def select(
     Args:
         items: An ``(N, d)`` array or data frame, with one item in each row.
         k: How many rows to choose. It is static under ``jit``.
-        similarity: As in ``sample``.
-        weights: As in ``sample``.
+        similarity: Any of ``cd.similarity``. The default is that of ``sample``, for k + m rows.
+        weights: ``(N,)`` numbers, none negative, that say how much each row is wanted. By default
+            they are equal.
         given: ``(m, d)`` points to keep away from, such as those labelled already. They need not be
             among the items, and may repeat.
 
     Returns:
         Row numbers ``(k,)``, in the order chosen. A tie goes to the first row. Under a trace, a
-        failure gives -1.
+            failure gives -1.
 
-    >>> cd.finite.select([[0.0], [0.1], [0.5], [1.0]], 3, cd.similarity.Gaussian(0.5))
-    Array([0, 3, 2], dtype=int32)
+    Raises:
+        ValueError: If an array is invalid, or if there are not k distinct rows of positive weight
+            that the similarity can tell from each other and from ``given``.
+
+    Examples:
+        >>> cd.finite.select([[0.0], [0.1], [0.5], [1.0]], 3, cd.similarity.Gaussian(0.5))
+        Array([0, 3, 2], dtype=int32)
     """
     k = as_count(k, "k", 0, MAX_POINTS)
     *rows, origin, like = _read(items, weights, similarity)
@@ -128,21 +142,21 @@ def select(
     if not k:
         return jnp.zeros(0, jnp.int32)
     chosen, status = eagerly(_select, snapshot_similarity(kernel), x, weights, given, k=k)
-    if is_inside_checked() or concrete(
-        status
-    ):  # The rows are counted only if that may be the cause.
+    # The distinct rows are counted only if a lack of them may have caused a failure.
+    if is_inside_checked() or concrete(status):
         status = check_rows(status, indexed(quality), k, given)
     return reported(chosen, status)
 
 
 def _read(items: Any, weights: Any, similarity: Any) -> tuple[Array, Array, Any, Header]:
-    """The checked rows and weights, the origin that the rows are measured from, and their header.
+    """Return the checked rows and weights, the origin of the rows, and their header.
 
-    A similarity of differences lets map coordinates and timestamps be centred before they are
-    rounded.
+    If the similarity depends only on differences, map coordinates and timestamps are centred on
+    that origin before they are rounded.
     """
     refuse_reordered(weights, items, "weights")
-    (items, header), origin = read(items, "items"), 0.0
+    items, header = read(items, "items")
+    origin = 0.0
     if not is_traced(items) and (similarity is None or isinstance(similarity, ScaledSimilarity)):
         if not (isinstance(items, np.ndarray | jax.Array) and items.dtype == np.float32):
             items = as_data(items, "items")
@@ -154,25 +168,31 @@ def _read(items: Any, weights: Any, similarity: Any) -> tuple[Array, Array, Any,
 
 
 def _gaussian_for(rows: Rows, k: int) -> Gaussian:
-    """One under which k of the rows repel strongly, while a draw still keeps many proposals."""
-    return Gaussian(call_unoptimised(_spacing, k * rows.dim < 2**12, rows, k=max(k, 2)))
+    """Make the default similarity, under which k of the rows repel strongly.
+
+    Its scale is still small enough that a draw accepts many of its proposals.
+    """
+    is_small = k * rows.dim < 2**12
+    return Gaussian(call_unoptimised(_spacing, is_small, rows, k=max(k, 2)))
 
 
 @compiled("k")
 def _spacing(rows: Rows, k: int) -> Array:
-    """The median distance from a row to the nearest of k others that differ from it.
+    """Estimate the median distance from a row to the nearest of k others that differ from it.
 
-    A set that takes most of the rows must hold close pairs, so then it is a lower quantile.
+    A set that takes most of the rows must hold close pairs, so then a lower quantile is used.
     """
+    groups = 8  # The median is taken over this many independent choices of the k other rows.
+    probes = 32  # Each choice is measured from this many random rows.
     proposer = proposer_of(rows).flattened(k)
 
     def nearest(group: Array) -> Array:
-        bits = streams.words(jnp.zeros(2, jnp.uint32), group, (proposer.words, _PROBES + k))
+        bits = streams.words(jnp.zeros(2, jnp.uint32), group, (proposer.words, probes + k))
         x = proposer.draw(bits)
-        squares = ((x[:_PROBES, None] - x[None, _PROBES:]) ** 2).sum(-1)
+        squares = ((x[:probes, None] - x[None, probes:]) ** 2).sum(-1)
         return jnp.where(squares > 0, squares, jnp.inf).min(1)
 
-    squares = jnp.sort(jax.lax.map(nearest, jnp.arange(_GROUPS)).ravel())
+    squares = jnp.sort(jax.lax.map(nearest, jnp.arange(groups)).ravel())
     share = jnp.maximum(1 - k / rows.ranking.distinct.astype(squares.dtype), 0) / 2
     median = squares[(share * (squares < jnp.inf).sum(dtype=share.dtype)).astype(jnp.int32)]
     any_scale = jnp.maximum(jnp.abs(rows.points[0]).max(), 1)  # For rows that are all the same.
@@ -180,8 +200,13 @@ def _spacing(rows: Rows, k: int) -> Array:
 
 
 def _row_numbers(rows: Rows, points: Array, key: Array) -> Array:
-    """An eager call on a CPU finds them in blocks of one shape, so a new batch compiles nothing."""
-    shape, count = points.shape[:-1], math.prod(points.shape[:-1])
+    """Find the row number of each of ``(..., d)`` drawn points, or -1 if it is no row.
+
+    An eager call on a CPU works in blocks of one shape, so a new batch size compiles nothing.
+    """
+    block_size = 512  # An eager call on a CPU looks up this many points at once.
+    shape = points.shape[:-1]
+    count = math.prod(shape)
     if not count:
         return jnp.zeros(shape, jnp.int32)
     has_repeats = concrete(rows.ranking.distinct) != len(rows.points)
@@ -191,13 +216,14 @@ def _row_numbers(rows: Rows, points: Array, key: Array) -> Array:
     if not is_eager((rows, flat, bits)) or not on_cpu():
         return _find(rows, (flat, bits)).reshape(shape)
     output = Output((count,))
-    for some in cut(count, _FOUND_AT_ONCE):
-        output.put(_find(rows, rows_of((flat, bits), some, _FOUND_AT_ONCE)), some)
+    for some in cut(count, block_size):
+        output.put(_find(rows, rows_of((flat, bits), some, block_size)), some)
     return reshaped(output.joined(device_of(points)), shape)
 
 
 @compiled()
 def _find(rows: Rows, items: tuple[Array, Array | None]) -> Array:
+    """Look up ``(m, d)`` points. ``items`` holds them, and any bits to choose among equal rows."""
     x, bits = items
     if bits is not None:
         return rows.row_numbers(x, bits[:, 0])
@@ -209,5 +235,6 @@ def _find(rows: Rows, items: tuple[Array, Array | None]) -> Array:
 def _select(
     similarity: Similarity, x: Array, weights: Array, given: Array, k: int
 ) -> tuple[Array, Array]:
+    """Return the ``(k,)`` greedy row numbers, which are -1 after a failure, and the status."""
     chosen, status = greedy(similarity, x, jnp.log(weights), given, k)
     return marked_failed(chosen, status), status

@@ -1,6 +1,13 @@
 """Finite DPPs from a matrix: the three samplers of Affandi, Fox and Taskar's supplement.
 
-Kernels may be real or complex Hermitian. Phase 1 is that of the continuous processes.
+The kernel L may be real or complex Hermitian, and is first decomposed into eigenvectors. Phase 1
+chooses some of those at random by their eigenvalues, with the same code as the continuous
+processes. Phase 2 picks one item for each chosen eigenvector. An item's chance is proportional to
+its residual: the squared length of its row of those eigenvectors, once the rows of the items
+already picked are projected out.
+
+An eigenvalue too small to be told from rounding error is *lost*, and is set to zero. A draw is
+refused if the lost eigenvalues could have mattered.
 """
 
 import math
@@ -39,21 +46,37 @@ from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.spectra.eigenvalues.base import Table
 from contdpp_jax.spectra.eigenvalues.listed import Listed
 
-_MOST_MISSED = 0.01  # The items in a draw that eigenvalues lost in rounding may have been due.
-_ASYMMETRY = 1e-6  # Input made in float32 and then widened is Hermitian only to this.
-_STRIDE = 32  # The items that an accelerator places between two looks at whether any is left.
+# A draw is refused if the lost eigenvalues would have given it more items than this, on average.
+_MOST_MISSED = 0.01
 
 
 def sample_dpp(
     key: Array, matrix: Any, shape: int | Sequence[int] = (), *, batch_size: int | None = None
 ) -> Array:
-    """Subsets Y with P(Y) ∝ det L_Y, as boolean masks ``(*shape, N)``.
+    """Draw subsets Y of N items from the DPP with P(Y) ∝ det L_Y.
 
-    An invalid ``matrix`` raises. A mask cannot be NaN, so under a trace it gives masks that are
-    all true, and in ``sample_kdpp`` indices of -1. ``batch_size`` is as in ``KDPP.sample``.
+    L_Y is the submatrix of L on the rows and columns in Y. One eigendecomposition, which costs N³,
+    serves all the draws of a call.
 
-    >>> cd.finite.sample_dpp(jax.random.key(0), jnp.eye(6), (10,)).shape
-    (10, 6)
+    Args:
+        key: A PRNG key.
+        matrix: The ``(N, N)`` kernel L, real or complex. It must be Hermitian and positive
+            semidefinite. A float64 NumPy matrix is decomposed in float64, where the device has
+            that.
+        shape: The shape of the batch of independent subsets. It is static under ``jit``.
+        batch_size: The most draws to run at once. It changes speed and memory, and not the draws.
+
+    Returns:
+        Boolean masks ``(*shape, N)``, true for the items chosen. A mask cannot be NaN, so under a
+            trace an invalid ``matrix`` gives masks that are all true.
+
+    Raises:
+        ValueError: If ``matrix`` is invalid, or if eigenvalues that are lost in rounding would give
+            more than 0.01 items of a draw.
+
+    Examples:
+        >>> cd.finite.sample_dpp(jax.random.key(0), jnp.eye(6), (10,)).shape
+        (10, 6)
     """
     return _sample(key, _decompose(_eigen, matrix, "matrix"), None, shape, batch_size)
 
@@ -66,10 +89,25 @@ def sample_kdpp(
     *,
     batch_size: int | None = None,
 ) -> Array:
-    """Subsets of size ``k`` with P(Y) ∝ det L_Y, as indices ``(*shape, k)`` in random order.
+    """Draw subsets Y of exactly k of N items from the k-DPP with P(Y) ∝ det L_Y.
 
-    >>> cd.finite.sample_kdpp(jax.random.key(0), jnp.eye(3), 3).sort()
-    Array([0, 1, 2], dtype=int32)
+    Args:
+        key: A PRNG key.
+        matrix: The ``(N, N)`` kernel L, as in ``sample_dpp``.
+        k: The number of items in each subset. It is static under ``jit``.
+        shape: The shape of the batch of independent subsets. It is static under ``jit``.
+        batch_size: The most draws to run at once. It changes speed and memory, and not the draws.
+
+    Returns:
+        Indices ``(*shape, k)``, in random order. Under a trace, a failure gives -1.
+
+    Raises:
+        ValueError: If ``k`` is above the matrix's numerical rank, or for the reasons in
+            ``sample_dpp``.
+
+    Examples:
+        >>> cd.finite.sample_kdpp(jax.random.key(0), jnp.eye(3), 3).sort()
+        Array([0, 1, 2], dtype=int32)
     """
     return _sample(key, _decompose(_eigen, matrix, "matrix"), k, shape, batch_size)
 
@@ -82,14 +120,31 @@ def sample_dual(
     *,
     batch_size: int | None = None,
 ) -> Array:
-    """The same for L = BᴴB, given ``features`` B of shape ``(D, N)``, in time linear in N.
+    """Draw from the DPP or the k-DPP of L = BᴴB, given the features B, in time linear in N.
 
-    Each item is a column. It gives masks like ``sample_dpp`` if ``k`` is None, and else indices
-    like ``sample_kdpp``. For one item in each row, and for any similarity, use ``sample``.
+    Each item is a column of B. For one item in each row, and for any similarity, use ``sample``.
+    More rows than columns give a warning, since B may then be transposed.
 
-    >>> features = jax.random.normal(jax.random.key(0), (5, 1000))
-    >>> cd.finite.sample_dual(jax.random.key(1), features, k=4).shape
-    (4,)
+    Args:
+        key: A PRNG key.
+        features: The ``(D, N)`` matrix B, real or complex, with D features for each of N items.
+        k: The number of items in each subset, or None for a random number. It is static under
+            ``jit``.
+        shape: The shape of the batch of independent subsets. It is static under ``jit``.
+        batch_size: The most draws to run at once. It changes speed and memory, and not the draws.
+
+    Returns:
+        Masks ``(*shape, N)`` as from ``sample_dpp`` if ``k`` is None, and otherwise indices
+            ``(*shape, k)`` as from ``sample_kdpp``.
+
+    Raises:
+        ValueError: If ``features`` is not a finite matrix, if ``k`` is above its numerical rank, or
+            if eigenvalues that are lost in rounding would give more than 0.01 items of a draw.
+
+    Examples:
+        >>> features = jax.random.normal(jax.random.key(0), (5, 1000))
+        >>> cd.finite.sample_dual(jax.random.key(1), features, k=4).shape
+        (4,)
     """
     eigen = _decompose(_singular, features, "features")
     count, items = np.shape(features)
@@ -102,18 +157,21 @@ def sample_dual(
 
 
 class _Eigen(NamedTuple):
-    logs: Array
-    vectors: Array
-    log_lost: Array  # The sum of the eigenvalues that were lost in rounding.
+    """The eigendecomposition of L, from the largest eigenvalue down."""
+
+    logs: Array  # (rank,) log eigenvalues, which are NaN if the matrix is invalid.
+    vectors: Array  # (N, rank)
+    log_lost: Array  # The log of the sum of the eigenvalues that were lost in rounding.
 
 
 def _decompose(method: Callable[[Array], _Eigen], value: Any, name: str) -> _Eigen:
-    """In the precision of concrete input, where that is more than the default."""
+    """Check a user's matrix, and decompose it by ``method``.
+
+    Concrete float64 input is decomposed in float64, even if the default precision is lower.
+    """
     refuse_masked(value, name)
-    home, value = (
-        device_of(value),
-        jnp.asarray(value) if is_traced(value) else _on_host(value, name),
-    )
+    device = device_of(value)
+    value = jnp.asarray(value) if is_traced(value) else _on_host(value, name)
     if value.ndim != 2 or not value.size:
         raise ValueError(f"{name} must be a matrix that is not empty, got shape {value.shape}.")
     single = value.dtype in (np.float16, np.float32, np.complex64)
@@ -122,7 +180,9 @@ def _decompose(method: Callable[[Array], _Eigen], value: Any, name: str) -> _Eig
         matrix = as_finite(value.real, name)
         if np.iscomplexobj(value):
             matrix = eagerly(lax.complex, matrix, as_finite(value.imag, name))
-        result = eagerly(method, eagerly(jax.device_put, matrix, device=home) if home else matrix)
+        if device:
+            matrix = eagerly(jax.device_put, matrix, device=device)
+        result = eagerly(method, matrix)
     message = (
         "matrix must be Hermitian and positive semidefinite. Build it as BᴴB, or pass B to "
         "sample_dual."
@@ -138,6 +198,7 @@ def _on_host(value: Any, name: str) -> np.ndarray:
 
 @compiled()
 def _eigen(matrix: Array) -> _Eigen:
+    """Decompose the matrix L itself, and check that it is Hermitian and positive semidefinite."""
     if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(
             f"matrix must be square, got {matrix.shape}. For rows of data use cd.finite.sample. "
@@ -145,7 +206,8 @@ def _eigen(matrix: Array) -> _Eigen:
         )
     matrix = lax.stop_gradient(matrix)
     values, vectors = safe_eigh(matrix)
-    tolerance = max(math.sqrt(epsilon()), _ASYMMETRY) * jnp.abs(values).max()
+    asymmetry = 1e-6  # A matrix made in float32 and then widened is Hermitian only to this share.
+    tolerance = max(math.sqrt(epsilon()), asymmetry) * jnp.abs(values).max()
     valid = (values[0] >= -tolerance) & (jnp.abs(matrix - matrix.T.conj()).max() <= tolerance)
     clear = values > (4 + math.sqrt(len(matrix))) * epsilon() * values[-1]
     logs = safe_log(jnp.where(clear, values, 0)) + jnp.where(valid, 0, jnp.nan)
@@ -154,7 +216,7 @@ def _eigen(matrix: Array) -> _Eigen:
 
 @compiled()
 def _singular(features: Array) -> _Eigen:
-    """The dual matrix BBᴴ is never formed, which would lose half the digits."""
+    """Decompose L = BᴴB by an SVD of B. Forming the dual matrix BBᴴ would lose half the digits."""
     _, singular, right = thin_svd(lax.stop_gradient(features))
     noise = singular <= (4 + math.sqrt(max(features.shape))) * epsilon() * singular[0]
     lost = jnp.linalg.norm(jnp.where(noise, singular, 0))
@@ -162,10 +224,12 @@ def _singular(features: Array) -> _Eigen:
 
 
 def _sample(key: Array, eigen: _Eigen, k: int | None, shape: Any, batch_size: Any) -> Array:
+    """Draw masks if ``k`` is None, and otherwise ``k`` indices, from a decomposed kernel."""
     options = Options.of(None, None, batch_size)
     logs, vectors, log_lost = eigen
     if k is not None:
-        k, rank = as_count(k, "k"), Listed(logs).capacity()
+        k = as_count(k, "k")
+        rank = Listed(logs).capacity()
         if k > rank:
             raise ValueError(f"k={k} is above the kernel's numerical rank of {rank}. Lower k.")
         if k == 0:
@@ -189,8 +253,15 @@ def _check_missed(missed: np.ndarray) -> None:
 
 @compiled("k")
 def _prepare(logs: Array, log_lost: Array, k: int | None) -> tuple[Listed, Table | None, Array]:
-    """The eigenvalues or NaN, a k-DPP's table, and how many items the lost ones would give."""
-    table, log_z = None, jnp.zeros_like(log_lost)
+    """Set up phase 1.
+
+    Returns:
+        The eigenvalues, which are NaN if too much was lost; a k-DPP's table of symmetric
+            polynomials, or None; and the number of items that the lost eigenvalues would give a
+            draw.
+    """
+    table = None
+    log_z = jnp.zeros_like(log_lost)
     if k is not None:
         table = Listed(logs).table(k)
         log_z = table.log_z()
@@ -199,13 +270,18 @@ def _prepare(logs: Array, log_lost: Array, k: int | None) -> tuple[Listed, Table
 
 
 class _State(NamedTuple):
-    chosen: Array  # Indices of the eigenvectors, and once they are placed, of the items.
-    number: Array
-    is_placed: Array
+    """The state of one draw."""
+
+    chosen: Array  # The indices of the eigenvectors after phase 1, and of the items after phase 2.
+    number: Array  # How many entries of ``chosen`` are in use.
+    is_placed: Array  # Whether phase 2 is done.
 
 
 class _Subset(Draw):
-    """A mask of the items, or k indices if there is a table. One step places them all."""
+    """One draw, whose result is a mask of the items, or k indices if there is a ``table``.
+
+    ``start`` is phase 1, and a single ``step`` is the whole of phase 2.
+    """
 
     values: Listed
     table: Table | None
@@ -213,6 +289,7 @@ class _Subset(Draw):
 
     @property
     def _size(self) -> int:
+        """The most items that a draw can have."""
         return self.vectors.shape[1] if self.table is None else len(self.table.growth)
 
     def elements(self) -> int:
@@ -230,7 +307,9 @@ class _Subset(Draw):
         return _State(index, count, jnp.bool_(False))
 
     def step(self, seed: Array, number: Array, state: _State) -> _State:
-        size, uniforms = self._size, streams.uniforms(seed, 0, (self._size,))
+        stride = 32  # An accelerator picks this many items between tests of whether any are left.
+        size = self._size
+        uniforms = streams.uniforms(seed, 0, (size,))
         active = jnp.arange(size, dtype=jnp.int32) < state.number
         rows = jnp.where(active[None], self.vectors[:, state.chosen], 0)
 
@@ -248,7 +327,7 @@ class _Subset(Draw):
             jnp.eye(size, dtype=rows.dtype),
             (jnp.abs(rows) ** 2).sum(1),
         )
-        chosen = repeat_while(lambda carry: carry[0] < state.number, place, start, _STRIDE, size)[1]
+        chosen = repeat_while(lambda carry: carry[0] < state.number, place, start, stride, size)[1]
         return _State(jnp.where(active, chosen, len(rows)), state.number, jnp.bool_(True))
 
     def is_done(self, state: _State) -> Array:
@@ -262,7 +341,7 @@ class _Subset(Draw):
         is_valid = ~jnp.isnan(self.values.logs[0]) & (self.values.count() >= least)
         status = worst((~is_valid, Status.NAN_DRAW))
         if self.table is None:
-            return jnp.zeros(len(self.vectors), bool).at[state.chosen].set(
-                True, mode="drop"
-            ), status
+            # Unused entries of ``chosen`` are out of range, and so are dropped.
+            mask = jnp.zeros(len(self.vectors), bool).at[state.chosen].set(True, mode="drop")
+            return mask, status
         return state.chosen, status
