@@ -1,7 +1,12 @@
 """Normalisers, sizes and intensities from a ``Growth``, with their derivatives.
 
-With s = ∇ log det L_X, ∇ log Z = E s and ∇ E f = Cov(f, s). The grown sets stand in for draws, so
-a derivative is an estimate as good as its value. ``kernel`` is settled and conditioned.
+A ``Growth`` carries no derivative, so derivatives come from the *score* s = ∇ log det L_X of a set.
+For the normaliser Z, ∇ log Z = E s, and for a function f of the set, ∇ E f = Cov(f, s). The grown
+sets stand in for draws, so a derivative is an estimate as good as its value. It is attached by
+adding a term whose value is zero and whose derivative is the one wanted.
+
+Throughout, ``kernel`` is a snapshot that is conditioned on any given points, and ``chances`` has
+the probability of each size from 0 up.
 """
 
 import jax
@@ -20,14 +25,16 @@ from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import compiled, tangent_only
 from contdpp_jax.routes.walk.growth import ISLANDS, Growth
 
-_UNSEEN = 1e-3  # The most weight that sets too large to be grown may have.
-_NEWTON_STEPS, _LONGEST_STEP = 40, 2  # In the log amplitude, from any start.
-_COMMON = 0.5  # The chance above which a row's share of the sets is the better estimate.
 POINTS_AT_ONCE = 1024
+"""The most points at which an intensity is estimated in one block."""
 
 
 def scores(kernel: Kernel, sets: PointSet) -> tuple[PointSet, Array]:
-    """The sets, riding on the quality's frame, and zeros with the derivative of their weights."""
+    """Return the sets, and for each a zero whose derivative is its score.
+
+    The sets keep their values, but under differentiation they move with the quality's frame. The
+    scores include the Jacobian of that motion.
+    """
     sets, jacobians = reparametrised(kernel, sets)
     return sets, tangent_only(_log_dets, kernel, sets) + jacobians
 
@@ -39,7 +46,10 @@ def _log_dets(kernel: Kernel, sets: PointSet) -> Array:
 def mean_score(
     kernel: Kernel, growth: Growth, chances: Array, values: Array | None = None
 ) -> Array:
-    """Zero, with the derivative of Σ chances_j values_j log e_j. ``values`` are 1 by default."""
+    """Return a zero with the derivative of Σ chances_j values_j log e_j.
+
+    ``chances`` and ``values`` are held constant, and ``values`` are 1 by default.
+    """
 
     def total(kernel: Kernel, growth: Growth, chances: Array, values: Array) -> Array:
         sets, weights = growth.sample(chances)
@@ -50,50 +60,63 @@ def mean_score(
 
 
 def size_chances(growth: Growth) -> tuple[Array, Array]:
-    """The law of a DPP's size, and the status of estimates that rest on it."""
+    """Return the chance of each size of a DPP, and the status of estimates that rest on them."""
     log_e = growth.pooled()
     chances = jax.nn.softmax(log_e)
-    ratio = jnp.exp(log_e[-1] - log_e[-2])  # Later ratios are smaller still.
-    truncated = (ratio >= 1) | (chances[-1] * ratio > _UNSEEN * (1 - ratio))
+    max_unseen = 1e-3  # The greatest chance allowed for sets larger than those grown.
+    # Later ratios are smaller still, so a geometric series bounds the chance of those sets.
+    ratio = jnp.exp(log_e[-1] - log_e[-2])
+    truncated = (ratio >= 1) | (chances[-1] * ratio > max_unseen * (1 - ratio))
     status = worst((truncated, Status.TRUNCATED))
     return chances, jnp.maximum(growth.status_for(chances), status)
 
 
 def size_moments(log_e: Array) -> tuple[Array, Array]:
-    """The mean and the variance of a size whose chances go as e_j."""
-    chances, sizes = jax.nn.softmax(log_e), jnp.arange(len(log_e), dtype=log_e.dtype)
+    """Return the mean and the variance of a size j whose chance is proportional to e_j."""
+    chances = jax.nn.softmax(log_e)
+    sizes = jnp.arange(len(log_e), dtype=log_e.dtype)
     mean = chances @ sizes
     return mean, chances @ (sizes - mean) ** 2
 
 
 def mean_size(kernel: Kernel, growth: Growth) -> Array:
-    """A DPP's expected size."""
+    """Return a DPP's expected size, whose derivative is the covariance of size and score."""
     log_e = growth.pooled()
-    mean, sizes = size_moments(log_e)[0], jnp.arange(len(log_e), dtype=log_e.dtype)
+    mean = size_moments(log_e)[0]
+    sizes = jnp.arange(len(log_e), dtype=log_e.dtype)
     return mean + mean_score(kernel, growth, jax.nn.softmax(log_e), sizes - mean)
 
 
 @compiled()
 def shift_to_size(growth: Growth, size: Array) -> Array:
-    """The change of log amplitude that gives a DPP ``size`` points on average. No derivative."""
-    log_e, size = growth.pooled(), lax.stop_gradient(size)
+    """Return the change of log amplitude that gives a DPP ``size`` points on average.
+
+    It is found by Newton's method on the log of the mean size, and has no derivative.
+    """
+    num_steps = 40  # These are enough from any start.
+    longest_step = 2  # The most that one step may change the log amplitude.
+    log_e = growth.pooled()
+    size = lax.stop_gradient(size)
     sizes = jnp.arange(len(log_e), dtype=log_e.dtype)
 
     def newton(_: int, change: Array) -> Array:
         mean, variance = size_moments(log_e + sizes * change)
         step = (jnp.log(size) - jnp.log(mean)) * mean / variance
-        return change + jnp.clip(jnp.nan_to_num(step), -_LONGEST_STEP, _LONGEST_STEP)
+        return change + jnp.clip(jnp.nan_to_num(step), -longest_step, longest_step)
 
-    near = jnp.clip(size.astype(jnp.int32), 0, len(log_e) - 2)  # There, two sizes are as likely.
-    return lax.fori_loop(0, _NEWTON_STEPS, newton, log_e[near] - log_e[near + 1])
+    # Start at the amplitude that makes the two sizes on either side of ``size`` equally likely.
+    near = jnp.clip(size.astype(jnp.int32), 0, len(log_e) - 2)
+    return lax.fori_loop(0, num_steps, newton, log_e[near] - log_e[near + 1])
 
 
 def mean_residual(kernel: Kernel, growth: Growth, chances: Array, x: Array) -> Array:
-    """The mean of det L_(X+x) / det L_X at ``(n, d)`` points, over sets X with these sizes.
+    """Return the mean of det L_(X+x) / det L_X at each of ``(n, d)`` points, over the sets X.
 
-    Its derivative takes each set's weight as det L_X, with no normaliser.
+    The derivative takes each set's weight to be det L_X, with no normaliser. The caller must
+    account for the normaliser's derivative.
     """
-    similarity, (sets, weights) = kernel.similarity, growth.sample(chances)
+    similarity = kernel.similarity
+    sets, weights = growth.sample(chances)
     sets, changes = scores(kernel, sets)
     weights *= 1 + changes
     groups = jax.tree.map(lambda a: a.reshape(-1, ISLANDS, *a.shape[1:]), (sets, weights))
@@ -105,6 +128,8 @@ def mean_residual(kernel: Kernel, growth: Growth, chances: Array, x: Array) -> A
         def residual(points: Array, mask: Array) -> Array:
             held = embed(similarity, points)
             matrix = pad_identity(among(similarity, held), mask)
+            # A set that is singular within rounding counts as 0. It is factored as if empty, so
+            # that no NaN reaches the derivative.
             singular = jnp.isnan(jnp.linalg.cholesky(lax.stop_gradient(matrix))).any()
             root = inverse_lower(jnp.linalg.cholesky(pad_identity(matrix, mask & ~singular)))
             v = root @ jnp.where(mask[:, None], between(similarity, held, there), 0)
@@ -112,7 +137,8 @@ def mean_residual(kernel: Kernel, growth: Growth, chances: Array, x: Array) -> A
 
         @jax.checkpoint
         def add(total: Array, group: tuple[PointSet, Array]) -> tuple[Array, None]:
-            return total + group[1] @ jax.vmap(residual)(*group[0]), None
+            group_sets, group_weights = group
+            return total + group_weights @ jax.vmap(residual)(*group_sets), None
 
         mean = lax.scan(add, jnp.zeros_like(diagonal), groups)[0]
         log_weight = kernel.log_amplitude + 2 * kernel.quality.log_value(x)
@@ -124,11 +150,13 @@ def mean_residual(kernel: Kernel, growth: Growth, chances: Array, x: Array) -> A
 def with_common_rows(
     kernel: Kernel, growth: Growth, chances: Array, x: Array, given: Array, intensity: Array
 ) -> Array:
-    """An ``intensity`` at ``(n, d)`` points, mended where the quality is one of rows.
+    """Correct an ``intensity`` at ``(n, d)`` points, if the quality is rows of data.
 
     A mean residual rests on the sets that lack a row, and a heavy row is in nearly all of them. So
-    the chance of a common row is its share of the sets instead.
+    the chance of a common row is taken to be its share of the sets instead. At a ``given`` point
+    the result is 0.
     """
+    common = 0.5  # The chance above which a row's share of the sets is the better estimate.
     rows = kernel.quality
     if not isinstance(rows, Rows):
         return intensity
@@ -138,5 +166,5 @@ def with_common_rows(
     held = rows.index.find(rows.points, sets.points)[0]
     shares = jnp.zeros_like(rows.log_weights).at[held].add(masked(weights[:, None], sets.mask))
     row, is_row = rows.index.find(rows.points, x)
-    mended = jnp.where(is_row & (shares[row] > _COMMON), shares[row], intensity)
-    return jnp.where(are_equal(x, given).any(1), 0, mended)
+    corrected = jnp.where(is_row & (shares[row] > common), shares[row], intensity)
+    return jnp.where(are_equal(x, given).any(1), 0, corrected)

@@ -1,13 +1,23 @@
 """The walk for sets of exactly k points, and its certificate.
 
-It places k points one after another, each given the earlier ones. That start's density is at most
-k! times the k-DPP's (Deshpande and Vempala, 2006). Then, t times, it picks a point uniformly and
-redraws it exactly. Each update multiplies the Kullback-Leibler divergence by at most 1 - 1/k, as
-the law is strongly log-concave (Cryan, Guo and Mousa, 2019). By Pinsker's inequality,
+The chain. It starts by placing k points one after another, each with density ∝ q² r, where r is the
+residual given the earlier points. Then it makes t *updates*. An update removes a point chosen
+uniformly, and draws a new one with density ∝ q² r given the other k - 1.
+
+Its law. Under the k-DPP, q² r is exactly the conditional density of one point given the others. So
+the updates are a random-scan Gibbs sampler, also called the down-up walk, and the k-DPP is its
+stationary law. The start alone is not a draw from the k-DPP, because an early point takes no
+account of the space that it leaves for later ones.
+
+The certificate. The start's density is at most k! times the k-DPP's (Deshpande and Vempala, 2006),
+so its Kullback-Leibler divergence from the k-DPP is at most log k!. Each update multiplies the
+divergence by at most 1 - 1/k, as the law is strongly log-concave (Cryan, Guo and Mousa, 2019). By
+Pinsker's inequality, for every kernel,
 
     TV ≤ √(log k! · (1 - 1/k)^t / 2).
 
-It counts updates and not proposals: stopping on a budget of proposals would bias the draw.
+The walk counts updates and not proposals. Stopping after a fixed number of proposals would bias the
+draw towards the sets beside which proposals are seldom accepted.
 """
 
 import math
@@ -33,21 +43,25 @@ from contdpp_jax.routes.walk.walking import Move, Rule, Walk
 
 
 def certificate(k: int, updates: int) -> float:
-    """The bound on the total variation after that many ``updates``."""
+    """Return the bound on the total variation after that many ``updates`` of ``k`` points."""
     return math.sqrt(math.lgamma(k + 1) * (1 - 1 / k) ** updates / 2) if k > 1 else 0.0
 
 
 def updates_for(k: int, tolerance: float) -> int:
-    """The fewest whose ``certificate`` meets ``tolerance``."""
+    """Return the fewest updates whose ``certificate`` meets ``SAFETY`` times ``tolerance``."""
     if k <= 1:
         return 0
-    return max(
-        math.ceil(2 * math.log(SAFETY * tolerance / certificate(k, 0)) / math.log1p(-1 / k)), 0
-    )
+    log_reduction = math.log(SAFETY * tolerance / certificate(k, 0))
+    return max(math.ceil(2 * log_reduction / math.log1p(-1 / k)), 0)
 
 
 class _Updates(Rule):
-    """The clock counts the points placed. Once the set is full, each takes another's slot."""
+    """The rule of the k-DPP's chain. Its clock counts accepted points, and ends at k + t.
+
+    The first k points fill the slots in order, and each later one replaces the point in a random
+    slot. The slot changes only after an acceptance, so that an update is one exact draw however
+    many iterations it takes.
+    """
 
     redraws = True
 
@@ -56,17 +70,21 @@ class _Updates(Rule):
     ) -> Move:
         birth = first < spare.shape[1]
         clock += birth.astype(clock.dtype)
-        anywhere = jnp.minimum((spare[0, 0] * self.slots).astype(jnp.int32), self.slots - 1)
-        upcoming = jnp.where(birth, jnp.where(clock < self.slots, clock, anywhere), slot)
+        random_slot = jnp.minimum((spare[0, 0] * self.slots).astype(jnp.int32), self.slots - 1)
+        next_slot = jnp.where(clock < self.slots, clock, random_slot)
+        upcoming = jnp.where(birth, next_slot, slot)
+        # Every birth is also the death of the slot's old point, if it has one.
         return Move(clock, birth, birth, slot, upcoming)
 
 
 class FixedWalk(WalkRoute):
+    """The route of a k-DPP on the walk. ``k`` does not count the given points."""
+
     k: int = static()
 
     @staticmethod
     def of(kernel: Kernel, given: Array, k: int, tolerance: float) -> "FixedWalk":
-        """``k`` points beside those given."""
+        """Return the checked route for ``k`` points beside the ``(n, d)`` ``given`` ones."""
         check_rank(kernel, k + len(given))
         return FixedWalk(kernel, given, tolerance, k).checked()
 
@@ -79,7 +97,8 @@ class FixedWalk(WalkRoute):
         return self.k
 
     def likely_sets(self, key: Array, most: int) -> Array:
-        return unless_failed(*eagerly(likely_sets, self.target(), key, k=self.k, most=most))
+        sets, status = eagerly(likely_sets, self.target(), key, k=self.k, most=most)
+        return unless_failed(sets, status)
 
     def walk(self, target: Target) -> Walk:
         changes = self.k + updates_for(self.k, self.tolerance)
@@ -89,7 +108,7 @@ class FixedWalk(WalkRoute):
     def grow(self, effort: EstimateOptions) -> tuple[Growth, Array]:
         growth = Growth.of(self.target(), self.k, effort)
         chances = as_float(np.arange(self.k + 1) == self.k, "k")
-        return checked_estimate(growth, chances, eagerly(_verdict, growth, chances))
+        return checked_estimate(growth, chances, eagerly(_status_for, growth, chances))
 
     def log_normalizer(self, effort: EstimateOptions) -> Array:
         if not self.k:
@@ -114,18 +133,19 @@ class FixedWalk(WalkRoute):
 
 
 @compiled()
-def _verdict(growth: Growth, chances: Array) -> Array:
+def _status_for(growth: Growth, chances: Array) -> Array:
     return growth.status_for(chances)
 
 
 @compiled()
 def _log_normalizer(route: FixedWalk, growth: Growth, chances: Array) -> Array:
+    """Return the estimate of log e_k, with its derivative attached."""
     return growth.pooled()[-1] + mean_score(route.conditioned(), growth, chances)
 
 
 @compiled()
 def _intensity(route: FixedWalk, growth: Growth, chances: Array, x: Array) -> Array:
-    """e_(k-1) / e_k times the mean residual beside k - 1 points."""
+    """Return e_(k-1) / e_k times the mean of det L_(X+x) / det L_X over sets X of k - 1 points."""
     kernel = route.conditioned()
     residual = mean_residual(kernel, growth, jnp.roll(chances, -1), x)
     intensity = residual * jnp.exp(growth.pooled()[-2] - _log_normalizer(route, growth, chances))

@@ -1,9 +1,10 @@
 """The greedy set of a pool of points, by a pivoted Cholesky factorisation.
 
-Each pivot is the point with the largest weight times residual. A pass over all N points is bound
-by memory, so pivots are first found among a shortlist of the best. Residuals only fall, so that is
-exact for as long as the best on the shortlist beats the best that was left off it. One pass then
-brings all the points up to date with those pivots.
+Each *pivot* is the point with the largest weight times residual, given the earlier pivots. So it is
+the point that most raises det L. A pass over all N points is bound by memory, so pivots are first
+found among a *shortlist* of the best. Residuals only fall, so that is exact for as long as the best
+on the shortlist beats the best that was left off it. One pass then brings all the points up to date
+with those pivots.
 """
 
 from typing import NamedTuple
@@ -19,36 +20,41 @@ from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.numerics.checks import epsilon
 from contdpp_jax.numerics.linalg import fold_last
 
-_SHORTLIST = 1024
-_PIVOTS = 16  # The most in one pass.
-_CLEAR = 32  # A relative residual under this many ε is rounding.
-_INDEFINITE = 1e-2  # A relative residual below minus this is no rounding.
+_PIVOTS = 16  # The most pivots that one pass takes.
 
 
 class _State(NamedTuple):
-    factor: Array  # (N, size): a column for each pivot so far, and then zeros.
-    residuals: Array
-    pivots: Array
-    taken: Array
-    wanted: Array  # How many more of the pool's own points to choose.
+    factor: Array  # The Cholesky factor: a row for each point, a column for each pivot, then zeros.
+    residuals: Array  # Each point's residual, given the pivots so far.
+    pivots: Array  # Their indices in the pool.
+    taken: Array  # How many pivots there are so far.
+    wanted: Array  # How many more of the pool's own points to choose, or -1 if none can be found.
 
 
 def greedy(
     similarity: Similarity, x: Array, log_weights: Array, given: Array, k: int
 ) -> tuple[Array, Array]:
-    """The row numbers of k of the ``(N, d)`` points in the order chosen, and a status.
+    """Choose ``k`` of the ``(N, d)`` points ``x`` greedily, given their ``(N,)`` log weights.
 
-    The ``(m, d)`` ``given`` points are pivots first, but for any that the others explain.
+    The ``(m, d)`` ``given`` points become pivots first, except for any that the others explain.
+
+    Returns:
+        The ``(k,)`` row numbers in the order chosen, and a status.
     """
-    count, size = len(x), k + len(given)
+    min_residual = 32  # A relative residual under this many ε is rounding, and cannot be a pivot.
+    slack = 1e-2  # A relative residual below minus this shows an indefinite similarity.
+
+    count = len(x)
+    size = k + len(given)
     pool = embed(similarity, jnp.concatenate([x, given]) if len(given) else x)
     diagonal = self_similarity(similarity, pool)
     against_pool, roundings = against_many(similarity, pool)
-    floors = _CLEAR * epsilon() * roundings * diagonal
+    floors = min_residual * epsilon() * roundings * diagonal
     is_given = jnp.arange(len(diagonal)) >= count
     log_weights = jnp.pad(log_weights, (0, len(given)))
 
     def one_pass(state: _State) -> _State:
+        """Take some pivots, all given or all from ``x``, and update every point's residual."""
         is_clear = state.residuals > floors
         takes_given = (is_given & is_clear).any()
         weights = jnp.where(is_given == takes_given, log_weights, -jnp.inf)
@@ -59,6 +65,7 @@ def greedy(
         parts = state.factor[short].T, state.residuals[short], weights[short], floors[short]
         to_beat = scores.at[short].set(-jnp.inf).max()
         picks, taken, root = _pivots(similarity, some, _Shortlist(*parts), to_beat, most)
+
         pivots = short[picks]
         cross = against_pool(jax.tree.map(lambda a: a[picks], some), taken)
         columns = (cross - state.factor @ state.factor[pivots].T) @ root.T
@@ -81,7 +88,7 @@ def greedy(
         jnp.int32(k),
     )
     end = lax.while_loop(lambda state: state.wanted > 0, one_pass, start)
-    is_negative = end.residuals < -_INDEFINITE * jnp.abs(diagonal)
+    is_negative = end.residuals < -slack * jnp.abs(diagonal)
     status = worst(
         (end.wanted != 0, Status.LOST_IN_ROUNDING),
         (is_negative & (not is_trusted(similarity)), Status.INDEFINITE),
@@ -91,17 +98,21 @@ def greedy(
 
 
 def _scores(log_weights: Array, residuals: Array, floors: Array) -> Array:
+    """Return log(weight × residual), or -inf where the residual is only rounding."""
     return jnp.where(residuals > floors, log_weights + jnp.log(residuals), -jnp.inf)
 
 
 def _shortlist(scores: Array) -> Array:
-    """The places of the best scores, in ascending order so that ties go to the first."""
-    best = lax.top_k(scores.astype(jnp.float32), min(_SHORTLIST, len(scores)))[1]
+    """Return the indices of the best scores, in ascending order so that ties go to the first."""
+    length = 1024
+    best = lax.top_k(scores.astype(jnp.float32), min(length, len(scores)))[1]
     first = jnp.argmax(scores).astype(best.dtype)  # Float32 may have rounded its lead away.
     return jnp.sort(jnp.append(best, first))
 
 
 class _Shortlist(NamedTuple):
+    """The pool's arrays at the shortlisted points. ``factor`` has a column for each point."""
+
     factor: Array
     residuals: Array
     log_weights: Array
@@ -111,7 +122,12 @@ class _Shortlist(NamedTuple):
 def _pivots(
     similarity: Similarity, points: Embedded, short: _Shortlist, to_beat: Array, most: Array
 ) -> tuple[Array, Array, Array]:
-    """Pivots on the shortlist, how many of them count, and the inverse of their Cholesky factor."""
+    """Take up to ``most`` pivots from the shortlist, while their scores are at least ``to_beat``.
+
+    Returns:
+        ``(_PIVOTS,)`` indices into the shortlist; how many of them, from the first, were taken; and
+        the inverse Cholesky factor of their residual matrix, padded with zeros.
+    """
     slots = jnp.arange(_PIVOTS, dtype=jnp.int32)
 
     def step(state: tuple[Array, ...], slot: Array) -> tuple[tuple[Array, ...], Array]:
@@ -130,11 +146,7 @@ def _pivots(
         return (rows.at[slot].set(row), root, residuals, taken + is_taken.astype(taken.dtype)), pick
 
     zeros = jnp.zeros((_PIVOTS, len(short.residuals)), short.residuals.dtype)
-    start: tuple[Array, ...] = (
-        zeros,
-        jnp.zeros((_PIVOTS, _PIVOTS), zeros.dtype),
-        short.residuals,
-        jnp.int32(0),
-    )
+    empty_root = jnp.zeros((_PIVOTS, _PIVOTS), zeros.dtype)
+    start: tuple[Array, ...] = zeros, empty_root, short.residuals, jnp.int32(0)
     (_, root, _, taken), picks = lax.scan(step, start, slots)
     return picks, taken, root

@@ -1,12 +1,18 @@
-"""Estimating e_0, e_1, ... by growing many sets a point at a time (sequential Monte Carlo).
+"""Estimating the normalisers e_0, e_1, ... by growing many sets a point at a time.
 
-(j + 1) e_(j+1) / e_j is the mean, over the j-DPP, of the integral of L's residual. Each set tries
-a few proposals, and the next sets are drawn from all those pairs in proportion to the residual.
-The estimate of each e_j is unbiased. Independent islands of sets give its standard error.
+e_j is the integral of det L_X over all sets X of j points, and so the normaliser of the j-DPP. The
+ratio (j + 1) e_(j+1) / e_j is the mean, over the j-DPP, of ∫ det L_(X+x) / det L_X dx. The method
+is sequential Monte Carlo. At each size, each set tries a few proposals, which estimate that
+integral. The next sets are then resampled from all those pairs of a set and a proposal, in
+proportion to weight × residual. The product of the ratios is an unbiased estimate of each e_j.
 
-That mean counts each set once for every point that could have come last. A very heavy row of data
-all but never comes last, so its share would go unseen. There each point's share is made inversely
-proportional to its weight. The shares still sum to 1, so the estimate stays unbiased.
+An *island* is a group of sets that are resampled only among themselves. The islands are
+independent, so their spread gives the estimate's standard error.
+
+The mean above counts a set of j + 1 points once for each point that could have come last, with
+equal shares. A very heavy row of data all but never comes last, so its share would go unseen. For
+rows of data, each point's share is therefore made inversely proportional to its weight. The shares
+still sum to 1, so the estimate stays unbiased.
 """
 
 import math
@@ -29,34 +35,49 @@ from contdpp_jax.numerics.roots import choose
 from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.routes.base import EstimateOptions
 from contdpp_jax.routes.walk.factor import Factor, rounding_share
-from contdpp_jax.routes.walk.target import MOST_BLUR, Target
+from contdpp_jax.routes.walk.target import MAX_ROUNDING_SHARE, Target
 
 ISLANDS = 16
-_PROPOSALS = 16  # For each set, at each size.
-_CLEAR = 16  # A relative residual under this many ε is rounding, and counts as 0.
-_MOST_SETS, _FEWEST_SETS = 8192, 1024  # By default.
-_SMALL = 24  # Beyond this size the default falls as the square, since a set costs the cube.
-_GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread evenly, however neighbouring sets are related.
+"""The number of independent islands among which an estimate's sets are divided."""
+
+_PROPOSALS = 16  # The proposals that each set tries at each size.
 
 
 class Growth(Module):
-    """What the islands found, with the family tree from which ``sample`` rebuilds their sets."""
+    """The islands' estimates, with the family tree from which ``sample`` rebuilds their sets.
 
-    log_e: Array  # (ISLANDS, size + 1)
-    rounding_share: Array  # (size,): that of the points added at each step.
-    parents: Array  # (ISLANDS, size, n)
-    points: Array  # (ISLANDS, size, n, d)
+    Each island has n sets, which were grown to ``size`` points.
+
+    Attributes:
+        log_e: ``(ISLANDS, size + 1)`` estimates of log e_0, ..., log e_size.
+        rounding_share: ``(size,)`` mean relative errors of the residuals added at each step.
+        parents: ``(ISLANDS, size, n)`` indices of the set that each set grew from, at each step.
+        points: The ``(ISLANDS, size, n, d)`` points that were added to those parents.
+        status: The code of any fault in the kernel.
+        thinning_status: The target's ``thinning_status``. If that is a failure, it is reported as
+            the reason why sets could not be grown.
+    """
+
+    log_e: Array
+    rounding_share: Array
+    parents: Array
+    points: Array
     status: Array
-    thinning_status: Array  # The target's. If there is any, it is why no set could be grown.
+    thinning_status: Array
 
     @staticmethod
     def of(target: Target, size: int, effort: EstimateOptions) -> "Growth":
-        """Up to ``size`` points."""
-        usual = _MOST_SETS / 4 ** max(math.ceil(math.log2(max(size, 1) / _SMALL)), 0)
-        count = math.ceil((effort.num_samples or max(usual, _FEWEST_SETS)) / ISLANDS)
-        at_once = min(
-            chunk_size(1, count * size * (size + _PROPOSALS * target.kernel.dim)), ISLANDS
-        )
+        """Grow sets from ``target``, from empty up to ``size`` points."""
+        # A set costs the cube of its size. So beyond ``small_size``, the default number of sets
+        # falls from ``max_sets`` as the square of the size, until it reaches ``min_sets``.
+        max_sets = 8192
+        min_sets = 1024
+        small_size = 24
+        doublings = max(math.ceil(math.log2(max(size, 1) / small_size)), 0)
+        usual = max_sets / 4**doublings
+        count = math.ceil((effort.num_samples or max(usual, min_sets)) / ISLANDS)
+        island_elements = count * size * (size + _PROPOSALS * target.kernel.dim)
+        at_once = min(chunk_size(1, island_elements), ISLANDS)
 
         def run(target: Target, key: Array) -> Growth:
             seeds = streams.batch_seeds(key, ISLANDS)
@@ -67,38 +88,49 @@ class Growth(Module):
         return eagerly(run, target, effort.key)
 
     def pooled(self) -> Array:
-        """The estimates of log e_0, ..., log e_size."""
+        """Return log e_0, ..., log e_size, from the mean of the islands' estimates."""
         return jax.nn.logsumexp(self.log_e, axis=0) - math.log(ISLANDS)
 
     def shifted(self, change: Array) -> "Growth":
-        """For exp(change) times the kernel, whose sets grow just the same."""
+        """Return the growth of exp(``change``) times the kernel, which has the very same sets."""
         sizes = jnp.arange(self.log_e.shape[1], dtype=self.log_e.dtype)
         return replace(self, log_e=self.log_e + sizes[None] * change)
 
-    def error(self, slopes: Array) -> Array:
-        """The standard error of a function of the log e_j that has these ``slopes`` in them."""
-        shares = jnp.where(slopes[None] != 0, jnp.exp(self.log_e - self.pooled()[None]), 0)
-        return (shares @ slopes).std(ddof=1) / math.sqrt(ISLANDS)
+    def error(self, gradient: Array) -> Array:
+        """Return the standard error of a function of the log e_j, from its ``gradient``."""
+        shares = jnp.where(gradient[None] != 0, jnp.exp(self.log_e - self.pooled()[None]), 0)
+        return (shares @ gradient).std(ddof=1) / math.sqrt(ISLANDS)
 
     def status_for(self, chances: Array) -> Array:
-        """The status of estimates that rest on each size with these ``chances``."""
-        reached = jnp.cumsum(chances[::-1])[::-1][1:]
-        blurred = ~(reached @ self.rounding_share <= MOST_BLUR * reached.sum())
+        """Return the status of estimates that rest on each size with these ``chances``.
+
+        They fail if a size that they need was never reached, or if the steps that lead to those
+        sizes had too much rounding.
+        """
+        reached = jnp.cumsum(chances[::-1])[::-1][1:]  # The chance of needing each step.
+        is_lost = ~(reached @ self.rounding_share <= MAX_ROUNDING_SHARE * reached.sum())
         empty = (chances > 0) & (self.pooled() == -jnp.inf)
         cause = jnp.maximum(self.thinning_status, Status.LOST_IN_ROUNDING.code)
-        return jnp.maximum(self.status, jnp.where(blurred | empty.any(), cause, OK))
+        return jnp.maximum(self.status, jnp.where(is_lost | empty.any(), cause, OK))
 
     def sample(self, chances: Array) -> tuple[PointSet, Array]:
-        """Sets whose sizes have these ``chances``, each from the DPP of its size; and weights.
+        """Return weighted sets that stand for draws whose sizes have these ``chances``.
 
-        The weights sum to 1. Islands come one after another along the first axis.
+        Each set comes from the j-DPP of its own size j. It is rebuilt by following its parents back
+        through the family tree.
+
+        Returns:
+            The padded sets, with ``(ISLANDS * n, size, d)`` points, one island after another; and
+            their ``(ISLANDS * n,)`` weights, which sum to 1.
         """
         _, size, count = self.parents.shape
-        levels = (0.5 + np.arange(ISLANDS * count) * _GOLDEN) % 1
-        # By the root of the chances, so that rare sizes, which weigh in a covariance, get sets too.
-        sizes = choose(jnp.asarray(levels, chances.dtype), jnp.sqrt(chances)).reshape(
-            ISLANDS, count
-        )
+        # Multiples of the golden ratio spread evenly, however neighbouring sets are related.
+        golden = (5**0.5 - 1) / 2
+        levels = (0.5 + np.arange(ISLANDS * count) * golden) % 1
+        # Sizes follow the root of the chances, so that rare sizes, which matter in a covariance,
+        # get sets too. The weights below make up for that.
+        sizes = choose(jnp.asarray(levels, chances.dtype), jnp.sqrt(chances))
+        sizes = sizes.reshape(ISLANDS, count)
 
         def ancestry(parents: Array, points: Array, sizes: Array) -> Array:
             def back(index: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -111,7 +143,8 @@ class Growth(Module):
 
         points = jax.vmap(ancestry)(self.parents, self.points, sizes)
         shares = jnp.exp(self.log_e - self.pooled()[None])
-        shares, sizes = jnp.take_along_axis(shares, sizes, 1).ravel(), sizes.ravel()
+        shares = jnp.take_along_axis(shares, sizes, 1).ravel()
+        sizes = sizes.ravel()
         totals = jnp.zeros_like(chances).at[sizes].add(shares)
         weights = jnp.where(shares > 0, shares * (chances / totals)[sizes], 0)
         mask = jnp.arange(size, dtype=jnp.int32)[None] < sizes[:, None]
@@ -121,7 +154,7 @@ class Growth(Module):
 
 @compiled("points", "count", "at_once")
 def _grow(target: Target, seeds: Array, points: int, count: int, at_once: int) -> tuple[Array, ...]:
-    """What each step up to ``points`` reports, for an island of ``count`` sets from each seed."""
+    """Run ``_island`` for each seed, ``at_once`` at a time, to sets of ``points`` points."""
 
     def grow(target: Target) -> tuple[Array, ...]:
         return map_chunks(jax.vmap(lambda s: _island(target, s, points, count)), seeds, at_once)
@@ -130,54 +163,76 @@ def _grow(target: Target, seeds: Array, points: int, count: int, at_once: int) -
 
 
 def _island(target: Target, seed: Array, size: int, count: int) -> tuple[Array, ...]:
+    """Grow one island of ``count`` sets to ``size`` points.
+
+    Returns:
+        Five arrays, each with a leading axis for the ``size`` steps: the log of the mean of
+        weight × residual, the mean rounding share, each set's parent, each set's new point, and a
+        status.
+    """
+    min_residual = 16  # A relative residual under this many ε is rounding, and counts as 0.
     similarity = target.similarity
 
     def step(
         carry: tuple[Factor, Array], j: Array
     ) -> tuple[tuple[Factor, Array], tuple[Array, ...]]:
-        """From sets of j points to sets of j + 1. ``lightness`` is each one's log Σ 1 / weight."""
-        factors, lightness = carry
-        bits = streams.words(seed, j, (target.proposer.words + 1, count * _PROPOSALS))
-        found = target.candidates(bits[1:])
-        tried = jax.tree.map(lambda a: a.reshape(count, _PROPOSALS, *a.shape[1:]), found.embedded)
-        v = jax.vmap(lambda factor, some: factor.explain(similarity, some))(factors, tried)
-        residuals = found.self_similarity - (v * v).sum(1).ravel()
-        clear = (residuals > _CLEAR * epsilon() * found.self_similarity) & (found.weight > 0)
-        odds = found.weight * residuals
-        if target.is_discrete:
-            clear &= ~jax.vmap(Factor.holds)(factors, tried.points).ravel()
-            own = -2 * target.kernel.quality.log_value(found.embedded.points)
-            lightness = jnp.logaddexp(jnp.repeat(lightness, _PROPOSALS), own)
-            odds *= (j + 1).astype(odds.dtype) * jnp.exp(own - lightness)
-        odds = jnp.where(clear, odds, 0)
+        """Grow sets of j points to sets of j + 1.
 
+        The carry has the sets' factors, and for rows of data each set's log Σ 1 / q² over its
+        points.
+        """
+        factors, log_inverse_sums = carry
+        bits = streams.words(seed, j, (target.proposer.words + 1, count * _PROPOSALS))
+        proposals = target.candidates(bits[1:])
+        tried = jax.tree.map(
+            lambda a: a.reshape(count, _PROPOSALS, *a.shape[1:]), proposals.embedded
+        )
+        v = jax.vmap(lambda factor, some: factor.explain(similarity, some))(factors, tried)
+        residuals = proposals.self_similarity - (v * v).sum(1).ravel()
+        is_usable = (residuals > min_residual * epsilon() * proposals.self_similarity) & (
+            proposals.weight > 0
+        )
+        odds = proposals.weight * residuals
+        if target.is_discrete:
+            is_usable &= ~jax.vmap(Factor.holds)(factors, tried.points).ravel()
+            log_inverse = -2 * target.kernel.quality.log_value(proposals.embedded.points)
+            log_inverse_sums = jnp.logaddexp(jnp.repeat(log_inverse_sums, _PROPOSALS), log_inverse)
+            # The new point's share of the set, in place of the equal share 1 / (j + 1).
+            odds *= (j + 1).astype(odds.dtype) * jnp.exp(log_inverse - log_inverse_sums)
+        odds = jnp.where(is_usable, odds, 0)
+
+        # Systematic resampling: evenly spaced levels, all shifted by one uniform.
         offsets = jnp.arange(count, dtype=odds.dtype) + streams.to_uniform(bits[0, 0])
         pick = choose(offsets / count, odds)
-        parent, residual = pick // _PROPOSALS, residuals[pick]
-        point = jax.tree.map(lambda a: a[pick], found.embedded)
-        factors, magnified = jax.vmap(Factor.added)(
+        parent = pick // _PROPOSALS
+        residual = residuals[pick]
+        point = jax.tree.map(lambda a: a[pick], proposals.embedded)
+        factors, magnification = jax.vmap(Factor.added)(
             jax.tree.map(lambda a: a[parent], factors),
             point,
             v[parent, :, pick % _PROPOSALS],
             residual,
-            clear[pick][:, None] & (jnp.arange(size, dtype=jnp.int32) == j)[None],
+            is_usable[pick][:, None] & (jnp.arange(size, dtype=jnp.int32) == j)[None],
         )
-        blurs = jnp.where(clear[pick], rounding_share(magnified, residual, target.bound), 0)
-        carry = factors, lightness[pick] if target.is_discrete else lightness
-        return carry, (jnp.log(odds.mean()), blurs.mean(), parent, point.points, found.status)
+        rounding = rounding_share(magnification, residual, target.bound)
+        rounding = jnp.where(is_usable[pick], rounding, 0)
+        carry = factors, log_inverse_sums[pick] if target.is_discrete else log_inverse_sums
+        record = jnp.log(odds.mean()), rounding.mean(), parent, point.points, proposals.status
+        return carry, record
 
     empty = Factor.empty(similarity, size, target.kernel.dim)
     start = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), empty)
-    lightness = jnp.full(count, -jnp.inf, start.root.dtype)
-    return lax.scan(step, (start, lightness), jnp.arange(size, dtype=jnp.int32))[1]
+    log_inverse_sums = jnp.full(count, -jnp.inf, start.root.dtype)
+    return lax.scan(step, (start, log_inverse_sums), jnp.arange(size, dtype=jnp.int32))[1]
 
 
 @compiled()
 def _gathered(
-    target: Target, means: Array, blurs: Array, parents: Array, points: Array, status: Array
+    target: Target, log_means: Array, roundings: Array, parents: Array, points: Array, status: Array
 ) -> Growth:
-    orders = jnp.log(jnp.arange(1, means.shape[1] + 1, dtype=means.dtype))
-    log_mass = target.flattened(means.shape[1]).log_mass()
-    log_e = jnp.cumsum(jnp.pad(means + (log_mass - orders)[None], ((0, 0), (1, 0))), 1)
+    """Make a ``Growth`` from the islands' results, by multiplying up the ratios e_(j+1) / e_j."""
+    orders = jnp.log(jnp.arange(1, log_means.shape[1] + 1, dtype=log_means.dtype))
+    log_mass = target.flattened(log_means.shape[1]).log_mass()
+    log_e = jnp.cumsum(jnp.pad(log_means + (log_mass - orders)[None], ((0, 0), (1, 0))), 1)
     status = jnp.maximum(status.max(), target.status)
-    return Growth(log_e, blurs.mean(0), parents, points, status, target.thinning_status)
+    return Growth(log_e, roundings.mean(0), parents, points, status, target.thinning_status)

@@ -1,8 +1,13 @@
-"""The heaviest rows of a ``Points`` quality, which a walk weighs one by one in each turn.
+"""The heaviest rows of a ``Points`` quality, whose exact chances a walk finds in each iteration.
 
 Once a set holds the rows that carry most of the weight, nearly every proposal would be one of them
-again. So where a few rows carry that much, they are left out of the proposals, and each is offered
-with its exact chance instead. That is still rejection sampling, under a tighter envelope.
+again, and be rejected. So where a few rows carry that much, these *heavy rows* are left out of the
+proposals. Each iteration computes weight × residual for all of them, and draws one in proportion,
+which is the *offer*.
+
+That is still rejection sampling, so the law is the same. Only the envelope is tighter: it is exact
+on the heavy rows, and is weight × bound on the others. ``Walk._first_accepted`` joins the two
+parts.
 """
 
 from typing import Any, NamedTuple
@@ -24,26 +29,33 @@ from contdpp_jax.numerics.transforms import call_unoptimised, compiled
 from contdpp_jax.routes.walk.factor import Factor, Trial
 from contdpp_jax.routes.walk.target import Target
 
-_FEW_ROWS = 32  # So few rows are all weighed, whatever their weights.
-# Proposals alone will do if any set leaves at least this share of the weight to the other rows.
-_LEAST_LEFT = 0.25
+_FEW_ROWS = 32  # A data set of up to this many rows is all heavy. It is also the fewest split off.
 
 
 class Offer(NamedTuple):
-    """One heavy row, drawn given a set; and the sum of weight times residual over them all."""
+    """One heavy row drawn given a set, and the ``mass``: weight × residual summed over them all."""
 
     point: Trial
     mass: Array
 
 
 class HeavyRows(Module, Branching):
-    """``weights`` are shares of the whole proposer's mass, of which ``rest`` is still proposed."""
+    """The m rows that are left out of a walk's proposals.
+
+    Attributes:
+        embedded: The rows, in the form in which the similarity compares them.
+        self_similarity: ``(m,)`` values of k(x, x).
+        weights: ``(m,)`` shares of the whole proposer's mass. A given point's share is set to 0.
+        rest: The share of that mass that is still proposed.
+        is_needed: None if the split is known to be needed. For traced weights it is a flag, and
+            where that is false, ``weights`` are 0 and ``rest`` is 1.
+    """
 
     embedded: Embedded
     self_similarity: Array
     weights: Array
     rest: Array
-    is_needed: Array | None  # None if it is known to be. Where it is not, the weights are 0.
+    is_needed: Array | None
 
     def is_special(self) -> Array:
         return jnp.bool_(False) if self.is_needed is None else ~self.is_needed
@@ -54,7 +66,7 @@ class HeavyRows(Module, Branching):
     def offer(
         self, factor: Factor, similarity: Similarity, without: Array | None, uniform: Array
     ) -> Offer:
-        """Beside the points of ``factor``, but for the one in slot ``without``."""
+        """Draw a heavy row given the points of ``factor``, less the one in slot ``without``."""
 
         def weigh() -> Offer:
             v = factor.explain(similarity, self.embedded)
@@ -70,11 +82,16 @@ class HeavyRows(Module, Branching):
 
 
 def split_off(target: Target, slots: int) -> tuple[Target, HeavyRows | None]:
-    """``target`` without the rows that a walk of ``slots`` points should weigh, and those rows."""
+    """Return ``target`` without its heavy rows, and those rows, for a walk of ``slots`` points.
+
+    If the quality is not rows of data, or is known to need no split, the second result is None.
+    """
     proposer = target.proposer
     if not isinstance(proposer, RankedProposer):
         return target, None
-    size, edges = slots + len(target.given), proposer.edges
+    size = slots + len(target.given)
+    # The proposer groups the rows, ranked by weight, in blocks. The split is at a block's edge.
+    edges = proposer.edges
     count = int(edges[edges >= min(max(2 * size, _FEW_ROWS), edges[-1])][0])
     known = concrete(proposer.log_heights)
     is_needed = _is_needed(proposer.log_heights if known is None else known, edges, size)
@@ -86,16 +103,24 @@ def split_off(target: Target, slots: int) -> tuple[Target, HeavyRows | None]:
 
 
 def _is_needed(log_heights: Any, edges: np.ndarray, size: int) -> Any:
-    """Whether a set of ``size`` rows could hold most of the weight. NumPy will do the sums."""
+    """Whether a set of ``size`` rows could hold most of the weight, or the rows are very few.
+
+    For NumPy heights the sums are done in NumPy, so the answer is concrete even under a trace.
+    """
+    # Proposals alone will do if any set leaves at least this share of the weight to the other rows.
+    min_share_left = 0.25
     xp: Any = np if isinstance(log_heights, np.ndarray) else jnp
     masses = xp.exp(log_heights - log_heights[0]) * np.diff(edges).astype(log_heights.dtype)
     left = xp.where(edges[:-1] >= size, masses, 0).sum()
-    return (left < _LEAST_LEFT * masses.sum()) | (edges[-1] <= _FEW_ROWS)
+    return (left < min_share_left * masses.sum()) | (edges[-1] <= _FEW_ROWS)
 
 
 @compiled("count")
 def _split(target: Any, is_needed: Array, count: int) -> tuple[Array, HeavyRows]:
-    """The heights of the blocks that are left, and the first ``count`` rows if they are needed."""
+    """Return the proposer's log heights without the heaviest ``count`` rows, and those rows.
+
+    Unless the split ``is_needed``, the heights stay as they were and the rows get no weight.
+    """
     proposer = target.proposer
     x, log_masses = proposer.rows.heaviest(count)
     lighter = proposer.without_heaviest(jnp.where(is_needed, jnp.int32(count), 0))
@@ -103,7 +128,6 @@ def _split(target: Any, is_needed: Array, count: int) -> tuple[Array, HeavyRows]
     weights = jnp.where(is_needed & ~target.is_given(x), weights, 0)
     rest = jnp.where(is_needed, jnp.exp(lighter.log_mass() - proposer.log_mass()), 1)
     embedded = embed(target.similarity, x)
-    heavy = HeavyRows(
-        embedded, self_similarity(target.similarity, embedded), weights, rest, is_needed
-    )
+    diagonal = self_similarity(target.similarity, embedded)
+    heavy = HeavyRows(embedded, diagonal, weights, rest, is_needed)
     return lighter.log_heights, heavy

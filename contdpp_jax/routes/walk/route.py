@@ -1,4 +1,4 @@
-"""What the walk's route does alike for sets of fixed and of random size."""
+"""The part of the walk's route that is the same for sets of fixed and of random size."""
 
 import abc
 from collections.abc import Callable
@@ -28,12 +28,15 @@ from contdpp_jax.routes.walk.walking import Walk
 SAFETY = 0.99
 """A walk aims at this share of its tolerance, so that rounding cannot carry the bound past it."""
 
-_NO_GRADIENT = "the walk's draws"
-_ROUGH = 0.5  # A standard error above this, in a log normaliser, is worth a warning.
-
 
 class WalkRoute(Route):
-    """The process of ``source`` given the ``(n, d)`` points ``given``, of which n may be 0."""
+    """A process that is drawn by the walk, and whose normaliser is estimated.
+
+    Attributes:
+        source: The kernel, before any conditioning.
+        given: The ``(n, d)`` points on which the process is conditioned. n may be 0.
+        tolerance: The total variation that the walk's certificate must meet.
+    """
 
     source: Kernel
     given: Array
@@ -42,11 +45,14 @@ class WalkRoute(Route):
 
     @abc.abstractmethod
     def walk(self, target: Target) -> Walk:
-        """The walk that meets the tolerance."""
+        """Return the description of one draw from ``target``, long enough for the tolerance."""
 
     @abc.abstractmethod
     def grow(self, effort: EstimateOptions) -> tuple[Growth, Array]:
-        """Sets for the estimates, and the chance of each size. A concrete failure raises."""
+        """Return the sets on which estimates rest, and the process's chance of each size from 0.
+
+        A failure raises if it is concrete, and gives NaN under a trace.
+        """
 
     @property
     def kernel(self) -> Kernel:
@@ -73,15 +79,16 @@ class WalkRoute(Route):
         return replace(self, source=snapshot(self.source))
 
     def checked(self) -> Self:
-        """Refuse a concrete kernel, or given points, that the walk could not take."""
+        """Return this route, after refusing any concrete kernel or given points that are faulty."""
         check_kernel(snapshot(self.source), self.given, self.least_size)
         return self
 
     def target(self) -> Target:
+        """Return the proposals and the conditioned kernel, with no derivative."""
         return target_of(self.source, self.given, self.least_size)
 
     def conditioned(self) -> Kernel:
-        """The kernel of this process itself."""
+        """Return the kernel conditioned on the given points, with its derivative."""
         return given_kernel(self.source, self.given)
 
     def draw(self, key: Array, count: int, method: str, options: Options) -> PointSet:
@@ -90,7 +97,7 @@ class WalkRoute(Route):
                 f"method={method!r} needs a spectrum, and this process takes the walk. Leave it "
                 "out."
             )
-        refuse_gradient(self, None, _NO_GRADIENT)
+        refuse_gradient(self, None, "the walk's draws")
         walk = self.walk(self.target())
         raise_on_failure(walk.target.status)
         return run_draws(walk, key, count, options)
@@ -107,7 +114,10 @@ class WalkRoute(Route):
         return eagerly(_error, *self.grow(effort))
 
     def at_points(self, function: Callable[..., Array], x: Array, effort: EstimateOptions) -> Array:
-        """``function(self, growth, chances, x)``, for a few rows of ``x`` at a time."""
+        """Return ``function(self, growth, chances, x)``, for a block of rows of ``x`` at a time.
+
+        All the blocks share one result of ``grow``.
+        """
         shared = (self, *self.grow(effort))
         return with_progress(lambda s, x: function(*s, x), shared, x, POINTS_AT_ONCE, "point")
 
@@ -118,15 +128,19 @@ class WalkRoute(Route):
         return jnp.zeros((), float_type())
 
     def with_more_given(self, points: Array) -> Self:
-        """The same route with ``points`` added to those given."""
+        """Return a copy with ``points`` added to those given. They are not checked yet."""
         return replace(self, given=eagerly(jnp.concatenate, [self.given, points]))
 
 
 def checked_estimate(growth: Growth, chances: Array, status: Array) -> tuple[Growth, Array]:
-    """The first two, or an error, or under a trace NaN. It warns of a rough estimate."""
+    """Return ``growth`` and ``chances``, unless ``status`` is a failure.
+
+    A failure raises, or under a trace makes both NaN. A large standard error gives a warning.
+    """
+    large_error = 0.5  # A standard error above this, in a log normaliser, is worth a warning.
     growth = replace(growth, log_e=unless_failed(growth.log_e, status))
     error = concrete(eagerly(_error, growth, chances))
-    if error is not None and error > _ROUGH:
+    if error is not None and error > large_error:
         warn(
             f"The estimated log normaliser has a standard error of {float(error):.2g}. Raise "
             "num_samples."

@@ -1,4 +1,9 @@
-"""Likely sets of a kernel with no spectrum: greedy choice from a pool, and then exchanges."""
+"""Likely sets of a kernel with no spectrum, from which the search for a mode starts.
+
+Each set is chosen greedily from a *pool* of candidate points, and then improved by exchanging one
+point at a time for another of the pool. The pool is a batch of proposals, or all the rows of a data
+set.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -15,22 +20,27 @@ from contdpp_jax.numerics.transforms import compiled
 from contdpp_jax.routes.walk.greedy import greedy
 from contdpp_jax.routes.walk.target import Target
 
-_LEAST_POOL, _POOL_PER_POINT = 2048, 16
-_MOST_WORK = 2**26  # The pool times k², over all the sets.
-_LEAST_GAIN = 1e-4  # In the log density, for an exchange to be made.
-_EXCHANGES_PER_POINT = 8
-
 
 @compiled("k", "most")
 def likely_sets(target: Target, key: Array, k: int, most: int) -> tuple[Array, Array]:
-    """Up to ``most`` sets ``(m, k, d)``, NaN where a search failed; and a status if all did."""
+    """Search for up to ``most`` likely sets of ``k`` points.
+
+    Returns:
+        ``(m, k, d)`` sets, which are NaN where a search failed; and a status, which is a failure if
+        every search failed or the target has a fault.
+    """
+    # A pool of proposals has this many for each point of a set, and at least ``min_pool``.
+    pool_per_point = 16
+    min_pool = 2048
+    max_work = 2**26  # The limit on the pool's size times k², summed over all the searches.
+
     quality = target.kernel.quality
-    size = max(_LEAST_POOL, _POOL_PER_POINT * k)
+    size = max(min_pool, pool_per_point * k)
     size = len(quality.points) if isinstance(quality, Rows) else size
-    count = max(min(_MOST_WORK // (size * k * k), most), 1)
+    count = max(min(max_work // (size * k * k), most), 1)
 
     def search(number: Array) -> tuple[Array, Array]:
-        """A data set is the same pool each time, so there noise varies all but the first start."""
+        """Make one search. On a data set the pool is fixed, so noise varies all but the first."""
         bits = streams.words(streams.seeds(key), number, (target.proposer.words, size))
         if isinstance(quality, Rows):
             x = quality.points
@@ -51,10 +61,13 @@ def likely_sets(target: Target, key: Array, k: int, most: int) -> tuple[Array, A
 
 
 def _exchanged(similarity: Similarity, x: Array, log_weights: Array, chosen: Array) -> Array:
-    """``chosen``, after making the best exchange of a point again and again, while one gains.
+    """Improve the indices ``chosen`` by making the best exchange, for as long as one gains.
 
-    Putting a point with residual r in slot s multiplies det K by r (K⁻¹)_ss + (K⁻¹ k_x)_s².
+    ``x`` is the ``(N, d)`` pool, and ``log_weights`` has its log q². Putting a point with residual
+    r in slot s multiplies det K by r (K⁻¹)_ss + (K⁻¹ k_x)_s².
     """
+    min_gain = 1e-4  # An exchange must raise the log density by more than this.
+    exchanges_per_point = 8  # The search stops after this many exchanges for each point of the set.
     pool = embed(similarity, x)
     diagonal = self_similarity(similarity, pool)
 
@@ -62,6 +75,7 @@ def _exchanged(similarity: Similarity, x: Array, log_weights: Array, chosen: Arr
         return one_by_one(similarity, pool, jax.tree.map(lambda a: a[chosen], pool), len(chosen))
 
     def exchange(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Make one exchange. ``cross`` has the ``(k, N)`` similarities of the set to the pool."""
         chosen, cross, left = state
         root = cholesky_pair(cross[:, chosen])[1]
         v = root @ cross
@@ -71,14 +85,11 @@ def _exchanged(similarity: Similarity, x: Array, log_weights: Array, chosen: Arr
         gains = jnp.log(ratios) + free[None] - log_weights[chosen][:, None]
         slot = jnp.argmax(gains.max(1))
         new = jnp.argmax(gains[slot]).astype(chosen.dtype)
-        is_better = gains[slot, new] > _LEAST_GAIN
+        is_better = gains[slot, new] > min_gain
         new = jnp.where(is_better, new, chosen[slot])
         cross = cross.at[slot].set(rows_of(new[None])[0])
         return chosen.at[slot].set(new), cross, jnp.where(is_better, left - 1, 0)
 
-    start: tuple[Array, ...] = (
-        chosen,
-        rows_of(chosen),
-        jnp.int32(_EXCHANGES_PER_POINT * len(chosen)),
-    )
+    max_exchanges = exchanges_per_point * len(chosen)
+    start: tuple[Array, ...] = chosen, rows_of(chosen), jnp.int32(max_exchanges)
     return lax.while_loop(lambda state: state[2] > 0, exchange, start)[0]

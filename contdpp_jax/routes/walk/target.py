@@ -1,4 +1,20 @@
-"""A kernel as the walk sees it: proposals, each with a chance of being kept."""
+"""A kernel as the walk sees it: a source of proposals, each with a chance of being accepted.
+
+The walk needs points with density ∝ q² r, where r is the residual. The quality's ``Proposer`` draws
+from a measure M that is easy to draw from, and that is often q² itself. A proposal x has the
+*weight* q(x)² / M(x), and is accepted with chance weight × r(x) / bound. That is exact rejection
+sampling provided that weight × k(x, x) ≤ bound, since r(x) ≤ k(x, x).
+
+The weight has two factors. The *thinning* is at most 1, and comes from a quality that cannot be
+drawn from directly. The *taper* is 1 unless M was widened to suit a similarity that grows without
+limit. The bound is on taper × k(x, x).
+
+To condition on given points, the similarity is replaced by its residual given them. The walk itself
+then needs no change.
+
+A user's kernel may break these assumptions. So it is checked on a fixed batch of proposals, the
+*probes*, before any walk, and every later proposal is checked against the bounds too.
+"""
 
 from typing import Any, NamedTuple, cast
 
@@ -31,38 +47,49 @@ from contdpp_jax.numerics.linalg import are_equal
 from contdpp_jax.numerics.module import Module, replace
 from contdpp_jax.numerics.transforms import compiled, detached, eagerly
 
-_PROBES = 1024  # Proposals on which a kernel is checked before any walk.
-_PAIRS = 32  # Of those, this many and a neighbour of each make a matrix to check.
-_CLOSENESS = 8  # Neighbours are from 1/2 to 2 to the minus this of the way to the next probe.
-_FLAW = 1e-4  # Of the bound: more than float32 rounding in a user's function can explain.
-_HEADROOM = 2  # Where k(x, x) varies and has no stated bound, over the largest value probed.
-_CLEAR = 16  # A given point whose relative residual is under this many ε is a repeat.
-MOST_BLUR = 0.02
+MAX_ROUNDING_SHARE = 0.02
 """The most that rounding may change the density of a typical point, as a share of it."""
 
 
 class Candidates(NamedTuple):
-    """n proposals. One with residual r is kept with chance ``weight`` × r / bound."""
+    """A batch of n proposals. One with residual r is accepted with chance weight × r / bound.
+
+    Attributes:
+        embedded: The points, in the form in which the similarity compares them.
+        self_similarity: ``(n,)`` values of k(x, x), set to 0 outside the support.
+        weight: ``(n,)`` values of q² / M, which are 0 outside the support.
+        status: One code for the batch. It is a failure if a proposal broke a bound or gave NaN.
+    """
 
     embedded: Embedded
-    self_similarity: Array  # k(x, x)
-    weight: Array  # At most 1, and 0 outside the support.
+    self_similarity: Array
+    weight: Array
     status: Any
 
 
 class Target(Module):
-    """``kernel`` is settled and conditioned. ``status`` is what checking it found."""
+    """All that a walk needs of a kernel. It carries no derivative.
+
+    Attributes:
+        kernel: A snapshot of the kernel, conditioned on the given points.
+        proposer: The source of proposals.
+        bound: An upper bound on k(x, x) times the proposer's taper.
+        status: The code of any fault that the checks found.
+        given: The ``(n, d)`` given points. n may be 0.
+        thinning_status: A failure if the thinning keeps too few proposals for a walk. It is apart
+            from ``status`` because an estimate, which weighs its proposals, may still succeed.
+    """
 
     kernel: Kernel
     proposer: Proposer
-    bound: Array  # On k(x, x) times the proposer's taper.
+    bound: Array
     status: Array
-    given: Array  # (n, d)
-    thinning_status: Array  # The status of a weight that keeps too few proposals to be drawn from.
+    given: Array
+    thinning_status: Array
 
     @property
     def is_discrete(self) -> bool:
-        """Whether a proposal may be exactly a point that the set has already."""
+        """Whether the quality is rows of data, so that a proposal may repeat a point of the set."""
         return isinstance(self.kernel.quality, Rows)
 
     @property
@@ -70,7 +97,7 @@ class Target(Module):
         return self.kernel.similarity
 
     def log_mass(self) -> Array:
-        """Log of the amplitude times the proposer's mass."""
+        """Return the log of the amplitude times the proposer's mass, ∫ M."""
         return self.kernel.log_amplitude + self.proposer.log_mass()
 
     def is_given(self, x: Array) -> Array:
@@ -78,49 +105,61 @@ class Target(Module):
         return are_equal(x, self.given).any(1)
 
     def flattened(self, size: int) -> "Target":
-        """With proposals that ``size`` more points cannot use up. Their weights are then uneven."""
+        """Return a copy whose proposals are not mostly repeats, beside any set of ``size`` points.
+
+        Only rows of data need this. Their weights are then uneven, so it suits a caller that weighs
+        its proposals, and not one that rejects them.
+        """
         return replace(self, proposer=self.proposer.flattened(size + len(self.given)))
 
     def candidates(self, bits: Array) -> Candidates:
-        """From ``(proposer.words, n)`` random words."""
-        x, thinning = self.proposer.propose(bits)
-        embedded, taper = embed(self.similarity, x), jnp.exp(self.proposer.log_taper(x))
+        """Make n proposals from ``(proposer.words, n)`` random words, and check their bounds."""
+        x, log_thinning = self.proposer.propose(bits)
+        embedded = embed(self.similarity, x)
+        taper = jnp.exp(self.proposer.log_taper(x))
         if self.is_discrete and len(self.given):
-            thinning = jnp.where(self.is_given(x), -jnp.inf, thinning)
-        inside = thinning != -jnp.inf
+            log_thinning = jnp.where(self.is_given(x), -jnp.inf, log_thinning)
+        inside = log_thinning != -jnp.inf
         diagonal = jnp.where(inside, self_similarity(self.similarity, embedded), 0)
         status = worst(
-            (thinning > EXCESS, Status.ABOVE_LOG_BOUND),
+            (log_thinning > EXCESS, Status.ABOVE_LOG_BOUND),
             (diagonal * taper > self.bound * (1 + EXCESS), Status.ABOVE_BOUND),
-            (jnp.isnan(thinning + diagonal + x[:, 0]), Status.NAN_KERNEL),
+            (jnp.isnan(log_thinning + diagonal + x[:, 0]), Status.NAN_KERNEL),
         )
-        return Candidates(embedded, diagonal, jnp.exp(thinning) * taper, status)
+        return Candidates(embedded, diagonal, jnp.exp(log_thinning) * taper, status)
 
 
 def given_kernel(kernel: Kernel, given: Array) -> Kernel:
-    """The kernel of the other points, given the ``(n, d)`` points. ``kernel`` is settled."""
+    """Condition the snapshot ``kernel`` on the ``(n, d)`` ``given`` points."""
     if not len(given):
         return kernel
     return replace(kernel, similarity=Residual.of(kernel.similarity, given))
 
 
 def check_kernel(kernel: Kernel, given: Array | None = None, size: int = 0) -> None:
-    """Refuse a settled kernel, or given points, that are concrete and that no walk could take."""
+    """Raise if no walk could draw ``size`` points from the snapshot ``kernel``, beside ``given``.
+
+    Traced values are not checked here. Their faults show later, in the target's status.
+    """
     if is_known((kernel, given)):
         check_quality(kernel.quality)
         raise_on_failure(target_of(kernel, given, size).status)
 
 
 def target_of(kernel: Kernel, given: Array | None = None, size: int = 0) -> Target:
-    """Of a settled kernel and any given points, for sets of ``size``. It carries no derivative."""
+    """Build the ``Target`` of the snapshot ``kernel``, conditioned on any ``given`` points.
+
+    A quality of rows must have at least ``size`` distinct rows beside the given ones.
+    """
     given = as_float(np.zeros((0, kernel.dim)), "points") if given is None else given
     kernel, given = detached((kernel, given))
     if not isinstance(kernel.quality, Rows):
         return eagerly(_target_of, kernel, given)
-    bound, no_fault = eagerly(diagonal_bound, kernel.similarity), cast(Array, np.int32(OK))
+    bound = eagerly(diagonal_bound, kernel.similarity)
+    no_fault = cast(Array, np.int32(OK))
     if bound is None or len(given) or not is_trusted(kernel.similarity):
         found = eagerly(_without_rows, kernel, given)
-    else:  # Probes could find nothing wrong.
+    else:  # A built-in, bounded similarity on rows has no fault that probes could find.
         found = Target(kernel, proposer_of(kernel.quality), bound, no_fault, given, no_fault)
     return replace(
         found,
@@ -132,22 +171,27 @@ def target_of(kernel: Kernel, given: Array | None = None, size: int = 0) -> Targ
 
 @compiled()
 def _without_rows(kernel: Kernel, given: Array) -> Target:
-    """A compiled call would copy any rows that its result held, in time linear in their number."""
+    """Return ``_target_of`` with its quality and proposer left out, for the caller to put back.
+
+    A compiled call would copy any rows that its result held, in time linear in their number.
+    """
     target = _target_of(kernel, given)
     return replace(target, kernel=replace(target.kernel, quality=None), proposer=None)
 
 
 @compiled()
 def _target_of(kernel: Kernel, given: Array) -> Target:
-    quality, bound = kernel.quality, diagonal_bound(kernel.similarity)
+    """Find the proposer and the bound, probe the kernel, and condition it."""
+    quality = kernel.quality
+    bound = diagonal_bound(kernel.similarity)
     proposer = proposer_of(quality)
-    starved = jnp.int32(OK) if unweighted(quality) is quality else thinning_status(proposer)
+    thinning_code = jnp.int32(OK) if unweighted(quality) is quality else thinning_status(proposer)
     if bound is None and isinstance(quality, Rows):
         has_weight = quality.log_weights > -jnp.inf
         bound = jnp.where(has_weight, diagonal(kernel.similarity, quality.points), 0).max()
     elif bound is None:
         proposer, bound = _probed_bound(kernel.similarity, proposer)
-    target = Target(kernel, proposer, bound, jnp.int32(OK), given, starved)
+    target = Target(kernel, proposer, bound, jnp.int32(OK), given, thinning_code)
     probes = target.candidates(_probe_bits(proposer))
     status = probes.status
     if not is_trusted(kernel.similarity):
@@ -159,32 +203,46 @@ def _target_of(kernel: Kernel, given: Array) -> Target:
 
 
 def _probe_bits(proposer: Proposer) -> Array:
-    return streams.words(jnp.zeros(2, jnp.uint32), 0, (proposer.words, _PROBES))
+    """Return the random words of the probes, which are the same on every call."""
+    num_probes = 1024
+    return streams.words(jnp.zeros(2, jnp.uint32), 0, (proposer.words, num_probes))
 
 
 def _probed_bound(similarity: Similarity, proposer: Proposer) -> tuple[Proposer, Array]:
-    """For a similarity that states none. Every proposal is checked against it later.
+    """Return a proposer and a bound for a similarity that states no bound, from probes.
 
-    Wider proposals taper off where a polynomial grows, which makes the product bounded.
+    If k(x, x) is constant, that constant is the bound. Otherwise the proposer is widened, so that
+    its taper falls where a polynomial grows and their product is bounded. The bound is a guess, so
+    every later proposal is checked against it.
     """
+    headroom = 2  # Where k(x, x) varies, the bound is this many times the largest value probed.
     wide = proposer.widened()
     x = wide.draw(_probe_bits(wide))
     values = diagonal(similarity, x)
     values = jnp.where(wide.log_thinning(x) == -jnp.inf, jnp.nan, values)
     largest = jnp.nanmax(values * jnp.exp(wide.log_taper(x)))
-    level = jnp.nanmax(values) <= jnp.nanmin(values) * (1 + EXCESS)
-    return wide.unless(level), jnp.where(level, jnp.nanmax(values), _HEADROOM * largest)
+    is_constant = jnp.nanmax(values) <= jnp.nanmin(values) * (1 + EXCESS)
+    return wide.unless(is_constant), jnp.where(is_constant, jnp.nanmax(values), headroom * largest)
 
 
 def _check_matrix(target: Target, probes: Candidates) -> Array:
-    """Whether the similarity is symmetric and semidefinite, on points at many distances."""
-    x = probes.embedded.points[jnp.argsort(probes.weight == 0, stable=True)[: _PAIRS + 1]]
-    steps = (0.5 ** (1 + np.arange(_PAIRS) % _CLOSENESS)).astype(x.dtype)
+    """Return a failure unless the similarity is symmetric and semidefinite on some probes.
+
+    Each of those probes is given a neighbour, so that the matrix has pairs at many distances.
+    """
+    pairs = 32  # The number of probes in the matrix.
+    halvings = 8  # A neighbour lies 1/2, 1/4, ... or 1/2^halvings of the way to another probe.
+    # A flaw counts if it is over this share of the largest k(x, x), which is more than float32
+    # rounding in a user's function can explain.
+    flaw = 1e-4
+
+    x = probes.embedded.points[jnp.argsort(probes.weight == 0, stable=True)[: pairs + 1]]
+    steps = (0.5 ** (1 + np.arange(pairs) % halvings)).astype(x.dtype)
     x = jnp.concatenate([x[1:], x[1:] + steps[:, None] * (x[:-1] - x[1:])])
     matrix = gram(target.similarity, x, x)
     inside = target.kernel.quality.log_value(x) > -jnp.inf
     matrix = jnp.where(inside[:, None] & inside[None], matrix, 0)
-    slack = _FLAW * jnp.abs(jnp.diag(matrix)).max() + np.finfo(x.dtype).tiny
+    slack = flaw * jnp.abs(jnp.diag(matrix)).max() + np.finfo(x.dtype).tiny
     factor = jnp.linalg.cholesky(matrix + slack * jnp.eye(len(x), dtype=x.dtype))
     return worst(
         (jnp.isnan(factor), Status.INDEFINITE),
@@ -194,12 +252,15 @@ def _check_matrix(target: Target, probes: Candidates) -> Array:
 
 
 def _check_given(target: Target, given: Array, probes: Candidates) -> Array:
-    """Whether the given points have a density, and leave the others one that rounding spares.
+    """Return a failure if the given points have zero density, or leave too little residual.
 
-    A weight may vanish at them, as an acquisition function does at points already tried. Beside
-    rows of data they may be anywhere.
+    The residual is too little if rounding is over ``MAX_ROUNDING_SHARE`` of it, on average over the
+    probes. A ``Weighted`` quality's weight may vanish at the given points, as an acquisition
+    function does at points already tried. With rows of data, the given points may be anywhere.
     """
-    residual, x = cast(Residual, target.similarity), probes.embedded.points
+    min_pivot = 16  # A given point whose relative residual is under this many ε is a repeat.
+    residual = cast(Residual, target.similarity)
+    x = probes.embedded.points
     pivots = jnp.diag(residual.root) ** -2 / diagonal(residual.similarity, given)
     outside = unweighted(target.kernel.quality).log_value(given) == -jnp.inf
     outside &= not target.is_discrete
@@ -207,9 +268,7 @@ def _check_given(target: Target, given: Array, probes: Candidates) -> Array:
     def mean(values: Array) -> Array:
         return jnp.where(probes.weight > 0, probes.weight * values, 0).mean()
 
-    blurred = mean(residual.rounding(x) * probes.self_similarity) > MOST_BLUR * mean(
-        diagonal(residual, x)
-    )
-    return worst(
-        (blurred, Status.LOST_IN_ROUNDING), (outside | ~(pivots > _CLEAR * epsilon()), Status.GIVEN)
-    )
+    rounding = mean(residual.rounding(x) * probes.self_similarity)
+    is_lost = rounding > MAX_ROUNDING_SHARE * mean(diagonal(residual, x))
+    is_impossible = outside | ~(pivots > min_pivot * epsilon())
+    return worst((is_lost, Status.LOST_IN_ROUNDING), (is_impossible, Status.GIVEN))
