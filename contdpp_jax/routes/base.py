@@ -19,10 +19,10 @@ from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import compiled, eagerly
 
 OVERFLOW_CHANCE = 1e-9
-"""That a set does not fit in the default ``max_points``."""
+"""The chance that a set does not fit in the default ``max_points``."""
 
 PADDING = 8
-"""That default is a multiple of this, so that near kernels share a compilation."""
+"""The default ``max_points`` is a multiple of this, so that similar kernels share a compilation."""
 
 NO_MAX_POINTS = (
     "DPP cannot choose max_points under jit or vmap, where it cannot see how large its sets are. "
@@ -30,28 +30,42 @@ NO_MAX_POINTS = (
     "Outside the trace, cd.DPP(kernel).max_points gives a value."
 )
 
-_SCORED_AT_ONCE = 2**22  # Matrix entries between two reports of an eager call's progress.
+# An eager call scores sets with this many matrix entries between two reports of its progress.
+_SCORED_AT_ONCE = 2**22
 
 
 class TruncationWarning(UserWarning):
-    """A process may be more than 1% away, in total variation, from its kernel's own.
+    """A process may be more than 1% away, in total variation, from its true kernel's process.
 
-    >>> import warnings
-    >>> warnings.simplefilter("ignore", cd.TruncationWarning)
+    The usual cause is a ``Spectrum`` whose rank is too low for the process built on it. Raise the
+    rank, or pass the kernel itself. A Markov chain also gives this warning when its ``max_points``
+    or its proposal keeps it from sets that the process has.
+
+    Examples:
+        >>> import warnings
+        >>> warnings.simplefilter("ignore", cd.TruncationWarning)
     """
 
 
 class EstimateOptions(NamedTuple):
-    """For a route that estimates: its random ``key``, and how many sets to use if not the usual."""
+    """How a route should estimate a quantity that it cannot compute.
+
+    Attributes:
+        key: The PRNG key of the estimate.
+        num_samples: The number of sets to use, or None for the default.
+        is_stated: Whether the user gave a key or a number of sets.
+        must_be_smooth: Whether the caller, such as NUTS, needs a value that agrees with its own
+            derivative. If a computed value then gives way to an estimate, the derivative is NaN.
+    """
 
     key: Array
     num_samples: int | None
-    is_stated: bool = True  # Whether the user gave either.
-    must_be_smooth: bool = False  # If so, an estimate's derivative is NaN.
+    is_stated: bool = True
+    must_be_smooth: bool = False
 
     @staticmethod
     def usual(num_samples: Any = None, key: Any = None) -> "EstimateOptions":
-        """From a user's keywords. The default key is fixed, so an estimate never changes."""
+        """Check a user's keywords. The default key is fixed, so that every call agrees."""
         if num_samples is not None:
             num_samples = as_count(num_samples, "num_samples", 1)
         is_stated = key is not None or num_samples is not None
@@ -62,14 +76,14 @@ class EstimateOptions(NamedTuple):
 class Route(Module):
     """One process, of fixed or of random size, with a way to draw and to score it.
 
-    The density of a set X, in any order, is exp(``log_det``(X) - ``log_normalizer``).
-    All methods but ``settled`` and ``condition`` are for the route that ``settled`` returns.
+    The density of a set X, in any order, is exp(``log_det``(X) - ``log_normalizer``). Call every
+    method but ``snapshot`` and ``condition`` on the route that ``snapshot`` returns.
     """
 
     name: ClassVar[str]
 
     def snapshot(self) -> Self:
-        """With its kernel's user functions traced as they now are."""
+        """Return a copy in which the kernel's user functions are traced as they are now."""
         return self
 
     @property
@@ -80,12 +94,12 @@ class Route(Module):
     @property
     @abc.abstractmethod
     def size(self) -> int:
-        """The places in a draw: k, or ``max_points``."""
+        """The number of slots in a draw: k, or ``max_points``."""
 
     @property
     @abc.abstractmethod
     def is_derived(self) -> bool:
-        """Whether it is conditioned or marginal, and so not ``kernel``'s own process."""
+        """Whether the process is conditioned or marginal, so that its L is not ``kernel``."""
 
     @property
     @abc.abstractmethod
@@ -99,26 +113,27 @@ class Route(Module):
 
     @abc.abstractmethod
     def draw(self, key: Array, count: int, method: str, options: Options) -> PointSet:
-        """``count`` independent sets. A failure raises, or is NaN under a trace.
+        """Draw ``count`` independent sets, with ``(count, size, d)`` points.
 
-        Their derivative is unbiased, or raises.
+        A failure raises, or gives NaN under a trace. Differentiating the sets gives an unbiased
+        derivative, or raises.
         """
 
     def likely_sets(self, key: Array, most: int) -> Array:
-        """For a fixed size, up to ``most`` sets ``(m, k, d)`` from which to search for a mode."""
+        """Return ``(m, k, d)`` sets, with m ≤ ``most``, from which to seek a k-DPP's mode."""
         return self.draw(key, most, "auto", Options()).points
 
     @abc.abstractmethod
     def log_det(self, x: Array, mask: Array) -> Array:
-        """Log det L over the masked rows of one ``(n, d)`` set."""
+        """Return log det L_X, where X is the rows of the ``(n, d)`` ``x`` that ``mask`` marks."""
 
     @abc.abstractmethod
     def log_normalizer(self, effort: EstimateOptions) -> Array:
-        """Log e_k, or log det(I + L). NaN if the process is invalid."""
+        """Return log e_k, or log det(I + L) for a random size. It is NaN for an invalid process."""
 
     @abc.abstractmethod
     def log_normalizer_error(self, effort: EstimateOptions) -> Array:
-        """Its standard error, which is 0 where it is computed."""
+        """Return about how far ``log_normalizer`` may be off. For a spectrum it is 0."""
 
     @abc.abstractmethod
     def expected_size(self, effort: EstimateOptions) -> Array:
@@ -126,7 +141,7 @@ class Route(Module):
 
     @abc.abstractmethod
     def intensity(self, x: Array, effort: EstimateOptions) -> Array:
-        """The density of points at each row of ``(n, d)``."""
+        """Return the ``(n,)`` densities of points at the rows of the ``(n, d)`` ``x``."""
 
     @abc.abstractmethod
     def condition(self, points: Array) -> "Route":
@@ -146,18 +161,23 @@ class Route(Module):
 
 
 def capacity_for(mean: float, padding: int = PADDING) -> int:
-    """Places for a count of that mean. A DPP's tails are lighter than Poisson's."""
+    """Return a number of slots that a DPP of this ``mean`` size all but never overflows.
+
+    It is a Poisson quantile, rounded up to a multiple of ``padding``. That is safe because the
+    tails of a DPP's size are lighter than Poisson's.
+    """
     return padding * math.ceil((pdtrik(1 - OVERFLOW_CHANCE, float(mean)) + 1) / padding)
 
 
 def log_dets(route: Route, sets: PointSet) -> Array:
-    """``Route.log_det`` of each of a batch of sets."""
+    """Return ``route.log_det`` of each of a batch of sets, in blocks if there are many."""
     *batch, size, dim = sets.points.shape
-    count, most = math.prod(batch), max(_SCORED_AT_ONCE // max(size, 1) ** 2, 1)
-    if count <= most:
+    count = math.prod(batch)
+    block_size = max(_SCORED_AT_ONCE // max(size, 1) ** 2, 1)
+    if count <= block_size:
         return _log_dets(route, sets)
     flat = PointSet(sets.points.reshape(count, size, dim), sets.mask.reshape(count, size))
-    return with_progress(_log_dets, route, flat, most, "set").reshape(batch)
+    return with_progress(_log_dets, route, flat, block_size, "set").reshape(batch)
 
 
 @compiled()

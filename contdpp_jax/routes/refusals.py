@@ -8,7 +8,7 @@ T = TypeVar("T")
 
 
 def refusal(what: str) -> str:
-    """The message for a draw that has no unbiased pathwise gradient."""
+    """Return the message that says there is no unbiased gradient through ``what``."""
     return (
         f"There is no unbiased gradient through {what}. Use cd.expectation, or apply "
         "jax.lax.stop_gradient to the process or sampler if you mean the draw to be a constant."
@@ -16,6 +16,10 @@ def refusal(what: str) -> str:
 
 
 def refuse_gradient(source: Any, draws: T, what: str, remedy: str | None = None) -> T:
-    """``draws``, which raise an error if anything in ``source`` is differentiated."""
-    forbid_derivative(traced_reals(source), " ".join(filter(None, [refusal(what), remedy])))
+    """Return ``draws``, and raise an error if any leaf of ``source`` is differentiated.
+
+    The message names the draws as ``what``, and ends with ``remedy`` if there is one.
+    """
+    message = " ".join(filter(None, [refusal(what), remedy]))
+    forbid_derivative(traced_reals(source), message)
     return draws

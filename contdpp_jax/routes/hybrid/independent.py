@@ -21,10 +21,12 @@ from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.pointset import PointSet
 
 MOST_POINTS = 8
-"""Up to this many, at least one set in 30 is kept wherever the Hermite tables do not reach."""
+"""The largest k for this method.
 
-_TRIES = 4, 64  # Sets in one step, on a CPU and on an accelerator.
-_MOST_STEPS = 4096
+Up to this, it keeps at least one set in 30 for any similarity too narrow for the Hermite tables.
+"""
+
+_TRIES = 4, 64  # The sets that one step tries, on a CPU and on an accelerator.
 
 
 class _State(NamedTuple):
@@ -34,7 +36,10 @@ class _State(NamedTuple):
 
 
 class Independent(Draw):
-    """``k`` points, for a separable quality and a similarity that is 1 on its diagonal."""
+    """A draw of ``k`` points by rejecting whole sets.
+
+    The quality must be separable, and the similarity must have k(x, x) = 1.
+    """
 
     kernel: Kernel
     k: int = static()
@@ -46,13 +51,16 @@ class Independent(Draw):
         return _State(jnp.zeros((self.k, self.kernel.dim)), jnp.bool_(False), worst())
 
     def step(self, seed: Array, number: Array, state: _State) -> _State:
-        proposer, tries = proposer_of(self.kernel.quality), step_size(*_TRIES)
+        max_steps = 4096  # A draw that has kept no set by then fails.
+        proposer = proposer_of(self.kernel.quality)
+        tries = step_size(*_TRIES)
         bits = streams.words(seed, number, (proposer.words + 1, tries * self.k))
         sets = proposer.draw(bits[1:]).reshape(tries, self.k, self.kernel.dim)
         matrices = jax.vmap(lambda x: gram(self.kernel.similarity, x, x))(sets)
         is_kept = streams.to_uniform(bits[0, :tries]) < jax.vmap(_determinant)(matrices)
         status = worst(
-            (jnp.isnan(matrices), Status.NAN_KERNEL), (number >= _MOST_STEPS, Status.COLLAPSED)
+            (jnp.isnan(matrices), Status.NAN_KERNEL),
+            (number >= max_steps, Status.COLLAPSED),
         )
         return _State(sets[jnp.argmax(is_kept)], is_kept.any(), status)
 
@@ -67,7 +75,10 @@ class Independent(Draw):
 
 
 def _determinant(matrix: Array) -> Array:
-    """Of a small semidefinite matrix, by elimination with no loop. It is 0 or NaN if singular."""
+    """Return the determinant of a small semidefinite matrix, which is 0 or NaN if it is singular.
+
+    The elimination is unrolled by recursion, so the compiled code has no loop.
+    """
     if len(matrix) == 1:
         return jnp.maximum(matrix[0, 0], 0)
     rest = matrix[1:, 1:] - matrix[1:, :1] * (matrix[:1, 1:] / matrix[0, 0])

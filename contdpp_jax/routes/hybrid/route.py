@@ -41,26 +41,30 @@ from contdpp_jax.spectra.determinant import accurate_log_det
 from contdpp_jax.spectra.spectral import with_a_rank
 from contdpp_jax.spectra.static_sizes import is_product
 
-_POINTS_AT_ONCE = 2**14  # Of an intensity, between two reports of an eager call's progress.
-_NOT_SMOOTH = (
-    "At these values the kernel's normaliser could only be estimated, so it has no gradient that "
-    "NUTS may use. The scale is too wide for this precision, or far narrower on one axis than the "
-    "quality. Keep the prior away from such scales."
-)
-
 
 class Hybrid(Route):
-    """The process of ``walk``. To a user it is a walk, since it has no one spectrum."""
+    """The process of a walk, with a better method wherever the kernel's values allow one.
+
+    To a user it is a walk, since it holds no one spectrum.
+
+    Attributes:
+        walk: The route on which each method falls back.
+        is_blind: Whether the kernel's values were traced when the process was built, and some
+            values would let a spectrum do the work. If not, only the normaliser, the expected size
+            and an exact intensity improve on the walk's.
+    """
 
     walk: WalkRoute
-    is_blind: bool = static()  # Whether its values were hidden, so that a spectrum might yet do.
+    is_blind: bool = static()
     name = "walk"
 
     @staticmethod
     def of(walk: WalkRoute) -> Route:
-        """``walk`` itself, if no value of its kernel could make anything else better."""
-        is_blind = walk.size > 0 and not is_known(walk) and spectra.has_spectrum(walk)
-        return Hybrid(walk, is_blind) if is_blind or computed.is_computable(walk) else walk
+        """Wrap ``walk``, or return it as it is if no values of its kernel allow a better method."""
+        may_use_spectrum = walk.size > 0 and not is_known(walk) and spectra.has_spectrum(walk)
+        if may_use_spectrum or computed.is_computable(walk):
+            return Hybrid(walk, may_use_spectrum)
+        return walk
 
     @property
     def kernel(self) -> Kernel:
@@ -98,6 +102,7 @@ class Hybrid(Route):
         other = Independent(walk.kernel, walk.size) if few else walk.walk(walk.target())
         if (known := concrete(is_taken)) is not None:
             return run_draws(Rejection(spectrum) if known else other, key, count, options)
+        # The choice is traced, so both methods are compiled. The one not wanted takes no steps.
         first = run_draws(Rejection(spectrum), key, count, options, is_wanted=is_taken)
         second = run_draws(other, key, count, options, is_wanted=~is_taken)
         return jax.tree.map(functools.partial(jnp.where, is_taken), first, second)
@@ -126,8 +131,9 @@ class Hybrid(Route):
 
     def intensity(self, x: Array, effort: EstimateOptions) -> Array:
         if spectra.is_exact(self.walk):
+            block_size = 2**14  # The points between two reports of an eager call's progress.
             run = functools.partial(eagerly, _exact_intensity)
-            values, codes = with_progress(run, self.walk, x, _POINTS_AT_ONCE, "point")
+            values, codes = with_progress(run, self.walk, x, block_size, "point")
             return unless_failed(values, codes.max(initial=0))
         if not self.is_blind:
             return self.walk.intensity(x, effort)
@@ -154,7 +160,7 @@ class Hybrid(Route):
         return self.walk.points_out_of_reach()
 
     def log_amplitude_for(self, size: Array) -> Array:
-        """That at which this DPP has ``size`` points on average."""
+        """Return the log amplitude at which this DPP has ``size`` points on average."""
         walk: Any = self.walk
         if not computed.is_computable(walk):
             return walk.log_amplitude_for(size)
@@ -164,43 +170,53 @@ class Hybrid(Route):
         return or_else(*found, type(walk).log_amplitude_for, walk, size)
 
     def _total(self, name: str, estimate: Callable[..., Array], effort: EstimateOptions) -> Array:
-        """The field ``name`` of ``Totals`` where it can be trusted, and elsewhere its estimate."""
+        """Return the field ``name`` of ``Totals`` if it can be trusted, and else ``estimate``'s."""
         walk = self.walk
-        # A user who sets the effort wants an estimate, perhaps a closer one than the nodes give.
+        # A user who gives a key or a number of sets wants an estimate, perhaps one that is closer
+        # than the quadrature.
         if not self.size or (effort.is_stated and not is_product(self.kernel)):
             return estimate(walk, effort)
-        totals, is_accurate = attempted(
-            _listed_totals if self.is_derived else computed.totals, walk
-        )
+        compute = _listed_totals if self.is_derived else computed.totals
+        totals, is_accurate = attempted(compute, walk)
         value = getattr(totals, name)
         if spectra.is_exact(walk):
             return _unless_truncated(value, is_accurate)
         if not effort.must_be_smooth:
             return or_else(value, is_accurate, estimate, walk, effort)
         value = or_else(value, is_accurate, estimate, detached(walk), effort)
-        return nan_derivative_in(value, walk, ~is_accurate, _NOT_SMOOTH)
+        message = (
+            "At these values the kernel's normaliser could only be estimated, so it has no "
+            "gradient that NUTS may use. The scale is too wide for this precision, or far narrower "
+            "on one axis than the quality. Keep the prior away from such scales."
+        )
+        return nan_derivative_in(value, walk, ~is_accurate, message)
 
 
 def _unless_truncated(value: Array, is_accurate: Array) -> Array:
-    """An exact spectrum fails only for a DPP whose sets are far larger than ``max_points``."""
+    """Return a ``value`` from an exact spectrum, or fail if it is not accurate.
+
+    That happens only for a DPP whose sets are far larger than ``max_points``.
+    """
     return unless_failed(value, worst((~is_accurate, Status.TRUNCATED)))
 
 
 def _exact_intensity(walk: WalkRoute, x: Array) -> tuple[Array, Array]:
+    """Return the exact intensity with a status for each point, so that blocks can be joined."""
     values, status = spectra.exact_intensity(walk, x)
     return values, jnp.broadcast_to(status, values.shape)
 
 
 @compiled()
 def _listed_totals(walk: WalkRoute) -> tuple[computed.Totals, Array]:
+    """Return the ``Totals`` of a short list of eigenvalues, and whether it meets the tolerance."""
     route, is_accurate = spectra.listed(walk)
     summary = route.summary
-    return computed.Totals(
-        summary.log_normalizer, route.tv_bound(), summary.expected_size
-    ), is_accurate
+    totals = computed.Totals(summary.log_normalizer, route.tv_bound(), summary.expected_size)
+    return totals, is_accurate
 
 
 @compiled()
 def _listed_intensity(walk: WalkRoute, x: Array) -> tuple[Array, Array]:
+    """Return the intensity from a short list of terms, and whether it meets the tolerance."""
     route, is_accurate = spectra.listed(walk)
     return route.intensity(x, EstimateOptions.usual()), is_accurate

@@ -1,4 +1,8 @@
-"""The spectrum's route for sets of exactly k points."""
+"""The spectrum's route for sets of exactly k points.
+
+Phase 1 chooses k eigenfunctions, with probability proportional to the product of their eigenvalues.
+The sum of all those products is the normaliser e_k, the k-th elementary symmetric polynomial.
+"""
 
 import functools
 
@@ -18,19 +22,25 @@ from contdpp_jax.spectra.eigenvalues.base import Choice, Eigenvalues, Table
 from contdpp_jax.spectra.errors import SpectrumLimitError
 from contdpp_jax.spectra.expansion import Expansion
 
-_SMALL_TABLE = 2**17  # Entries. Unoptimised code fills this many in milliseconds.
-
 
 class FixedSize(SpectrumRoute):
-    """Chooses k eigenfunctions by ``table``."""
+    """The route of a k-DPP on a spectrum.
+
+    ``table`` has the elementary symmetric polynomials that phase 1 searches. It is built once, and
+    all draws share it.
+    """
 
     table: Table
 
     @staticmethod
     def of(expansion: Expansion, k: int, tolerance: float | None) -> "FixedSize":
-        """Lengthen an open list to suit ``k``, and refuse a ``k`` that it cannot hold."""
+        """Build the route, and refuse a ``k`` or a ``tolerance`` that the spectrum cannot meet.
+
+        A list of eigenvalues whose length was left open is first lengthened to suit ``k``.
+        """
         expansion = expansion.sized(k)
-        values, rank = expansion.values, expansion.values.rank
+        values = expansion.values
+        rank = expansion.values.rank
         complain = functools.partial(_check_capacity, k, rank)
         complain(values.capacity())
         if is_traced(values):
@@ -39,9 +49,8 @@ class FixedSize(SpectrumRoute):
                 values.logs, lambda: (count < k) & (count > 0), complain, count
             )
             expansion = expansion.with_logs(logs)
-        summary, table = call_unoptimised(
-            _summarise, rank * k <= _SMALL_TABLE, expansion.values, k=k
-        )
+        is_small = rank * k <= 2**17  # Unoptimised code fills a table this large in milliseconds.
+        summary, table = call_unoptimised(_summarise, is_small, expansion.values, k=k)
         return FixedSize(expansion, checked_summary(summary, rank, tolerance), tolerance, table)
 
     @property
@@ -69,6 +78,7 @@ class FixedSize(SpectrumRoute):
 
 
 def _check_capacity(k: int, rank: int, most: float) -> None:
+    """Refuse a ``k`` above ``most``, the number of eigenvalues that are not zero."""
     if k > most:
         remedy = "Raise the rank"
         if most < rank:
@@ -81,7 +91,9 @@ def _check_capacity(k: int, rank: int, most: float) -> None:
 
 @compiled("k")
 def _summarise(values: Eigenvalues, k: int) -> tuple[Summary, Table]:
-    table, zero = values.table(k), 0 * values.logs[0]
+    """Return the k-DPP's summary, and the table for its phase 1."""
+    table = values.table(k)
+    zero = 0 * values.logs[0]
     if not k:
         return Summary(zero, zero, zero, values.distance(table)), table
     contour = values.contour(k)

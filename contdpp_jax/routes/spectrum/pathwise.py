@@ -1,4 +1,9 @@
-"""Attaching ``transport``'s derivative to finished draws, or refusing to."""
+"""Attaching the derivative of ``transport`` to a k-DPP's finished draws, or refusing to.
+
+The derivative depends only on the points and the expansion, and not on how the points were drawn.
+So ``with_gradient`` is an identity with a custom rule, which costs nothing unless it is
+differentiated. The rule refuses wherever its result would be biased.
+"""
 
 import math
 
@@ -23,13 +28,13 @@ from contdpp_jax.routes.spectrum.transport import Features, frame_velocity
 from contdpp_jax.spectra.eigenvalues.ranks import log_tilt
 from contdpp_jax.spectra.expansion import Expansion
 
-_NEGLIGIBLE = 1e-3  # The expected number of chosen eigenfunctions that it may leave out.
-_MATRICES = 32  # About how many of rank × rank it holds, for each coordinate.
-_CPU_ELEMENTS, _CPU_LANES = 2**23, 32  # The most numbers, and draws, to work on in step.
+# The derivative uses only the leading eigenfunctions. A draw may choose this many of the others, on
+# average.
+_NEGLIGIBLE = 1e-3
 
 
 def is_covered(kernel: Kernel) -> bool:
-    """Whether a k-DPP's draws have a pathwise gradient: its sections must be smooth."""
+    """Whether a k-DPP's draws have a pathwise gradient, which needs smooth ``Basis.sections``."""
     return (
         type(kernel.quality) in (quality.Gaussian, quality.Uniform)
         and type(kernel.similarity) is similarity.Gaussian
@@ -38,7 +43,7 @@ def is_covered(kernel: Kernel) -> bool:
 
 @jax.custom_jvp
 def with_gradient(expansion: Expansion, points: Array) -> Array:
-    """``(n, k, d)`` draws of the k-DPP of ``expansion``, made differentiable in it."""
+    """Return ``points``, ``(n, k, d)`` draws of the k-DPP of ``expansion``, with a derivative."""
     return points
 
 
@@ -54,17 +59,17 @@ def _(primals: tuple[Expansion, Array], tangents: tuple[Expansion, Array]) -> tu
     rank = _working_rank(expansion, points.shape[1])
     if rank > MAX_PATHWISE_RANK:
         raise ValueError(refusal(f"a draw that needs more than {MAX_PATHWISE_RANK} eigenfunctions"))
-    sound = _is_sound(lax.stop_gradient(expansion), points.shape[1], rank)
-    known = concrete(sound)
+    is_accurate = _is_accurate(lax.stop_gradient(expansion), points.shape[1], rank)
+    known = concrete(is_accurate)
     if known is not None and not known:
-        _refuse_unsound()
+        _refuse_inaccurate()
     pairs = zip(jax.tree.leaves(expansion), jax.tree.leaves(tangents[0]), strict=True)
     changes = [change for leaf, change in pairs if is_real(leaf)]
-    velocity = _velocity(first_order(expansion), changes, points, sound, rank)
-    return points, with_runtime_check(velocity, lambda: ~sound, _refuse_unsound)
+    velocity = _velocity(first_order(expansion), changes, points, is_accurate, rank)
+    return points, with_runtime_check(velocity, lambda: ~is_accurate, _refuse_inaccurate)
 
 
-def _refuse_unsound() -> None:
+def _refuse_inaccurate() -> None:
     raise ValueError(
         refusal(
             "this draw: too much of the spectrum is in its tail, or it is a Nyström one with "
@@ -75,19 +80,26 @@ def _refuse_unsound() -> None:
 
 
 def _working_rank(expansion: Expansion, k: int) -> int:
-    """A list whose length was left open is cut to the part that draws really use."""
-    known, rank = concrete(expansion.values.logs), expansion.values.rank
+    """Return how many eigenfunctions the derivative uses.
+
+    A concrete list whose length was left open is cut to the part that draws of ``k`` points really
+    use. Any other list is used whole.
+    """
+    known = concrete(expansion.values.logs)
+    rank = expansion.values.rank
     if known is None or expansion.lengthen is None:
         return rank
     logs = known.astype(float)
-    beyond = np.cumsum(np.exp(np.minimum(logs + log_tilt(logs, LOG_ZERO, k), 0))[::-1])
+    chances = np.exp(np.minimum(logs + log_tilt(logs, LOG_ZERO, k), 0))  # About min(zλ, 1).
+    beyond = np.cumsum(chances[::-1])
     return min(round_up(int(np.sum(beyond > _NEGLIGIBLE / 4))), rank)
 
 
 @compiled("k", "rank")
-def _is_sound(expansion: Expansion, k: int, rank: int) -> Array:
+def _is_accurate(expansion: Expansion, k: int, rank: int) -> Array:
     """Whether draws stay within the first ``rank`` functions, and those integrate accurately."""
-    logs, rest = expansion.values.logs, expansion.values.log_unlisted()
+    logs = expansion.values.logs
+    rest = expansion.values.log_unlisted()
     log_z = saddle(logs, rest, k)
     within = jax.nn.logsumexp(jnp.append(logs[rank:], rest)) + log_z < math.log(_NEGLIGIBLE)
     return within & expansion.functions.trusts_sections(jax.nn.sigmoid(logs + log_z))
@@ -95,9 +107,13 @@ def _is_sound(expansion: Expansion, k: int, rank: int) -> Array:
 
 @compiled("rank")
 def _velocity(
-    expansion: Expansion, changes: list[Array], points: Array, sound: Array, rank: int
+    expansion: Expansion, changes: list[Array], points: Array, is_accurate: Array, rank: int
 ) -> Array:
-    """How the points move, given the ``changes`` of the expansion's real leaves."""
+    """Return how the ``(n, k, d)`` points move, given the ``changes`` of the real leaves.
+
+    ``changes`` has a tangent for each floating-point leaf of ``expansion``. The result is NaN
+    unless ``is_accurate``.
+    """
     _, k, dim = points.shape
     leaves, layout = jax.tree.flatten(expansion)
 
@@ -116,7 +132,10 @@ def _velocity(
         velocity = frame_velocity(features, change, u)
         return jax.jvp(Frame.to_world, (frame, u), (frame_change, velocity))[1]
 
-    elements = _MATRICES * k * dim * rank**2
-    lanes = chunk_size(min(_CPU_ELEMENTS // elements, _CPU_LANES), elements)
+    matrices = 32  # A draw holds about this many of size rank × rank, for each coordinate.
+    cpu_elements = 2**23  # The most numbers that a CPU works on at once.
+    cpu_lanes = 32  # The most draws that a CPU works on at once.
+    elements = matrices * k * dim * rank**2
+    lanes = chunk_size(min(cpu_elements // elements, cpu_lanes), elements)
     velocity = map_chunks(jax.vmap(lambda x: one(changes, x)), points, lanes)
-    return velocity * jnp.where(sound, 1, jnp.nan).astype(points.dtype)
+    return velocity * jnp.where(is_accurate, 1, jnp.nan).astype(points.dtype)

@@ -1,4 +1,8 @@
-"""The spectrum's route for sets of random size."""
+"""The spectrum's route for sets of random size.
+
+Phase 1 takes each eigenfunction independently, with chance λ / (1 + λ). The number taken is the
+size of the set, and the normaliser is det(I + L~) = Π (1 + λ).
+"""
 
 import math
 
@@ -25,17 +29,18 @@ from contdpp_jax.spectra.errors import SpectrumLimitError
 from contdpp_jax.spectra.expansion import Expansion
 from contdpp_jax.spectra.marginal import check_marginal, from_marginal
 
-_CHERNOFF_TILTS = 0.02, 30, 48  # A geometric grid wide enough for any count that is allowed.
-
 
 class RandomSize(SpectrumRoute):
-    """Chooses each eigenfunction independently."""
+    """The route of a DPP on a spectrum. Its draws are padded to ``max_points``."""
 
     max_points: int = static()
 
     @staticmethod
     def of(expansion: Expansion, max_points: int | None, tolerance: float | None) -> "RandomSize":
-        """Lengthen an open list to suit the amplitude, and by default pad to a safe size."""
+        """Build the route, and choose a safe ``max_points`` if it is None.
+
+        A list of eigenvalues whose length was left open is first lengthened to suit the amplitude.
+        """
         expansion = expansion.sized(None)
         summary = call_unoptimised(_summarise, True, expansion.values)
         summary = checked_summary(summary, expansion.values.rank, tolerance)
@@ -64,7 +69,10 @@ class RandomSize(SpectrumRoute):
 
 
 def read_as_marginal(expansion: Expansion) -> Expansion:
-    """That of L, from that of K. A concrete K with an eigenvalue above 1 is refused."""
+    """Return the expansion of L = K (I - K)⁻¹, given that of the marginal kernel K.
+
+    If K has an eigenvalue above 1, that is an error, or NaN under a trace.
+    """
     expansion = expansion.sized(None).deepened()
     known = concrete((expansion.values.logs, expansion.kernel.log_amplitude))
     if known is not None:
@@ -79,7 +87,7 @@ def read_as_marginal(expansion: Expansion) -> Expansion:
 
 
 def scaled_to_size(expansion: Expansion, size: Array) -> Expansion:
-    """With the amplitude that gives ``size`` points on average, differentiably."""
+    """Rescale ``expansion``, differentiably, so that its DPP has ``size`` points on average."""
     known = concrete(size)
     expansion = expansion.sized(None if known is None else math.ceil(known) + 1)
     most = expansion.values.capacity()
@@ -90,6 +98,7 @@ def scaled_to_size(expansion: Expansion, size: Array) -> Expansion:
 
 @compiled()
 def _summarise(values: Eigenvalues) -> Summary:
+    """Return the DPP's summary. Its mean size is the derivative of log det(I + zL~) in log z."""
     zero = jnp.zeros_like(values.logs[0])
     log_normalizer, size = jax.value_and_grad(values.log_normalizer)(zero)
     summary = Summary(log_normalizer, size, zero, values.distance(None))
@@ -104,15 +113,22 @@ def _scaled_to_size(expansion: Expansion, size: Array) -> Expansion:
 
 
 def _safe_size(values: Eigenvalues) -> int:
-    """By Chernoff's bound. A Poisson count stands in for the unlisted, which it dominates."""
-    known, most = concrete(values), values.capacity()
+    """Return a ``max_points`` that a draw overflows with a chance of at most ``OVERFLOW_CHANCE``.
+
+    The size is a sum of independent coin flips, so Chernoff's bound applies. A Poisson count, whose
+    tail is heavier, stands in for the eigenvalues that are not listed. For traced eigenvalues the
+    result is their number.
+    """
+    known = concrete(values)
+    most = values.capacity()
     if known is None:
         if most > MAX_POINTS:
             raise SpectrumLimitError(NO_MAX_POINTS)
         return int(most)
     chances = expit(known.logs.astype(float))
     rest = math.exp(eagerly(type(known).log_unlisted, known))
-    t = np.geomspace(*_CHERNOFF_TILTS)
+    # The bound holds at every t > 0. This grid is wide enough for any count that is allowed.
+    t = np.geomspace(0.02, 30, 48)
     log_moments = np.log1p(np.expm1(t)[:, None] * chances).sum(1) + rest * np.expm1(t)
     needed = np.min((log_moments - math.log(OVERFLOW_CHANCE)) / t)
     size = PADDING * max(math.ceil((needed - 1) / PADDING), 1)

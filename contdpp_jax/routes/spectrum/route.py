@@ -1,4 +1,4 @@
-"""What the spectrum's route does alike for sets of fixed and of random size."""
+"""The part of the spectrum's route that is the same for sets of fixed and of random size."""
 
 import abc
 import functools
@@ -25,8 +25,6 @@ from contdpp_jax.spectra.eigenvalues.base import Choice
 from contdpp_jax.spectra.errors import SpectrumLimitError
 from contdpp_jax.spectra.expansion import Expansion
 
-_COARSE = 0.01  # A bound on the total variation above this is worth a warning.
-_POINTS_AT_ONCE = 2**14  # Of an intensity, between two reports of an eager call's progress.
 _UNCERTIFIED = (
     "This process has no certificate, which needs L~ ≤ L: rff lacks that, and it is lost on "
     "conditioning twice or after from_marginal. Estimate the distance with "
@@ -35,29 +33,44 @@ _UNCERTIFIED = (
 
 
 class Summary(NamedTuple):
-    """What a process works out once, when it is built. All are NaN if it is invalid."""
+    """The scalars that a process works out once, when it is built. All are NaN if it is invalid.
+
+    Attributes:
+        log_normalizer: Log e_k, or log det(I + L~).
+        expected_size: The mean number of points.
+        log_z: The log of the z for which eigenfunction n is chosen with a chance of about
+            zλ_n / (1 + zλ_n). For a DPP, z is 1 and that chance is exact.
+        distance: The certificate, from ``Eigenvalues.distance``, or None if there is none.
+    """
 
     log_normalizer: Array
     expected_size: Array
-    log_z: Array  # Eigenfunction n is chosen with a chance of about zλ_n / (1 + zλ_n).
-    distance: Array | None  # ``Eigenvalues.distance``
+    log_z: Array
+    distance: Array | None
 
     def unless_invalid(self, valid: Array) -> "Summary":
-        """NaN where not ``valid``."""
+        """Return this summary if ``valid``, and otherwise one that is all NaN."""
         return jax.tree.map(lambda value: value * jnp.where(valid, 1.0, jnp.nan), self)
 
 
 class SpectrumRoute(Route):
-    """The process of ``expansion``. ``fixed`` and ``random`` say how a draw chooses its terms."""
+    """The process of an expansion. Its subclasses say how phase 1 chooses the eigenfunctions.
+
+    Attributes:
+        expansion: The eigenvalues and eigenfunctions of L~, after any conditioning.
+        summary: The normaliser, the expected size and the certificate.
+        tolerance: The total variation that the certificate must meet. It is None for a user's own
+            ``Spectrum`` with no stated tolerance.
+    """
 
     expansion: Expansion
     summary: Summary
-    tolerance: float | None = static()  # It must meet one that was stated, or a kernel's.
+    tolerance: float | None = static()
     name = "spectrum"
 
     @abc.abstractmethod
     def choose(self, seed: Array) -> Choice:
-        """Phase 1 of one draw."""
+        """Run phase 1 of one draw, and return the labels of the eigenfunctions that it chose."""
 
     @abc.abstractmethod
     def contour(self) -> Contour:
@@ -65,7 +78,7 @@ class SpectrumRoute(Route):
 
     @abc.abstractmethod
     def given(self, expansion: Expansion, count: int) -> Route:
-        """The same kind of process on ``expansion``, with ``count`` points already placed."""
+        """Return the same kind of route on an ``expansion`` conditioned on ``count`` points."""
 
     @property
     def kernel(self) -> Kernel:
@@ -86,13 +99,15 @@ class SpectrumRoute(Route):
         return self.summary.log_normalizer
 
     def log_normalizer_error(self, effort: EstimateOptions) -> Array:
+        # This is 0, or NaN for an invalid process.
         return jnp.abs(0 * detached(self.summary.log_normalizer))
 
     def expected_size(self, effort: EstimateOptions) -> Array:
         return self.summary.expected_size
 
     def intensity(self, x: Array, effort: EstimateOptions) -> Array:
-        return with_progress(_intensity, self, x, _POINTS_AT_ONCE, "point")
+        block_size = 2**14  # The points between two reports of an eager call's progress.
+        return with_progress(_intensity, self, x, block_size, "point")
 
     def condition(self, points: Array) -> Route:
         if len(points) > self.expansion.values.rank:
@@ -106,10 +121,8 @@ class SpectrumRoute(Route):
             "quality's support or too far out in its tails, or outnumber the numerical rank. "
             f"Drop those points, raise the rank{precision_hint()}."
         )
-        expansion = expansion.with_logs(
-            refuse_nan(expansion.values.logs, message, SpectrumLimitError)
-        )
-        return self.given(expansion, len(points))
+        logs = refuse_nan(expansion.values.logs, message, SpectrumLimitError)
+        return self.given(expansion.with_logs(logs), len(points))
 
     def tv_bound(self) -> Array:
         if self.summary.distance is None:
@@ -120,8 +133,12 @@ class SpectrumRoute(Route):
         return self.expansion.values.count()
 
     def points_out_of_reach(self) -> Array:
-        """Those beyond the grid, where points are too sparse to repel: z ∫ L(x, x) there."""
-        kernel, reach = self.kernel, self.expansion.functions.basis.reach()
+        """Return the mean number of points that belong beyond the eigenfunctions' grid.
+
+        Points there are too sparse to repel, so their number is z ∫ L(x, x) over that region.
+        """
+        kernel = self.kernel
+        reach = self.expansion.functions.basis.reach()
         if reach is None:
             return jnp.zeros_like(self.summary.log_z)
         density = standardise(kernel.quality).density
@@ -131,7 +148,12 @@ class SpectrumRoute(Route):
 
 
 def checked_summary(summary: Summary, rank: int, tolerance: float | None) -> Summary:
-    """Refuse a process that is invalid or misses its ``tolerance``. With none, warn if coarse."""
+    """Return ``summary``, but refuse a process that is invalid or that misses its ``tolerance``.
+
+    With no tolerance, a large certificate gives a warning. Under a trace, a miss makes the summary
+    NaN, and ``cd.checked`` runs this function again on the concrete values for its message.
+    """
+    coarse = 0.01  # A bound on the total variation above this is worth a warning.
     if tolerance is not None and summary.distance is None:
         raise SpectrumLimitError(f"tolerance={tolerance} cannot be checked. {_UNCERTIFIED}")
     known = concrete(summary)
@@ -156,7 +178,7 @@ def checked_summary(summary: Summary, rank: int, tolerance: float | None) -> Sum
             f"cd.spectral(kernel, rank) with a higher rank{precision_hint()}, or the kernel itself "
             "with route='walk'."
         )
-    if tolerance is None and known.distance is not None and known.distance > _COARSE:
+    if tolerance is None and known.distance is not None and known.distance > coarse:
         warn(
             f"At rank {rank} this process may be up to {float(known.distance):.1%} away from "
             f"the true kernel's in total variation. Raise the rank{precision_hint()}, or "
@@ -168,4 +190,5 @@ def checked_summary(summary: Summary, rank: int, tolerance: float | None) -> Sum
 
 @compiled()
 def _intensity(route: SpectrumRoute, x: Array) -> Array:
+    """Return the intensity at ``(n, d)`` points. An invalid process adds NaN to it."""
     return route.expansion.intensity(route.contour(), x) + 0 * route.summary.log_normalizer

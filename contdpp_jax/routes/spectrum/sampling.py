@@ -1,4 +1,10 @@
-"""Both phases of a spectrum's draw."""
+"""Both phases of a spectrum's draw, described as one lane for the executor.
+
+The lane's ``start`` is phase 1. It chooses the eigenfunctions and gathers them in a ``Span``, which
+can evaluate them and propose points. Its steps are phase 2, which ``placing`` does by rejection or
+by inverting CDFs. Phase 2 works in the coordinates of the eigenfunctions' frame, and ``result``
+maps the points back to the user's.
+"""
 
 import math
 from typing import NamedTuple
@@ -15,14 +21,11 @@ from contdpp_jax.routes.spectrum.placing import Placing, as_result, points_in_po
 from contdpp_jax.routes.spectrum.route import SpectrumRoute
 from contdpp_jax.spectra.eigenfunctions.base import Eigenfunctions, Span
 
-_POINTS_IN_A_PASS = 8  # Placing about this many points costs as much as making their pool.
-_INVERSION_PASSES = 64  # About how many pools of proposals cost as much as inverting one point.
-
 
 def draw_sets(
     route: SpectrumRoute, key: Array, count: int, method: str, options: Options
 ) -> PointSet:
-    """``Route.draw``, with no derivative."""
+    """Draw ``count`` sets as ``Route.draw`` does, but with no derivative attached."""
     draw = _Inversion(route) if method == "inverse_cdf" else Rejection(route)
     return run_draws(draw, key, count, options)
 
@@ -33,7 +36,7 @@ class _State(NamedTuple):
 
 
 class _SpectrumDraw(Draw):
-    """The start chooses the eigenfunctions, and the steps place their points."""
+    """A draw whose start chooses the eigenfunctions. A subclass's steps place the points."""
 
     route: SpectrumRoute
 
@@ -63,17 +66,19 @@ class _SpectrumDraw(Draw):
         return as_result(self.functions.frame.place(state.placing.points), state.span.active)
 
     def _inverted(self, seed: Array, state: _State) -> _State:
+        """Return the state with all its points placed by inverting CDFs."""
         placing = state.placing.after_inversion(seed, state.span, self.functions)
         return state._replace(placing=placing)
 
 
 class _Inversion(_SpectrumDraw):
-    """One step inverts a CDF for every coordinate of every point."""
+    """A draw of one step, which inverts a CDF for every coordinate of every point."""
 
     copies = 64
 
     def updates(self) -> int:
-        return _INVERSION_PASSES * self.route.size
+        passes_per_point = 64  # Inverting one point costs about as much as this many pools.
+        return passes_per_point * self.route.size
 
     def usual_steps(self) -> int:
         return 1
@@ -86,13 +91,16 @@ class _Inversion(_SpectrumDraw):
 
 
 class Rejection(_SpectrumDraw):
-    """A step uses up one pool of proposals. A draw whose envelope is too loose inverts instead.
+    """A draw in which each step uses up one pool of proposals.
 
-    The method depends on the chosen eigenfunctions alone, so the law is the same.
+    A draw whose envelope is so loose that inversion is cheaper places its points by inversion
+    instead, as the executor's fallback. That choice depends on the chosen eigenfunctions alone, and
+    both methods are exact, so the law is the same.
     """
 
     def updates(self) -> int:
-        return 1 + points_in_pool(self.route.size) // _POINTS_IN_A_PASS
+        points_per_pass = 8  # Placing about this many points costs as much as making their pool.
+        return 1 + points_in_pool(self.route.size) // points_per_pass
 
     def step(self, seed: Array, number: Array, state: _State) -> _State:
         pool = self.functions.pool(self.route.size)[0]
@@ -108,7 +116,9 @@ class Rejection(_SpectrumDraw):
         if math.isinf(cost):
             return None
         count = state.span.active.sum().astype(state.span.mass.dtype)
-        proposals = state.span.mass * (jnp.log1p(count) + 0.5)  # mass × (1 + 1/2 + ... + 1/count)
+        # With m points left, the next takes mass / m proposals on average. So the whole draw takes
+        # mass × (1 + 1/2 + ... + 1/count), which this approximates.
+        proposals = state.span.mass * (jnp.log1p(count) + 0.5)
         return (proposals > count * cost) & (state.placing.left > 0)
 
     def fallback(self, seed: Array, state: _State) -> _State:

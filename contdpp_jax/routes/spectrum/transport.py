@@ -1,13 +1,21 @@
 """The unbiased derivative of a k-DPP's draw: the sorted implicit estimator.
 
-Sort the points by their first coordinate t_1 < ... < t_k, and read each coordinate as the
-inverse of its conditional distribution function at a uniform u. Holding every u fixed as
-the kernel moves carries the exact law to the exact law. That includes the change in which
+Sort the points by their first coordinate, t_1 < ... < t_k, and read each coordinate as the inverse
+of its conditional distribution function at a uniform *quantile* U. Holding every U fixed as the
+kernel moves carries the exact law to the exact law. That includes the change in which
 eigenfunctions are chosen, which differentiating phase 2 alone would miss.
 
-With P projecting out the features of the points before i, m = k - i + 1, and C(t) the dual
-matrix over first coordinates above t, u_i = e_m(P C(t_i) P) / e_m(P C(t_(i-1)) P). Later
-coordinates have ratios of derivatives of e_m along slices of C.
+Write L~(x, y) ∝ F(x)·F(y), for the *features* F. Let C(t) be the dual matrix ∫ F Fᵀ over the points
+whose first coordinate is above t, and let e_m of a matrix be the m-th elementary symmetric
+polynomial of its eigenvalues. For point i, let P project out the features of the earlier points,
+and let m = k - i + 1. The chance that all m remaining points lie above t_i is then
+
+    U_i = e_m(P C(t_i) P) / e_m(P C(t_(i-1)) P).
+
+The quantile of a later coordinate is a ratio of two derivatives of e_m, along *slices* of C: the
+same integral with the earlier coordinates held at the point's. A coordinate depends only on those
+before it, so setting the change of each log U to zero gives a triangular system for the point's
+velocity.
 """
 
 import functools
@@ -23,11 +31,12 @@ from contdpp_jax.numerics.symmetric import Contour
 from contdpp_jax.spectra.eigenfunctions.bases.base import Basis, combine
 from contdpp_jax.spectra.expansion import Expansion
 
-_FLOOR = 1e-3  # In ε of the largest. Projected-out eigenvalues are raised to it, to have a log.
-
 
 class Features(NamedTuple):
-    """F = ``combine(weights, B)`` with L~ ∝ F·F, and log e_k of that multiple of L~."""
+    """The features F = ``combine(weights, B)`` of the ``basis`` B, for which L~ ∝ F·F.
+
+    ``log_e`` is log e_k of the kernel F·F, which is the denominator of the first point's quantile.
+    """
 
     basis: Basis
     weights: Array
@@ -35,12 +44,18 @@ class Features(NamedTuple):
 
     @staticmethod
     def of(expansion: Expansion, k: int) -> "Features":
-        functions, logs = expansion.functions, expansion.values.logs
+        """Return the features of an expansion's listed terms, scaled so that the largest λ is 1."""
+        functions = expansion.functions
+        logs = expansion.values.logs
         log_e = Contour.around(logs - logs[0], k, k).log_value
         return Features(functions.basis, functions.weights(expansion.scales()), log_e)
 
     def forms(self, u: Array) -> tuple[Array, Array, Array]:
-        """The two stacks of ``Basis.sections``, and F itself, at one point."""
+        """Return the two stacks of ``Basis.sections``, and F itself, at the ``(d,)`` point ``u``.
+
+        Matrix a of the first stack is integrated beyond u_a, so its first is C(t). Matrix a of the
+        second is taken at u_a.
+        """
         values = combine(self.weights, self.basis.evaluate(u[None])[0])[:, 0]
         return *self.basis.sections(u, self.weights), values
 
@@ -50,9 +65,16 @@ def _project(projector: Array, matrix: Array) -> Array:
 
 
 def _linearise(matrix: Array, slices: Array, m: Array, most: int) -> tuple[Array, Array, Array]:
-    """∇ log e_m at ``matrix``; and for each slice S, T = ⟨∇ log e_m, S⟩ and ∇T."""
+    """Differentiate log e_m at ``matrix``, along each of a stack of ``slices``. m ≤ ``most``.
+
+    Returns:
+        The gradient ∇ log e_m; for each slice S, the derivative T = ⟨∇ log e_m, S⟩; and for each
+        slice, the gradient ∇T in ``matrix``.
+    """
+    # Projected-out eigenvalues are raised to this many ε of the largest, so that they have a log.
+    floor = 1e-3
     values, vectors = safe_eigh(matrix)
-    logs = jnp.log(jnp.maximum(values, _FLOOR * epsilon() * values[-1]))
+    logs = jnp.log(jnp.maximum(values, floor * epsilon() * values[-1]))
     contour = Contour.around(logs, m, most)
     radius = jnp.exp(contour.log_radius).astype(contour.phases.dtype)
     # z / (1 + zν): its average is ∂ log e_m / ∂ν, and products give the second derivatives.
@@ -61,54 +83,65 @@ def _linearise(matrix: Array, slices: Array, m: Array, most: int) -> tuple[Array
     pairs = ((resolvent * contour.weights[:, None]).T @ resolvent).real
 
     def along(piece: Array) -> tuple[Array, Array]:
-        turned = vectors.T @ piece @ vectors
-        diagonal = jnp.diag(turned)
+        rotated = vectors.T @ piece @ vectors
+        diagonal = jnp.diag(rotated)
         total = first @ diagonal
-        slope = jnp.diag(pairs @ diagonal - total * first) - pairs * turned
-        return total, vectors @ slope @ vectors.T
+        total_gradient = jnp.diag(pairs @ diagonal - total * first) - pairs * rotated
+        return total, vectors @ total_gradient @ vectors.T
 
     return (vectors * first[None]) @ vectors.T, *jax.vmap(along)(slices)
 
 
 def frame_velocity(features: Features, change: Features, u: Array) -> Array:
-    """How the ``(k, d)`` frame coordinates of one draw move as the features do."""
+    """Return the ``(k, d)`` velocities of one draw's points, when the features move by ``change``.
+
+    ``u`` has the ``(k, d)`` points, in any order. Both are in the coordinates of the frame.
+    """
     k, dim = u.shape
     order = jnp.argsort(u[:, 0])
     eye = jnp.eye(features.weights.shape[-1], dtype=u.dtype)
 
     def step(carry: tuple[Array, ...], item: tuple[Array, Array]) -> tuple[tuple, Array]:
-        """One point's velocity, with m points left. It carries P and the changes so far."""
+        """Find the velocity of one point, with m points left to go.
+
+        The carry has P, the change of P, and the change of the log of the quantile's denominator.
+        """
         projector, projector_change, denominator_change = carry
         point, m = item
         beyond, at, _ = features.forms(point)
         slices = jnp.concatenate([beyond[1:], at])
-        gradient, totals, slopes = _linearise(
+        gradient, totals, gradients = _linearise(
             _project(projector, beyond[0]), jax.vmap(_project, (None, 0))(projector, slices), m, k
         )
         # Each log T is linear in the changes of C(t), of its slice and of P, with these weights.
-        slopes = jnp.concatenate([gradient[None], slopes / totals[:, None, None]])
-        on_dual = jax.vmap(_project, (None, 0))(projector, slopes)
+        gradients = jnp.concatenate([gradient[None], gradients / totals[:, None, None]])
+        on_dual = jax.vmap(_project, (None, 0))(projector, gradients)
         on_slice = _project(projector, gradient)
-        on_projector = 2 * slopes @ (projector @ beyond[0])[None]
+        on_projector = 2 * gradients @ (projector @ beyond[0])[None]
         on_projector = on_projector.at[1:].add(
             2 * (gradient @ projector)[None] @ slices / totals[:, None, None]
         )
 
         def logs(features: Features, projector_: Array, point: Array) -> tuple:
-            """To first order: each log u, less the first one's denominator; and the next state."""
+            """Return functions whose first derivatives are those of the point's log quantiles.
+
+            The first result has a log U for each coordinate, with the first one's denominator left
+            out. The second has the next point's P, and the log of its denominator.
+            """
             beyond, at, values = features.forms(point)
-            parts = (on_dual * beyond[:1]).sum((1, 2)) + (on_projector * projector_[None]).sum(
-                (1, 2)
-            )
-            own = (jnp.concatenate([beyond[1:], at]) * on_slice[None]).sum((1, 2)) / totals
-            parts = parts.at[1:].add(own)
-            log_u = parts[:dim] - jnp.pad(parts[dim:-1], (1, 0))
+            from_dual = (on_dual * beyond[:1]).sum((1, 2))
+            parts = from_dual + (on_projector * projector_[None]).sum((1, 2))
+            from_slices = (jnp.concatenate([beyond[1:], at]) * on_slice[None]).sum((1, 2)) / totals
+            parts = parts.at[1:].add(from_slices)
+            log_quantiles = parts[:dim] - jnp.pad(parts[dim:-1], (1, 0))
             left = projector_ @ values
             here = values @ on_slice @ values
             # The next denominator is T(FFᵀ) e_m / |PF|², in which F's own scale cancels.
-            onward = parts[0] + parts[-1] - own[-1] + jnp.log(here) - jnp.log(left @ left)
-            return log_u, (deflate(projector_, values)[0], onward)
+            onward = parts[0] + parts[-1] - from_slices[-1] + jnp.log(here) - jnp.log(left @ left)
+            return log_quantiles, (deflate(projector_, values)[0], onward)
 
+        # ``drift`` is the change of the log quantiles if the point stood still. The velocity is the
+        # motion that cancels it.
         jacobian = jax.jacfwd(lambda p: logs(features, projector, p))(point)
         _, (drift, (projector_drift, onward_drift)) = jax.jvp(
             functools.partial(logs, point=point),
