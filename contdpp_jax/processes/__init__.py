@@ -1,1 +1,1 @@
-"""``KDPP`` and ``DPP``: they check their arguments, and hand the work to a route."""
+"""``KDPP`` and ``DPP``, which check their arguments, pick a route, and hand the work to it."""

@@ -1,4 +1,4 @@
-"""What ``KDPP`` and ``DPP`` do alike."""
+"""The methods that ``KDPP`` and ``DPP`` share, and the way from a process to its route."""
 
 import abc
 import math
@@ -24,30 +24,36 @@ from contdpp_jax.spectra.spectrum import Spectrum
 
 
 class Process(Module):
-    """A random set of points. All the work is its route's.
+    """A random set of points. Its methods check their arguments, and its route does the work.
 
-    A normaliser, and all that rests on one, is computed where the kernel allows and is otherwise
-    estimated. ``key`` and ``num_samples`` set an estimate's randomness and its effort, and the
-    default key is fixed. For a Matérn or rational quadratic similarity, either asks for one.
+    A normaliser, and all that rests on one, is computed where the kernel allows. Otherwise it is
+    estimated by sequential Monte Carlo, under the keywords ``key`` and ``num_samples``.
     """
 
     _route: Route
-    _request: Request | None  # Kept while conditioning may still change the route.
+    # The arguments from which the route was built. They are kept only for a kernel that took a
+    # spectrum, because conditioning then chooses a route afresh.
+    _request: Request | None
     _shown = ("kernel", "route")
 
     @property
     def route(self) -> str:
-        """``"spectrum"`` or ``"walk"``."""
+        """The name of the method that the process uses: ``"spectrum"`` or ``"walk"``."""
         return self._route.name
 
     @property
     def kernel(self) -> Kernel:
-        """The kernel that it came from, before any conditioning or ``from_marginal``."""
+        """The kernel that the process came from, before any conditioning or ``from_marginal``."""
         return self._route.kernel
 
     @property
     def spectrum(self) -> Spectrum:
-        """That of the process's own L~. A process on the walk has none."""
+        """The ``Spectrum`` of the kernel L~ that the draws follow, after any conditioning.
+
+        Raises:
+            ValueError: If the process takes the walk. The error is also an ``AttributeError``, so
+                ``hasattr(process, "spectrum")`` is false.
+        """
         if not isinstance(self._route, SpectrumRoute):
             remedy = "Use its .kernel"
             if has_spectrum(on_a_line(self.kernel)):
@@ -56,49 +62,118 @@ class Process(Module):
         return Spectrum(self._route.expansion)
 
     def log_normalizer(self, *, key: Array | None = None, num_samples: int | None = None) -> Array:
-        """Log e_k for a ``KDPP``, and log det(I + L) for a ``DPP``."""
+        """The log of the normalising constant: e_k for a ``KDPP``, and det(I + L) for a ``DPP``.
+
+        e_k is the k-th elementary symmetric polynomial of L's eigenvalues. The value is computed
+        on a spectrum, and for some kernels on the walk. Otherwise it is estimated by sequential
+        Monte Carlo, which warns if its standard error is over 0.5.
+
+        Passing ``key`` or ``num_samples`` asks for an estimate in place of the value computed for a
+        Matérn or rational quadratic similarity, or for a few rows of ``Points``. A spectrum ignores
+        both.
+
+        Args:
+            key: A PRNG key for an estimate. The default is fixed, so every call agrees.
+            num_samples: The number of sets that an estimate uses. It is static under ``jit``. The
+                default is 8,192 for up to 24 points, and falls to 1,024 beyond 48.
+
+        Returns:
+            A scalar, which can be differentiated in the kernel's leaves.
+
+        Raises:
+            ValueError: If an estimate fails, as it does when the repulsion is too strong for the
+                precision. Under a trace the result is NaN instead.
+        """
         return as_route(self).log_normalizer(EstimateOptions.usual(num_samples, key))
 
     def log_normalizer_error(
         self, *, key: Array | None = None, num_samples: int | None = None
     ) -> Array:
-        """About how far ``log_normalizer``, and so ``log_prob``, may be off. 0 on a spectrum."""
+        """About how far ``log_normalizer``, and so ``log_prob``, may be from its true value.
+
+        Args:
+            key: The PRNG key of the estimate, as in ``log_normalizer``.
+            num_samples: The number of sets in the estimate. It is static under ``jit``.
+
+        Returns:
+            A scalar. It is 0 on a spectrum, and the standard error of an estimate. For a value
+            found by quadrature it is the difference from a coarser rule, plus rounding.
+        """
         return as_route(self).log_normalizer_error(EstimateOptions.usual(num_samples, key))
 
     def expected_size(self, *, key: Array | None = None, num_samples: int | None = None) -> Array:
-        """K for a ``KDPP``, and Σ λ / (1 + λ) for a ``DPP``."""
+        """The mean number of points: k for a ``KDPP``, and Σ λ / (1 + λ) for a ``DPP``.
+
+        The sum is over the eigenvalues λ of L. It is estimated where ``log_normalizer`` is.
+
+        Args:
+            key: A PRNG key for an estimate, as in ``log_normalizer``.
+            num_samples: The number of sets that an estimate uses. It is static under ``jit``.
+
+        Returns:
+            A floating-point scalar, which can be differentiated in the kernel's leaves.
+        """
         return as_route(self).expected_size(EstimateOptions.usual(num_samples, key))
 
     def intensity(
         self, x: Any, *, key: Array | None = None, num_samples: int | None = None
     ) -> Array:
-        """The density of points at ``(..., n, d)``, as ``(..., n)``. Its integral is the size."""
-        route, x = as_route(self), points_in(self.kernel, x, "x")
+        """The expected number of points per unit volume, whose integral is ``expected_size``.
+
+        For a ``Points`` quality it is the chance that a row is in the set. It is computed on a
+        spectrum. On the walk it is in general estimated, except for Gaussian × Gaussian.
+
+        Args:
+            x: ``(..., n, d)`` locations at which to evaluate the intensity.
+            key: A PRNG key for an estimate. The default is fixed, so every call agrees.
+            num_samples: The number of sets that an estimate uses, as in ``log_normalizer``. It is
+                static under ``jit``.
+
+        Returns:
+            ``(..., n)`` values.
+
+        Raises:
+            ValueError: If ``x`` has the wrong shape or is not finite, or if an estimate fails.
+        """
+        route = as_route(self)
+        x = points_in(self.kernel, x, "x")
         if not route.size:
             return jnp.zeros(x.shape[:-1], x.dtype)
-        values = route.intensity(
-            x.reshape(-1, x.shape[-1]), EstimateOptions.usual(num_samples, key)
-        )
+        rows = x.reshape(-1, x.shape[-1])
+        values = route.intensity(rows, EstimateOptions.usual(num_samples, key))
         return values.reshape(x.shape[:-1])
 
     def tv_bound(self) -> Array:
-        """A bound on the total variation between a draw and the true kernel's process.
+        """A bound on the total variation between the law of a draw and the true kernel's process.
 
-        On the walk it follows from the number of updates. On a spectrum, with τ = tr L - tr L~, it
-        is 1 - exp(-τ) for a ``DPP``, and 1 - e_k / Σ_j e_(k-j) τ^j / j! for a ``KDPP``.
+        On the walk the bound follows from the length of the Markov chain. On a spectrum it follows
+        from the trace that is left out, τ = tr L - tr L~. It is then 1 - exp(-τ) for a ``DPP``,
+        and 1 - e_k / Σ_j e_(k-j) τ^j / j! for a ``KDPP``.
+
+        Returns:
+            A scalar between 0 and 1. It holds in exact arithmetic, and has no derivative.
+
+        Raises:
+            ValueError: If the spectrum has no certificate. That is so for ``rff``, for a process
+                on a ``Spectrum`` that is conditioned twice, and for one that is conditioned after
+                ``from_marginal``.
         """
         return as_route(self).tv_bound()
 
     @abc.abstractmethod
     def _log_prob(self, x: Any, effort: EstimateOptions) -> Array:
-        """``log_prob``."""
+        """Return ``log_prob(x)``, with the options of any estimate already gathered."""
 
     def _draw(
         self, key: Any, shape: int | Sequence[int], method: str, options: Options
     ) -> PointSet:
-        key, shape = as_key(key), as_shape(shape)
-        route, method = as_route(self), as_choice(method, "method", ("auto", "inverse_cdf"))
-        size, dim = route.size, self.kernel.dim
+        """Check the arguments of ``sample``, and draw sets with ``(*shape, size, d)`` points."""
+        key = as_key(key)
+        shape = as_shape(shape)
+        route = as_route(self)
+        method = as_choice(method, "method", ("auto", "inverse_cdf"))
+        size = route.size
+        dim = self.kernel.dim
         if not size:
             return PointSet(jnp.zeros((*shape, 0, dim)), jnp.zeros((*shape, 0), bool))
         with on_device_of((key, route)):
@@ -106,7 +181,7 @@ class Process(Module):
         return PointSet(reshaped(points, (*shape, size, dim)), reshaped(mask, (*shape, size)))
 
     def _given(self, points: Any, most: int) -> Self:
-        """With the route of the other points, given at most ``most`` of them."""
+        """Return a copy whose route is conditioned on ``points``, of which ``most`` are allowed."""
         x = points_in(self.kernel, points)
         if x.ndim != 2 or len(x) > most:
             raise ValueError(
@@ -117,37 +192,37 @@ class Process(Module):
             return self
         if self._request is None:
             return replace(self, _route=self._route.condition(x))
-        route, request = _fulfilled(self._request.with_more_given(x, self._route.size))
+        route, request = _route_and_request(self._request.with_more_given(x, self._route.size))
         return replace(self, _route=route, _request=request)
 
 
 class _NoSpectrumError(ValueError, AttributeError):
-    """So that ``hasattr(process, "spectrum")`` is simply false on the walk."""
+    """Also an ``AttributeError``, so that ``hasattr(process, "spectrum")`` is false on the walk."""
 
 
 def log_prob_with(process: Process, x: Any, effort: EstimateOptions) -> Array:
-    """``log_prob``, for a caller that needs more of ``effort`` than a user can state."""
+    """Return ``process.log_prob(x)``, under options that the public keywords cannot express."""
     return process._log_prob(x, effort)
 
 
 def routed(
     source: Kernel | Expansion, k: int | None, max_points: int | None, tolerance: Any, route: str
 ) -> tuple[Route, Request | None]:
-    """A ``Process``'s two fields, from its checked arguments."""
+    """Return a ``Process``'s ``_route`` and ``_request``. ``k`` is None for a random size."""
     tolerance = as_tolerance(tolerance)
     if isinstance(source, Kernel):
-        return _fulfilled(Request.of(source, k, max_points, tolerance, route))
+        return _route_and_request(Request.of(source, k, max_points, tolerance, route))
     return on_spectrum(source, k, max_points, tolerance), None
 
 
-def _fulfilled(request: Request) -> tuple[Route, Request | None]:
-    """A ``Process``'s fields. The walk conditions itself, and needs no request."""
+def _route_and_request(request: Request) -> tuple[Route, Request | None]:
+    """Build the route, and keep the request only for a spectrum. The walk conditions itself."""
     route = request.build_route()
     return route, request if route.name == "spectrum" else None
 
 
 def as_route(process: Any, name: str = "process") -> Route:
-    """The settled route of the process that a user gave, if it is one."""
+    """Check that a user's argument ``name`` is one process, and return a snapshot of its route."""
     if not isinstance(process, Process):
         raise ValueError(f"{name} must be a cd.KDPP or a cd.DPP, got {type(process).__name__}.")
     refuse_batch(process.kernel)

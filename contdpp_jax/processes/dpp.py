@@ -26,16 +26,34 @@ from contdpp_jax.spectra.spectrum import Spectrum, as_expansion
 class DPP(Process):
     """Sets X of any size, with density det L_X / det(I + L).
 
-    Draws are padded to ``max_points``. The default overflows with probability about 1e-9. Under a
-    trace it is a spectrum's rank, which is safe but slow; for a kernel it must be given. The other
-    arguments are as for ``KDPP``.
+    L_X is the matrix of the kernel L at the points of X. Its determinant is small when two points
+    are similar, so the points repel. The kernel's amplitude sets how many there are, and
+    ``with_expected_size`` finds the amplitude for a mean size.
 
-    >>> kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), cd.similarity.Gaussian(0.5), 2.0)
-    >>> process = cd.DPP(kernel)
-    >>> process.expected_size().round(2)
-    Array(3.36, dtype=float32)
-    >>> process.sample(jax.random.key(0), (5,)).mask.shape
-    (5, 16)
+    Args:
+        kernel: Any ``Kernel``; or a ``Spectrum``, whose L~ then stands for L.
+        max_points: The length to which draws are padded, from 1 to 4,096. It is static under
+            ``jit``. A draw overflows the default with probability about 1e-9. For a traced
+            spectrum the default is its rank, which is safe but slow. For a traced kernel it must
+            be given.
+        tolerance: The greatest total variation between the draws and the true process, a number
+            between 0 and 1 that is static under ``jit``. For a kernel the default is 0.001. A
+            spectrum is held to a tolerance only if one is stated.
+        route: ``"auto"``, ``"spectrum"`` or ``"walk"``, as for ``KDPP``. It is static under
+            ``jit``.
+        spectrum: Another name for ``kernel``. Give only one of the two.
+
+    Raises:
+        ValueError: If an argument is invalid, if the default ``max_points`` cannot be found or is
+            over the limit, or if a spectrum that was given or asked for misses the tolerance.
+
+    Examples:
+        >>> kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), cd.similarity.Gaussian(0.5), 2.0)
+        >>> process = cd.DPP(kernel)
+        >>> process.expected_size().round(2)
+        Array(3.36, dtype=float32)
+        >>> process.sample(jax.random.key(0), (5,)).mask.shape
+        (5, 16)
     """
 
     max_points: int = static()
@@ -49,7 +67,8 @@ class DPP(Process):
         *,
         spectrum: Spectrum | None = None,
     ) -> None:
-        source, max_points = as_source(kernel, spectrum, route), _as_max_points(max_points)
+        source = as_source(kernel, spectrum, route)
+        max_points = _as_max_points(max_points)
         self._route, self._request = routed(source, None, max_points, tolerance, route)
         self.max_points = self._route.size
 
@@ -60,15 +79,31 @@ class DPP(Process):
         max_points: int | None = None,
         tolerance: float | None = None,
     ) -> "DPP":
-        """Read a spectrum, or ``spectral`` of a kernel, as the marginal kernel K = L (I + L)⁻¹.
+        """Build the DPP whose marginal kernel, K = L (I + L)⁻¹, is the one given.
 
         The intensity is then K(x, x). spatstat's ``dppGauss(lambda, alpha)`` is Uniform ×
-        Gaussian(alpha / √2) with ``log_amplitude`` log(lambda). ``.spectrum`` is that of L.
+        Gaussian(alpha / √2) with ``log_amplitude`` log(lambda).
 
-        >>> window, scale = cd.quality.Uniform(0.0, 1.0), cd.similarity.Gaussian(0.05)
-        >>> kernel = cd.Kernel(window, scale, jnp.log(5.0))
-        >>> cd.DPP.from_marginal(cd.spectral(kernel)).expected_size().round(2)
-        Array(5., dtype=float32)
+        Args:
+            spectrum: The ``Spectrum`` of K; or a ``Kernel``, which ``spectral`` then decomposes.
+                Under ``jit``, pass a spectrum with a stated rank.
+            max_points: The length to which draws are padded, as for ``DPP``. It is static under
+                ``jit``.
+            tolerance: The greatest total variation from the true process. It is checked only if
+                it is stated, and is static under ``jit``.
+
+        Returns:
+            A ``DPP``. Its ``.spectrum`` is that of L, and its ``.kernel`` is still K.
+
+        Raises:
+            ValueError: If K has an eigenvalue above 1, if a kernel is not a product over axes, or
+                if a stated ``tolerance`` is missed.
+
+        Examples:
+            >>> window, scale = cd.quality.Uniform(0.0, 1.0), cd.similarity.Gaussian(0.05)
+            >>> kernel = cd.Kernel(window, scale, jnp.log(5.0))
+            >>> cd.DPP.from_marginal(cd.spectral(kernel)).expected_size().round(2)
+            Array(5., dtype=float32)
         """
         if isinstance(spectrum, Kernel):
             if not has_spectrum(on_a_line(as_kernel(spectrum))):
@@ -90,17 +125,36 @@ class DPP(Process):
         *,
         spectrum: Spectrum | None = None,
     ) -> "DPP":
-        """The DPP whose amplitude gives ``size`` points on average.
+        """Build the DPP whose amplitude gives ``size`` points on average.
 
-        The amplitude is ``.kernel.log_amplitude``, and is differentiable. Where it is an
-        estimate, the default ``expected_size()`` is ``size``. A concrete ``size`` also sets the
-        default ``max_points``, under a trace too.
+        Args:
+            kernel: A ``Kernel`` or a ``Spectrum``, whose amplitude is replaced.
+            size: The mean number of points, a scalar in (0, 4096]. It is required, and may be
+                traced. A concrete one also sets the default ``max_points``, under a trace too.
+            max_points: The length to which draws are padded, as for ``DPP``. It is static under
+                ``jit``.
+            tolerance: The greatest total variation from the true process, as for ``DPP``. It is
+                static under ``jit``.
+            route: ``"auto"``, ``"spectrum"`` or ``"walk"``, as for ``KDPP``. It is static under
+                ``jit``.
+            spectrum: Another name for ``kernel``. Give only one of the two.
 
-        >>> kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), cd.similarity.Gaussian(0.5))
-        >>> cd.DPP.with_expected_size(kernel, 6.0).expected_size().round(2)
-        Array(6., dtype=float32)
+        Returns:
+            A ``DPP``. The amplitude that was found is in its ``.kernel.log_amplitude``, and is
+            differentiable. Where that is an estimate, ``expected_size()`` with no arguments still
+            gives ``size``.
+
+        Raises:
+            ValueError: If ``size`` is out of range or is more than the kernel can hold, and
+                wherever ``DPP`` itself would raise.
+
+        Examples:
+            >>> kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), cd.similarity.Gaussian(0.5))
+            >>> cd.DPP.with_expected_size(kernel, 6.0).expected_size().round(2)
+            Array(6., dtype=float32)
         """
-        source, max_points = as_source(kernel, spectrum, route), _as_max_points(max_points)
+        source = as_source(kernel, spectrum, route)
+        max_points = _as_max_points(max_points)
         message = f"size must be a scalar in (0, {MAX_POINTS}], got {{}}."
         size = require(
             as_finite(size, "size"),
@@ -109,8 +163,9 @@ class DPP(Process):
         )
         if not isinstance(source, Kernel):
             return cls(Spectrum(scaled_to_size(source, size)), max_points, tolerance)
-        found = Request.of(source, None, max_points, as_tolerance(tolerance), route).with_size(size)
-        return cls(found.kernel, found.max_points, tolerance, found.route)
+        request = Request.of(source, None, max_points, as_tolerance(tolerance), route)
+        sized = request.with_size(size)
+        return cls(sized.kernel, sized.max_points, tolerance, sized.route)
 
     def sample(
         self,
@@ -122,17 +177,51 @@ class DPP(Process):
         progress: bool | None = None,
         batch_size: int | None = None,
     ) -> PointSet:
-        """Draw points ``(*shape, max_points, d)`` and their mask. The padding is last, and zero.
+        """Draw independent sets, each padded to ``max_points``.
 
-        The keywords are as in ``KDPP.sample``. A set that does not fit is an error, or all NaN
-        under a trace. For gradients use ``cd.expectation``.
+        Args:
+            key: A PRNG key.
+            shape: The shape of the batch of sets. It is static under ``jit``.
+            method: ``"auto"``, or on a spectrum ``"inverse_cdf"``, as in ``KDPP.sample``. It is
+                static under ``jit``.
+            mesh: A mesh of devices, over which the draws are split.
+            progress: Whether to show a bar. By default one appears after two seconds of an
+                eager call.
+            batch_size: The most draws to work on at once, which is static under ``jit``. By
+                default it suits the device. Like ``mesh``, it changes the draws only by rounding.
+
+        Returns:
+            A ``PointSet`` of ``(*shape, max_points, d)`` points and a ``(*shape, max_points)``
+            mask. Each set is in random order. Its padding comes last, and is zero.
+
+        Raises:
+            ValueError: If a set has more than ``max_points`` points or a draw fails otherwise.
+                Under a trace such a set is all NaN instead. Also if the draws are differentiated:
+                for gradients use ``cd.expectation``.
         """
         return self._draw(key, shape, method, Options.of(mesh, progress, batch_size))
 
     def log_prob(
         self, x: Any, *, key: Array | None = None, num_samples: int | None = None
     ) -> Array:
-        """Log det L_X - log det(I + L), for ``(..., n, d)``, a ``PointSet`` or a list of sets."""
+        """The log density of each set: log det L_X - log det(I + L).
+
+        This is the density of the set, whatever the order of its points. Each call estimates the
+        normaliser afresh, where it must be estimated, so score many sets in one call.
+
+        Args:
+            x: ``(..., n, d)`` points, a ``PointSet``, or a list of ``(n, d)`` sets of any sizes.
+                Pass a draw as its ``PointSet``, or else its padding would count as points.
+            key: A PRNG key for an estimate of the normaliser, as in ``log_normalizer``.
+            num_samples: The number of sets that an estimate uses. It is static under ``jit``.
+
+        Returns:
+            ``(...)`` values, one for each set. They are -inf where points coincide or lie outside
+            the support.
+
+        Raises:
+            ValueError: If ``x`` has the wrong shape or is not finite, or if an estimate fails.
+        """
         return self._log_prob(x, EstimateOptions.usual(num_samples, key))
 
     def _log_prob(self, x: Any, effort: EstimateOptions) -> Array:
@@ -141,7 +230,21 @@ class DPP(Process):
         return log_dets(route, sets) - route.log_normalizer(effort)
 
     def condition(self, points: Any) -> "DPP":
-        """The DPP of the other points, given that the ``(n, d)`` ``points`` are in."""
+        """The process of the other points, given that the set contains ``points``.
+
+        For given points A, its kernel is L(x, y) - L(x, A) L_A⁻¹ L(A, y). Its route may differ
+        from this process's.
+
+        Args:
+            points: One set of ``(n, d)`` points.
+
+        Returns:
+            A ``DPP`` with the same ``max_points``. Its draws do not include the given points.
+
+        Raises:
+            ValueError: If the shape is wrong, or if the points have zero density, as when two
+                coincide or one is outside the support.
+        """
         return self._given(points, MAX_POINTS)
 
 

@@ -24,22 +24,32 @@ from contdpp_jax.spectra.spectrum import Spectrum
 class KDPP(Process):
     """Sets X of exactly ``k`` points, with density det L_X / (k! e_k).
 
-    e_k is the k-th elementary symmetric polynomial of L's eigenvalues.
+    L_X is the matrix of the kernel L at the points of X. Its determinant is small when two points
+    are similar, so the points repel. e_k is the k-th elementary symmetric polynomial of L's
+    eigenvalues. This is the k-DPP of Kulesza and Taskar, on a continuous space.
 
     Args:
         kernel: Any ``Kernel``; or a ``Spectrum``, whose L~ then stands for L.
-        k: The number of points.
-        tolerance: Draws are within this of the true process, in total variation. For a kernel
-            the default is 0.001. A spectrum is held to it only if it is stated.
+        k: The number of points, from 0 to 4,096. It is required, and static under ``jit``.
+        tolerance: The greatest total variation between the draws and the true process, a number
+            between 0 and 1 that is static under ``jit``. For a kernel the default is 0.001. A
+            spectrum is held to a tolerance only if one is stated.
         route: ``"auto"`` takes a ``"spectrum"`` where the kernel's values are concrete and one
             meets the tolerance cheaply, and the ``"walk"`` otherwise. Under a trace, each call
-            then makes that choice as it runs. ``"walk"`` itself asks for the walk alone.
-        spectrum: Another name for ``kernel``.
+            then makes that choice as it runs. ``"spectrum"`` insists on a spectrum, and ``"walk"``
+            asks for the walk alone. It is static under ``jit``.
+        spectrum: Another name for ``kernel``. Give only one of the two.
 
-    >>> kernel = cd.Kernel(cd.quality.Uniform(jnp.zeros(2), 1.0), cd.similarity.Matern(0.2))
-    >>> process = cd.KDPP(kernel, k=20)
-    >>> process.route, process.sample(jax.random.key(0), (100,)).shape
-    ('walk', (100, 20, 2))
+    Raises:
+        ValueError: If an argument is invalid, if the kernel cannot hold ``k`` points, or if a
+            spectrum that was given or asked for misses the tolerance. A fault in traced values
+            gives NaN results instead.
+
+    Examples:
+        >>> kernel = cd.Kernel(cd.quality.Uniform(jnp.zeros(2), 1.0), cd.similarity.Matern(0.2))
+        >>> process = cd.KDPP(kernel, k=20)
+        >>> process.route, process.sample(jax.random.key(0), (100,)).shape
+        ('walk', (100, 20, 2))
     """
 
     k: int = static()
@@ -53,7 +63,8 @@ class KDPP(Process):
         *,
         spectrum: Spectrum | None = None,
     ) -> None:
-        source, self.k = as_source(kernel, spectrum, route), as_count(k, "k", 0, MAX_POINTS)
+        source = as_source(kernel, spectrum, route)
+        self.k = as_count(k, "k", 0, MAX_POINTS)
         self._route, self._request = routed(source, self.k, None, tolerance, route)
 
     def sample(
@@ -66,24 +77,56 @@ class KDPP(Process):
         progress: bool | None = None,
         batch_size: int | None = None,
     ) -> Array:
-        """Draw ``(*shape, k, d)`` points: independent sets, each in random order.
+        """Draw independent sets of ``k`` points.
 
-        On a spectrum, ``method="inverse_cdf"`` is that of Affandi, Fox and Taskar, and ``"auto"``
-        the fastest with the same law. ``mesh`` splits the draws over its devices. ``batch_size`` is
-        the most draws in flight at once, and by default suits the device. Neither changes a draw.
-        A ``progress`` bar appears by default after two seconds of an eager call.
-        ``jax.grad`` through the draws is unbiased, or raises.
+        Args:
+            key: A PRNG key.
+            shape: The shape of the batch of sets. It is static under ``jit``.
+            method: How a spectrum places its points. ``"inverse_cdf"`` is the method of Affandi,
+                Fox and Taskar, and ``"auto"`` is the fastest with the same law. The walk takes
+                only ``"auto"``. It is static under ``jit``.
+            mesh: A mesh of devices, over which the draws are split.
+            progress: Whether to show a bar. By default one appears after two seconds of an
+                eager call.
+            batch_size: The most draws to work on at once, which is static under ``jit``. By
+                default it suits the device. Like ``mesh``, it changes the draws only by rounding.
+
+        Returns:
+            ``(*shape, k, d)`` points, each set in random order. ``jax.grad`` through them is
+            unbiased for any continuous function that ignores their order, or else it raises.
+
+        Raises:
+            ValueError: If a draw fails, where a trace gives NaN instead. Also if the draws are
+                differentiated, unless they come from a spectrum of a Gaussian or Uniform quality
+                with a Gaussian similarity.
         """
         return self._draw(key, shape, method, Options.of(mesh, progress, batch_size)).points
 
     def log_prob(
         self, points: Any, *, key: Array | None = None, num_samples: int | None = None
     ) -> Array:
-        """Log det L_X - log e_k - log k!, from ``(..., k, d)`` to ``(...)``."""
+        """The log density of points in the order given: log det L_X - log e_k - log k!.
+
+        The density integrates to 1 over all ordered k-tuples. Add log k! for the density of the
+        set. Each call estimates e_k afresh, where it must be estimated, so score many sets in one
+        call.
+
+        Args:
+            points: ``(..., k, d)`` points.
+            key: A PRNG key for an estimate of e_k, as in ``log_normalizer``.
+            num_samples: The number of sets that an estimate uses. It is static under ``jit``.
+
+        Returns:
+            ``(...)`` values. They are -inf where points coincide or lie outside the support.
+
+        Raises:
+            ValueError: If ``points`` has the wrong shape or is not finite, or if an estimate fails.
+        """
         return self._log_prob(points, EstimateOptions.usual(num_samples, key))
 
     def _log_prob(self, points: Any, effort: EstimateOptions) -> Array:
-        route, x = as_route(self), points_in(self.kernel, points)
+        route = as_route(self)
+        x = points_in(self.kernel, points)
         if x.shape[-2] != self.k:
             raise ValueError(
                 f"points must have shape (..., {self.k}, {self.kernel.dim}) for this k-DPP, got "
@@ -106,14 +149,34 @@ class KDPP(Process):
         Returns:
             ``(k, d)`` points, in no order. They have no gradient.
 
-        >>> kernel = cd.Kernel(cd.quality.Uniform(1.0, 3.0), cd.similarity.Polynomial(2, 1.0))
-        >>> cd.KDPP(kernel, k=3).mode(jax.random.key(0)).ravel().sort().round(2)
-        Array([1., 2., 3.], dtype=float32)
+        Raises:
+            ValueError: If the process is differentiated, or if no set with a positive density is
+                found at this precision.
+
+        Examples:
+            >>> kernel = cd.Kernel(cd.quality.Uniform(1.0, 3.0), cd.similarity.Polynomial(2, 1.0))
+            >>> cd.KDPP(kernel, k=3).mode(jax.random.key(0)).ravel().sort().round(2)
+            Array([1., 2., 3.], dtype=float32)
         """
-        route, key = as_route(self), as_key(key)
+        route = as_route(self)
+        key = as_key(key)
         return mode_of(route, key) if self.k else jnp.zeros((0, self.kernel.dim))
 
     def condition(self, points: Any) -> "KDPP":
-        """The (k - n)-DPP of the other points, given that the ``(n, d)`` ``points`` are in."""
+        """The process of the other points, given that the set contains ``points``.
+
+        For given points A, its kernel is L(x, y) - L(x, A) L_A⁻¹ L(A, y). Its route may differ
+        from this process's.
+
+        Args:
+            points: One set of ``(n, d)`` points, with n at most ``k``.
+
+        Returns:
+            A ``KDPP`` of k - n points. Its draws do not include the given ones.
+
+        Raises:
+            ValueError: If the shape is wrong, or if the points have zero density, as when two
+                coincide or one is outside the support.
+        """
         process = self._given(points, self.k)
         return replace(process, k=process._route.size)

@@ -20,10 +20,6 @@ from contdpp_jax.numerics.transforms import (
 )
 from contdpp_jax.routes.base import Route
 
-_STARTS = 16
-_STEPS = 400
-_FIRST_STEP = 0.05  # Of the spacing of the points.
-_LONGER, _SHORTER = 1.2, 0.5
 _NO_GRADIENT = (
     "There is no gradient through a mode's search. Apply jax.lax.stop_gradient to the process, and "
     "differentiate log_prob at the set that it gives."
@@ -31,20 +27,28 @@ _NO_GRADIENT = (
 
 
 def mode_of(route: Route, key: Array) -> Array:
-    """The likeliest ``(k, d)`` set that the search finds, for a settled route of fixed size."""
+    """Return the likeliest ``(k, d)`` set found, for the snapshot of a route of fixed size."""
+    max_starts = 16  # The most sets from which to climb.
     forbid_derivative(traced_reals(route), _NO_GRADIENT)
     route = detached(route)
-    starts = route.likely_sets(key, _STARTS)
-    return unless_failed(*eagerly(_best, route, starts, measure=measure_of(route.kernel.quality)))
+    starts = route.likely_sets(key, max_starts)
+    measure = measure_of(route.kernel.quality)
+    best, status = eagerly(_best, route, starts, measure=measure)
+    return unless_failed(best, status)
 
 
 @compiled("measure")
 def _best(route: Route, starts: Array, measure: str) -> tuple[Array, Array]:
+    """Climb from each of the ``(m, k, d)`` ``starts``, and return the best set and a status.
+
+    ``measure`` is the quality's reference measure. Points can move in a ``"volume"`` or on a
+    ``"sphere"``. Under any ``"other"``, such as rows of data, the starts are only compared.
+    """
+
     def finish(x: Array) -> tuple[Array, Array]:
         x = x if measure == "other" else _climbed(route, x, spreads, measure)
-        return x, jnp.nan_to_num(
-            route.log_det(x, jnp.ones(len(x), bool)), nan=-jnp.inf, neginf=-jnp.inf
-        )
+        value = route.log_det(x, jnp.ones(len(x), bool))
+        return x, jnp.nan_to_num(value, nan=-jnp.inf, neginf=-jnp.inf)
 
     centred = starts - jnp.nanmean(starts, (0, 1), keepdims=True)
     spreads = jnp.sqrt(jnp.nanmean(centred**2, (0, 1)))
@@ -53,6 +57,8 @@ def _best(route: Route, starts: Array, measure: str) -> tuple[Array, Array]:
 
 
 class _Climb(NamedTuple):
+    """The state of one ascent: the current set, and the best set so far with its log det L."""
+
     points: Array
     steps: Array  # Each coordinate's last step, with its sign.
     best: Array
@@ -60,13 +66,24 @@ class _Climb(NamedTuple):
 
 
 def _climbed(route: Route, start: Array, spreads: Array, measure: str) -> Array:
-    """Ascent by Rprop (Riedmiller and Braun, 1993), within the quality's support.
+    """Ascend log det L by Rprop (Riedmiller and Braun, 1993), within the quality's support.
 
-    Each coordinate has a step of its own, which grows while its slope keeps one sign. So no scale
-    need be known, kinks do no harm, and a point on an edge does not hold the others back.
+    Each coordinate has a step of its own, which grows while its gradient keeps one sign. So no
+    scale need be known, kinks do no harm, and a point on an edge does not hold the others back.
+
+    ``start`` is one ``(k, d)`` set, and ``spreads`` has the standard deviation of the starts on
+    each axis. The result is the best set met on the way.
     """
-    quality, (count, dim) = route.kernel.quality, start.shape
-    box, mask = box_of(quality), jnp.ones(count, bool)
+    num_steps = 400
+    first_step = 0.05  # As a share of the longest step.
+    longer = 1.2  # A step grows by this factor while it still leads uphill.
+    shorter = 0.5  # Otherwise it reverses, and shrinks by this factor.
+
+    quality = route.kernel.quality
+    count, dim = start.shape
+    box = box_of(quality)
+    mask = jnp.ones(count, bool)
+    # No step may be longer than the typical spacing of the points.
     longest = jnp.broadcast_to(jnp.maximum(spreads, epsilon()) / count ** (1 / dim), start.shape)
 
     def onto_support(x: Array) -> Array:
@@ -75,24 +92,25 @@ def _climbed(route: Route, start: Array, spreads: Array, measure: str) -> Array:
         return x if box is None else jnp.clip(x, box[0][None], box[1][None])
 
     def step(_: int, state: _Climb) -> _Climb:
-        value, slope = jax.value_and_grad(route.log_det)(state.points, mask)
+        value, gradient = jax.value_and_grad(route.log_det)(state.points, mask)
         if measure == "sphere":
             normals = at_radius_of(jnp.ones_like(start[:, :1]), state.points)
-            slope -= normals * (normals * slope).sum(1, keepdims=True)
+            gradient -= normals * (normals * gradient).sum(1, keepdims=True)
         # Near the top, values differ only by rounding, and the later set is the better one.
         is_best = value >= state.best_value - 16 * epsilon() * (count + jnp.abs(value))
         is_best &= jnp.isfinite(value)
         best = jnp.where(is_best, state.points, state.best)
-        has_turned = ~(slope * state.steps > 0)
-        steps = jnp.clip(state.steps * jnp.where(has_turned, -_SHORTER, _LONGER), -longest, longest)
+        reverses = ~(gradient * state.steps > 0)
+        steps = jnp.clip(state.steps * jnp.where(reverses, -shorter, longer), -longest, longest)
         moved = onto_support(jnp.where(jnp.isfinite(value), state.points, best) + steps)
+        # A point that would leave the support stays where it is, and shortens its step.
         is_inside = (quality.log_value(moved) > -jnp.inf)[:, None]
         return _Climb(
             jnp.where(is_inside, moved, state.points),
-            jnp.where(is_inside, steps, steps * _SHORTER / _LONGER),
+            jnp.where(is_inside, steps, steps * shorter / longer),
             best,
             jnp.where(is_best, jnp.maximum(value, state.best_value), state.best_value),
         )
 
-    first = _Climb(start, _FIRST_STEP * longest, start, jnp.full_like(start[0, 0], -jnp.inf))
-    return lax.fori_loop(0, _STEPS, step, first).best
+    first = _Climb(start, first_step * longest, start, jnp.full_like(start[0, 0], -jnp.inf))
+    return lax.fori_loop(0, num_steps, step, first).best

@@ -1,4 +1,9 @@
-"""Which route a process takes."""
+"""Choosing the route of a process.
+
+A ``Spectrum`` always takes the spectrum's route. For a ``Kernel``, ``route="auto"`` asks
+``spectra/forecast.py`` whether a cheap spectrum would meet the tolerance, and takes the walk if
+not. That walk is wrapped in a ``Hybrid`` if some values of its kernel would allow a better method.
+"""
 
 import contextlib
 import math
@@ -27,15 +32,23 @@ from contdpp_jax.spectra.spectral import spectral
 from contdpp_jax.spectra.spectrum import Spectrum, as_expansion
 
 ROUTES = ("auto", "spectrum", "walk")
-_TOLERANCE = 1e-3  # For a kernel, where none is stated.
 
 
 class Request(Module):
-    """A process of a kernel, as the user asked for it. ``k`` is None for a random size."""
+    """The arguments with which a user asked for the process of a kernel.
+
+    Attributes:
+        kernel: The kernel, before any conditioning.
+        given: The ``(n, d)`` points on which the process is conditioned. n may be 0.
+        k: The number of points beside those given, or None for a random size.
+        max_points: The length of a DPP's padded draw, or None to choose it.
+        tolerance: The greatest total variation from the true process.
+        route: One of ``ROUTES``.
+    """
 
     kernel: Kernel
-    given: Array  # (n, d)
-    k: int | None = static()  # Beside those given.
+    given: Array
+    k: int | None = static()
     max_points: int | None = static()
     tolerance: float = static()
     route: str = static()
@@ -44,12 +57,14 @@ class Request(Module):
     def of(
         kernel: Kernel, k: int | None, max_points: int | None, tolerance: float | None, route: str
     ) -> "Request":
+        """Return the request for a process with no given points."""
+        default_tolerance = 1e-3
         kernel = as_kernel(kernel)
         given = as_float(np.zeros((0, kernel.dim)), "points")
-        return Request(kernel, given, k, max_points, tolerance or _TOLERANCE, route)
+        return Request(kernel, given, k, max_points, tolerance or default_tolerance, route)
 
     def build_route(self) -> Route:
-        """A spectrum if one meets the tolerance cheaply or was asked for, and else the walk."""
+        """Return a spectrum's route if one is cheap or was asked for, and otherwise the walk."""
         total = None if self.k is None else self.k + len(self.given)
         expansion = self._expansion(total)
         if expansion is not None:
@@ -57,13 +72,12 @@ class Request(Module):
                 route = on_spectrum(expansion, total, self.max_points, self.tolerance)
                 return route.condition(self.given) if len(self.given) else route
         if self.k is None:
-            return self._with_hybrid(
-                RandomWalk.of(self.kernel, self.given, self.max_points, self.tolerance)
-            )
+            walk = RandomWalk.of(self.kernel, self.given, self.max_points, self.tolerance)
+            return self._with_hybrid(walk)
         return self._with_hybrid(FixedWalk.of(self.kernel, self.given, self.k, self.tolerance))
 
     def with_size(self, size: Array) -> "Request":
-        """With the amplitude that gives a DPP ``size`` points on average."""
+        """Return a copy whose kernel has the amplitude that gives ``size`` points on average."""
         known = concrete(size)
         expansion = None
         if known is not None or math.isfinite(kernel_rank(self.kernel)) or self.route == "spectrum":
@@ -77,14 +91,21 @@ class Request(Module):
         return replace(self, kernel=kernel, max_points=walk.size)
 
     def with_more_given(self, points: Array, max_points: int) -> "Request":
-        """Starting again from the kernel keeps the certificate, however often one conditions."""
+        """Return a copy that is also conditioned on the ``(n, d)`` ``points``.
+
+        A spectrum that is conditioned twice loses its certificate. A request starts again from the
+        kernel with all the given points at once, so it keeps one however often a user conditions.
+        """
         given = eagerly(jnp.concatenate, [self.given, points])
         k = None if self.k is None else self.k - len(points)
         return replace(self, given=given, k=k, max_points=max_points)
 
     def _expansion(self, total: int | None) -> Expansion | None:
-        hidden = concrete(self.given) is None and not math.isfinite(kernel_rank(self.kernel))
-        if self.route == "walk" or (self.route == "auto" and hidden):
+        """Return a decomposition for ``total`` points with those given, or None for the walk."""
+        has_traced_points = concrete(self.given) is None and not math.isfinite(
+            kernel_rank(self.kernel)
+        )
+        if self.route == "walk" or (self.route == "auto" and has_traced_points):
             return None
         expansion = cheap_expansion(self.kernel, total, self.tolerance, len(self.given) > 0)
         if expansion is None and self.route == "spectrum":
@@ -92,11 +113,14 @@ class Request(Module):
         return expansion
 
     def _with_hybrid(self, walk: WalkRoute) -> Route:
-        """``route="walk"`` asks for the walk alone."""
+        """Let a better method stand in for ``walk``, unless the user asked for the walk alone."""
         return walk if self.route == "walk" else Hybrid.of(walk)
 
     def _falling_back(self) -> Any:
-        """Where a forecast was wrong, ``"auto"`` goes on to the walk, which has its own errors."""
+        """Return a context that, under ``"auto"``, swallows the error of a spectrum at its limits.
+
+        The forecast was then wrong, and the caller goes on to the walk, which has its own errors.
+        """
         return contextlib.suppress(*[SpectrumLimitError] * (self.route == "auto"))
 
 
@@ -110,7 +134,7 @@ def on_spectrum(
 
 
 def as_source(kernel: Any, spectrum: Any, route: Any) -> Kernel | Expansion:
-    """The first argument of a process, given under either of its names."""
+    """Check a process's first argument, under either of its names, and unwrap a ``Spectrum``."""
     as_choice(route, "route", ROUTES)
     source = spectrum if kernel is None else kernel
     if not isinstance(source, Kernel | Spectrum) or (kernel is not None and spectrum is not None):
@@ -126,7 +150,7 @@ def as_source(kernel: Any, spectrum: Any, route: Any) -> Kernel | Expansion:
 
 
 def as_tolerance(tolerance: Any) -> float | None:
-    """None, or a Python number between 0 and 1."""
+    """Return a user's tolerance as a Python number between 0 and 1, or None if there is none."""
     if tolerance is None:
         return None
     value = math.nan if is_traced(tolerance) else as_numpy(tolerance, "tolerance")

@@ -10,26 +10,30 @@ from contdpp_jax.numerics.transforms import compiled
 
 @compiled()
 def set_statistics(sets: PointSet) -> dict[str, Array]:
-    """Summaries of each set that ignore the order of its points."""
+    """Summarise each of a batch of sets, in ways that ignore the order of its points.
+
+    Returns:
+        The ``"size"``, as ``(...)``. The ``"centre"`` and ``"spread"``, which are each coordinate's
+        mean and standard deviation, as ``(..., d)``. The ``"spacing"``, which is the mean distance
+        to a nearest neighbour, as ``(...)``. It is 0 for a set of fewer than two points.
+    """
     points, mask = sets
     size = mask.sum(-1)
-    share = mask[..., None].astype(points.dtype) / jnp.maximum(size, 1)[..., None, None].astype(
-        points.dtype
-    )
+    is_point = mask[..., None].astype(points.dtype)
+    share = is_point / jnp.maximum(size, 1)[..., None, None].astype(points.dtype)
     centre = (share * points).sum(-2)
-    spread = (share * (points - centre[..., None, :]) ** 2).sum(-2)
+    variance = (share * (points - centre[..., None, :]) ** 2).sum(-2)
 
     def spacing(points: Array, mask: Array) -> Array:
         squares = ((points[:, None] - points[None]) ** 2).sum(-1)
         apart = mask[None] & ~jnp.eye(len(mask), dtype=bool)
         nearest = jnp.sqrt(jnp.where(apart, squares, jnp.inf).min(1))
-        return jnp.where(mask & (mask.sum() > 1), nearest, 0).sum() / jnp.maximum(
-            mask.sum(dtype=points.dtype), 1
-        )
+        total = jnp.where(mask & (mask.sum() > 1), nearest, 0).sum()
+        return total / jnp.maximum(mask.sum(dtype=points.dtype), 1)
 
     return {
         "size": size,
         "centre": centre,
-        "spread": jnp.sqrt(spread),
+        "spread": jnp.sqrt(variance),
         "spacing": over_batch(spacing, 2, points, mask),
     }
