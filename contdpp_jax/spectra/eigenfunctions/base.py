@@ -1,7 +1,17 @@
 """What a route may ask of a spectrum's eigenfunctions.
 
-They evaluate, propose points, integrate a slice, and carry their own derivative. Work is in the
-coordinates u of their ``frame``, in which they are orthonormal, unless a method says otherwise.
+Phase 1 returns the *labels* of some eigenfunctions, and ``Eigenfunctions.span`` turns those into a
+``Span``. Phase 2 then places one point for each function. Let φ(u) be the vector of their values.
+The next point's density is proportional to its *residual*: the squared length of the part of φ(u)
+that is orthogonal to φ at the points already placed.
+
+A residual is at most |φ(u)|². So one *envelope*, a function above |φ|² that is easy to draw from,
+serves for the rejection sampling of all the points. Proposals are made in batches, called *pools*.
+Where the envelope is too loose, a draw inverts CDFs instead.
+
+Eigenfunctions also give the partial integrals and the derivatives that a draw's gradient needs. All
+work is in the coordinates u of their ``frame``, in which they are orthonormal, unless a method says
+otherwise.
 """
 
 import abc
@@ -17,28 +27,28 @@ from contdpp_jax.spectra.eigenfunctions.bases.base import Basis, Proposals
 from contdpp_jax.spectra.eigenfunctions.ties import Ties
 from contdpp_jax.spectra.solvers.dual import Dual
 
-_VECTOR = 16  # Numbers that a CPU works on in one instruction.
-_WIDE_POOLS = 3
-_LARGE_POOL_PER_POINT = 0.7
-
 
 class Enveloped(Module):
     """One draw's eigenfunctions φ, with an envelope above |φ|² whose integral is ``mass``.
 
     It holds only what differs between draws, so its methods take the ``functions`` that made it.
+    With m points left to place, a proposal is accepted with probability m / ``mass``.
     """
 
-    active: Array  # (size,): which places hold a function, and not padding.
+    active: Array  # (size,): true for the slots that hold a function, and false for padding.
     mass: Array
     is_complex: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def propose(self, functions: Any, seed: Array, turn: Array, count: int) -> Proposals:
-        """``count`` points from the envelope, with φ there."""
+    def propose(self, functions: Any, seed: Array, counter: Array, count: int) -> Proposals:
+        """Draw ``count`` points from the envelope, and evaluate φ there.
+
+        The random numbers are those of the stream ``seed`` at ``counter``.
+        """
 
 
 class Span(Enveloped):
-    """Real functions, whose points can also be placed by inverting CDFs."""
+    """One draw's real eigenfunctions, whose points can also be placed by inverting CDFs."""
 
     @abc.abstractmethod
     def evaluate(self, functions: Any, u: Array) -> Array:
@@ -46,7 +56,10 @@ class Span(Enveloped):
 
     @abc.abstractmethod
     def draw(self, functions: Any, prepared: Any, uniforms: Array, direction: Array) -> Array:
-        """A point with density (direction·φ)², by inverse CDFs at ``(d, 2)`` uniforms."""
+        """Draw a point with density (direction·φ)², by inverse CDFs at ``(d, 2)`` uniforms.
+
+        ``direction`` is a ``(size,)`` unit vector, and ``prepared`` is ``functions.prepare()``.
+        """
 
 
 class Eigenfunctions(Module):
@@ -57,13 +70,17 @@ class Eigenfunctions(Module):
     ties: Ties
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
-        """φ at ``(n, d)`` points of the world, as ``(rank, n)`` values times exp(log_scale)."""
+        """Evaluate φ at ``(n, d)`` points in the user's coordinates, where it is orthonormal too.
+
+        Returns:
+            ``(rank, n)`` values and an ``(n,)`` log scale. φ is values × exp(log scale).
+        """
         values, log_scale = self.basis.evaluate(self.frame.locate(x))
         return self.from_basis(values), log_scale - self.frame.log_det / 2
 
     @abc.abstractmethod
     def from_basis(self, values: Array) -> Array:
-        """φ, from the ``(D, n)`` values of the basis."""
+        """Combine the ``(D, n)`` values of the basis into the ``(rank, n)`` values of φ."""
 
     @abc.abstractmethod
     def weights(self, scales: Array) -> Array:
@@ -71,19 +88,19 @@ class Eigenfunctions(Module):
 
     @abc.abstractmethod
     def labels(self) -> Array:
-        """A row for each listed function, by which ``span`` knows it."""
+        """The label of each listed function, along the first axis. ``span`` takes such labels."""
 
     @abc.abstractmethod
     def span(self, labels: Array, active: Array) -> Span:
-        """The functions of one draw."""
+        """Gather one draw's functions from their labels. ``active`` is false for padding."""
 
     @abc.abstractmethod
     def pool(self, size: int) -> tuple[int, int]:
-        """For spans of ``size``: how many proposals to make at once, and the numbers in each."""
+        """Return the proposals in a pool for ``size`` slots, and the numbers held per proposal."""
 
     @abc.abstractmethod
     def inversion_cost(self) -> float:
-        """That of ``Span.draw``, in proposals. Infinite if proposing is always cheaper."""
+        """The cost of ``Span.draw``, counted in proposals. Infinite if rejection always wins."""
 
     @abc.abstractmethod
     def prepare(self) -> Any:
@@ -95,17 +112,28 @@ class Eigenfunctions(Module):
 
     @abc.abstractmethod
     def head(self, rank: int) -> Self:
-        """The first ``rank`` alone."""
+        """The first ``rank`` functions alone."""
 
     @abc.abstractmethod
     def recombined(self, change: Dual, logs: Array) -> "Eigenfunctions":
-        """The functions change.mixingᵀ φ, of a kernel below the one whose log λ are ``logs``."""
+        """Return the functions change.mixingᵀ φ, as conditioning needs.
+
+        They must be the eigenfunctions of a kernel that is at most the present one, whose log
+        eigenvalues are ``logs``.
+        """
 
 
 def pool_size(wanted: float, size: int, most: int) -> int:
-    """``wanted`` proposals, in whole vectors, and no more than ``most`` unless ``size`` is large.
+    """Turn the ``wanted`` number of proposals into the size of a pool, for ``size`` slots.
 
-    An accelerator gets a multiple of that, so that most of its draws need a single pool.
+    The number is capped at ``most``, unless ``size`` is large, and rounded up to whole vectors. An
+    accelerator gets a multiple of it, so that most of its draws need a single pool.
     """
-    pool = min(wanted, max(most, _LARGE_POOL_PER_POINT * size)) * step_size(1, _WIDE_POOLS)
-    return _VECTOR * math.ceil(pool / _VECTOR)
+    # For a large draw the cap rises to this many proposals for each point.
+    least_per_point = 0.7
+    # An accelerator's pool is this many times a CPU's.
+    accelerator_factor = 3
+    pool = min(wanted, max(most, least_per_point * size)) * step_size(1, accelerator_factor)
+    # A CPU works on this many numbers in one instruction.
+    vector_length = 16
+    return vector_length * math.ceil(pool / vector_length)

@@ -1,4 +1,8 @@
-"""Densities above Σφ² for any chosen mixtures φ of a basis, from which points are proposed."""
+"""Envelopes for ``Mixtures``: functions above Σφ², from which phase 2 proposes points.
+
+The sum is over the eigenfunctions φ that one draw has chosen. An envelope's integral is its *mass*,
+and the number of proposals that the draw needs is proportional to it.
+"""
 
 import abc
 from typing import Any, ClassVar, Self
@@ -16,7 +20,8 @@ from contdpp_jax.spectra.eigenfunctions.bases.tensor import TensorBasis
 from contdpp_jax.spectra.eigenfunctions.steps import Steps
 from contdpp_jax.spectra.solvers.dual import Dual
 
-_SLACK = 1.05  # Covers the rounding in the weakest eigenfunction that a spectrum keeps.
+# Envelopes are raised by this factor, to cover rounding in the weakest eigenfunction that is kept.
+_SLACK = 1.05
 
 
 class Envelope(Module):
@@ -26,19 +31,27 @@ class Envelope(Module):
 
     @abc.abstractmethod
     def over(self, basis: Any, index: Array, active: Array, mixing: Array) -> tuple[Array, Any]:
-        """Its mass, and a state for ``propose``. ``mixing`` is the columns at ``index``."""
+        """Return the mass of one draw's envelope, and a state for ``propose``.
+
+        ``index`` holds the ``(size,)`` chosen labels, and ``active`` is false for padding.
+        ``mixing`` holds their ``(D, size)`` columns of the mixing matrix, with zeros for padding.
+        """
 
     @abc.abstractmethod
-    def propose(self, basis: Any, state: Any, seed: Array, turn: Array, count: int) -> Proposals:
-        """``count`` points, with the values of the basis there."""
+    def propose(self, basis: Any, state: Any, seed: Array, counter: Array, count: int) -> Proposals:
+        """Draw ``count`` points from the envelope, and evaluate the basis there."""
 
     @abc.abstractmethod
     def recombined(self, basis: Basis, mixing: Array, change: Dual, logs: Array) -> Self:
-        """For ``Eigenfunctions.recombined``, whose new functions are ``mixing`` of the basis."""
+        """The rule for the functions mixingᵀ B that ``Eigenfunctions.recombined`` makes."""
 
 
 class CellEnvelope(Envelope):
-    """For a ``TensorBasis``: Σ w_j B_j² by Cauchy-Schwarz, with the cells above each B_j²."""
+    """An envelope for mixtures of a ``TensorBasis``.
+
+    By Cauchy-Schwarz, Σφ² ≤ Σ w_j B_j² for suitable weights w. The basis already has a step
+    function above each B_j².
+    """
 
     is_tight = True
 
@@ -52,9 +65,10 @@ class CellEnvelope(Envelope):
         return shares.sum(), (weights, shares)
 
     def propose(
-        self, basis: TensorBasis, state: Any, seed: Array, turn: Array, count: int
+        self, basis: TensorBasis, state: Any, seed: Array, counter: Array, count: int
     ) -> Proposals:
-        return basis.propose(state[0], state[1], seed, turn, count)
+        weights, shares = state
+        return basis.propose(weights, shares, seed, counter, count)
 
     def recombined(self, basis: Basis, mixing: Array, change: Dual, logs: Array) -> Self:
         return self
@@ -63,8 +77,9 @@ class CellEnvelope(Envelope):
 class QualityEnvelope(Envelope):
     """A multiple of the normalised q². It needs Σ φ_n² / exp(log_heights_n) ≤ q².
 
-    That holds with heights c / λ_n if L~(u, u) ≤ c q²(u). It is always at hand, and is tight
-    where the eigenvalues are level, as they are in high dimension.
+    That holds with heights c / λ_n if L~(u, u) ≤ c q²(u). A draw's multiple is the largest height
+    among its functions. This envelope is always available, and is tight where the eigenvalues are
+    nearly equal, as they are in high dimension.
     """
 
     density: AxisDensity
@@ -75,18 +90,24 @@ class QualityEnvelope(Envelope):
         mass = _SLACK * jnp.exp(jnp.where(active, self.log_heights[index], -jnp.inf).max())
         return mass, mass
 
-    def propose(self, basis: Basis, state: Any, seed: Array, turn: Array, count: int) -> Proposals:
-        return _proposals(self, self.density.uniforms, self.dim, basis, state, seed, turn, count)
+    def propose(
+        self, basis: Basis, state: Any, seed: Array, counter: Array, count: int
+    ) -> Proposals:
+        return _proposals(self, self.density.uniforms, self.dim, basis, state, seed, counter, count)
 
     def draw(self, bits: Array, mass: Array) -> tuple[Array, Array]:
-        """Points, and the log height there, from ``(layers, n, d + 1)`` random words."""
+        """Return ``(n, d)`` points and the envelope's ``(n,)`` log heights there.
+
+        ``bits`` holds ``(layers, n, d + 1)`` random words, with a layer for each uniform that the
+        density needs for one coordinate.
+        """
         u = self.density.from_uniforms(streams.to_uniform(bits[..., 1:]))
         return u, jnp.log(mass) + 2 * fold_last(jnp.add, self.density.log_root(u))
 
     def recombined(self, basis: Basis, mixing: Array, change: Dual, logs: Array) -> Self:
-        ceilings = jnp.where(
-            is_log_of_nonzero(logs), self.log_heights[: len(logs)] + logs, -jnp.inf
-        )
+        # The new kernel is at most the old one, so the old constant c still bounds its diagonal.
+        is_nonzero = is_log_of_nonzero(logs)
+        ceilings = jnp.where(is_nonzero, self.log_heights[: len(logs)] + logs, -jnp.inf)
         return replace(self, log_heights=ceilings.max() - change.log_values)
 
 
@@ -98,17 +119,19 @@ class StepEnvelope(Envelope):
 
     def over(self, basis: Basis, index: Array, active: Array, mixing: Array) -> tuple[Array, Any]:
         mass, state = self.steps.over(index, active)
-        plain = self.plain.over(basis, index, active, mixing)[0]
-        return jnp.fmin(mass, plain), (state, plain, mass < plain)
+        plain_mass = self.plain.over(basis, index, active, mixing)[0]
+        return jnp.fmin(mass, plain_mass), (state, plain_mass, mass < plain_mass)
 
-    def propose(self, basis: Basis, state: Any, seed: Array, turn: Array, count: int) -> Proposals:
-        return _proposals(self, 2, self.plain.dim, basis, state, seed, turn, count)
+    def propose(
+        self, basis: Basis, state: Any, seed: Array, counter: Array, count: int
+    ) -> Proposals:
+        return _proposals(self, 2, self.plain.dim, basis, state, seed, counter, count)
 
     def draw(self, bits: Array, state: Any) -> tuple[Array, Array]:
-        """As ``QualityEnvelope.draw``, from two layers of words."""
-        for_steps, mass, tighter = state
-        both = self.steps.draw(bits, for_steps), self.plain.draw(bits, mass)
-        return jax.tree.map(lambda a, b: jnp.where(tighter, a, b), *both)
+        """Return points and log heights from the tighter envelope, given two layers of words."""
+        steps_state, plain_mass, uses_steps = state
+        both = self.steps.draw(bits, steps_state), self.plain.draw(bits, plain_mass)
+        return jax.tree.map(lambda a, b: jnp.where(uses_steps, a, b), *both)
 
     def recombined(self, basis: Basis, mixing: Array, change: Dual, logs: Array) -> Self:
         steps = self.steps.mixed(basis, mixing, change.mixing)
@@ -122,11 +145,11 @@ def _proposals(
     basis: Basis,
     state: Any,
     seed: Array,
-    turn: Array,
+    counter: Array,
     count: int,
 ) -> Proposals:
     """Draw from ``envelope``, and put its height on the scale of the basis's values."""
-    bits = streams.words(seed, turn, (count * (layers * (dim + 1) + 1),))
+    bits = streams.words(seed, counter, (count * (layers * (dim + 1) + 1),))
     u, log_height = envelope.draw(bits[count:].reshape(layers, count, dim + 1), state)
     values, log_scale = basis.evaluate(u)
     height = jnp.exp(log_height - 2 * log_scale)

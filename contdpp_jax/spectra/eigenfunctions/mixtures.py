@@ -1,4 +1,7 @@
-"""Eigenfunctions that are mixtures of a basis. A label is a position in the list."""
+"""Eigenfunctions that are linear combinations, or *mixtures*, of the functions of a basis.
+
+A label is a position in the list, and so a column of the mixing matrix.
+"""
 
 import math
 from typing import Any, Self
@@ -14,19 +17,16 @@ from contdpp_jax.spectra.eigenfunctions.envelopes import Envelope
 from contdpp_jax.spectra.eigenfunctions.ties import Coupling
 from contdpp_jax.spectra.solvers.dual import Dual
 
-_LEAST_POOL = 32  # A smaller one costs less than the upkeep of a step.
-_LARGEST_POOL = 256  # Its products are the cost, and they are fastest from about this size.
-
 
 class Mixtures(Eigenfunctions):
-    """φ = mixingᵀ B. ``envelope`` bounds any of them from above, for rejection."""
+    """The functions φ = mixingᵀ B of a basis B. ``envelope`` bounds Σφ² for any set of them."""
 
     mixing: Array  # (D, rank)
     envelope: Envelope
 
     @staticmethod
     def of(frame: Frame, basis: Basis, dual: Dual, envelope: Envelope) -> "Mixtures":
-        """The eigenfunctions that ``dual`` found."""
+        """Build the eigenfunctions from a solution ``dual`` of the dual eigenproblem."""
         return Mixtures(frame, basis, Coupling(dual.coupling), dual.mixing, envelope)
 
     def from_basis(self, values: Array) -> Array:
@@ -44,9 +44,14 @@ class Mixtures(Eigenfunctions):
         return _MixedSpan(active, mass, mixing.T, state)
 
     def pool(self, size: int) -> tuple[int, int]:
-        dim = len(self.frame.loc)  # Envelopes of mixtures loosen about as its square.
-        wanted = max(size * (1 + dim**2 / 2), _LEAST_POOL)
-        return pool_size(wanted, size, _LARGEST_POOL), size + len(self.mixing)
+        # The envelope of a mixture loosens about as the square of the dimension.
+        dim = len(self.frame.loc)
+        # A smaller pool costs less than the overhead of a step.
+        least = 32
+        wanted = max(size * (1 + dim**2 / 2), least)
+        # A pool's cost is in its matrix products, which are fastest from about this size.
+        most = 256
+        return pool_size(wanted, size, most), size + len(self.mixing)
 
     def inversion_cost(self) -> float:
         if self.envelope.is_tight:
@@ -69,15 +74,17 @@ class Mixtures(Eigenfunctions):
 
 
 class _MixedSpan(Span):
+    """One draw's mixtures, with the state of their envelope."""
+
     mixing: Array  # (size, D), zero for padding
-    state: Any  # What the envelope keeps of this draw.
+    state: Any  # From ``Envelope.over``, for ``Envelope.propose``.
 
     def evaluate(self, functions: Mixtures, u: Array) -> Array:
         return self.mixing @ functions.basis.evaluate(u)[0]
 
-    def propose(self, functions: Mixtures, seed: Array, turn: Array, count: int) -> Proposals:
-        found = functions.envelope.propose(functions.basis, self.state, seed, turn, count)
-        return found._replace(values=self.mixing @ found.values)
+    def propose(self, functions: Mixtures, seed: Array, counter: Array, count: int) -> Proposals:
+        proposals = functions.envelope.propose(functions.basis, self.state, seed, counter, count)
+        return proposals._replace(values=self.mixing @ proposals.values)
 
     def draw(self, functions: Mixtures, prepared: Any, uniforms: Array, direction: Array) -> Array:
         return functions.basis.draw(uniforms, direction @ self.mixing, prepared)

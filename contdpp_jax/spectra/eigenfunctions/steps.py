@@ -1,12 +1,16 @@
 """Step functions above the eigenfunctions of a Nyström or Fourier spectrum.
 
-A bound by q² is always at hand, but it holds tr L / λ times the mass it needs, which can be
-millions. In one or two dimensions each eigenfunction is bounded on a grid instead.
+A multiple of q² is always an envelope, but its mass is tr L / λ times what is needed, and that
+factor can be millions. In one or two dimensions, ``GridSteps`` and ``KinkedSteps`` bound each
+eigenfunction on the cells of a grid instead.
 
-In a few more, let ψ_m be orthonormal functions on each axis that span the features'
-factors, and w_m > 0. By Cauchy-Schwarz, f(u)² ≤ ‖f‖²_w Π_a Σ_m w_m ψ_m(u_a)², where ‖f‖²_w
-weights f's squared coefficients by 1 / Π w. Taking w as a small power of the factors'
-singular values makes this bound tight to a factor of ten or so.
+``ProductSteps`` serves in a few more dimensions. Let ψ_m be orthonormal functions on each axis that
+span the features' factors, and let w_m > 0. By Cauchy-Schwarz, f(u)² ≤ ‖f‖²_w Π_a Σ_m w_m
+ψ_m(u_a)², where ‖f‖²_w weights f's squared coefficients by 1 / Π w. Taking w as a small power of
+the factors' singular values makes this bound tight to a factor of ten or so.
+
+A proposal at which the functions exceed their envelope fails the draw, so the safety margins here
+cannot bias the law.
 """
 
 import abc
@@ -28,20 +32,20 @@ from contdpp_jax.spectra.eigenfunctions.bases.base import Basis
 from contdpp_jax.spectra.eigenfunctions.bases.landmarks import LandmarkBasis
 
 MAX_PRODUCT_DIM = 6
-"""Beyond this the product bound is no tighter than that by q²."""
+"""In more dimensions than this, ``ProductSteps`` is no tighter than a multiple of q²."""
 
-# A proposal above its envelope fails the draw, so these margins cannot bias the law.
-_SAMPLING_MARGIN = 1.03  # For a peak that falls between the samples of a cell.
-_ROUNDING_MARGIN = 1.05  # For rounding in a Gram matrix.
-_FLOOR = 2e-3  # This share of the mass is spread evenly, to cover rounding in the tails.
-_SAMPLES = 4  # Intervals between the samples along a cell's side.
-_CELLS_PER_PANEL = {1: 16, 2: 2}  # By dimension.
-_SQUARE_SIDE = 64  # The fewest cells along a square grid, and the most panels that one may have.
-_KINKED_SIDE = {1: 1024, 2: 96}  # Cells along an axis, by dimension.
-_MOST_KINKS = 512  # In the plane, where visiting the corners costs the fourth power of the rank.
-_PRODUCT_SPLITS = 8  # Cells in a panel, for the product bound.
-# w is λ to the power of the first plus d times the second. Any w > 0 is valid; these are tight.
-_POWER, _POWER_PER_DIM = 0.08, 0.07
+
+# Bounds are raised by this factor, for a peak that falls between the samples of a cell.
+_SAMPLING_MARGIN = 1.03
+
+# This share of the mass is spread evenly, to cover rounding in the tails.
+_FLOOR = 2e-3
+
+# The cells along one quadrature panel, by dimension.
+_CELLS_PER_PANEL = {1: 16, 2: 2}
+
+# The fewest cells along a grid's side, and also the most panels along a side in two dimensions.
+_SQUARE_SIDE = 64
 
 
 class Steps(Module):
@@ -49,24 +53,24 @@ class Steps(Module):
 
     @abc.abstractmethod
     def over(self, index: Array, active: Array) -> tuple[Array, Any]:
-        """The mass of an envelope above these eigenfunctions' Σφ², and what ``draw`` needs."""
+        """Return the mass of an envelope above Σφ² for these labels, and a state for ``draw``."""
 
     @abc.abstractmethod
     def draw(self, bits: Array, state: Any) -> tuple[Array, Array]:
-        """Points from it, and its logarithm there, given ``(2, n, d + 1)`` random words."""
+        """Return ``(n, d)`` points and their log heights, from ``(2, n, d + 1)`` random words."""
 
     @abc.abstractmethod
     def mixed(self, basis: Basis, mixing: Array, change: Array) -> "Steps":
-        """The envelope of new eigenfunctions: ``mixing`` of the basis, ``change`` of the old."""
+        """The steps above new eigenfunctions, which are both mixingᵀ B and changeᵀ φ."""
 
 
 class GridSteps(Steps):
     """Cells above each eigenfunction, on a square grid that is flattened into one axis."""
 
     cells: Cells
-    half_width: Array
-    penalty: Array  # 1, or infinite if the grid cannot resolve the functions
-    side: int = static()
+    half_width: Array  # (d,)
+    penalty: Array  # A factor on the mass: 1, or infinite if the grid cannot resolve the functions.
+    side: int = static()  # The number of cells along each axis.
 
     @staticmethod
     def suits(dim: int, panels: int) -> bool:
@@ -77,23 +81,26 @@ class GridSteps(Steps):
     def above(
         basis: Basis, mixing: Array, half_width: Array, panels: int, resolved: Any = True
     ) -> "GridSteps":
-        """Bound each cell by its samples, plus half their largest second difference."""
+        """Bound each cell by its samples, plus half their largest second difference.
+
+        If ``resolved`` is false the mass is infinite, so that ``StepEnvelope`` uses q² instead.
+        """
         basis, mixing = lax.stop_gradient((basis, mixing))
         dim = len(half_width)
         side = max(_CELLS_PER_PANEL[dim] * panels, _SQUARE_SIDE)
-        ticks = np.linspace(-1, 1, _SAMPLES * side + 1).astype(mixing.dtype)
-        strips = np.lib.stride_tricks.sliding_window_view(ticks, _SAMPLES + 1)[::_SAMPLES]
+        # The samples cut each side of a cell into this many intervals.
+        intervals = 4
+        ticks = np.linspace(-1, 1, intervals * side + 1).astype(mixing.dtype)
+        strips = np.lib.stride_tricks.sliding_window_view(ticks, intervals + 1)[::intervals]
 
         def strip(first: Array) -> Array:
             """Bounds on each φ² in the row of cells that is sampled at ``first``."""
-            grid = jnp.stack(
-                jnp.meshgrid(*[first, jnp.asarray(ticks)][-dim:], indexing="ij"), axis=-1
-            )
+            coordinates = [first, jnp.asarray(ticks)][-dim:]
+            grid = jnp.stack(jnp.meshgrid(*coordinates, indexing="ij"), axis=-1)
             values, log_scale = basis.evaluate(grid.reshape(-1, dim) * half_width[None])
-            f = ((values * jnp.exp(log_scale)[None]).T @ mixing).reshape(
-                -1, len(ticks), mixing.shape[1]
-            )
-            f = jnp.stack([f[:, i::_SAMPLES][:, :side] for i in range(_SAMPLES + 1)], axis=1)
+            f = (values * jnp.exp(log_scale)[None]).T @ mixing
+            f = f.reshape(-1, len(ticks), mixing.shape[1])
+            f = jnp.stack([f[:, i::intervals][:, :side] for i in range(intervals + 1)], axis=1)
             bends = [jnp.abs(jnp.diff(f, 2, axis)).max((0, 1)) for axis in range(2 - dim, 2)]
             return (jnp.abs(f).max((0, 1)) + sum(bends) / 2) ** 2
 
@@ -113,9 +120,8 @@ class GridSteps(Steps):
         cell = self.cells.draw(bits[:, :, 1:2], which[:, None])[1][:, 0]
         corner = jnp.stack([cell // self.side, cell % self.side][-len(self.half_width) :], axis=1)
         position = corner.astype(shares.dtype) + to_uniform(bits[1, :, : corner.shape[1]])
-        height = self.cells.heights[0][cell[:, None], index[None]] @ (shares > 0).astype(
-            shares.dtype
-        )
+        heights = self.cells.heights[0][cell[:, None], index[None]]
+        height = heights @ (shares > 0).astype(shares.dtype)
         return (position * (2 / self.side) - 1) * self.half_width[None], jnp.log(height)
 
     def mixed(self, basis: Basis, mixing: Array, change: Array) -> Steps:
@@ -124,7 +130,7 @@ class GridSteps(Steps):
 
 
 class KinkedSteps(GridSteps):
-    """The same cells, for landmarks under exp(-Σ|r|), whose kinks no sampling of a cell can see.
+    """Grid cells for landmarks under the similarity exp(-Σ|r|), whose kinks samples would miss.
 
     Between the landmarks' coordinates φ / q is a sum of exp(±u / scale) on each axis, so its
     largest size is at a corner. The corners are few enough to visit, in one or two dimensions.
@@ -132,16 +138,23 @@ class KinkedSteps(GridSteps):
 
     @staticmethod
     def suits_rank(dim: int, rank: int) -> bool:
-        return dim == 1 or (dim == 2 and rank <= _MOST_KINKS)
+        """Whether ``rank`` landmarks have few enough corners to visit."""
+        # In the plane, visiting the corners costs the fourth power of the rank.
+        most_in_plane = 512
+        return dim == 1 or (dim == 2 and rank <= most_in_plane)
 
     @staticmethod
     def over_corners(basis: LandmarkBasis, mixing: Array) -> "KinkedSteps":
+        """Bound each cell by the values at the corners that its edges and the kinks make."""
         basis, mixing = lax.stop_gradient((basis, mixing))
-        half_width, (_, dim) = basis.reach(), basis.landmarks.shape
-        side = _KINKED_SIDE[dim]
+        half_width = basis.reach()
+        _, dim = basis.landmarks.shape
+        # The number of cells along an axis, by dimension.
+        sides = {1: 1024, 2: 96}
+        side = sides[dim]
 
         def intervals(a: int) -> tuple[Array, Array, Array]:
-            """Axis a's corners; and of each interval between them, its cell and largest q."""
+            """Return axis a's corners, and the cell and largest q of each interval between them."""
             kinks = jnp.clip(basis.landmarks[:, a], -half_width[a], half_width[a])
             t = jnp.sort(jnp.concatenate([even_edges(half_width[a], side), kinks]))
             position = ((t[1:] + t[:-1]) / (2 * half_width[a]) + 1) * (side / 2)
@@ -162,7 +175,9 @@ class KinkedSteps(GridSteps):
             return jnp.zeros((side, f.shape[1]), f.dtype).at[cell].max(largest)
 
         def strip(state: tuple[Array, Array], item: tuple[Array, ...]) -> tuple[Any, None]:
-            (peaks, before), (factors, row, q) = state, item
+            """Raise one row of cells to cover the strip between two corners of the first axis."""
+            peaks, before = state
+            factors, row, q = item
             after = line(factors[:, None] * mixing)
             largest = jnp.maximum(peaks[row], jnp.maximum(before, after) * q)
             return (lax.dynamic_update_index_in_dim(peaks, largest, row, 0), after), None
@@ -191,26 +206,32 @@ class ProductSteps(Steps):
 
     @staticmethod
     def axes(left: Array, singular: Array, half_width: Array, power: float) -> tuple[Cells, Array]:
-        """The cells, and 1 / √w, from ``(d, nodes, m)`` singular vectors of the factors.
+        """Return the cells and 1 / √w, from the SVD of each axis's factors.
 
-        ``power`` is how an eigenvalue of the kernel goes with a singular value.
+        ``left`` holds the ``(d, nodes, m)`` left singular vectors, and ``singular`` the ``(d, m)``
+        values. An eigenvalue of the kernel goes as a singular value to the given ``power``.
         """
         left, singular = lax.stop_gradient((left, singular))
         relative = singular / singular[:, :1]
         kept = relative > 4 * epsilon()
-        roots = jnp.where(kept, relative, 1) ** (power * (_POWER + _POWER_PER_DIM * len(left)) / 2)
+        # w is λ to this power. Any w > 0 is valid, and this choice is tight.
+        exponent = 0.08 + 0.07 * len(left)
+        roots = jnp.where(kept, relative, 1) ** (power * exponent / 2)
         axes = PiecewiseAxes.through(left * masked(roots, kept)[:, None], half_width)
 
         def height(u: Array) -> Array:
             return _SAMPLING_MARGIN * jnp.linalg.norm(axes.values(u.T), axis=0).T[..., None]
 
-        return Cells.above(
-            height, split_edges(axes.edges(), _PRODUCT_SPLITS), floor=_FLOOR
-        ), masked(1 / roots, kept)
+        # Each quadrature panel is cut into this many cells.
+        splits = 8
+        cells = Cells.above(height, split_edges(axes.edges(), splits), floor=_FLOOR)
+        return cells, masked(1 / roots, kept)
 
     def over(self, index: Array, active: Array) -> tuple[Array, Any]:
         gram = jnp.where(active[:, None] & active[None], self.gram[index][:, index], 0)
-        height = _ROUNDING_MARGIN * norm_bound(gram)
+        # This factor covers rounding in the Gram matrix.
+        margin = 1.05
+        height = margin * norm_bound(gram)
         return height * self.cells.masses.prod(), height
 
     def draw(self, bits: Array, state: Any) -> tuple[Array, Array]:

@@ -1,8 +1,9 @@
 """The derivative of eigenfunctions whose eigenvalues tie.
 
-They have none of their own: the least change of the kernel picks new ones within the tie. So the
-kernel is carried as Λ^½ (I + H) Λ^½ between the old ones. H is zero in value, and its derivative
-is the part of the change that splits a tie.
+Such functions have no derivative of their own, because the least change of the kernel picks new
+ones within the tie. So the functions are held fixed, and the kernel's matrix between them is
+written as Λ^½ (I + H) Λ^½, where Λ is the diagonal of eigenvalues. H is zero in value, and its
+derivative is the part of the change that splits a tie. It thus affects gradients alone.
 """
 
 import abc
@@ -15,11 +16,11 @@ from contdpp_jax.numerics.transforms import tangent_only
 
 
 class Ties(Module):
-    """The matrix H."""
+    """The ``(rank, rank)`` matrix H."""
 
     @abc.abstractmethod
     def apply(self, values: Array) -> Array:
-        """H @ values: zero, and free unless it is differentiated."""
+        """H @ values, which is zero and costs nothing unless it is differentiated."""
 
     @abc.abstractmethod
     def root(self, scales: Array) -> Array:
@@ -27,11 +28,11 @@ class Ties(Module):
 
     @abc.abstractmethod
     def head(self, rank: int) -> "Ties":
-        """Among the first ``rank`` functions."""
+        """The ties among the first ``rank`` functions."""
 
     @abc.abstractmethod
     def scaled(self, factors: Array) -> "Ties":
-        """H diag(factors)."""
+        """The ties whose matrix is H diag(factors)."""
 
 
 class NoTies(Ties):
@@ -55,7 +56,7 @@ class _Dense(Ties):
 
     @abc.abstractmethod
     def matrix(self) -> Array:
-        """H."""
+        """Form H as a ``(rank, rank)`` array."""
 
     def apply(self, values: Array) -> Array:
         return tangent_only(_times, self, values)
@@ -81,23 +82,28 @@ class Coupling(_Dense):
 
 
 class Ladder(_Dense):
-    """H = Σ_ij shear_ij a_i† a_j between Hermite products, with a_j lowering axis j.
+    """H = Σ_ij shear_ij a_i† a_j between products of Hermite functions.
 
-    It joins multi-indices m and n where δ = m - n is e_i - e_j, and is shear_ij √(m_i n_j) there.
+    The ladder operator a_j lowers the degree on axis j, and a_i† raises that on axis i. So H joins
+    multi-indices m and n where δ = m - n is e_i - e_j, and is shear_ij √(m_i n_j) there.
     """
 
     shear: Array  # (d, d), the off-diagonal of log b
     indices: Array  # (rank, d)
 
     def matrix(self) -> Array:
-        shear, indices = self.shear, self.indices.astype(self.shear.dtype)
+        shear = self.shear
+        indices = self.indices.astype(self.shear.dtype)
 
         def across(left: Array, right: Array) -> Array:
             """Σ_a (left(m) - left(n))_a (right(m) - right(n))_a for all pairs."""
-            own, cross = (left * right).sum(1), left @ right.T
-            return own[:, None] + own[None] - cross - cross.T
+            diagonal = (left * right).sum(1)
+            cross = left @ right.T
+            return diagonal[:, None] + diagonal[None] - cross - cross.T
 
-        total, squares = indices.sum(1), indices * indices
+        total = indices.sum(1)
+        squares = indices * indices
+        # δ is e_i - e_j exactly when its squares sum to 2 and its entries sum to 0.
         joined = (across(indices, indices) == 2) & (total[:, None] == total[None])
         both = across(indices, squares)  # Σ δ²(m + n) = 2 m_i + 2 n_j - 2
         apart = squares.sum(1)[:, None] - squares.sum(1)[None]  # Σ δ(m + n) = 2 m_i - 2 n_j

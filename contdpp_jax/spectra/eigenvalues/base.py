@@ -1,7 +1,14 @@
 """What a route may ask of a spectrum's eigenvalues.
 
-They choose the eigenfunctions of a draw, which is its phase 1, and they give the normaliser and
-the distance from the true kernel's process. They never evaluate a function.
+They choose the eigenfunctions of a draw, which is its phase 1, and they give the normaliser and the
+distance from the true kernel's process. They never evaluate a function.
+
+A DPP chooses each eigenfunction independently, with probability λ / (1 + λ). A k-DPP chooses a set
+of k, with probability proportional to the product of their λ. The sum of those products over all
+sets of k is the elementary symmetric polynomial e_k, which is the k-DPP's normaliser.
+
+Several methods take the logarithm of a *tilt* z, a factor on every eigenvalue. A DPP has z = 1. A
+k-DPP resembles the DPP of zL~, for the z that makes the expected size about k.
 """
 
 import abc
@@ -16,54 +23,65 @@ from contdpp_jax.numerics.symmetric import Contour, symmetric_table
 
 
 class Choice(NamedTuple):
-    """The ``labels`` of one draw's eigenfunctions. Those from ``number`` on are padding."""
+    """The result of phase 1: the eigenfunctions that one draw has chosen."""
 
-    labels: Array
-    number: Array
+    labels: Array  # One label for each slot of the draw.
+    number: Array  # How many were chosen. The slots from this one on are padding.
     status: Array  # The code of a ``Status``.
 
 
 class Table(NamedTuple):
-    """``symmetric_table`` of the listed eigenvalues, from which sets of k of them are drawn."""
+    """The ``symmetric_table`` of the listed eigenvalues, from which sets of k of them are drawn."""
 
-    growth: Array  # (k, rank)
+    growth: Array  # (k, rank): how much log e_j grows from the first n eigenvalues to all of them.
     log_e: Array  # log e_0, ..., log e_k
 
     def log_z(self) -> Array:
-        """log(e_(k-1) / e_k): a further, small eigenvalue λ would be chosen with chance zλ."""
+        """The log tilt, log(e_(k-1) / e_k). A further, small λ would be chosen with chance zλ."""
         return self.log_e[-2] - self.log_e[-1]
 
     def splits(self, log_rest: Array) -> Array:
-        """Log e_(k-j) τ^j / j! for j = 0, ..., k: the weight of j from a further mass τ."""
+        """Log weights of the ways to split k choices between the list and further eigenvalues.
+
+        If the further eigenvalues sum to τ = exp(``log_rest``), then taking j of them, with repeats
+        allowed, has the weight e_(k-j) τ^j / j!. The result has one entry for each j = 0, ..., k.
+        """
         j = jnp.arange(len(self.log_e), dtype=self.log_e.dtype)
         return self.log_e[::-1] + j * log_rest - gammaln(j + 1)
 
 
 class Eigenvalues(Module):
-    """The λ of L~. ``logs`` lists the largest, descending, with ``LOG_ZERO`` for those lost.
+    """The eigenvalues λ of L~.
 
-    Choosing uses the turns -1, -2, ... of a draw's stream, and leaves 0, 1, ... to phase 2.
-    ``labels`` has a row for each listed eigenvalue, by which its eigenfunction is known.
+    ``logs`` lists the logarithms of the largest, descending, with ``LOG_ZERO`` for those that are
+    lost in rounding.
+
+    Phase 1 uses the counters -1, -2, ... of a draw's random stream ``seed``, and leaves 0, 1, ...
+    to phase 2. Its argument ``labels`` comes from ``Eigenfunctions.labels``, and identifies the
+    eigenfunction of each listed eigenvalue.
     """
 
     logs: Array
 
     @property
     def rank(self) -> int:
-        """How many are listed."""
+        """The number of listed eigenvalues."""
         return self.logs.shape[-1]
 
     def table(self, k: int) -> Table:
-        """What ``choose_k`` needs for sets of k."""
+        """Build the table that ``choose_k`` needs for sets of k. All draws share it."""
         return Table(*symmetric_table(lax.stop_gradient(self.logs), k))
 
     @abc.abstractmethod
     def choose_k(self, seed: Array, table: Table, labels: Array) -> Choice:
-        """K eigenfunctions, with probability proportional to the product of their λ."""
+        """Choose k eigenfunctions, with probability proportional to the product of their λ."""
 
     @abc.abstractmethod
     def choose_any(self, seed: Array, size: int, labels: Array) -> Choice:
-        """Each eigenfunction independently, with probability λ / (1 + λ), in ``size`` places."""
+        """Choose each eigenfunction independently, with probability λ / (1 + λ).
+
+        The result has ``size`` slots. Its status is ``OVERFLOW`` if more than that were chosen.
+        """
 
     @abc.abstractmethod
     def log_normalizer(self, log_z: Array) -> Array:
@@ -75,21 +93,21 @@ class Eigenvalues(Module):
 
     @abc.abstractmethod
     def is_accurate(self, log_z: Array) -> Array:
-        """Whether the methods above are accurate for zL~."""
+        """Whether phase 1, ``log_normalizer`` and ``contour`` are all accurate for zL~."""
 
     def converges(self, log_z: Array) -> Array:
-        """``is_accurate``, for all but the choice of eigenfunctions."""
+        """Whether ``log_normalizer`` and ``contour`` are accurate for zL~. Phase 1 may not be."""
         return self.is_accurate(log_z)
 
     def is_quick(self, log_z: Array) -> Array:
-        """Whether that choice is quick, and would not fail once in a billion draws."""
+        """Whether phase 1 is quick for zL~, and fails less than once in a billion draws."""
         return self.is_accurate(log_z)
 
     @abc.abstractmethod
     def distance(self, table: Table | None) -> Array | None:
-        """A bound on the total variation from the true process, where there is one.
+        """A bound on the total variation from the true process, or None if none is known.
 
-        It is the k-DPP's if a ``table`` is given, and else the DPP's.
+        The bound is for the k-DPP if a ``table`` is given, and otherwise for the DPP.
         """
 
     @abc.abstractmethod
@@ -102,12 +120,12 @@ class Eigenvalues(Module):
 
     @abc.abstractmethod
     def capacity(self) -> float:
-        """``count`` if the values are concrete, and else the most that it could be."""
+        """The ``count`` as a Python number, or the most that it could be if it is traced."""
 
     @abc.abstractmethod
     def shifted(self, change: Array) -> Self:
-        """Those of exp(change) times the kernel."""
+        """The eigenvalues of exp(change) times the kernel."""
 
     @abc.abstractmethod
     def log_lacking(self, rank: int) -> Array | None:
-        """log(tr L - the sum of the first ``rank``), or None unless L~ ≤ L is known."""
+        """Log of tr L less the first ``rank`` eigenvalues, or None unless L~ ≤ L is known."""

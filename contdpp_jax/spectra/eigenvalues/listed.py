@@ -16,13 +16,17 @@ from contdpp_jax.spectra.eigenvalues.base import Choice, Eigenvalues, Table
 
 
 class Listed(Eigenvalues):
-    """``log_missing`` is log(tr L - tr L~), given only where L~ ≤ L. It certifies the distance."""
+    """A spectrum's eigenvalues when there is no tail.
+
+    ``log_missing`` is log(tr L - tr L~). It is given only where L~ ≤ L, that is, where L - L~ is
+    positive semi-definite. The certificate of ``distance`` rests on it.
+    """
 
     log_missing: Array | None = None
 
     @staticmethod
     def first(values: Eigenvalues, rank: int) -> "Listed":
-        """The first ``rank`` of any ``values``. The rest count as missing."""
+        """Keep the first ``rank`` of any ``values``, and count the rest as missing."""
         return Listed(values.logs[:rank], values.log_lacking(rank))
 
     def choose_k(self, seed: Array, table: Table, labels: Array) -> Choice:
@@ -32,9 +36,9 @@ class Listed(Eigenvalues):
 
     def choose_any(self, seed: Array, size: int, labels: Array) -> Choice:
         index, count = flip_coins(streams.uniforms(seed, -1, (self.rank,)), self.logs, size)
-        return Choice(
-            labels[index], jnp.minimum(count, size), worst((count > size, Status.OVERFLOW))
-        )
+        chosen = labels[index]
+        number = jnp.minimum(count, size)
+        return Choice(chosen, number, worst((count > size, Status.OVERFLOW)))
 
     def log_normalizer(self, log_z: Array) -> Array:
         return jax.nn.softplus(self.logs + log_z).sum()
@@ -46,7 +50,10 @@ class Listed(Eigenvalues):
         return jnp.bool_(True)
 
     def distance(self, table: Table | None) -> Array | None:
-        """With τ the missing trace, 1 - exp(-τ), or for a k-DPP 1 - e_k / Σ_j e_(k-j) τ^j / j!."""
+        """Bound the total variation by the missing trace τ.
+
+        The bound is 1 - exp(-τ) for a DPP, and 1 - e_k / Σ_j e_(k-j) τ^j / j! for a k-DPP.
+        """
         if self.log_missing is None:
             return None
         log_missing = lax.stop_gradient(self.log_missing)
@@ -75,7 +82,12 @@ class Listed(Eigenvalues):
 
 
 def flip_coins(uniforms: Array, log_values: Array, size: int) -> tuple[Array, Array]:
-    """Keep each index with probability λ / (1 + λ): the first ``size`` kept, and the count."""
+    """Keep each index with probability λ / (1 + λ), using one uniform for each.
+
+    Returns:
+        The first ``size`` indices that were kept, padded with the last index of the list, and the
+        number kept, which may exceed ``size``.
+    """
     kept = uniforms < jax.nn.sigmoid(log_values)
     total = jnp.cumsum(kept, dtype=jnp.int32)
     index = bisect(total, jnp.arange(1, size + 1, dtype=jnp.int32))

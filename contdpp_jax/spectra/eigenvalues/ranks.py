@@ -1,4 +1,8 @@
-"""Choosing ranks from concrete eigenvalues. All in NumPy, so nothing is compiled."""
+"""Choosing ranks from concrete eigenvalues. It is all done in NumPy, so nothing is compiled.
+
+Here ``logs`` is ``(d, r)``, and holds each axis's log eigenvalues in descending order. The kernel's
+log eigenvalues are the sums of one entry from each row, and a ``head`` lists the largest of them.
+"""
 
 import math
 from collections.abc import Callable
@@ -12,17 +16,14 @@ from contdpp_jax.spectra.eigenvalues.multi_indices import candidate_pairs
 from contdpp_jax.spectra.errors import SpectrumLimitError
 
 DEPTH = math.log(1e8)
-"""A list that no process has sized yet ends this far below the first eigenvalue."""
+"""A list that no process has sized yet ends this far below its first log eigenvalue."""
 
 USUAL_RANK = 512
-"""An open list in two or more dimensions is at least this long."""
+"""The least length of a list in two or more dimensions, when the user gives no rank."""
 
-_LEAST_RANK = 32
-_LEAST_AXIS_RANK = 16
-_LOG_Z_RANGE = 1500  # Twice the range of a float64's logarithm.
-_BISECTIONS = 40  # They narrow that range to 3e-9.
-_LARGEST_LOG_SIZE = 50  # Keeps exp from overflowing; no set is nearly so large.
-_TIE = 1e-6  # Logarithms this close are equal but for rounding.
+
+# Logarithms this close are equal but for rounding.
+_TIE = 1e-6
 
 
 def largest_products(logs: np.ndarray, rank: int) -> np.ndarray:
@@ -35,25 +36,37 @@ def largest_products(logs: np.ndarray, rank: int) -> np.ndarray:
 
 
 def log_tilt(log_values: np.ndarray, log_rest: float, k: int | None) -> float:
-    """Log z, with eigenfunction n chosen with probability about zλ_n / (1 + zλ_n).
+    """Find log z such that eigenfunction n is chosen with probability about zλ_n / (1 + zλ_n).
 
-    ``k`` is None for a DPP, whose z is 1.
+    For a k-DPP this is the tilt z that makes those probabilities sum to k. For a DPP, ``k`` is None
+    and z is 1. ``log_rest`` is the log sum of the eigenvalues beyond ``log_values``.
     """
     if k is None:
         return 0.0
-    low, high = -log_values[0] - _LOG_Z_RANGE, -log_values[0] + _LOG_Z_RANGE
-    for _ in range(_BISECTIONS):
+    # The bracket reaches twice the range of a float64's logarithm to each side.
+    radius = 1500
+    low, high = -log_values[0] - radius, -log_values[0] + radius
+    # This many bisections narrow the bracket to 3e-9.
+    bisections = 40
+    # This cap keeps exp from overflowing. No set is nearly so large.
+    largest_log_size = 50
+    for _ in range(bisections):
         middle = (low + high) / 2
-        size = expit(log_values + middle).sum() + math.exp(
-            min(log_rest + middle, _LARGEST_LOG_SIZE)
-        )
+        from_list = expit(log_values + middle).sum()
+        size = from_list + math.exp(min(log_rest + middle, largest_log_size))
         low, high = (middle, high) if size < max(k, 1) else (low, middle)
     return low
 
 
 def least_rank(logs: np.ndarray, enough: Callable[[np.ndarray], bool], most: int) -> np.ndarray:
-    """The shortest power-of-two list of largest products that is ``enough``, up to ``most``."""
-    rank = _LEAST_RANK
+    """Double a list of the largest log products until it is ``enough``, and return that list.
+
+    The doubling also stops at a length of ``most`` or more, or when the products run out, so the
+    result may not be enough.
+    """
+    # No shorter list is tried.
+    shortest = 32
+    rank = shortest
     while True:
         head = largest_products(logs, rank)
         if len(head) < rank or rank >= most or enough(head):
@@ -62,9 +75,12 @@ def least_rank(logs: np.ndarray, enough: Callable[[np.ndarray], bool], most: int
 
 
 def axis_count(logs: np.ndarray, floor: float) -> int:
-    """How many functions an axis needs for every product above ``floor``."""
-    alone = logs - logs[:, :1] + logs[:, 0].sum()
-    return min(round_up((alone >= floor - _TIE).sum(1).max(), _LEAST_AXIS_RANK), logs.shape[1])
+    """How many functions an axis needs for every product whose logarithm is above ``floor``."""
+    # An entry's largest product is that with the first entry of every other axis.
+    largest = logs - logs[:, :1] + logs[:, 0].sum()
+    # The count is rounded up from this size, so that similar kernels share a compilation.
+    least_count = 16
+    return min(round_up((largest >= floor - _TIE).sum(1).max(), least_count), logs.shape[1])
 
 
 def isotropic_count(rank: int, dim: int) -> int:
@@ -85,5 +101,5 @@ def check_axis(count: int, rank: int) -> None:
 
 
 def shared_rank(rank: int, least: int = USUAL_RANK) -> int:
-    """The first of ``least`` times 1, 4, 16, ... from ``rank`` on. Near kernels share it."""
+    """Round ``rank`` up to ``least`` times a power of 4, so similar kernels share a compilation."""
     return min(least * 4 ** max(math.ceil(math.log(rank / least, 4) - _TIE), 0), MAX_RANK)

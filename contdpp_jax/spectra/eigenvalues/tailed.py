@@ -1,4 +1,24 @@
-"""Listed eigenvalues, and the infinitely many geometric ones beyond them in closed form."""
+"""The eigenvalues of Gaussian × Gaussian: a list, and an infinite tail in closed form.
+
+On each axis the eigenvalues are a geometric sequence. The largest products are listed, and all the
+others make up the *tail*. The tail falls into the blocks of ``multi_indices.py``, and a sum over a
+block is a product of geometric series. That gives the power sums Σλ^s over the tail, from which
+normalisers follow as series in zλ. It also gives a way to draw one label from the tail in
+proportion to its eigenvalue. A *label* names an eigenfunction by its degree on each axis.
+
+Phase 1 of a draw chooses a set of labels, with the law in ``base.py``. It does so exactly, by
+rejection. With τ the sum of the tail, one attempt does this:
+
+1. Decide how many labels come from the tail. For a k-DPP, the count j has the weight
+   e_(k-j) τ^j / j!, where e is the list's elementary symmetric polynomial. For a DPP, the count is
+   Poisson with mean τ.
+2. Choose from the list as ``Listed`` does: k - j labels, or each one by its own coin.
+3. Draw the tail's labels independently, each with probability λ / τ.
+
+If a label repeats, the whole attempt starts again. Every set of distinct labels thus has a chance
+proportional to the product of its eigenvalues, as it should. The list is made so long that repeats
+are rare.
+"""
 
 import math
 from collections.abc import Callable
@@ -20,36 +40,39 @@ from contdpp_jax.spectra.eigenvalues.listed import flip_coins
 from contdpp_jax.spectra.eigenvalues.multi_indices import listed_logs, top_products
 
 TERMS = 24
-"""Series in zλ over the tail keep this many terms."""
-
-_LARGEST_SHARE = 0.3  # With every zλ of the tail below this, the series are exact to 1e-13.
-_UNTABULATED = 1e-6  # The most draws that may need a degree beyond the tables, and so fail.
-_NEVER = 1e-9
-_MOST_REPEATS = 2  # One attempt in seven then has none.
-_MOST_RESTARTS = 1000  # After a repeated index. The list is long enough that few are needed.
-_MOST_STEPS = 2**20  # Along one axis. It only keeps an index within int32.
+"""The number of terms that are kept of a series in zλ over the tail."""
 
 
 class Tailed(Eigenvalues):
-    """λ_n = exp(log_top) Π_a b_a^(n_a) for every multi-index n, which is its label.
+    """Eigenvalues λ_n = exp(log_top) Π_a b_a^(n_a) for every multi-index n, which is the label.
 
-    The unlisted n fall into the blocks of ``multi_indices``. Nothing is missing: L~ = L.
+    No eigenvalue is missing, so L~ = L.
+
+    Attributes:
+        log_top: The logarithm of the largest eigenvalue.
+        log_ratios: ``(d,)`` log b, where b is the ratio of an axis's successive eigenvalues.
+        opens: ``(rank, d)`` mask of the blocks that exist, from ``top_products``.
+        shares: ``(rank * d,)`` running sum of the blocks' shares of the tail.
+        log_powers: ``(TERMS,)`` log Σλ^s over the tail, for s = 1, ..., TERMS.
+        degrees: The number of eigenfunctions that are tabulated on each axis. A draw fails if it
+            chooses a label with some n_a of this size or more.
     """
 
     log_top: Array
-    log_ratios: Array  # log b, (d,)
-    opens: Array  # Where blocks start, (rank, d)
-    shares: Array  # The running sum of the blocks' shares of the tail, (rank * d,)
-    log_powers: Array  # log Σ λ^s over the tail, s = 1, ..., TERMS
-    degrees: int = static()  # Eigenfunctions are tabulated for n_a below this.
+    log_ratios: Array
+    opens: Array
+    shares: Array
+    log_powers: Array
+    degrees: int = static()
 
     @staticmethod
     def geometric(
         log_top: Array, log_ratios: Array, rank: int, degrees: int
     ) -> tuple["Tailed", Array]:
-        """With the ``rank`` largest listed; and their multi-indices."""
+        """List the ``rank`` largest. Return the ``Tailed``, and its ``(rank, d)`` labels."""
         by_axis = log_ratios[:, None] * jnp.arange(degrees, dtype=log_top.dtype)[None]
         indices, opens = top_products(by_axis, rank)
+        # Entry (n, a) is the log product of label n's factors on the axes up to and including a.
         earlier = jnp.cumsum(indices.astype(log_top.dtype) * log_ratios[None], axis=1)
 
         def blocks(s: Array) -> Array:
@@ -61,26 +84,31 @@ class Tailed(Eigenvalues):
         powers = jnp.arange(1, TERMS + 1, dtype=log_top.dtype)
         log_powers = lax.map(lambda s: jax.nn.logsumexp(blocks(s)), powers)
         logs = log_top + listed_logs(indices, by_axis)
-        shares = running_sum(jnp.exp(lax.stop_gradient(blocks(powers[0]) - log_powers[0])).ravel())
+        log_shares = lax.stop_gradient(blocks(powers[0]) - log_powers[0])
+        shares = running_sum(jnp.exp(log_shares).ravel())
         values = Tailed(logs, log_top, log_ratios, opens, shares, log_powers, degrees)
         return values, indices
 
     def choose_k(self, seed: Array, table: Table, labels: Array) -> Choice:
-        k, splits = len(table.growth), table.splits(self.log_unlisted())
-        weights = jnp.exp(splits - splits.max())
+        k = len(table.growth)
+        splits = table.splits(self.log_unlisted())
+        weights = jnp.exp(splits - splits.max())  # Entry j is for j labels from the tail.
 
         def from_list(uniforms: Array) -> tuple[Array, Array, Array]:
-            listed = k - choose(uniforms[0], weights)
-            return choose_subset(uniforms[1:], table.growth, listed), listed, jnp.int32(k)
+            num_listed = k - choose(uniforms[0], weights)
+            positions = choose_subset(uniforms[1:], table.growth, num_listed)
+            return positions, num_listed, jnp.int32(k)
 
         return self._choose(seed, labels, from_list, k + 1, k)
 
     def choose_any(self, seed: Array, size: int, labels: Array) -> Choice:
         def from_list(uniforms: Array) -> tuple[Array, Array, Array]:
-            index, listed = flip_coins(uniforms[size + 1 :], self.logs, size)
-            arrivals = jnp.cumsum(-jnp.log1p(-uniforms[: size + 1]))  # A Poisson count.
-            extra = jnp.sum(arrivals < jnp.exp(self.log_unlisted()), dtype=jnp.int32)
-            return index, listed, listed + extra
+            positions, num_listed = flip_coins(uniforms[size + 1 :], self.logs, size)
+            # The number of unit-rate arrivals before time τ is Poisson with mean τ. One arrival
+            # more than there are slots is enough to detect an overflow.
+            arrivals = jnp.cumsum(-jnp.log1p(-uniforms[: size + 1]))
+            num_from_tail = jnp.sum(arrivals < jnp.exp(self.log_unlisted()), dtype=jnp.int32)
+            return positions, num_listed, num_listed + num_from_tail
 
         return self._choose(seed, labels, from_list, size + 1 + self.rank, size)
 
@@ -92,16 +120,27 @@ class Tailed(Eigenvalues):
 
     def is_accurate(self, log_z: Array) -> Array:
         """Whether the tail's series converge, and its degrees stay within the tables."""
-        return self.converges(log_z) & (self._log_untabulated(log_z) < math.log(_UNTABULATED))
+        # At most this share of draws may need a degree beyond the tables, and so fail.
+        failure_rate = 1e-6
+        converges = self.converges(log_z)
+        return converges & (self._log_untabulated(log_z) < math.log(failure_rate))
 
     def converges(self, log_z: Array) -> Array:
-        log_largest = self.log_powers[-1] / TERMS  # A close upper bound.
-        return log_largest + log_z < math.log(_LARGEST_SHARE)
+        # The root of the highest power sum is a close upper bound on the tail's largest λ.
+        log_largest = self.log_powers[-1] / TERMS
+        # With every zλ of the tail below this, the series are exact to 1e-13.
+        largest_term = 0.3
+        return log_largest + log_z < math.log(largest_term)
 
     def is_quick(self, log_z: Array) -> Array:
-        repeats = jnp.exp(self.log_powers[1] + 2 * log_z) / 2  # Expected, in one attempt.
-        is_tabulated = self._log_untabulated(log_z) < math.log(_NEVER)
-        return self.converges(log_z) & is_tabulated & (repeats < _MOST_REPEATS)
+        # One attempt expects Σ(zλ)² / 2 pairs of equal labels.
+        repeats = jnp.exp(self.log_powers[1] + 2 * log_z) / 2
+        # At most this share of draws may need a degree beyond the tables.
+        failure_rate = 1e-9
+        is_tabulated = self._log_untabulated(log_z) < math.log(failure_rate)
+        # With this many repeats expected, one attempt in seven has none.
+        most_repeats = 2
+        return self.converges(log_z) & is_tabulated & (repeats < most_repeats)
 
     def distance(self, table: Table | None) -> Array:
         return jnp.zeros((), self.logs.dtype)
@@ -127,7 +166,7 @@ class Tailed(Eigenvalues):
         )
 
     def _log_untabulated(self, log_z: Array) -> Array:
-        """A bound on the chance that a draw needs a degree beyond the tables."""
+        """The log of a bound on the chance that a draw needs a degree beyond the tables."""
         log_trace = jax.nn.logsumexp(jnp.append(self.logs, self.log_unlisted()))
         return log_z + log_trace + jax.nn.logsumexp(self.degrees * self.log_ratios)
 
@@ -136,24 +175,33 @@ class Tailed(Eigenvalues):
         seed: Array,
         labels: Array,
         from_list: Callable[[Array], tuple[Array, Array, Array]],
-        needs: int,
+        num_uniforms: int,
         size: int,
     ) -> Choice:
-        """Fill the places beyond the listed ones from the tail, and start again on a repeat.
+        """Run phase 1: make attempts until the chosen labels are distinct.
 
-        ``from_list`` turns ``needs`` uniforms into positions in the list, how many of those
-        count, and the size of the whole set.
+        Args:
+            seed: The draw's random stream. Attempt i, counted from 0, uses its counter -1 - i.
+            labels: The ``(rank, d)`` listed multi-indices.
+            from_list: Does steps 1 and 2 of the module's docstring. It maps uniforms to ``(size,)``
+                positions in the list, the number of those that are not padding, and the size of the
+                whole set. The tail fills the slots between those two numbers.
+            num_uniforms: How many uniforms ``from_list`` takes.
+            size: The number of slots.
         """
-        place, dim = jnp.arange(size, dtype=jnp.int32), labels.shape[1]
+        slots = jnp.arange(size, dtype=jnp.int32)
+        dim = labels.shape[1]
 
         def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            uniforms = streams.uniforms(seed, -1 - state[0], (needs + size * (dim + 1),))
-            index, listed, count = from_list(uniforms[:needs])
-            extra = self._from_tail(uniforms[needs:].reshape(size, -1), labels)
-            index = jnp.where((place < listed)[:, None], labels[index], extra)
-            index = jnp.where((place < count)[:, None], index, 0)
-            repeat = has_repeat(index, (place >= listed) & (place < count))
-            return state[0] + 1, repeat, index, count
+            """Advance the state: (attempts made, whether a label repeats, labels, set size)."""
+            uniforms = streams.uniforms(seed, -1 - state[0], (num_uniforms + size * (dim + 1),))
+            positions, num_listed, count = from_list(uniforms[:num_uniforms])
+            from_tail = self._from_tail(uniforms[num_uniforms:].reshape(size, -1), labels)
+            chosen = jnp.where((slots < num_listed)[:, None], labels[positions], from_tail)
+            chosen = jnp.where((slots < count)[:, None], chosen, 0)
+            # Labels from the list are distinct and are not in the tail, so they cannot repeat.
+            is_repeated = has_repeat(chosen, (slots >= num_listed) & (slots < count))
+            return state[0] + 1, is_repeated, chosen, count
 
         start: tuple[Array, ...] = (
             jnp.int32(0),
@@ -161,21 +209,33 @@ class Tailed(Eigenvalues):
             jnp.zeros((size, dim), jnp.int32),
             jnp.int32(0),
         )
-        _, repeat, index, count = lax.while_loop(
-            lambda state: state[1] & (state[0] < _MOST_RESTARTS), attempt, start
+        # A draw fails after this many attempts. The list is long enough that few are needed.
+        most_attempts = 1000
+        _, is_repeated, chosen, count = lax.while_loop(
+            lambda state: state[1] & (state[0] < most_attempts), attempt, start
         )
         status = worst(
-            (index.max() >= self.degrees, Status.DEGREE),
-            (repeat, Status.EXHAUSTED),
+            (chosen.max() >= self.degrees, Status.DEGREE),
+            (is_repeated, Status.EXHAUSTED),
             (count > size, Status.OVERFLOW),
         )
-        return Choice(jnp.minimum(index, self.degrees - 1), jnp.minimum(count, size), status)
+        # A failed draw still gets labels that are safe to look up.
+        return Choice(jnp.minimum(chosen, self.degrees - 1), jnp.minimum(count, size), status)
 
     def _from_tail(self, uniforms: Array, labels: Array) -> Array:
-        """A multi-index, in proportion to its eigenvalue, from each row of d + 1 uniforms."""
+        """Draw ``(n, d)`` labels from the tail, each in proportion to its eigenvalue.
+
+        Each row of the ``(n, d + 1)`` uniforms gives one label. Its first entry picks a block. The
+        others give a geometric number of steps along the block's own axis and each later one.
+        """
         dim = labels.shape[1]
         block = search(uniforms[:, 0], self.shares)
+        # Blocks are numbered as in a flattened (rank, d) array. ``side`` is negative on the axes
+        # before a block's own, zero on that axis, and positive on the later ones.
         side = np.arange(dim, dtype=np.int32)[None] - (block % dim)[:, None]
-        steps = jnp.minimum(jnp.log1p(-uniforms[:, 1:]) / self.log_ratios[None], _MOST_STEPS)
-        past = (side == 0).astype(jnp.int32) + jnp.where(side >= 0, steps.astype(jnp.int32), 0)
-        return labels[block // dim] + past
+        # This cap only keeps an index within int32.
+        most_steps = 2**20
+        steps = jnp.minimum(jnp.log1p(-uniforms[:, 1:]) / self.log_ratios[None], most_steps)
+        # On its own axis, a block starts one step beyond its listed label.
+        offsets = (side == 0).astype(jnp.int32) + jnp.where(side >= 0, steps.astype(jnp.int32), 0)
+        return labels[block // dim] + offsets

@@ -23,10 +23,7 @@ from contdpp_jax.numerics.quadrature import (
 )
 
 SELECTED_AT_ONCE = 16
-"""Functions that ``select`` evaluates together."""
-
-_CELLS_PER_DIM = 48  # An axis gets d times this many cells, so the product's slack stays level.
-_SPARE_PANELS = 16  # For Hermite functions: a panel for each wave, and these for the tails.
+"""The number of functions that ``select`` evaluates together."""
 
 
 class Axes(Module):
@@ -36,11 +33,14 @@ class Axes(Module):
 
     @abc.abstractmethod
     def scaled(self, u: Array) -> tuple[Array, Array]:
-        """From ``(d, n)`` coordinates, values ``(r, d, n)`` and log scales ``(d, n)``."""
+        """Evaluate at ``(d, n)`` coordinates, as ``(r, d, n)`` values and ``(d, n)`` log scales."""
 
     @abc.abstractmethod
     def edges(self) -> Array:
-        """Panels ``(A, P + 1)``, each about a wave wide at most. A is d, or 1 if axes are alike."""
+        """The ``(A, P + 1)`` edges of P panels, each at most about one wave of a function wide.
+
+        A is d, or 1 if all axes are alike.
+        """
 
     def only(self, axis: Array | int) -> Self:
         """The functions of one axis."""
@@ -55,19 +55,25 @@ class Axes(Module):
         return None
 
     def values(self, u: Array) -> Array:
-        """``scaled``, multiplied out."""
+        """The ``(r, d, n)`` values at ``(d, n)`` coordinates, with their scales multiplied in."""
         values, log_scale = self.scaled(u)
         return values * jnp.exp(log_scale)[None]
 
     def select(self, u: Array, indices: Array) -> Array:
-        """The ``(d, k)`` ``indices`` of ``values``, as ``(d, k, n)``. For sampling only."""
+        """Evaluate only the functions at ``(d, k)`` ``indices``, as ``(d, k, n)`` values.
+
+        This is for sampling only, so an override need not be differentiable.
+        """
         return self.values(u)[indices, np.arange(len(u))[:, None]]
 
     def cells(self, dim: int) -> Cells:
-        """Envelopes, with more cells in high dimension, where their slack compounds."""
+        """Tabulate a step function above the square of each function."""
         fixed = lax.stop_gradient(self)
         edges = fixed.edges()
-        splits = max(self.splits, round_up(_CELLS_PER_DIM * dim / (edges.shape[1] - 1)))
+        # The slack of a product compounds over its axes. Giving each axis d times this many cells
+        # keeps it about the same in any dimension.
+        cells_per_dim = 48
+        splits = max(self.splits, round_up(cells_per_dim * dim / (edges.shape[1] - 1)))
         return Cells.above(lambda u: fixed.values(u.T).T, split_edges(edges, splits))
 
 
@@ -93,7 +99,9 @@ class HermiteAxes(Axes):
         return replace(self, count=min(count, self.count))
 
     def edges(self) -> Array:
-        return even_edges(hermite_reach(self.count), self.count // 2 + _SPARE_PANELS)[None]
+        # There is one panel for each wave, and this many more for the tails.
+        spare_panels = 16
+        return even_edges(hermite_reach(self.count), self.count // 2 + spare_panels)[None]
 
 
 class PiecewiseAxes(Axes):
@@ -105,7 +113,7 @@ class PiecewiseAxes(Axes):
 
     @staticmethod
     def through(vectors: Array, half_width: Array) -> "PiecewiseAxes":
-        """From ``(d, nodes, r)`` values that carry the roots of the quadrature weights."""
+        """Interpolate ``(d, nodes, r)`` values, given times the roots of the quadrature weights."""
         dim, size, count = vectors.shape
         weights = jax.vmap(lambda w: panel_rule(even_edges(w, size // ORDER))[1])(half_width)
         values = (vectors / jnp.sqrt(weights)[..., None]).reshape(dim, -1, ORDER, count)
@@ -119,7 +127,7 @@ class PiecewiseAxes(Axes):
         return jax.vmap(lambda w: even_edges(w, self.coefficients.shape[1]))(self.half_width)
 
     def select(self, u: Array, indices: Array) -> Array:
-        """A block of functions at a time, up to the highest asked for, which is seldom the last."""
+        """Evaluate blocks of functions up to the highest index, which is seldom in the last one."""
         spare = -self.coefficients.shape[-1] % SELECTED_AT_ONCE
         padded = jnp.pad(self.coefficients, [(0, 0)] * 3 + [(0, spare)])
         rows = jnp.arange(SELECTED_AT_ONCE, dtype=indices.dtype)[None, :, None]
@@ -145,7 +153,10 @@ class PiecewiseAxes(Axes):
 
 
 class PolynomialAxes(Axes):
-    """q(u) p_m(u), where u p_m = links[m + 1] p_(m+1) + centres[m] p_m + links[m] p_(m-1)."""
+    """The functions q(u) p_m(u), for the polynomials p_m that are orthonormal under q².
+
+    They obey the recurrence u p_m = links[m + 1] p_(m+1) + centres[m] p_m + links[m] p_(m-1).
+    """
 
     density: AxisDensity
     centres: Array
@@ -153,13 +164,14 @@ class PolynomialAxes(Axes):
 
     @staticmethod
     def of(density: AxisDensity, degree: int) -> "PolynomialAxes":
-        """Orthonormalise by Stieltjes' procedure."""
+        """Find the recurrence up to ``degree``, by Stieltjes' procedure."""
         density = lax.stop_gradient(density)
         nodes, weights = panel_rule(density.wide_edges())
         current = jnp.sqrt(weights) * jnp.exp(density.log_profile(nodes))
         current /= jnp.linalg.norm(current)
         before = jnp.zeros_like(current)
-        centres, links = [], [jnp.zeros((), float_type())]
+        centres = []
+        links = [jnp.zeros((), float_type())]
         for _ in range(degree):
             centres.append(current @ (nodes * current))
             after = (nodes - centres[-1]) * current - links[-1] * before

@@ -1,4 +1,8 @@
-"""What eigenfunctions may ask of the functions that they are made of."""
+"""The interface of a basis: the functions of which eigenfunctions are linear combinations.
+
+Besides values, a basis gives two things. ``draw`` places a point by inverting one CDF for each
+coordinate. ``sections`` are the partial integrals behind those CDFs, which a draw's gradient needs.
+"""
 
 import abc
 from typing import Any, NamedTuple
@@ -9,16 +13,20 @@ from jax import Array
 from contdpp_jax.numerics.module import Module
 
 FEW_AXES = 4
-"""Up to this many, a product over axes is written out, and cannot underflow."""
+"""A product over up to this many axes is written out term by term, and cannot underflow."""
 
 
 class Proposals(NamedTuple):
-    """n points from an envelope. ``values`` and ``height`` may share any factor at each point."""
+    """A pool of n points from an envelope.
+
+    A point is accepted if its residual exceeds ``uniforms * height``. Only that ratio matters, so
+    at each point ``values`` may carry any factor, provided that ``height`` carries its square.
+    """
 
     u: Array  # (n, d)
-    values: Array  # Of some functions there, (functions, n).
-    height: Array  # Of the envelope, which lies above the sum of their squares.
-    uniforms: Array  # One for each point, to accept it by.
+    values: Array  # (functions, n): the values of some functions at the points.
+    height: Array  # (n,): the envelope, which lies above the sum of those values' squares.
+    uniforms: Array  # (n,): the random numbers that decide acceptance.
 
 
 class Basis(Module):
@@ -29,9 +37,10 @@ class Basis(Module):
 
     @abc.abstractmethod
     def evaluate(self, u: Array) -> tuple[Array, Array]:
-        """The functions at ``(n, d)`` points, as ``values * exp(log_scale)``.
+        """Return ``(D, n)`` values and an ``(n,)`` log scale, at ``(n, d)`` points.
 
-        In high dimension the values themselves would underflow.
+        The functions are ``values * exp(log_scale)``. In high dimension that product would
+        underflow.
         """
 
     def reach(self) -> Array | None:
@@ -71,12 +80,16 @@ def combine(weights: Array, values: Array) -> Array:
 def stack_sections(whole: Array, beyond: Array, at: Array) -> tuple[Array, Array]:
     """``Basis.sections`` of the basis itself, from three integrals of BBᵀ on each axis.
 
-    They are over the ``whole`` axis, over the part ``beyond`` u, and ``at`` u alone.
+    They are over the ``whole`` axis, over the part ``beyond`` u, and ``at`` u alone. Each has the
+    axis as its first index.
     """
+    # rest[a] is the product of the whole integrals over the axes after a.
     rest = [jnp.ones_like(whole[0])]
     for factor in whole[:0:-1]:
         rest.insert(0, rest[0] * factor)
-    fixed, first, second = rest[-1], [], []
+    fixed = rest[-1]
+    first = []
+    second = []
     for a in range(len(whole)):
         first.append(fixed * beyond[a] * rest[a])
         fixed = fixed * at[a]
@@ -85,7 +98,7 @@ def stack_sections(whole: Array, beyond: Array, at: Array) -> tuple[Array, Array
 
 
 def mix_sections(sections: tuple[Array, Array], weights: Array) -> tuple[Array, Array]:
-    """Sections of the basis, turned into those of its combinations."""
+    """Convert sections of the basis B into sections of ``combine(weights, B)``."""
     if weights.ndim == 1:
         first, second = (s * jnp.outer(weights, weights)[None] for s in sections)
     else:
@@ -94,5 +107,5 @@ def mix_sections(sections: tuple[Array, Array], weights: Array) -> tuple[Array, 
 
 
 def rescale(coefficients: Array) -> Array:
-    """Coefficients with a largest entry of 1, so that a long product cannot underflow."""
+    """Scale coefficients to a largest size of 1, so that a long product cannot underflow."""
     return coefficients / jnp.abs(coefficients).max().astype(coefficients.dtype)

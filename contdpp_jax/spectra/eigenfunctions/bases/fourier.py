@@ -1,4 +1,10 @@
-"""The basis of random Fourier features, whose integrals have closed forms."""
+"""The basis of random Fourier features, whose integrals have closed forms.
+
+A product of two cosines or sines is a sum of complex waves exp(iωu), at the difference and the sum
+of their frequencies. A wave is a product over axes, and its integral against q² is the Fourier
+transform of q². So integrals are held as complex ``(2, F, F)`` arrays, one entry for each of the
+``frequency_pairs``, until ``real_gram`` converts them.
+"""
 
 from collections.abc import Callable
 
@@ -16,8 +22,6 @@ from contdpp_jax.spectra.eigenfunctions.bases.base import (
     stack_sections,
 )
 
-_EVALUATIONS = 40.0  # Inverting a coordinate costs about this many, for each frequency.
-
 
 class FourierBasis(Basis):
     """The normalised quality times cos(ω_j·u) for each frequency, then times sin(ω_j·u)."""
@@ -31,7 +35,7 @@ class FourierBasis(Basis):
         return values, self.density.log_root(u).sum(1)
 
     def over_axes(self, factor: Callable[[Array], Array]) -> tuple[Array, Array]:
-        """Products of ``factor(axis)`` over all axes, and over those after each."""
+        """Return the product of ``factor(axis)`` over all axes, and over the axes after each."""
         count, dim = self.frequencies.shape
         start = wave(jnp.zeros((2, count, count), self.frequencies.dtype))
         return lax.scan(lambda p, a: (p * factor(a), p), start, jnp.arange(dim), reverse=True)
@@ -56,7 +60,7 @@ class FourierBasis(Basis):
             total = (weights * self.density.fourier(pairs)).sum().real
 
             def excess(v: Array) -> tuple[Array, Array]:
-                """The uniform less the mass beyond sinh(v), and its slope in v."""
+                """The uniform less the mass beyond sinh(v), and its derivative in v."""
                 t = jnp.clip(jnp.sinh(v), -self.density.reach, self.density.reach)
                 beyond = (weights * self.density.fourier(pairs, t)).sum().real
                 waves = wave(omega * t)
@@ -64,16 +68,17 @@ class FourierBasis(Basis):
                 density = here.real * jnp.exp(2 * self.density.log_root(t))
                 return uniform - beyond / total, density * jnp.cosh(v) / total
 
-            t = jnp.clip(
-                jnp.sinh(find_root(excess, -end, end)), -self.density.reach, self.density.reach
-            )
+            root = find_root(excess, -end, end)
+            t = jnp.clip(jnp.sinh(root), -self.density.reach, self.density.reach)
             return rescale(c * wave(omega * t)), t
 
         start = lax.complex(coefficients[:count], -coefficients[count:])
         return lax.scan(coordinate, start, (self.frequencies.T, prepared, uniforms[:, 0]))[1]
 
     def draw_cost(self) -> float:
-        return _EVALUATIONS * len(self.frequencies)
+        # Inverting a coordinate costs about this many evaluations of the basis for each frequency.
+        evaluations = 40.0
+        return evaluations * len(self.frequencies)
 
     def sections(self, u: Array, weights: Array) -> tuple[Array, Array]:
         def forms(a: int) -> Array:
@@ -88,12 +93,15 @@ class FourierBasis(Basis):
 
 
 def frequency_pairs(omega: Array) -> Array:
-    """ω_j - ω_k and ω_j + ω_k, stacked."""
+    """Stack ω_j - ω_k and ω_j + ω_k for ``(F,)`` frequencies, as ``(2, F, F)``."""
     return jnp.stack([omega[:, None] - omega[None], omega[:, None] + omega[None]])
 
 
 def real_gram(integrals: Array) -> Array:
-    """Integrals of products of cosines and sines, from those of waves at the ``frequency_pairs``."""
+    """Convert integrals of waves at the ``frequency_pairs`` into a ``(2F, 2F)`` Gram matrix.
+
+    Its rows and columns are the cosines, and then the sines.
+    """
     minus, plus = integrals
     cos_sin = (plus - minus).imag
     return jnp.block([[(minus + plus).real, cos_sin], [cos_sin.T, (minus - plus).real]]) / 2

@@ -18,22 +18,20 @@ from contdpp_jax.spectra.eigenfunctions.bases.base import (
     stack_sections,
 )
 
-# In evaluations of the basis: one row of a matrix product, and solving within a panel.
-_ROW_COST, _SOLVING_COST = 0.01, 64
-_MOST_BLURRED = 0.02  # Error in the eigenfunctions' norms, summed over those of a typical draw.
-_TIED = 1e-3  # Scales this close in ratio are tied.
-
 
 class LandmarkBasis(Basis):
-    """B_j(u) = q(u) k(u, z_j), normalised on each axis, and zero beyond the grid."""
+    """The functions B_j(u) = q(u) k(u, z_j) for D landmarks z_j.
+
+    Each is normalised on each axis, and is zero beyond the quadrature grid.
+    """
 
     density: AxisDensity
     correlation: Correlation
     landmarks: Array  # (D, d)
-    scales: Array  # (d,)
+    scales: Array  # (d,): the similarity's scales in the frame
     shear: Array | None  # see ``CommonAxes``
-    edges: Array  # (d, P + 1)
-    norms: Array  # (d, D)
+    edges: Array  # (d, P + 1): the edges of the quadrature panels
+    norms: Array  # (d, D): the norm by which each factor is divided
     tables: Array  # (d, nodes, D): ``factors`` at the nodes, times the weights' roots
     later: Array  # (d, m, D): a root of the Gram matrix over the axes after each
 
@@ -52,7 +50,8 @@ class LandmarkBasis(Basis):
         else:
             logs = self.correlation.log_product(r) - jnp.log(self.norms).sum(0)[:, None]
             peak = lax.stop_gradient(logs.max(0))
-            values, log_scale = jnp.exp(logs - peak[None]), log_scale + peak
+            values = jnp.exp(logs - peak[None])
+            log_scale = log_scale + peak
         if self.shear is not None:
             values *= 1 + tangent_only(shear_exponent, self.shear, self.landmarks, u)
         return masked(values, inside[None]), log_scale
@@ -63,28 +62,35 @@ class LandmarkBasis(Basis):
     def draw(self, uniforms: Array, coefficients: Array, prepared: None) -> Array:
         def coordinate(c: Array, axis: tuple[Array, Array]) -> tuple[Array, Array]:
             """Draw one coordinate, and absorb the factors' values there into ``c``."""
-            a, pair = axis
+            a, uniform_pair = axis
             root = (self.later[a] * c[None]).T
             masses = ((self.tables[a] @ root) ** 2).sum(1).reshape(-1, ORDER).sum(1)
-            t = invert_cdf(
-                pair, lambda t: ((self.factors(a, t) @ root) ** 2).sum(1), self.edges[a], masses
-            )
+
+            def density(t: Array) -> Array:
+                return ((self.factors(a, t) @ root) ** 2).sum(1)
+
+            t = invert_cdf(uniform_pair, density, self.edges[a], masses)
             return rescale(c * self.factors(a, t[None])[0]), t
 
         dim = len(self.scales)
         return lax.scan(coordinate, coefficients, (jnp.arange(dim), uniforms))[1]
 
     def draw_cost(self) -> float:
-        return self.tables.shape[1] * (2 + self.later.shape[1]) * _ROW_COST + _SOLVING_COST
+        # One row of a matrix product costs this many evaluations of the basis.
+        row_cost = 0.01
+        # Solving for the coordinate within its panel costs this many.
+        solving_cost = 64
+        return self.tables.shape[1] * (2 + self.later.shape[1]) * row_cost + solving_cost
 
     def sections(self, u: Array, weights: Array) -> tuple[Array, Array]:
-        early = len(u) == 1  # With one axis, mixing first avoids a cancellation.
+        mixes_first = len(u) == 1  # With one axis, mixing first avoids a cancellation.
 
         def forms(a: int) -> Array:
             """The three integrals of ``stack_sections`` on axis a."""
 
             def integral(t: Array, widths: Array) -> Array:
-                values = combine(weights, self.factors(a, t).T).T if early else self.factors(a, t)
+                factors = self.factors(a, t)
+                values = combine(weights, factors.T).T if mixes_first else factors
                 return (values * widths[:, None]).T @ values
 
             whole = integral(*panel_rule(self.edges[a]))
@@ -92,23 +98,32 @@ class LandmarkBasis(Basis):
             return jnp.stack([whole, beyond, integral(u[a][None], jnp.ones(1, u.dtype))])
 
         stacks = stack_sections(*jnp.stack([forms(a) for a in range(len(u))], axis=1))
-        return stacks if early else mix_sections(stacks, weights)
+        return stacks if mixes_first else mix_sections(stacks, weights)
 
     def trusts_sections(self, mixing: Array, chances: Array) -> Array:
         dim = len(self.scales)
         if dim == 1:
             return jnp.bool_(True)
-        # Partial integrals square the landmarks' condition number. Try them on the whole.
+        # Partial integrals square the landmarks' condition number. Test them on the whole space,
+        # over which each eigenfunction's square must integrate to 1.
         whole = self.sections(self.edges[:, 0], mixing)[0][0]
-        sound = jnp.abs(jnp.diag(whole) - 1) @ chances < _MOST_BLURRED
+        # This much error is allowed in those integrals, summed over the functions of a typical
+        # draw.
+        most_error = 0.02
+        is_accurate = jnp.abs(jnp.diag(whole) - 1) @ chances < most_error
         if self.shear is None:
-            return sound
-        # They go axis by axis, so they cannot follow a tie between axes as it splits.
+            return is_accurate
+        # Sections go axis by axis, so they cannot follow a tie between axes as it splits.
         gaps = jnp.abs(self.scales[:, None] / self.scales[None] - 1) + jnp.eye(dim)
-        return sound & (gaps.min() > _TIED)
+        # Two scales count as tied if their ratio is this close to 1.
+        tie_gap = 1e-3
+        return is_accurate & (gaps.min() > tie_gap)
 
 
 def shear_exponent(shear: Array, left: Array, right: Array) -> Array:
-    """-rᵀ shear r / 2 for r = left_i - right_j."""
-    own_left, own_right = (((x @ shear) * x).sum(1) for x in (left, right))
-    return left @ shear @ right.T - (own_left[:, None] + own_right[None]) / 2
+    """The matrix of -rᵀ shear r / 2, for r = left_i - right_j.
+
+    This is what ``shear`` adds to the logarithm of a Gaussian similarity.
+    """
+    left_squares, right_squares = (((x @ shear) * x).sum(1) for x in (left, right))
+    return left @ shear @ right.T - (left_squares[:, None] + right_squares[None]) / 2

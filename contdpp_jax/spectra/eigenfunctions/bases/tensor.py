@@ -1,4 +1,8 @@
-"""The orthonormal basis of products of one function from each axis."""
+"""The orthonormal basis of products of one function from each axis.
+
+A product's square is itself a product over axes, so a point can be proposed one coordinate at a
+time, from tables that are made once for each axis.
+"""
 
 import functools
 
@@ -22,25 +26,22 @@ from contdpp_jax.spectra.eigenfunctions.bases.base import (
     stack_sections,
 )
 
-_VANISHED = 1e-35  # Values this small are about to underflow in float32, and are not rescaled.
-_HOPELESS = 1e-10  # A proposal with a smaller chance is dropped, before 1 / B_j overflows.
-
 
 class TensorBasis(Basis):
-    """B_j(u) = Π_a ψ_(a, indices[j, a])(u_a)."""
+    """The D functions B_j(u) = Π_a ψ_(a, indices[j, a])(u_a), where ``axes`` gives the ψ."""
 
     axes: Axes
     cells: Cells  # Step functions above each ψ².
-    indices: Array
+    indices: Array  # (D, d)
 
     @staticmethod
     def of(axes: Axes, indices: Array) -> "TensorBasis":
-        """The products at ``(D, d)`` multi-indices."""
+        """Build the products at ``(D, d)`` multi-indices, and tabulate the axes' envelopes."""
         return TensorBasis(axes, axes.cells(indices.shape[1]), indices)
 
     @property
     def count(self) -> int:
-        """Functions on an axis."""
+        """The number of functions on each axis."""
         return self.cells.masses.shape[1]
 
     def evaluate(self, u: Array) -> tuple[Array, Array]:
@@ -51,11 +52,13 @@ class TensorBasis(Basis):
         return self.axes.reach()
 
     def balanced(self, u: Array) -> tuple[Array, Array]:
-        """``axes.scaled``, rescaled so that products over many axes stay near 1."""
+        """The results of ``axes.scaled``, rescaled so that products over many axes stay near 1."""
         values, log_scale = self.axes.scaled(u)
         decay = (1.0 + np.arange(len(values))).astype(u.dtype) ** -2
         size = lax.stop_gradient((jnp.abs(values) * decay[:, None, None]).max(0))
-        size = jnp.where(size < _VANISHED, 1, size)
+        # Smaller values are about to underflow in float32, and are not rescaled.
+        least_size = 1e-35
+        size = jnp.where(size < least_size, 1, size)
         return values / size[None], log_scale + jnp.log(size)
 
     def multiply(self, values: Array) -> Array:
@@ -68,46 +71,60 @@ class TensorBasis(Basis):
             return product
         start = jnp.ones((len(self.indices), values.shape[2]), values.dtype)
         axes = (jnp.swapaxes(values, 0, 1), self.indices.T)
-        return lax.scan(lambda p, axis: (p * axis[0][axis[1]], None), start, axes)[0]
+
+        def times_axis(product: Array, axis: tuple[Array, Array]) -> tuple[Array, None]:
+            factors, index = axis
+            return product * factors[index], None
+
+        return lax.scan(times_axis, start, axes)[0]
 
     def masses(self) -> Array:
-        """The integral of the cells above each B_j²."""
+        """The ``(D,)`` integrals of the step functions above each B_j²."""
         axis = self.cells.axes(self.indices.shape[1])[None]
         return fold_last(jnp.multiply, self.cells.masses[axis, self.indices])
 
     def propose(
-        self, weights: Array, shares: Array, seed: Array, turn: Array, count: int
+        self, weights: Array, shares: Array, seed: Array, counter: Array, count: int
     ) -> Proposals:
-        """From the cells above Σ weights_j B_j². ``shares`` is ``weights * masses()``.
+        """Draw ``count`` proposals from the step functions above Σ weights_j B_j².
 
-        A point comes from the cells above one B_j², and thinning by B_j² over their height leaves
-        Σ weights B² itself. So ``height`` is that sum over the chance, and no other cell is read.
-        Values are relative to B_j, which keeps a product over many axes from underflowing.
-        Those of a function with no weight are zero.
+        Each proposal picks a source j in proportion to ``shares``, which is ``weights * masses()``,
+        and comes from the step function above B_j². Keeping it with the ``chance`` B_j² over that
+        step function would leave the density Σ weights B² itself. So the ``height`` that is
+        returned is that sum divided by the chance, and no other function's cell need be read.
+
+        Values are relative to the source's B_j, which keeps a product over many axes from
+        underflowing. A function with no weight has the value zero.
         """
         dim = self.indices.shape[1]
-        bits = streams.words(seed, turn, (2 * dim + 2, count))
+        # Row 0 picks the source, and row 1 is for acceptance. Each coordinate takes two more.
+        bits = streams.words(seed, counter, (2 * dim + 2, count))
         source = choose(streams.to_uniform(bits[0]), shares)
-        which = self.indices[source]
-        u, cell = self.cells.draw(bits[2:].reshape(2, count, dim), which)
-        factors = self.axes.select(u.T, self.indices.T)
-        own = jnp.take_along_axis(factors, source[None, None], 1, mode="promise_in_bounds")[:, 0]
-        heights = self.cells.heights[self.cells.axes(dim)[None], cell, which]
-        chance = fold_last(jnp.multiply, own.T**2 / heights)
-        hopeless = ~(chance > _HOPELESS)
-        scales = jnp.where(hopeless[None], 0, 1 / own)
+        degrees = self.indices[source]
+        u, cell = self.cells.draw(bits[2:].reshape(2, count, dim), degrees)
+        factors = self.axes.select(u.T, self.indices.T)  # (d, D, count)
+        picked = jnp.take_along_axis(factors, source[None, None], 1, mode="promise_in_bounds")
+        source_factors = picked[:, 0]  # (d, count)
+        heights = self.cells.heights[self.cells.axes(dim)[None], cell, degrees]
+        chance = fold_last(jnp.multiply, source_factors.T**2 / heights)
+        # A proposal with a smaller chance is dropped, before 1 / B_j overflows.
+        least_chance = 1e-10
+        is_dropped = ~(chance > least_chance)
+        scales = jnp.where(is_dropped[None], 0, 1 / source_factors)
         if dim <= FEW_AXES:
-            values = functools.reduce(
-                jnp.multiply, [factors[a] * scales[a][None] for a in range(dim)]
-            )
+            relative = [factors[a] * scales[a][None] for a in range(dim)]
+            values = functools.reduce(jnp.multiply, relative)
         else:
             values = (factors * scales[:, None]).prod(0)
         values = materialised(masked(values, weights[:, None] > 0))
-        height = weights @ values**2 / jnp.where(hopeless, 1, chance)
+        height = weights @ values**2 / jnp.where(is_dropped, 1, chance)
         return Proposals(u, values, height, streams.to_uniform(bits[1]))
 
     def prepare(self) -> Array:
-        """For each axis, labels that are equal where all later indices are."""
+        """Group the functions for ``draw``, as ``(d, D)`` group numbers.
+
+        In row a, two functions share a number if their indices agree on all the axes after a.
+        """
 
         def label(later: Array, index: Array) -> tuple[Array, Array]:
             code = later * self.count + index
@@ -120,7 +137,7 @@ class TensorBasis(Basis):
 
         def coordinate(c: Array, axis: tuple[Array, ...]) -> tuple[Array, Array]:
             """Draw one coordinate, and absorb the functions' values there into ``c``."""
-            a, pair, index, group = axis
+            a, uniform_pair, index, group = axis
             functions = self.axes.only(a)
             # Later axes integrate to 1 within a group and to 0 between groups.
             table = jnp.zeros((size, self.count), c.dtype).at[group, index].add(c)
@@ -131,7 +148,7 @@ class TensorBasis(Basis):
                 return jnp.maximum((values * (gram @ values)).sum(0), 0)
 
             edges = functions.edges()[0]
-            t = invert_cdf(pair, density, edges, panel_masses(density, edges))
+            t = invert_cdf(uniform_pair, density, edges, panel_masses(density, edges))
             return rescale(c * functions.scaled(t[None, None])[0][index, 0, 0]), t
 
         axes = (jnp.arange(dim), uniforms, self.indices.T, prepared)
@@ -143,11 +160,13 @@ class TensorBasis(Basis):
     def sections(self, u: Array, weights: Array) -> tuple[Array, Array]:
         def factors(a: int) -> Array:
             """The three integrals of ``stack_sections`` on axis a."""
-            functions, index = self.axes.only(a), self.indices[:, a]
+            functions = self.axes.only(a)
+            index = self.indices[:, a]
             nodes, widths = panel_rule(jnp.maximum(functions.edges()[0], u[a]))
             # The D largest products use no more than D functions of an axis.
             values = functions.first(len(index)).values(jnp.append(nodes, u[a])[None])[:, 0]
-            table, here = values[:, :-1], values[:, -1]
+            table = values[:, :-1]
+            here = values[:, -1]
             eye = jnp.eye(len(here), dtype=u.dtype)
             forms = jnp.stack([eye, (table * widths[None]) @ table.T, jnp.outer(here, here)])
             return forms[:, index][:, :, index]
