@@ -1,5 +1,22 @@
-"""Decompositions of a kernel, one to a file. Each returns an ``Expansion`` in a ``Spectrum``.
+"""Eigendecompositions of a kernel L, from which a DPP is drawn and scored.
 
-They are ``hermite``, ``numerical`` and ``polynomial``, among which ``spectral`` picks; ``nystrom``;
-``rff``; and ``conditioned`` and ``marginal``, which start from another expansion.
+The kernel is L(x, y) = exp(log_amplitude) q(x) k(x, y) q(y), for a quality q and a similarity k.
+"Gaussian × Gaussian" means that both are Gaussian. ε is the rounding unit of the float type.
+
+A decomposition writes L, or an approximation L~ of it, as Σ λ_n φ_n(x) φ_n(y) with orthonormal
+functions φ_n. A draw then has two phases. Phase 1 chooses a random set of the eigenfunctions, by
+their eigenvalues alone. Phase 2 places one point for each chosen function. This package runs phase
+1 and supplies the proposals of phase 2, which ``routes/spectrum/placing.py`` accepts or rejects.
+
+Start with ``expansion.py``, ``eigenvalues/base.py`` and ``eigenfunctions/base.py``, which hold the
+interfaces. Each decomposition has its own file, and builds an ``Expansion``, which users see inside
+a ``Spectrum``:
+
+- ``hermite``, ``numerical`` and ``polynomial`` find the kernel's own eigenfunctions. ``spectral``
+  picks among them for a user, and ``forecast`` does so for a process.
+- ``nystrom`` and ``rff`` decompose a low-rank approximation of the kernel.
+- ``conditioned`` and ``marginal`` derive an expansion from another one.
+
+``normalizer``, ``resolved``, ``nodes``, ``radial`` and ``determinant`` compute the parts of a
+likelihood. ``static_sizes`` sizes decompositions for a traced kernel.
 """

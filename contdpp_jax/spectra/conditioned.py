@@ -1,4 +1,8 @@
-"""The expansion of the other points' kernel, given that some points are in the set."""
+"""The expansion of the other points' kernel, given that some points are in the set.
+
+Write L~(x, y) as the inner product of two feature vectors. Conditioning on points X projects the
+features of X out of every such vector, and an SVD of what is left gives the new eigenfunctions.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -18,24 +22,29 @@ from contdpp_jax.spectra.eigenvalues.listed import Listed
 from contdpp_jax.spectra.expansion import Expansion
 from contdpp_jax.spectra.solvers.dual import dual_from_root
 
-_MOST_TERMS = 2048  # A longer list is cut to this, since the cost is cubic in it.
-_CLEAR = 16  # A point whose unit features leave under this many ε unexplained is a repeat.
-
 
 @compiled()
 def conditioned(expansion: Expansion, points: Array) -> Expansion:
-    """L~(x, y) - L~(x, X) L~(X, X)⁻¹ L~(X, y). NaN if X itself has no density."""
-    expansion = expansion.head(_MOST_TERMS)
+    """Expand L~(x, y) - L~(x, X) L~(X, X)⁻¹ L~(X, y), where X is the ``(m, d)`` ``points``.
+
+    Only listed terms are used. The eigenvalues are NaN if X itself has no density.
+    """
+    # A longer list is cut to this length, since the cost is cubic in it.
+    most_terms = 2048
+    expansion = expansion.head(most_terms)
     features, log_scale = expansion.features(points)
     q, r, inverse = sequential_on_cpu(_factors)(stop_first_gradient(features))
-    turn = tangent_of(features) @ inverse.T
-    q += turn - q @ (q.T @ turn)
-    possible = jnp.all(jnp.abs(jnp.diag(r)) > _CLEAR * epsilon()) & jnp.all(
-        is_log_of_nonzero(log_scale)
-    )
+    # Give Q the derivative with which its span follows the features.
+    tangent = tangent_of(features) @ inverse.T
+    q += tangent - q @ (q.T @ tangent)
+    # A point counts as a repeat if earlier points explain its unit features to within this many ε.
+    roundings = 16
+    is_independent = jnp.all(jnp.abs(jnp.diag(r)) > roundings * epsilon())
+    possible = is_independent & jnp.all(is_log_of_nonzero(log_scale))
     possible &= ~has_repeat(points, jnp.ones(len(points), bool))
 
-    logs, eye = expansion.values.logs, jnp.eye(len(features), dtype=points.dtype)
+    logs = expansion.values.logs
+    eye = jnp.eye(len(features), dtype=points.dtype)
     root = combine(expansion.functions.ties.root(expansion.scales()), eye).T
     dual = dual_from_root(root - (root @ q) @ q.T, None, floor=1.0)
     predictor = root @ q @ inverse
@@ -48,7 +57,7 @@ def conditioned(expansion: Expansion, points: Array) -> Expansion:
 
 
 def _factors(features: Array) -> tuple[Array, Array, Array]:
-    """Q, R and the inverse of Rᵀ."""
+    """Return the QR factors of ``features``, and the inverse of Rᵀ."""
     q, r = jnp.linalg.qr(features)
     return q, r, inverse_lower(r.T)
 
@@ -56,19 +65,22 @@ def _factors(features: Array) -> tuple[Array, Array, Array]:
 def _log_missing(
     expansion: Expansion, points: Array, features: Array, log_scale: Array, predictor: Array
 ) -> Array | None:
-    """A bound on the trace that the conditioned L~ lacks, if L~ itself has one, τ.
+    """The log of a bound on the trace that the conditioned L~ lacks, or None if there is none.
 
-    Predict f(x) from f(X) with L~'s weights w(x), whose coefficients are ``predictor``. The part
-    of L that L~ lacks then adds at most (√τ + √∫wᵀ(L - L~)w)² to the trace of the error.
+    It needs a bound τ on the trace that L~ itself lacks. Think of L as the covariance of a random
+    function f, and predict f(x) from f(X) with L~'s weights w(x), whose coefficients are
+    ``predictor``. The part of L that L~ lacks then adds at most (√τ + √∫wᵀ(L - L~)w)² to the trace
+    of the prediction's error.
     """
-    kernel, logs = expansion.kernel, expansion.values.logs
+    kernel = expansion.kernel
+    logs = expansion.values.logs
     before = expansion.values.log_lacking(len(logs))
     if before is None or expansion.is_derived:
         return None
-    own = jnp.exp(kernel.quality.log_value(points) + kernel.log_amplitude / 2 - log_scale)
-    lack = own[:, None] * gram(kernel.similarity, points, points) * own[None]
-    lack -= features.T @ features
-    added = jnp.maximum(jnp.trace(predictor @ lack @ predictor.T), 0)
+    scales = jnp.exp(kernel.quality.log_value(points) + kernel.log_amplitude / 2 - log_scale)
+    shortfall = scales[:, None] * gram(kernel.similarity, points, points) * scales[None]
+    shortfall -= features.T @ features
+    added = jnp.maximum(jnp.trace(predictor @ shortfall @ predictor.T), 0)
     log_added = jnp.log(lax.stop_gradient(added)) + logs[0]
     missing = 2 * jnp.logaddexp(before / 2, log_added / 2)
     # Far out in the quality's tails this overflows, and tr L is a bound too.

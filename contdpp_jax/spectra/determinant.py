@@ -28,16 +28,13 @@ from contdpp_jax.numerics.loops import in_any_lane
 from contdpp_jax.numerics.transforms import precise
 from contdpp_jax.spectra.eigenvalues.multi_indices import top_products
 
-_LEAST_VARIANCE = 1e-20  # Stands in for that of a coordinate which all the points share.
-_CLEAR = 32  # What the tabulated degrees leave of a diagonal entry is rounding, under this many ε.
-_LARGEST_EXPONENT = 40  # A larger factor only ever multiplies a zero, which it must not make NaN.
-
 
 def accurate_log_det(kernel: Kernel, x: Array, mask: Array, given: Array | None = None) -> LogDet:
-    """``kernel_log_det``, which stays accurate for a wide Gaussian similarity.
+    """Compute ``kernel_log_det`` in a way that stays accurate for a wide Gaussian similarity.
 
-    With ``(m, d)`` points ``given``, which needs such a similarity, it is that of the kernel
-    conditioned on them.
+    The determinant is over the rows of the ``(n, d)`` points ``x`` at which ``mask`` is true. With
+    ``(m, d)`` points ``given``, it is that of the kernel conditioned on them. Only a kernel for
+    which ``has_gaussian_similarity`` is true may be given such points.
     """
     if not has_gaussian_similarity(kernel):
         return kernel_log_det(kernel, x, mask)
@@ -45,12 +42,9 @@ def accurate_log_det(kernel: Kernel, x: Array, mask: Array, given: Array | None 
     def of_similarity(x: Array, mask: Array) -> LogDet:
         if given is None or not len(given):
             return _gaussian_log_det(whitened(kernel, x, mask), mask)
-        masks = jnp.pad(
-            jnp.stack([mask, mask & False]),
-            ((0, 0), (0, len(given))),
-            "constant",
-            constant_values=True,
-        )
+        # Divide the determinant of all the points by that of the given points alone.
+        masks = jnp.stack([mask, mask & False])
+        masks = jnp.pad(masks, ((0, 0), (0, len(given))), "constant", constant_values=True)
         u = whitened(kernel, jnp.concatenate([x, given]), masks[0])
         values, errors = jax.vmap(_gaussian_log_det, (None, 0))(u, masks)
         return LogDet(values[0] - values[1], errors.sum())
@@ -60,41 +54,44 @@ def accurate_log_det(kernel: Kernel, x: Array, mask: Array, given: Array | None 
 
 @jax.custom_jvp
 def _gaussian_log_det(u: Array, mask: Array) -> LogDet:
-    """Of exp(-‖u_i - u_j‖² / 2) over the masked rows of ``u``."""
-    return _sharper(lambda method: (method(u, mask), None))[0]
+    """The log determinant of exp(-‖u_i - u_j‖² / 2), over the rows of ``u`` that ``mask`` keeps."""
+    return _by_better_method(lambda method: (method(u, mask), None))[0]
 
 
 @_gaussian_log_det.defjvp
 @precise
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Any]) -> tuple[LogDet, LogDet]:
-    """Each method finds its own slope, so that a NaN in the one not taken spoils nothing."""
+    """Differentiate each method separately, so a NaN in the unused one stays out of the result."""
     u, mask = primals
 
-    def with_slope(method: Callable[[Array, Array], LogDet]) -> tuple[LogDet, Array]:
-        value_and_slope = jax.value_and_grad(lambda u: tuple(method(u, mask)), has_aux=True)
-        (value, error), slope = value_and_slope(u)
-        return LogDet(value, error), slope
+    def with_gradient(method: Callable[[Array, Array], LogDet]) -> tuple[LogDet, Array]:
+        value_and_gradient = jax.value_and_grad(lambda u: tuple(method(u, mask)), has_aux=True)
+        (value, error), gradient = value_and_gradient(u)
+        return LogDet(value, error), gradient
 
-    found, slope = _sharper(with_slope)
-    return found, LogDet((slope * tangents[0]).sum(), jnp.zeros_like(found.error))
+    found, gradient = _by_better_method(with_gradient)
+    return found, LogDet((gradient * tangents[0]).sum(), jnp.zeros_like(found.error))
 
 
-def _sharper(evaluate: Callable[[Any], tuple[LogDet, Any]]) -> tuple[LogDet, Any]:
-    """By Cholesky if that keeps half the digits, and else by whichever method has less error."""
+def _by_better_method(evaluate: Callable[[Any], tuple[LogDet, Any]]) -> tuple[LogDet, Any]:
+    """Use Cholesky if that keeps half the digits, and otherwise the method with less error.
+
+    ``evaluate`` takes a method, and returns its ``LogDet`` and anything else that goes with it.
+    """
     direct = evaluate(_directly)
-    is_rough = direct[0].error > math.sqrt(epsilon())
+    is_inaccurate = direct[0].error > math.sqrt(epsilon())
 
     def expand() -> tuple[LogDet, Any]:
         expanded = evaluate(_by_expansion)
-        is_better = (
-            is_rough & (expanded[0].error < direct[0].error) & jnp.isfinite(expanded[0].value)
-        )
+        is_better = is_inaccurate & (expanded[0].error < direct[0].error)
+        is_better = is_better & jnp.isfinite(expanded[0].value)
         return jax.tree.map(functools.partial(jnp.where, is_better), expanded, direct)
 
-    return lax.cond(in_any_lane(is_rough), expand, lambda: direct)
+    return lax.cond(in_any_lane(is_inaccurate), expand, lambda: direct)
 
 
 def _directly(u: Array, mask: Array) -> LogDet:
+    """The log determinant by a Cholesky factorisation of the matrix itself."""
     return log_det(jnp.exp(-fold_last(jnp.add, (u[:, None] - u[None]) ** 2) / 2), mask)
 
 
@@ -102,16 +99,23 @@ class _Terms(NamedTuple):
     """The largest terms of Mehler's series. Term n has the weight exp(``logs[n]``)."""
 
     variances: Array  # (d,): the Hermite functions take u over the root of this.
-    log_ratios: Array  # (d,): of the weights of one degree and the next.
+    log_ratios: Array  # (d,): the log ratio of the weights of successive degrees.
     indices: Array  # (rank, d), as from ``top_products``
-    opens: Array
-    logs: Array
+    opens: Array  # (rank, d), as from ``top_products``
+    logs: Array  # (rank,)
 
     @staticmethod
     def suiting(u: Array, mask: Array) -> "_Terms":
-        """The series is exact for any variances. These give the functions the points' spread."""
-        rank, count = 2 * len(u) + 8, jnp.maximum(mask.sum(dtype=u.dtype), 1)
-        spreads = jnp.maximum((u * u).sum(0) / count, _LEAST_VARIANCE)
+        """Choose the terms for the centred points ``u``.
+
+        The series is exact for any variances. These make the Hermite functions spread as widely as
+        the points do, which keeps F well conditioned.
+        """
+        rank = 2 * len(u) + 8
+        count = jnp.maximum(mask.sum(dtype=u.dtype), 1)
+        # This stands in for the variance of a coordinate that all the points share.
+        least_variance = 1e-20
+        spreads = jnp.maximum((u * u).sum(0) / count, least_variance)
         degrees = jnp.arange(rank, dtype=u.dtype)
 
         def refine(variances: Array, _: None) -> tuple[Array, _Terms]:
@@ -127,7 +131,11 @@ class _Terms(NamedTuple):
 
 
 def _by_expansion(u: Array, mask: Array) -> LogDet:
-    """Divide F by one square block of itself, which leaves the identity plus something small."""
+    """The log determinant by Mehler's series.
+
+    Pivoting picks a square block of F, whose determinant and weights are factored out. The matrix
+    that is left is the identity plus something small, so Cholesky is accurate for it.
+    """
     count = len(u)
     centre = masked(u, mask[:, None]).sum(0) / jnp.maximum(mask.sum(dtype=u.dtype), 1)
     u = masked(u - lax.stop_gradient(centre)[None], mask[:, None])
@@ -135,17 +143,19 @@ def _by_expansion(u: Array, mask: Array) -> LogDet:
     features, log_scales, remainder, noise = _split(u, terms)
     remainder = masked(remainder, mask[:, None] & mask[None])
     # Each row of padding gets a feature of its own, whose weight is 1.
-    features = jnp.concatenate(
-        [masked(features, mask[:, None]), jnp.diag(~mask).astype(u.dtype)], 1
-    )
+    features = masked(features, mask[:, None])
+    features = jnp.concatenate([features, jnp.diag(~mask).astype(u.dtype)], 1)
     logs = jnp.pad(terms.logs, (0, count))
 
     rows, chosen = _pivots(lax.stop_gradient(features), logs)
-    block, eye = features[:, chosen], jnp.eye(count, dtype=u.dtype)
+    block = features[:, chosen]
+    eye = jnp.eye(count, dtype=u.dtype)
     inverse, log_volume = _inverted(block[rows])
     inverse = inverse[:, jnp.argsort(rows)]
     others = inverse @ features
-    exponents = jnp.minimum((logs[None] - logs[chosen][:, None]) / 2, _LARGEST_EXPONENT)
+    # A larger factor only ever multiplies a zero, and must not overflow and make that NaN.
+    largest_exponent = 40
+    exponents = jnp.minimum((logs[None] - logs[chosen][:, None]) / 2, largest_exponent)
     others *= jnp.exp(exponents).at[:, chosen].set(0)
     reduced = inverse * jnp.exp((terms.logs[-1] - logs[chosen]) / 2)[:, None]
     matrix = eye + others @ others.T + reduced @ remainder @ reduced.T
@@ -158,12 +168,17 @@ def _by_expansion(u: Array, mask: Array) -> LogDet:
 
 
 def _split(u: Array, terms: _Terms) -> tuple[Array, Array, Array, Array]:
-    """F, log s and R such that the matrix is s (F Λ Fᵀ + λ R) s, with λ the last of Λ.
+    """Write the matrix as s (F Λ Fᵀ + λ R) s, where s is diagonal and λ is the last entry of Λ.
 
-    The terms that are not listed fall into the blocks of ``multi_indices``, which are summed one
-    axis at a time. The last result is the size of what was rounded in each row of R.
+    The terms that are not listed make up R. They fall into the blocks of ``multi_indices``, which
+    are summed one axis at a time.
+
+    Returns:
+        The ``(n, rank)`` features F, the ``(n,)`` values of log s, the ``(n, n)`` remainder R, and
+        for each row of R the size of the numbers that were rounded in it.
     """
-    (count, _), rank = u.shape, len(terms.logs)
+    count, _ = u.shape
+    rank = len(terms.logs)
     degrees = rank + count + 8
 
     def add_axis(
@@ -175,42 +190,40 @@ def _split(u: Array, terms: _Terms) -> tuple[Array, Array, Array, Array]:
         whole = jnp.exp(-((t[:, None] - t[None]) ** 2) / 2 - log_scale[:, None] - log_scale[None])
         weights = jnp.exp(log_ratio * jnp.arange(degrees, dtype=u.dtype))
         beyond = whole - values.T @ (weights[:, None] * values)
-        is_clear = jnp.diag(beyond) > _CLEAR * epsilon() * jnp.diag(whole)
-        beyond *= jnp.exp(
-            jnp.where(is_clear[:, None] & is_clear[None], -degrees * log_ratio, -jnp.inf)
-        )
+        # What the tabulated degrees leave of a diagonal entry is rounding if it is under this many
+        # ε.
+        roundings = 32
+        is_significant = jnp.diag(beyond) > roundings * epsilon() * jnp.diag(whole)
+        is_kept = is_significant[:, None] & is_significant[None]
+        beyond *= jnp.exp(jnp.where(is_kept, -degrees * log_ratio, -jnp.inf))
         firsts = jnp.exp(jnp.where(opens, terms.logs + log_ratio - terms.logs[-1], -jnp.inf))
 
-        def blocks(own_features: Array, own_values: Array, own_beyond: Array) -> Array:
+        def blocks(row_features: Array, row_values: Array, row_beyond: Array) -> Array:
             """One row of the sum over the blocks that start on this axis."""
 
             def lower(tail: Array, term: Array) -> tuple[Array, Array]:
                 return term + jnp.exp(log_ratio) * tail, tail
 
-            tails = lax.scan(lower, own_beyond, own_values[:, None] * values, reverse=True)[1]
-            return (firsts * own_features) @ (features.T * tails[indices])
+            tails = lax.scan(lower, row_beyond, row_values[:, None] * values, reverse=True)[1]
+            return (firsts * row_features) @ (features.T * tails[indices])
 
         some_rows = jax.checkpoint(lambda rows: jax.vmap(blocks)(*rows))
         at_once = max(CACHE_ELEMENTS // (degrees * count), 1)
         remainder = remainder * whole + map_chunks(some_rows, (features, values.T, beyond), at_once)
         features *= values[indices].T
-        return (features, log_scales + log_scale, remainder, is_subtracted | is_clear), None
+        return (features, log_scales + log_scale, remainder, is_subtracted | is_significant), None
 
     zeros = jnp.zeros_like(u[:, 0])
     start: Any = jnp.ones((count, rank), u.dtype), zeros, jnp.diag(zeros), jnp.zeros(count, bool)
     axes: Any = u.T, terms.variances, terms.log_ratios, terms.indices.T, terms.opens.T
     features, log_scales, remainder, is_subtracted = lax.scan(add_axis, start, axes)[0]
     subtracted = jnp.exp(jnp.where(is_subtracted, -2 * log_scales - terms.logs[-1], -jnp.inf))
-    return (
-        features,
-        log_scales,
-        remainder,
-        lax.stop_gradient(jnp.abs(jnp.diag(remainder)) + subtracted),
-    )
+    noise = lax.stop_gradient(jnp.abs(jnp.diag(remainder)) + subtracted)
+    return features, log_scales, remainder, noise
 
 
 def _scaled_functions(z: Array, log_ratio: Array, degrees: int) -> tuple[Array, Array]:
-    """G ``(degrees, n)`` and log s such that one axis's matrix is s (Σ bᵐ g_m g_mᵀ) s."""
+    """Return ``(degrees, n)`` values g, and log s. One axis's matrix is s (Σ bᵐ g_m g_mᵀ) s."""
     values, log_scale = hermite_functions(z, degrees)
     decay = jnp.arange(1, degrees + 1, dtype=z.dtype) ** -2
     size = lax.stop_gradient((jnp.abs(values) * decay[:, None]).max(0))
@@ -219,7 +232,7 @@ def _scaled_functions(z: Array, log_ratio: Array, degrees: int) -> tuple[Array, 
 
 
 def _pivots(features: Array, logs: Array) -> tuple[Array, Array]:
-    """The rows and columns that elimination takes, with columns scaled by exp(``logs`` / 2)."""
+    """The rows and columns that full pivoting takes, with columns scaled by exp(``logs`` / 2)."""
 
     def eliminate(left: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         column = jnp.argmax(jnp.log(jnp.abs(left).max(0)) + logs / 2)
@@ -235,7 +248,8 @@ def _pivots(features: Array, logs: Array) -> tuple[Array, Array]:
 def _inverted(matrix: Array) -> tuple[Array, Array]:
     """The inverse and log |det| of a matrix that needs no pivoting, by Gauss-Jordan elimination.
 
-    JAX's own solver would put several batches of LAPACK calls in a gradient; see ``sequential_on_cpu``.
+    JAX's own solver would put several batches of LAPACK calls in a gradient, and those can
+    deadlock; see ``sequential_on_cpu``.
     """
     count = len(matrix)
 

@@ -1,4 +1,4 @@
-"""The error by which a spectrum says that a process is beyond it."""
+"""The error for a valid request that exceeds a spectrum's limits."""
 
 
 class SpectrumLimitError(ValueError):

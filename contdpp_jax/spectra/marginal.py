@@ -1,4 +1,8 @@
-"""The expansion of L = K (I - K)⁻¹, from that of a marginal kernel K."""
+"""The expansion of L = K (I - K)⁻¹, from that of a marginal kernel K.
+
+A DPP can be given by the kernel K whose determinants are its joint intensities. K and L have the
+same eigenfunctions, and an eigenvalue μ of K becomes μ / (1 - μ).
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,21 +14,24 @@ from contdpp_jax.numerics.transforms import compiled
 from contdpp_jax.spectra.eigenvalues.listed import Listed
 from contdpp_jax.spectra.expansion import Expansion
 
-_SLACK = 64  # Rounding may carry the logarithm of an eigenvalue of 1 this many ε above 0.
-_LEAST_LOG_SHARE = -60  # Below this, -log(1 - τ) is τ in any precision.
+# Rounding may carry the logarithm of an eigenvalue of 1 this many ε above 0.
+_SLACK = 64
 
 
 @compiled()
 def from_marginal(expansion: Expansion) -> Expansion:
-    """Of the listed terms. NaN if K has an eigenvalue above 1."""
-    logs, functions = expansion.values.logs, expansion.functions
+    """Convert the listed terms of K into those of L. It is NaN if K has an eigenvalue above 1."""
+    logs = expansion.values.logs
+    functions = expansion.functions
     log_gaps = jnp.log(-jnp.expm1(jnp.minimum(logs, -epsilon())))
     log_gaps += jnp.where(logs[0] <= _SLACK * epsilon(), 0, jnp.nan)
     missing = expansion.values.log_lacking(len(logs))
     if missing is not None:
-        # K~ ≤ K lets the smaller process be a subset of the larger, so the distance is at
-        # most τ. This is the τ of L whose bound, 1 - exp(-τ), says so.
-        share = jnp.exp(jnp.clip(missing, _LEAST_LOG_SHARE, -epsilon()))
+        # As K~ ≤ K, a draw of K~ can be made a subset of a draw of K, so their distance is at most
+        # K's missing trace τ. ``Listed.distance`` reports 1 - exp(-missing trace), so the missing
+        # trace of L is set to -log(1 - τ). Below this log τ, that is τ in any precision.
+        least_log_share = -60
+        share = jnp.exp(jnp.clip(missing, least_log_share, -epsilon()))
         missing = jnp.minimum(missing, 0) + jnp.log(-jnp.log1p(-share) / share)
         missing = jnp.maximum(missing, LOG_ZERO)
     functions = replace(functions, ties=functions.ties.scaled(jnp.exp(-log_gaps)))

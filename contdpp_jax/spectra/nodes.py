@@ -13,25 +13,28 @@ from contdpp_jax.spectra import radial
 from contdpp_jax.spectra.eigenvalues.listed import Listed
 from contdpp_jax.spectra.normalizer import Normalizer, OnNodes
 
-# Beyond so many rows, or so many differences between them, an estimate costs less.
-_MOST_ROWS, _MOST_DIFFERENCES = 512, 2**25
-
 
 def has_nodes(kernel: Kernel, size: int) -> bool:
     """Whether ``on_nodes`` takes this kernel, for sets of about ``size`` points."""
     rows = data_rows(kernel.quality)
     if rows is None:
         return radial.has_rule(kernel, size)
-    return len(rows) <= _MOST_ROWS and len(rows) * rows.size <= _MOST_DIFFERENCES
+    # With more rows, or more differences between their coordinates, an estimate costs less.
+    most_rows = 512
+    most_differences = 2**25
+    return len(rows) <= most_rows and len(rows) * rows.size <= most_differences
 
 
 def on_nodes(kernel: Kernel, size: int) -> Normalizer:
-    """The normaliser of a settled kernel, for sets of about ``size`` points."""
+    """The normaliser of a kernel's snapshot, for sets of about ``size`` points."""
     return radial.on_rules(kernel, size) if data_rows(kernel.quality) is None else _on_rows(kernel)
 
 
 def _on_rows(kernel: Kernel) -> Normalizer:
-    """It is exact but for rounding, which may hide the eigenvalues far below the first."""
+    """The normaliser of a kernel on rows of data, from its whole matrix.
+
+    It is exact but for rounding, which may hide the eigenvalues far below the first.
+    """
     rows: Rows = kernel.quality  # type: ignore[assignment]
     peak = detached(rows.log_weights.max())
     roots = jnp.exp((rows.log_weights - peak) / 2)
@@ -42,9 +45,9 @@ def _on_rows(kernel: Kernel) -> Normalizer:
         vectors = safe_eigh(stop_first_gradient(matrix))[1]
     values = -jnp.sort(-(vectors * (matrix @ vectors)).sum(0))
     noise = epsilon() * detached(values[0])
-    log_unit, is_listed = kernel.log_amplitude + peak, values > noise
+    log_unit = kernel.log_amplitude + peak
+    is_listed = values > noise
     logs = jnp.where(is_listed | jnp.isnan(values), safe_log(values) + log_unit, LOG_ZERO)
     lost = noise + jnp.abs(jnp.where(is_listed, 0, values)).sum()
-    return OnNodes(
-        jnp.full(1, LOG_ZERO, logs.dtype), kernel, Listed(logs), jnp.log(lost) + log_unit
-    )
+    log_powers = jnp.full(1, LOG_ZERO, logs.dtype)  # There is no tail.
+    return OnNodes(log_powers, kernel, Listed(logs), jnp.log(lost) + log_unit)

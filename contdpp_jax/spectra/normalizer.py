@@ -14,7 +14,10 @@ from contdpp_jax.spectra.eigenvalues.listed import Listed
 
 
 class Normalizer(Module):
-    """``log_powers`` is log Σλ^s over the eigenvalues that are not listed, for s = 1, 2, ..."""
+    """The normalisers of a kernel's DPP and k-DPPs, with an estimate of their error.
+
+    ``log_powers`` is log Σλ^s over the eigenvalues that are not listed, for s = 1, 2, ...
+    """
 
     log_powers: Array
 
@@ -30,19 +33,23 @@ class Normalizer(Module):
 
     @abc.abstractmethod
     def error(self, log_z: Array | float) -> Array:
-        """About how far log det(I + zL) may be from its value here."""
+        """Estimate the absolute error of ``log_total(log_z)``."""
 
     def log_total(self, log_z: Array) -> Array:
         """Log det(I + zL), whose derivative in log z is the expected size."""
         return self.values.log_normalizer(log_z) + log_series(self.log_powers, log_z).sum()
 
     def contour(self, k: Array | int, most: int) -> Contour:
-        """The contour of e_k, for k ≤ ``most``."""
+        """The contour whose integral is e_k, the normaliser of sets of k, for k ≤ ``most``."""
         return Contour.around(self.values.logs, k, most, self.log_powers)
 
 
 class OnNodes(Normalizer):
-    """From a matrix on some nodes. Its difference from a ``coarse`` one shows a rule's error."""
+    """A normaliser from the kernel's matrix on quadrature nodes, or on rows of data.
+
+    ``coarse`` is the result of a rule with fewer nodes. The difference between the two estimates
+    the error of the quadrature.
+    """
 
     source: Kernel
     listed: Listed

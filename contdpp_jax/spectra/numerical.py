@@ -1,4 +1,9 @@
-"""The spectrum of any separable kernel: the largest products of its axes' own eigenvalues."""
+"""The spectrum of any separable kernel: the largest products of its axes' own eigenvalues.
+
+``solvers/collocation.py`` solves each axis on a quadrature grid. This module chooses the sizes, and
+lists the products. In it, ``panels`` is the number of quadrature panels on an axis, ``count`` is
+the number of eigenfunctions kept on an axis, and ``rank`` is the number of products listed.
+"""
 
 import math
 
@@ -28,29 +33,29 @@ from contdpp_jax.spectra.expansion import Expansion
 from contdpp_jax.spectra.solvers import grids
 from contdpp_jax.spectra.solvers.collocation import AxisSpectra, solve_axes
 
-FUNCTIONS_PER_PANEL = 6  # How many eigenfunctions a panel's 16 nodes can be trusted with.
-_MOST_BY_DEPTH = 4096  # Caps a list that no process has sized.
-_MOST_BY_NEED = 16384  # Caps one that a process has.
-_NEGLIGIBLE = math.log(1e-4)  # Expected number of eigenfunctions chosen beyond the list.
-_LEAST_COUNT = 48  # Functions on an axis, so that near kernels share a compilation.
-_OVERSTATED = 2  # In logs: rank times the last eigenvalue overstates the sum of the rest.
+# The number of eigenfunctions that a grid resolves, for each of its panels of 16 nodes.
+FUNCTIONS_PER_PANEL = 6
 
 
 def decompose(kernel: Kernel, rank: int | None) -> Expansion:
-    """The ``rank`` largest terms. An open rank needs concrete values."""
+    """Expand into the ``rank`` largest terms.
+
+    A rank of None is chosen from the kernel's values, which must then be concrete.
+    """
     if rank is None:
         solved, logs = _solve_finely(kernel)
-        head = ranks.least_rank(logs, lambda head: head[-1] < head[0] - ranks.DEPTH, _MOST_BY_DEPTH)
+        most_rank = 4096  # The cap on a list that no process has sized yet.
+        head = ranks.least_rank(logs, lambda head: head[-1] < head[0] - ranks.DEPTH, most_rank)
         return replace(_expand_to(kernel, solved, logs, head), lengthen=_lengthen)
     # Every size here follows from shapes where it can, so that new values do not recompile.
     panels = grids.default_panels(kernel)
     count = min(rank, max(FUNCTIONS_PER_PANEL * panels, ranks.isotropic_count(rank, kernel.dim)))
     ranks.check_axis(count, rank)
     panels = max(panels, round_up(count / FUNCTIONS_PER_PANEL))
-    sound = grids.enough_panels(kernel, panels, "spectral")
-    if sound > panels:
-        count = min(rank, FUNCTIONS_PER_PANEL * sound, ranks.MAX_AXIS_RANK)
-    solved = eagerly(solve_axes, kernel, panels=sound, count=count)
+    final_panels = grids.enough_panels(kernel, panels, "spectral")
+    if final_panels > panels:
+        count = min(rank, FUNCTIONS_PER_PANEL * final_panels, ranks.MAX_AXIS_RANK)
+    solved = eagerly(solve_axes, kernel, panels=final_panels, count=count)
     return eagerly(expand, kernel, solved, rank=rank, count=count)
 
 
@@ -69,7 +74,11 @@ def expand(kernel: Kernel, solved: AxisSpectra, rank: int, count: int) -> Expans
 
 
 def _solve_finely(kernel: Kernel) -> tuple[AxisSpectra, np.ndarray]:
-    """Each axis on the grid that its concrete scale asks for, and its log eigenvalues in NumPy."""
+    """Solve each axis of a concrete kernel on the grid that its scale calls for.
+
+    Returns:
+        The solution, and a NumPy copy of its ``(d, r)`` log eigenvalues.
+    """
     panels = grids.enough_panels(kernel, grids.ideal_panels(kernel), "spectral")
     most = min(FUNCTIONS_PER_PANEL * panels, ranks.MAX_AXIS_RANK)
     solved = eagerly(solve_axes, kernel, panels=panels, count=most)
@@ -79,28 +88,42 @@ def _solve_finely(kernel: Kernel) -> tuple[AxisSpectra, np.ndarray]:
 def _expand_to(
     kernel: Kernel, solved: AxisSpectra, logs: np.ndarray, head: np.ndarray
 ) -> Expansion:
-    """The products in ``head``. One axis is cheap, so there it keeps all that it has."""
+    """Expand into at least as many products as ``head`` holds.
+
+    One dimension is cheap, so there every eigenvalue that was found is listed.
+    """
+    # An axis keeps at least this many functions, so that similar kernels share a compilation.
+    least_count = 48
     if kernel.dim == 1:
         rank = count = logs.shape[1]
     else:
         rank = min(max(len(head), ranks.USUAL_RANK), logs.shape[1] ** kernel.dim)
         floor = max(ranks.largest_products(logs, rank)[-1], LOG_ZERO / 2)
-        count = min(max(ranks.axis_count(logs, floor), _LEAST_COUNT), logs.shape[1])
+        count = min(max(ranks.axis_count(logs, floor), least_count), logs.shape[1])
     return eagerly(expand, kernel, solved, rank=rank, count=count)
 
 
 def _lengthen(current: Expansion, k: int | None) -> Expansion:
-    """``Expansion.lengthen``: until a draw would all but never choose beyond the list."""
-    kernel, values = current.kernel, current.values
+    """The ``lengthen`` hook: grow the list until a draw would almost never choose beyond it."""
+    kernel = current.kernel
+    values = current.values
     listed, missing = concrete((values.logs, values.log_lacking(values.rank)))
-    if kernel.dim == 1 or missing + ranks.log_tilt(listed.astype(float), LOG_ZERO, k) < _NEGLIGIBLE:
+    if kernel.dim == 1:
+        return current
+    # A draw may expect to choose this many eigenfunctions beyond the list.
+    log_negligible = math.log(1e-4)
+    if missing + ranks.log_tilt(listed.astype(float), LOG_ZERO, k) < log_negligible:
         return current
     solved, logs = _solve_finely(kernel)
     offset = listed[0] - logs[:, 0].sum()
 
-    def enough(head: np.ndarray) -> bool:
+    def is_enough(head: np.ndarray) -> bool:
         log_z = ranks.log_tilt(head + offset, LOG_ZERO, k)
-        return head[-1] + offset + log_z + math.log(len(head)) < _NEGLIGIBLE + _OVERSTATED
+        # The rank times the last eigenvalue overstates the sum of the rest. This allows for that.
+        log_allowance = 2
+        return head[-1] + offset + log_z + math.log(len(head)) < log_negligible + log_allowance
 
-    head = ranks.least_rank(logs, enough, _MOST_BY_NEED)
+    # A process may lengthen the list up to this rank.
+    most_rank = 16384
+    head = ranks.least_rank(logs, is_enough, most_rank)
     return current if len(head) <= values.rank else _expand_to(kernel, solved, logs, head)

@@ -1,4 +1,10 @@
-"""The Nyström approximation: choosing landmarks, and decomposing the result."""
+"""The Nyström approximation: choosing landmarks, and decomposing the result.
+
+The approximation is L~(x, y) = L(x, Z) L(Z, Z)⁻¹ L(Z, y) for landmarks Z. A pivoted Cholesky
+factorisation picks the landmarks from some candidates. It also gives a *whitening* W, for which W
+Wᵀ is the inverse of the landmarks' own matrix. L~ then has the features Wᵀ L(Z, x), and
+``solvers/dual.py`` finds its eigenfunctions from their integrals.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -40,33 +46,47 @@ from contdpp_jax.spectra.solvers import grids
 from contdpp_jax.spectra.solvers.dual import dual_from_root, log_shortfall
 from contdpp_jax.spectra.spectrum import Spectrum
 
-_LANDMARKS_PER_PANEL = 6  # Along one axis; more would not be resolved.
-_LEAST_CANDIDATES, _CANDIDATES_EACH = 4096, 8  # For pivoting: in all, and for each landmark.
-_CANDIDATE_CELLS = 2048  # Candidates come from a step function, as their law need not be exact.
-_POLYNOMIAL_REACH = 20.0  # Keeps candidates out of heavy tails, where a power would overflow.
-_CLEAR = 64  # A residual under this many ε is rounding.
-_LEAST_LOG_WEIGHT = -1e3  # Lets a given landmark outside the support still be a pivot.
-_LEAST_NORM = 1e-9  # Stands in for that of a landmark's function that vanishes on the grid.
+# This floor on a log quality lets a given landmark outside the support still be a pivot.
+_LEAST_LOG_WEIGHT = -1e3
 
 
 def nystrom(key: Array, kernel: Kernel, rank: int, landmarks: Any = "pivoted") -> Spectrum:
-    """L~(x, y) = L(x, Z) L(Z, Z)⁻¹ L(Z, y), for ``rank`` landmarks Z.
+    """Decompose the Nyström approximation of a kernel.
+
+    For ``rank`` landmarks Z, the approximation is L~(x, y) = L(x, Z) L(Z, Z)⁻¹ L(Z, y), as in
+    Affandi, Fox and Taskar. It never exceeds L, so a process on it has a ``tv_bound()``. Building
+    it costs rank³.
 
     Args:
-        key: Draws the landmarks, or their candidates.
-        kernel: Any built-in pair, or separable subclasses.
-        rank: The number of landmarks. Those that add nothing but rounding are ignored.
-        landmarks: ``"pivoted"`` greedily takes the candidate that is worst explained so
-            far. ``"iid"`` draws them from q, as Affandi, Fox and Taskar do. A ``(rank, d)``
-            array gives them outright.
+        key: A PRNG key, which draws the landmarks or their candidates.
+        kernel: A kernel whose quality is a product over axes. Its similarity must be a product over
+            the same axes, or a polynomial.
+        rank: The number of landmarks, at most 4,096. It is static under ``jit``. Landmarks that add
+            nothing but rounding are ignored.
+        landmarks: How to choose them. ``"pivoted"`` greedily takes the candidate that is worst
+            explained so far. ``"iid"`` draws them from the quality q, as Affandi, Fox and Taskar
+            do. A string is static under ``jit``. A ``(rank, d)`` array gives the landmarks
+            outright.
 
-    >>> kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), cd.similarity.Gaussian(0.5))
-    >>> jnp.exp(cd.nystrom(jax.random.key(0), kernel, 16).log_eigenvalues[0]).round(2)
-    Array(0.89, dtype=float32)
+    Returns:
+        A ``Spectrum``, whose ``log_eigenvalues`` have the shape ``(rank,)``. A polynomial lists no
+        more terms than it has.
+
+    Raises:
+        ValueError: If the kernel is of another kind, or its similarity is too narrow for the finest
+            grid; if ``rank`` is out of range; or if ``landmarks`` is an unknown string or has the
+            wrong shape.
+
+    Examples:
+        >>> kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), cd.similarity.Gaussian(0.5))
+        >>> jnp.exp(cd.nystrom(jax.random.key(0), kernel, 16).log_eigenvalues[0]).round(2)
+        Array(0.89, dtype=float32)
     """
-    key, kernel = as_key(key), as_kernel(kernel)
+    key = as_key(key)
+    kernel = as_kernel(kernel)
     rank = as_count(rank, "rank", 1, MAX_DENSE_RANK)
-    given, pivoted = None, False
+    given = None
+    pivoted = False
     if isinstance(landmarks, str):
         pivoted = as_choice(landmarks, "landmarks", ("pivoted", "iid")) == "pivoted"
     else:
@@ -78,23 +98,33 @@ def nystrom(key: Array, kernel: Kernel, rank: int, landmarks: Any = "pivoted") -
             )
     if isinstance(kernel.similarity, Polynomial):
         return Spectrum(eagerly(_polynomial, key, kernel, given, rank=rank, pivoted=pivoted))
-    axis_factors(kernel, "nystrom")  # Refuses a kernel that is no product over axes.
-    panels = max(
-        grids.default_panels(kernel), round_up(rank ** (1 / kernel.dim) / _LANDMARKS_PER_PANEL)
-    )
+    axis_factors(kernel, "nystrom")  # Refuses a kernel that is not a product over axes.
+    # A quadrature panel resolves at most this many landmarks along its axis.
+    landmarks_per_panel = 6
+    for_landmarks = round_up(rank ** (1 / kernel.dim) / landmarks_per_panel)
+    panels = max(grids.default_panels(kernel), for_landmarks)
     panels = grids.enough_panels(kernel, min(panels, grids.MAX_PANELS), "nystrom")
-    return Spectrum(
-        eagerly(_separable, key, kernel, given, rank=rank, pivoted=pivoted, panels=panels)
-    )
+    expansion = eagerly(_separable, key, kernel, given, rank=rank, pivoted=pivoted, panels=panels)
+    return Spectrum(expansion)
 
 
 def _candidates(
     key: Array, density: AxisDensity, dim: int, half_width: Array, rank: int, pivoted: bool
 ) -> Array:
-    """Points from q in its own frame. For pivoting: many, and in low dimension more spread."""
-    count = max(_LEAST_CANDIDATES, _CANDIDATES_EACH * rank) if pivoted else rank
+    """Draw ``(count, d)`` candidates for landmarks from q, in the quality's frame.
+
+    Without pivoting there are just ``rank``. For pivoting there are many more, and in low dimension
+    they come from √q, which spreads them further.
+    """
+    # Pivoting gets at least this many candidates in all.
+    least_count = 4096
+    # It also gets at least this many for each landmark.
+    per_landmark = 8
+    count = max(least_count, per_landmark * rank) if pivoted else rank
     power = 0.5 if pivoted and dim <= 3 else 1.0
-    edges = even_edges(half_width, _CANDIDATE_CELLS)
+    # The candidates' law need not be exact, so it is a step function with this many cells.
+    cells = 2048
+    edges = even_edges(half_width, cells)
     masses = jnp.exp(power * density.log_profile((edges[1:] + edges[:-1]) / 2))
     cumulative = jnp.pad(jnp.cumsum(masses), (1, 0))
     uniforms = from_key(key, (count, dim))
@@ -102,28 +132,36 @@ def _candidates(
 
 
 def _pivot(column: Callable[[Array], Array], log_weight: Array, rank: int) -> tuple[Array, Array]:
-    """Greedy Cholesky of a unit-diagonal matrix K: the pivots, and W with Wᵀ K W = I on them.
+    """Choose ``rank`` pivots by a greedy Cholesky factorisation of a unit-diagonal matrix K.
 
-    Each pivot has the largest residual times weight. Once no residual stands clear of
-    rounding, the remaining columns of W are zero.
+    ``column(i)`` gives column i of K. Each pivot has the largest residual times weight.
+
+    Returns:
+        The ``(rank,)`` pivots, and the ``(rank, rank)`` whitening W, with Wᵀ K W = I on them. Once
+        every residual is lost in rounding, the remaining columns of W are zero.
     """
 
     def step(state: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], tuple]:
         factor, residual = state
-        clear = residual > _CLEAR * epsilon()
-        pivot = jnp.argmax(jnp.where(clear, jnp.log(residual) + log_weight, -jnp.inf))
-        live = clear[pivot]
+        # A residual under this many ε is rounding.
+        noise = 64
+        is_significant = residual > noise * epsilon()
+        pivot = jnp.argmax(jnp.where(is_significant, jnp.log(residual) + log_weight, -jnp.inf))
+        is_kept = is_significant[pivot]
         row = (column(pivot) - factor[:, pivot] @ factor) * lax.rsqrt(residual[pivot])
-        row = jnp.where(live, row, 0)
-        return (factor.at[i].set(row), (residual - row**2).at[pivot].set(0)), (pivot, live)
+        row = jnp.where(is_kept, row, 0)
+        factor = factor.at[i].set(row)
+        residual = (residual - row**2).at[pivot].set(0)
+        return (factor, residual), (pivot, is_kept)
 
     start = (jnp.zeros((rank, len(log_weight)), log_weight.dtype), jnp.ones_like(log_weight))
-    (factor, _), (pivots, live) = lax.scan(step, start, jnp.arange(rank))
-    return pivots, masked(inverse_lower(pad_identity(factor[:, pivots].T, live)).T, live[None])
+    (factor, _), (pivots, is_kept) = lax.scan(step, start, jnp.arange(rank))
+    lower = pad_identity(factor[:, pivots].T, is_kept)
+    return pivots, masked(inverse_lower(lower).T, is_kept[None])
 
 
 def _follow(whitening: Array, matrix: Array) -> Array:
-    """``whitening`` with the derivative that keeps it whitening ``matrix``."""
+    """Give ``whitening`` the derivative that keeps Wᵀ matrix W = I as ``matrix`` changes."""
     return whitening - whitening @ (whitening.T @ tangent_of(matrix) @ whitening) / 2
 
 
@@ -131,11 +169,13 @@ def _follow(whitening: Array, matrix: Array) -> Array:
 def _polynomial(
     key: Array, kernel: Kernel, given: Array | None, rank: int, pivoted: bool
 ) -> Expansion:
-    """For a polynomial similarity, in the span of its own finitely many features."""
+    """The Nyström expansion of a polynomial similarity, within the span of its own features."""
     frame, density = standardise(kernel.quality, "nystrom")
     basis, weights, log_scale = polynomial_features(kernel)
+    # This keeps candidates out of heavy tails, where a power would overflow.
+    most_reach = 20.0
     if given is None:
-        reach = jnp.asarray(min(density.reach, _POLYNOMIAL_REACH))
+        reach = jnp.asarray(min(density.reach, most_reach))
         u = _candidates(key, density, kernel.dim, reach, rank, pivoted)
     else:
         u = frame.to_frame(given)
@@ -144,9 +184,8 @@ def _polynomial(
     length = lax.stop_gradient(jnp.linalg.norm(features, axis=0))
     features /= jnp.where(length == 0, jnp.inf, length)[None]
     fixed = stop_first_gradient(features)
-    log_weight = 2 * (
-        jnp.maximum(lax.stop_gradient(log_weight), _LEAST_LOG_WEIGHT) + jnp.log(length)
-    )
+    log_quality = jnp.maximum(lax.stop_gradient(log_weight), _LEAST_LOG_WEIGHT)
+    log_weight = 2 * (log_quality + jnp.log(length))
     pivots, whitening = _pivot(lambda i: fixed[:, i] @ fixed, log_weight, min(rank, len(features)))
     chosen = features[:, pivots]
     dual = dual_from_root(weights @ chosen @ _follow(whitening, chosen.T @ chosen), None)
@@ -158,7 +197,7 @@ def _polynomial(
 def _separable(
     key: Array, kernel: Kernel, given: Array | None, rank: int, pivoted: bool, panels: int
 ) -> Expansion:
-    """For a product over axes, whose integrals are taken on a grid of ``panels`` for each."""
+    """The Nyström expansion of a product over axes, integrated on ``panels`` panels per axis."""
     density, correlation = axis_factors(kernel)
     frame, scales, rotation, shear = common_axes(kernel)
     widths = grids.half_widths(kernel, scales, panels)
@@ -169,13 +208,15 @@ def _separable(
         u = frame.to_frame(given)
     scaled = u / scales[None]
     fixed = stop_first_gradient(scaled)
-    log_weight = 2 * jnp.maximum(density.log_profile(lax.stop_gradient(u)), _LEAST_LOG_WEIGHT).sum(
-        1
-    )
-    pivots, whitening = _pivot(
-        lambda i: correlation.product(fixed - fixed[i][None]), log_weight, rank
-    )
-    landmarks, scaled = u[pivots], scaled[pivots]
+    log_profiles = density.log_profile(lax.stop_gradient(u))
+    log_weight = 2 * jnp.maximum(log_profiles, _LEAST_LOG_WEIGHT).sum(1)
+
+    def column(i: Array) -> Array:
+        return correlation.product(fixed - fixed[i][None])
+
+    pivots, whitening = _pivot(column, log_weight, rank)
+    landmarks = u[pivots]
+    scaled = scaled[pivots]
     matrix = correlation.product(scaled[:, None] - scaled[None])
     if shear is not None:
         matrix *= 1 + tangent_only(shear_exponent, shear, landmarks, landmarks)
@@ -195,8 +236,12 @@ def _separable(
 def _envelope(
     basis: LandmarkBasis, mixing: Array, logs: Array, factored: tuple[Array, ...], panels: int
 ) -> Envelope:
-    """The tightest kind that suits. L~ ≤ L, so a multiple of q² always serves."""
-    dim, widths = len(basis.scales), basis.reach()
+    """Build the tightest envelope that suits the basis. As L~ ≤ L, a multiple of q² always serves.
+
+    ``logs`` are the log eigenvalues as shares of tr L, and ``factored`` comes from ``_tabulate``.
+    """
+    dim = len(basis.scales)
+    widths = basis.reach()
     plain = QualityEnvelope(basis.density, -logs, dim)
     if basis.correlation.is_kinked and KinkedSteps.suits_rank(dim, len(mixing)):
         return StepEnvelope(KinkedSteps.over_corners(basis, mixing), plain)
@@ -213,7 +258,12 @@ def _envelope(
 def _tabulate(
     kernel: Kernel, landmarks: Array, scales: Array, shear: Array | None, widths: Array, panels: int
 ) -> tuple[LandmarkBasis, Array, tuple[Array, Array, Array]]:
-    """The basis, a root of its Gram matrix, and the singular decomposition of each axis."""
+    """Evaluate the landmarks' functions on each axis's quadrature grid.
+
+    Returns:
+        The basis, a root of its Gram matrix, and the SVD of each axis's table. The SVD is a tuple
+        of the left vectors, the singular values, and the table in terms of those vectors.
+    """
     density, correlation = axis_factors(kernel)
     rank, dim = landmarks.shape
     edges = jax.vmap(lambda w: even_edges(w, panels))(widths)
@@ -226,7 +276,9 @@ def _tabulate(
     def tabulate(a: Array) -> tuple[Array, ...]:
         nodes, weights = panel_rule(edges[a])
         table = basis.factors(a, nodes) * jnp.sqrt(weights)[:, None]
-        norms = jnp.maximum(jnp.linalg.norm(lax.stop_gradient(table), axis=0), _LEAST_NORM)
+        # This stands in for the norm of a landmark's function that vanishes on the grid.
+        least_norm = 1e-9
+        norms = jnp.maximum(jnp.linalg.norm(lax.stop_gradient(table), axis=0), least_norm)
         table /= norms[None]
         left, singular, _ = thin_svd(stop_first_gradient(table))
         return norms, table, left, singular, left.T @ table
@@ -238,7 +290,11 @@ def _tabulate(
 
 
 def _sweep(rows: Array) -> tuple[Array, Array]:
-    """Roots of the Gram matrix over all axes, and over those after each, from each axis's."""
+    """Combine ``(d, m, D)`` roots of the axes' Gram matrices, whose elementwise product is wanted.
+
+    Returns:
+        A root of the Gram matrix over all axes, and a stack of d roots over the axes after each.
+    """
     dim, count, rank = rows.shape
     if dim == 1:
         return rows[0], jnp.ones((1, 1, rank), rows.dtype)

@@ -1,4 +1,9 @@
-"""The exact, finite spectrum of a polynomial similarity."""
+"""The exact, finite spectrum of a polynomial similarity.
+
+The similarity is a weighted sum over monomials m of m(x) m(y), so the kernel has finitely many
+features, each q times a monomial. They are written in a basis of q times orthonormal polynomials.
+An SVD of those coefficients then gives the eigenvalues and eigenfunctions.
+"""
 
 import itertools
 import math
@@ -37,16 +42,21 @@ def count_monomials(kernel: Kernel) -> int:
 
 
 def polynomial_features(kernel: Kernel) -> tuple[TensorBasis, Array, Array]:
-    """A basis B, weights W and log c with L = c Bᵀ W Wᵀ B in the quality's frame."""
+    """Return an orthonormal basis B, weights W and log c, with L = c Bᵀ W Wᵀ B in the frame.
+
+    W has a row for each function of the basis, and a column for each feature.
+    """
     frame, density = standardise(kernel.quality, "A polynomial spectrum")
     similarity = cast(Polynomial, kernel.similarity)
-    dim, degree = kernel.dim, similarity.degree
+    dim = kernel.dim
+    degree = similarity.degree
     if count_monomials(kernel) > MAX_DENSE_RANK:
         raise ValueError(
             f"A polynomial of degree {degree} in {dim} dimensions has "
             f"{count_monomials(kernel)} monomials; the limit is {MAX_DENSE_RANK}. "
             f"Lower the degree. {TO_THE_WALK}"
         )
+    # A monomial is a sorted tuple of axes, and level g holds the monomials of total degree g.
     levels = [
         list(itertools.combinations_with_replacement(range(dim), g)) for g in range(degree + 1)
     ]
@@ -55,9 +65,11 @@ def polynomial_features(kernel: Kernel) -> tuple[TensorBasis, Array, Array]:
     axes = PolynomialAxes.of(density, degree)
     forward = frame.matrices()[0]
     root_offset = _root(similarity.offset) if similarity.offset is not None else jnp.zeros(())
+    # Measuring x in this unit keeps its powers within range.
     unit = lax.stop_gradient(jnp.abs(frame.loc).max() + jnp.abs(forward).max() + root_offset)
 
-    # Expand each monomial of x / unit in the basis, one factor at a time.
+    # Expand each monomial of x / unit in the basis. It is a monomial of the level before, its
+    # parent, times one coordinate, and the polynomials' recurrence gives that product.
     down, up = _neighbours(indices, -1), _neighbours(indices, 1)
     links = jnp.append(axes.links, 0)
     rows = [jnp.eye(1, len(monomials), dtype=forward.dtype)]
@@ -67,8 +79,8 @@ def polynomial_features(kernel: Kernel) -> tuple[TensorBasis, Array, Array]:
         times_u += rows[-1][:, None] * axes.centres[indices.T][None]
         times_x = jnp.einsum("ia,pan->pin", forward, times_u)
         times_x += frame.loc[None, :, None] * rows[-1][:, None]
-        place = {m: i for i, m in enumerate(parents)}
-        parent, axis = np.array([(place[m[:-1]], m[-1]) for m in level]).T
+        position = {m: i for i, m in enumerate(parents)}
+        parent, axis = np.array([(position[m[:-1]], m[-1]) for m in level]).T
         rows.append(times_x[parent, axis] / unit)
     for g, level in enumerate(levels):
         counts = np.sqrt([float(_multinomial(m, degree)) for m in level]).astype(forward.dtype)
@@ -79,7 +91,7 @@ def polynomial_features(kernel: Kernel) -> tuple[TensorBasis, Array, Array]:
 
 
 def _root(offset: Array) -> Array:
-    """√offset, whose derivative at 0 is flagged and does not spill into other leaves."""
+    """√offset. Its derivative at 0 is NaN, which does not spill into other leaves' derivatives."""
     zero = offset == 0
     return jnp.where(zero, nan_derivative(offset, zero), jnp.sqrt(jnp.where(zero, 1, offset)))
 
@@ -92,15 +104,20 @@ def _multinomial(monomial: tuple[int, ...], degree: int) -> int:
 
 def _neighbours(indices: np.ndarray, step: int) -> np.ndarray:
     """``(d, D)`` positions of index + step·e_a in the list, or D where it is absent."""
-    place = {row.tobytes(): i for i, row in enumerate(indices)}
+    position = {row.tobytes(): i for i, row in enumerate(indices)}
     moves = step * np.eye(indices.shape[1], dtype=indices.dtype)
-    return np.array([[place.get(r.tobytes(), len(place)) for r in indices + m] for m in moves])
+    absent = len(position)
+    return np.array([[position.get(r.tobytes(), absent) for r in indices + m] for m in moves])
 
 
 def polynomial_expansion(
     kernel: Kernel, basis: TensorBasis, dual: Dual, log_scale: Array, log_missing: Array
 ) -> Expansion:
-    """From the ``dual`` of some of ``polynomial_features``, and the log trace that it lacks."""
+    """Build the expansion from the ``dual`` of some combinations of ``polynomial_features``.
+
+    ``log_missing`` is the log trace that they omit. It and the eigenvalues are yet to be multiplied
+    by exp(``log_scale``).
+    """
     functions = Mixtures.of(standardise(kernel.quality).frame, basis, dual, CellEnvelope())
     return Expansion(kernel, Listed(dual.log_values, log_missing).shifted(log_scale), functions)
 
@@ -108,5 +125,6 @@ def polynomial_expansion(
 @compiled("rank")
 def _expand(kernel: Kernel, rank: int) -> Expansion:
     basis, weights, log_scale = polynomial_features(kernel)
-    dual, nothing = dual_from_root(weights, None), jnp.asarray(LOG_ZERO, weights.dtype)
-    return polynomial_expansion(kernel, basis, dual, log_scale, nothing).head(rank)
+    dual = dual_from_root(weights, None)
+    log_missing = jnp.asarray(LOG_ZERO, weights.dtype)
+    return polynomial_expansion(kernel, basis, dual, log_scale, log_missing).head(rank)

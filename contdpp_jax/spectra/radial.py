@@ -32,12 +32,6 @@ from contdpp_jax.numerics.transforms import stop_first_gradient
 from contdpp_jax.spectra.eigenvalues.listed import Listed
 from contdpp_jax.spectra.normalizer import Normalizer, OnNodes
 
-_MOST_POINTS = 96  # Larger sets would need more nodes than it costs to estimate the normaliser.
-_ORDER = 12  # Nodes in each panel of distances.
-_SHORTEST = 2.0**-16  # The width of the first of those panels. Each later one is twice as wide.
-_LEAST_KEPT = 1e-4  # Of a diagonal entry's square, so that its root has a finite slope.
-_NOISE = 1  # An eigenvalue under this many ε of the first is rounding.
-
 
 class _Axis(NamedTuple):
     """How to lay nodes under one quality. They thin out beyond ``core``, and end at ``reach``."""
@@ -58,13 +52,18 @@ _AXES: dict[type, _Axis] = {
 
 def has_rule(kernel: Kernel, size: int) -> bool:
     """Whether ``on_rules`` takes this kernel, for sets of about ``size`` points."""
-    if not is_radial(kernel) or kernel.dim > 2 or size > _MOST_POINTS:
+    # For larger sets, enough nodes would cost more than an estimate of the normaliser.
+    most_points = 96
+    if not is_radial(kernel) or kernel.dim > 2 or size > most_points:
         return False
     return type(standardise(kernel.quality).density) in _AXES
 
 
 def on_rules(kernel: Kernel, size: int) -> Normalizer:
-    """The normaliser of a settled kernel, with enough nodes for sets of about ``size`` points."""
+    """The normaliser of a kernel's snapshot, with enough nodes for sets of about ``size`` points.
+
+    A second, coarser rule gives the estimate of its error.
+    """
     is_box = standardise(kernel.quality).density.is_bounded
     if kernel.dim == 1:
         count = round_up(4 * size, 128 if is_box else 192)
@@ -75,8 +74,9 @@ def on_rules(kernel: Kernel, size: int) -> Normalizer:
 
 
 def _on_rule(kernel: Kernel, count: int) -> OnNodes:
-    """With ``count`` nodes on each half axis."""
-    kind, dim = type(standardise(kernel.quality).density), kernel.dim
+    """The normaliser from one quadrature rule, with ``count`` nodes on each half axis."""
+    kind = type(standardise(kernel.quality).density)
+    dim = kernel.dim
     nodes, weights, distances, spread = _rule(kind, count)
     profile = radial_profile(kernel)
 
@@ -84,20 +84,25 @@ def _on_rule(kernel: Kernel, count: int) -> OnNodes:
         return np.stack(np.meshgrid(*[ticks] * dim, indexing="ij"), -1).reshape(-1, dim)
 
     def mirrored(signs: tuple[int, ...]) -> Array:
-        """K between the quadrant's nodes and their images."""
+        """The similarity between the quadrant's nodes and their reflections by ``signs``."""
         return profile(u[:, None] - u[None] * np.array(signs, u.dtype)[None, None])
 
-    u, w = jnp.asarray(grid(nodes), float_type()), grid(weights).prod(1).astype(float_type())
+    u = jnp.asarray(grid(nodes), float_type())
+    w = grid(weights).prod(1).astype(float_type())
     images = jnp.stack([mirrored(signs) for signs in itertools.product((1, -1), repeat=dim)])
 
-    # Both integrals are of k² - 1, which for a wide similarity keeps their difference's digits.
+    # Compare each row's sum of squares with the true integral, and lower its diagonal entry by the
+    # excess. Both are taken of k² - 1, which for a wide similarity keeps their difference's digits.
     exact = profile(grid(distances).astype(u.dtype)).reshape([len(distances)] * dim) ** 2 - 1
     for _ in range(dim):
         exact = jnp.tensordot(exact, spread.astype(u.dtype), (0, 1))
     excess = (images**2 - 1).sum(0) @ w - exact.ravel()
-    share = jnp.minimum(excess / w, 1 - _LEAST_KEPT)
+    # This share of a diagonal entry's square is always kept, so its root has a finite derivative.
+    least_kept = 1e-4
+    share = jnp.minimum(excess / w, 1 - least_kept)
     removed = w * share / (1 + jnp.sqrt(1 - share))
 
+    # Signed sums of the reflections give the even and odd blocks.
     blocks = jnp.tensordot(hadamard(2**dim).astype(u.dtype), images, 1)
     blocks = blocks * np.sqrt(np.outer(w, w))[None] - jnp.diag(removed)[None]
     # Rayleigh quotients have far less rounding than the solver's own small eigenvalues.
@@ -105,8 +110,10 @@ def _on_rule(kernel: Kernel, count: int) -> OnNodes:
         vectors = jax.vmap(safe_eigh)(stop_first_gradient(blocks))[1]
     values = -jnp.sort(-(vectors * (blocks @ vectors)).sum(1).ravel())
 
+    # An eigenvalue under this many ε of the first is rounding.
+    roundings = 1
+    noise = roundings * epsilon() * lax.stop_gradient(values[0])
     # The small eigenvalues have either sign, so they join the Poisson part through their sums.
-    noise = _NOISE * epsilon() * lax.stop_gradient(values[0])
     is_listed = (values > noise) & (np.arange(len(values)) < len(values) // 2)
     others = jnp.where(is_listed, 0, values)
     rest = 2**dim * removed.sum() + others.sum()
@@ -119,45 +126,53 @@ def _on_rule(kernel: Kernel, count: int) -> OnNodes:
 
 @functools.cache
 def _rule(kind: type, count: int) -> tuple[np.ndarray, ...]:
-    """The positive nodes and their weights, for q² scaled to a mass of 1; and a rule in distance.
+    """Build the quadrature rules of one axis, for a density of this ``kind``.
 
-    That rule is some distances r, and a matrix whose product with an even f(r) is the integral
-    of f(u - v) q²(v) over v, at each node u. It resolves a peak at 0 of almost any width.
+    Returns:
+        The ``count`` positive nodes; their weights, for q² scaled to a mass of 1; some distances r;
+        and a matrix whose product with an even f(r) is the integral of f(u - v) q²(v) over v, at
+        each node u. That rule in distance resolves a peak at 0 of almost any width.
     """
     axis = _AXES[kind]
     if kind is densities.BoxDensity:
         nodes, widths = (a[count:] for a in legendre.leggauss(2 * count))
     else:
-        t, widths = (np.arange(count) + 0.5) / count, np.ones(count)
-        if kind is densities.LaplaceDensity:  # Its kink at 0 would spoil the midpoint rule.
+        t = (np.arange(count) + 0.5) / count
+        widths = np.ones(count)
+        if kind is densities.LaplaceDensity:  # The midpoint rule is inaccurate at its kink at 0.
             t, widths = _panels(np.array([0.0, 1.0]), count)
         t *= np.arcsinh(axis.reach / axis.core)
-        nodes, widths = axis.core * np.sinh(t), widths * np.cosh(t)
+        nodes = axis.core * np.sinh(t)
+        widths = widths * np.cosh(t)
     weights = widths * axis.square(nodes)
 
-    doublings = math.ceil(math.log2(2 * axis.reach / _SHORTEST))
-    edges = np.append(0, _SHORTEST * 2.0 ** np.arange(doublings + 1))
-    features = np.sinh(np.linspace(-1, 1, 33) * np.arcsinh(axis.reach))  # Where q² may bend.
-    to_series = np.linalg.inv(legendre.legvander(legendre.leggauss(_ORDER)[0], _ORDER - 1))
+    # The first panel of distances has this width. The later ones double in width.
+    shortest = 2.0**-16
+    doublings = math.ceil(math.log2(2 * axis.reach / shortest))
+    edges = np.append(0, shortest * 2.0 ** np.arange(doublings + 1))
+    bends = np.sinh(np.linspace(-1, 1, 33) * np.arcsinh(axis.reach))  # Where q² may bend.
+    # Each panel of distances has this many nodes.
+    order = 12
+    to_series = np.linalg.inv(legendre.legvander(legendre.leggauss(order)[0], order - 1))
 
     def row(u: float) -> np.ndarray:
-        r, lengths = _panels(np.union1d(edges, np.abs(features - u)), _ORDER)
+        """The weights on the distances for the node ``u``, from interpolating f by panel."""
+        r, lengths = _panels(np.union1d(edges, np.abs(bends - u)), order)
         both = np.stack([u - r, u + r])
         masses = lengths * np.where(np.abs(both) < axis.reach, axis.square(both), 0).sum(0)
         panel = np.minimum(np.searchsorted(edges, r), len(edges) - 1) - 1
-        place = 2 * (r - edges[panel]) / np.diff(edges)[panel] - 1
-        shares = np.zeros((len(edges) - 1, _ORDER))
-        np.add.at(
-            shares, panel, masses[:, None] * legendre.legvander(place, _ORDER - 1) @ to_series
-        )
+        position = 2 * (r - edges[panel]) / np.diff(edges)[panel] - 1
+        shares = np.zeros((len(edges) - 1, order))
+        contributions = masses[:, None] * legendre.legvander(position, order - 1) @ to_series
+        np.add.at(shares, panel, contributions)
         return shares.ravel() / shares.sum()
 
     spread = np.stack([row(u) for u in nodes])
-    return nodes, weights / (2 * weights.sum()), _panels(edges, _ORDER)[0], spread
+    return nodes, weights / (2 * weights.sum()), _panels(edges, order)[0], spread
 
 
 def _panels(edges: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """A Gauss-Legendre rule between ``edges``, in float64."""
+    """The float64 nodes and weights of a Gauss-Legendre rule on the panels between ``edges``."""
     nodes, weights = legendre.leggauss(order)
     half = np.diff(edges)[:, None] / 2
     return (edges[:-1, None] + half * (1 + nodes)).ravel(), (half * weights).ravel()

@@ -1,4 +1,11 @@
-"""A true kernel's normalisers, for likelihoods: a list, and power sums of all that it omits."""
+"""A true kernel's normalisers, for likelihoods: a list, and power sums of all that it omits.
+
+A likelihood needs the normaliser of L itself, and not that of an approximation L~. The unlisted
+eigenvalues are small, so their part of log det(I + zL) is a short series in their power sums Σλ^s.
+
+To *resolve* a kernel is to compute this with a given number of eigenvalues on each axis, the
+*resolution*. ``Resolved.error`` tells the caller whether that number was enough.
+"""
 
 import math
 from typing import Self, cast
@@ -28,19 +35,18 @@ from contdpp_jax.spectra.solvers.collocation import solve_axes
 from contdpp_jax.spectra.solvers.grids import QUALITY_PANEL
 
 RESOLUTIONS = (64, 128, 256, 512, 1024, 2048)
-"""Eigenvalues on each axis. A few fixed steps, so that a fit compiles few times."""
+"""The numbers of eigenvalues on an axis to try. They are few, so that a fit seldom recompiles."""
 
-_PER_PANEL = 8  # Eigenvalues for each quadrature panel. Only their sum need be accurate.
-_LEAST_PANELS = 8
-_LISTED_PER_AXIS_VALUE = 32  # The list holds this many products for each step of resolution.
-_TERMS = 8  # Power sums of the unlisted products.
-_SAFE_WIDTH = 0.8  # Of the widest sound panel, so that a step of a fit stays within it.
+
+# The eigenvalues taken for each quadrature panel. Only their sum need be accurate.
+_PER_PANEL = 8
 
 
 class Resolved(Normalizer):
-    """One whose listed terms have their eigenfunctions.
+    """A normaliser whose listed terms also have their eigenfunctions, in ``expansion``.
 
-    ``log_unseen`` bounds log Σλ² over eigenvalues that ``log_powers`` has only the sum of.
+    Some eigenvalues lie beyond those that were computed on each axis. ``log_powers`` includes their
+    sum but not their higher powers, and ``log_unseen`` bounds their log Σλ².
     """
 
     expansion: Expansion
@@ -55,7 +61,7 @@ class Resolved(Normalizer):
         return self.expansion.values
 
     def shifted(self, change: Array) -> Self:
-        """For exp(change) times the kernel."""
+        """The normaliser of exp(change) times the kernel."""
         return replace(
             self,
             expansion=self.expansion.shifted(change),
@@ -68,14 +74,17 @@ class Resolved(Normalizer):
         return jnp.exp(last) + jnp.exp(self.log_unseen + 2 * log_z) / 2
 
     def marginal_normalizer(self) -> tuple[Array, Array]:
-        """Reading the kernel as K: -log det(I - K), and the error of ``ensemble_matrix``."""
+        """Return -log det(I - K), and the error of ``ensemble_matrix``.
+
+        Here the kernel is read as a marginal kernel K, whose DPP has L = K (I - K)⁻¹.
+        """
         zero = jnp.zeros_like(self.log_unseen)
         listed = from_marginal(self.expansion).values.log_normalizer(zero)
         omitted = jnp.exp(self.log_powers[self._whole_powers() :][:1]).sum()
         return listed + jnp.abs(log_series(self.log_powers, zero)).sum(), omitted
 
     def ensemble_matrix(self, x: Array) -> Array:
-        """Reading the kernel as K: L = K + K² + K³ + ... between the rows of ``x``."""
+        """L = K + K² + K³ + ... between the rows of ``x``, for the kernel read as a marginal K."""
         return self.expansion.kernel.matrix(x, x) + self._higher_powers(x)
 
     def _whole_powers(self) -> int:
@@ -83,14 +92,15 @@ class Resolved(Normalizer):
         return 1
 
     def _higher_powers(self, x: Array) -> Array:
+        """K² + K³ + ... between the rows of ``x``."""
         return from_marginal(self.expansion).matrix(x, x) - self.expansion.matrix(x, x)
 
 
 class _ResolvedByAxis(Resolved):
-    """A power of a product over axes is the product of the axes' powers.
+    """A ``Resolved`` that sums the first powers of K axis by axis, over unlisted terms too.
 
-    A narrow K has too many eigenfunctions to list, but then its eigenvalues are small and the
-    series of powers soon ends.
+    A power of a product over axes is the product of the axes' powers. A narrow K has too many
+    eigenfunctions to list, but then its eigenvalues are small and the series of powers soon ends.
     """
 
     axis_logs: Array  # Each axis's log eigenvalues, up to a constant.
@@ -99,20 +109,23 @@ class _ResolvedByAxis(Resolved):
         return len(self.log_powers) - 1
 
     def _higher_powers(self, x: Array) -> Array:
-        frame, logs = self.expansion.functions.frame, self.expansion.values.logs
-        basis, whole = cast(TensorBasis, self.expansion.functions.basis), self._whole_powers()
+        frame = self.expansion.functions.frame
+        logs = self.expansion.values.logs
+        basis = cast(TensorBasis, self.expansion.functions.basis)
+        whole = self._whole_powers()
         powers = np.arange(2, whole + 1).astype(x.dtype)
         values = basis.axes.values(frame.locate(x).T)
         weights = jnp.exp(powers[:, None, None] * (self.axis_logs - self.axis_logs[:, :1])[None])
         by_axis = jnp.einsum("sar,ran,ram->sanm", weights, values, values)
         middle = jnp.tensordot(jnp.exp(powers * logs[0] - frame.log_det), by_axis.prod(1), 1)
+        # The powers beyond ``whole`` are summed over the listed terms alone.
         listed = basis.multiply(values)
         rest = jnp.exp(from_marginal(self.expansion).values.logs + whole * logs - frame.log_det)
         return middle + (listed.T * rest[None]) @ listed
 
 
 def has_normalizer(kernel: Kernel) -> bool:
-    """Whether ``resolve`` takes it."""
+    """Whether ``resolve`` supports this kernel."""
     if not has_spectrum(kernel):
         return False
     is_polynomial = math.isfinite(kernel_rank(kernel))
@@ -131,32 +144,41 @@ def least_resolution(kernel: Kernel) -> int:
         return RESOLUTIONS[2 if cheap_to_refine or has_long_grid else 1]
     if is_gaussian(kernel):
         return RESOLUTIONS[0]
-    width = min(_SAFE_WIDTH * correlation.widest_panel * scales.min(), QUALITY_PANEL)
+    # Panels are kept to this share of the widest accurate one, so they survive a step of a fit.
+    safety = 0.8
+    width = min(safety * correlation.widest_panel * scales.min(), QUALITY_PANEL)
     needed = _PER_PANEL * 2 * density.bulk / width
     return next((r for r in RESOLUTIONS if r >= needed), RESOLUTIONS[-1])
 
 
 def resolve(kernel: Kernel, count: int) -> Resolved:
-    """With ``count`` eigenvalues on each axis."""
-    nothing = jnp.asarray(LOG_ZERO, float_type())
+    """Compute the kernel's normaliser from ``count`` eigenvalues on each axis."""
+    log_zero = jnp.asarray(LOG_ZERO, float_type())
     if isinstance(kernel.similarity, Polynomial):
-        return Resolved(nothing[None], polynomial.decompose(kernel, None), nothing)
+        return Resolved(log_zero[None], polynomial.decompose(kernel, None), log_zero)
     if is_gaussian(kernel):
         rank = min(count**kernel.dim, count**2 // 4, MAX_RANK)
         exact = hermite.expand(kernel, rank, count, True)
-        return Resolved(exact.values.log_powers, exact.head(rank), nothing)
-    rank = min(count**kernel.dim, _LISTED_PER_AXIS_VALUE * count)
-    panels = max(2 * (count // _PER_PANEL // 2), _LEAST_PANELS)  # Even, for a kink at 0.
+        return Resolved(exact.values.log_powers, exact.head(rank), log_zero)
+    # The list holds this many products for each eigenvalue of an axis.
+    listed_per_value = 32
+    rank = min(count**kernel.dim, listed_per_value * count)
+    # The number of panels is at least this. It is even, so that a kink at 0 falls on an edge.
+    least_panels = 8
+    panels = max(2 * (count // _PER_PANEL // 2), least_panels)
     solved = solve_axes(kernel, panels, count, float_type() == np.float32)
     expansion = numerical.expand(kernel, solved, rank, count)
     indices, opens = top_products(solved.logs, rank)
     log_scale = kernel.log_amplitude + expansion.functions.frame.log_det
 
     def power_sum(s: Array) -> Array:
+        """Log Σλ^s over the unlisted products. An axis's remainder is known only for s = 1."""
         tails = log_tails(s * solved.logs, jnp.where(s == 1, solved.log_rest, LOG_ZERO))
         return s * log_scale + jax.nn.logsumexp(block_logs(indices, opens, s * solved.logs, tails))
 
     squares = jax.nn.logsumexp(2 * solved.logs, axis=1)
     unseen = jax.nn.logsumexp(solved.logs[:, -1] + solved.log_rest - squares) + squares.sum()
-    powers = jax.vmap(power_sum)(jnp.arange(1, _TERMS + 1, dtype=float_type()))
+    # This many power sums of the unlisted products are kept.
+    terms = 8
+    powers = jax.vmap(power_sum)(jnp.arange(1, terms + 1, dtype=float_type()))
     return _ResolvedByAxis(powers, expansion, unseen + 2 * log_scale, solved.logs)

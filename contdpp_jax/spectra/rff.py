@@ -1,4 +1,9 @@
-"""Random Fourier features."""
+"""Random Fourier features: a low-rank approximation of a shift-invariant similarity.
+
+Such a similarity is the mean of cos(ω·(x - y)) over random frequencies ω. A finite sample of them
+gives a kernel whose features are q times cosines and sines. Their Gram matrix has a closed form,
+from which ``solvers/dual.py`` finds the eigenfunctions.
+"""
 
 import math
 
@@ -24,36 +29,51 @@ from contdpp_jax.spectra.solvers.dual import dual_from_gram
 from contdpp_jax.spectra.solvers.grids import density_panels
 from contdpp_jax.spectra.spectrum import Spectrum
 
-_MOST_REACH = 32  # No grid of step functions covers a quality with heavier tails.
-_RADIANS_PER_PANEL = 14  # The most of a wave that a panel's cells can bound.
-_ROUNDINGS = 8  # Errors of ε in an entry of the Gram matrix.
-
 
 def rff(key: Array, kernel: Kernel, rank: int) -> Spectrum:
-    """L with k(x, y) replaced by the mean of cos(ω·(x - y)) over rank / 2 frequencies.
+    """Decompose an approximation of a kernel by random Fourier features.
 
-    That is the real part of the kernel of Affandi, Fox and Taskar. Each frequency gives a
-    cosine and a sine feature; an odd ``rank`` ends with one cosine of random phase. The
-    similarity must be shift-invariant. Full covariances need no common axes here.
+    The similarity k(x, y) is replaced by the mean of cos(ω·(x - y)) over rank / 2 random
+    frequencies ω. That is the real part of the kernel of Affandi, Fox and Taskar. The result has no
+    certificate, but ``diagnostics.total_variation`` estimates a process's distance from the true
+    one. Building it costs rank³.
 
-    >>> kernel = cd.Kernel(cd.quality.Gaussian(jnp.zeros(10), 1.0), cd.similarity.Gaussian(2.0))
-    >>> cd.rff(jax.random.key(0), kernel, 64).log_eigenvalues.shape
-    (64,)
+    Args:
+        key: A PRNG key, which draws the frequencies.
+        kernel: A kernel whose quality is a product over axes, and whose similarity is a
+            shift-invariant product with known frequencies. Full covariances need no common axes.
+        rank: The number of features, at most 4,096. It is static under ``jit``. Each frequency
+            gives a cosine and a sine, and an odd rank ends with one cosine of random phase.
+
+    Returns:
+        A ``Spectrum``, whose ``log_eigenvalues`` have the shape ``(rank,)``.
+
+    Raises:
+        ValueError: If the kernel is of another kind, or ``rank`` is out of range.
+
+    Examples:
+        >>> kernel = cd.Kernel(cd.quality.Gaussian(jnp.zeros(10), 1.0), cd.similarity.Gaussian(2.0))
+        >>> cd.rff(jax.random.key(0), kernel, 64).log_eigenvalues.shape
+        (64,)
     """
-    key, kernel = as_key(key), as_kernel(kernel)
+    key = as_key(key)
+    kernel = as_kernel(kernel)
     rank = as_count(rank, "rank", 1, MAX_DENSE_RANK)
     return Spectrum(eagerly(_expand, key, kernel, rank=rank))
 
 
 @compiled("rank")
 def _expand(key: Array, kernel: Kernel, rank: int) -> Expansion:
-    (frame, density), count = standardise(kernel.quality, "rff"), math.ceil(rank / 2)
+    """Draw the frequencies, and build the expansion of their features."""
+    frame, density = standardise(kernel.quality, "rff")
+    count = math.ceil(rank / 2)
     for_frequencies, for_phase = streams.seeds(key, (2,))
     frequencies = draw_frequencies(streams.to_key(for_frequencies), kernel, count)
     basis = FourierBasis(density, frequencies)
 
     weights = jnp.eye(2 * count, rank, dtype=frequencies.dtype)
     if rank % 2:
+        # The last frequency's cosine and sine merge into one feature with a random phase.
         phase = 2 * math.pi * streams.uniforms(for_phase, 0, ())
         weights = weights.at[count - 1, count - 1].set(jnp.cos(phase))
         weights = weights.at[-1, count - 1].set(jnp.sin(phase))
@@ -61,8 +81,10 @@ def _expand(key: Array, kernel: Kernel, rank: int) -> Expansion:
     # The squares of the normalised basis sum to ``count`` times q².
     envelope: Envelope
     envelope = plain = QualityEnvelope(density, math.log(count) - dual.log_values, kernel.dim)
-    tame = density.reach <= _MOST_REACH and not has_kink(kernel.similarity)
-    if tame and kernel.dim <= MAX_PRODUCT_DIM:
+    # No grid of step functions covers a quality whose tails reach further than this.
+    most_reach = 32
+    suits_grid = density.reach <= most_reach and not has_kink(kernel.similarity)
+    if suits_grid and kernel.dim <= MAX_PRODUCT_DIM:
         envelope = StepEnvelope(_steps(*lax.stop_gradient((basis, dual.mixing))), plain)
     log_scale = kernel.log_amplitude + kernel.quality.log_mass() + math.log(2 / rank)
     functions = Mixtures.of(frame, basis, dual, envelope)
@@ -70,11 +92,14 @@ def _expand(key: Array, kernel: Kernel, rank: int) -> Expansion:
 
 
 def _steps(basis: FourierBasis, mixing: Array) -> Steps:
-    """Step functions above the eigenfunctions, of infinite mass if a wave outruns the grid."""
-    density, omega = basis.density, basis.frequencies.T
+    """Step functions above the eigenfunctions. Their mass is infinite if a wave is too fast."""
+    density = basis.density
+    omega = basis.frequencies.T
     panels = density_panels(density)
     half_width = jnp.full(len(omega), density.reach, mixing.dtype)
-    resolved = jnp.abs(omega).max() * 2 * density.reach / panels < _RADIANS_PER_PANEL
+    # A panel's cells can bound a wave that advances by at most this angle across the panel.
+    radians_per_panel = 14
+    resolved = jnp.abs(omega).max() * 2 * density.reach / panels < radians_per_panel
     if GridSteps.suits(len(omega), panels):
         return GridSteps.above(basis, mixing, half_width, panels, resolved)
     nodes, weights = panel_rule(even_edges(density.reach, panels))
@@ -85,13 +110,14 @@ def _steps(basis: FourierBasis, mixing: Array) -> Steps:
     cells, stretch = ProductSteps.axes(left, singular, half_width, power=2)
 
     def metric(a: Array) -> Array:
-        """The waves' inner products in ‖·‖_w on axis a, at their ``beats``."""
+        """The waves' inner products in ‖·‖_w on axis a, at their ``frequency_pairs``."""
         rows = (left[a] * stretch[a][None]).T * factor[None]
         rows = rows.astype(wave(factor).dtype) @ wave(angles[a])
         return jnp.stack([rows.T @ rows.conj(), rows.T @ rows])
 
     gram = real_gram(basis.over_axes(metric)[0])
-    rounding = _ROUNDINGS * epsilon() * jnp.diag(gram).max() * (mixing**2).sum(0)
-    return ProductSteps(
-        cells, jnp.where(resolved, mixing.T @ gram @ mixing + jnp.diag(rounding), jnp.inf)
-    )
+    # An entry of the Gram matrix gathers about this many rounding errors of relative size ε.
+    roundings = 8
+    rounding = roundings * epsilon() * jnp.diag(gram).max() * (mixing**2).sum(0)
+    mixed_gram = mixing.T @ gram @ mixing + jnp.diag(rounding)
+    return ProductSteps(cells, jnp.where(resolved, mixed_gram, jnp.inf))

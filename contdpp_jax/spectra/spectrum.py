@@ -13,16 +13,18 @@ from contdpp_jax.spectra.expansion import Expansion
 
 
 class Spectrum(Module):
-    """L~(x, y) = Σ λ_n φ_n(x) φ_n(y), with orthonormal φ_n.
+    """A kernel's eigenvalues and eigenfunctions, from which a process draws exactly.
 
-    ``spectral``, ``nystrom`` and ``rff`` build one. ``kernel`` is the kernel it came from; after
-    ``condition`` or ``from_marginal``, L~ is derived from that kernel and does not approximate it.
-    ``log_eigenvalues`` descend; those lost in rounding are -1e30, which stands for log 0.
+    It stands for the kernel L~(x, y) = Σ λ_n φ_n(x) φ_n(y), with orthonormal φ_n, which
+    approximates the kernel L that was decomposed. Build one with ``spectral``, ``nystrom`` or
+    ``rff``, and give it to ``KDPP`` or ``DPP`` in place of the kernel. After ``condition`` or
+    ``from_marginal``, L~ is derived from ``kernel`` and does not approximate it.
 
-    >>> kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), cd.similarity.Gaussian(0.5))
-    >>> spectrum = cd.spectral(kernel, rank=32)
-    >>> [round(value, 3) for value in jnp.exp(spectrum.log_eigenvalues[:3]).tolist()]
-    [0.886, 0.443, 0.222]
+    Examples:
+        >>> kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), cd.similarity.Gaussian(0.5))
+        >>> spectrum = cd.spectral(kernel, rank=32)
+        >>> [round(value, 3) for value in jnp.exp(spectrum.log_eigenvalues[:3]).tolist()]
+        [0.886, 0.443, 0.222]
     """
 
     _expansion: Expansion
@@ -35,7 +37,10 @@ class Spectrum(Module):
 
     @property
     def log_eigenvalues(self) -> Array:
-        """Of the listed terms, ``(rank,)``."""
+        """The ``(rank,)`` logarithms of the listed eigenvalues, in descending order.
+
+        Those that are lost in rounding are -1e30, which stands for log 0.
+        """
         return self._expansion.values.logs
 
     @property
@@ -49,11 +54,34 @@ class Spectrum(Module):
         return self.kernel.dim
 
     def eigenfunctions(self, x: Any) -> Array:
-        """φ at points ``(..., n, d)``, as ``(..., n, rank)``."""
+        """Evaluate the listed eigenfunctions.
+
+        Args:
+            x: ``(..., n, d)`` points.
+
+        Returns:
+            ``(..., n, rank)`` values, with the functions in the order of ``log_eigenvalues``.
+
+        Raises:
+            ValueError: If the points have the wrong shape, or are not finite.
+        """
         return _eigenfunctions(self._expansion, points_in(self.kernel, x, "x"))
 
     def matrix(self, x: Any, y: Any) -> Array:
-        """L~ between the rows of ``x`` (n, d) and of ``y`` (m, d), as ``(n, m)``."""
+        """Evaluate L~ between two sets of points.
+
+        An exact spectrum includes its unlisted terms, and so gives L itself.
+
+        Args:
+            x: ``(..., n, d)`` points.
+            y: ``(..., m, d)`` points. Their leading axes broadcast with those of ``x``.
+
+        Returns:
+            The ``(..., n, m)`` values L~(x_i, y_j).
+
+        Raises:
+            ValueError: If the points have the wrong shape, or are not finite.
+        """
         return _matrix(self._expansion, *both_in(self.kernel, x, y))
 
     def __repr__(self) -> str:
@@ -61,7 +89,7 @@ class Spectrum(Module):
 
 
 def as_expansion(spectrum: Any) -> Expansion:
-    """The inside of the ``Spectrum`` that a user gave, if it is one, and is valid."""
+    """Check that a user gave one valid ``Spectrum``, and return the ``Expansion`` inside it."""
     if not isinstance(spectrum, Spectrum):
         raise ValueError(
             f"spectrum must be a cd.Spectrum, got {type(spectrum).__name__}. Decompose the "
@@ -72,7 +100,7 @@ def as_expansion(spectrum: Any) -> Expansion:
 
 
 def checked_spectrum(expansion: Expansion) -> Spectrum:
-    """The ``Spectrum`` of ``expansion``, which must not be NaN."""
+    """Wrap ``expansion`` in a ``Spectrum``, and refuse it if its eigenvalues are NaN."""
     message = (
         "The spectrum is NaN. When it was built under a trace, its kernel was invalid or its "
         "similarity was too narrow for the grid of that rank. Give the process the kernel itself, "

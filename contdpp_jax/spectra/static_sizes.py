@@ -1,6 +1,7 @@
-"""Decompositions whose sizes follow from shapes alone, for a kernel whose values may be hidden.
+"""Decompositions whose sizes follow from shapes alone, for a kernel whose values may be traced.
 
-Each is right for only some values, and says so by a certificate or an error. Its user must look.
+Each is accurate for only some values of the kernel. It reports its accuracy through a certificate
+or an error estimate, which the caller must check. ``size`` is a set's number of points throughout.
 """
 
 import math
@@ -24,14 +25,12 @@ from contdpp_jax.spectra.resolved import RESOLUTIONS, Resolved, resolve
 from contdpp_jax.spectra.solvers import grids
 from contdpp_jax.spectra.solvers.collocation import solve_axes
 
-_MOST_AXES = 4  # For a list with no tail. In more, the rank is always too high.
-_MOST_LISTED = 1024  # In such a list, which may need an SVD.
-_MOST_TAILED = 8192
-_BOX_WIDENING = 1.7  # A box's eigenvalues fall about as a Gaussian quality's do at this scale.
+# The most terms in a list with no tail. Conditioning such a list takes an SVD.
+_MOST_LISTED = 1024
 
 
 def is_product(kernel: Kernel) -> bool:
-    """Whether it is a product over axes, which a polynomial is not."""
+    """Whether the kernel is a product over axes, which a polynomial is not."""
     return has_spectrum(kernel) and math.isinf(kernel_rank(kernel))
 
 
@@ -41,14 +40,18 @@ def has_normalizer(kernel: Kernel, size: int) -> bool:
 
 
 def normalizer(kernel: Kernel, size: int) -> Normalizer:
-    """That of a settled kernel. For Gaussian × Gaussian it is exact up to sets of ``size``."""
+    """The normaliser of a kernel's snapshot.
+
+    For Gaussian × Gaussian it is exact for sets of up to ``size`` points.
+    """
     if not is_product(kernel):
         return nodes.on_nodes(kernel, size)
     if is_gaussian(kernel):
         exact: Any = for_scores(kernel, size)
-        nothing = jnp.full_like(exact.values.logs[0], LOG_ZERO)
-        return Resolved(exact.values.log_powers, exact.head(exact.values.rank), nothing)
+        log_zero = jnp.full_like(exact.values.logs[0], LOG_ZERO)
+        return Resolved(exact.values.log_powers, exact.head(exact.values.rank), log_zero)
     is_box = axis_factors(kernel)[0].is_bounded
+    # An unbounded quality has a longer grid, and a single axis is cheap to refine.
     with sequential_decompositions():
         return resolve(kernel, RESOLUTIONS[(not is_box) + (kernel.dim == 1)])
 
@@ -63,28 +66,34 @@ def for_scores(kernel: Kernel, size: int) -> Expansion:
 
 
 def degrees_for_draws(dim: int, size: int) -> int:
-    """So many Hermite functions that the walk is quick for any similarity too narrow for them."""
+    """How many Hermite functions to tabulate on each axis, for draws.
+
+    They are so many that any similarity too narrow for them is one for which the walk is quick.
+    """
     return 128 if size <= (24 if dim == 1 else 256) else min(round_up(6 * size), 512)
 
 
 def for_draws(kernel: Kernel, size: int) -> Expansion:
-    """The same, with a list so long that the indices drawn from its tail seldom repeat."""
+    """The exact expansion of Gaussian × Gaussian, so long that its tail's labels seldom repeat."""
     degrees = degrees_for_draws(kernel.dim, size)
-    rank = min(max(size * size // 2 + size, 6 * size + 16), _MOST_TAILED, degrees**kernel.dim)
-    return hermite.with_constant_tables(
-        hermite.expand(kernel, rank=rank, degrees=degrees, exact=True)
-    )
+    # The list grows as size², up to this length.
+    most_rank = 8192
+    rank = min(max(size * size // 2 + size, 6 * size + 16), most_rank, degrees**kernel.dim)
+    expansion = hermite.expand(kernel, rank=rank, degrees=degrees, exact=True)
+    return hermite.with_constant_tables(expansion)
 
 
 def has_list(kernel: Kernel, size: int) -> bool:
-    """Whether ``short_list`` takes this kernel, and could ever do for sets of ``size`` points."""
+    """Whether ``short_list`` supports this kernel, and could ever suffice for ``size`` points."""
     if not is_product(kernel) or axis_factors(kernel)[1].is_kinked or 3 * size > _MOST_LISTED:
         return False
-    return is_gaussian(kernel) or kernel.dim <= _MOST_AXES
+    # In more dimensions than this, a list from a grid always needs too high a rank.
+    most_axes = 4
+    return is_gaussian(kernel) or kernel.dim <= most_axes
 
 
 def short_list(kernel: Kernel, size: int) -> Expansion:
-    """A few terms for each of ``size`` points. They are enough where the repulsion is strong."""
+    """An expansion with a few terms per point and no tail. It suffices under strong repulsion."""
     rank = min(round_up(16 * size, 128), _MOST_LISTED)
     if is_gaussian(kernel):
         return hermite.decompose(kernel, rank, exact=False)
@@ -99,14 +108,17 @@ def short_list(kernel: Kernel, size: int) -> Expansion:
 def log_ratios(kernel: Kernel) -> Array:
     """How fast each axis's log eigenvalues fall: exactly for Gaussian × Gaussian, else roughly."""
     scales = common_axes(kernel).scales
-    widening = _BOX_WIDENING if axis_factors(kernel)[0].is_bounded else 1
+    # A box's eigenvalues fall about as a Gaussian quality's do under a similarity this much wider.
+    box_widening = 1.7
+    widening = box_widening if axis_factors(kernel)[0].is_bounded else 1
     return hermite.log_geometry(widening * scales, jnp)[1]
 
 
 def walk_acceptance(kernel: Kernel, size: int, is_fixed: bool) -> Array:
     """Roughly the share of its proposals that the walk keeps, for sets of up to ``size`` points.
 
-    It is the share of the trace in the eigenfunctions that a set has not taken.
+    It is the share of the trace in the eigenfunctions that a set has not taken. ``is_fixed`` is
+    true for a k-DPP, and false for a DPP.
     """
     ratios = log_ratios(kernel)
     by_axis = ratios[:, None] * jnp.arange(size, dtype=ratios.dtype)[None]

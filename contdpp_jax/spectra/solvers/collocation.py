@@ -1,4 +1,9 @@
-"""The eigenvalues and eigenfunctions of each axis of a separable kernel, on a quadrature grid."""
+"""The eigenvalues and eigenfunctions of each axis of a separable kernel, on a quadrature grid.
+
+On the nodes of a Gauss-Legendre rule, an axis's integral equation becomes a symmetric matrix
+eigenproblem. The solver itself is not differentiated. First derivatives are attached afterwards by
+perturbation theory, so that ties and eigenvalues lost in rounding give no NaN.
+"""
 
 import math
 from typing import NamedTuple
@@ -21,49 +26,48 @@ from contdpp_jax.numerics.transforms import (
 )
 from contdpp_jax.spectra.solvers.grids import half_widths
 
-_BUMP_REACH = 4.5  # In scales. Beyond it the product of two bumps is under 1e-17.
-_SINGULAR_NOISE = 30  # A singular value under this many ε of the first is rounding.
-_EIGEN_NOISE = 4  # The same for an eigenvalue.
-
 
 class AxisSpectra(NamedTuple):
-    """``vectors`` are eigenfunctions at the nodes, times the roots of the quadrature weights."""
+    """The first r eigenvalues and eigenfunctions of each axis."""
 
-    logs: Array  # (d, r)
-    log_rest: Array  # (d,), of the trace beyond those r
-    vectors: Array  # (d, nodes, r)
-    half_width: Array  # (d,)
+    logs: Array  # (d, r): the log eigenvalues, descending.
+    log_rest: Array  # (d,): the log of the trace beyond those r.
+    vectors: Array  # (d, nodes, r): the eigenfunctions at the nodes, times the weights' roots.
+    half_width: Array  # (d,): how far each grid reaches from 0.
 
 
 @compiled("panels", "count", "deep")
 def solve_axes(kernel: Kernel, panels: int, count: int, deep: bool = True) -> AxisSpectra:
-    """The first ``count`` eigenpairs of each axis. ``deep`` doubles a Gaussian's digits."""
+    """Find the first ``count`` eigenpairs of each axis, on a grid of ``panels`` panels.
+
+    With ``deep``, a Gaussian similarity is solved through a square root of its matrix, which
+    doubles the digits that its small eigenvalues keep.
+    """
     density, correlation = axis_factors(kernel, "spectral")
     scales = once_differentiable(common_axes(kernel).scales)
     widths = half_widths(kernel, scales, panels)
-    rooted = deep and correlation.is_gaussian
+    uses_root = deep and correlation.is_gaussian
 
     def solve(axis: tuple[Array, Array]) -> tuple[Array, Array, Array]:
         scale, width = axis
         nodes, weights = panel_rule(even_edges(width, panels))
         factor = jnp.sqrt(weights) * jnp.exp(density.log_profile(nodes))
-        if rooted:
+        if uses_root:
             values, vectors, change, floor = _by_root(nodes, factor, scale, width, count)
         else:
             matrix = _collocate(correlation, nodes, weights, scale, width)
-            values, vectors, change, floor = _by_eigh(
-                factor[:, None] * matrix * factor[None], count
-            )
-        live = values[:count] > floor
-        moving = jnp.where(live, values[:count] + jnp.diag(change), 0)
-        rest = _rest(density, moving)
-        if rooted:  # Here the small eigenvalues are sound, and their sum beats a subtraction.
-            listed = jnp.pad(live, (0, len(values) - count))
-            rest = (
-                jnp.where(listed, 0, values).sum() + density.mass_beyond(width) + tangent_of(rest)
-            )
+            weighted = factor[:, None] * matrix * factor[None]
+            values, vectors, change, floor = _by_eigh(weighted, count)
+        is_kept = values[:count] > floor
+        perturbed = jnp.where(is_kept, values[:count] + jnp.diag(change), 0)
+        rest = _rest(density, perturbed)
+        if uses_root:  # Here the small eigenvalues are accurate, and their sum beats a subtraction.
+            listed = jnp.pad(is_kept, (0, len(values) - count))
+            unlisted = jnp.where(listed, 0, values).sum()
+            rest = unlisted + density.mass_beyond(width) + tangent_of(rest)
         rotated = vectors[:, :count] + vectors @ perturbation(values, change)[0]
-        return safe_log(moving) + 0 * width, safe_log(rest), masked(rotated, live[None])
+        # The width is NaN if the grid is too coarse, and 0 * width passes that on.
+        return safe_log(perturbed) + 0 * width, safe_log(rest), masked(rotated, is_kept[None])
 
     distinct = 1 if is_isotropic(kernel) else kernel.dim
     solved = lax.map(solve, (scales[:distinct], widths[:distinct]))
@@ -81,29 +85,42 @@ def _rest(density: AxisDensity, values: Array) -> Array:
 def _collocate(
     correlation: Correlation, nodes: Array, weights: Array, scale: Array, width: Array
 ) -> Array:
-    """K between the nodes."""
+    """The similarity's matrix between the nodes, with its diagonal corrected for any kink."""
     matrix = correlation.profile((nodes[:, None] - nodes[None]) / scale)
     if not correlation.is_kinked:
         return matrix
-    # A kink, as in exp(-|r|), spoils the rule. Making each row integrate constants exactly
-    # takes the error from second to fourth order.
+    # A kink, as in exp(-|r|), makes the rule inaccurate. Making each row integrate constants
+    # exactly takes the error from second to fourth order.
     exact = scale * sum(correlation.integral((width + side) / scale) for side in (-nodes, nodes))
     return matrix + jnp.diag((exact - matrix @ weights) / weights)
 
 
 def _by_eigh(matrix: Array, count: int) -> tuple[Array, Array, Array, Array]:
-    """Eigenvalues, eigenvectors, the ``change`` of ``perturbation``, and the level of rounding."""
+    """Solve the eigenproblem of a symmetric matrix.
+
+    Returns:
+        The descending eigenvalues, the eigenvectors, the ``change`` that ``perturbation`` takes for
+        the first ``count`` of them, and the level below which an eigenvalue is rounding.
+    """
     values, vectors = safe_eigh(stop_first_gradient(matrix))
-    values, vectors = values[::-1], vectors[:, ::-1]
+    values = values[::-1]
+    vectors = vectors[:, ::-1]
     change = vectors.T @ (tangent_of(matrix) @ vectors[:, :count])
-    return values, vectors, change, _EIGEN_NOISE * epsilon() * values[0]
+    # An eigenvalue under this many ε of the first is rounding.
+    noise = 4
+    return values, vectors, change, noise * epsilon() * values[0]
 
 
 def _by_root(
     nodes: Array, factor: Array, scale: Array, width: Array, count: int
 ) -> tuple[Array, Array, Array, Array]:
-    """As ``_by_eigh``, by an SVD: a Gaussian is the convolution of two narrower bumps."""
-    span = width + _BUMP_REACH * lax.stop_gradient(scale)
+    """Return the results of ``_by_eigh`` for a Gaussian similarity, by an SVD of a square root.
+
+    A Gaussian is the convolution of two narrower bumps, so a table of those bumps is such a root.
+    """
+    # Beyond this many scales, the product of two bumps is under 1e-17.
+    bump_reach = 4.5
+    span = width + bump_reach * lax.stop_gradient(scale)
     centres = even_edges(span, len(nodes) - 1)
     step = 2 * span / (len(nodes) - 1)
     bumps = jnp.exp(-(((nodes[:, None] - centres[None]) / scale) ** 2))
@@ -112,4 +129,6 @@ def _by_root(
     moved = tangent_of(root)
     change = vectors.T @ (moved @ right[:count].T) * singular[None, :count]
     change += singular[:, None] * (right @ (moved.T @ vectors[:, :count]))
-    return singular**2, vectors, change, (_SINGULAR_NOISE * epsilon() * singular[0]) ** 2
+    # A singular value under this many ε of the first is rounding.
+    noise = 30
+    return singular**2, vectors, change, (noise * epsilon() * singular[0]) ** 2

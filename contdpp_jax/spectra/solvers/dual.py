@@ -1,6 +1,10 @@
-"""The paper's dual representation: the eigenfunctions of L~ = FᵀF from those of C = ∫ F Fᵀ.
+"""The dual eigenproblem of Affandi, Fox and Taskar, for a kernel with finitely many features.
 
-Throughout, F = weightsᵀ B for a basis B.
+If L~(x, y) = F(x)·F(y), then its nonzero eigenvalues are those of the *dual matrix* C = ∫ F Fᵀ. An
+eigenvector v of C gives the eigenfunction v·F / √λ. Throughout, F = weightsᵀ B for a basis B.
+
+The solvers themselves are not differentiated. First derivatives are attached afterwards, by
+perturbation theory.
 """
 
 from typing import NamedTuple
@@ -24,20 +28,23 @@ _TOLERATED_ERROR = 0.02
 
 
 class Dual(NamedTuple):
-    """Descending log eigenvalues, eigenfunctions mixingᵀ B, and the coupling of their ties."""
+    """The eigenvalues and eigenfunctions of L~."""
 
-    log_values: Array
-    mixing: Array
-    coupling: Array
+    log_values: Array  # (rank,): descending, with ``LOG_ZERO`` for those that were dropped.
+    mixing: Array  # (D, rank): the eigenfunctions are mixingᵀ B.
+    coupling: Array  # (rank, rank): the matrix H of ``eigenfunctions/ties.py``.
 
 
 def dual_from_root(
     weights: Array, root: Array | None, extra: Array | None = None, floor: float = 0
 ) -> Dual:
-    """Given ∫ B Bᵀ = rootᵀ root (None for an orthonormal basis), without ever squaring.
+    """Solve by an SVD, without forming the dual matrix, which would square its condition number.
 
-    ``extra`` is zero, and carries any part of that integral's derivative that ``root`` lacks.
-    ``floor`` is the size of anything that was subtracted to make ``weights``.
+    Args:
+        weights: The coefficients of the features, with a row for each function of the basis.
+        root: A matrix with ∫ B Bᵀ = rootᵀ root, or None for an orthonormal basis.
+        extra: Zeros that carry any part of that integral's derivative that ``root`` lacks.
+        floor: The size of anything that was subtracted to make ``weights``. Its rounding remains.
     """
     factor = weights if root is None else root @ weights
     left, singular, right = thin_svd(stop_first_gradient(factor))
@@ -46,35 +53,41 @@ def dual_from_root(
     change = half + half.T
     if extra is not None:
         change += rotated.T @ extra @ rotated
-    noise = epsilon() * (
-        floor + singular[0] + jnp.linalg.norm(stop_first_gradient(rotated), axis=0)
-    )
-    live = noise < _TOLERATED_ERROR * singular
-    if right.shape[0] < right.shape[1]:  # The rows of ``right`` can turn out of their own span.
-        turn = tangent_of(factor).T @ left / jnp.where(live, singular, jnp.inf)[None]
-        rotated += weights @ (turn - right.T @ (right @ turn))
-    return _normalise(rotated, singular**2, change, live)
+    magnitude = floor + singular[0] + jnp.linalg.norm(stop_first_gradient(rotated), axis=0)
+    noise = epsilon() * magnitude
+    is_kept = noise < _TOLERATED_ERROR * singular
+    if right.shape[0] < right.shape[1]:  # The rows of ``right`` can leave their own span.
+        tangent = tangent_of(factor).T @ left / jnp.where(is_kept, singular, jnp.inf)[None]
+        rotated += weights @ (tangent - right.T @ (right @ tangent))
+    return _normalise(rotated, singular**2, change, is_kept)
 
 
 def dual_from_gram(weights: Array, gram: Array) -> Dual:
-    """Given ∫ B Bᵀ itself."""
+    """Solve from the Gram matrix ∫ B Bᵀ itself, for a basis that has no root of it."""
     dual = weights.T @ gram @ weights
     values, vectors = safe_eigh(stop_first_gradient(dual))
-    values, vectors = values[::-1], vectors[:, ::-1]
-    live = epsilon() * values[0] < _TOLERATED_ERROR * values
-    return _normalise(weights @ vectors, values, vectors.T @ tangent_of(dual) @ vectors, live)
+    values = values[::-1]
+    vectors = vectors[:, ::-1]
+    is_kept = epsilon() * values[0] < _TOLERATED_ERROR * values
+    rotated = weights @ vectors
+    change = vectors.T @ tangent_of(dual) @ vectors
+    return _normalise(rotated, values, change, is_kept)
 
 
-def _normalise(rotated: Array, values: Array, change: Array, live: Array) -> Dual:
-    """Scale ``rotated`` to unit norm, with the derivative of the dual matrix's ``change``."""
+def _normalise(rotated: Array, values: Array, change: Array, is_kept: Array) -> Dual:
+    """Scale the functions rotatedᵀ B to unit norm, and attach their derivatives.
+
+    ``change`` is zero, with the derivative of the dual matrix between its eigenvectors. The
+    functions that are not kept become zero, and move to the end.
+    """
     rotation, coupling = perturbation(values, change)
-    moving = values + jnp.diag(change)
-    inverse_root = masked(lax.rsqrt(jnp.where(live, moving, 1)), live)
+    perturbed = values + jnp.diag(change)
+    inverse_root = masked(lax.rsqrt(jnp.where(is_kept, perturbed, 1)), is_kept)
     coupling *= inverse_root[:, None] * inverse_root[None]
     mixing = (rotated + rotated @ rotation) * inverse_root[None]
     mixing -= mixing @ coupling / 2
-    log_values = jnp.where(live, safe_log(moving), LOG_ZERO) + 0 * values[0]
-    order = jnp.argsort(~live, stable=True)
+    log_values = jnp.where(is_kept, safe_log(perturbed), LOG_ZERO) + 0 * values[0]
+    order = jnp.argsort(~is_kept, stable=True)
     return Dual(log_values[order], mixing[:, order], coupling[order][:, order])
 
 

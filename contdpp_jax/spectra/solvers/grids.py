@@ -1,4 +1,9 @@
-"""How many quadrature panels an axis gets, and how far they reach."""
+"""How many quadrature panels an axis gets, and how far they reach.
+
+A *panel* is an interval with a 16-node Gauss-Legendre rule. It must be narrow enough for both the
+quality and the similarity. A grid must cover the density's ``bulk``, and need not go beyond its
+``reach``. All lengths are in the quality's frame.
+"""
 
 import math
 from typing import Any
@@ -13,12 +18,11 @@ from contdpp_jax.limits import MAX_PANELS
 from contdpp_jax.numerics.checks import round_up
 from contdpp_jax.spectra.errors import SpectrumLimitError
 
-_USUAL_PANELS = 64  # 1,024 nodes, whose decomposition takes about a second.
-QUALITY_PANEL = 2.0  # The widest panel that resolves a quality's profile.
-_LIGHT_TAIL = 10  # A density with at most this reach needs only half the usual panels.
-_ROUNDING = 1.001  # Keeps a count made in float64 sufficient when it is checked in float32.
-_HEADROOM = 1.5  # A finer grid leaves room for the scale to shrink further.
-_STEP_OFFSET = 0.137  # Arbitrary. It keeps the steps of ``half_widths`` off round scales.
+# The usual budget of panels. Their 1,024 nodes take about a second to decompose.
+_USUAL_PANELS = 64
+
+# The width of the widest panel that resolves a quality's profile.
+QUALITY_PANEL = 2.0
 
 
 def ideal_panels(kernel: Kernel) -> int:
@@ -39,24 +43,33 @@ def density_panels(density: AxisDensity) -> int:
     """Panels out to the density's reach, for functions that are smooth on its own scale."""
     if density.is_bounded:
         return _USUAL_PANELS // 4
-    return _USUAL_PANELS // 2 if density.reach <= _LIGHT_TAIL else _USUAL_PANELS
+    # A density that reaches no further than this needs only half the usual panels.
+    light_tail_reach = 10
+    return _USUAL_PANELS // 2 if density.reach <= light_tail_reach else _USUAL_PANELS
 
 
 def enough_panels(kernel: Kernel, panels: int, method: str) -> int:
-    """``panels``, or more if concrete scales need more to cover the quality's bulk."""
+    """Return ``panels``, or more if the kernel needs more to cover the quality's bulk.
+
+    The similarity's scales count only if they are concrete. ``method`` names the caller in errors.
+    """
     density, correlation = axis_factors(kernel, method)
     panels = max(panels, 2 * math.ceil(density.bulk / QUALITY_PANEL / 2))
     scales = known_scales(kernel)
     if scales is None:
         return panels
-    needed = 2 * _ROUNDING * density.bulk / (correlation.widest_panel * scales.min())
+    # This factor keeps a count made in float64 sufficient when it is checked in float32.
+    margin = 1.001
+    needed = 2 * margin * density.bulk / (correlation.widest_panel * scales.min())
     if needed > MAX_PANELS:
         raise SpectrumLimitError(
             f"The similarity's scale is {scales.min():.3g} of the quality's, which would take "
             f"{method} {needed:.0f} quadrature panels on an axis; the limit is {MAX_PANELS}. "
             f"Points this far apart barely repel. {TO_THE_WALK}"
         )
-    return panels if needed <= panels else min(round_up(_HEADROOM * needed), MAX_PANELS)
+    # A grid that must be refined is made this much finer, so that the scale can shrink further.
+    headroom = 1.5
+    return panels if needed <= panels else min(round_up(headroom * needed), MAX_PANELS)
 
 
 def half_widths(kernel: Kernel, scales: Array, panels: int) -> Array:
@@ -67,6 +80,8 @@ def half_widths(kernel: Kernel, scales: Array, panels: int) -> Array:
     density, correlation = axis_factors(kernel)
     scales = lax.stop_gradient(scales)
     width = jnp.minimum(2 * correlation.panel * scales, QUALITY_PANEL)
-    stepped = jnp.exp2(jnp.floor(2 * jnp.log2(panels * width / 2) + _STEP_OFFSET) / 2)
+    # This arbitrary number keeps the steps away from round values of the scale.
+    offset = 0.137
+    stepped = jnp.exp2(jnp.floor(2 * jnp.log2(panels * width / 2) + offset) / 2)
     half = jnp.clip(stepped, density.bulk, density.reach)
     return jnp.where(2 * half / panels <= correlation.widest_panel * scales, half, jnp.nan)
