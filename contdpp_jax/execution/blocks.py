@@ -1,4 +1,12 @@
-"""Cutting an eager call into blocks of one shape, and putting their results together."""
+"""Cutting an eager call into blocks of one shape, and putting their results together.
+
+A *block* is a run of consecutive items of a batch, which are processed together. ``cut`` chooses
+the blocks. ``rows_of`` takes one block's inputs, and pads a short block so that all share one
+compiled program. ``Output`` drops the padding from their results, and joins them.
+
+``draws.py`` and ``chains.py`` use these parts for samplers. ``with_progress`` uses them for any
+function that treats its items independently.
+"""
 
 import itertools
 import math
@@ -18,14 +26,21 @@ from contdpp_jax.numerics.devices import device_of, on_cpu
 
 
 def cut(total: int, most: int, threads: int = 1, grain: int = 1) -> list[range]:
-    """Even blocks of at most ``most`` items, as many for each thread, in multiples of ``grain``."""
+    """Split ``range(total)`` into consecutive blocks of at most ``most`` items.
+
+    The blocks have one size, except that the last may be shorter. That size aims to give each of
+    the ``threads`` equally many blocks, and is a multiple of ``grain`` where ``most`` allows.
+    """
     rounds = math.ceil(total / (most * threads))
     size = min(grain * math.ceil(total / (rounds * threads * grain)), most)
     return [range(start, min(start + size, total)) for start in range(0, total, size)]
 
 
 def rows_of(items: Any, rows: range, size: int) -> Any:
-    """Those ``rows`` of each leaf, repeated to make ``size``. On a CPU this compiles nothing."""
+    """Return the given ``rows`` of each leaf of ``items``, repeated until there are ``size``.
+
+    On a CPU the rows are taken in NumPy, so that nothing is compiled.
+    """
     if len(rows) == size == len(jax.tree.leaves(items)[0]):
         return items
     index = rows.start + np.arange(size, dtype=np.int32) % len(rows)
@@ -33,38 +48,56 @@ def rows_of(items: Any, rows: range, size: int) -> Any:
 
 
 class Output:
-    """A pytree whose leaves begin with the axes ``shape``, and which arrives in pieces.
+    """A result that arrives in pieces, from any thread, and is joined at the end.
 
-    On a CPU the pieces are copied into NumPy arrays, which compiles nothing. On an accelerator or
-    a mesh they stay where they are until they are joined. Either way the peak is twice the result.
+    On a CPU the pieces are copied into NumPy arrays, which compiles nothing. On an accelerator or a
+    mesh they stay where they are until they are joined. Either way, the peak memory is twice the
+    size of the result.
+
+    Args:
+        shape: The leading axes of every leaf of the result, which is a pytree.
+        is_spread: Whether the pieces are spread over a mesh.
     """
 
     def __init__(self, shape: tuple[int, ...], is_spread: bool = False) -> None:
-        self._shape, self._on_host = shape, on_cpu() and not is_spread
+        self._shape = shape
+        self._on_host = on_cpu() and not is_spread
+        # On the host, the whole result. The first piece gives its structure and its types.
         self._whole: Any = None
+        # Elsewhere, the pieces, each under the index of its first entry.
         self._pieces: dict[tuple[int, ...], Any] = {}
         self._allocating = threading.Lock()
 
-    def put(self, piece: Any, *place: range) -> None:
-        """Keep the start of ``piece``, as the entries whose indices on each axis are ``place``."""
-        wanted = tuple(slice(len(indices)) for indices in place)
+    def put(self, piece: Any, *ranges: range) -> None:
+        """Record one piece of the result.
+
+        Args:
+            piece: A pytree like the result. Entries beyond the lengths of the ranges are padding,
+                and are dropped.
+            *ranges: For each leading axis, the indices of the result that the piece fills.
+        """
+        wanted = tuple(slice(len(indices)) for indices in ranges)
         if not self._on_host:
-            corner = tuple(indices.start for indices in place)
+            corner = tuple(indices.start for indices in ranges)
             self._pieces[corner] = jax.tree.map(lambda a: a[wanted], piece)
             return
         with self._allocating:
             if self._whole is None:
                 self._whole = jax.tree.map(
-                    lambda a: np.empty(self._shape + a.shape[len(place) :], a.dtype), piece
+                    lambda a: np.empty(self._shape + a.shape[len(ranges) :], a.dtype), piece
                 )
-        where = tuple(slice(indices.start, indices.stop) for indices in place)
+        where = tuple(slice(indices.start, indices.stop) for indices in ranges)
         for whole, part in zip(jax.tree.leaves(self._whole), jax.tree.leaves(piece), strict=True):
             whole[where] = np.asarray(part)[wanted]
 
     def joined(self, home: Any) -> Any:
-        """The whole, committed to the device ``home`` unless that is None."""
+        """Return the whole result. Call this once, after every piece has been ``put``.
+
+        A result on the host is committed to the device ``home``, unless that is None.
+        """
         if self._on_host:
             return jax.device_put(self._whole, home)
+        # Join along the last axis first. Each pass shortens the keys by one index.
         for axis in reversed(range(len(self._shape))):
             for start, corners in itertools.groupby(sorted(self._pieces), lambda c: c[:-1]):
                 self._pieces[start] = _concatenated([self._pieces.pop(c) for c in corners], axis)
@@ -86,10 +119,19 @@ def with_progress(
     threads: bool = False,
     **static: Any,
 ) -> Any:
-    """``function(shared, items, **static)``, which treats each of ``items`` by itself.
+    """Return ``function(shared, items, **static)``, computed in blocks if the call is long.
 
-    An eager call on more than ``size`` items runs in blocks, with a bar, and stops on Ctrl-C.
-    ``threads`` asks for every core, for a function that XLA would run on one.
+    An eager call on more than ``size`` items runs in blocks, shows a bar, and stops on Ctrl-C. Any
+    other call, or one whose items are spread over devices, goes straight to ``function``.
+
+    Args:
+        function: Gives one row of its result for each item, whatever the other items are.
+        shared: A pytree that every block needs whole.
+        items: A pytree whose leaves have one row for each item.
+        size: The items in a block.
+        unit: What the bar calls an item.
+        threads: Whether to use every core, for a function that XLA would run on one.
+        **static: Further arguments of ``function``, which must be hashable.
     """
     count = len(jax.tree.leaves(items)[0])
     if count <= size or not is_eager((shared, items)) or _is_spread(items):
@@ -111,5 +153,6 @@ def with_progress(
 
 
 def _is_spread(items: Any) -> bool:
+    """Whether any leaf of ``items`` lies on more than one device."""
     arrays = [leaf for leaf in jax.tree.leaves(items) if isinstance(leaf, jax.Array)]
     return any(len(array.sharding.device_set) > 1 for array in arrays)

@@ -1,4 +1,11 @@
-"""How much work runs at once, on each kind of device and at the user's request."""
+"""How much work runs at once, on each kind of device and at the user's request.
+
+The *policy* is the set of rules that sizes a run. A CPU is fastest with the few lanes that stay in
+one core's cache, and with a thread for each core. An accelerator is fastest with all the lanes that
+fit in its memory. Either policy is correct on any device, since only speed and memory depend on it.
+
+Sizes are counted in array elements, from the estimates that a ``Lane`` gives of itself.
+"""
 
 import math
 import os
@@ -14,82 +21,109 @@ from contdpp_jax.numerics.devices import on_cpu
 CACHE_ELEMENTS = 2**18
 """About how many numbers stay in the cache of one CPU core."""
 
-_MOST_THREADS = 32
-_SHORTEST_QUEUE, _LONGEST_QUEUE = 8, 16  # As multiples of the lanes in step.
-_LARGEST_QUEUED = 4 * CACHE_ELEMENTS  # A larger draw is a block by itself.
-_MEMORY_SHARE = 1 / 4  # Of an accelerator's memory. The rest is left to the caller's own model.
-_USUAL_MEMORY = 2**34  # Bytes, for an accelerator that does not say, or is only compiled for.
+# The bytes assumed for an accelerator that does not report its memory, or is only compiled for.
+_USUAL_MEMORY = 2**34
 
 
 class Policy(NamedTuple):
-    """A CPU is fastest with the few lanes that stay in cache, and an accelerator with all that fit.
+    """The rules that size a run on one kind of device. ``policy()`` gives the current ones.
 
-    A block is the draws whose states are in memory together. A stretch is one compiled call of an
-    eager run, after which the bar moves and Ctrl-C is heard.
+    Attributes:
+        is_wide: Whether launching an operation costs more than its arithmetic, as on an
+            accelerator. Batches should then be as wide as memory allows.
+        threads: The most threads that an eager call uses.
+        stretch_work: How many numbers a stretch works on, which takes a fraction of a second. A
+            stretch is one compiled call of an eager run. Between two of them the progress bar moves
+            and Ctrl-C takes effect.
     """
 
-    is_wide: bool  # Whether a launch costs more than the arithmetic in it.
+    is_wide: bool
     threads: int
-    stretch_work: int  # The numbers that a stretch works on, which takes a fraction of a second.
+    stretch_work: int
 
     def lanes(self, lane: Lane, most_on_cpu: int, batch_size: int | None) -> int:
-        """How many of ``lane`` run in step."""
+        """Return how many lanes run in step, which is at most the user's ``batch_size``.
+
+        On a CPU they are those that stay in cache, up to ``most_on_cpu``. On an accelerator they
+        are all that fit in memory.
+        """
         in_cache = min(CACHE_ELEMENTS // lane.elements(), most_on_cpu)
         fitting = chunk_size(in_cache, lane.copies * lane.elements())
         return min(fitting, batch_size or fitting)
 
     def block(self, lane: Lane, lanes: int) -> int:
-        """The draws in a block, if ``lanes`` run in step. On a CPU the others wait in a queue.
+        """Return how many draws a block holds in memory, when ``lanes`` of them run in step.
 
-        Few lanes are large ones, whose states cost more to store than a long queue would save.
+        On an accelerator the whole block runs in step. On a CPU the block is several times larger,
+        and the other draws wait in a queue.
         """
-        if self.is_wide or lane.elements() > _LARGEST_QUEUED:
+        largest_queued = 4 * CACHE_ELEMENTS  # A draw with more elements is a block by itself.
+        if self.is_wide or lane.elements() > largest_queued:
             return lanes
-        return lanes * min(max(lanes**2 // _LONGEST_QUEUE, _SHORTEST_QUEUE), _LONGEST_QUEUE)
+        # The queue's length, as a multiple of ``lanes``. If few lanes run in step then they are
+        # large ones, whose states cost more to hold than a long queue would save.
+        shortest, longest = 8, 16
+        return lanes * min(max(lanes**2 // longest, shortest), longest)
 
     def padded(self, count: int, most: int) -> int:
-        """The size to compile for, when an eager call wants ``count`` and may have ``most``.
+        """Return the size to compile for, when an eager call wants ``count`` items.
 
-        A CPU skips the padding or barely feels it, so that every count shares one program.
+        A CPU skips the padding or barely feels it, so it always takes ``most``, and every count
+        shares one program. An accelerator pays for padding, so it rounds ``count`` up only a
+        little, and never beyond ``most``.
         """
         return min(round_up(count, 1 if count < 3 else 4), most) if self.is_wide else most
 
     def divide(
         self, lane: Lane, count: int, batch_size: int | None, least_work: int
     ) -> tuple[int, int | None]:
-        """The threads of an eager call on ``count`` lanes, and each one's share of ``batch_size``.
+        """Divide an eager call on ``count`` lanes among threads.
 
         A thread is started only if a step gives it ``least_work`` numbers to work on.
+
+        Returns:
+            The number of threads, and each one's share of ``batch_size``, or None if that is None.
         """
-        threads = min(self.threads, max(count * lane.elements() * lane.updates() // least_work, 1))
+        work = count * lane.elements() * lane.updates()
+        threads = min(self.threads, max(work // least_work, 1))
         if batch_size is None:
             return threads, None
         return min(threads, batch_size), max(batch_size // self.threads, 1)
 
     def steps_in_stretch(self, lane: Lane, lanes: int) -> int:
-        """How many steps of ``lanes`` lanes make a stretch."""
+        """Return how many steps make one stretch, when ``lanes`` lanes run in step."""
         return math.ceil(self.stretch_work / (lanes * lane.elements() * lane.updates()))
 
 
 def policy() -> Policy:
-    """That of the default device."""
+    """Return the policy for JAX's default device."""
     if not on_cpu():
         return Policy(is_wide=True, threads=1, stretch_work=2**35)
-    affinity = getattr(os, "sched_getaffinity", None)
+    most_threads = 32  # An eager call starts no more, however many cores there are.
+    affinity = getattr(os, "sched_getaffinity", None)  # Not every operating system has it.
     cores = len(affinity(0)) if affinity else os.cpu_count() or 1
-    return Policy(is_wide=False, threads=min(cores, _MOST_THREADS), stretch_work=2**28)
+    return Policy(is_wide=False, threads=min(cores, most_threads), stretch_work=2**28)
 
 
 def chunk_size(cpu_lanes: int, elements: int) -> int:
-    """``cpu_lanes`` on a CPU, and elsewhere as many lanes of ``elements`` numbers as fit."""
+    """Return how many lanes to process at once, if each holds ``elements`` numbers.
+
+    That is ``cpu_lanes`` on a CPU, and as many as fit in memory on an accelerator. It is at least
+    1.
+    """
     if on_cpu():
         return max(cpu_lanes, 1)
-    room = int(_MEMORY_SHARE * _device_memory()) // float_type().itemsize
-    return max(room // max(elements, 1), 1)
+    memory_share = 1 / 4  # The rest of the device's memory is left to the caller's own model.
+    capacity = int(memory_share * _device_memory()) // float_type().itemsize
+    return max(capacity // max(elements, 1), 1)
 
 
 def _device_memory() -> int:
-    """The bytes that JAX may use. What is free would change, and with it the compiled program."""
+    """Return the bytes that JAX may use on the default device.
+
+    This is the limit, and not what is free. The free amount varies, and the compiled program would
+    vary with it.
+    """
     device = jax.default_device.value
     device = device if hasattr(device, "memory_stats") else jax.local_devices()[0]
     return (device.memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)
@@ -101,7 +135,13 @@ def step_size(narrow: int, wide: int) -> int:
 
 
 class Options(NamedTuple):
-    """The keywords by which a user says how to run a batch. None of them changes its result."""
+    """The keywords by which a user says how to run a batch. None of them changes its result.
+
+    Attributes:
+        mesh: The devices over which to split the batch, or None for a single device.
+        progress: Whether an eager call shows a bar. With None, one appears after two seconds.
+        batch_size: The most lanes in progress at once, or None to leave that to the policy.
+    """
 
     mesh: Mesh | None = None
     progress: bool | None = None
@@ -109,7 +149,7 @@ class Options(NamedTuple):
 
     @staticmethod
     def of(mesh: Any, progress: bool | None, batch_size: Any) -> "Options":
-        """From the user's own values, checked."""
+        """Build options from a user's arguments, and raise ``ValueError`` if one is invalid."""
         if mesh is not None and not isinstance(mesh, Mesh):
             raise ValueError(
                 f"mesh must be a jax.sharding.Mesh or None, got {mesh!r}. To use every "

@@ -1,4 +1,11 @@
-"""Why a draw or an estimate failed. Compiled code carries a number, and the caller raises."""
+"""The ways in which a draw or an estimate can fail, and how a failure reaches the user.
+
+Compiled code cannot raise an error. So it returns a *status*: an int32 code, which is ``OK`` (zero)
+or the position of a failure in ``Status``. Codes are combined by taking their maximum.
+
+A concrete code becomes a ``ValueError`` with that failure's message. A traced code cannot be read,
+so the result becomes NaN instead, and the error is raised only inside ``checked``.
+"""
 
 import enum
 import functools
@@ -13,18 +20,30 @@ from contdpp_jax.numerics.runtime_checks import with_runtime_check
 
 
 class ConvergenceWarning(UserWarning):
-    """Markov chains have not mixed, or the points of ``from_log_density`` are too few.
+    """A warning that a result may not follow its target distribution.
 
-    >>> import warnings
-    >>> warnings.simplefilter("default", cd.ConvergenceWarning)
+    An eager call gives it when Markov chains have not mixed, or when the points of
+    ``quality.Points.from_log_density`` are too few to represent the density.
+
+    Examples:
+        >>> import warnings
+        >>> warnings.simplefilter("default", cd.ConvergenceWarning)
     """
 
 
 class Status(enum.Enum):
-    """Each outcome, with its message. Of several, the one listed last is reported.
+    """Every outcome, with its message. The order matters in two ways.
 
-    The failures up to ``TREND`` are one draw's own. Any later one puts the whole batch in doubt,
-    because the draws that happened not to meet it are a biased selection.
+    When several failures occur, the one listed last is reported.
+
+    The failures up to ``TREND`` affect only the draw that met them. Any later one is a *batch
+    failure*. It invalidates every draw of the batch, because the draws that happened not to meet it
+    are a biased selection.
+
+    Attributes:
+        code: The member's position in this list, which compiled code carries.
+        message: The text of the error. ``{hint}`` stands for the advice to use float64, where that
+            is available.
     """
 
     code: int
@@ -60,6 +79,7 @@ class Status(enum.Enum):
         "Some draws met a trend that is negative, NaN, or above the largest value that was found "
         "for it. If it has a narrow peak, pass trend_bound"
     )
+    # The failures from here on are batch failures.
     TRUNCATED = (
         "Sets larger than max_points carry weight in this DPP. Raise max_points, or lower "
         "log_amplitude"
@@ -131,18 +151,21 @@ OK = Status.OK.code
 
 
 def worst(*failures: tuple[Any, Status]) -> Array:
-    """The highest code of the (conditions, status) pairs in which any condition holds."""
+    """Return the highest code among the failures that occurred, or ``OK``.
+
+    Each failure is a pair of a boolean array and a ``Status``. It occurred if any entry is true.
+    """
     codes = [jnp.where(jnp.any(failed), jnp.int32(status.code), OK) for failed, status in failures]
     return functools.reduce(jnp.maximum, codes, jnp.int32(OK))
 
 
 def batch_failure_in(codes: Array) -> Array:
-    """The highest of ``codes`` that puts a whole batch in doubt, or ``OK``."""
+    """Return the highest of ``codes`` that invalidates a whole batch, or ``OK`` if none does."""
     return jnp.where(codes > Status.TREND.code, codes, OK).max(initial=OK)
 
 
 def raise_on_failure(codes: Any) -> None:
-    """Name the cause if any concrete code is a failure."""
+    """Raise the ``ValueError`` of the highest failure in ``codes``, unless a trace hides them."""
     if isinstance(codes, jax.Array) and not is_traced(codes) and not codes.is_fully_addressable:
         codes = jnp.max(codes, initial=OK)  # Across hosts, reduce where the shards live.
     known = concrete(codes)
@@ -152,13 +175,20 @@ def raise_on_failure(codes: Any) -> None:
 
 
 def unless_failed(value: Array, code: Array) -> Array:
-    """``value``; or an error, or under a trace NaN in it and in its derivative."""
+    """Return ``value`` if the scalar ``code`` is ``OK``, and otherwise report the failure.
+
+    A concrete failure raises ``ValueError``. A traced one makes the value and its derivative NaN.
+    """
     raise_on_failure(code)
     return nan_unless(code == OK, value, raise_on_failure, code) if is_traced(code) else value
 
 
 def reported(results: Any, codes: Array) -> Any:
-    """``results``, which are ``marked_failed`` already; or the error of any code that can be seen."""
+    """Return ``results``, after raising the error of any failure in ``codes`` that can be read.
+
+    Traced codes raise only inside ``checked``. This function does not mark the failed results, so
+    they should have been through ``marked_failed`` already.
+    """
     raise_on_failure(codes)
     if not is_traced(codes):
         return results
@@ -167,14 +197,15 @@ def reported(results: Any, codes: Array) -> Any:
 
 
 def marked_failed(results: Any, codes: Array) -> Any:
-    """``results``, with those of each failed lane made plainly wrong.
+    """Return ``results``, with the entries of each failed lane made plainly wrong.
 
-    A number becomes NaN and an index -1. A mask becomes true, so that a masked sum sees the NaN.
+    A float becomes NaN and an index -1. A mask becomes true, so that a masked sum sees the NaN. The
+    leading axes of each leaf must be those of ``codes``.
     """
 
-    def spoil(leaf: Array) -> Array:
+    def mark(leaf: Array) -> Array:
         failed = (codes != OK).reshape(*codes.shape, *[1] * (leaf.ndim - codes.ndim))
         wrong = {"b": True, "i": -1}.get(leaf.dtype.kind, jnp.nan)
         return jnp.where(failed, wrong, leaf)
 
-    return jax.tree.map(spoil, results)
+    return jax.tree.map(mark, results)

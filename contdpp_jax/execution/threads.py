@@ -1,7 +1,10 @@
 """Using every CPU core in an eager call.
 
-XLA runs a loop of small operations on one core. Separate calls from separate threads do run side
-by side, so each thread takes blocks of the batch until none is left.
+XLA runs a loop of small operations on one core. Separate calls from separate threads do run side by
+side, so each thread takes blocks of the batch until none is left.
+
+Some programs can deadlock when several threads run them at once. ``is_threadsafe`` recognises those
+from their jaxpr, and they stay in the caller's thread.
 """
 
 import contextlib
@@ -24,13 +27,22 @@ def share_out(
     threads: int,
     is_safe: Callable[[], bool],
 ) -> None:
-    """Call ``work(job, stop)`` for each job, in the caller's thread and ``threads`` - 1 others.
+    """Call ``work(job, stop)`` for each job, in the caller's thread and in helper threads.
 
-    ``stop`` is set on an error or on Ctrl-C, and a long job should then return. The others help
-    only if the work ``is_safe``. They ask that themselves, so in a first call they trace the later
-    programs while the caller compiles the first.
+    An error in any thread is raised in the caller's.
+
+    Args:
+        work: Does one job. Its event ``stop`` is set on an error or on Ctrl-C, and a long job
+            should then return early.
+        jobs: The jobs. Each thread takes the next one when it is free.
+        threads: The most threads to use, counting the caller's.
+        is_safe: Says whether ``work`` may run in several threads at once. If not, the caller does
+            every job. The helpers call this themselves, so that in a first call they trace the
+            later programs while the caller compiles the first.
     """
-    waiting, stop, helpers = iter(jobs), threading.Event(), min(threads, len(jobs)) - 1
+    waiting = iter(jobs)  # All threads share this iterator, so each job is taken once.
+    stop = threading.Event()
+    helpers = min(threads, len(jobs)) - 1
     settings = dict(jax.config.values) if helpers else {}
 
     def take_jobs() -> None:
@@ -43,11 +55,14 @@ def share_out(
             raise
 
     def help_out() -> None:
-        """JAX's settings belong to a thread. One that cannot copy the caller's takes no job."""
-        own = dict(jax.config.values)
+        """Take jobs under the caller's JAX settings, which a new thread does not inherit.
+
+        A helper that cannot copy one of those settings takes no job.
+        """
+        current = dict(jax.config.values)
         with contextlib.ExitStack() as stack:
             for name, value in settings.items():
-                if own.get(name) != value:
+                if current.get(name) != value:
                     setting = getattr(jax, name.removeprefix("jax_"), None)
                     if setting is None:
                         return
@@ -66,12 +81,16 @@ def share_out(
 
 
 def serial_blas() -> Any:
-    """A context for threads that each factor small matrices. BLAS's own threads would slow them."""
+    """Return a context in which BLAS uses one thread.
+
+    It is for threads that each factor small matrices, which BLAS's own threads would slow down.
+    """
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
 @functools.cache
 def _thread_pools() -> Any:
+    """Return a controller of the native libraries' thread pools."""
     import scipy.linalg  # noqa: F401  It loads the LAPACK that XLA calls.
     from threadpoolctl import ThreadpoolController
 
@@ -89,6 +108,7 @@ def is_threadsafe(function: Callable[..., Any], *args: Any, **static: Any) -> bo
 
 
 def _may_wait(jaxpr: Any) -> bool:
+    """Whether a jaxpr has, at any depth, an effect, a foreign call or a batched factorisation."""
     factorisations, foreign = _suspects()
     for equation in jaxpr.eqns:
         if equation.effects or equation.primitive in foreign:
@@ -102,10 +122,14 @@ def _may_wait(jaxpr: Any) -> bool:
 
 @functools.cache
 def _suspects() -> tuple[set[core.Primitive], set[core.Primitive]]:
-    """JAX's primitives for linear algebra, and those that leave XLA, found without their names."""
+    """Return two sets of JAX's primitives: those of linear algebra, and those that leave XLA.
 
-    def leave(x: jax.Array) -> Any:
+    They are found by inspection and by tracing, so that this does not depend on their names.
+    """
+
+    def leave_xla(x: jax.Array) -> Any:
         return jax.pure_callback(abs, x, x), jax.ffi.ffi_call("unused", x)(x)
 
-    foreign = {equation.primitive for equation in jax.make_jaxpr(leave)(np.float32(0)).eqns}
-    return {p for p in vars(jax.lax.linalg).values() if isinstance(p, core.Primitive)}, foreign
+    foreign = {equation.primitive for equation in jax.make_jaxpr(leave_xla)(np.float32(0)).eqns}
+    factorisations = {p for p in vars(jax.lax.linalg).values() if isinstance(p, core.Primitive)}
+    return factorisations, foreign
