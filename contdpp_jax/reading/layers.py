@@ -1,4 +1,4 @@
-"""The coordinates of points in GeoJSON, or in Shapely or GeoPandas objects."""
+"""Reading the coordinates of points from a map layer: GeoJSON, or Shapely or GeoPandas objects."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -7,7 +7,10 @@ import numpy as np
 
 
 def is_layer(value: Any) -> bool:
-    """Whether it is a geometry, or one collection of them. A list of collections is not."""
+    """Whether ``value`` is a geometry, or one collection of geometries.
+
+    A list of points is a layer, but a list of collections is not.
+    """
     if isinstance(value, Mapping):
         return isinstance(value.get("type"), str)
     dtype = str(getattr(value, "dtype", ""))
@@ -20,6 +23,7 @@ def is_layer(value: Any) -> bool:
 
 
 def _is_point(value: Any) -> bool:
+    """Whether ``value`` is a single point, as a GeoJSON geometry or feature, or from Shapely."""
     match value:
         case {"type": "Point"} | {"geometry": {"type": "Point"}}:
             return True
@@ -28,17 +32,22 @@ def _is_point(value: Any) -> bool:
 
 
 def rows_of_layer(layer: Any, dim: int | None, name: str) -> np.ndarray:
-    """The first ``dim`` coordinates of each point, or by default those that all points have."""
+    """Return the first ``dim`` coordinates of each point in a layer, as an ``(n, dim)`` array.
+
+    If ``dim`` is None, it is the number of coordinates that every point has.
+    """
     rows = list(_rows(layer, name))
     dim = dim or min(map(len, rows), default=2)
     return np.array([row[:dim] for row in rows] or np.zeros((0, dim)))
 
 
 def _rows(value: Any, name: str) -> Iterator[Any]:
+    """Yield the coordinates of each point in ``value``, and refuse any other kind of geometry."""
     if hasattr(value, "columns"):
         value = value.geometry  # The other columns need not be serialisable.
     if hasattr(value, "crs") and ((value.geom_type == "Point") & ~value.is_empty).all():
-        heights = [value.z] if value.has_z.all() else []  # GeoPandas reads a column at once.
+        # GeoPandas can read a whole column of points at once.
+        heights = [value.z] if value.has_z.all() else []
         yield from np.column_stack([value.x, value.y, *heights])
         return
     match value if hasattr(value, "crs") else getattr(value, "__geo_interface__", value):

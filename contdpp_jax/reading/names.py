@@ -1,11 +1,24 @@
-"""Choosing a table's columns by their names."""
+"""Choosing a table's columns by their names.
+
+A name can stand for an axis, as ``x``, ``"X [µm]"``, ``easting`` and ``lon`` all stand for axis 0.
+The functions here take the columns' names, and those that choose columns return their indices.
+"""
 
 import re
 from collections.abc import Sequence
 
 AXES = ("x", "y", "z")
 
+# The axis of each word for a longitude or a latitude.
 _IN_DEGREES = {"lon": 0, "long": 0, "lng": 0, "longitude": 0, "lat": 1, "latitude": 1}
+
+
+def _words(column: str) -> list[str]:
+    """The words in a name such as ``centroid_x``, ``"X [µm]"`` or ``posX``, in lower case."""
+    return [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", column)]
+
+
+# Every word that marks a column as a coordinate, with its axis.
 _AXIS_OF_WORD = {
     **{axis + end: i for i, axis in enumerate(AXES) for end in ("", "coord", "pos", "min", "max")},
     **{end + axis: i for i, axis in enumerate(AXES) for end in ("min", "max")},
@@ -14,13 +27,8 @@ _AXIS_OF_WORD = {
 }
 
 
-def _words(column: str) -> list[str]:
-    """The words in a name such as ``centroid_x``, ``"X [µm]"`` or ``posX``, in lower case."""
-    return [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", column)]
-
-
 def axis_of(column: str) -> int | None:
-    """The axis that a name stands for, if it stands for just one."""
+    """Return the axis that a name stands for, or None if it stands for none or for several."""
     axes = {_AXIS_OF_WORD[word] for word in _words(column) if word in _AXIS_OF_WORD}
     return axes.pop() if len(axes) == 1 else None
 
@@ -31,7 +39,10 @@ def are_degrees(columns: Sequence[str]) -> bool:
 
 
 def coordinate_columns(columns: Sequence[str], dim: int, name: str) -> list[int]:
-    """The places of the ``dim`` columns that hold coordinates, with x first."""
+    """Return the indices of the ``dim`` columns that hold coordinates, with x first.
+
+    If the names do not identify the axes, the table must have exactly ``dim`` columns.
+    """
     found = named_axes(columns, dim)
     if found is not None:
         return found
@@ -45,7 +56,10 @@ def coordinate_columns(columns: Sequence[str], dim: int, name: str) -> list[int]
 
 
 def named_axes(columns: Sequence[str], dim: int) -> list[int] | None:
-    """One column for each axis. A plain x is preferred to an X, and that to a ``centroid_x``."""
+    """Return the index of the column for each of ``dim`` axes, or None if the names do not tell.
+
+    A plain ``x`` is preferred to an ``X``, and either of those to a name such as ``centroid_x``.
+    """
     if dim > len(AXES):
         return None
     plain = {axis: i for i, axis in enumerate(AXES)}
@@ -57,7 +71,10 @@ def named_axes(columns: Sequence[str], dim: int) -> list[int] | None:
 
 
 def in_axis_order(columns: Sequence[str]) -> list[int]:
-    """All places, with the columns that name different axes sorted and the others left alone."""
+    """Return the indices of all columns, with those that name an axis sorted by that axis.
+
+    The other columns keep their positions. If two columns name the same axis, none is moved.
+    """
     axes = {i: axis for i, column in enumerate(columns) if (axis := axis_of(column)) is not None}
     if len(set(axes.values())) < len(axes):  # Such as x1 and x2, which are no map's axes.
         return list(range(len(columns)))
@@ -66,13 +83,16 @@ def in_axis_order(columns: Sequence[str]) -> list[int]:
 
 
 def are_related(columns: Sequence[str], wanted: Sequence[str]) -> bool:
-    """Whether they share a name, or both name all the axes."""
+    """Whether two lists of names share a name, or both name all the axes."""
     are_axes = all(named_axes(names, len(wanted)) for names in (wanted, columns))
     return are_axes or bool(set(columns) & set(wanted))
 
 
 def matching_columns(columns: Sequence[str], wanted: Sequence[str], name: str) -> list[int]:
-    """The places of the ``wanted`` names. Coordinates also match under another spelling."""
+    """Return the index in ``columns`` of each ``wanted`` name, or raise ``ValueError``.
+
+    Coordinates also match under another spelling, as ``easting`` matches ``x``.
+    """
     if list(columns) == list(wanted):
         return list(range(len(columns)))
     if all(columns.count(column) == 1 == wanted.count(column) for column in wanted):
@@ -83,4 +103,4 @@ def matching_columns(columns: Sequence[str], wanted: Sequence[str], name: str) -
             f"{name} has the names {list(columns)}, but must have {list(wanted)}, each once. "
             "Rename them, or pass a plain array in that order."
         )
-    return [theirs[ours.index(place)] for place in range(len(wanted))]
+    return [theirs[ours.index(i)] for i in range(len(wanted))]

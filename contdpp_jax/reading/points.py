@@ -1,4 +1,12 @@
-"""The one reader of points, of sets of points, and of lists of such sets."""
+"""The one reader of points, of sets of points, and of lists of such sets.
+
+A *pattern* is one set of points. The functions here share these arguments:
+
+- ``dim``: the number of coordinates that a point must have.
+- ``convert``: makes the checked array. ``as_finite`` gives a JAX array in the default precision.
+  With ``as_data``, concrete points stay float64 NumPy.
+- ``like``: the ``Header`` that named columns, dates and coordinate systems must agree with.
+"""
 
 import collections
 from collections.abc import Iterator, ValuesView
@@ -26,10 +34,7 @@ from contdpp_jax.reading.tables import BLANK, Header, read
 def as_points(
     points: Any, dim: int, name: str = "points", convert: Any = as_finite, like: Header = BLANK
 ) -> Array:
-    """Finite points of shape ``(..., n, dim)``. In one dimension ``(n,)`` will do.
-
-    With ``convert=as_data``, concrete points stay float64 NumPy.
-    """
+    """Return finite points of shape ``(..., n, dim)``. In one dimension ``(n,)`` is accepted."""
     array = convert(read(points, name, like, dim)[0], name)
     if array.ndim == 1 and (dim == 1 or array.size == 0):
         return array.reshape(array.size, dim)
@@ -44,7 +49,10 @@ def as_points(
 def as_point_set(
     x: Any, dim: int, name: str = "points", convert: Any = as_finite, like: Header = BLANK
 ) -> PointSet:
-    """A ``PointSet`` whose padding is zero, from one or from points. A concrete mask is NumPy."""
+    """Return a checked ``PointSet`` whose padding is zero, from a ``PointSet`` or plain points.
+
+    Plain points get a mask that is all true. A mask that is not traced is a NumPy array.
+    """
     if not isinstance(x, PointSet):
         whole = as_points(x, dim, name, convert, like)
         return PointSet(whole, np.ones(whole.shape[:-1], bool))  # type: ignore[arg-type]
@@ -64,7 +72,11 @@ def as_point_set(
 
 
 def read_patterns(patterns: Any, dim: int | None, name: str, like: Header) -> tuple[Any, Header]:
-    """``read``, for anything that ``as_patterns`` takes."""
+    """Apply ``tables.read`` to the points of anything that ``as_patterns`` takes.
+
+    Returns:
+        The patterns, and ``like`` with its gaps filled in from them.
+    """
     is_ragged = isinstance(patterns, np.ndarray) and patterns.dtype == object and patterns.ndim == 1
     if is_ragged or isinstance(patterns, Iterator | ValuesView):
         patterns = list(patterns)
@@ -83,22 +95,26 @@ def read_patterns(patterns: Any, dim: int | None, name: str, like: Header) -> tu
 def as_patterns(
     patterns: Any, dim: int, name: str, convert: Any = as_finite, like: Header = BLANK
 ) -> PointSet:
-    """``as_point_set``, which also takes a list of sets of any sizes, and pads them to one."""
+    """Return a ``PointSet`` from a list of patterns, or from what ``as_point_set`` takes.
+
+    The patterns in a list may have any sizes, and are padded to the largest.
+    """
     patterns = read_patterns(patterns, dim, name, like)[0]
     if not _is_list_of_sets(patterns, dim):
         return as_point_set(patterns, dim, name, convert)
     # Traced sets of one shape are stacked first, so that their number does not slow compilation.
+    # A group's key is that shape, or else the index of its single pattern.
     groups = collections.defaultdict(list)
     for i, pattern in enumerate(patterns):
         groups[pattern.shape if isinstance(pattern, jax.core.Tracer) else i].append(i)
     stacks = []
-    for kind, places in groups.items():
-        if isinstance(kind, int):
-            one = as_point_set(patterns[kind], dim, f"{name}[{kind}]", as_data)
+    for group_key, indices in groups.items():
+        if isinstance(group_key, int):
+            one = as_point_set(patterns[group_key], dim, f"{name}[{group_key}]", as_data)
             stacks.append(PointSet(one.points[None], one.mask[None]))
         else:
-            same = jnp.stack([patterns[i] for i in places])
-            same = same.reshape(len(places), -1, dim) if len(kind) == 1 else same
+            same = jnp.stack([patterns[i] for i in indices])
+            same = same.reshape(len(indices), -1, dim) if len(group_key) == 1 else same
             stacks.append(as_point_set(same, dim, name))
     shapes = {stack.mask.shape[1:] for stack in stacks}
     if len(shapes) > 1 and any(len(shape) > 1 for shape in shapes):
@@ -107,6 +123,7 @@ def as_patterns(
     order = np.argsort(np.concatenate(list(groups.values())))
 
     def joined(*arrays: Any) -> Any:
+        """Pad one leaf of each stack to ``size``, and join them in the order of the user's list."""
         xp: Any = jnp if is_traced(arrays) else np
         rest = [(0, 0)] * (arrays[0].ndim - 2)
         whole = xp.concatenate([xp.pad(a, [(0, 0), (0, size - a.shape[1]), *rest]) for a in arrays])
@@ -116,7 +133,7 @@ def as_patterns(
 
 
 def _is_list_of_sets(items: Any, dim: int) -> bool:
-    """A list of rows, or of numbers, is one set."""
+    """Whether ``items`` is a list of several sets. A list of rows, or of numbers, is one set."""
     if isinstance(items, PointSet) or not isinstance(items, list | tuple) or not items:
         return False
     if any(isinstance(item, PointSet) for item in items):
@@ -127,7 +144,10 @@ def _is_list_of_sets(items: Any, dim: int) -> bool:
 
 
 def _shape(item: Any) -> tuple[int, ...]:
-    """As far as the first entries tell. Lists may hold tracers, which NumPy would refuse."""
+    """Return the shape of an array, or of nested lists as far as their first entries tell.
+
+    The lists may hold tracers, which NumPy would refuse.
+    """
     if isinstance(item, list | tuple):
         return (len(item), *(_shape(item[0]) if item else ()))
     return np.shape(item)

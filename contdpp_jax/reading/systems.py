@@ -1,4 +1,8 @@
-"""The coordinate reference systems that map layers declare."""
+"""The coordinate reference systems that map layers declare.
+
+Coordinates are never converted. These functions only check that layers which are used together are
+in one system, and that it is planar.
+"""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -13,7 +17,13 @@ _IN_DEGREES = re.compile(
 
 
 class System(NamedTuple):
-    """A coordinate reference system. ``definition`` is a pyproj CRS, or text if that is absent."""
+    """A coordinate reference system.
+
+    Attributes:
+        label: Its name in messages, such as ``"EPSG:25830"``.
+        is_geographic: Whether its coordinates are degrees of longitude and latitude.
+        definition: A pyproj CRS, or text if pyproj is absent or does not know the system.
+    """
 
     label: str
     is_geographic: bool
@@ -21,7 +31,7 @@ class System(NamedTuple):
 
     @staticmethod
     def of(declared: Any) -> "System":
-        """From a layer's ``crs``, or anything else that pyproj reads, such as ``"EPSG:25830"``."""
+        """Read a layer's ``crs``, or anything else that pyproj takes, such as ``"EPSG:25830"``."""
         try:
             import pyproj
         except ImportError:
@@ -32,12 +42,11 @@ class System(NamedTuple):
             crs = pyproj.CRS.from_user_input(declared).to_2d()
         except pyproj.exceptions.CRSError:  # A local grid may have any name.
             return System(str(declared), False, str(declared))
-        return System(
-            ":".join(crs.to_authority(min_confidence=100) or [crs.name]), crs.is_geographic, crs
-        )
+        label = ":".join(crs.to_authority(min_confidence=100) or [crs.name])
+        return System(label, crs.is_geographic, crs)
 
     def is_like(self, other: "System") -> bool:
-        """Whether a place has the same x and y in both."""
+        """Whether a location has the same x and y in this system and in ``other``."""
         if isinstance(self.definition, str) or isinstance(other.definition, str):
             return self.definition == other.definition
         if self.definition.equals(other.definition, ignore_axis_order=True):
@@ -48,14 +57,21 @@ class System(NamedTuple):
 
 
 def system_of(layers: Any, name: str, expected: System | None = None) -> System | None:
-    """The one planar system that ``layers`` declare, which must be the ``expected`` one if any."""
+    """Return the one planar system of ``layers`` and ``expected``, or None if none is declared.
+
+    Raises:
+        ValueError: If two systems differ, or if a layer is in degrees.
+    """
     for declared in _declared(layers):
         expected = agreed(System.of(declared), expected, name)
     return expected
 
 
 def agreed(system: System | None, expected: System | None, name: str) -> System | None:
-    """``expected``, or else ``system``. Degrees are refused, as no model is isotropic in them."""
+    """Check that two systems agree, and return ``expected``, or ``system`` if none is expected.
+
+    A system in degrees is refused, since no model is isotropic in those.
+    """
     if system is None:
         return expected
     if system.is_geographic:
@@ -72,7 +88,7 @@ def agreed(system: System | None, expected: System | None, name: str) -> System 
 
 
 def _declared(value: Any) -> Iterator[Any]:
-    """Each declaration in a layer, in GeoJSON, or in a list of them."""
+    """Yield each declaration of a system in a layer, in GeoJSON, or in a list of those."""
     match value:
         case {"crs": {"properties": {"name": text}}}:
             yield text

@@ -1,7 +1,9 @@
 """The one reader of tables, rows and grids.
 
-Plain arrays pass through untouched. Anything with names, dates or a coordinate system is lined up
-with the ``Header`` of the data that it will be compared with.
+Plain arrays pass through untouched. Other data says what its numbers mean, by column names, a unit
+of time or a coordinate system, and a ``Header`` records that. Data that will be compared with
+earlier data is read ``like`` the earlier header. Its columns are then put in the same order, its
+times are counted in the same unit, and its coordinate system must agree.
 """
 
 import dataclasses
@@ -27,32 +29,54 @@ from contdpp_jax.reading.systems import System, system_of
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Header:
-    """What the numbers of a table mean, as far as it says. This is a pytree with no leaves."""
+    """What the numbers of a table mean, as far as the table says. It is a pytree with no leaves.
+
+    Attributes:
+        names: The names of the columns, in order.
+        time_unit: NumPy's name for the unit in which dates and durations are counted.
+        system: The coordinate reference system of a map layer.
+        is_binding: Whether a later table with names must have these ``names``. If not, a table
+            whose names are unrelated to them is read as if this header had none.
+    """
 
     names: tuple[str, ...] | None = None
     time_unit: str | None = None
     system: System | None = None
-    is_binding: bool = True  # If not, a table that has quite other names is taken in its own order.
+    is_binding: bool = True
 
 
 BLANK = Header()
+"""The header of data that says nothing about its numbers."""
 
 
 class _Chosen:
-    """Some columns of a table. The checks name a faulty column by ``columns``."""
+    """The chosen columns of a table, which NumPy reads as an ``(n, d)`` array.
+
+    It keeps their names in ``columns``, so that a later check can name a faulty one.
+    """
 
     def __init__(self, columns: tuple[str, ...], values: np.ndarray) -> None:
-        self.columns, self._values = columns, values
+        self.columns = columns
+        self._values = values
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return np.asarray(self._values, dtype)
 
 
 def read(value: Any, name: str, like: Header = BLANK, dim: int | None = None) -> tuple[Any, Header]:
-    """``value`` as something that NumPy reads rightly, and ``like`` with its gaps filled in.
+    """Turn a user's data into something that NumPy reads correctly.
 
-    Named columns are put in the order of ``like.names``. If there are none and ``dim`` is given,
-    the coordinates are chosen. Times are counted in ``like.time_unit``, or else in their own.
+    Args:
+        value: An array, a table, a map layer, dates or durations, or a list of those.
+        name: What an error message calls ``value``.
+        like: The header to agree with. Named columns are put in the order of ``like.names``. Times
+            are counted in ``like.time_unit``, or in their own unit if that is None.
+        dim: How many coordinate columns to choose, if ``like`` has no names. With None, every
+            column is kept.
+
+    Returns:
+        The data, not yet checked for shape or finiteness, and ``like`` with its gaps filled in from
+        the data.
     """
     if _is_plain(value):
         return value, like
@@ -74,6 +98,7 @@ def read(value: Any, name: str, like: Header = BLANK, dim: int | None = None) ->
 
 
 def _is_plain(value: Any) -> bool:
+    """Whether ``value`` has no names, times or geometry, and so passes through as it is."""
     if isinstance(value, np.ndarray | np.generic):
         return value.dtype.kind in "biufc"
     return value is None or isinstance(value, jax.Array | int | float | str)
@@ -88,17 +113,23 @@ def _is_collection(item: Any) -> bool:
 
 
 def _read_layer(layer: Any, name: str, like: Header, dim: int | None) -> tuple[Any, Header]:
+    """Read a map layer as a table whose columns are named after the axes."""
     like = dataclasses.replace(like, system=system_of(layer, name, like.system))
     rows = rows_of_layer(layer, len(like.names) if like.names else dim, name)
     return _read_columns(AXES[: rows.shape[1]], list(rows.T), name, like, None)
 
 
 def _columns(value: Any, dim: int | None) -> tuple[tuple[str, ...], list[Any]] | None:
-    """The names and the columns of a table that has names. Numbered columns are not named."""
+    """Return the names and the columns of a table, or None if ``value`` is no table with names.
+
+    Columns that are only numbered from 0 do not count as named, unless ``dim`` calls for a
+    different number of columns.
+    """
     if isinstance(value, Mapping):
         is_table = all(np.ndim(column) <= 1 for column in value.values())
         return (tuple(map(str, value)), list(value.values())) if is_table and value else None
-    if isinstance(value, list | tuple):  # Of records. In one dimension a series is a pattern.
+    if isinstance(value, list | tuple):
+        # A list of records is a table. But in one dimension a pandas series is a pattern.
         first = _fields(value[0]) if value else None
         if not first or (dim == 1 and hasattr(value[0], "iloc")):
             return None
@@ -118,7 +149,10 @@ def _columns(value: Any, dim: int | None) -> tuple[tuple[str, ...], list[Any]] |
 
 
 def _fields(row: Any) -> dict[str, Any] | None:
-    """The entries of one row that has names: a dictionary, a named tuple or a pandas series."""
+    """Return the entries of one row with names, or None if ``row`` is not such a row.
+
+    The row may be a dictionary, a named tuple or a pandas series, and its entries must be scalars.
+    """
     if hasattr(row, "_asdict"):
         row = row._asdict()
     if not (isinstance(row, Mapping) or (hasattr(row, "iloc") and row.ndim == 1)):
@@ -135,20 +169,23 @@ def _fields(row: Any) -> dict[str, Any] | None:
 def _read_columns(
     names: tuple[str, ...], columns: list[Any], name: str, like: Header, dim: int | None
 ) -> tuple[Any, Header]:
+    """Do the work of ``read`` for named columns: choose them, order them and count their times."""
     if like.names is not None and (like.is_binding or are_related(names, like.names)):
-        places = matching_columns(names, like.names, name)
+        indices = matching_columns(names, like.names, name)
     else:
-        places = list(range(len(names))) if dim is None else coordinate_columns(names, dim, name)
-    names, columns = tuple(names[i] for i in places), [columns[i] for i in places]
+        indices = list(range(len(names))) if dim is None else coordinate_columns(names, dim, name)
+    names = tuple(names[i] for i in indices)
+    columns = [columns[i] for i in indices]
     like = dataclasses.replace(like, names=like.names or names)
     if is_traced(columns):
         return jax.numpy.column_stack(columns), like
     dates = [times.as_times(column) for column in columns]
     unit = like.time_unit or times.finest(times.unit_of(d) for d in dates if d is not None)
     arrays = []
-    for label, column, own in zip(names, columns, dates, strict=True):
+    for label, column, timed in zip(names, columns, dates, strict=True):
         refuse_masked(column, f"{name}, in column {label},")
-        arrays.append(np.atleast_1d(column if own is None else times.counted(own, str(unit), name)))
+        numbers = column if timed is None else times.counted(timed, str(unit), name)
+        arrays.append(np.atleast_1d(numbers))
     if len({len(array) for array in arrays}) > 1:
         raise ValueError(f"{name} has columns of unlike lengths, {[len(a) for a in arrays]}.")
     values = np.array(arrays).T if arrays else np.zeros((0, 0))
@@ -158,7 +195,7 @@ def _read_columns(
 def read_row(
     value: Any, name: str, like: Header = BLANK, dim: int | None = None
 ) -> tuple[Any, Header]:
-    """``read``, for one point. Here a series or a dictionary of numbers is a row with names."""
+    """Apply ``read`` to one point. Here a series or a dictionary of numbers is a row with names."""
     fields = _fields(value)
     if fields is None:
         return read(value, name, like, dim)
@@ -167,9 +204,12 @@ def read_row(
 
 
 def read_rows(*rows: Any, name: str, as_axes: bool = False) -> tuple[list[Any], Header]:
-    """Several rows, such as a box's corners, in one order and in their finest unit of time.
+    """Read several rows, such as a box's corners, in one order and in their finest unit of time.
 
-    That order is the first row's, or if ``as_axes`` it has x before y.
+    The order is that of the first row with names. With ``as_axes``, x comes before y instead.
+
+    Returns:
+        The list of rows, and their common header, which is not binding.
     """
     headers = [read_row(row, name)[1] for row in rows]
     like = Header(time_unit=times.finest(h.time_unit for h in headers), is_binding=False)
@@ -182,20 +222,26 @@ def read_rows(*rows: Any, name: str, as_axes: bool = False) -> tuple[list[Any], 
 
 
 def by_names(rows: Any, names: tuple[str, ...], name: str) -> Any:
-    """Rows or one row in the order of ``names``. A table that uses none of them keeps its own."""
+    """Return rows, or one row, with the columns in the order of ``names``.
+
+    Data that uses none of those names is returned as it is.
+    """
     is_named = set(names) & set(read_row(rows, name)[1].names or ())
     return read_row(rows, name, Header(names))[0] if is_named else rows
 
 
 def as_distances(value: Any, name: str, like: Header) -> Any:
-    """Finite lengths as ``as_data`` gives them, with any durations in the time unit of ``like``."""
+    """Return finite lengths by ``as_data``, with any durations in the time unit of ``like``."""
     return as_data(read(value, name, Header(time_unit=like.time_unit))[0], name)
 
 
 def as_table(
     data: Any, name: str, like: Header = BLANK, columns: int | None = None
 ) -> tuple[np.ndarray, Header]:
-    """Finite float64 rows ``(n, d)``, and their header. A vector is one column."""
+    """Return concrete data as finite float64 rows ``(n, d)``, and their header.
+
+    A vector is read as one column. If ``columns`` is given, d must equal it.
+    """
     if is_traced(data):
         raise ValueError(
             f"{name} is standardised in float64 on the host, so it cannot be traced. Call "
@@ -213,12 +259,18 @@ def as_table(
 
 
 def rounding(data: Any, table: np.ndarray) -> np.ndarray:
-    """For each column, the spread that the data's own floating-point type cannot tell from 0."""
+    """For each column, the largest spread that rounding in the data's own type could explain.
+
+    ``data`` is the user's value, and ``table`` is what ``as_table`` made of it.
+    """
     return 2 * epsilon_of(read(data, "data")[0]) * np.abs(table).max(0, initial=0)
 
 
 def epsilon_of(value: Any) -> float:
-    """The machine epsilon of the type that ``value`` came in, once it is ``read``."""
+    """The machine epsilon of the type of ``value``, a result of ``read``.
+
+    For a list it is the largest among the items. A type that is not a float counts as float64.
+    """
     if isinstance(value, list | tuple):
         parts = [part for part in value if not isinstance(part, float | int)]
         return max(map(epsilon_of, parts), default=float(np.finfo(float).eps))
@@ -227,7 +279,10 @@ def epsilon_of(value: Any) -> float:
 
 
 def read_grid(values: Any) -> Any:
-    """A grid with x on its first axis. An xarray one is turned and flipped as its labels say."""
+    """Return a grid of values with x on its first axis.
+
+    An xarray grid is transposed and sorted as its labels say. Any other is returned as it is.
+    """
     if not (hasattr(values, "dims") and hasattr(values, "coords")):
         return values
     axes = [values.dims[i] for i in in_axis_order([str(axis) for axis in values.dims])]
@@ -235,7 +290,10 @@ def read_grid(values: Any) -> Any:
 
 
 def refuse_reordered(values: Any, table: Any, name: str) -> None:
-    """A pandas series with the rows' labels in another order could be meant in either order."""
+    """Raise ``ValueError`` if a pandas series has the row labels of ``table`` in another order.
+
+    The user could then mean its values to match the rows either by label or by position.
+    """
     if not (hasattr(values, "iloc") and hasattr(table, "iloc")) or values.index.equals(table.index):
         return
     if len(values) == len(table) and values.index.isin(table.index).all():
