@@ -11,7 +11,11 @@ from jax.scipy.special import ndtri
 
 
 def geyer_coefficient(series: Array) -> Array:
-    """1 / (1 + 2 Σ ρ_s), with ρ averaged over the columns of ``(draws, m)`` series."""
+    """Return the effective sample size for each draw of ``(draws, m)`` series.
+
+    That is 1 / (1 + 2 Σ ρ_s), where the autocorrelation ρ_s at lag s is averaged over the m
+    columns. A constant column counts as perfectly correlated.
+    """
     covariance = _autocovariance(series)
     stuck = jnp.all(series == series[:1], axis=0, keepdims=True)
     rho = jnp.where(stuck, 1, covariance / jnp.where(stuck, 1, covariance[:1])).mean(1)
@@ -19,7 +23,7 @@ def geyer_coefficient(series: Array) -> Array:
 
 
 def bulk_ess(series: Array) -> Array:
-    """The effective size of ``(chains, draws)`` series. It is small if the chains disagree."""
+    """The bulk effective sample size of ``(chains, draws)`` series, small if chains disagree."""
     scores = _normal_scores(_halves(series))
     within, total = _variances(scores)
     rho = 1 - (within - _autocovariance(scores.T).mean(1)) / total
@@ -28,7 +32,10 @@ def bulk_ess(series: Array) -> Array:
 
 
 def rank_rhat(series: Array) -> Array:
-    """Split R-hat of ``(chains, draws)`` series, in location or in scale; 1 for a constant."""
+    """The rank-normalised split R-hat of ``(chains, draws)`` series, or 1 if they are constant.
+
+    It is the larger of the R-hat for location and the R-hat for scale.
+    """
 
     def rhat(halves: Array) -> Array:
         within, total = _variances(_normal_scores(halves))
@@ -39,7 +46,7 @@ def rank_rhat(series: Array) -> Array:
 
 
 def _autocovariance(series: Array) -> Array:
-    """At every lag, for each column."""
+    """The autocovariance of each column of ``(draws, m)`` series at every lag, by FFT."""
     draws = len(series)
     centred = series - series.mean(0, keepdims=True)
     power = jnp.abs(jnp.fft.rfft(centred, 2 * draws, axis=0)) ** 2
@@ -47,25 +54,31 @@ def _autocovariance(series: Array) -> Array:
 
 
 def _coefficient(rho: Array) -> Array:
-    """Geyer's rule: the sum stops before the first pair of lags that is not positive."""
+    """Return 1 / (1 + 2 Σ ρ_s), from the autocorrelations at lags 0, 1, ...
+
+    By Geyer's rule, the sum stops before the first pair of lags whose total is not positive.
+    """
     pairs = rho[: len(rho) // 2 * 2].reshape(-1, 2).sum(1)
     total = jnp.where(jnp.cumsum(pairs <= 0) == 0, pairs, 0).sum()
     return 1 / jnp.maximum(2 * total - 1, 1 / jnp.log10(10.0 * len(rho)))
 
 
 def _monotone_time(rho: Array) -> Array:
-    """1 + 2 Σ ρ_s by Geyer's rule, with no pair of lags counting for more than an earlier one.
+    """Return the autocorrelation time 1 + 2 Σ ρ_s, by Geyer's monotone rule.
 
-    Without that, one lucky run of noise in short chains is summed as if it were correlation.
+    No pair of lags counts for more than an earlier one. Without that limit, one lucky run of noise
+    in short chains would be summed as if it were correlation.
     """
     count = max((len(rho) - 1) // 2, 1)  # The last lags rest on too few draws.
-    pairs, place = rho[: 2 * count].reshape(count, 2).sum(1), jnp.arange(count, dtype=jnp.int32)
-    end = jnp.where(pairs <= 0, place, count - 1).min()
+    pairs = rho[: 2 * count].reshape(count, 2).sum(1)
+    index = jnp.arange(count, dtype=jnp.int32)
+    end = jnp.where(pairs <= 0, index, count - 1).min()
     last = jnp.where(pairs[end] >= 0, rho[2 * end], jnp.maximum(rho[2 * end], 0))
-    return 2 * jnp.where(place < end, lax.cummin(pairs), 0).sum() - 1 + last
+    return 2 * jnp.where(index < end, lax.cummin(pairs), 0).sum() - 1 + last
 
 
 def _halves(series: Array) -> Array:
+    """Split each of ``(chains, draws)`` series in two, as ``(2 * chains, draws // 2)``."""
     half = series.shape[1] // 2
     return jnp.concatenate([series[:, :half], series[:, -half:]])
 
@@ -75,12 +88,18 @@ def _is_constant(series: Array) -> Array:
 
 
 def _normal_scores(series: Array) -> Array:
+    """Replace each value by the normal quantile of its rank among all, with Blom's offsets."""
     ordered = jnp.sort(series.ravel())
     ranks = jnp.searchsorted(ordered, series, "left") + jnp.searchsorted(ordered, series, "right")
-    return ndtri((ranks.astype(series.dtype) / 2 + 1 / 8) / (series.size + 1 / 4))  # Blom's.
+    return ndtri((ranks.astype(series.dtype) / 2 + 1 / 8) / (series.size + 1 / 4))
 
 
 def _variances(series: Array) -> tuple[Array, Array]:
-    """That within a chain, and an estimate of the target's that counts their disagreement."""
-    draws, within = series.shape[1], series.var(1, ddof=1).mean()
+    """Return two variances of ``(chains, draws)`` series.
+
+    The first is the mean variance within a chain. The second estimates the target's variance, and
+    includes the disagreement between chains.
+    """
+    draws = series.shape[1]
+    within = series.var(1, ddof=1).mean()
     return within, within * (draws - 1) / draws + series.mean(1).var(ddof=1)

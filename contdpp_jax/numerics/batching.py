@@ -10,7 +10,7 @@ from jax import lax
 
 
 def padded_to(tree: Any, count: int) -> Any:
-    """Extend the first axis to ``count`` by repeating from the start."""
+    """Extend the first axis of each leaf to ``count`` rows, by repeating from the start."""
     size = len(jax.tree.leaves(tree)[0])
     if size == count:
         return tree
@@ -19,12 +19,22 @@ def padded_to(tree: Any, count: int) -> Any:
 
 
 def map_chunks(function: Callable[[Any], Any], items: Any, chunk: int) -> Any:
-    """Apply a batched ``function`` to equal chunks of ``items``, compiling it once."""
+    """Apply a batched ``function`` to at most ``chunk`` items at a time, and join the results.
+
+    The chunks are padded to one size, so that ``function`` is compiled only once.
+    """
     return scan_chunks(lambda _, some: (None, function(some)), None, items, chunk)[1]
 
 
 def scan_chunks(function: Callable[[Any, Any], Any], carry: Any, items: Any, chunk: int) -> Any:
-    """``map_chunks`` with a ``carry``, as in ``lax.scan``. Some items may be seen twice."""
+    """Like ``map_chunks``, with a ``carry`` as in ``lax.scan``.
+
+    ``function(carry, some_items)`` returns the new carry and its results. The padding repeats some
+    items, so the carry may see those twice.
+
+    Returns:
+        The last carry, and the results for all items.
+    """
     count = len(jax.tree.leaves(items)[0])
     if count == 0:
         one = jax.tree.map(lambda a: jax.ShapeDtypeStruct((1, *a.shape[1:]), a.dtype), items)

@@ -1,4 +1,9 @@
-"""Branches on traced values, of which a program pays only for those that some lane takes."""
+"""Branches on traced values, of which a program pays only for those that some lane takes.
+
+Under ``vmap``, ``lax.cond`` runs both of its branches in every lane. The branches here are instead
+decided once for the whole batch, so a rare and costly one seldom runs. They also keep the NaN of a
+result that is not used out of the derivatives.
+"""
 
 import abc
 import functools
@@ -28,14 +33,15 @@ class Branching(abc.ABC):
 
     @abc.abstractmethod
     def fixed(self, is_special: bool) -> Any:
-        """A node that always takes the faster form, or always the general one."""
+        """Return a copy that always takes the faster form, or always the general one."""
 
 
 def branch_outside(function: Callable[[Any], T], tree: Any) -> T:
-    """``function(tree)``. On a GPU, the branches in ``tree`` are taken once, around it.
+    """Return ``function(tree)``. On a GPU, choose the form of each ``Branching`` node first.
 
-    There each ``lax.cond`` in a hot loop would make the host wait.
-    This compiles ``function`` twice, which other devices are spared: a branch costs them little.
+    There a ``lax.cond`` in a hot loop would make the host wait at every iteration. So one branch is
+    taken around the whole call, and it uses the faster forms only if all of them apply. This
+    compiles ``function`` twice. Other devices are spared that, since a branch costs them little.
     """
 
     def is_branching(node: Any) -> bool:
@@ -55,21 +61,23 @@ def branch_outside(function: Callable[[Any], T], tree: Any) -> T:
 
 
 def when(is_wanted: Array, function: Callable[..., T], *operands: Any) -> T:
-    """``function(*operands)``, or zeros if no lane of a ``vmap`` wants it.
+    """Return ``function(*operands)``, or zeros without running it if no lane ``is_wanted``.
 
-    A lane that does not want it passes no derivative to ``operands``, and raises no alarm.
+    If some lane of a ``vmap`` wants it, then it runs in all. A lane that does not want it passes no
+    derivative to ``operands``, and its failed checks are not reported by ``checked``.
     """
     return on_any_mesh(functools.partial(_when, function), is_wanted, operands)
 
 
 def _when(function: Callable[..., T], is_wanted: Array, operands: tuple) -> T:
-    def held(leaf: Any) -> Any:
+    def gated(leaf: Any) -> Any:
+        """Stop the gradient of a leaf in the lanes that do not want the result."""
         is_moving = is_traced(leaf) and is_real(leaf)
         return jnp.where(is_wanted, leaf, lax.stop_gradient(leaf)) if is_moving else leaf
 
-    operands = jax.tree.map(held, operands)
+    operands = jax.tree.map(gated, operands)
 
-    @jax.jit  # So that it is traced once.
+    @jax.jit  # It is used twice below, and this traces it only once.
     def run() -> T:
         with check_only_if(is_wanted):
             return function(*operands)
@@ -81,7 +89,10 @@ def _when(function: Callable[..., T], is_wanted: Array, operands: tuple) -> T:
 def or_else(
     value: Array, is_accurate: Array, fallback: Callable[..., Array], *operands: Any
 ) -> Array:
-    """``value`` if it ``is_accurate``, and otherwise ``fallback(*operands)``."""
+    """Return ``value`` if it ``is_accurate``, and otherwise ``fallback(*operands)``.
+
+    The fallback runs only if some lane needs it.
+    """
     if (known := concrete(is_accurate)) is not None:
         return value if known else fallback(*operands)
     return jnp.where(is_accurate, value, when(~is_accurate, fallback, *operands))
@@ -90,9 +101,9 @@ def or_else(
 def attempted(
     function: Callable[..., tuple[T, Array]], *operands: Any, **static: Any
 ) -> tuple[T, Array]:
-    """``function(*operands, **static)``, which is a result and whether that is sound.
+    """Call ``function(*operands, **static)``, which returns a result and whether it is accurate.
 
-    An unsound result passes no derivative back, not even NaN, so a fallback can replace it.
+    An inaccurate result passes no derivative back, not even NaN, so a fallback can replace it.
     """
     if not is_traced(operands):
         return eagerly(function, *operands, **static)

@@ -1,4 +1,9 @@
-"""Piecewise-constant densities that dominate smooth ones, for rejection sampling."""
+"""Piecewise-constant densities that dominate smooth ones, for rejection sampling.
+
+Each axis is cut into *cells*, and a step function is constant on each. Its mass is divided into
+about 2³⁰ equal *tickets*. A draw picks a ticket uniformly, finds the cell that holds it by binary
+search, and takes a uniform point in that cell.
+"""
 
 import math
 from collections.abc import Callable
@@ -11,64 +16,79 @@ from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.roots import first_true
 from contdpp_jax.numerics.streams import to_index, to_uniform
 
-_SAMPLES = 6  # Chebyshev nodes on a cell, which is far narrower than a wavelength.
-_TICKETS = 2**30  # For each function. With those added by rounding up, they fit in int32.
-_CELLS_AT_ONCE = 256  # Bounds the memory of tabulating.
-
 
 class Cells(Module):
-    """Step functions above f², for r functions f on each of A axes that share C cells.
+    """Step functions above f², for r functions f on each of A axes, with C cells on an axis.
 
-    Each cell holds a whole number of tickets, and its height follows from that number,
-    so the density of a draw is known exactly, however small the cell's share.
+    Each cell holds a whole number of tickets, and its height follows from that number. So the
+    density of a draw is known exactly, however small the cell's share.
+
+    Attributes:
+        edges: ``(A, C + 1)`` boundaries of the cells.
+        tickets: ``(A, r, C)`` running totals of the cells' tickets.
+        heights: ``(A, C, r)`` values of the step functions.
+        masses: ``(A, r)`` integrals of the step functions.
     """
 
-    edges: Array  # (A, C + 1)
-    tickets: Array  # (A, r, C), cumulative
-    heights: Array  # (A, C, r)
-    masses: Array  # (A, r)
+    edges: Array
+    tickets: Array
+    heights: Array
+    masses: Array
 
     @staticmethod
     def above(functions: Callable[[Array], Array], edges: Array, floor: float = 0) -> "Cells":
-        """Dominate the squares of ``functions``, which maps ``(n, A)`` to ``(n, A, r)``.
+        """Build steps above the squares of ``functions``, which maps ``(n, A)`` to ``(n, A, r)``.
 
-        On each cell |f| is bounded by the absolute sum of its Chebyshev coefficients,
-        the last two counted twice to cover those left out. A share ``floor`` of the mass
-        is added evenly.
+        On each cell |f| is bounded by the absolute sum of its Chebyshev coefficients. The last two
+        are counted twice, to cover those left out. A share ``floor`` of the mass is added evenly
+        over the cells.
         """
-        nodes = np.polynomial.chebyshev.chebpts1(_SAMPLES)
-        fit = np.linalg.inv(np.polynomial.chebyshev.chebvander(nodes, _SAMPLES - 1))
+        samples = 6  # This many nodes suffice, since a cell is far narrower than a wavelength.
+        cells_at_once = 256  # The most cells evaluated together, which bounds the memory.
+        nodes = np.polynomial.chebyshev.chebpts1(samples)
+        fit = np.linalg.inv(np.polynomial.chebyshev.chebvander(nodes, samples - 1))
         fit[-2:] *= 2
         fractions = ((1 + nodes) / 2).astype(edges.dtype)
         widths = jnp.diff(edges)
 
         def bound(cell: tuple[Array, Array]) -> Array:
+            """Bound each f² on one cell of every axis, given as its left edges and its widths."""
             values = functions(cell[0][None] + fractions[:, None] * cell[1][None])
             return jnp.abs(jnp.tensordot(fit.astype(edges.dtype), values, 1)).sum(0) ** 2
 
-        peaks = lax.map(
-            bound, (edges[:, :-1].T, widths.T), batch_size=math.gcd(widths.shape[1], _CELLS_AT_ONCE)
-        )
+        batch_size = math.gcd(widths.shape[1], cells_at_once)
+        peaks = lax.map(bound, (edges[:, :-1].T, widths.T), batch_size=batch_size)
         return Cells.of(peaks, edges, floor)
 
     @staticmethod
     def of(peaks: Array, edges: Array, floor: float) -> "Cells":
-        """From bounds ``(C, A, r)`` on each cell."""
-        widths, count = jnp.diff(edges), len(peaks)
+        """Build steps from ``(C, A, r)`` bounds on the cells, with ``floor`` as in ``above``."""
+        # The tickets of each function. With those that rounding up adds, they still fit in int32.
+        total_tickets = 2**30
+        widths = jnp.diff(edges)
+        count = len(peaks)
         shares = jnp.transpose(peaks, (1, 2, 0)) * widths[:, None]
         total = shares.sum(-1, keepdims=True)
-        unit = jnp.where(total == 0, 1, total) / _TICKETS
-        tickets = (shares / unit + floor * _TICKETS / count).astype(jnp.int32) + 1
-        held = tickets.astype(edges.dtype) * unit
-        heights = jnp.swapaxes(held / widths[:, None], 1, 2)
-        return Cells(edges, jnp.cumsum(tickets, -1, dtype=jnp.int32), heights, held.sum(-1))
+        unit = jnp.where(total == 0, 1, total) / total_tickets
+        tickets = (shares / unit + floor * total_tickets / count).astype(jnp.int32) + 1
+        cell_masses = tickets.astype(edges.dtype) * unit
+        heights = jnp.swapaxes(cell_masses / widths[:, None], 1, 2)
+        return Cells(edges, jnp.cumsum(tickets, -1, dtype=jnp.int32), heights, cell_masses.sum(-1))
 
     def axes(self, dim: int) -> np.ndarray:
-        """The table that serves each of ``dim`` axes. One table serves them all."""
+        """Return the index of the table for each of ``dim`` axes. If A is 1, it serves them all."""
         return np.arange(dim, dtype=np.int32) % len(self.edges)
 
     def draw(self, bits: Array, which: Array) -> tuple[Array, Array]:
-        """Points and their cells from functions ``which`` (n, d), given bits (2, n, d)."""
+        """Draw n points, with each coordinate from one of its axis's step functions.
+
+        Args:
+            bits: ``(2, n, d)`` random words, which choose the cell and the position in it.
+            which: ``(n, d)`` indices of the step functions.
+
+        Returns:
+            The ``(n, d)`` points, and the ``(n, d)`` indices of their cells.
+        """
         axis = self.axes(which.shape[-1])[None]
         count = self.tickets.shape[-1]
         flat = self.tickets.reshape(-1)
@@ -81,4 +101,5 @@ class Cells(Module):
 
 
 def _take(flat: Array, index: Array) -> Array:
+    """Return ``flat[index]``, without the cost of checking indices that are known to be valid."""
     return flat.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -1,7 +1,9 @@
 """Turning user input into arrays, and refusing what is wrong with it.
 
-Concrete values raise ``ValueError``. Traced values cannot be seen, so they turn to NaN,
-which ``runtime_checks.checked`` turns back into the error.
+A wrong concrete value raises ``ValueError``. A traced value cannot be read, so a wrong one turns to
+NaN, which ``runtime_checks.checked`` turns back into the error.
+
+Throughout, an argument called ``name`` is what an error message calls the user's value.
 """
 
 import operator
@@ -20,8 +22,6 @@ from contdpp_jax.numerics.meshes import outside_the_trace
 from contdpp_jax.numerics.runtime_checks import is_staging, with_runtime_check
 
 T = TypeVar("T")
-
-_MOST_ROWS = 8  # Named in a message.
 
 
 def float_type() -> np.dtype:
@@ -47,9 +47,9 @@ def is_traced(tree: Any) -> bool:
 
 
 def concrete(tree: Any) -> Any:
-    """``tree`` with NumPy leaves, or None if ``jit`` or ``vmap`` hides a value.
+    """Return ``tree`` with NumPy leaves, or None if ``jit`` or ``vmap`` hides a value.
 
-    Plain ``grad`` hides nothing.
+    Plain ``grad`` hides nothing. PRNG keys stay JAX arrays.
     """
     if not is_known(tree):
         return None
@@ -59,11 +59,12 @@ def concrete(tree: Any) -> Any:
 
 
 def is_known(tree: Any) -> bool:
-    """Whether ``concrete`` would give its values. This copies none of them to the host."""
+    """Whether ``concrete(tree)`` would give values. This copies none of them to the host."""
     return all(_value(leaf) is not None for leaf in jax.tree.leaves(tree))
 
 
 def _value(leaf: Any) -> Any:
+    """Return the value behind a leaf, or None for a tracer that has no concrete value."""
     return leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf
 
 
@@ -87,21 +88,27 @@ def as_numpy(value: Any, name: str) -> np.ndarray:
             f"{name} must be a rectangular array of real numbers ({error}). "
             "Drop text columns, and give every row the same length."
         ) from None
-    raise ValueError(f"{name} has a missing value{_places(missing, value)}. Drop or replace it.")
+    raise ValueError(f"{name} has a missing value{_located(missing, value)}. Drop or replace it.")
 
 
 def refuse_masked(value: Any, name: str) -> None:
-    """NumPy would drop the mask, and let the hidden numbers count."""
+    """Raise ``ValueError`` if ``value`` has masked entries.
+
+    Converting it to a plain array would drop the mask, and let the hidden numbers count.
+    """
     masked = _mask_of(value)
     if masked.any():
         raise ValueError(
-            f"{name} has masked, and so missing, values{_places(masked, value)}. Drop those rows "
+            f"{name} has masked, and so missing, values{_located(masked, value)}. Drop those rows "
             "with numpy.ma.compress_rows, or fill them."
         )
 
 
 def _mask_of(value: Any) -> np.ndarray:
-    """Which entries are masked, in an array or in lists of them. It is one False if none is."""
+    """Flag the masked entries of an array, or the items of a list that have any.
+
+    The result may be a single False, if nothing is masked.
+    """
     if isinstance(value, list | tuple):
         masks = [_mask_of(item) for item in value if not isinstance(item, float | int)]
         if any(mask.any() for mask in masks):
@@ -110,31 +117,41 @@ def _mask_of(value: Any) -> np.ndarray:
 
 
 def _is_missing(entry: Any) -> bool:
+    """Whether an entry of an object array is None, or pandas's NA or NaT."""
     return entry is None or type(entry).__name__ in ("NAType", "NaTType")
 
 
-def _places(flags: np.ndarray, value: Any) -> str:
-    """Where the first few ``flags`` are, by row and by a data frame's column name."""
+def _located(flags: np.ndarray, value: Any) -> str:
+    """Return a phrase for an error message that says where ``flags`` are true.
+
+    It gives the first such row and column, with the column's name if ``value`` is a data frame, and
+    lists the first few rows.
+    """
     if not flags.ndim:
         return ""
-    first, rows = np.argwhere(flags)[0], np.unique(np.nonzero(flags)[0])
+    most_rows = 8  # The message lists no more rows than this.
+    first = np.argwhere(flags)[0]
+    rows = np.unique(np.nonzero(flags)[0])
     where = f" in row {first[0]}" if flags.ndim < 3 else f" at index {tuple(first.tolist())}"
     if flags.ndim == 2:
         where += f", column {getattr(value, 'columns', range(flags.shape[1]))[first[1]]}"
     if len(rows) == 1:
         return where
-    more = ", ..." if len(rows) > _MOST_ROWS else ""
-    return f"{where} ({len(rows)} rows in all: {', '.join(map(str, rows[:_MOST_ROWS]))}{more})"
+    more = ", ..." if len(rows) > most_rows else ""
+    return f"{where} ({len(rows)} rows in all: {', '.join(map(str, rows[:most_rows]))}{more})"
 
 
 def as_float(value: Any, name: str) -> Array:
-    """An array of ``float_type``, on the same device. Constants stay concrete under ``jit``."""
+    """Convert to a JAX array of ``float_type``, on the device that ``value`` is committed to.
+
+    A constant stays concrete, even under ``jit``.
+    """
     if is_traced(value):
         if isinstance(value, list | tuple):
             return jnp.stack([as_float(item, name) for item in value])
         return jnp.asarray(value).astype(float_type())
-    settled = isinstance(value, jax.Array) and value.dtype == float_type() and not value.weak_type
-    if settled and len(value.sharding.device_set) == 1:
+    is_ready = isinstance(value, jax.Array) and value.dtype == float_type() and not value.weak_type
+    if is_ready and len(value.sharding.device_set) == 1:
         return value
     is_plain = type(value) is np.ndarray and value.dtype.kind == "f"  # It needs no float64 copy.
     with outside_the_trace(), np.errstate(over="ignore"):
@@ -148,7 +165,17 @@ def require(
     message: str,
     error: type[Exception] = ValueError,
 ) -> Array:
-    """``value`` if ``holds(value, array_module)`` is true throughout."""
+    """Return ``value``, after checking that every entry meets a condition.
+
+    A concrete value that fails raises the error. A traced one becomes NaN.
+
+    Args:
+        value: The array to check.
+        holds: ``holds(value, xp)`` gives flags that must all be true. ``xp`` is NumPy for a
+            concrete value, and ``jax.numpy`` for a traced one.
+        message: The text of the error, in which ``{}`` stands for the value.
+        error: The type of the error.
+    """
 
     def complain(known: np.ndarray) -> None:
         shown = np.array2string(known, precision=6, threshold=8)
@@ -164,17 +191,19 @@ def require(
 
 
 def nan_unless(is_valid: Array, value: Array, complain: Callable[..., Any], *seen: Any) -> Array:
-    """``value``, or NaN in it and its derivative. Inside ``checked`` it calls ``complain``."""
-    return with_runtime_check(
-        value * jnp.where(is_valid, 1.0, jnp.nan), lambda: ~is_valid, complain, *seen
-    )
+    """Return ``value`` if ``is_valid``, and otherwise NaN, with a derivative that is NaN too.
+
+    Inside ``checked``, a failure also calls ``complain(*seen)``, which should raise the error.
+    """
+    marked = value * jnp.where(is_valid, 1.0, jnp.nan)
+    return with_runtime_check(marked, lambda: ~is_valid, complain, *seen)
 
 
 def with_check(tree: T, has_failed: Callable[[], Any], check: Callable[..., Any], *seen: Any) -> T:
-    """``tree``, once ``check(*seen)`` has had its chance to raise an error.
+    """Return ``tree``, after ``check(*seen)`` has had its chance to raise an error.
 
-    The check runs at once on concrete values. On traced ones it runs only inside ``checked``,
-    where the flags from ``has_failed()`` say that it would raise.
+    The check runs at once if ``seen`` is concrete. Otherwise it runs only inside ``checked``, and
+    only when a flag from ``has_failed()`` says that it would raise.
     """
     known = concrete(seen)
     if known is None:
@@ -184,7 +213,11 @@ def with_check(tree: T, has_failed: Callable[[], Any], check: Callable[..., Any]
 
 
 def refuse_nan(value: Array, message: str, error: type[Exception] = ValueError) -> Array:
-    """``value``, in which inner code may have put NaN for the reason that ``message`` gives."""
+    """Return ``value``, but raise ``error(message)`` if it holds NaN.
+
+    This is for inner code that signals a known failure with NaN. Under a trace the error is raised
+    only inside ``checked``.
+    """
 
     def check(known: np.ndarray) -> None:
         if np.isnan(known).any():
@@ -194,7 +227,7 @@ def refuse_nan(value: Array, message: str, error: type[Exception] = ValueError) 
 
 
 def as_finite(value: Any, name: str) -> Array:
-    """``as_float``, refusing NaN and infinity."""
+    """Convert as ``as_float`` does, and refuse NaN and infinity."""
     array = as_float(value, name)
     known = concrete(array)
     if known is None:
@@ -205,7 +238,10 @@ def as_finite(value: Any, name: str) -> Array:
 
 
 def as_data(value: Any, name: str) -> Any:
-    """Finite float64 NumPy, which keeps all the digits of map coordinates; or a traced array."""
+    """Convert to finite float64 NumPy, which keeps all the digits of map coordinates.
+
+    A traced value cannot be converted so, and goes through ``as_finite`` instead.
+    """
     if is_traced(value):
         return as_finite(value, name)
     array = as_numpy(value, name)
@@ -214,15 +250,16 @@ def as_data(value: Any, name: str) -> Any:
 
 
 def _refuse_infinite(array: np.ndarray, value: Any, name: str) -> None:
+    """Raise ``ValueError`` if ``array`` is not finite. The user's ``value`` names the columns."""
     if not np.isfinite(array).all():
         raise ValueError(
             f"{name} holds NaN (a missing value) or an infinity"
-            f"{_places(~np.isfinite(array), value)}, as {array.dtype}. Drop or replace those."
+            f"{_located(~np.isfinite(array), value)}, as {array.dtype}. Drop or replace those."
         )
 
 
 def as_count(value: Any, name: str, least: int = 0, most: int | None = None) -> int:
-    """A Python integer in ``[least, most]``."""
+    """Return ``value`` as a Python integer in ``[least, most]``, or raise ``ValueError``."""
     try:
         if isinstance(value, bool):
             raise TypeError
@@ -244,19 +281,19 @@ def as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
 
 
 def as_choice(value: Any, name: str, choices: Sequence[str]) -> str:
-    """One of ``choices``."""
+    """Return ``value`` if it is one of ``choices``, and otherwise raise ``ValueError``."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {tuple(choices)}, got {value!r}.")
     return value
 
 
 def is_key(value: Any) -> bool:
-    """Whether it is an array of typed PRNG keys."""
+    """Whether ``value`` is an array of typed PRNG keys."""
     return hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def as_scalar(value: Any, name: str, positive: bool = False) -> Array:
-    """One finite number, and above zero if ``positive``."""
+    """Return ``value`` as one finite number, which must be above zero if ``positive`` is set."""
     scalar = as_finite(value, name)
     if scalar.ndim:
         raise ValueError(f"{name} must be a scalar, got shape {scalar.shape}.")
@@ -278,7 +315,10 @@ def as_key(key: Any) -> Array:
 
 
 def round_up(count: float, least: int = 8) -> int:
-    """The next size of the form 2^n or 3·2^n, so that near sizes share a compilation."""
+    """Round ``count`` up to a size of the form 2^n or 3·2^n, which is at least ``least``.
+
+    Nearby counts then share one compilation.
+    """
     size = least
     while size < count:
         size = size * 3 // 2 if size & (size - 1) == 0 else size * 4 // 3
@@ -286,10 +326,13 @@ def round_up(count: float, least: int = 8) -> int:
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """A warning that points at the user's own line, however deep the package's calls go."""
-    package, frame, level = __name__.partition(".")[0], sys._getframe(), 1
+    """Give a warning that points at the user's own line, however deep the package's calls go."""
+    package = __name__.partition(".")[0]
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == package:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 

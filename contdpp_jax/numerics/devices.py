@@ -1,4 +1,4 @@
-"""Where a computation will run."""
+"""Finding out where a computation will run, so that code can take the form that suits it."""
 
 import contextlib
 from collections.abc import Callable
@@ -12,7 +12,7 @@ T = TypeVar("T")
 
 
 def device_of(tree: Any) -> Any:
-    """The one device to which a concrete leaf is committed, or None."""
+    """Return the device of the first concrete leaf that is committed to just one, or None."""
     for leaf in jax.tree.leaves(tree):
         concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
         if concrete and leaf.committed and len(leaf.sharding.device_set) == 1:
@@ -21,34 +21,38 @@ def device_of(tree: Any) -> Any:
 
 
 def platform() -> str:
-    """As ``jax.default_backend``, but obeying ``jax.default_device``."""
+    """The name that ``jax.default_backend`` gives, unless ``jax.default_device`` overrides it."""
     device = jax.default_device.value
     return getattr(device, "platform", device) or jax.default_backend()
 
 
 def on_cpu() -> bool:
-    """Whether to write code for a CPU, or for an accelerator. Either runs anywhere."""
+    """Whether to write code for a CPU, and not for an accelerator. Either form runs anywhere."""
     return platform() == "cpu"
 
 
 def on_gpu() -> bool:
-    """Whether the host launches each operation and runs each loop. A TPU runs a whole program."""
+    """Whether to write code for a GPU, whose host launches each operation and drives each loop.
+
+    A TPU differs from that, since it runs a whole program by itself.
+    """
     return platform() not in ("cpu", "tpu")
 
 
 def has_float64() -> bool:
-    """A TPU has no complex128, and only emulates float64."""
+    """Whether the device supports float64. A TPU only emulates it, and has no complex128."""
     return platform() != "tpu"
 
 
 def in_enough_digits(search: Callable[[], T], has_converged: Callable[[T], bool]) -> T:
-    """``search()``, in float64 where that is cheap or needed.
+    """Return ``search()``, run in float64 where that is cheap or needed.
 
-    It is cheap on a CPU. Most GPUs are slow at it, so there it is used only if a search in the
+    Float64 is cheap on a CPU. Most GPUs are slow at it, so there it is used only if a search in the
     caller's precision raises ``ValueError`` or has not converged.
     """
     if on_gpu() and not jax.enable_x64.value:
-        with contextlib.suppress(ValueError):  # If rounding was not the cause, it comes again.
+        # If rounding did not cause the error, the search in float64 raises it again.
+        with contextlib.suppress(ValueError):
             if has_converged(found := search()):
                 return found
     with jax.enable_x64(has_float64()):
@@ -61,7 +65,7 @@ def on_device_of(tree: Any) -> Any:
 
 
 def reshaped(array: Array, shape: tuple[int, ...]) -> Array:
-    """``array.reshape(shape)``, which on the host compiles nothing."""
+    """Return ``array.reshape(shape)``, through NumPy for an array on a CPU, to compile nothing."""
     if array.shape == shape or isinstance(array, jax.core.Tracer):
         return array.reshape(shape)
     devices: Any = array.sharding.device_set

@@ -1,4 +1,7 @@
-"""A rough Gaussian mixture of a cloud of points, to propose new ones from."""
+"""A rough Gaussian mixture fitted to a cloud of points, from which to propose new points.
+
+The fit starts from centres that are far apart, and takes a few steps of expectation-maximisation.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -9,39 +12,45 @@ from contdpp_jax.numerics.linalg import inverse_root
 from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.roots import choose
 
-_EM_STEPS = 3
-_JITTER = 1e-5  # Of each variance, so that float32 can factor a covariance.
-
 
 class GaussianMixture(Module):
-    """C components in d dimensions."""
+    """A mixture of C Gaussians in d dimensions.
 
-    shares: Array  # (C,)
-    means: Array  # (C, d)
-    covariances: Array  # (C, d, d)
-    roots: Array  # Their inverse Cholesky factors.
+    Attributes:
+        shares: ``(C,)`` weights, which sum to 1.
+        means: ``(C, d)`` means.
+        covariances: ``(C, d, d)`` covariances.
+        roots: ``(C, d, d)`` inverses of the covariances' Cholesky factors.
+    """
+
+    shares: Array
+    means: Array
+    covariances: Array
+    roots: Array
 
     @staticmethod
     def fitted(x: Array, count: int) -> "GaussianMixture":
-        """``count`` components for ``(n, d)`` points. A small, distant cluster gets its own.
+        """Fit ``count`` components to ``(n, d)`` points.
 
-        Half of the weight is shared evenly, so that such a cluster is proposed often.
+        A small, distant cluster gets a component of its own. Half of the weight is shared evenly
+        among the components, so that such a cluster is proposed often.
         """
+        em_steps = 3  # A rough fit is enough for proposals.
 
         def improve(_: int, mixture: GaussianMixture) -> GaussianMixture:
             return _from_memberships(x, jax.nn.softmax(mixture._log_terms(x), axis=0))
 
         start = _from_memberships(x, jax.nn.one_hot(_far_apart(x, count), count, dtype=x.dtype).T)
-        found = lax.fori_loop(0, _EM_STEPS, improve, start)
+        found = lax.fori_loop(0, em_steps, improve, start)
         shares = (found.shares + 1 / count) / 2
         return GaussianMixture(shares, found.means, found.covariances, found.roots)
 
     def log_density(self, x: Array) -> Array:
-        """At ``(n, d)`` points, up to a constant."""
+        """The log density at ``(n, d)`` points, up to a constant."""
         return jax.nn.logsumexp(self._log_terms(x), axis=0)
 
     def draw(self, bits: Array) -> Array:
-        """``(n, d)`` points from ``(d + 1, n)`` random words."""
+        """Draw ``(n, d)`` points, given ``(d + 1, n)`` random words."""
         uniforms = streams.to_uniform(bits)
         factors = self.covariances @ jnp.swapaxes(self.roots, 1, 2)
         every = self.means[:, :, None] + factors @ streams.to_normal(uniforms[1:])[None]
@@ -49,14 +58,17 @@ class GaussianMixture(Module):
         return jnp.take_along_axis(every, chosen[None, None], axis=0)[0].T
 
     def _log_terms(self, x: Array) -> Array:
-        """``(C, n)``: each component's share times its density."""
+        """The log of each component's share times its density, as ``(C, n)``, up to a constant."""
         whitened = self.roots @ (x.T[None] - self.means[:, :, None])
         log_dets = jnp.log(jnp.diagonal(self.roots, axis1=1, axis2=2)).sum(1)
         return (jnp.log(self.shares) + log_dets)[:, None] - (whitened**2).sum(1) / 2
 
 
 def _far_apart(x: Array, count: int) -> Array:
-    """For each point, the nearest of ``count`` centres. Each is the farthest from those before."""
+    """Label each of ``(n, d)`` points with the nearest of ``count`` centres.
+
+    Each new centre is the point farthest from the earlier centres, in standardised coordinates.
+    """
     u = x / x.std(0, keepdims=True)
 
     def add(label: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -69,8 +81,13 @@ def _far_apart(x: Array, count: int) -> Array:
 
 
 def _from_memberships(x: Array, memberships: Array) -> GaussianMixture:
-    """A component with too few points for a covariance borrows the others'."""
-    dim, sizes = x.shape[1], memberships.sum(1) + 1e-3
+    """Estimate a mixture from ``(C, n)`` soft memberships, which is the maximisation step.
+
+    A component with too few points for a covariance is shrunk toward the pooled covariance.
+    """
+    jitter = 1e-5  # Each variance grows by this share, so that float32 can factor a covariance.
+    dim = x.shape[1]
+    sizes = memberships.sum(1) + 1e-3
     centre = x.mean(0, keepdims=True)
     means = centre + memberships @ (x - centre) / sizes[:, None]
     centred = x.T[None] - means[:, :, None]
@@ -78,6 +95,6 @@ def _from_memberships(x: Array, memberships: Array) -> GaussianMixture:
     borrowed = jnp.maximum(4 * dim - sizes, 0)[:, None, None]
     pooled = scatters.sum(0, keepdims=True) / len(x)
     covariances = (scatters + borrowed * pooled) / (sizes[:, None, None] + borrowed)
-    covariances *= 1 + _JITTER * jnp.eye(dim, dtype=x.dtype)[None]
+    covariances *= 1 + jitter * jnp.eye(dim, dtype=x.dtype)[None]
     roots = jax.vmap(inverse_root)(covariances)
     return GaussianMixture(sizes / sizes.sum(), means, covariances, roots)

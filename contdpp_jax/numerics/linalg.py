@@ -1,4 +1,8 @@
-"""Linear algebra that keeps its accuracy in float32 and its derivatives at ties."""
+"""Linear algebra that keeps its accuracy in float32, and its derivatives at tied eigenvalues.
+
+Sets of varying size are padded, so many functions take a boolean ``mask`` that is true for the rows
+that count. PSD stands for positive semidefinite.
+"""
 
 import functools
 import math
@@ -18,8 +22,7 @@ from contdpp_jax.numerics.transforms import precise, stop_first_gradient, tangen
 LOG_ZERO = -1e30
 """Stands for log 0. Unlike -inf it gives no NaN in a difference or a derivative."""
 
-_UNROLLED = 16  # The longest axis that ``fold_last`` writes out term by term.
-_MOST_ELIMINATED = 64  # Rows. Above this, LAPACK is much faster than ``_by_elimination``.
+# True inside ``sequential_decompositions``. As a JAX context, it is part of the key of jit's cache.
 _ONE_AT_A_TIME = jax.make_user_context(False)
 
 
@@ -39,14 +42,18 @@ def masked(values: Array, mask: Array) -> Array:
 
 
 def fold_last(operation: Any, x: Array) -> Array:
-    """Reduce the last axis. A short one is unrolled, so that the others vectorise."""
-    if x.shape[-1] > _UNROLLED:
+    """Reduce the last axis of ``x`` with a ufunc, such as ``jnp.add``.
+
+    A short axis is written out term by term, so that the work vectorises over the other axes.
+    """
+    longest_unrolled = 16
+    if x.shape[-1] > longest_unrolled:
         return operation.reduce(x, axis=-1)
     return functools.reduce(operation, (x[..., i] for i in range(x.shape[-1])))
 
 
 def weighted_sums(*pairs: tuple[Array, Array]) -> tuple[Array, ...]:
-    """``weights @ matrix`` for each pair. An accelerator makes them all in one launch."""
+    """Return ``weights @ matrix`` for each such pair. An accelerator does all in one launch."""
     if on_cpu():
         return tuple(weights @ matrix for weights, matrix in pairs)
     terms = jnp.broadcast_arrays(*(weights[:, None] * matrix for weights, matrix in pairs))
@@ -65,12 +72,19 @@ def inverse_root(matrix: Array) -> Array:
 
 @jax.custom_batching.custom_vmap
 def _by_elimination(matrix: Array) -> Array:
-    """With no LAPACK call, so threads may share the cores. Batch axes come last, to vectorise."""
+    """Compute ``inverse_root`` by Gaussian elimination.
+
+    This calls no LAPACK routine, so several threads may run it at once. Any batch axes of
+    ``matrix`` come last, where they vectorise, and the ``vmap`` rule below puts them there.
+    """
     size = len(matrix)
     rows = jnp.arange(size, dtype=jnp.int32).reshape(size, *[1] * (matrix.ndim - 2))
 
     def pivot(j: Array | int, work: Array) -> tuple[Array, Array, Array]:
-        """``work``, the multiple of row j that each later row loses, and that row."""
+        """Return ``work``, the multiple of row j that each later row loses, and that row.
+
+        The row has 1 added at column j, so that the elimination also builds the inverse.
+        """
         row = lax.dynamic_index_in_dim(work, j, keepdims=False)
         return (
             work,
@@ -79,7 +93,10 @@ def _by_elimination(matrix: Array) -> Array:
         )
 
     def eliminate(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        """Below the diagonal ``work`` holds the inverse so far, in place of zeros."""
+        """Apply the pending elimination, and prepare that of row j.
+
+        Below the diagonal, ``work`` holds the inverse so far in place of the zeros.
+        """
         work, ratios, row = state
         return pivot(j, work - ratios[:, None] * row[None])
 
@@ -96,13 +113,19 @@ def _(count: int, batched: list[bool], matrix: Array) -> tuple[Array, bool]:
 
 
 def perturbation(values: Array, change: Array) -> tuple[Array, Array]:
-    """First-order rotation of eigenvectors, and the coupling that ties leave over.
+    """Return the first-order rotation of eigenvectors, and the coupling that ties leave over.
 
-    ``change`` is Vᵀ dA V[:, :r] for the eigenvectors V of A. V[:, :r] moves by
-    ``V @ rotation``. Tied eigenvectors have no derivative: between those the change is
-    returned as ``coupling``, an off-diagonal part of the eigenvalue matrix.
+    Args:
+        values: The ``(n,)`` eigenvalues of a symmetric matrix A, whose eigenvectors are V.
+        change: The ``(n, r)`` matrix Vᵀ dA V[:, :r].
+
+    Returns:
+        Two ``(n, r)`` matrices, ``rotation`` and ``coupling``. V[:, :r] moves by ``V @ rotation``.
+        Tied eigenvectors have no derivative, so the change between those is left in ``coupling``,
+        as an off-diagonal part of the matrix of eigenvalues.
     """
-    rows, columns = values[:, None], values[None, : change.shape[1]]
+    rows = values[:, None]
+    columns = values[None, : change.shape[1]]
     gap = columns - rows
     tied = jnp.abs(gap) <= math.sqrt(epsilon()) * jnp.abs(columns)
     rotation = change * jnp.where(tied, 0, 1 / jnp.where(tied, 1, gap))
@@ -110,22 +133,28 @@ def perturbation(values: Array, change: Array) -> tuple[Array, Array]:
 
 
 def sequential_decompositions() -> Any:
-    """A context in which ``safe_eigh`` and ``thin_svd`` go ``sequential_on_cpu``, on frozen matrices."""
+    """Return a context in which ``safe_eigh`` and ``thin_svd`` use ``sequential_on_cpu``.
+
+    The matrices must then carry no derivative.
+    """
     return _ONE_AT_A_TIME(True)
 
 
 def sequential_on_cpu(routine: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """A LAPACK ``routine`` that, under ``vmap`` on a CPU, takes one matrix at a time.
+    """Wrap a LAPACK ``routine`` so that, under ``vmap`` on a CPU, it takes one matrix at a time.
 
     JAX shares a batch among XLA's threads and waits for them. In a program that holds several such
-    batches, the waiting can leave no thread to do the work. It has no derivative.
+    batches, the waiting can leave no thread to do the work. The wrapped routine has no derivative.
     """
     return jax.custom_batching.sequential_vmap(routine) if on_cpu() else routine
 
 
 @jax.custom_jvp
 def cholesky_pair(matrix: Array) -> tuple[Array, Array]:
-    """The lower Cholesky factor and its inverse, made ``sequential_on_cpu``. NaN if it is not definite."""
+    """Return the lower Cholesky factor and its inverse, or NaN if the matrix is not definite.
+
+    They are computed through ``sequential_on_cpu``, and the rule below gives their derivative.
+    """
 
     def both(matrix: Array) -> tuple[Array, Array]:
         factor = jnp.linalg.cholesky(matrix)
@@ -144,7 +173,10 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
 
 
 def _without_nan(decompose: Callable[[Array], Any], matrix: Array) -> Any:
-    """NaN throughout, for a matrix that is not finite. A TPU's solver would never end on it."""
+    """Return ``decompose(matrix)``, or NaN in every part if the matrix is not finite.
+
+    The solver is never given such a matrix, since a TPU's solver would never end on it.
+    """
     decompose = sequential_on_cpu(decompose) if _ONE_AT_A_TIME.value else decompose
     finite = jnp.isfinite(matrix).all()
     parts = decompose(jnp.where(finite, matrix, 0))
@@ -152,15 +184,23 @@ def _without_nan(decompose: Callable[[Array], Any], matrix: Array) -> Any:
 
 
 def safe_eigh(matrix: Array) -> tuple[Array, Array]:
-    """Ascending eigenvalues and their eigenvectors. Use it for every ``eigh``."""
+    """Return ascending eigenvalues and their eigenvectors, or NaN if the matrix is not finite.
+
+    Use this in place of every ``jnp.linalg.eigh``.
+    """
     return _without_nan(lambda a: tuple(jnp.linalg.eigh(a)), matrix)
 
 
 def eigh_with_ties(matrix: Array) -> tuple[Array, Array, Array]:
-    """Descending eigenvalues, eigenvectors and the coupling of ``perturbation``."""
+    """Return descending eigenvalues, their eigenvectors, and the coupling of ``perturbation``.
+
+    The coupling's value is zero, and only its derivative matters. All three have a first
+    derivative, even at ties, and no second one.
+    """
     with sequential_decompositions():
         values, vectors = safe_eigh(stop_first_gradient(matrix))
-    values, vectors = values[::-1], vectors[:, ::-1]
+    values = values[::-1]
+    vectors = vectors[:, ::-1]
     change = vectors.T @ tangent_of(matrix) @ vectors
     rotation, coupling = perturbation(values, change)
     return values + jnp.diag(change), vectors + vectors @ rotation, coupling
@@ -177,13 +217,16 @@ def _nudged(matrix: Array) -> Array:
 
 
 def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """U, the singular values and Vᴴ, at any rank. Not differentiable."""
+    """Return U, the singular values and Vᴴ, for a matrix of any rank. It is not differentiable."""
     return _without_nan(lambda a: tuple(jnp.linalg.svd(a, full_matrices=False)), _nudged(matrix))
 
 
 @jax.custom_jvp
 def gram_root(tall: Array) -> Array:
-    """A square R with RᵀR = AᵀA, in value and in first derivative, at any rank."""
+    """Return a square R with RᵀR = AᵀA, for a ``tall`` matrix A of any rank.
+
+    The equation holds for the first derivative too, though R's derivative is not triangular.
+    """
     return jnp.linalg.qr(_nudged(tall), mode="r")
 
 
@@ -225,33 +268,36 @@ def norm_bound(matrix: Array) -> Array:
 
 
 def pad_identity(matrix: Array, mask: Array) -> Array:
-    """``matrix`` with its unmasked rows and columns replaced by the identity's."""
+    """Return ``matrix``, with the identity's rows and columns wherever ``mask`` is false."""
     eye = jnp.eye(len(matrix), dtype=matrix.dtype)
     return jnp.where(mask[:, None] & mask[None, :], matrix, eye)
 
 
 class LogDet(NamedTuple):
-    """``error`` is about how far rounding in the entries moves ``value``."""
+    """A log determinant ``value``, and the ``error`` that rounding in the entries may cause."""
 
     value: Array
     error: Array
 
     def unless(self, impossible: Array) -> "LogDet":
-        """Exactly log 0 where ``impossible``."""
+        """Return a copy that is -inf, with no error, where ``impossible`` is true."""
         return LogDet(
             jnp.where(impossible, -jnp.inf, self.value), jnp.where(impossible, 0, self.error)
         )
 
 
 def log_det(matrix: Array, mask: Array) -> LogDet:
-    """Of the masked part of a PSD matrix. Singular within rounding, it is -inf ± inf."""
+    """The log determinant of the rows and columns of a PSD matrix where ``mask`` is true.
+
+    If they are singular within rounding, the value is -inf and the error is inf.
+    """
     value, error, _ = _factored(pad_identity(matrix, mask))
     return LogDet(value, error)
 
 
 @jax.custom_jvp
 def log_det_by_lapack(matrix: Array) -> Array:
-    """The value of ``log_det``, by a quicker way for a matrix that is not one of a batch."""
+    """The value of ``log_det`` with no mask. It is quicker for a matrix outside any batch."""
     value = 2 * jnp.log(jnp.diag(jnp.linalg.cholesky(matrix))).sum()
     return jnp.where(jnp.isnan(value) & ~jnp.isnan(matrix).any(), -jnp.inf, value)
 
@@ -259,7 +305,8 @@ def log_det_by_lapack(matrix: Array) -> Array:
 @log_det_by_lapack.defjvp
 @precise
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    value, root = log_det_by_lapack(primals[0]), cholesky_pair(primals[0])[1]
+    value = log_det_by_lapack(primals[0])
+    root = cholesky_pair(primals[0])[1]
     root = jnp.where(jnp.isfinite(value), root, 0)
     return value, ((root.T @ root) * tangents[0]).sum()
 
@@ -267,7 +314,8 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
 @jax.custom_jvp
 def _factored(matrix: Array) -> tuple[Array, Array, Array]:
     """The log determinant, its error and the inverse (zero if singular), by one Cholesky."""
-    root = inverse_root(matrix) if len(matrix) <= _MOST_ELIMINATED else cholesky_pair(matrix)[1]
+    most_eliminated = 64  # With more rows than this, LAPACK is much faster than ``inverse_root``.
+    root = inverse_root(matrix) if len(matrix) <= most_eliminated else cholesky_pair(matrix)[1]
     regular = jnp.isfinite(root).all()
     root = jnp.where(regular, root, 0)
     failure = jnp.where(jnp.isnan(matrix).any(), jnp.nan, -jnp.inf)
@@ -281,10 +329,11 @@ def _factored(matrix: Array) -> tuple[Array, Array, Array]:
 @_factored.defjvp
 @precise
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
-    """JAX's own rule for Cholesky is NaN if singular, which would spoil a whole batch's sum."""
+    """Give a singular matrix a zero derivative. JAX's rule would put NaN in a batch's sum."""
     value, error, inverse = _factored(primals[0])
-    slopes = (inverse * tangents[0]).sum(), jnp.zeros_like(error), -inverse @ tangents[0] @ inverse
-    return (value, error, inverse), slopes
+    value_change = (inverse * tangents[0]).sum()
+    changes = value_change, jnp.zeros_like(error), -inverse @ tangents[0] @ inverse
+    return (value, error, inverse), changes
 
 
 def log_det_gram(rows: Array, mask: Array) -> Array:
@@ -294,12 +343,15 @@ def log_det_gram(rows: Array, mask: Array) -> Array:
 
 
 def _small_qr(tall: Array) -> tuple[Array, Array]:
-    """For batches of small matrices, which CUDA's QR would take one at a time."""
+    """Return Q and R of a small matrix. CUDA's QR would take a batch of them one at a time."""
     return lax.platform_dependent(tall, cpu=lambda a: tuple(jnp.linalg.qr(a)), default=gram_schmidt)
 
 
 def gram_schmidt(tall: Array) -> tuple[Array, Array]:
-    """Q and R from products alone. Projecting twice makes it as accurate as reflections."""
+    """Return Q and R by Gram-Schmidt, which needs only matrix products.
+
+    Projecting each column twice makes this as accurate as Householder reflections.
+    """
 
     def step(q: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
         unit, column = item
@@ -324,30 +376,34 @@ def _log_volume(tall: Array) -> Array:
 @_log_volume.defjvp
 @precise
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """JAX's own rule for QR multiplies at default precision, and is NaN if singular."""
+    """Replace JAX's rule for QR, which multiplies at default precision and is NaN if singular."""
     q, r = _small_qr(primals[0])
     pivots = jnp.abs(jnp.diag(r))
     regular = jnp.all(pivots > 0)
-    slope = solve_triangular(pad_identity(r, jnp.full(len(r), regular)), masked(q.T, regular)).T
-    return 2 * jnp.log(pivots).sum(), 2 * (slope * tangents[0]).sum()
+    gradient = solve_triangular(pad_identity(r, jnp.full(len(r), regular)), masked(q.T, regular)).T
+    return 2 * jnp.log(pivots).sum(), 2 * (gradient * tangents[0]).sum()
 
 
 def are_equal(a: Array, b: Array) -> Array:
-    """Whether each of n rows is exactly each of m others, as ``(n, m)``."""
+    """Whether each of the n rows of ``a`` equals each of the m rows of ``b``, as ``(n, m)``."""
     return jnp.all(a[:, None] == b[None], axis=-1)
 
 
 def has_repeat(rows: Array, mask: Array) -> Array:
-    """Whether two masked rows are equal."""
+    """Whether any two of the ``rows`` where ``mask`` is true are equal."""
     same = are_equal(rows, rows) & mask[:, None] & mask[None]
     return jnp.any(same & ~jnp.eye(len(rows), dtype=bool))
 
 
 def deflate(projector: Array, vector: Array, active: Array | bool = True) -> tuple[Array, Array]:
-    """Remove ``vector`` from the range of a projector; also give the direction removed.
+    """Remove the direction of ``vector`` from the range of an orthogonal projector.
 
     In single precision, projecting twice stops the loss of orthogonality from growing over many
     steps. Double precision has the digits to spare.
+
+    Returns:
+        The new projector, and the unit vector that was removed. Unless ``active`` is true, they are
+        the old projector and zero.
     """
     direction = projector @ vector
     if jnp.finfo(vector.dtype).bits < 64:
@@ -358,16 +414,20 @@ def deflate(projector: Array, vector: Array, active: Array | bool = True) -> tup
 
 
 def deflate_rows(projector: Array, rows: Array) -> Array:
-    """Remove orthonormal or zero ``rows``, which were projected once, from a projector's range."""
+    """Remove several ``rows`` from the range of an orthogonal projector, and return the new one.
+
+    The rows must be orthonormal or zero, and must have been projected once already.
+    """
     if jnp.finfo(rows.dtype).bits < 64:
         rows = rows @ projector.T
     return projector - rows.T @ rows.conj()
 
 
 def orthonormalised(vector: Array, rows: Array, active: Array) -> Array:
-    """The unit vector along what orthonormal or zero ``rows`` leave of ``vector``, if ``active``.
+    """Return the unit vector along the part of ``vector`` that is orthogonal to ``rows``.
 
-    As in ``deflate``, single precision projects twice.
+    The rows must be orthonormal or zero. The result is zero unless ``active`` is true. As in
+    ``deflate``, single precision projects twice.
     """
     for _ in range(2 if jnp.finfo(vector.dtype).bits < 64 else 1):
         vector -= (rows.conj() @ vector) @ rows

@@ -1,4 +1,8 @@
-"""The Matérn correlation 2^(1-ν) / Γ(ν) · t^ν K_ν(t) at t = √(2ν) r. JAX has no K_ν."""
+"""The Matérn correlation 2^(1-ν) / Γ(ν) · t^ν K_ν(t) at t = √(2ν) r.
+
+JAX has no Bessel function K_ν. For ν = 1/2, 3/2 or 5/2 there is a closed form. For any other ν the
+correlation is computed as a mixture of Gaussians in r, by quadrature over their variance.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -14,16 +18,25 @@ from contdpp_jax.numerics.transforms import materialised, tangent_only
 
 
 class _Rule(NamedTuple):
-    """The quadrature rule of one precision. Its error is under 1e-6, or 1e-9 in float64."""
+    """The quadrature rule of one precision. Its error is under 1e-6, or 1e-9 in float64.
 
-    chains: int  # Each costs one exponential.
-    length: int  # The nodes in a chain. Each has half the variance of the one before it.
-    fewest_per_octave: int  # Nodes for each halving of the variance. It is the least for a small ν.
-    widest_step: float  # Between nodes for a large ν, in standard deviations of the log variance.
-    depth: float  # How far the log weights have fallen at the first node and at the last.
+    The nodes are variances. They form *chains*, in which each has half the variance of the one
+    before it. An *octave* is one such halving.
 
+    Attributes:
+        chains: The number of chains. Each costs one exponential.
+        length: The number of nodes in a chain.
+        fewest_per_octave: The fewest nodes in an octave, which is what a small ν gets.
+        widest_step: The widest step between nodes for a large ν, in standard deviations of the log
+            variance.
+        depth: How far the log weights have fallen at the first node and at the last.
+    """
 
-_RULES = {"float32": _Rule(8, 12, 2, 1.25, 17.0), "float64": _Rule(12, 12, 2, 1.0, 32.0)}
+    chains: int
+    length: int
+    fewest_per_octave: int
+    widest_step: float
+    depth: float
 
 
 def has_closed_form(nu: Any) -> Any:
@@ -32,9 +45,10 @@ def has_closed_form(nu: Any) -> Any:
 
 
 def matern(squares: Array, nu: Array, is_closed: bool | None = None) -> Array:
-    """At r² = ``squares``, for one ν > 0. It is differentiable in both.
+    """Return the correlation at r² = ``squares``, for one ν > 0. It is differentiable in both.
 
-    ``is_closed`` says whether to take the closed form. By default the program itself looks at ν.
+    ``is_closed`` says whether to take the closed form. By default that follows from ν, and for a
+    traced ν the program decides as it runs. The derivative in ν always comes from the mixture.
     """
     fixed = lax.stop_gradient(nu)
     if is_closed is None and not is_traced(nu):
@@ -42,32 +56,37 @@ def matern(squares: Array, nu: Array, is_closed: bool | None = None) -> Array:
     if is_closed is None:
         value = lax.cond(has_closed_form(fixed), _closed_form, _mixture, squares, fixed)
     else:
-        # Kept apart from its neighbours, as a branch is, it vectorises on CPU.
-        value = materialised(
-            (_closed_form if is_closed else _mixture)(materialised(squares), fixed)
-        )
+        # On a CPU the form vectorises only if XLA does not fuse it with its neighbours. A branch
+        # prevents that fusion, and here ``materialised`` does.
+        form = _closed_form if is_closed else _mixture
+        value = materialised(form(materialised(squares), fixed))
     if not is_traced(nu):
         return value
     return value + tangent_only(_mixture, lax.stop_gradient(squares), nu)
 
 
 def _closed_form(squares: Array, nu: Array) -> Array:
-    """For ν = 1/2, 3/2 or 5/2."""
+    """The correlation for ν = 1/2, 3/2 or 5/2, which is a polynomial in t times exp(-t)."""
     t = jnp.where(squares == 0, 0, jnp.sqrt(2 * nu * jnp.where(squares == 0, 1, squares)))
     t = jnp.minimum(t, -2 * math.log(np.finfo(t.dtype).tiny))  # Beyond, ∞ × 0 would be NaN.
-    linear, quadratic = jnp.where(nu > 1, 1, 0 * nu), jnp.where(nu > 2, 1 / 3, 0 * nu)
+    linear = jnp.where(nu > 1, 1, 0 * nu)
+    quadratic = jnp.where(nu > 2, 1 / 3, 0 * nu)
     return (1 + t * (linear + t * quadratic)) * jnp.exp(-t)
 
 
+# The quadrature rule for each precision.
+_RULES = {"float32": _Rule(8, 12, 2, 1.25, 17.0), "float64": _Rule(12, 12, 2, 1.0, 32.0)}
+
+
 def _mixture(squares: Array, nu: Array) -> Array:
-    """E exp(-r² / 2V) with νV ~ Gamma(ν), by the trapezoid rule in y = log V.
+    """The correlation as E exp(-r² / 2V) with νV ~ Gamma(ν), by the trapezoid rule in y = log V.
 
-    The weights are positive and the same for all r, so the result is positive semidefinite
-    exactly. Those below the lowest node are a geometric series, which counts only at r = 0.
+    The weights are positive and the same for all r, so the result is exactly positive semidefinite.
+    The weights below the lowest node form a geometric series, which counts only at r = 0.
 
-    Halving V squares its Gaussian. So the nodes form chains of halvings, and only the first node
-    of a chain needs an exponential. A chain follows 1 less the Gaussian, because squaring a
-    number near 1 would double its rounding error each time.
+    Halving V squares its Gaussian. So the nodes form chains of halvings, and only the first node of
+    a chain needs an exponential. A chain carries 1 minus the Gaussian, because squaring a number
+    near 1 would double its rounding error each time.
     """
     y, step = _nodes(lax.stop_gradient(nu), _RULES[squares.dtype.name])
     weights = jnp.exp(nu * (y - jnp.expm1(y)))
@@ -84,7 +103,8 @@ def _mixture(squares: Array, nu: Array) -> Array:
             complement += complement * gaussian
         return total, None
 
-    chains, zero = (jnp.exp(-y[:, 0]) / 2, weights), jnp.zeros_like(squares)
+    chains = jnp.exp(-y[:, 0]) / 2, weights
+    zero = jnp.zeros_like(squares)
     if on_cpu():
         total = lax.scan(add_chain, zero, chains)[0]
     else:  # An accelerator then does the whole sum in one launch.

@@ -1,7 +1,10 @@
 """Running a function whose arguments' types say how they lie on a caller's mesh.
 
-JAX asks every loop and branch to keep those types alike, and the code here does not name them. So
-each compiled function sheds them on the way in, and its results take them on again.
+Under explicit sharding, an array's type includes its sharding. Inside ``jax.shard_map``, it
+includes the mesh axes along which the array *varies* between devices. JAX requires those types to
+match across the iterations of a loop and the branches of a ``cond``, and this library's code does
+not name them. So each compiled function removes them from its arguments, and puts them back on its
+results.
 """
 
 import contextlib
@@ -20,7 +23,11 @@ T = TypeVar("T")
 
 
 def on_any_mesh(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    """``function(*args, **kwargs)``, under explicit sharding or inside ``jax.shard_map`` too."""
+    """Call ``function(*args, **kwargs)``, with the mesh hidden from the arguments' types.
+
+    Inside ``jax.shard_map``, the results vary along every axis that some argument does. Under
+    explicit sharding they are replicated. With neither, this is a plain call.
+    """
     leaves, layout = jax.tree.flatten((args, kwargs))
     traced = [leaf for leaf in leaves if isinstance(leaf, jax.core.Tracer)]
     axes: frozenset = frozenset().union(*map(_varying_axes, traced))
@@ -28,18 +35,18 @@ def on_any_mesh(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     explicit = next((mesh for mesh in meshes if mesh.explicit_axes), None)
     if not axes and explicit is None:
         return function(*args, **kwargs)
-    places = [i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)]
-    arrays = [leaves[i] for i in places]
+    positions = [i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)]
+    arrays = [leaves[i] for i in positions]
 
     def of_arrays(*arrays: Array) -> Any:
-        new = dict(zip(places, arrays, strict=True))
+        new = dict(zip(positions, arrays, strict=True))
         args, kwargs = jax.tree.unflatten(layout, [new.get(i, a) for i, a in enumerate(leaves)])
         return function(*args, **kwargs)
 
     if explicit is None or axes:
         # The cast comes first so that a shared argument's gradient is summed over the devices.
-        own = [_relabel.bind(_varying(array, axes), axes=frozenset()) for array in arrays]
-        return jax.tree.map(lambda a: _relabel.bind(jnp.asarray(a), axes=axes), of_arrays(*own))
+        local = [_relabel.bind(_varying(array, axes), axes=frozenset()) for array in arrays]
+        return jax.tree.map(lambda a: _relabel.bind(jnp.asarray(a), axes=axes), of_arrays(*local))
     with jax.sharding.use_abstract_mesh(explicit):
         automatic = jax.sharding.auto_axes(
             of_arrays, axes=explicit.explicit_axes, out_sharding=PartitionSpec()
@@ -49,7 +56,7 @@ def on_any_mesh(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
 
 @contextlib.contextmanager
 def outside_the_trace() -> Iterator[None]:
-    """Within it, work on concrete values is done now, even inside a ``jit`` or a ``shard_map``."""
+    """A context that computes on concrete values at once, even inside ``jit`` or ``shard_map``."""
     mesh = jax.sharding.get_abstract_mesh()
     mesh = jax.sharding.AbstractMesh((), ()) if mesh.manual_axes else mesh
     with jax.core.eval_context(), jax.sharding.use_abstract_mesh(mesh):
@@ -84,15 +91,18 @@ def _varying_axes(array: Any) -> frozenset:
 
 
 def _varying(array: Array, axes: frozenset) -> Array:
+    """Cast ``array`` to a type that varies along all of ``axes``."""
     missing = tuple(axes - _varying_axes(array))
     return lax.pcast(array, missing, to="varying") if missing else array
 
 
 def _relabelled(aval: Any, axes: frozenset) -> Any:
+    """Return the abstract value ``aval``, with ``axes`` as the axes along which it varies."""
     return aval.update(manual_axis_type=aval.manual_axis_type.update(varying=axes))
 
 
 def _transpose(cotangent: Array, primal: Any, axes: frozenset) -> list[Array]:
+    """The transpose of ``_relabel``, which gives a cotangent the varying axes of the input."""
     return [_relabel.bind(cotangent, axes=primal.aval.manual_axis_type.varying)]
 
 

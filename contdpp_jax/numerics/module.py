@@ -14,29 +14,41 @@ from typing import Any, ClassVar, TypeVar, dataclass_transform
 import jax
 import numpy as np
 
+# An instance has an attribute of this name only while its ``__init__`` runs.
 _OPEN = "_under_construction"
-_MOST_SHOWN = 8  # A larger array prints as its type and shape.
 
 
 def static(**options: Any) -> Any:
-    """Mark a field of a quality or similarity as a fixed choice, not a leaf.
+    """Mark a field of a quality or a similarity as a fixed choice, and not a pytree leaf.
 
-    Its value must be hashable, and a new value compiles again.
+    The field's value is static under ``jit``, so it may set a shape or choose a Python branch, and
+    it has no gradient. It must be hashable, and each new value causes a new compilation.
 
-    >>> class Power(cd.similarity.Similarity):
-    ...     degree: int = cd.static(default=2)
-    ...
-    ...     def __call__(self, x, y):
-    ...         return jnp.sum(x * y, axis=-1) ** self.degree
-    >>> jax.tree.leaves(Power(3))
-    []
+    Args:
+        **options: Keywords for ``dataclasses.field``, such as ``default``.
+
+    Returns:
+        A dataclass field, to assign to an annotated name in the body of the class.
+
+    Examples:
+        >>> class Power(cd.similarity.Similarity):
+        ...     degree: int = cd.static(default=2)
+        ...
+        ...     def __call__(self, x, y):
+        ...         return jnp.sum(x * y, axis=-1) ** self.degree
+        >>> jax.tree.leaves(Power(3))
+        []
     """
     return dataclasses.field(metadata={"static": True}, **options)
 
 
 @jax.tree_util.register_static
 class StaticValue:
-    """Any object as a pytree with no leaves. A function travels so, beside a network's arrays."""
+    """A wrapper that makes any object a pytree with no leaves.
+
+    It lets a function pass through ``jit`` beside arrays, as the activation of a network must.
+    Functions and strings are compared by equality, and anything else by identity.
+    """
 
     def __init__(self, value: Any) -> None:
         self.value = value
@@ -58,16 +70,17 @@ def _is_function(leaf: Any) -> bool:
     return callable(leaf) or isinstance(leaf, str)
 
 
-def _is_held(node: Any) -> bool:
+def _is_wrapped(node: Any) -> bool:
     return isinstance(node, StaticValue)
 
 
-def _release(node: Any) -> Any:
-    return node.value if _is_held(node) and _is_function(node.value) else node
+def _unwrapped(node: Any) -> Any:
+    """Return the function or string that flattening wrapped, and any other node as it is."""
+    return node.value if _is_wrapped(node) and _is_function(node.value) else node
 
 
 class _Freezing(abc.ABCMeta):
-    """Lets ``__init__`` assign attributes, and nothing after it."""
+    """A metaclass that lets ``__init__`` assign attributes, and nothing after it."""
 
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
         self: Any = object.__new__(cls)  # type: ignore[arg-type]
@@ -78,7 +91,7 @@ class _Freezing(abc.ABCMeta):
 
     @property
     def __signature__(cls) -> inspect.Signature:
-        """That of ``__init__``, which ``__call__`` would hide from ``help``."""
+        """The signature of ``__init__``, which ``__call__`` would hide from ``help``."""
         signature = inspect.signature(cls.__init__)  # type: ignore[misc]
         parameters = list(signature.parameters.values())[1:]
         return inspect.Signature(parameters)
@@ -98,6 +111,7 @@ class Module(metaclass=_Freezing):
     _holds_functions: ClassVar[bool] = False  # Whether a user's callable may be in an attribute.
 
     def __init_subclass__(cls) -> None:
+        """Make each subclass a dataclass, and register it as a pytree."""
         inherited = cls.__init__ is not object.__init__
         adds_fields = bool(inspect.get_annotations(cls))
         init = "__init__" not in cls.__dict__ and (adds_fields or not inherited)
@@ -111,10 +125,15 @@ class Module(metaclass=_Freezing):
             return tuple(sorted(set(names) - fixed)), sorted(set(names) & fixed)
 
         def flatten(self: Module) -> tuple[list[Any], Any]:
-            held = vars(self)
-            names, static_names = split(*held)
-            choices = tuple([(name, held[name]) for name in static_names])
-            children = [held[name] for name in names]
+            """Return the children, and a layout of three parts.
+
+            The layout holds the children's names, the static fields with their values, and whether
+            any function was wrapped in a ``StaticValue``.
+            """
+            attributes = vars(self)
+            names, static_names = split(*attributes)
+            choices = tuple([(name, attributes[name]) for name in static_names])
+            children = [attributes[name] for name in names]
             if not cls._holds_functions:
                 return children, (names, choices, False)
             if not any(map(_is_function, jax.tree.leaves(children))):
@@ -130,7 +149,7 @@ class Module(metaclass=_Freezing):
         def unflatten(layout: Any, children: Iterable[Any]) -> Module:
             self = object.__new__(cls)
             if layout[2]:
-                children = jax.tree.map(_release, list(children), is_leaf=_is_held)
+                children = jax.tree.map(_unwrapped, list(children), is_leaf=_is_wrapped)
             vars(self).update(zip(layout[0], children, strict=True))
             vars(self).update(layout[1])
             return self
@@ -153,18 +172,20 @@ M = TypeVar("M", bound=Module)
 
 
 def replace(module: M, **changes: Any) -> M:
-    """A copy with some attributes changed, and no validation."""
+    """Return a copy of ``module`` with some attributes changed, and no validation."""
     new = object.__new__(type(module))
     vars(new).update(vars(module), **changes)
     return new
 
 
 def _brief(value: Any) -> str:
+    """Format an attribute for ``repr``, in a short form if it is a large array."""
     if hasattr(value, "_asdict"):
         fields = (f"{name}={_brief(field)}" for name, field in value._asdict().items())
         return f"{type(value).__name__}({', '.join(fields)})"
     if isinstance(value, jax.core.Tracer) or not isinstance(value, jax.Array):
         return repr(value)
-    if value.size > _MOST_SHOWN:
+    most_shown = 8  # A larger array prints as its type and shape.
+    if value.size > most_shown:
         return f"{value.dtype}{list(value.shape)}"
     return np.array2string(np.asarray(value), precision=5, separator=", ")

@@ -1,4 +1,8 @@
-"""Plane regions by the even-odd rule. A region's edges are two ``(m, 2)`` arrays of ends."""
+"""Regions of the plane that are bounded by polygons.
+
+A point is inside if a ray from it crosses the boundary an odd number of times, which is the
+even-odd rule. A region's m edges are given as two ``(m, 2)`` arrays, ``starts`` and ``ends``.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,7 +13,7 @@ from jax import Array
 
 
 def edges_of(rings: Sequence[Any], xp: Any = jnp) -> tuple[Array, Array]:
-    """The starts and the ends of all edges."""
+    """Return the starts and the ends of all edges, from a list of closed rings of vertices."""
     return xp.concatenate(rings), xp.concatenate([xp.roll(ring, -1, 0) for ring in rings])
 
 
@@ -20,35 +24,44 @@ def cross(a: Any, b: Any) -> Any:
 
 def contains(starts: Array, ends: Array, x: Array) -> Array:
     """Whether each of ``(n, 2)`` points is inside or on an edge."""
-    a, b = starts[None] - x[:, None], ends[None] - x[:, None]
-    turn, rising = cross(a, b), b[..., 1] > 0
-    crossed = ((a[..., 1] > 0) != rising) & ((turn > 0) == rising)  # By a ray toward +x.
-    touched = (turn == 0) & ((a * b).sum(-1) <= 0)
+    a = starts[None] - x[:, None]
+    b = ends[None] - x[:, None]
+    orientation = cross(a, b)
+    rising = b[..., 1] > 0
+    # These are the edges that a ray from the point toward +x crosses.
+    crossed = ((a[..., 1] > 0) != rising) & ((orientation > 0) == rising)
+    touched = (orientation == 0) & ((a * b).sum(-1) <= 0)
     return (crossed.sum(1, dtype=jnp.int32) % 2 == 1) | touched.any(1)
 
 
 def area(starts: Any, ends: Any, xp: Any) -> Any:
-    """By slabs, within each of which the region's width is linear in y.
+    """Return the region's area, as a sum over horizontal slabs in which its width is linear in y.
 
-    With ``xp`` NumPy, slabs also end where edges cross. JAX cannot size those, and gives NaN.
+    Slabs end at the vertices. If the array module ``xp`` is NumPy, they also end where edges cross.
+    JAX cannot size an array of those crossings, so it gives NaN if there are any.
     """
     origin = starts[:1]
-    starts, ends = starts - origin, ends - origin
-    along, apart = ends - starts, starts[None] - starts[:, None]
-    turn = cross(along[:, None], along[None])
-    divisor = xp.where(turn == 0, 1, turn)
-    s, t = cross(apart, along[None]) / divisor, cross(apart, along[:, None]) / divisor
-    inner = 0.5 - 64 * np.finfo(starts.dtype).eps  # Neighbours meet at their ends.
-    crossing = (turn != 0) & (xp.abs(s - 0.5) < inner) & (xp.abs(t - 0.5) < inner)
+    starts = starts - origin
+    ends = ends - origin
+    along = ends - starts
+    apart = starts[None] - starts[:, None]
+    orientation = cross(along[:, None], along[None])
+    divisor = xp.where(orientation == 0, 1, orientation)
+    # The lines of edges i and j meet at a fraction s[i, j] along i, and t[i, j] along j.
+    s = cross(apart, along[None]) / divisor
+    t = cross(apart, along[:, None]) / divisor
+    inner = 0.5 - 64 * np.finfo(starts.dtype).eps  # Edges that meet at their ends do not cross.
+    crossing = (orientation != 0) & (xp.abs(s - 0.5) < inner) & (xp.abs(t - 0.5) < inner)
     levels = starts[:, 1]
     if xp is np:
         levels = np.append(levels, (starts[:, 1:] + s * along[:, 1:])[crossing])
     levels = xp.sort(levels)
+    # The width of each slab is measured at its middle, whose line meets an even number of edges.
     y = ((levels[1:] + levels[:-1]) / 2)[:, None]
     met = (starts[None, :, 1] > y) != (ends[None, :, 1] > y)
     slopes = along[:, 0] / xp.where(along[:, 1] == 0, 1, along[:, 1])
     x = starts[None, :, 0] + (y - starts[None, :, 1]) * slopes[None]
-    x = xp.sort(xp.where(met, x, starts[:, 0].max()), axis=1)  # An even number are met.
+    x = xp.sort(xp.where(met, x, starts[:, 0].max()), axis=1)
     pairs = len(starts) // 2 * 2
     total = ((x[:, 1:pairs:2] - x[:, :pairs:2]).sum(1) * xp.diff(levels)).sum()
     return total if xp is np else xp.where(crossing.any(), xp.nan, total)

@@ -1,4 +1,8 @@
-"""A derivative that does not exist, and that is an error only if a result depends on it."""
+"""A derivative that does not exist, and that is an error only if a result depends on it.
+
+A ``custom_jvp`` rule that raised would do so even when the caller goes on to stop the gradient. So
+the rule here passes the tangent through a linear primitive, which raises only when transposed.
+"""
 
 import functools
 from typing import Any
@@ -13,10 +17,10 @@ from contdpp_jax.numerics.transforms import traced_reals
 
 
 def refuse_if_used(x: Array, sources: Any, message: str) -> Array:
-    """``x``, which depends on the pytree ``sources`` in a way that has no derivative.
+    """Return ``x``, marked as depending on the pytree ``sources`` in a way with no derivative.
 
-    Reverse mode raises ``ValueError(message)`` and forward mode gives NaN, unless the caller
-    goes on to stop the gradient of ``x``.
+    Reverse mode raises ``ValueError(message)`` and forward mode gives NaN, unless the caller goes
+    on to stop the gradient of ``x``.
     """
     leaves = traced_reals(sources)
     return _refuse(message, x, leaves) if leaves else x
@@ -35,6 +39,7 @@ def _(message: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def _as_nan(tangent: Array, message: str) -> Array:
+    """The forward rule of ``_missing``, which turns any tangent but zero into NaN."""
     return jnp.where(tangent == 0, tangent, jnp.nan)
 
 

@@ -1,4 +1,7 @@
-"""Bracketed root finding, and the inversion of one-dimensional distribution functions."""
+"""Bracketed root finding, weighted choices, and the inversion of distribution functions.
+
+The random functions here take uniform numbers, and not keys, so that a caller can use ``streams``.
+"""
 
 from collections.abc import Callable
 
@@ -12,19 +15,18 @@ from contdpp_jax.numerics.devices import on_cpu, on_gpu
 from contdpp_jax.numerics.loops import repeat_while, unrolling
 from contdpp_jax.numerics.quadrature import panel_rule
 
-_MAX_STEPS = 200  # Bisection alone reaches float64's rounding in about 60.
-_USUAL_STEPS = 12  # Newton needs fewer, but the slowest of thousands of lanes may not.
-_TERMS = 32  # Chebyshev terms on a panel: twice the nodes that integrate it.
-_SHORT = 128  # Up to this many weights, a product with a triangle beats a running sum.
-_MOST_COMPARISONS = 2**14  # Beyond this many, a binary search beats comparing all with all.
-
 
 def find_root(f: Callable[[Array], tuple[Array, Array]], low: Array, high: Array) -> Array:
-    """The root in [low, high] of an increasing ``f``, which returns (value, slope).
+    """Find the root in [low, high] of an increasing ``f``, which returns (value, derivative).
 
-    Newton's step is taken where it stays in the bracket and at least halves the step
-    before last; otherwise the bracket is bisected. NaN if the steps run out.
+    Newton's step is taken where it stays in the bracket and is at most half the step before last.
+    Otherwise the bracket is bisected. The result is NaN if the steps run out.
     """
+    max_steps = 200  # Bisection alone reaches float64's rounding in about 60 steps.
+    # An accelerator tests for convergence after this many steps. Newton's method usually needs
+    # fewer, but the slowest of thousands of lanes may not.
+    usual_steps = 12
+    # The estimate, the bracket's two ends, the last step, the step before it, and the step count.
     State = tuple[Array, Array, Array, Array, Array, Array]
 
     def is_moving(state: State) -> Array:
@@ -32,31 +34,36 @@ def find_root(f: Callable[[Array], tuple[Array, Array]], low: Array, high: Array
         return step > 8 * epsilon() * (1 + jnp.abs(x))
 
     def is_going(state: State) -> Array:
-        return is_moving(state) & (state[-1] < _MAX_STEPS)
+        return is_moving(state) & (state[-1] < max_steps)
 
     def advance(state: State) -> State:
         x, low, high, step, older, count = state
-        value, slope = f(x)
+        value, derivative = f(x)
         low, high = jnp.where(value < 0, x, low), jnp.where(value < 0, high, x)
-        newton = x - value / slope
+        newton = x - value / derivative
         useful = (newton >= low) & (newton <= high) & (jnp.abs(newton - x) <= older / 2)
         new = jnp.where(jnp.isnan(value), value, jnp.where(useful, newton, (low + high) / 2))
         moved = new, low, high, jnp.abs(new - x), step, count + 1
         return jax.tree.map(lambda a, b: jnp.where(is_going(state), a, b), moved, state)
 
     start = ((low + high) / 2, low, high, high - low, high - low, jnp.int32(0))
-    state = repeat_while(is_going, advance, start, _USUAL_STEPS)
+    state = repeat_while(is_going, advance, start, usual_steps)
     return jnp.where(is_moving(state), jnp.nan, state[0])
 
 
 def choose(uniform: Array, weights: Array) -> Array:
-    """The index that each ``uniform`` in [0, 1) selects, in proportion to ``weights``."""
+    """Return the index that each ``uniform`` in [0, 1) selects, in proportion to ``weights``.
+
+    The ``(count,)`` weights need not sum to 1. The result has the shape of ``uniform``.
+    """
+    most_comparisons = 2**14  # Beyond this many, a binary search beats comparing all with all.
+    short = 128  # Up to this many weights, a product with a triangular matrix beats a running sum.
     count = len(weights)
-    if uniform.size * count > _MOST_COMPARISONS:
+    if uniform.size * count > most_comparisons:
         return search(uniform, running_sum(weights))
-    if count <= _SHORT and on_cpu():
+    if count <= short and on_cpu():
         cumulative = weights @ np.tri(count, dtype=weights.dtype).T
-    elif count <= _SHORT:  # A sum, unlike a product, shares a launch with what makes the weights.
+    elif count <= short:  # A sum, unlike a product, shares a launch with what makes the weights.
         cumulative = jnp.where(np.tri(count, dtype=bool), weights[None], 0).sum(1)
     else:
         cumulative = jnp.cumsum(weights)
@@ -72,9 +79,10 @@ def uniforms_to_choose(count: int) -> int:
 
 
 def choose_by_logs(uniforms: Array, logs: Array) -> Array:
-    """An index in proportion to exp(``logs``), or 0 if those are all zero.
+    """Draw one index in proportion to exp(``logs``), or return 0 if those weights are all zero.
 
-    An accelerator takes the largest after adding Gumbel noise, which is a single launch.
+    ``uniforms_to_choose`` says how many ``uniforms`` this needs. An accelerator takes the largest
+    of ``logs`` after adding Gumbel noise, which is a single launch.
     """
     if not on_cpu():
         return lax.argmax(logs - jnp.log(-jnp.log(uniforms[: len(logs)])), 0, jnp.int32)
@@ -83,31 +91,37 @@ def choose_by_logs(uniforms: Array, logs: Array) -> Array:
 
 
 def choose_among(uniforms: Array, weights: Array) -> Array:
-    """``choose_by_logs``, for the weights themselves."""
+    """Draw one index as ``choose_by_logs`` does, from the weights and not their logarithms."""
     return choose(uniforms[0], weights) if on_cpu() else choose_by_logs(uniforms, jnp.log(weights))
 
 
 def running_sum(weights: Array) -> Array:
-    """For ``search``. Rounding alone could make a parallel sum step where a weight is zero."""
+    """Return the cumulative sum of ``weights`` for ``search``, exactly level at each zero weight.
+
+    A plain parallel sum could step there through rounding alone, and the index could then be
+    chosen.
+    """
     return lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
 
 
 def search(uniform: Array, steps: Array) -> Array:
-    """``choose``, by bisection in the weights' ``running_sum``."""
+    """Select indices as ``choose`` does, by bisection in the weights' ``running_sum``."""
     index = bisect(steps, uniform * (steps[-1] * (1 - 2 * epsilon())), "right")
     return jnp.minimum(index, len(steps) - 1)
 
 
 def bisect(ordered: Array, values: Array, side: str = "left") -> Array:
-    """``searchsorted``. On a GPU it is unrolled, so that its steps share a launch."""
+    """Return ``jnp.searchsorted`` as int32. A GPU unrolls it, so that its steps share a launch."""
     method = "scan_unrolled" if on_gpu() else "scan"
     return jnp.searchsorted(ordered, values, side, method=method).astype(jnp.int32)
 
 
 def first_true(holds: Callable[[Array], Array], count: int, shape: tuple[int, ...]) -> Array:
-    """For searches of this ``shape``, the first index below ``count`` from which on ``holds``.
+    """Find by binary search the first index in ``range(count)`` at which ``holds`` is true.
 
-    It is the last index if there is none.
+    ``holds`` maps an array of indices of the given ``shape`` to flags, and each entry is a search
+    of its own. Its flag must stay true at all later indices. If it is never true, the result is the
+    last index.
     """
     steps = (count - 1).bit_length()
 
@@ -122,25 +136,29 @@ def first_true(holds: Callable[[Array], Array], count: int, shape: tuple[int, ..
 def invert_cdf(
     uniforms: Array, density: Callable[[Array], Array], edges: Array, masses: Array
 ) -> Array:
-    """Draw from a density that is smooth between ``edges``, where it has ``masses``.
+    """Draw one number from a density that is smooth on each panel between ``edges``.
 
-    The first of two ``uniforms`` picks the panel. There the density is expanded in
-    Chebyshev polynomials, whose integral is solved for the second.
+    The first of two ``uniforms`` picks a panel, in proportion to the panels' ``masses``. There the
+    density is expanded in Chebyshev polynomials, and the draw is the point at which their
+    normalised integral equals the second uniform.
     """
+    num_terms = 32  # The Chebyshev terms on a panel, twice as many as the nodes that integrate it.
     first, second = uniforms
     panel = choose(first, masses)
-    low, half = edges[panel], (edges[panel + 1] - edges[panel]) / 2
-    nodes = np.polynomial.chebyshev.chebpts1(_TERMS)
-    fit = np.linalg.inv(np.polynomial.chebyshev.chebvander(nodes, _TERMS - 1))
+    low = edges[panel]
+    half = (edges[panel + 1] - edges[panel]) / 2
+    nodes = np.polynomial.chebyshev.chebpts1(num_terms)
+    fit = np.linalg.inv(np.polynomial.chebyshev.chebvander(nodes, num_terms - 1))
     integrate = np.polynomial.chebyshev.chebint(fit, lbnd=-1)
+    # From values at the nodes, these give the series of the integral and that of the density.
     maps = np.stack([integrate, np.pad(fit, ((0, 1), (0, 0)))]).astype(float_type())
     series = maps @ density(low + half * (1 + nodes.astype(float_type())))
     series /= series[0].sum()
 
     def excess(t: Array) -> tuple[Array, Array]:
-        terms = jnp.cos(jnp.arange(_TERMS + 1, dtype=t.dtype) * jnp.arccos(t))
-        value, slope = (series * terms[None]).sum(1)
-        return value - second, slope
+        terms = jnp.cos(jnp.arange(num_terms + 1, dtype=t.dtype) * jnp.arccos(t))
+        value, derivative = (series * terms[None]).sum(1)
+        return value - second, derivative
 
     one = jnp.ones_like(second)
     return low + half * (1 + find_root(excess, -one, one))

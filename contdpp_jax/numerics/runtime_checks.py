@@ -1,7 +1,10 @@
 """Raising, after a compiled program has run, the error that an eager call would have raised.
 
-A check that meets traced values can only put NaN in its result. It also calls ``with_runtime_check``, which
-does nothing unless the caller is inside ``checked``.
+A check that meets traced values can only put NaN in its result. It also calls
+``with_runtime_check``, which does nothing unless the caller is inside ``checked``. There it adds a
+host callback that runs only if the check fails. The callback records a *complaint*, which is a
+function that raises the check's error. ``checked`` waits for the program to end, and then calls the
+first complaint.
 """
 
 import contextlib
@@ -19,12 +22,16 @@ from jax import Array, lax
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# Who hears of a failure: nobody (None), the thread with this identifier, or the running program.
-# It is part of the key of jit's cache, so a function that was compiled unchecked is traced again.
+# Where a failure is reported. This is None outside ``checked``, and usually the identifier of the
+# calling thread inside it. If ``checked`` is itself being traced it is ``_THE_PROGRAM``, and the
+# callback raises the error. The value is part of the key of jit's cache, so a function that was
+# compiled without checks is traced again.
 _LISTENER = jax.make_user_context(None)
 _THE_PROGRAM = "the program"
 
-_COMPLAINTS: dict[int, Callable[[], Any]] = {}  # The first that each listening thread was sent.
+# For each thread that is inside ``checked``, the complaint of its first failure.
+_COMPLAINTS: dict[int, Callable[[], Any]] = {}
+# The conditions of the enclosing ``check_only_if`` contexts.
 _CONDITIONS: contextvars.ContextVar[tuple[Array, ...]] = contextvars.ContextVar("on", default=())
 
 
@@ -42,13 +49,17 @@ def checked(function: Callable[P, T]) -> Callable[P, T]:
         A function with the same arguments and result. It raises the ``ValueError`` of the first
         check that fails. If it is itself put under ``jit``, JAX wraps that error in its own.
 
-    >>> @jax.jit
-    ... def draw(scale):
-    ...     kernel = cd.Kernel(cd.quality.Uniform(0.0, 1.0), cd.similarity.Matern(scale))
-    ...     return kernel.matrix(jnp.zeros(1), jnp.ones(1))
-    >>> cd.checked(draw)(-1.0)  # doctest: +ELLIPSIS
-    Traceback (most recent call last):
-    ValueError: Matern similarity: scale must be positive, got -1...
+    Raises:
+        ValueError: If ``function`` is not callable.
+
+    Examples:
+        >>> @jax.jit
+        ... def draw(scale):
+        ...     kernel = cd.Kernel(cd.quality.Uniform(0.0, 1.0), cd.similarity.Matern(scale))
+        ...     return kernel.matrix(jnp.zeros(1), jnp.ones(1))
+        >>> cd.checked(draw)(-1.0)  # doctest: +ELLIPSIS
+        Traceback (most recent call last):
+        ValueError: Matern similarity: scale must be positive, got -1...
     """
     if not callable(function):
         raise ValueError(
@@ -80,13 +91,13 @@ def checked(function: Callable[P, T]) -> Callable[P, T]:
 def with_runtime_check(
     tree: T, has_failed: Callable[[], Any], complain: Callable[..., Any], *seen: Any
 ) -> T:
-    """``tree``, with a check attached to it if the caller is inside ``checked``.
+    """Return ``tree``, with a check attached to it if the caller is inside ``checked``.
 
     Args:
-        tree: What the failure would spoil. The check runs only if this is used.
-        has_failed: Gives traced flags, of which any means a failure.
+        tree: The values that the failure would invalidate. The check runs only if they are used.
+        has_failed: Gives traced flags, of which any true one means a failure.
         complain: Raises the error. It gets ``seen`` in NumPy, from the first lane that failed.
-        seen: The traced values that the message needs.
+        *seen: The traced values that the message needs.
     """
     listener = _LISTENER.value
     if listener is None:
@@ -102,22 +113,26 @@ def with_runtime_check(
     failed = functools.reduce(jnp.logical_and, _CONDITIONS.get(), jnp.any(has_failed()))
     failed, seen = _first_failure(failed, lax.stop_gradient(jax.tree.map(jnp.asarray, seen)))
     flag = jax.ShapeDtypeStruct((), bool)
-    # Whatever uses the result waits for the callback, so a cause is heard before its effects.
-    is_heard = lax.cond(
+    # Whatever uses the result waits for the callback, so a cause is reported before its effects.
+    is_reported = lax.cond(
         failed, lambda: failed & jax.pure_callback(record, flag, *seen), lambda: failed
     )
 
     def after(leaf: Any) -> Any:
+        """Make a leaf depend on the callback, without changing it unless the check has failed."""
         if jnp.issubdtype(leaf.dtype, jnp.inexact):
-            return leaf * jnp.where(is_heard, jnp.nan, 1.0)
-        return jnp.where(is_heard, jnp.ones_like(leaf), leaf)
+            return leaf * jnp.where(is_reported, jnp.nan, 1.0)
+        return jnp.where(is_reported, jnp.ones_like(leaf), leaf)
 
     return jax.tree.map(after, tree)
 
 
 @jax.custom_batching.custom_vmap
 def _first_failure(failed: Array, seen: Any) -> tuple[Array, Any]:
-    """Its arguments; or under ``vmap``, those of the first lane that has ``failed``."""
+    """Return both arguments, or under ``vmap`` those of the first lane that has ``failed``.
+
+    The result is never batched, so the branch that holds the callback stays a true branch.
+    """
     return failed, seen
 
 
@@ -137,7 +152,7 @@ def _(size: int, batched: Any, failed: Array, seen: Any) -> tuple[Any, Any]:
 
 @contextlib.contextmanager
 def check_only_if(condition: Array) -> Iterator[None]:
-    """Within it, a failure counts only in the lanes where ``condition`` holds."""
+    """A context in which a failed check counts only in the lanes where ``condition`` holds."""
     token = _CONDITIONS.set((*_CONDITIONS.get(), condition))
     try:
         yield
@@ -151,7 +166,10 @@ def is_inside_checked() -> bool:
 
 
 def without_runtime_checks() -> Any:
-    """A context for inner code, which may meet NaN on purpose and leaves checks to its caller."""
+    """Return a context that turns the checks of ``checked`` off.
+
+    It is for inner code, which may meet NaN on purpose and leaves the checks to its caller.
+    """
     return _LISTENER(None) if is_inside_checked() else contextlib.nullcontext()
 
 
@@ -164,13 +182,18 @@ _identity = jax.jit(lambda x: x)
 
 
 def _to_wait_for(result: Any) -> list[Array]:
-    """Its arrays; or all arrays, if it has none or if an eager ``vmap`` or ``grad`` hides them."""
+    """Return the arrays to wait for, so that every callback behind ``result`` has run.
+
+    Those are the result's own arrays. If it has none, or if an eager ``vmap`` or ``grad`` hides
+    them, they are all live arrays.
+    """
     arrays = [leaf for leaf in jax.tree.leaves(result) if isinstance(leaf, jax.Array)]
     is_hidden = not arrays or any(isinstance(array, jax.core.Tracer) for array in arrays)
     return jax.live_arrays() if is_hidden else arrays
 
 
 def _raise(complaint: Callable[[], Any]) -> None:
+    """Call ``complaint`` to raise its error, and raise a general one if it finds nothing wrong."""
     complaint()
     raise ValueError(
         "A check failed under the trace, by so little that it passes on the host. The value is on "

@@ -1,9 +1,12 @@
 """Counter-based random streams for inner loops.
 
-A stream is a 64-bit seed, drawn from the caller's key. Its words are Threefry-2x32
-(Salmon, Moraes, Dror and Shaw, 2011), JAX's own generator, of a (turn, position) counter.
-Indexing by turn needs no key to be split or folded, each of which would compile and run
-as a loop of its own on CPU.
+A stream is named by a *seed* of two 32-bit words, drawn from the caller's key. Its random words are
+Threefry-2x32 (Salmon, Moraes, Dror and Shaw, 2011), JAX's own generator, applied to pairs (counter,
+position). A loop passes its iteration number as the *counter*, and the position runs over the words
+that it asks for.
+
+So no key needs to be split or folded, each of which would compile and run as a loop of its own on a
+CPU. The same seed and counter always give the same words, so each use needs a new counter.
 """
 
 import math
@@ -20,18 +23,17 @@ from contdpp_jax.numerics.loops import repeat_while
 from contdpp_jax.numerics.meshes import outside_the_trace
 from contdpp_jax.numerics.transforms import materialised
 
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))  # These and the parity word define Threefry.
-_PARITY = 0x1BD11BDA
-_GAMMA_TRIES = 4  # Fewer than one draw in 100,000 needs more.
-
 
 def seeds(key: Array, shape: tuple[int, ...] = ()) -> Array:
-    """Independent streams, ``(*shape, 2)``."""
+    """Return the seeds of independent streams, with shape ``(*shape, 2)``."""
     return words(_root(key), 0, (*shape, 2))
 
 
 def batch_seeds(key: Array, count: int) -> Array:
-    """``seeds``. On a CPU a concrete key's are made in NumPy, so that no count is compiled for."""
+    """Return ``seeds(key, (count,))``, for the lanes of a batch.
+
+    On a CPU, those of a concrete key are made in NumPy, so that a new count compiles nothing.
+    """
     root = _root(key)
     if is_traced(root) or not on_cpu() or not root.is_fully_addressable:
         return _compiled_words(root, 0, (count, 2))
@@ -42,15 +44,16 @@ def batch_seeds(key: Array, count: int) -> Array:
 
 
 def _root(key: Array) -> Array:
+    """Return the seed that stands for a typed key of any generator."""
     if jax.random.key_impl(key) == "threefry2x32":
         return jax.random.key_data(key)
     return jax.random.bits(key, (2,), jnp.uint32)
 
 
-def words(seed: Array, turn: Array | int, shape: tuple[int, ...]) -> Array:
-    """Random 32-bit words. Different turns are independent."""
+def words(seed: Array, counter: Array | int, shape: tuple[int, ...]) -> Array:
+    """Return random 32-bit words of this ``shape``. Different counters give independent words."""
     second = lax.iota(jnp.uint32, math.prod(shape))
-    first = jnp.broadcast_to(jnp.asarray(turn).astype(jnp.uint32), second.shape)
+    first = jnp.broadcast_to(jnp.asarray(counter).astype(jnp.uint32), second.shape)
     # The barrier stops XLA from computing the hash again in each consumer.
     return lax.optimization_barrier(_threefry(seed, first, second)).reshape(shape)
 
@@ -59,14 +62,19 @@ _compiled_words = jax.jit(words, static_argnums=2)
 
 
 def _threefry(seed: Any, first: Any, second: Any) -> Any:
-    """One word for each counter (first, second), in JAX or in NumPy."""
-    schedule = (seed[0], seed[1], seed[0] ^ seed[1] ^ np.uint32(_PARITY))
-    first, second = first + schedule[0], second + schedule[1]
+    """Hash each pair of words (first, second) to one word, in JAX or in NumPy."""
+    # These rotations and this parity word are part of the definition of Threefry.
+    rotations = ((13, 15, 26, 6), (17, 29, 16, 24))
+    parity = 0x1BD11BDA
+    schedule = (seed[0], seed[1], seed[0] ^ seed[1] ^ np.uint32(parity))
+    first = first + schedule[0]
+    second = second + schedule[1]
     for i in range(1, 6):
-        for r in _ROTATIONS[(i - 1) % 2]:
+        for r in rotations[(i - 1) % 2]:
             first += second
             second = ((second << r) | (second >> (32 - r))) ^ first
-        first, second = first + schedule[i % 3], second + schedule[(i + 1) % 3] + np.uint32(i)
+        first = first + schedule[i % 3]
+        second = second + schedule[(i + 1) % 3] + np.uint32(i)
     return first ^ second
 
 
@@ -79,19 +87,21 @@ def to_uniform(bits: Array) -> Array:
 def to_index(bits: Array, total: Array) -> Array:
     """An integer below ``total`` from each word: floor(bits · total / 2³²), in 32 bits."""
     count = total.astype(jnp.uint32)
-    b1, b0, c1, c0 = bits >> 16, bits & 0xFFFF, count >> 16, count & 0xFFFF
+    # Long multiplication of the high and low 16-bit halves, which cannot overflow.
+    b1, b0 = bits >> 16, bits & 0xFFFF
+    c1, c0 = count >> 16, count & 0xFFFF
     middle = b1 * c0 + (b0 * c0 >> 16)
     carry = (b0 * c1 + (middle & 0xFFFF)) >> 16
     return (b1 * c1 + (middle >> 16) + carry).astype(jnp.int32)
 
 
-def uniforms(seed: Array, turn: Array | int, shape: tuple[int, ...]) -> Array:
-    """``to_uniform(words(...))``."""
-    return to_uniform(words(seed, turn, shape))
+def uniforms(seed: Array, counter: Array | int, shape: tuple[int, ...]) -> Array:
+    """Return uniforms in (0, 1) of this ``shape``, made from the stream's ``words``."""
+    return to_uniform(words(seed, counter, shape))
 
 
 def from_key(key: Array, shape: tuple[int, ...]) -> Array:
-    """Uniforms that are the same, up to rounding, in either precision."""
+    """Return uniforms from a JAX key, which are the same in either precision up to rounding."""
     return uniforms(seeds(as_key(key)), 0, shape)
 
 
@@ -112,23 +122,26 @@ def to_laplace(uniform: Array) -> Array:
 
 
 def log_gammas(seed: Array, shapes: Array) -> Array:
-    """Log of Gamma(``shapes``) draws, from the stream's turns 0, 1, ...
+    """Return the logarithms of Gamma(``shapes``) draws, using the stream's counters 0, 1, ...
 
-    Marsaglia and Tsang's method for shape + 1, which keeps 95% of its tries or more. A uniform
-    then lowers the shape by 1.
+    Marsaglia and Tsang's rejection method draws from Gamma(shape + 1), and keeps 95% of its tries
+    or more. Multiplying by a uniform to the power 1 / shape then lowers the shape by 1.
     """
+    # An accelerator makes this many tries at a time. Fewer than one draw in 100,000 needs more.
+    usual_tries = 4
     d = shapes + 2 / 3
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        turn, draws = state
-        first, test, lowering = materialised(uniforms(seed, turn, (3, *shapes.shape)))
+        """Try once more for each draw. One that is not yet accepted holds infinity."""
+        counter, draws = state
+        first, test, lowering = materialised(uniforms(seed, counter, (3, *shapes.shape)))
         z = materialised(to_normal(first))
         w = z * lax.rsqrt(9 * d)
         log_v = 3 * jnp.log1p(w)
         fails = (w <= -1) | (jnp.log(test) > z * z / 2 + d * (log_v - w * (3 + w * (3 + w))))
         new = jnp.where(fails, jnp.inf, log_v + jnp.log(lowering) / shapes)
-        return turn + 1, jnp.where(draws == jnp.inf, new, draws)
+        return counter + 1, jnp.where(draws == jnp.inf, new, draws)
 
     start = jnp.int32(0), jnp.full_like(d, jnp.inf)
-    _, draws = repeat_while(lambda state: state[1] == jnp.inf, attempt, start, _GAMMA_TRIES)
+    _, draws = repeat_while(lambda state: state[1] == jnp.inf, attempt, start, usual_tries)
     return draws + jnp.log(d)

@@ -1,4 +1,14 @@
-"""Elementary symmetric polynomials e_j(λ), from logarithms of λ."""
+"""Elementary symmetric polynomials e_j(λ), from logarithms of λ.
+
+e_j(λ) is the sum, over all subsets of j of the values λ, of the subset's product. It is the
+coefficient of z^j in Π(1 + zλ). There are two ways to compute it here:
+
+- ``symmetric_table`` uses the recursion over the values. ``choose_subset`` draws from its table.
+- ``Contour`` uses Cauchy's integral, which also serves infinitely many values.
+
+It helps to think of a random subset that takes each value independently, with the chance zλ / (1 +
+zλ). Its size is j with probability proportional to z^j e_j(λ).
+"""
 
 import math
 from collections.abc import Callable
@@ -16,21 +26,18 @@ from contdpp_jax.numerics.module import Module
 
 T = TypeVar("T")
 
-_UNROLLED = 20  # Searches in one turn of the loop that chooses a subset.
-_CERTAIN = 1e3  # A log growth this large means a chance of 1. Capping it keeps sums finite.
-_SATURATED = 25  # With log zλ above this, zλ / (1 + zλ) is 1 to eleven digits.
-_BISECTIONS = 24  # Any log z near the saddle serves, so it need not be exact.
-_NEWTON_STEPS = 12  # In log z. From the saddle, a few reach rounding.
-_LONGEST_STEP = 2  # Where the size is nearly flat in log z, a full step would overshoot.
-
 
 def symmetric_table(log_values: Array, k: int) -> tuple[Array, Array]:
-    """The recursion e_j(1..n) = e_j(1..n-1) + λ_n e_(j-1)(1..n-1), for j ≤ k.
+    """Tabulate the recursion e_j(1..n) = e_j(1..n-1) + λ_n e_(j-1)(1..n-1), for j ≤ k.
 
-    Returns ``growth[j - 1, n - 1]`` = log e_j(1..N) - log e_j(1..n), and log e_0, ...,
-    log e_k of all N values. What is carried is log(e_j / e_(j-1)), which stays of order
-    one where log e_j would grow with k and lose the small terms to rounding.
+    The loop carries log(e_j / e_(j-1)), which stays of order one. Log e_j itself would grow with k,
+    and lose the small terms to rounding.
+
+    Returns:
+        A ``(k, N)`` table for N values, with ``growth[j - 1, n - 1]`` = log e_j(1..N) - log
+        e_j(1..n). Also the ``(k + 1,)`` values log e_0, ..., log e_k of all N values.
     """
+    certain = 1e3  # A log growth this large means a chance of 1. Capping it keeps the sums finite.
     shift = jnp.where(is_log_of_nonzero(log_values[0]), log_values[0], 0)
 
     def step(ratios: Array, log_value: Array) -> tuple[Array, Array]:
@@ -40,7 +47,7 @@ def symmetric_table(log_values: Array, k: int) -> tuple[Array, Array]:
         new = jnp.where(
             is_log_of_nonzero(log_value), jnp.logaddexp(ratios, log_value) - loss, ratios
         )
-        return jnp.maximum(new, LOG_ZERO), jnp.minimum(gain, _CERTAIN)
+        return jnp.maximum(new, LOG_ZERO), jnp.minimum(gain, certain)
 
     ratios, gains = lax.scan(step, jnp.full(k, LOG_ZERO, log_values.dtype), log_values - shift)
     _, growth = lax.scan(lambda s, g: (s + g, s), jnp.zeros_like(ratios), gains, reverse=True)
@@ -54,6 +61,7 @@ def choose_subset(uniforms: Array, growth: Array, count: Array | int) -> Array:
     e_j(1..n) / e_j(1..m), so each index costs one search in a row of ``growth``.
     It takes one uniform for each row. Entries from ``count`` on are padding.
     """
+    unroll = 20  # A GPU does this many searches in one iteration of the loop.
     k, size = growth.shape
 
     def step(limit: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
@@ -64,41 +72,50 @@ def choose_subset(uniforms: Array, growth: Array, count: Array | int) -> Array:
         return jnp.where(j < count, index - 1, limit), index
 
     rows = (jnp.arange(k, dtype=jnp.int32), growth, -jnp.log1p(-uniforms))
-    return lax.scan(step, jnp.int32(size - 1), rows, reverse=True, unroll=unrolling(_UNROLLED))[1]
+    return lax.scan(step, jnp.int32(size - 1), rows, reverse=True, unroll=unrolling(unroll))[1]
 
 
 def saddle(log_values: Array, log_rest: Array | float, k: Array | int) -> Array:
-    """The log z at which Σ zλ / (1 + zλ) + z·rest is k - 1/4.
+    """Return the log z at which Σ zλ / (1 + zλ) + z·rest is k - 1/4. It has no derivative.
 
-    Aiming a little short keeps z finite when there are only k values.
+    That sum is the random subset's expected size, where ``rest`` is the total of any further, small
+    values. Aiming a little short of k keeps z finite when there are only k values.
     """
+    saturated = 25  # With log zλ above this, zλ / (1 + zλ) is 1 to eleven digits.
+    bisections = 24  # Any log z near the saddle serves, so it need not be exact.
     log_values, log_rest = lax.stop_gradient((log_values, log_rest))
-    live = is_log_of_nonzero(log_values)
+    is_nonzero = is_log_of_nonzero(log_values)
     target = jnp.asarray(k, log_values.dtype) - 0.25
     low = -jnp.logaddexp(jax.nn.logsumexp(log_values), log_rest) - 2
-    high = _SATURATED - jnp.min(jnp.where(live, log_values, log_values.max()))
+    high = saturated - jnp.min(jnp.where(is_nonzero, log_values, log_values.max()))
 
     def bisect(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (bracket[0] + bracket[1]) / 2
         short = jax.nn.sigmoid(log_values + middle).sum() + jnp.exp(log_rest + middle) < target
         return jnp.where(short, middle, bracket[0]), jnp.where(short, bracket[1], middle)
 
-    return lax.fori_loop(0, _BISECTIONS, bisect, (low, high))[0]
+    return lax.fori_loop(0, bisections, bisect, (low, high))[0]
 
 
 def tilt_for_size(
     log_total: Callable[[T, Array], Array], values: T, start: Array, size: Array
 ) -> Array:
-    """The log z at which ``log_total(values, log z)`` has the slope ``size``, differentiably."""
+    """Return the log z at which the random subset's expected size is ``size``, differentiably.
+
+    ``log_total(values, log z)`` is log Π(1 + zλ), whose derivative in log z is that expected size.
+    Newton's method finds the solution from ``start``.
+    """
+    newton_steps = 12  # From the saddle, a few steps reach rounding.
+    longest_step = 2  # Where the size is nearly flat in log z, a full step would overshoot.
 
     def newton(log_z: Array, values: T, size: Array) -> Array:
-        """A step toward log E|X| = log size. The mean's slope in log z is the variance."""
+        """Step toward log(mean) = log(size). The mean's derivative in log z is the variance."""
         mean, variance = jax.value_and_grad(jax.grad(lambda z: log_total(values, z)))(log_z)
         step = (jnp.log(size) - jnp.log(mean)) * mean / variance
-        return log_z + jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
+        return log_z + jnp.clip(step, -longest_step, longest_step)
 
     fixed = lax.stop_gradient((values, size))
-    log_z = lax.fori_loop(0, _NEWTON_STEPS, lambda _, z: newton(z, *fixed), start)
+    log_z = lax.fori_loop(0, newton_steps, lambda _, z: newton(z, *fixed), start)
     # One more step from the solution changes nothing, but carries the implicit derivative.
     return newton(log_z, values, size)
 
@@ -106,61 +123,74 @@ def tilt_for_size(
 class Contour(Module):
     """e_k as Cauchy's integral of Π(1 + zλ) / z^(k+1) around the circle through ``saddle``.
 
-    There no two terms cancel, and the trapezoid rule errs only by the chance that a sum
-    of independent coins with mean k is a whole rule's length away from k. Unlike the
-    recursion, this form admits infinitely many λ and derivatives at ties.
+    On that circle no two terms cancel. The trapezoid rule errs only by the chance that the random
+    subset's size, whose mean is about k, is as far from k as the rule has nodes. Unlike the
+    recursion, this form admits infinitely many λ, and derivatives at ties.
+
+    Attributes:
+        log_radius: The logarithm of the circle's radius.
+        phases: The nodes z / radius, on the upper half of the circle.
+        weights: Each node's share of the integral. A node also stands for its conjugate, so only
+            the real part of a weighted sum counts. The real parts sum to 1.
+        log_value: Log e_k.
     """
 
     log_radius: Array
-    phases: Array  # z / radius, on the upper half of the circle
-    weights: Array  # sum to 1, with their conjugates: the real part is implied
+    phases: Array
+    weights: Array
     log_value: Array
 
     @staticmethod
     def around(
         log_values: Array, k: Array | int, most: int, log_powers: Array | None = None
     ) -> "Contour":
-        """For e_k with k ≤ ``most``. ``log_powers`` are log Σλ^s, s = 1, 2, ..., of more λ."""
-        # The coins' sum has a standard deviation under √most, so this is 8 of those, and more.
+        """Build the contour for e_k. ``k`` may be traced, and ``most`` is a static bound on it.
+
+        ``log_powers`` describes any further values, by log Σλ^s for s = 1, 2, ...
+        """
+        # The subset's size has a standard deviation under √most, and this is over 8 times that.
         count = 2 * int(4 * math.sqrt(most) + 8) + 1
-        turns = np.arange(count // 2 + 1, dtype=np.int32)
-        angles = (2 * np.pi / count * turns).astype(float_type())
+        indices = np.arange(count // 2 + 1, dtype=np.int32)
+        angles = (2 * np.pi / count * indices).astype(float_type())
         phases = jnp.exp(lax.complex(jnp.zeros_like(angles), angles))
         log_radius = saddle(log_values, LOG_ZERO if log_powers is None else log_powers[0], k)
         tilted = log_values + log_radius
         p = jax.nn.sigmoid(tilted)[None]
-        cos, sin = jnp.cos(angles)[:, None], jnp.sin(angles)[:, None]
-        real, imag = 1 - p + p * cos, p * sin
-        size = jnp.log(real**2 + imag**2).sum(1) / 2
-        turn = jnp.arctan2(imag, real).sum(1)
+        cos = jnp.cos(angles)[:, None]
+        sin = jnp.sin(angles)[:, None]
+        # Each factor 1 + zλ, divided by its value on the positive real axis.
+        real = 1 - p + p * cos
+        imag = p * sin
+        log_modulus = jnp.log(real**2 + imag**2).sum(1) / 2
+        argument = jnp.arctan2(imag, real).sum(1)
         total = jax.nn.softplus(tilted).sum()
         if log_powers is not None:
             s = np.arange(1, len(log_powers) + 1).astype(float_type())
             terms = log_series(log_powers, log_radius)
-            size += (jnp.cos(angles[:, None] * s[None]) - 1) @ terms
-            turn += jnp.sin(angles[:, None] * s[None]) @ terms
+            log_modulus += (jnp.cos(angles[:, None] * s[None]) - 1) @ terms
+            argument += jnp.sin(angles[:, None] * s[None]) @ terms
             total += terms.sum()
-        turn -= (2 * np.pi / count) * (turns * k % count).astype(turn.dtype)
-        size += np.log(np.where(turns == 0, 1, 2) / count).astype(float_type())
-        weights = jnp.exp(lax.complex(size, turn))
+        argument -= (2 * np.pi / count) * (indices * k % count).astype(argument.dtype)
+        log_modulus += np.log(np.where(indices == 0, 1, 2) / count).astype(float_type())
+        weights = jnp.exp(lax.complex(log_modulus, argument))
         mass = weights.real.sum()
         log_value = total + jnp.log(mass) - jnp.asarray(k, total.dtype) * log_radius
         return Contour(log_radius, phases, weights / mass.astype(weights.dtype), log_value)
 
     @staticmethod
     def at_one(log_value: Array) -> "Contour":
-        """The single node z = 1, whose averages are those of sets of any size."""
+        """Return the contour with the single node z = 1, which averages over sets of any size."""
         one = lax.complex(jnp.ones(1, log_value.dtype), jnp.zeros(1, log_value.dtype))
         return Contour(jnp.zeros_like(log_value), one, one, log_value)
 
     def shares(self, log_values: Array) -> Array:
-        """zλ / (1 + zλ), for each z on the contour and each λ."""
+        """Return zλ / (1 + zλ), with a row for each node z and a column for each λ."""
         tilted = (log_values + self.log_radius)[None]
         inside = jax.nn.sigmoid(tilted).astype(self.phases.dtype) * self.phases[:, None]
         return inside / (jax.nn.sigmoid(-tilted).astype(inside.dtype) + inside)
 
     def average(self, terms: Array) -> Array:
-        """The weighted sum of ``terms`` over the contour, their first axis."""
+        """Return the weighted mean of ``terms``, whose first axis runs over the nodes."""
         return jnp.tensordot(self.weights, terms, 1).real
 
 

@@ -2,15 +2,17 @@
 
 import math
 
-_LEAST_DIGITS, _MOST_DIGITS = 4, 15
-
 
 def to_precision(value: float, spread: float) -> str:
-    """With enough digits to show the first two of ``spread``, however far ``value`` is from 0."""
-    digits = _LEAST_DIGITS
+    """Format ``value`` with enough digits to show the first two digits of ``spread``.
+
+    That holds however far ``value`` is from 0, within limits on the number of significant digits.
+    """
+    least, most = 4, 15
+    digits = least
     if value and 0 < spread < math.inf and math.isfinite(value):
         digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(spread)) + 2
-    return f"{value:.{min(max(digits, _LEAST_DIGITS), _MOST_DIGITS)}g}"
+    return f"{value:.{min(max(digits, least), most)}g}"
 
 
 def align(rows: list[list[str]]) -> list[str]:

@@ -1,8 +1,11 @@
-"""A user's function as it is at this moment: its program, and the arrays that it reads.
+"""A snapshot of a user's function as it is now: its program, and the arrays that it reads.
 
 ``jit`` knows a function by identity. It would run old code for a closure whose contents have
-changed, and could not tell that a closure holds a value being differentiated. So every entry
-point traces the user's functions afresh, and passes on only the result.
+changed, and could not tell that a closure holds a value being differentiated. So every entry point
+traces the user's functions afresh, and passes on only the resulting ``Traced``.
+
+The arrays of a ``Traced`` are pytree leaves. Its program is static, and is compared by structure.
+So new values reuse a compilation, and only new operations cause another.
 """
 
 import hashlib
@@ -20,9 +23,6 @@ from contdpp_jax.numerics.checks import float_type, is_key, is_traced
 from contdpp_jax.numerics.meshes import outside_the_trace
 from contdpp_jax.numerics.module import Module, StaticValue, replace, static
 from contdpp_jax.numerics.transforms import precise
-
-# Their rules are new Python objects at each trace, so only the function itself is compared.
-_CUSTOM_DERIVATIVES = core.primitives.custom_jvp_call_p, core.primitives.custom_vjp_call_p
 
 
 class _Program:
@@ -42,6 +42,9 @@ class _Program:
 
 def _structure(jaxpr: Any) -> tuple:
     """All that decides what a jaxpr computes, as nested tuples. Variables are numbered in order."""
+    # The derivative rules of these primitives are new Python objects at each trace. So only the
+    # function itself is compared, with its location in the source.
+    custom_derivatives = core.primitives.custom_jvp_call_p, core.primitives.custom_vjp_call_p
     numbers: dict[Any, int] = {}
 
     def variable(var: Any) -> tuple:
@@ -51,70 +54,87 @@ def _structure(jaxpr: Any) -> tuple:
 
     def operation(equation: Any) -> tuple:
         params = equation.params
-        if equation.primitive in _CUSTOM_DERIVATIVES:
+        if equation.primitive in custom_derivatives:
             inner = list(core.jaxprs_in_params(params))
             params = {name: value for name, value in params.items() if hasattr(value, "eqns")}
             params["source"] = [each.debug_info.func_src_info for each in inner]
         variables = map(variable, (*equation.invars, *equation.outvars))
-        return equation.primitive, _frozen(params), *variables
+        return equation.primitive, _hashable(params), *variables
 
     inputs = tuple(map(variable, (*jaxpr.constvars, *jaxpr.invars)))
     return inputs, tuple(map(operation, jaxpr.eqns)), tuple(map(variable, jaxpr.outvars))
 
 
-def _frozen(value: Any) -> Any:
-    """A hashable stand-in for a parameter. One that is not understood equals only itself."""
+def _hashable(value: Any) -> Any:
+    """Return a hashable stand-in for a parameter of an operation.
+
+    An unhashable value of an unknown type is wrapped so that it equals only itself.
+    """
     if hasattr(value, "eqns"):
-        return _structure(getattr(value, "jaxpr", value)), _frozen(getattr(value, "consts", ()))
+        return _structure(getattr(value, "jaxpr", value)), _hashable(getattr(value, "consts", ()))
     if isinstance(value, dict):
-        return tuple((name, _frozen(item)) for name, item in sorted(value.items()))
+        return tuple((name, _hashable(item)) for name, item in sorted(value.items()))
     if isinstance(value, list | tuple):
-        return tuple(map(_frozen, value))
+        return tuple(map(_hashable, value))
     if isinstance(value, jax.Array | np.ndarray):
         return _digest(value)
     return value if isinstance(value, Hashable) else StaticValue(value)
 
 
 def _digest(value: Any) -> Any:
+    """Return a hash of an array's contents, or the identity of a tracer or a PRNG key."""
     if is_traced(value) or is_key(value):
         return id(value)
     return hashlib.sha256(np.asarray(value).tobytes()).digest()
 
 
 class Traced(Module):
-    """Calls as the function did, for arguments of the shapes that it was traced with."""
+    """A traced function, which can be called on arguments of the shapes that it was traced with.
 
-    arrays: list[Array]  # The function's own leaves, and all that it closed over.
+    Attributes:
+        arrays: The arrays that the function closed over, followed by its owner's array leaves.
+        program: Its operations.
+    """
+
+    arrays: list[Array]
     program: _Program = static()
 
     @staticmethod
     def of(function: Callable[..., Any], owner: Any, *examples: Any) -> "Traced":
-        """``function(owner, *arguments)``, which gives one array. ``owner`` is any pytree."""
+        """Trace ``function(owner, *arguments)``, which must give one array.
+
+        Args:
+            function: The function to trace. Its result is cast to the default float type.
+            owner: Any pytree. Its array and float leaves become inputs of the program, and its
+                other leaves are fixed in it.
+            *examples: The shapes and types of the arguments.
+        """
         leaves, layout = jax.tree.flatten(owner)
-        moving = [isinstance(leaf, jax.Array | np.ndarray | float) for leaf in leaves]
-        own = list(itertools.compress(leaves, moving))
+        is_input = [isinstance(leaf, jax.Array | np.ndarray | float) for leaf in leaves]
+        inputs = list(itertools.compress(leaves, is_input))
 
         @precise
-        def call(own: list[Any], *arguments: Any) -> Array:
-            rest = iter(own)
-            whole = [next(rest) if m else leaf for leaf, m in zip(leaves, moving, strict=True)]
-            return jnp.asarray(function(jax.tree.unflatten(layout, whole), *arguments)).astype(
-                float_type()
-            )
+        def call(inputs: list[Any], *arguments: Any) -> Array:
+            rest = iter(inputs)
+            whole = [next(rest) if m else leaf for leaf, m in zip(leaves, is_input, strict=True)]
+            result = function(jax.tree.unflatten(layout, whole), *arguments)
+            return jnp.asarray(result).astype(float_type())
 
-        closed = jax.make_jaxpr(call)(own, *examples)
-        arrays = [a if isinstance(a, jax.Array) else _to_device(a) for a in (*closed.consts, *own)]
+        closed = jax.make_jaxpr(call)(inputs, *examples)
+        values = (*closed.consts, *inputs)
+        arrays = [a if isinstance(a, jax.Array) else _to_device(a) for a in values]
         return Traced(arrays, _Program(closed.jaxpr, getattr(owner, "__code__", type(owner))))
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of the result."""
+        """The shape of the function's result."""
         return self.program.jaxpr.outvars[0].aval.shape  # type: ignore[attr-defined]
 
     def __call__(self, *arguments: Array) -> Array:
         jaxpr = self.program.jaxpr
-        consts, own = self.arrays[: len(jaxpr.constvars)], self.arrays[len(jaxpr.constvars) :]
-        return jax.core.eval_jaxpr(jaxpr, consts, *own, *arguments)[0]
+        consts = self.arrays[: len(jaxpr.constvars)]
+        inputs = self.arrays[len(jaxpr.constvars) :]
+        return jax.core.eval_jaxpr(jaxpr, consts, *inputs, *arguments)[0]
 
 
 def _to_device(value: Any) -> Array:
@@ -123,7 +143,14 @@ def _to_device(value: Any) -> Array:
 
 
 def trace_call(function: Any, name: str, *examples: Any, scalar: bool = True) -> Traced:
-    """``function(*arguments)`` as one number, or else as a vector. ``name`` is for errors."""
+    """Trace a user's ``function`` on arguments like ``examples``, with its result flattened.
+
+    A function that is ``Traced`` already is returned as it is.
+
+    Raises:
+        ValueError: If it cannot be traced, or if ``scalar`` is set and it gives other than one
+            number. The message calls the function ``name``.
+    """
     if isinstance(function, Traced):
         return function
     shapes = ", ".join(str(example.shape) for example in examples)
@@ -147,27 +174,28 @@ M = TypeVar("M", bound=Module)
 
 
 def with_fingerprint(module: M, method: Callable[[Any, Array], Array]) -> M:
-    """``module``, with a mark in its structure that changes when its elementwise ``method`` does.
+    """Return ``module``, with a fingerprint of its elementwise ``method`` in its structure.
 
-    This is for a method that must stay callable on any shape, so that it cannot be ``Traced``.
+    ``jit`` then compiles again when the method's operations or constants change. This is for a
+    method that must stay callable on any shape, and so cannot be replaced by a ``Traced``.
     """
     abstract = jax.tree.map(lambda a: jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)), module)
     closed = jax.make_jaxpr(lambda m, x: method(m, x))(abstract, point_like(2))
-    held = [_digest(value) for value in closed.consts if not is_traced(value)]
-    return replace(module, _stamp=_Stamp(closed.jaxpr, tuple(held)))
+    digests = [_digest(value) for value in closed.consts if not is_traced(value)]
+    return replace(module, _stamp=_Fingerprint(closed.jaxpr, tuple(digests)))
 
 
 @jax.tree_util.register_static
-class _Stamp(_Program):
-    pass
+class _Fingerprint(_Program):
+    """A program as a pytree with no leaves, which is only compared and never run."""
 
 
 def point_like(dim: int) -> jax.ShapeDtypeStruct:
-    """An example of one point."""
+    """Return the shape and type of one point, as an example argument for tracing."""
     return jax.ShapeDtypeStruct((dim,), float_type())
 
 
 def traced_functions(tree: Any) -> list[Traced]:
-    """The user's functions in ``tree``."""
+    """Return every ``Traced`` function in ``tree``."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
     return [node for node in nodes if isinstance(node, Traced)]

@@ -1,4 +1,9 @@
-"""Compilation with full-precision products, and control over derivatives."""
+"""Compilation with full-precision products, and control over derivatives.
+
+The first half of this file decides how a function is compiled and when it runs. ``compiled`` is the
+library's ``jax.jit``. The second half has functions that keep a value as it is, but stop, forbid or
+replace its derivative.
+"""
 
 import functools
 from collections.abc import Callable
@@ -21,9 +26,10 @@ from contdpp_jax.numerics.runtime_checks import (
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
+# Options for XLA's CPU compiler. This one gives plainer code, which compiles sooner.
 _PLAIN = {"xla_cpu_use_fusion_emitters": False}
+# These also turn off optimisation, for work that takes less time than its compilation.
 _BRIEF = {"xla_backend_optimization_level": 0, **_PLAIN}
-_UNSPLIT = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
 def precise(function: F) -> F:
@@ -38,7 +44,10 @@ def precise(function: F) -> F:
 
 
 def allow_promotion(function: F) -> F:
-    """For calls into Optax, which promotes types and ranks implicitly whatever a user has set."""
+    """Let ``function`` promote types and ranks implicitly, whatever the user's JAX settings.
+
+    Calls into Optax need this.
+    """
 
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
@@ -49,7 +58,11 @@ def allow_promotion(function: F) -> F:
 
 
 def compiled(*static_argnames: str) -> Callable[[F], F]:
-    """``jit`` with ``precise`` products. Checks inside it are not heard by ``checked``."""
+    """Return a decorator like ``jax.jit``, with the named arguments static.
+
+    The function gets ``precise`` products, and works on a caller's mesh. Checks inside it are not
+    reported by ``checked``, since inner code may meet NaN on purpose.
+    """
 
     def decorate(function: F) -> F:
         @functools.wraps(function)
@@ -63,7 +76,7 @@ def compiled(*static_argnames: str) -> Callable[[F], F]:
 
 
 def eagerly(function: Callable[..., T], *args: Any, **static: Any) -> T:
-    """Call now if every argument is concrete, even inside someone else's ``jit``.
+    """Call ``function`` at once if all of ``args`` are concrete, even inside a caller's ``jit``.
 
     The result is then concrete too, and can still size an array or raise an error.
     """
@@ -75,36 +88,48 @@ def eagerly(function: Callable[..., T], *args: Any, **static: Any) -> T:
 
 
 def call_unoptimised(function: Any, is_small: bool, *args: Any, **static: Any) -> Any:
-    """``eagerly``, for a ``compiled`` function that sets something up.
+    """Call a ``compiled`` function ``eagerly``, and unoptimised if its work ``is_small``.
 
-    If its work ``is_small``, compiling is nearly all of the cost, so it is not optimised.
+    This is for a function that sets something up, where compiling is nearly all of the cost.
+    Optimisation is skipped only for concrete arguments on a CPU.
     """
     if is_small and not is_traced(args) and on_cpu():
         function = _with_options(function, tuple(static), None, *_BRIEF.items())
     return eagerly(function, *args, **static)
 
 
-def on_one_core(function: Any, is_plain: bool, spent: str | None, *args: Any, **static: Any) -> Any:
+def on_one_core(
+    function: Any, is_plain: bool, donated: str | None, *args: Any, **static: Any
+) -> Any:
     """Call a ``compiled`` function from one of several threads, which fill the cores already.
 
-    If it ``is_plain``, it gets code that compiles faster and may run slower. The argument that
-    is named ``spent`` is updated in place, and must not be used again.
+    On an accelerator this is a plain call.
+
+    Args:
+        function: The compiled function.
+        is_plain: Whether to use code that compiles faster and may run slower.
+        donated: The name of an argument to update in place, which must not be used again, or None.
+        *args: The function's traced arguments.
+        **static: Its static arguments.
     """
     if on_cpu():
-        options = _UNSPLIT | _PLAIN if is_plain else _UNSPLIT
-        function = _with_options(function, tuple(static), spent, *options.items())
+        # This stops XLA from splitting an operation over the cores.
+        unsplit = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+        options = unsplit | _PLAIN if is_plain else unsplit
+        function = _with_options(function, tuple(static), donated, *options.items())
     return function(*args, **static)
 
 
 @functools.cache
 def _with_options(
-    function: Any, static: tuple[str, ...], spent: str | None, *wanted: tuple[str, Any]
+    function: Any, static: tuple[str, ...], donated: str | None, *wanted: tuple[str, Any]
 ) -> Any:
+    """Jit a ``compiled`` function again, with those of the ``wanted`` options that XLA knows."""
     options = {name: value for name, value in wanted if _is_known(name, value)}
     return jax.jit(
         function.__wrapped__,
         static_argnames=static,
-        donate_argnames=spent,
+        donate_argnames=donated,
         compiler_options=options,
     )
 
@@ -120,7 +145,10 @@ def _is_known(option: str, value: Any) -> bool:
 
 
 def cached_by_types(inspect: F) -> F:
-    """Remember ``inspect(function, *args, **static)``, for which only the arrays' types matter."""
+    """Cache ``inspect(function, *args, **static)`` by the shapes and types of ``args``.
+
+    ``inspect`` is given a ``jax.ShapeDtypeStruct`` in place of each array.
+    """
 
     @functools.lru_cache(maxsize=128)
     def cached(function: Any, layout: Any, types: tuple, *static: tuple[str, Any]) -> Any:
@@ -137,11 +165,12 @@ def cached_by_types(inspect: F) -> F:
 
 @jax.custom_jvp
 def materialised(x: Array) -> Array:
-    """``x``, which XLA must write to memory.
+    """Return ``x``, in a way that makes XLA write it to memory on a CPU.
 
-    On CPU, XLA fuses cheap steps into each loop that reads them, across ``optimization_barrier``
-    too, and then neither shares nor vectorises them. It never fuses across a loop, and it cannot
-    tell that this one runs no times. On an accelerator that loop would only make the host wait.
+    There XLA fuses cheap steps into each loop that reads them, across ``optimization_barrier`` too,
+    and then neither shares nor vectorises them. But it never fuses across a loop, so ``x`` passes
+    through one that XLA cannot tell is empty. On an accelerator that loop would only make the host
+    wait, so it is left out.
     """
     if not on_cpu():
         return x
@@ -153,12 +182,12 @@ materialised.defjvp(lambda primals, tangents: (materialised(primals[0]), tangent
 
 
 def detached(tree: T) -> T:
-    """``stop_gradient``, at no cost in an eager call."""
+    """Apply ``stop_gradient`` to ``tree``, at no cost if it is concrete."""
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
 def forbid_derivative(tree: T, message: str) -> T:
-    """``tree``, which raises ``ValueError(message)`` if it is differentiated."""
+    """Return ``tree``, such that differentiating it raises ``ValueError(message)``."""
     return _forbid(message, tree)
 
 
@@ -173,7 +202,7 @@ def _(message: str, primals: Any, tangents: Any) -> Any:
 
 
 def first_order(tree: T) -> T:
-    """``tree``, for use in a derivative rule that cannot itself be differentiated."""
+    """Guard the primals of a derivative rule, so that differentiating the rule raises an error."""
     guarded = forbid_derivative(
         tree,
         "Only first derivatives pass through this decomposition or draw. For second "
@@ -195,7 +224,7 @@ def traced_reals(tree: Any) -> list[Array]:
 
 @jax.custom_jvp
 def once_differentiable(x: Array) -> Array:
-    """``x``, through which only a first derivative can pass."""
+    """Return ``x``, such that a first derivative passes through it and a second one raises."""
     return x
 
 
@@ -203,24 +232,31 @@ once_differentiable.defjvp(lambda primals, tangents: (first_order(primals[0]), t
 
 
 def stop_first_gradient(x: Array) -> Array:
-    """``stop_gradient`` for first-order perturbation theory: a second order raises."""
+    """Apply ``stop_gradient``, but raise an error if a second derivative is taken.
+
+    This is for first-order perturbation theory, whose second derivative would be silently wrong.
+    """
     return jax.lax.stop_gradient(once_differentiable(x))
 
 
 def tangent_of(x: Array) -> Array:
-    """Zero, with the derivative of ``x``."""
+    """Return zeros that have the derivative of ``x``."""
     return x - jax.lax.stop_gradient(x)
 
 
 def _batched_zero(tree: Any) -> Array:
-    """Zero, batched whenever ``tree`` is: ``vmap`` needs a rule's value and tangent alike."""
+    """Return a scalar that depends on every leaf of ``tree``, and is always False.
+
+    Under ``vmap`` it is batched whenever ``tree`` is. A custom rule adds it to its value, since
+    ``vmap`` needs the value and the tangent to be batched alike.
+    """
     leaves = [leaf for leaf in jax.tree.leaves(tree) if not is_key(leaf)]
     firsts = [jnp.ravel(leaf)[0].astype(bool) for leaf in leaves if jnp.size(leaf)]
     return functools.reduce(jnp.logical_and, firsts, jnp.bool_(False))
 
 
 def tangent_only(function: Callable[..., Array], *args: Any) -> Array:
-    """``tangent_of(function(*args))``, computed only when it is differentiated."""
+    """Return ``tangent_of(function(*args))``, running ``function`` only when differentiated."""
     return _tangent_only(function, *args)
 
 
@@ -239,41 +275,49 @@ def _(function: Callable[..., Array], primals: Any, tangents: Any) -> Any:
 def moving_part(
     function: Callable[..., Any], primals: Any, tangents: Any
 ) -> tuple[Any, list, list]:
-    """The same three, for only the leaves with a tangent. The others may refuse a derivative."""
+    """Restrict a function to the leaves of ``primals`` that have a real, non-symbolic tangent.
+
+    The other leaves are held fixed, since they may refuse a derivative.
+
+    Returns:
+        The restricted function, its primals and its tangents, ready for ``jax.jvp``.
+    """
     leaves, layout = jax.tree.flatten(primals)
     changes = jax.tree.leaves(tangents)
     moving = [i for i, t in enumerate(changes) if not isinstance(t, SymbolicZero) and is_real(t)]
 
     def of_moving(*moved: Array) -> Any:
         new = dict(zip(moving, moved, strict=True))
-        return function(
-            *jax.tree.unflatten(layout, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
-        )
+        all_leaves = [new.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return function(*jax.tree.unflatten(layout, all_leaves))
 
     return precise(of_moving), [leaves[i] for i in moving], [changes[i] for i in moving]
 
 
 def nan_derivative(x: Array, where: Array, message: str | None = None) -> Array:
-    """``x``, whose derivative is NaN ``where`` it is known to be unreliable.
+    """Return ``x``, with a derivative that is NaN ``where`` it is known to be unreliable.
 
-    Inside ``checked``, such a derivative raises ``ValueError(message)``.
+    Inside ``checked``, such a derivative raises ``ValueError(message)``, if there is a message.
     """
-    return _spoil(message if is_inside_checked() else None, x, where)
+    return _nan_derivative(message if is_inside_checked() else None, x, where)
 
 
 def nan_derivative_in(x: Array, sources: Any, where: Array, message: str) -> Array:
-    """``x``, whose derivative in every leaf of ``sources`` is NaN ``where`` it is unreliable."""
+    """Return ``x``, with a NaN derivative in every leaf of ``sources`` if ``where`` is true.
+
+    Unlike ``nan_derivative``, this works even if ``x`` was computed with their gradient stopped.
+    """
     changes = (tangent_of(jnp.nan_to_num(a)).sum().astype(x.dtype) for a in traced_reals(sources))
     total = sum(changes, jnp.zeros_like(x))
     return x + jnp.where(where, nan_derivative(total, where, message), 0)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _spoil(message: str | None, x: Array, where: Array) -> Array:
+def _nan_derivative(message: str | None, x: Array, where: Array) -> Array:
     return x + _batched_zero(where).astype(x.dtype)
 
 
-@_spoil.defjvp
+@_nan_derivative.defjvp
 def _(message: str | None, primals: Any, tangents: Any) -> Any:
     def complain() -> None:
         raise ValueError(message)

@@ -10,15 +10,12 @@ from jax import Array
 from contdpp_jax.numerics.checks import as_float, float_type, is_traced
 from contdpp_jax.numerics.meshes import outside_the_trace
 
-_FAR = 1024  # At this many spreads from 0, float32 rounds to a ten-thousandth of the spread.
-_OFF_CENTRE = 64  # Data whose median is this many median deviations from 0 is moved there.
-_LOOKED_AT = 256  # About this many rows decide the units.
-
 
 class Units(NamedTuple):
-    """x = origin + unit · u. All data is centred by one of these.
+    """The map x = origin + unit · u, between a user's coordinates x and standard ones u.
 
-    Concrete values go either way in float64 NumPy. Traced ones keep the default precision.
+    All data is centred by one of these. Concrete values are converted in float64 NumPy, in either
+    direction. Traced ones keep the default precision.
     """
 
     origin: Any = 0.0
@@ -26,25 +23,28 @@ class Units(NamedTuple):
 
     @staticmethod
     def of(rows: Any) -> "Units":
-        """Those in which ``(..., d)`` rows are of order 1. Traced rows stay as they are.
+        """Choose units in which ``(..., d)`` rows are of order 1. Traced rows get the identity.
 
-        Only an axis on which the rows lie far out is moved. Its origin is one of the values and the
-        unit is a power of two, so that a lattice stays exact.
+        Only an axis on which the rows lie far from 0 is shifted. Its origin is one of the values
+        and the unit is a power of two, so that a lattice stays exact.
         """
         if is_traced(rows) or not rows.size:
             return Units()
+        sample_size = 256  # About this many rows decide the units.
+        off_centre = 64  # An axis is shifted if its median is this many median deviations from 0.
         with outside_the_trace():
             flat = rows.reshape(-1, rows.shape[-1])
-            some = np.nan_to_num(np.asarray(flat[:: max(len(flat) // _LOOKED_AT, 1)])).astype(float)
+            stride = max(len(flat) // sample_size, 1)
+            some = np.nan_to_num(np.asarray(flat[::stride])).astype(float)
         middle = np.quantile(some, 0.5, axis=0, method="lower")
         distances = np.abs(some - middle)
         spreads = np.where(np.median(distances, 0) > 0, np.median(distances, 0), distances.max(0))
-        origin = np.where(np.abs(middle) > _OFF_CENTRE * spreads, middle, 0)
+        origin = np.where(np.abs(middle) > off_centre * spreads, middle, 0)
         spread = np.median(distances.max(1)) or np.ptp(np.asarray(flat), axis=0).max()
         return Units(origin, 2.0 ** math.frexp(spread)[1])
 
     def standard(self, x: Any) -> Any:
-        """u, for ``(..., d)`` points x."""
+        """Convert ``(..., d)`` points x from the user's coordinates to standard ones."""
         if not is_traced((x, self)):
             return (np.asarray(x, float) - self.origin) / self.unit
         x = as_float(x, "x")
@@ -52,14 +52,17 @@ class Units(NamedTuple):
         return (x - rounded - rest) / unit
 
     def restored(self, u: Any) -> Any:
-        """x, for ``(..., d)`` points u."""
+        """Convert ``(..., d)`` points u from standard coordinates back to the user's."""
         if not is_traced((u, self)):
             return np.asarray(u, float) * self.unit + self.origin
         rounded, rest, unit = self._like(u)
         return u * unit + rest + rounded
 
     def _like(self, x: Array) -> list[Array]:
-        """The origin as a rounded part and the rest, so that it loses no digits; and the unit."""
+        """Return the rounded origin, the rest of the origin, and the unit, as arrays like ``x``.
+
+        The origin is split in two so that it loses no digits in the precision of ``x``.
+        """
         origin = self.origin if is_traced(self.origin) else np.asarray(self.origin, float)
         rounded = origin.astype(x.dtype)
         parts = rounded, origin - rounded.astype(origin.dtype), self.unit
@@ -67,21 +70,30 @@ class Units(NamedTuple):
 
 
 def is_far(values: Any, spread: Any) -> bool:
-    """Whether the default precision would blur concrete ``values`` on the scale of ``spread``."""
-    return float_type() == np.float32 and bool(np.any(np.abs(values) > _FAR * np.abs(spread)))
+    """Whether concrete ``values`` are so far from 0 that rounding matters beside ``spread``.
+
+    That is never so when the default precision is float64.
+    """
+    far = 1024  # At this many spreads from 0, float32 rounds to a ten-thousandth of the spread.
+    return float_type() == np.float32 and bool(np.any(np.abs(values) > far * np.abs(spread)))
 
 
 def in_data_precision(values: np.ndarray, spread: Any = np.inf) -> Any:
-    """A JAX array if the default precision can hold ``values``, and else float64 NumPy."""
-    info, sizes = np.finfo(float_type()), np.abs(values)
-    out_of_range = (
-        sizes.max(initial=0) > info.max or 0 < sizes.max(initial=0) < info.tiny / info.eps
-    )
+    """Return ``values`` as a JAX array if the default precision can hold them.
+
+    If they are out of its range, or ``is_far`` for this ``spread``, they stay float64 NumPy.
+    """
+    info = np.finfo(float_type())
+    largest = np.abs(values).max(initial=0)
+    out_of_range = largest > info.max or 0 < largest < info.tiny / info.eps
     return values if out_of_range or is_far(values, spread) else as_float(values, "values")
 
 
 def onto_box(points: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """Float64 ``points``, with those that are outside only by the corners' rounding on the edge."""
+    """Move float64 ``points`` onto a box's edge, if they are outside only by rounding.
+
+    The rounding is that of the corners ``low`` and ``high``, in their own precision.
+    """
     slack = np.spacing(np.maximum(np.abs(low), np.abs(high)))
     clipped = np.clip(points, low.astype(float), high.astype(float))
     return np.where(np.abs(points - clipped) <= slack, clipped, points)
