@@ -236,9 +236,8 @@ class _Task:
         old_age = 16  # A lane is old once it has taken this many steps.
         size = len(block.steps)
         slots = jnp.arange(width, dtype=jnp.int32)
-        capacity = (
-            size + width + 1
-        )  # An iteration writes ``width + 1`` entries past the queue's end.
+        # The ring has spare entries, since an iteration may write ``width + 1`` past the end.
+        capacity = size + width + 1
 
         def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             block, queue, front, end, budget = carry
