@@ -1,4 +1,11 @@
-"""Stationary DPPs on real windows: simulate, fit by maximum likelihood, and check."""
+"""Stationary determinantal point processes (DPPs) as models of regular point patterns.
+
+Simulate a model in an observation window, fit it by maximum likelihood, and check the fit with
+summary functions and a global envelope test.
+
+All lengths are in the unit of the window's coordinates, such as metres, and an intensity is in
+points per unit area. "Area" means length on a line, and volume in three dimensions.
+"""
 
 from contdpp_jax.spatial.envelopes import Envelope, envelope
 from contdpp_jax.spatial.fitting import fit

@@ -1,4 +1,4 @@
-"""Observed patterns in a window's local coordinates, padded to a few shapes."""
+"""Pad observed patterns to one of a few sizes, so that they share compiled programs."""
 
 import math
 
@@ -8,18 +8,24 @@ import numpy as np
 from contdpp_jax.numerics.checks import is_traced, round_up
 from contdpp_jax.numerics.pointset import PointSet
 
-_LEAST_POINTS = 128
-
 
 def compact(sets: PointSet) -> PointSet:
-    """``(m, n, d)`` sets. If they are concrete, n is one of a few sizes."""
+    """Flatten a batch of sets to the shape ``(m, n, d)``.
+
+    Concrete sets have their points moved to the front, and n is rounded up to one of a few sizes.
+    Traced sets keep their size, or get one slot if they have none.
+    """
+    least_slots = 128  # All concrete patterns up to this size share one shape.
     *batch, size, dim = sets.points.shape
-    count, xp = math.prod(batch), jnp if is_traced(sets) else np
-    points, mask = sets.points.reshape(count, size, dim), sets.mask.reshape(count, size)
+    count = math.prod(batch)
+    xp = jnp if is_traced(sets) else np
+    points = sets.points.reshape(count, size, dim)
+    mask = sets.mask.reshape(count, size)
     wanted = max(size, 1)
     if xp is np:
-        wanted = round_up(int(mask.sum(1).max(initial=0)), _LEAST_POINTS)
+        wanted = round_up(int(mask.sum(1).max(initial=0)), least_slots)
         first = np.arange(count)[:, None], np.argsort(~mask, axis=1, kind="stable")[:, :wanted]
-        points, mask = points[first], mask[first]
-    spare = (0, 0), (0, wanted - mask.shape[1])
-    return PointSet(xp.pad(points, (*spare, (0, 0))), xp.pad(mask, spare))
+        points = points[first]
+        mask = mask[first]
+    padding = (0, 0), (0, wanted - mask.shape[1])
+    return PointSet(xp.pad(points, (*padding, (0, 0))), xp.pad(mask, padding))
