@@ -1,4 +1,4 @@
-"""A fit's covariates, evaluated once in float64; and the Poisson regression on them."""
+"""A fit's covariates, evaluated once and standardised in float64, and a Poisson fit to them."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -11,12 +11,19 @@ from contdpp_jax.spatial.places import Places, probes_of
 from contdpp_jax.spatial.trends import Field, grids_of
 from contdpp_jax.windows.site import Site, place_name
 
-_DIRECTIONS = 256  # Of β, for each of which the place of the largest intensity is kept.
-_COLLINEAR = 1e-6
-
 
 class Covariates(NamedTuple):
-    """z is standardised as (z - ``centres``) / ``spreads``."""
+    """A fit's covariates z, which are standardised as (z - ``centres``) / ``spreads``.
+
+    Attributes:
+        functions: The user's functions and rasters, by name.
+        fields: Each of those as a ``Field`` on the window.
+        site: The window's region and coordinates.
+        centres: Each covariate's mean over the window.
+        spreads: Each covariate's standard deviation over the window.
+        at_survey: ``(locations, covariates)`` standardised values, at evenly spread locations.
+        extremes: The rows of standardised values among which Σ β z is largest, whatever β is.
+    """
 
     functions: dict[str, Any]
     fields: dict[str, Field]
@@ -24,10 +31,11 @@ class Covariates(NamedTuple):
     centres: np.ndarray
     spreads: np.ndarray
     at_survey: np.ndarray
-    extremes: np.ndarray  # The standardised values among which Σ β z is largest, whatever β is.
+    extremes: np.ndarray
 
     @staticmethod
     def of(functions: Any, site: Site) -> "Covariates":
+        """Check and standardise a user's mapping of covariates, which may be None."""
         functions = {} if functions is None else functions
         if not isinstance(functions, Mapping) or not all(map(callable, functions.values())):
             raise ValueError(
@@ -35,22 +43,23 @@ class Covariates(NamedTuple):
                 "values on a grid, pass cd.spatial.Raster(values, low, high)."
             )
         fields = {name: Field.of(z, site, f"covariate {name!r}") for name, z in functions.items()}
-        zeros, nothing = np.zeros(len(functions)), np.zeros((1, 0))
+        zeros = np.zeros(len(functions))
+        nothing = np.zeros((1, 0))
         raw = Covariates(dict(functions), fields, site, zeros, zeros + 1, nothing, nothing)
         if not functions:
             return raw
         probes = probes_of(site, grids_of(fields.values()))
         probed = raw.at(probes.places, probes.inner)
         values = probed[: probes.even]
-        # A trend in float32 subtracts the very same centres.
-        centres, spreads = values.mean(0).astype(np.float32).astype(float), values.std(0)
+        # The centres are rounded, so that a fitted trend in float32 subtracts the very same ones.
+        centres = values.mean(0).astype(np.float32).astype(float)
+        spreads = values.std(0)
+        # Covariates are collinear if their correlation matrix has an eigenvalue below this.
+        tolerance = 1e-6
         for i, name in enumerate(functions):
             some = values[:, : i + 1]
             is_constant = spreads[i] <= 1e-12 * abs(centres[i])
-            if (
-                is_constant
-                or np.linalg.eigvalsh(np.atleast_2d(np.corrcoef(some.T)))[0] < _COLLINEAR
-            ):
+            if is_constant or np.linalg.eigvalsh(np.atleast_2d(np.corrcoef(some.T)))[0] < tolerance:
                 raise ValueError(
                     f"covariate {name!r} is constant in the window, or a linear function of those "
                     "before it, so its coefficient cannot be found. Drop it."
@@ -64,7 +73,10 @@ class Covariates(NamedTuple):
         )
 
     def at(self, places: Places, needed: int | None = None) -> np.ndarray:
-        """Standardised. Only the places after the first ``needed`` may lack a value."""
+        """Return the standardised covariates at ``places``, as ``(locations, covariates)``.
+
+        A missing value is an error at the first ``needed`` locations, which by default is all.
+        """
         columns = []
         for name, field in self.fields.items():
             columns.append(np.asarray(field.at(places), float))
@@ -79,9 +91,10 @@ class Covariates(NamedTuple):
 
 
 def _extremes(values: np.ndarray) -> np.ndarray:
-    """The rows that lie furthest in each of many directions."""
+    """Return the rows of ``values`` that lie furthest in each of many directions."""
+    directions = 256  # The random directions of β that are tried, besides the axes.
     count = values.shape[1]
-    others = np.random.default_rng(0).normal(size=(_DIRECTIONS // 2 * (count > 1), count))
+    others = np.random.default_rng(0).normal(size=(directions // 2 * (count > 1), count))
     heights = (values @ ray for ray in np.vstack([np.eye(count), others]))
     return values[np.unique([[height.argmin(), height.argmax()] for height in heights])]
 
@@ -89,12 +102,15 @@ def _extremes(values: np.ndarray) -> np.ndarray:
 def poisson_fit(
     coordinates: Coordinates, sample: Sample, area: float, shares: np.ndarray | None = None
 ) -> tuple[np.ndarray, float]:
-    """The best θ with no repulsion, and its log-likelihood in local units.
+    """Fit a Poisson process, and return its θ and its log-likelihood in local units.
 
-    ``shares`` are those of the area that the survey's places stand for, if they are not equal.
+    Alpha and the shape are 0 in that θ. ``shares`` gives the share of the area that each row of
+    ``sample.at_survey`` stands for. By default they are equal.
     """
-    fixed, mask = coordinates.fixed, np.asarray(sample.sets.mask)
-    exposure, is_free = area * sample.weights.sum(), np.isnan(coordinates.fixed)
+    fixed = coordinates.fixed
+    mask = np.asarray(sample.sets.mask)
+    exposure = area * sample.weights.sum()
+    is_free = np.isnan(coordinates.fixed)
     survey = np.zeros((1, 0)) if sample.at_survey is None else sample.at_survey
     totals = survey[0] if sample.at_points is None else sample.at_points[mask].sum(0)
 
@@ -102,6 +118,7 @@ def poisson_fit(
         return np.average(np.exp(survey @ betas), weights=shares)
 
     def level_for(betas: np.ndarray) -> float:
+        """Return the log intensity at the covariates' means: the best one, or the fixed one."""
         if is_free[INTENSITY]:
             return np.log(mask.sum() / exposure / mean_trend(betas))
         return fixed[INTENSITY] + betas @ coordinates.centres
@@ -116,4 +133,5 @@ def poisson_fit(
     if is_free[BETAS].any():
         with np.errstate(over="ignore", invalid="ignore"):
             betas = optimize.minimize(loss, betas, method="SLSQP", bounds=bounds.T, tol=1e-8).x
-    return np.concatenate([[level_for(betas) - coordinates.log_mean, 0, 0], betas]), -loss(betas)
+    theta = np.concatenate([[level_for(betas) - coordinates.log_mean, 0, 0], betas])
+    return theta, -loss(betas)

@@ -1,4 +1,7 @@
-"""Maximum likelihood for a stationary model, with no starting values."""
+"""The public ``fit``: maximum likelihood for a stationary model, with no starting values.
+
+This file reads the arguments and assembles the result. ``problem.py`` runs the search.
+"""
 
 import functools
 import math
@@ -27,25 +30,46 @@ def fit(
     resolution: int | None = None,
     progress: bool | None = None,
 ) -> Fit:
-    """Fit a ``family`` to one pattern, or to a list of independent ones, seen in ``window``.
+    """Fit a DPP to a point pattern, or to independent replicates, by maximum likelihood.
+
+    It is the counterpart of spatstat's ``dppm``, and needs no starting values. The likelihood is
+    that of ``Process.log_prob``. The search runs on the host, so call this outside ``jit``.
 
     Args:
-        points: Arrays, data frames, or Shapely or GeoPandas points, in the window's coordinates.
-        window: Where they were looked for.
+        points: One ``(n, d)`` point pattern in the window's coordinates, or a list of replicates.
+            Each may be an array, a data frame, or Shapely or GeoPandas points.
+        window: The observation window, which all replicates share.
         family: ``"gauss"``, ``"matern"``, ``"cauchy"``, ``"bessel"`` or ``"powerexp"``.
-        covariates: A ``Raster``, or a function z of one point in JAX or NumPy, for each name. The
-            intensity is ``intensity`` × exp(Σ β z(x)).
-        fixed: Values of the parameters, or of the covariates' β, that are not to be estimated.
-        resolution: As for ``Process``. By default it suits the count of points.
-        progress: Whether to count the evaluations. By default that starts after two seconds.
+        covariates: The spatial covariates z, by name. Each is a ``Raster``, or a function of one
+            ``(d,)`` location in JAX or NumPy. The intensity function is then log-linear:
+            ``intensity`` × exp(Σ β z(x)).
+        fixed: The values, by name, of parameters or coefficients β that are not to be estimated.
+            They are in the units of ``Fit.parameters``.
+        resolution: The number of points that the likelihood's approximation is sized for, as in
+            ``Process``. By default it suits the number of points observed.
+        progress: Whether to show a count of the likelihood's evaluations. By default one appears
+            after two seconds.
 
-    >>> window = cd.spatial.Window.box([0, 0], [1, 1])
-    >>> truth = cd.spatial.Process(cd.spatial.Gauss(50, 0.06), window)
-    >>> found = cd.spatial.fit(truth.simulate(jax.random.key(0), 1), window, fixed={"alpha": 0.06})
-    >>> found.converged, found.parameters["alpha"]
-    (True, 0.06)
+    Returns:
+        A ``Fit``, with the estimates, their confidence intervals and the fitted ``Process``.
+
+    Raises:
+        ValueError: If a point is duplicated or outside the window; if there are under five points,
+            or under two more than the free parameters; if a covariate is missing somewhere in the
+            window, constant or collinear with others; if the ``fixed`` values are past the
+            existence limit; or if ``points`` or ``fixed`` is traced.
+
+    Examples:
+        >>> window = cd.spatial.Window.box([0, 0], [1, 1])
+        >>> truth = cd.spatial.Process(cd.spatial.Gauss(50, 0.06), window)
+        >>> found = cd.spatial.fit(
+        ...     truth.simulate(jax.random.key(0), 1), window, fixed={"alpha": 0.06}
+        ... )
+        >>> found.converged, found.parameters["alpha"]
+        (True, 0.06)
     """
-    site, family = as_site(window), as_choice(str(family).lower(), "family", list(FAMILIES))
+    site = as_site(window)
+    family = as_choice(str(family).lower(), "family", list(FAMILIES))
     sets = site.observed(points, "points", distinct=True)
     if is_traced((sets, fixed)):
         raise ValueError(
@@ -54,8 +78,10 @@ def fit(
 
     def search() -> tuple[Problem, bool]:
         with precision_context(float_type() == np.float64):
-            known = Covariates.of(covariates, site)
-            problem = Problem(FAMILIES[family], sets, known, fixed, resolution, progress is False)
+            evaluated = Covariates.of(covariates, site)
+            problem = Problem(
+                FAMILIES[family], sets, evaluated, fixed, resolution, progress is False
+            )
             with problem.counted(progress):
                 return problem, problem.maximise()
 
@@ -66,9 +92,10 @@ def fit(
     value = float(np.asarray(values, float).sum())
     value = value if math.isfinite(value) else problem.best - problem.log_volume
     aic = 2 * problem.surface.free.sum().item() - 2 * value
+    replicates = f" in {problem.count} patterns" * (problem.count > 1)
     heading = (
         f"{FAMILIES[family].__name__} DPP by maximum likelihood: {sets.mask.sum()} points"
-        f"{f' in {problem.count} patterns' * (problem.count > 1)}, window of area {window.area:.6g}"
+        f"{replicates}, window of area {window.area:.6g}"
     )
     profile = _Profile(problem, progress)
     notes = tuple(problem.notes(converged, parameters))
@@ -78,15 +105,16 @@ def fit(
 
 
 class _Profile:
-    """A fit's intervals, worked out once."""
+    """A callable that computes a fit's confidence intervals once, in the fit's precision."""
 
     def __init__(self, problem: Problem, progress: bool | None) -> None:
-        self._problem, self._progress = problem, progress
+        self._problem = problem
+        self._progress = progress
 
     def __call__(self) -> dict[str, tuple[float, float]]:
         return self._intervals
 
     @functools.cached_property
     def _intervals(self) -> dict[str, tuple[float, float]]:
-        with precision_context(self._problem.is_wide), self._problem.counted(self._progress):
+        with precision_context(self._problem.is_float64), self._problem.counted(self._progress):
             return self._problem.intervals()

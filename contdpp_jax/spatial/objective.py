@@ -1,9 +1,17 @@
-"""The log-likelihood of a fit, in coordinates θ where the valid models fill a box.
+"""The log-likelihood of a fit, in coordinates θ that keep the search within a box.
 
-θ holds the log intensity at the covariates' centre, less that of the mean count; alpha as a
-share of its limit at that intensity; the shape s as s / (s + its usual value), so that an infinite
-one is 1; and each β times its covariate's spread. The *natural* parameters are in the same order:
-log intensity, log alpha, the shape, and each β, with lengths in the window's local unit.
+The entries of θ are:
+
+- the log intensity at the covariates' means, less the log of the observed mean intensity;
+- alpha, as a share of its existence limit at that intensity;
+- the shape s, as s / (s + its usual value), so that an infinite shape is 1;
+- each coefficient β, times its covariate's standard deviation.
+
+With no covariates and a free alpha, the valid models fill the box. Otherwise the existence limit is
+a further constraint, which ``reported_values`` measures.
+
+The *natural* parameters are in the same order: log intensity where the covariates are 0, log alpha,
+the shape, and each β. Their lengths are in the window's local unit.
 """
 
 import functools
@@ -22,38 +30,52 @@ from contdpp_jax.spatial.grid import Grid
 from contdpp_jax.spatial.likelihood import Trend, log_densities
 from contdpp_jax.spatial.models import Model
 
-INTENSITY, ALPHA, SHAPE, BETAS = 0, 1, 2, slice(3, None)
-
-_LEAST_ALPHA = 1e-4  # Of its limit. The process is then Poisson in effect.
-_FURTHEST = 20.0  # In the log intensity, and in each β.
-_OVERSHOOT = 0.02  # In log φ(0). A search may step this far past the limit, and finds it smooth.
+# The position of each parameter, in θ and among the natural parameters.
+INTENSITY = 0
+ALPHA = 1
+SHAPE = 2
+BETAS = slice(3, None)
 
 
 class Coordinates(NamedTuple):
-    """What θ means. ``fixed`` holds natural values, and NaN for those that are free."""
+    """The constants that relate θ to a model.
 
-    family: Model  # Any member.
+    Attributes:
+        family: Any model of the family, whose parameters are replaced.
+        log_mean: The log of the observed number of points per unit of local area.
+        centres: The covariates' means, divided by their standard deviations.
+        spreads: The covariates' standard deviations.
+        extremes: ``(locations, covariates)`` standardised values, where the intensity may peak.
+        fixed: The natural parameters that are fixed, with NaN for those that are free.
+    """
+
+    family: Model
     log_mean: Any
-    centres: Any  # Of the covariates, over their spreads.
+    centres: Any
     spreads: Any
-    extremes: Any  # Standardised covariates, at the places where the intensity could be largest.
+    extremes: Any
     fixed: Any
 
     def box(self) -> np.ndarray:
-        """The least and the largest θ, as two rows."""
-        box, shape = np.outer([-1, 1], np.full(len(self.fixed), _FURTHEST)), self.family._shape
-        box[:, ALPHA] = _LEAST_ALPHA, 1
+        """Return the lower and upper bounds on θ, as two rows."""
+        least_alpha = 1e-4  # At this share of its limit, the process is Poisson in effect.
+        furthest = 20.0  # The bound on the log intensity and on each β, either side of 0.
+        box = np.outer([-1, 1], np.full(len(self.fixed), furthest))
+        shape = self.family._shape
+        box[:, ALPHA] = least_alpha, 1
         box[:, SHAPE] = [s / (s + shape.usual) for s in (shape.low, shape.high)] if shape else 0
         return box
 
     def decoded(self, theta: Array, dim: int) -> tuple[Model, Array, Array]:
-        """The model at the covariates' centre, the standardised β, and the natural parameters."""
+        """Return θ's model at the covariates' means, standardised β, and natural parameters."""
 
         def unless_fixed(index: Any, value: Array, change: Any = lambda fixed: fixed) -> Array:
             fixed = self.fixed[index]
             return jnp.where(jnp.isnan(fixed), value, change(jnp.nan_to_num(fixed)))
 
-        model, shape, value = self.family, self.family._shape, theta[SHAPE]
+        model = self.family
+        shape = self.family._shape
+        value = theta[SHAPE]
         betas = unless_fixed(BETAS, theta[BETAS], lambda fixed: fixed * self.spreads)
         offset = betas @ self.centres
         level = unless_fixed(INTENSITY, self.log_mean + theta[INTENSITY], lambda f: f + offset)
@@ -62,25 +84,37 @@ class Coordinates(NamedTuple):
             model = replace(model, **{shape.name: value})
         log_alpha = jnp.log(theta[ALPHA]) - (level + model._log_volume(dim)) / dim
         log_alpha = unless_fixed(ALPHA, log_alpha)
-        natural = jnp.concatenate(
-            [jnp.stack([level - offset, log_alpha, value]), betas / self.spreads]
-        )
+        of_model = jnp.stack([level - offset, log_alpha, value])
+        natural = jnp.concatenate([of_model, betas / self.spreads])
         return replace(model, intensity=jnp.exp(level), alpha=jnp.exp(log_alpha)), betas, natural
 
 
 class Sample(NamedTuple):
-    """Patterns, and standardised covariates on a last axis. With none, those are None."""
+    """A fit's patterns, with their standardised covariates on a last axis.
+
+    Attributes:
+        sets: ``(m, n, d)`` patterns in local coordinates.
+        weights: ``(m,)`` ones for real patterns, and zeros for the padding.
+        at_points: The covariates at the patterns' points. Like the next two, it is None if the fit
+            has no covariates.
+        at_places: The covariates at the quadrature nodes of the grid or the blocks.
+        at_survey: The covariates at the window's evenly spread survey points.
+    """
 
     sets: PointSet
-    weights: Any  # 1 for a pattern, 0 for padding.
+    weights: Any
     at_points: Any
-    at_places: Any  # Of the grid.
+    at_places: Any
     at_survey: Any
 
 
 @compiled("dim")
 def reported_values(theta: Array, coordinates: Coordinates, dim: int) -> tuple[Array, Array]:
-    """The natural parameters and then -log φ(0) at each extreme; and their derivatives."""
+    """Return the natural parameters followed by the margins, and the Jacobian of them all.
+
+    There is a margin, -log φ(0), for each row of ``coordinates.extremes``. The model exists if none
+    is negative.
+    """
 
     def read(theta: Array) -> tuple[Array, Array]:
         model, betas, natural = coordinates.decoded(theta, dim)
@@ -92,11 +126,15 @@ def reported_values(theta: Array, coordinates: Coordinates, dim: int) -> tuple[A
 
 @compiled("dim")
 def _at(theta: Array, coordinates: Coordinates, sample: Sample, dim: int) -> tuple[Model, Any]:
-    """The local model at its largest intensity, and any ``Trend``."""
+    """Return θ's model in local units at its largest intensity, and its ``Trend`` or None."""
+    # The search may step this far past the existence limit in log φ(0), and still find a smooth
+    # likelihood. Beyond that, alpha is reduced.
+    overshoot = 0.02
     model, betas, _ = coordinates.decoded(theta, dim)
-    peak, trend = lax.stop_gradient((coordinates.extremes @ betas).max()), None
+    peak = lax.stop_gradient((coordinates.extremes @ betas).max())
+    trend = None
     model = model._scaled(1, dim, jnp.exp(peak))
-    excess = jnp.maximum(model._log_fill(dim) - _OVERSHOOT, 0)
+    excess = jnp.maximum(model._log_fill(dim) - overshoot, 0)
     model = replace(model, alpha=model.alpha * jnp.exp(-excess / dim))
     if sample.at_points is not None:
         trend = Trend(*(jnp.exp(z @ betas - peak) for z in sample[2:]))
@@ -104,14 +142,14 @@ def _at(theta: Array, coordinates: Coordinates, sample: Sample, dim: int) -> tup
 
 
 def local_model(theta: np.ndarray, coordinates: Coordinates, dim: int) -> Model:
-    """The model of θ in local units, at its largest intensity."""
+    """Return θ's model in local units, at its largest intensity."""
     return _at(theta, coordinates, Sample(*[None] * 5), dim=dim)[0]  # type: ignore[arg-type]
 
 
 @compiled()
 @jax.value_and_grad
 def on_grid(theta: Array, coordinates: Coordinates, sample: Sample, grid: Grid) -> Array:
-    """The log-likelihood in local units, and its gradient."""
+    """Return the log-likelihood of small patterns in local units, and its gradient in θ."""
     model, trend = _at(theta, coordinates, sample, dim=grid.nodes.shape[1])
     values = log_densities(model, grid, sample.sets, trend)
     return jnp.where(sample.weights > 0, values, 0).sum()
@@ -120,7 +158,7 @@ def on_grid(theta: Array, coordinates: Coordinates, sample: Sample, grid: Grid) 
 def in_blocks(
     theta: Any, coordinates: Coordinates, sample: Sample, blocks: blockwise.Blocks
 ) -> tuple[Array, Array]:
-    """``on_grid``, for a large pattern."""
+    """Return the log-likelihood of large patterns in local units, and its gradient in θ."""
     dim = blocks.tiling.region.dim
     build = functools.partial(_at, coordinates=coordinates, sample=sample, dim=dim)
     return blockwise.value_and_grad(build, jnp.asarray(theta), blocks, sample.weights)
