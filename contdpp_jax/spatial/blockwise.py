@@ -33,11 +33,9 @@ from contdpp_jax.spatial.models import Model
 from contdpp_jax.spatial.split import Shares, Split
 from contdpp_jax.spatial.tiling import Binned, Pieces, Tiles, Tiling
 
-_WORK_IN_CALL = 2**30  # Multiplications in one compiled call, after which the bar moves.
-
 
 class Blocks(NamedTuple):
-    """Some sets of points in a tiling, with the places that each shape of piece has for them."""
+    """Sets of points sorted into a tiling, with the slots that each group of pieces needs."""
 
     tiling: Tiling
     binned: Binned
@@ -46,7 +44,7 @@ class Blocks(NamedTuple):
 
     @staticmethod
     def of(tiling: Tiling, sets: PointSet, count: float, is_quiet: bool) -> "Blocks | None":
-        """For local sets of about ``count`` points. None says that they are too crowded."""
+        """Bin local sets of about ``count`` points. Return None if a block is too crowded."""
         binned = tiling.binned(sets)
         capacities = tiling.capacities(binned, count / tiling.region.area)
         if max(capacities) > MAX_BLOCK_POINTS:
@@ -55,15 +53,18 @@ class Blocks(NamedTuple):
 
 
 class _Tables(NamedTuple):
-    """All that the pieces need of the model."""
+    """Everything that the pieces need of the model and the trend."""
 
     split: Split
-    at_points: Array | None  # The trend, at the points as they are binned.
-    at_cells: Array | None  # (cells, nodes)
+    at_points: Array | None  # (m, n): the trend at the points, in their binned order.
+    at_cells: Array | None  # (cells, nodes): the trend at the quadrature nodes.
 
 
 class _Batch(NamedTuple):
-    """Some pieces of one shape, by their ``cells``; and the sets and the weights of all cells."""
+    """Some pieces of one shape, given by the ``(pieces, cells)`` numbers of their ``cells``.
+
+    The last four fields cover the whole window, and are those of ``Binned`` and ``Tiles``.
+    """
 
     pieces: Pieces
     cells: Any
@@ -74,7 +75,10 @@ class _Batch(NamedTuple):
 
 
 def log_densities(model: Model, blocks: Blocks, trend: Trend | None) -> Array:
-    """Of the ``(m, n, d)`` sets, for a local model whose intensity is the largest one."""
+    """Return the ``(m,)`` log densities of the sets in ``blocks``, all in local units.
+
+    With a trend, ``model`` must have the largest intensity.
+    """
     tables, plain = _prepare(model, blocks, trend)
     terms, is_singular = _summed(_terms, tables, blocks)
     return _finished(plain + terms, is_singular)
@@ -83,31 +87,36 @@ def log_densities(model: Model, blocks: Blocks, trend: Trend | None) -> Array:
 def value_and_grad(
     build: Callable[[Any], tuple[Model, Trend | None]], theta: Any, blocks: Blocks, weights: Array
 ) -> tuple[Array, Array]:
-    """The weighted sum of ``log_densities`` for ``build(theta)``, and its gradient in ``theta``.
+    """Return the weighted sum of ``log_densities`` for ``build(theta)``, and its gradient in θ.
 
-    ``jax.grad`` gives the same. This way each batch is visited once, and on every core.
+    ``jax.grad`` would give the same result. This visits each batch only once, and uses every core.
     """
 
     def prepare(theta: Any) -> tuple[_Tables, Array]:
         model, trend = build(theta)
         return _prepare(model, blocks, trend)
 
-    (tables, plain), pull = jax.vjp(prepare, theta)
-    (terms, is_singular), slopes = _summed(_terms_with_slopes, (tables, weights), blocks)
-    return _finished(plain + terms, is_singular) @ weights, pull((slopes, weights))[0]
+    (tables, plain), pullback = jax.vjp(prepare, theta)
+    (terms, is_singular), gradients = _summed(_terms_with_gradients, (tables, weights), blocks)
+    return _finished(plain + terms, is_singular) @ weights, pullback((gradients, weights))[0]
 
 
 def _summed(function: Any, shared: Any, blocks: Blocks) -> Any:
-    """``function(shared, batch)`` over all batches. An eager call has a bar and hears Ctrl-C."""
+    """Sum ``function(shared, batch, capacity=...)`` over all batches.
+
+    An eager call shares the batches among threads, shows a bar, and can be stopped by Ctrl-C.
+    """
     jobs = list(_batches(blocks))
     if not is_eager((shared, blocks.binned)):
         results = (function(shared, batch, capacity=capacity) for batch, capacity, _ in jobs)
         return functools.reduce(_added, results)
     waiting: dict[int, Any] = {}
-    total, added, adding = None, 0, threading.Lock()
+    total = None
+    added = 0
+    adding = threading.Lock()
 
     def work(number: int, stop: threading.Event) -> None:
-        """Results are added in the order of the jobs, so that timing cannot change the rounding."""
+        """Run one job. Results are added in the jobs' order, so timing cannot change rounding."""
         nonlocal total, added
         batch, capacity, count = jobs[number]
         result = on_one_core(function, True, None, shared, batch, capacity=capacity)
@@ -128,36 +137,36 @@ def _summed(function: Any, shared: Any, blocks: Blocks) -> Any:
 
 @compiled()
 def _added(first: Any, second: Any) -> Any:
-    """The sum of like pytrees. For flags that is their union."""
+    """Add two pytrees of the same structure. Boolean leaves are joined by a logical or."""
     return jax.tree.map(jnp.add, first, second)
 
 
 def _batches(blocks: Blocks) -> Iterator[tuple[_Batch, int, int]]:
-    """Batches of a few sizes, padded with empty pieces; each with its capacity and real count."""
-    (tiling, (offsets, _, starts), capacities, _), tiles = blocks, blocks.tiling.tiles()
+    """Yield each batch, with its slots for a piece's points and its number of real pieces.
+
+    Batches are padded with empty pieces to one of a few sizes, so that they share compilations.
+    """
+    work_in_call = 2**30  # The multiplications in one compiled call, after which the bar moves.
+    tiling, (offsets, _, starts), capacities, _ = blocks
+    tiles = blocks.tiling.tiles()
     for pieces, members, capacity in zip(tiles.pieces, tiling.members, capacities, strict=True):
-        size, is_weighted = len(pieces.patch.entries), pieces.products is not None
-        work = (
-            max(len(offsets), 1) * capacity * (size**2 + 256 * capacity) + is_weighted * 2 * size**3
-        )
-        most = min(
-            2 ** math.floor(math.log2(max(_WORK_IN_CALL / work, 1))), round_up(len(members), 16)
-        )
+        size = len(pieces.patch.entries)
+        is_weighted = pieces.products is not None
+        point_work = max(len(offsets), 1) * capacity * (size**2 + 256 * capacity)
+        work = point_work + is_weighted * 2 * size**3
+        affordable = 2 ** math.floor(math.log2(max(work_in_call / work, 1)))
+        most = min(affordable, round_up(len(members), 16))
         most = len(members) if is_staging() else most
         for start in range(0, len(members), most):
             some = members[start : start + most]
-            cells = np.pad(
-                some, ((0, most - len(some)), (0, 0)), constant_values=len(tiling.numbers)
-            )
-            yield (
-                _Batch(pieces, cells, offsets, starts, tiles.rules, tiles.kinds),
-                capacity,
-                len(some),
-            )
+            padding = (0, most - len(some)), (0, 0)
+            cells = np.pad(some, padding, constant_values=len(tiling.numbers))
+            batch = _Batch(pieces, cells, offsets, starts, tiles.rules, tiles.kinds)
+            yield batch, capacity, len(some)
 
 
 def _prepare(model: Model, blocks: Blocks, trend: Trend | None) -> tuple[_Tables, Array]:
-    """The tables, and the terms of each set's log density that need no piece."""
+    """Return the tables, and the ``(m,)`` terms of the log densities that need no piece."""
     tiles = blocks.tiling.tiles()._replace(pieces=())
     return _prepared(model, tiles, blocks.binned, trend, dim=blocks.tiling.region.dim)
 
@@ -168,9 +177,12 @@ def _prepared(
 ) -> tuple[_Tables, Array]:
     # In a caller's jit these may be constants, whose products XLA would take minutes to fold.
     model, tiles, binned, trend = lax.optimization_barrier((model, tiles, binned, trend))
-    counts, shares, at_points, at_cells = binned.starts[:, -1], None, None, None
+    counts = binned.starts[:, -1]
+    shares = None
+    at_points = None
+    at_cells = None
     is_point = jnp.arange(binned.order.shape[1], dtype=counts.dtype)[None] < counts[:, None]
-    logs = 0 * jnp.where(is_point, binned.offsets.sum(-1), 0)  # A point that is NaN must show.
+    logs = 0 * jnp.where(is_point, binned.offsets.sum(-1), 0)  # This passes on a point's NaN.
     if trend is not None:
         shares = Shares(trend.places, tiles.rules[tiles.kinds[:-1]].ravel() / tiles.area)
         at_cells = trend.places.reshape(len(tiles.kinds) - 1, -1)
@@ -185,10 +197,12 @@ def _prepared(
 
 @compiled("capacity")
 def _terms(tables: _Tables, batch: _Batch, capacity: int) -> tuple[Array, Array]:
-    """For each set, the signed sum over the batch, and whether any of its pieces is singular."""
+    """Return each set's signed sum over the batch, and whether any of its pieces is singular."""
     batch = lax.optimization_barrier(batch)
-    pieces, cells, weights = batch.pieces, batch.cells, None
-    # The gathers come before the loop, where each one's transpose would touch the whole pattern.
+    pieces = batch.pieces
+    cells = batch.cells
+    weights = None
+    # Gather before the loop. Inside it, each gather's transpose would touch the whole pattern.
     points = jax.vmap(lambda some: _points_in(tables, batch, some, capacity))(cells)
     if pieces.products is not None:
         weights = batch.rules[batch.kinds[cells]]
@@ -204,16 +218,20 @@ def _terms(tables: _Tables, batch: _Batch, capacity: int) -> tuple[Array, Array]
 
 
 @compiled("capacity")
-def _terms_with_slopes(shared: tuple[_Tables, Array], batch: _Batch, capacity: int) -> Any:
-    """``_terms``, and the gradient in the tables of their sum with some weights."""
+def _terms_with_gradients(shared: tuple[_Tables, Array], batch: _Batch, capacity: int) -> Any:
+    """Return the results of ``_terms``, and the gradient of their weighted sum in the tables."""
     tables, weights = shared
     terms = functools.partial(_terms, batch=batch, capacity=capacity)
-    values, pull, is_singular = jax.vjp(terms, tables, has_aux=True)
-    return (values, is_singular), pull(weights)[0]
+    values, pullback, is_singular = jax.vjp(terms, tables, has_aux=True)
+    return (values, is_singular), pullback(weights)[0]
 
 
 def _common(split: Split, pieces: Pieces) -> tuple[Array, Array | None]:
-    """The matrix of K₀; or, for pieces that all have a weight of 1, L₀ - K₀ and the void's term."""
+    """Return the matrix and the void term that all pieces of one group share.
+
+    Pieces with weights share only the matrix of K₀, so their void term is None. Those whose weight
+    is 1 share L₀ - K₀ = K₀ (I - K₀)⁻¹ K₀, and log det(I - K₀) + tr K₀.
+    """
     kernel = pieces.patch.kernel(split)
     if pieces.products is not None:
         return kernel, None
@@ -223,7 +241,7 @@ def _common(split: Split, pieces: Pieces) -> tuple[Array, Array | None]:
 
 
 def _each(score: Callable[..., Array], items: Any, is_real: Array, elements: int) -> Array:
-    """``score`` of each real item, and else zero. A CPU takes them one at a time."""
+    """Return ``score`` of each real item, and zero for padding. A CPU takes them one at a time."""
     if on_cpu():
         zeros = jnp.zeros(items[0].mask.shape[1], items[0].x.dtype)
         return lax.map(lambda a: lax.cond(a[1], score, lambda *_: zeros, *a[0]), (items, is_real))
@@ -232,7 +250,7 @@ def _each(score: Callable[..., Array], items: Any, is_real: Array, elements: int
 
 
 class _Points(NamedTuple):
-    """Each set's points in one piece, from its corner. They are NaN if they do not all fit."""
+    """Each set's points in one piece, relative to its corner. They are NaN if they overflow."""
 
     x: Array  # (m, capacity, d)
     mask: Array
@@ -240,9 +258,12 @@ class _Points(NamedTuple):
 
 
 def _points_in(tables: _Tables, batch: _Batch, cells: Array, capacity: int) -> _Points:
+    """Gather each set's points in the piece made of ``cells``, into ``capacity`` slots."""
+
     def one(offsets: Array, starts: Array, trend: Array | None) -> _Points:
         sizes = starts[cells + 1] - starts[cells]
-        ends, slots = jnp.cumsum(sizes, dtype=jnp.int32), jnp.arange(capacity, dtype=jnp.int32)
+        ends = jnp.cumsum(sizes, dtype=jnp.int32)
+        slots = jnp.arange(capacity, dtype=jnp.int32)
         cell = (slots[:, None] >= ends[None, :-1]).sum(1)
         mask = slots < ends[-1]
         rows = jnp.where(mask, (starts[cells] - ends + sizes)[cell] + slots, 0)
@@ -256,8 +277,9 @@ def _points_in(tables: _Tables, batch: _Batch, cells: Array, capacity: int) -> _
 def _score(
     split: Split, pieces: Pieces, common: Any, points: _Points, weights: Array | None
 ) -> Array:
-    """One piece's terms for each set: log det(I - K₀) + tr K₀ + log det(L_X / intensity)."""
-    functions, (matrix, void) = jax.vmap(pieces.patch.__call__)(points.x), common
+    """Return one piece's log det(I - K₀) + tr K₀ + log det(L_X / intensity), for each set."""
+    functions = jax.vmap(pieces.patch.__call__)(points.x)
+    matrix, void = common
     mapped = functions @ matrix
     if weights is not None:
         dim = len(pieces.shape)
@@ -285,4 +307,5 @@ def _score(
 
 @compiled()
 def _finished(total: Array, is_singular: Array) -> Array:
+    """Put -inf in the totals of the sets that have a singular piece, unless they are NaN."""
     return jnp.where(is_singular & ~jnp.isnan(total), -jnp.inf, total)

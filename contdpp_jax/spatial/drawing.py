@@ -1,4 +1,9 @@
-"""Draws of a process: exact ones from waves if they are small, and else by a sweep."""
+"""Choose how a process is drawn, and draw it.
+
+A small pattern is drawn exactly, from the waves of a box (``sampling.py``). A large one is drawn by
+a sweep (``sweep.py``). With a trend, either is drawn at the largest intensity and then thinned
+(``thinning.py``). Array sizes must be static, so they are planned when a process is built.
+"""
 
 import contextlib
 from typing import Any, NamedTuple
@@ -27,12 +32,17 @@ from contdpp_jax.spatial.trends import Field
 from contdpp_jax.windows.region import Region
 from contdpp_jax.windows.site import Site
 
-_MOST_EXACT = 200  # Expected points in the box around the window. More are swept, if they can be.
-_SPARSEST = 0.25  # A traced intensity may be this share of the largest that ``max_points`` allows.
+# Above this expected count in the box around the window, a local model is drawn by a sweep.
+_MOST_EXACT = 200
 
 
 class DrawPlan(NamedTuple):
-    """The method's own fixed sizes, or why there is none; and the places in a thinned draw."""
+    """The static sizes of a process's draws.
+
+    Attributes:
+        sizes: The sizes of an exact draw or of a sweep, or the message that says why neither works.
+        max_points: The number of slots in a finished draw, after any thinning.
+    """
 
     sizes: Plan | SweepSizes | str
     max_points: int
@@ -41,8 +51,12 @@ class DrawPlan(NamedTuple):
 def plan_for(
     model: Model, local: Local, site: Site, has_trend: bool, max_points: int | None
 ) -> DrawPlan | None:
-    """For the model, or for the most demanding one that its traced leaves could be."""
-    region, known = site.region, concrete(local)
+    """Plan the draws of a model, or of the most demanding one that its traced leaves could be.
+
+    The result is None if the largest intensity is unknown and there is no ``max_points``.
+    """
+    region = site.region
+    known = concrete(local)
     if known is not None:
         mean = known.model.intensity * known.shares.mean() * region.area
         return _for_model(known.model, region, has_trend, mean, max_points, True)
@@ -52,7 +66,8 @@ def plan_for(
     count: Any = max_points if intensity is None else intensity * region.area * site.unit**site.dim
     count = float(count) * (TREND_PEAK if has_trend else 1)
     level = as_float(count / region.area, "intensity")
-    worst, shape = replace(model, intensity=level, alpha=level), model._shape
+    worst = replace(model, intensity=level, alpha=level)
+    shape = model._shape
     if shape is not None and is_traced(getattr(worst, shape.name)):
         worst = replace(worst, **{shape.name: as_float(shape.widest, shape.name)})
     worst = replace(worst, alpha=eagerly(type(worst).max_alpha, worst, dim=site.dim))
@@ -68,7 +83,11 @@ def _for_model(
     is_level_known: bool,
     is_worst: bool = False,
 ) -> DrawPlan:
-    """``model`` is concrete. If it ``is_worst``, the real one may turn out more local."""
+    """Plan the draws of a concrete ``model`` in local units, which have ``mean`` points.
+
+    ``is_level_known`` says that the model has the real intensity, and not only a bound on it. If
+    ``is_worst``, the model stands in for a traced one, which may prove more local.
+    """
     intensity = float(model.intensity)
     covered = intensity * region.cover().sides(0, np).prod()
     if not covered <= MAX_SPATIAL_POINTS * 1.001:
@@ -77,22 +96,25 @@ def _for_model(
             f"the limit is {MAX_SPATIAL_POINTS:,}. Use a smaller window, or a lower intensity."
         )
         return DrawPlan(refusal, max_points or MAX_SPATIAL_POINTS)
-    room, headroom = max_points or capacity_for(mean, PADDING), HEADROOM if has_trend else 1
+    capacity = max_points or capacity_for(mean, PADDING)
+    headroom = HEADROOM if has_trend else 1
     can_sweep = covered > _MOST_EXACT and is_local(model, region.dim)
     if not (can_sweep and is_level_known) and covered < MAX_POINTS:
-        plan = Plan.of(model, region, headroom, None if has_trend else room)
+        plan = Plan.of(model, region, headroom, None if has_trend else capacity)
         if plan.slots <= MAX_POINTS:
-            return DrawPlan(plan, min(room, plan.slots))
+            return DrawPlan(plan, min(capacity, plan.slots))
     if not (is_worst or is_local(model, region.dim)):
-        return DrawPlan(NOT_LOCAL, room)
-    slots = capacity_for(intensity * headroom * region.area, PADDING) if has_trend else room
-    course = SweepSizes.of(model, region, slots, 1 if is_level_known else _SPARSEST)
-    return DrawPlan(course, min(room, slots))
+        return DrawPlan(NOT_LOCAL, capacity)
+    slots = capacity_for(intensity * headroom * region.area, PADDING) if has_trend else capacity
+    # A traced intensity may be as low as this share of the largest that ``max_points`` allows.
+    sparsest = 0.25
+    sweep_sizes = SweepSizes.of(model, region, slots, 1 if is_level_known else sparsest)
+    return DrawPlan(sweep_sizes, min(capacity, slots))
 
 
-def needs_float64(schedule: DrawPlan) -> bool:
-    """Whether the default precision would blur the draws, wherever the window lies."""
-    is_long = isinstance(schedule.sizes, SweepSizes) and schedule.sizes.length > MAX_SWEEP_LENGTH
+def needs_float64(draw_plan: DrawPlan) -> bool:
+    """Return whether float32 is in use and would merge close points, wherever the window lies."""
+    is_long = isinstance(draw_plan.sizes, SweepSizes) and draw_plan.sizes.length > MAX_SWEEP_LENGTH
     return is_long and float_type() == np.float32
 
 
@@ -101,22 +123,24 @@ def drawn(
     local: Local,
     field: Field | None,
     region: Region,
-    schedule: DrawPlan,
+    draw_plan: DrawPlan,
     count: int,
     options: Options,
 ) -> PointSet:
-    """``count`` local sets. If the schedule ``needs_float64``, they are in that."""
-    sizes, is_wide = schedule.sizes, needs_float64(schedule)
+    """Draw ``count`` sets in local coordinates. They are float64 if the plan ``needs_float64``."""
+    sizes = draw_plan.sizes
+    in_float64 = needs_float64(draw_plan)
     if isinstance(sizes, str):
         raise ValueError(sizes)
-    if is_wide and not (has_float64() and is_eager((key, local, field))):
+    if in_float64 and not (has_float64() and is_eager((key, local, field))):
         raise ValueError(
-            f"The window is over {MAX_SWEEP_LENGTH} spacings long, where float32 would round close points "
-            "together. Call sample outside jit and vmap, or use float64 (set JAX_ENABLE_X64=1)."
+            f"The window is over {MAX_SWEEP_LENGTH} spacings long, where float32 would round close "
+            "points together. Call sample outside jit and vmap, or use float64 (set "
+            "JAX_ENABLE_X64=1)."
         )
     model, peak = detached((local.model, local.peak))
-    with _widened(is_wide), on_device_of((key, local, field)):
-        if is_wide:
+    with _float64_if(in_float64), on_device_of((key, local, field)):
+        if in_float64:
             model = jax.tree.map(lambda leaf: as_float(leaf, "model"), model)
         if field is not None:
             model, peak = call_unoptimised(
@@ -127,9 +151,10 @@ def drawn(
     if field is None:
         return sets
     values = detached(field).within(as_float(sets.points, "x"), sets.mask)
-    with _widened(is_wide):
-        return thinned(key, sets, as_float(values, "trend"), peak, schedule.max_points)
+    with _float64_if(in_float64):
+        return thinned(key, sets, as_float(values, "trend"), peak, draw_plan.max_points)
 
 
-def _widened(is_wide: bool) -> Any:
-    return jax.enable_x64() if is_wide else contextlib.nullcontext()
+def _float64_if(in_float64: bool) -> Any:
+    """Return a context that enables float64 if asked to, and else changes nothing."""
+    return jax.enable_x64() if in_float64 else contextlib.nullcontext()

@@ -1,4 +1,9 @@
-"""All that the likelihood needs of a window, for intensities up to some level. It is cached."""
+"""What the likelihood of a small pattern needs of a window, built once and cached.
+
+A ``Grid`` holds the interpolation nodes from ``nodes.py``, and the matrix G that integrates over
+the window between them. It does not depend on the model, and serves every intensity up to its
+*resolution*: an expected number of points.
+"""
 
 import abc
 import functools
@@ -29,30 +34,24 @@ LEAST_RESOLUTION = 128
 MOST_RESOLVED = {1: 2048, 2: 2048, 3: 768}
 """For each dimension, the resolution that takes up to about 10,000 nodes."""
 
-_ROOM = {1: 3.0, 2: 4.4, 3: 6.0}  # Frequencies in the band for each point.
-_EDGE, _ERROR, _TOLERANCE = 0.9, 0.06, 0.025  # The last is a standard deviation of log_prob.
-_REFINEMENTS, _MOST_REFINED = 3, 1024
-_PADDING = 64  # The count of nodes is a multiple of this, so that like windows share a compilation.
-_AWAY = 1e6  # Where the padding lies.
-_TURNS = 64, 1024  # Kernels reach the whole window, or as many short waves as half the nodes.
-
 
 class Weights(Module):
-    """G = ∫ t s sᵀ over the window, for a trend t."""
+    """The matrix G = ∫ t s sᵀ over the window, for a trend t and the cardinal functions s."""
 
     @abc.abstractmethod
     def trace(self, kernel: Array) -> Array:
-        """Tr G K."""
+        """Return tr(G K), for the matrix K of a kernel between the nodes."""
 
     @abc.abstractmethod
     def log_void(self, kernel: Array) -> Array:
-        """Log det(I - G K): the log chance that the process of K puts no point in the window."""
+        """Return log det(I - G K), the log probability that the DPP has no point in the window."""
 
 
 class EvenWeights(Weights):
-    """With no trend G is known beforehand, so one Cholesky factorisation of G⁻¹ - K will do.
+    """G with no trend. It is known beforehand, so one Cholesky factorisation of G⁻¹ - K will do.
 
-    ``inverse`` is scaled to a determinant of about 1, so that no large logarithms cancel.
+    ``matrix`` is G. ``inverse`` is G⁻¹ with its rows and columns multiplied by ``scales``. That
+    makes its log determinant, ``log_det``, about 0, so that no large logarithms cancel.
     """
 
     matrix: Array
@@ -69,7 +68,7 @@ class EvenWeights(Weights):
 
 
 class TrendWeights(Weights):
-    """G is singular where a trend is zero, so it is neither inverted nor factored."""
+    """G with a trend. It is singular where the trend is zero, so is not inverted or factored."""
 
     matrix: Array
 
@@ -77,48 +76,65 @@ class TrendWeights(Weights):
         return (self.matrix * kernel).sum(1).sum()
 
     def log_void(self, kernel: Array) -> Array:
-        sign, value = jnp.linalg.slogdet(
-            jnp.eye(len(kernel), dtype=kernel.dtype) - self.matrix @ kernel
-        )
+        identity = jnp.eye(len(kernel), dtype=kernel.dtype)
+        sign, value = jnp.linalg.slogdet(identity - self.matrix @ kernel)
         return jnp.where(sign <= 0, -jnp.inf, value)
 
 
 class Grid(Module):
-    """Nodes on a window, with either ``even`` weights or the means to weigh by a trend."""
+    """Nodes on a window, with the means to integrate between them, in local units.
+
+    Attributes:
+        area: The window's area.
+        transform: The Fourier transform for the grid's band of frequencies.
+        nodes: ``(nodes, d)`` points, whose padding lies far outside the window.
+        rows: ``(nodes, nodes)`` rows of the transform's table, for the distance between each two.
+        lost: The weights from ``lost_areas``.
+        even: G, or None if the grid is for a trend.
+        cardinal: The ``(locations, nodes)`` result of ``Nodes.cardinal``, or None with no trend.
+    """
 
     area: Array
     transform: Transform
     nodes: Array
-    rows: Array  # Of the transform's table, for the distance between each two nodes.
-    lost: Array  # From ``lost_areas``.
+    rows: Array
+    lost: Array
     even: EvenWeights | None
     cardinal: Array | None
 
     def weights(self, trend: Array | None) -> Weights:
-        """Given the ``trend`` at ``places_of`` it, if this grid is for one."""
+        """Return G, given any trend's values at the locations from ``places_of``."""
         if self.cardinal is None or trend is None:
             return self.even  # type: ignore[return-value]
         return TrendWeights((self.cardinal * trend[:, None]).T @ self.cardinal)
 
 
 def count_to_resolve(model: Model, region: Region, most: int) -> float:
-    """A concrete local model's expected count. One up to ``most`` is raised for a broad spectrum.
+    """Return the resolution that a concrete model in local units needs.
 
-    The likelihood's error was measured to be about φ at the band's edge, times ``_ERROR``, times
-    the root of the number of points along the window's edge.
+    That is its expected count. A count up to ``most`` is rounded up, and is raised further if the
+    spectral density φ is broad.
     """
-    dim, intensity = region.dim, float(model.intensity)
+    # The likelihood's error was measured to be about φ at ``edge`` times the band, multiplied by
+    # ``error_factor`` and by the root of the number of points along the window's edge.
+    edge = 0.9
+    error_factor = 0.06
+    tolerance = 0.025  # The error that is accepted, as a standard deviation of ``log_prob``.
+    # The resolution is raised at most ``refinements`` times, and not past ``most_refined``.
+    refinements = 3
+    most_refined = 1024
+    dim = region.dim
+    intensity = float(model.intensity)
     if not (count := round(intensity * region.area, 2)) <= most:
         return count
     counts = [round_up(count, LEAST_RESOLUTION)]
-    for _ in range(_REFINEMENTS):
+    for _ in range(refinements):
         counts.append(round_up(counts[-1] + 1, LEAST_RESOLUTION))
     bands = np.array([band_for(region, count) for count in counts], float_type())
-    edges = np.asarray(call_unoptimised(_spectrum, True, model, _EDGE * bands, dim=dim))
-    errors = _ERROR * edges * (region.perimeter * intensity ** (1 - 1 / dim)) ** 0.5
-    is_last = (errors < _TOLERANCE) | (
-        np.array([*counts[1:], np.inf]) > min(_MOST_REFINED, MOST_RESOLVED[dim])
-    )
+    at_edge = np.asarray(call_unoptimised(_spectrum, True, model, edge * bands, dim=dim))
+    errors = error_factor * at_edge * (region.perimeter * intensity ** (1 - 1 / dim)) ** 0.5
+    next_counts = np.array([*counts[1:], np.inf])
+    is_last = (errors < tolerance) | (next_counts > min(most_refined, MOST_RESOLVED[dim]))
     return counts[np.argmax(is_last)]
 
 
@@ -128,47 +144,61 @@ def _spectrum(model: Model, frequencies: Array, dim: int) -> Array:
 
 
 def band_for(region: Region, resolution: float) -> float:
-    """The highest frequency that is treated exactly."""
-    return (_ROOM[region.dim] * resolution / region.area / ball(region.dim)) ** (1 / region.dim)
+    """Return the highest frequency that is treated exactly, in cycles per local unit of length."""
+    # For each dimension, the number of frequencies in the band for each expected point.
+    per_point = {1: 3.0, 2: 4.4, 3: 6.0}
+    return (per_point[region.dim] * resolution / region.area / ball(region.dim)) ** (1 / region.dim)
 
 
 def grid_of(region: Region, resolution: int, has_trend: bool) -> Grid:
-    """In the default precision."""
+    """Return the cached grid for a region, on the device and in the default precision."""
     return _in_precision(region, resolution, has_trend, float_type())
 
 
 @functools.lru_cache(4)
 def _in_precision(region: Region, resolution: int, has_trend: bool, dtype: Any) -> Grid:
+    """Put a grid on the device. ``dtype`` serves only as a part of the cache's key."""
     return on_device(_built(region, resolution, has_trend)[0])
 
 
 @functools.lru_cache(4)
 def places_of(site: Site, resolution: int) -> Places:
-    """Where the grid needs a trend's values."""
+    """Return the locations at which the grid needs a trend's values."""
     return Places(site, site.units.restored(_built(site.region, resolution, True)[1]))
 
 
 @functools.lru_cache(4)
 def _built(region: Region, resolution: int, has_trend: bool) -> tuple[Grid, np.ndarray]:
-    dim, band = region.dim, band_for(region, resolution)
+    """Build a grid in NumPy, and return it with the local points of its quadrature rule."""
+    # The nodes are padded to a multiple of this, so that similar windows share a compilation.
+    multiple = 64
+    far_away = 1e6  # The padding lies here, where every kernel is zero.
+    # The tables reach across the whole window, or else as many of the band's shortest wavelengths
+    # as half the number of nodes, clipped to this range.
+    period_range = 64, 1024
+    dim = region.dim
+    band = band_for(region, resolution)
     nodes = Nodes.of(region, band)
     count = len(nodes.points)
-    spare = -count % _PADDING
-    turns = min(band * float(np.linalg.norm(region.sides)), float(np.clip(count / 2, *_TURNS)))
-    transform = Transform.of(band, round_up(turns), dim)
-    distances = np.pad(cdist(nodes.points, nodes.points), (0, spare), constant_values=_AWAY)
+    spare = -count % multiple
+    across_window = band * float(np.linalg.norm(region.sides))
+    periods = min(across_window, float(np.clip(count / 2, *period_range)))
+    transform = Transform.of(band, round_up(periods), dim)
+    distances = np.pad(cdist(nodes.points, nodes.points), (0, spare), constant_values=far_away)
     even: Any = None
     cardinal: Any = None
     if has_trend:
         cardinal = np.pad(np.vstack([*nodes.cardinal()]), ((0, 0), (0, spare)))
     else:
         even = _even(sum(rows.T @ rows for rows in nodes.cardinal()), spare)
-    points = np.pad(nodes.points, ((0, spare), (0, 0)), constant_values=_AWAY)
-    rows, lost = transform.rows(distances, np), lost_areas(region, np.asarray(transform.radii))
+    points = np.pad(nodes.points, ((0, spare), (0, 0)), constant_values=far_away)
+    rows = transform.rows(distances, np)
+    lost = lost_areas(region, np.asarray(transform.radii))
     return Grid(region.area, transform, points, rows, lost, even, cardinal), nodes.places  # type: ignore[arg-type]
 
 
 def _even(matrix: Any, spare: int) -> EvenWeights:
+    """Invert and scale the matrix G, and pad it with ``spare`` rows and columns."""
     inverse, log_det = inverse_of(matrix)
     scales = np.diag(inverse) ** -0.5
     scales *= math.exp((log_det / 2 - np.log(scales).sum()) / len(scales))

@@ -1,4 +1,4 @@
-"""Calling a user's NumPy function of one point at many points."""
+"""Call a user's NumPy function of one point at many points."""
 
 from typing import Any
 
@@ -7,11 +7,12 @@ import numpy as np
 from contdpp_jax.spatial.raster import with_nan
 from contdpp_jax.windows.site import place_name
 
-_COMPARED = 4  # Points at which a call on all of them is checked against single calls.
-
 
 def on_host(function: Any, x: np.ndarray, name: str) -> np.ndarray:
-    """``function`` at each row of ``x``: in one call, if that gives the same. Masked is NaN."""
+    """Return ``function`` at each row of ``x``, with NaN for a masked result.
+
+    All rows go in one call if that agrees with single calls at a few of them.
+    """
     function = _with_nan_cells(function)
 
     def one(point: np.ndarray) -> float:
@@ -23,10 +24,11 @@ def on_host(function: Any, x: np.ndarray, name: str) -> np.ndarray:
                 f"{place_name(point)} it raised {type(error).__name__}: {error}"
             ) from error
 
-    if len(x) > _COMPARED:
-        some = np.linspace(0, len(x) - 1, _COMPARED).astype(int)
+    compared = 4  # The number of rows at which one call is checked against single calls.
+    if len(x) > compared:
+        some = np.linspace(0, len(x) - 1, compared).astype(int)
         singly = [one(x[i]) for i in some]
-        # One row comes first. A function that takes rows for coordinates fails on it harmlessly.
+        # One row is tried first, so a function that mistakes rows for coordinates fails harmlessly.
         values = None if _in_one_call(function, x[:1]) is None else _in_one_call(function, x)
         if values is not None and np.allclose(values[some], singly, 1e-6, 0, equal_nan=True):
             return values
@@ -34,9 +36,10 @@ def on_host(function: Any, x: np.ndarray, name: str) -> np.ndarray:
 
 
 def _in_one_call(function: Any, x: np.ndarray) -> np.ndarray | None:
+    """Return ``function`` of all rows at once, or None if it cannot take them."""
     try:
         return _unmasked(function(x.copy())).reshape(len(x))
-    except Exception:  # It takes single points alone, as it may.
+    except Exception:  # A function need only take single points.
         return None
 
 
@@ -47,11 +50,14 @@ def _unmasked(values: Any) -> np.ndarray:
 
 
 def _with_nan_cells(function: Any) -> Any:
-    """SciPy's grid interpolator drops a mask, and would blend in the code that lay under it."""
+    """Rebuild a SciPy grid interpolator with NaN in its missing cells. Leave other functions.
+
+    The interpolator drops a mask, and would blend in the no-data code that lay under it.
+    """
     if type(function).__name__ != "RegularGridInterpolator":
         return function
     options = function.method, function.bounds_error, function.fill_value
     values = with_nan(function.values)
-    return (
-        function if values is function.values else type(function)(function.grid, values, *options)
-    )
+    if values is function.values:
+        return function
+    return type(function)(function.grid, values, *options)

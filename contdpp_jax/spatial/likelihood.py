@@ -21,7 +21,13 @@ from contdpp_jax.spatial.split import Shares, Split, distances
 
 
 class Trend(NamedTuple):
-    """A trend that peaks at about 1: at the sets' points, the method's places and a survey's."""
+    """A trend divided by its peak, at three sets of locations.
+
+    Attributes:
+        points: The ``(m, n)`` values at the patterns' points.
+        places: The values at the quadrature points of the grid or the blocks.
+        survey: The values at the window's evenly spread survey points.
+    """
 
     points: Array
     places: Array
@@ -29,16 +35,19 @@ class Trend(NamedTuple):
 
 
 class _Kernels(NamedTuple):
-    """What all patterns share."""
+    """The parts of the likelihood that all patterns share."""
 
     split: Split
     between: Array  # K₀ between the nodes.
     weights: Weights
-    trace: Array  # Of K₀ on the window.
+    trace: Array  # The trace of K₀ on the window.
 
 
 def log_densities(model: Model, grid: Grid, sets: PointSet, trend: Trend | None) -> Array:
-    """Of ``(m, n, d)`` sets, for a local model whose intensity is the largest one."""
+    """Return the ``(m,)`` log densities of ``(m, n, d)`` sets, all in local units.
+
+    With a trend, ``model`` must have the largest intensity.
+    """
     shares = None if trend is None else Shares.even(trend.survey)
     split = Split.of(model, grid.transform, shares, grid.nodes.shape[1])
     between = split.intensity * cubic(split.resolved, grid.rows)
@@ -57,11 +66,14 @@ def log_densities(model: Model, grid: Grid, sets: PointSet, trend: Trend | None)
 def _log_density(
     kernels: _Kernels, grid: Grid, x: Array, mask: Array, trend: Array | None
 ) -> Array:
-    """Of the masked rows of ``x``, with ``trend`` there. Singular in rounding, it is -inf."""
+    """Return the log density of the rows of ``x`` in ``mask``, at which the trend is ``trend``.
+
+    It is -inf if the points' matrix is singular within rounding, and NaN for an invalid input.
+    """
     split = kernels.split
     t = jnp.ones(len(x), x.dtype) if trend is None else jnp.where(mask, trend, 1)
     matrix = pad_identity(jnp.add(*split.among(x, t)), mask)
-    # A first factorisation finds a singular matrix, whose NaN would spoil a batch's gradient.
+    # A first factorisation finds a singular matrix, whose NaN would reach a batch's gradient.
     is_regular = (jnp.diag(jnp.linalg.cholesky(lax.stop_gradient(matrix))) > 0).all()
     is_regular &= ~has_repeat(x, mask) & (t > 0).all()
     mask &= is_regular
@@ -69,11 +81,11 @@ def _log_density(
 
     across = split.resolved_at(distances(x, grid.nodes))
     across = solve_triangular(root, jnp.where(mask[:, None], across, 0), lower=True)
-    given = kernels.between - split.intensity * (across.T @ across)
+    conditioned = kernels.between - split.intensity * (across.T @ across)
     value = (
         split.plain_terms(mask.sum(dtype=x.dtype), grid.area, grid.lost)
         + jnp.log(jnp.where(mask, t, 1) * jnp.diag(root) ** 2).sum()
-        + (kernels.weights.log_void(given) + kernels.trace)
+        + (kernels.weights.log_void(conditioned) + kernels.trace)
     )
-    is_broken = jnp.isnan(x).any() | jnp.isnan(split.void) | ~(t >= 0).all()
-    return jnp.where(is_broken, jnp.nan, jnp.where(is_regular, value, -jnp.inf))
+    is_invalid = jnp.isnan(x).any() | jnp.isnan(split.void) | ~(t >= 0).all()
+    return jnp.where(is_invalid, jnp.nan, jnp.where(is_regular, value, -jnp.inf))

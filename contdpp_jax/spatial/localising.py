@@ -1,4 +1,9 @@
-"""A model and its trend in a window's own coordinates, and whether they make a DPP there."""
+"""Convert a model and its trend to local coordinates, and check that the DPP exists.
+
+In *local* coordinates the window's bounding box is centred on 0, and its longest side is 1. A
+process with a trend is described by the stationary model at its largest intensity, and by the trend
+as a share of its peak.
+"""
 
 import functools
 import math
@@ -16,21 +21,34 @@ from contdpp_jax.spatial.places import Probes, probes_of
 from contdpp_jax.spatial.trends import Field
 from contdpp_jax.windows.site import Site, place_name
 
-_ROUNDING = 1e-4  # log φ(0) may pass 0 by this, so that a model on the limit survives float32.
+# Log φ(0) may exceed 0 by this much, so that a model on the existence limit survives float32. A
+# trend may exceed its peak by the same share.
+_ROUNDING = 1e-4
 
 
 class Local(NamedTuple):
-    """A process in its window's own coordinates. All is NaN if it does not exist."""
+    """A process in its window's local coordinates.
 
-    model: Model  # With the largest intensity.
-    peak: Array  # Of the trend.
-    shares: Array  # Of that peak, at the survey's points.
-    log_fill: Array  # This alone is never NaN for being too large.
-    fault: Array  # The first probe at which the trend is not valid, or -1.
+    Attributes:
+        model: The model at the largest intensity. Its leaves are NaN if the process is invalid.
+        peak: The trend's largest value, or 1 with no trend. It is NaN if the process is invalid.
+        shares: The trend divided by its peak, at the window's evenly spread survey points.
+        log_fill: Log φ(0) at the largest intensity. It keeps its value past the existence limit.
+        fault: The index of the first probe at which the trend is not valid, or -1.
+    """
+
+    model: Model
+    peak: Array
+    shares: Array
+    log_fill: Array
+    fault: Array
 
 
 def localised(model: Model, site: Site, trend: Any, bound: Any) -> tuple[Local, Field | None]:
-    """With the trend as a ``Field``. A concrete process that does not exist is an error."""
+    """Return the process in local coordinates, and its trend as a ``Field`` if it has one.
+
+    A concrete process that does not exist is an error, and a traced one gives NaN.
+    """
     local, field, probes = _unchecked(model, site, trend, bound)
     complain = functools.partial(_refuse, site.dim, probes)
     seen = local.log_fill, local.fault, model
@@ -38,7 +56,7 @@ def localised(model: Model, site: Site, trend: Any, bound: Any) -> tuple[Local, 
 
 
 def largest_alpha(model: Model, site: Site, trend: Any) -> float:
-    """The existence limit as ``localised`` would find it."""
+    """Return the existence limit on alpha in the map's unit, as ``localised`` would find it."""
     log_fill = float(_unchecked(model, site, trend, None)[0].log_fill)
     return float(model.alpha) * math.exp(-log_fill / site.dim)
 
@@ -46,12 +64,18 @@ def largest_alpha(model: Model, site: Site, trend: Any) -> float:
 def _unchecked(
     model: Model, site: Site, trend: Any, bound: Any
 ) -> tuple[Local, Field | None, Probes | None]:
-    field, probes, values, sizes = None, None, None, (1, 1)
+    """Return the results of ``localised`` and the trend's probes, without checking existence."""
+    field = None
+    probes = None
+    values = None
+    sizes = (1, 1)
     if trend is not None:
         field = Field.of(trend, site, "trend")
         probes = probes_of(site, field.grids())
-        values, sizes = as_float(field.at(probes.places), "trend"), (probes.even, probes.inner)
-    unit, bound = as_float(site.unit, "window"), None if trend is None else bound
+        values = as_float(field.at(probes.places), "trend")
+        sizes = (probes.even, probes.inner)
+    unit = as_float(site.unit, "window")
+    bound = None if trend is None else bound
     local = call_unoptimised(
         _localised, True, model, values, bound, unit, dim=site.dim, sizes=sizes
     )
@@ -67,19 +91,26 @@ def _localised(
     dim: int,
     sizes: tuple[int, int],
 ) -> Local:
-    """``values`` are the trend's at the ``Probes``, whose even and inner counts are ``sizes``."""
-    values, (even, inner) = jnp.ones(1, unit.dtype) if values is None else values, sizes
+    """Build a ``Local`` from the trend's ``values`` at its ``Probes``.
+
+    ``sizes`` holds the probes' ``even`` and ``inner`` counts, and ``unit`` is the local unit of
+    length, as measured on the map.
+    """
+    values = jnp.ones(1, unit.dtype) if values is None else values
+    even, inner = sizes
     peak = lax.stop_gradient(jnp.nanmax(values) if bound is None else bound)
     model = model._scaled(unit, dim, peak)
-    log_fill, shares = lax.stop_gradient(model._log_fill(dim)), values[:inner] / peak
-    is_accurate = (shares >= 0) & (shares <= 1 + _ROUNDING)
-    fault = jnp.where(is_accurate.all(), -1, is_accurate.argmin())
-    spoiler = jnp.where((log_fill <= _ROUNDING) & (fault < 0), 1, jnp.nan).astype(peak.dtype)
-    model = jax.tree.map(lambda leaf: leaf * spoiler, model)
-    return Local(model, peak * spoiler, shares[:even], log_fill, fault)
+    log_fill = lax.stop_gradient(model._log_fill(dim))
+    shares = values[:inner] / peak
+    is_valid = (shares >= 0) & (shares <= 1 + _ROUNDING)
+    fault = jnp.where(is_valid.all(), -1, is_valid.argmin())
+    one_or_nan = jnp.where((log_fill <= _ROUNDING) & (fault < 0), 1, jnp.nan).astype(peak.dtype)
+    model = jax.tree.map(lambda leaf: leaf * one_or_nan, model)
+    return Local(model, peak * one_or_nan, shares[:even], log_fill, fault)
 
 
 def _refuse(dim: int, probes: Probes | None, log_fill: Any, fault: Any, model: Model) -> None:
+    """Raise the error that says why a process is invalid, if it is."""
     if probes is not None and fault >= 0:
         raise ValueError(
             "trend must be finite, not negative and not all zero in the window, with no masked "

@@ -1,4 +1,8 @@
-"""How far a model's points feel each other, which decides how large a block must be."""
+"""Measure how far a model's repulsion reaches, which decides how large a block must be.
+
+A model is *local* if its points barely interact beyond a few spacings. Only a local model can be
+scored in blocks, or drawn by a sweep.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,14 +18,14 @@ NOT_LOCAL = (
 
 
 def unit_length(model: Model, dim: int) -> Array:
-    """(∫ C)^(1/d). It is the spacing of the points if the model is on its existence limit."""
+    """Return (∫ C)^(1/d), which is the spacing of the points on the existence limit."""
     return model.alpha * jnp.exp(model._log_volume(dim) / dim)
 
 
 def far_mass(model: Model, distances: Array, dim: int) -> Array:
-    """The expected number of neighbours that a point displaces from beyond each of ``distances``.
+    """Return the mean number of neighbours that a point displaces beyond each of ``distances``.
 
-    That is the intensity times the integral of C² there.
+    That is the intensity times the integral of C² outside a ball of that radius.
     """
     ratios = jnp.geomspace(1, 32, 256, dtype=distances.dtype)
     radii = distances[..., None] * ratios.reshape(*[1] * distances.ndim, -1)

@@ -1,4 +1,8 @@
-"""Choosing how a pattern is scored: on one grid of nodes, or in overlapping blocks."""
+"""Choose how a pattern is scored: on one grid of nodes, or in overlapping blocks.
+
+A *resolution* is the expected number of points, at the largest intensity, that the approximation is
+sized for. A *spacing* is intensity^(-1/d).
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -19,70 +23,71 @@ from contdpp_jax.windows.region import Region
 MOST_ON_ONE_GRID = 256
 """A higher resolution is scored in blocks, if the model is local enough."""
 
-_OVERLAPS = {1: (4.0, 8.0, 16.0), 2: (2.0, 3.0, 4.0), 3: (2.0, 2.5)}  # In spacings.
-_FAR_MASS = 5e-4  # The most ``far_mass`` that an overlap may leave out.
-_FINEST = 4  # The most by which a resolution may exceed the count that the blocks are sized for.
-_NARROWEST = 0.6  # Of the least overlap, for a model that is sparser than its blocks were made for.
+# For each dimension, the widths that the overlap of two blocks may have, in spacings.
+_OVERLAPS = {1: (4.0, 8.0, 16.0), 2: (2.0, 3.0, 4.0), 3: (2.0, 2.5)}
+# An overlap is wide enough if the ``far_mass`` beyond it is below this.
+_FAR_MASS = 5e-4
 
 
 class Method(NamedTuple):
-    """One grid if there is no ``design``. ``resolution`` is the count that either resolves."""
+    """The ``resolution`` of a likelihood, and the ``design`` of its blocks: None for one grid."""
 
     resolution: int
     design: BlockLayout | None = None
 
 
 def as_resolution(value: Any) -> int | None:
-    """A user's choice, if there is one."""
+    """Check a user's ``resolution``, which may be None."""
     return None if value is None else as_count(value, "resolution", 1, MAX_SPATIAL_POINTS)
 
 
 def method_for(
     region: Region, resolution: float, count: float, model: Model | None, is_sharp: bool
 ) -> Method:
-    """For intensities between ``count`` and ``resolution`` points over the area.
+    """Choose the method for patterns of about ``count`` points, at the given ``resolution``.
 
-    A concrete local ``model`` says how wide the overlaps must be. Without one, it is a guess from
-    whether the family's spectrum can be sharp, which ``nan_unless_local`` must check later.
+    A concrete ``model``, in local units, says how wide the overlaps must be. Without one they are
+    guessed from ``is_sharp``, which says whether the family's spectral density can drop abruptly.
+    ``nan_unless_local`` must check that guess later.
     """
     if not resolution <= MAX_SPATIAL_POINTS * 1.001:
         raise ValueError(
             f"The likelihood would have to resolve {resolution:.0f} points (the largest intensity "
             f"times the area), and the limit is {MAX_SPATIAL_POINTS:,}. Use a part of the window."
         )
-    dim, rounded = region.dim, round_up(resolution, LEAST_RESOLUTION // 4)
+    dim = region.dim
+    rounded = round_up(resolution, LEAST_RESOLUTION // 4)
     if min(rounded, count) <= MOST_ON_ONE_GRID and rounded <= MOST_RESOLVED[dim]:
         return Method(rounded)
+    finest = 4  # The resolution is at most this many times the count that blocks are sized for.
     if model is None:
-        count = max(count, resolution / _FINEST)
-    count, resolution = min(count, resolution), min(resolution, _FINEST * count)
+        count = max(count, resolution / finest)
+    count, resolution = min(count, resolution), min(resolution, finest * count)
     spacing = (region.area / _level(count)) ** (1 / dim)
     overlaps = spacing * np.array(_OVERLAPS[dim])
     if model is None:
-        is_wide = np.arange(len(overlaps)) >= is_sharp
-        is_wide &= not (is_sharp and rounded <= MOST_RESOLVED[dim])
+        is_wide_enough = np.arange(len(overlaps)) >= is_sharp
+        is_wide_enough &= not (is_sharp and rounded <= MOST_RESOLVED[dim])
     else:
         distances = overlaps.astype(model.alpha.dtype)
-        is_wide = (
-            np.asarray(call_unoptimised(_far_masses, True, model, distances, dim=dim)) < _FAR_MASS
-        )
-    if is_wide.any():
+        masses = call_unoptimised(_far_masses, True, model, distances, dim=dim)
+        is_wide_enough = np.asarray(masses) < _FAR_MASS
+    if is_wide_enough.any():
         level = _level(resolution)
-        return Method(
-            round(level), BlockLayout(overlaps[is_wide.argmax()], band_for(region, level))
-        )
+        design = BlockLayout(overlaps[is_wide_enough.argmax()], band_for(region, level))
+        return Method(round(level), design)
     return on_one_grid(resolution, dim, NOT_LOCAL)
 
 
 def on_one_grid(resolution: float, dim: int, refusal: str) -> Method:
-    """The method for a pattern that blocks cannot take, or else the error ``refusal``."""
+    """Fall back on one grid where blocks will not do. If it is too large, raise ``refusal``."""
     if resolution > MOST_RESOLVED[dim]:
         raise ValueError(refusal)
     return Method(round_up(resolution, LEAST_RESOLUTION))
 
 
 def _level(count: float) -> float:
-    """One of four steps in each doubling, so that near counts share their blocks."""
+    """Round a count to one of four steps in each doubling, so that near counts share blocks."""
     return 2 ** (round(4 * math.log2(max(count, 1))) / 4)
 
 
@@ -93,7 +98,10 @@ def _far_masses(model: Model, distances: Array, dim: int) -> Array:
 
 @compiled("dim")
 def nan_unless_local(model: Model, overlap: Array, dim: int) -> Array:
-    """1 if blocks with this ``overlap`` suit a traced local model, and else NaN."""
-    is_narrow = overlap < _NARROWEST * _OVERLAPS[dim][0] * unit_length(model, dim)
+    """Return 1 if blocks with this ``overlap`` suit a model that may be traced, and else NaN."""
+    # A model may be sparser than its blocks were made for, until their overlap is only this share
+    # of the least one that it would have been given.
+    narrowest = 0.6
+    is_narrow = overlap < narrowest * _OVERLAPS[dim][0] * unit_length(model, dim)
     is_wrong = is_narrow | (far_mass(model, overlap, dim) > 4 * _FAR_MASS)
     return jnp.where(is_wrong, jnp.nan, 1).astype(overlap.dtype)

@@ -1,4 +1,4 @@
-"""Known points of a window, at which users' functions are evaluated."""
+"""Concrete locations in a window, at which users' trends and covariates are evaluated."""
 
 import functools
 from typing import Any, NamedTuple
@@ -15,34 +15,39 @@ Borders = tuple[tuple[float, float, int], ...]
 
 
 class Places:
-    """Concrete ``(n, d)`` points ``x`` of the map, none of them outside by more than rounding.
+    """Concrete ``(n, d)`` map coordinates ``x``, none outside the window by more than rounding.
 
-    A function may be undefined on the window's edge, as an array's index is on its far one. So a
+    A function may be undefined on the window's edge, as an array's index is on its far side. So a
     point that rounding could carry there is first moved inside, by no more than that rounding.
     """
 
     def __init__(self, site: Site, x: np.ndarray) -> None:
-        self.site, self.x = site, x
+        self.site = site
+        self.x = x
         self._rounded: dict[Any, tuple[Array, Array]] = {}
 
     @functools.cached_property
     def exact(self) -> np.ndarray:
-        """For a function on the host, in float64."""
+        """The points in float64, for a function on the host."""
         return self.site.inside(self.x, float(np.finfo(float).eps))
 
     def rounded(self) -> tuple[Array, Array]:
-        """For a JAX function, in the default precision; and what leads from them to ``x``."""
+        """Return the points in the default precision, and ``x`` less them, for a JAX function."""
         if float_type() not in self._rounded:
-            near = self.site.inside(self.x, epsilon()).astype(float_type())
-            self._rounded[float_type()] = as_float(near, "x"), as_float(self.x - near, "x")
+            inside = self.site.inside(self.x, epsilon()).astype(float_type())
+            self._rounded[float_type()] = as_float(inside, "x"), as_float(self.x - inside, "x")
         return self._rounded[float_type()]
 
 
 class Probes(NamedTuple):
-    """Where a function's mean and its largest value are sought. ``places`` has three parts.
+    """The locations at which a function's mean and its largest value are looked for.
 
-    The first ``even`` are spread evenly. With a point in each cell of any raster, they make the
-    first ``inner``, where a value is needed. The rest lie along the edge.
+    Attributes:
+        places: Evenly spread points, then a point in each cell of any raster, and then points along
+            the window's edge.
+        even: The number of evenly spread points.
+        inner: The number of points before those on the edge. The function must have a value at
+            these.
     """
 
     places: Places
@@ -52,7 +57,7 @@ class Probes(NamedTuple):
 
 @functools.lru_cache(4)
 def probes_of(site: Site, grids: tuple[Borders, ...]) -> Probes:
-    """For functions that are constant on the cells of ``grids``, if there are any."""
+    """Return the probes of a window, with one in each cell of ``grids`` that meets it."""
     inside, rim = site.region.survey
     core = site.region.shrunk(rounding(float(np.finfo(np.float32).eps)))
     cells = [core.in_cells([np.linspace(a, b, n + 1) for a, b, n in grid]) for grid in grids]

@@ -1,4 +1,8 @@
-"""A stationary draw: keep some waves, place their points, and drop those outside the window."""
+"""An exact stationary draw: keep some waves, place their points, and drop those outside.
+
+``frequencies.py`` chooses the waves of a box around the window (phase 1). The sampler that all
+spectra share then places one point in the box for each wave (phase 2).
+"""
 
 import math
 from typing import NamedTuple
@@ -25,26 +29,33 @@ from contdpp_jax.spectra.eigenfunctions.bases.base import Proposals
 from contdpp_jax.windows.region import Region, on_device
 from contdpp_jax.windows.shapes import Cover, Outline
 
-PADDING = 16  # Sizes are multiples of this, so that near models share a compilation.
-_POOL, _WIDE_POOL = 128, 384  # Proposals at once, on a CPU and on an accelerator.
+PADDING = 16
+"""Numbers of slots are multiples of this, so that similar models share a compilation."""
 
 
 class Plan(NamedTuple):
-    """The fixed sizes of a draw."""
+    """The static sizes of an exact draw.
+
+    Attributes:
+        cube: The half widths of the cube of low frequencies, in waves.
+        tries: The number of proposals for waves beyond the cube.
+        slots: The number of slots for the points of the whole box.
+        max_points: The number of slots for the points that fall in the window.
+    """
 
     cube: tuple[int, ...]
-    tries: int  # For waves beyond the cube.
-    slots: int  # For the points of the whole box.
-    max_points: int  # For those that are kept.
+    tries: int
+    slots: int
+    max_points: int
 
     @staticmethod
     def of(model: Model, region: Region, headroom: float, max_points: int | None) -> "Plan":
-        """For a concrete local model, whose intensity may rise by the factor ``headroom``."""
-        sides = region.cover().sides(
-            float(call_unoptimised(_reach, True, model, dim=region.dim)), np
-        )
+        """Plan for a concrete model in local units, whose intensity may rise by ``headroom``."""
+        gap = float(call_unoptimised(_reach, True, model, dim=region.dim))
+        sides = region.cover().sides(gap, np)
         intensity = float(model.intensity) * headroom
-        cube, slots = cube_for(intensity, sides), capacity_for(intensity * sides.prod(), PADDING)
+        cube = cube_for(intensity, sides)
+        slots = capacity_for(intensity * sides.prod(), PADDING)
         # A side shorter than the spacing of the points widens the envelope.
         narrow = int((sides**region.dim * intensity < 2**region.dim).sum())
         return Plan(cube, 2 ** (1 + narrow) * slots, slots, min(max_points or slots, slots))
@@ -56,16 +67,19 @@ def _reach(model: Model, dim: int) -> Array:
 
 
 class _Waves(Enveloped):
-    """exp(2πi k·u) on the unit torus. The shift turns them all alike, so it does not enter."""
+    """The functions exp(2πi k·u) on the unit torus, for the kept wave numbers k.
+
+    The random shift of the frequencies changes all their phases alike, so it is left out.
+    """
 
     is_complex = True
     waves: Array
 
-    def propose(self, functions: None, seed: Array, turn: Array, count: int) -> Proposals:
-        bits = materialised(streams.words(seed, turn, (count, self.waves.shape[1] + 1)))
-        # A position is a 32-bit fraction, so whole turns overflow away and every phase is exact.
-        turns = fold_last(jnp.add, self.waves[:, None] * bits[None, :, 1:].astype(jnp.int32))
-        values = wave(turns.astype(self.mass.dtype) * (math.pi * 2.0**-31))
+    def propose(self, functions: None, seed: Array, counter: Array, count: int) -> Proposals:
+        bits = materialised(streams.words(seed, counter, (count, self.waves.shape[1] + 1)))
+        # A position is a 32-bit fraction, so whole periods overflow away and phases are exact.
+        phases = fold_last(jnp.add, self.waves[:, None] * bits[None, :, 1:].astype(jnp.int32))
+        values = wave(phases.astype(self.mass.dtype) * (math.pi * 2.0**-31))
         u = streams.to_uniform(bits)
         values = jnp.where(self.active[:, None], values, 0)
         return Proposals(u[:, 1:], values, jnp.full(count, self.mass), u[:, 0])
@@ -77,7 +91,7 @@ class _State(NamedTuple):
 
 
 class Stationary(Draw):
-    """A draw of a local model with no trend."""
+    """One exact draw of a model in local units, with no trend."""
 
     frequencies: Frequencies
     gap: Array  # The padding of the cover.
@@ -93,7 +107,10 @@ class Stationary(Draw):
 
     @property
     def _pool(self) -> int:
-        return step_size(_POOL, _WIDE_POOL)
+        """The number of proposals that a step tries at once."""
+        on_cpu = 128
+        on_accelerator = 384
+        return step_size(on_cpu, on_accelerator)
 
     def elements(self) -> int:
         return 2 * self.plan.slots * (self.plan.slots + self._pool)
@@ -134,5 +151,6 @@ class Stationary(Draw):
 
 @compiled("cube")
 def _set_up(model: Model, cover: Cover, cube: tuple[int, ...]) -> tuple[Frequencies, Array]:
+    """Return the envelope of frequencies for the padded cover, and the width of the padding."""
     gap = reach(model, len(cube))
     return Frequencies.of(model, cover.sides(gap), cube), gap

@@ -1,4 +1,8 @@
-"""The log density of observed patterns under a process, by the method that suits their size."""
+"""The log density of observed patterns under a process, by the method that suits their size.
+
+``methods.py`` chooses the method. This file evaluates the trend where that method needs it, calls
+``likelihood.py`` or ``blockwise.py``, and converts the result to the map's units.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -40,33 +44,36 @@ from contdpp_jax.windows.site import LocalPatterns, Site
 TREND_PEAK = 2
 """A guess at the largest value of a traced trend, over its mean."""
 
-_SCORED_AT_ONCE = 32  # Sets, between two reports of an eager call's progress.
-_MOST_FACTORED = 8192  # Points of a pattern on one grid, which needs a matrix of them all.
-_FAR_OFF = 3  # A guess with this many times the pattern's points is not resolved.
-
 
 class ScoringRequirements(NamedTuple):
-    """What is known when a process is built. It still holds if the leaves are traced later."""
+    """What is known about scoring when a process is built, for use if it is traced later.
 
-    resolution: float | None  # The one that suits the model, if that was concrete.
-    method: Method | str | None  # The method for that, or why there is none.
-    chosen: int | None  # The user's resolution.
+    Attributes:
+        resolution: The resolution that suits the model, or None if the model was traced.
+        method: The method for the model, or the message that says why there is none. It is None if
+            the model was traced.
+        chosen: The user's resolution, if one was given.
+    """
+
+    resolution: float | None
+    method: Method | str | None
+    chosen: int | None
 
     @staticmethod
     def of(local: Local, site: Site, chosen: int | None) -> "ScoringRequirements":
-        model, region = concrete(local.model), site.region
+        model = concrete(local.model)
+        region = site.region
         if model is None:
             return ScoringRequirements(None, None, chosen)
         count = count_to_resolve(model, region, MOST_ON_ONE_GRID)
-        own = float(model.intensity) * region.area
-        if chosen is None and own <= MOST_ON_ONE_GRID:
+        expected = float(model.intensity) * region.area
+        if chosen is None and expected <= MOST_ON_ONE_GRID:
             return ScoringRequirements(count, Method(int(count)), chosen)
         try:
-            method = method_for(region, chosen or count, own, model, model._can_be_sharp)
+            method = method_for(region, chosen or count, expected, model, model._can_be_sharp)
         except ValueError as refusal:  # The process may still be wanted for its draws.
-            return ScoringRequirements(
-                round_up(min(count, 2 * MAX_SPATIAL_POINTS)), str(refusal), chosen
-            )
+            capped = round_up(min(count, 2 * MAX_SPATIAL_POINTS))
+            return ScoringRequirements(capped, str(refusal), chosen)
         return ScoringRequirements(round_up(count), method, chosen)
 
 
@@ -78,14 +85,16 @@ def chosen_method(
     has_trend: bool,
     is_guess: bool,
 ) -> Method:
-    """The model's own, or else one that suits the pattern.
+    """Return the method that was chosen for the model, or else one that suits the patterns.
 
-    A sampler's first guess may have far too many points. If it ``is_guess``, that is not resolved.
+    An MCMC sampler's first guess at the parameters may imply far too many points. If ``is_guess``,
+    such a model also gets the method that suits the patterns.
     """
+    far_off = 3  # A guess is far off if it implies over this many times the patterns' points.
     mask = concrete(found.mask)
     size = found.mask.shape[-1] if mask is None else int(mask.sum(-1).max(initial=0))
     seen = max(size, LEAST_RESOLUTION) * (TREND_PEAK if has_trend else 1)
-    is_far_off = is_guess and needs.chosen is None and (needs.resolution or 0) > _FAR_OFF * seen
+    is_far_off = is_guess and needs.chosen is None and (needs.resolution or 0) > far_off * seen
     if needs.method is None or is_far_off:
         return method_for(site.region, needs.chosen or seen, size, None, local.model._can_be_sharp)
     if isinstance(needs.method, str):
@@ -102,12 +111,18 @@ def log_densities(
     is_guess: bool,
     is_quiet: bool,
 ) -> Array:
-    """With respect to Lebesgue measure on the map. They are NaN where they are unresolved."""
+    """Return each pattern's log density, with respect to Lebesgue measure on the map.
+
+    The result has the batch shape of ``found``. It is NaN if the resolution is too low.
+    """
+    sets_at_once = 32  # An eager call reports its progress after each chunk of this many sets.
+    most_factored = 8192  # The most points of a pattern on one grid, which factors their matrix.
     xp: Any = jnp if is_traced(found) else np
     both, mask = compact(PointSet(xp.concatenate([found.x, found.u], -1), found.mask))
     x, u = xp.split(both, 2, -1)
     at_points = None if field is None else trend_at(field, x, u, mask)
-    sets, blocks = PointSet(u, mask), None
+    sets = PointSet(u, mask)
+    blocks = None
     if method.design is not None:
         tiling = tiling_of(site.region, method.design, field is not None)
         blocks = blockwise.Blocks.of(tiling, sets, method.resolution, is_quiet)
@@ -115,25 +130,28 @@ def log_densities(
             method = on_one_grid(max(method.resolution, mask.shape[1]), site.dim, CROWDED)
     if blocks is not None:
         values = _in_blocks(site, local, field, blocks, at_points, is_guess)
-    elif mask.shape[1] > _MOST_FACTORED:
+    elif mask.shape[1] > most_factored:
         raise ValueError(CROWDED)
     else:
         grid = grid_of(site.region, method.resolution, field is not None)
         at_places = None if field is None else field.at(places_of(site, method.resolution))
         shared = local, None if field is None else as_float(at_places, "trend"), grid
         items = PointSet(as_float(u, "x"), mask), at_points
-        values = with_progress(_on_grid, shared, items, _SCORED_AT_ONCE, "set")
+        values = with_progress(_on_grid, shared, items, sets_at_once, "set")
     log_volume = as_float(site.dim * math.log(site.unit), "window")
     return reshaped(_on_map(values, mask, log_volume), found.mask.shape[:-1])
 
 
 def trend_at(field: Field, x: Any, u: Any, inside: Any) -> Array:
-    """At those of the user's ``(..., d)`` points x that are ``inside``. Their local form is u."""
+    """Return the trend at ``(..., d)`` map points ``x``, whose local coordinates are ``u``.
+
+    Only the values that are flagged as ``inside`` mean anything.
+    """
     if is_traced((x, u, inside)):
         return field.within(as_float(u, "x"), inside, as_float(x, "x") if is_traced(x) else None)
     site = field.site
-    somewhere = site.units.restored(site.region.survey.inside[0])
-    places = Places(site, np.where(inside[..., None], x, somewhere).reshape(-1, site.dim))
+    stand_in = site.units.restored(site.region.survey.inside[0])
+    places = Places(site, np.where(inside[..., None], x, stand_in).reshape(-1, site.dim))
     return reshaped(as_float(field.at(places), "trend"), inside.shape)
 
 
@@ -145,7 +163,9 @@ def _in_blocks(
     at_points: Any,
     is_guess: bool,
 ) -> Array:
-    tiling, trend = blocks.tiling, None
+    """Return the log densities in local units, and check that the blocks suit the model."""
+    tiling = blocks.tiling
+    trend = None
     if field is not None:
         at_places = as_float(field.at(places_in(site, tiling)), "trend")
         trend = _over_peak(local, at_points, at_places)
@@ -153,24 +173,27 @@ def _in_blocks(
     if is_guess:  # A guess that is far too sparse is so unlikely that its error cannot matter.
         return values
     overlap = as_float(tiling.design.overlap, "window")
-    return values * refuse_nan(
-        eagerly(nan_unless_local, detached(local.model), overlap, dim=site.dim), NOT_LOCAL
-    )
+    one_or_nan = eagerly(nan_unless_local, detached(local.model), overlap, dim=site.dim)
+    return values * refuse_nan(one_or_nan, NOT_LOCAL)
 
 
 @compiled()
 def _over_peak(local: Local, at_points: Array, at_places: Array) -> Trend:
+    """Divide a trend's values by its peak."""
     return Trend(at_points / local.peak, at_places / local.peak, local.shares)
 
 
 @compiled()
 def _on_grid(shared: tuple[Local, Array | None, Grid], items: tuple[PointSet, Any]) -> Array:
+    """Return the log densities of a chunk of sets on one grid, in local units."""
     # In a caller's jit these may be constants, whose products XLA would take minutes to fold.
-    (local, at_places, grid), (sets, at_points) = lax.optimization_barrier(shared), items
+    local, at_places, grid = lax.optimization_barrier(shared)
+    sets, at_points = items
     trend = None if at_places is None else _over_peak(local, at_points, at_places)
     return likelihood.log_densities(local.model, grid, sets, trend)
 
 
 @compiled()
 def _on_map(values: Array, mask: Array, log_volume: Array) -> Array:
+    """Convert log densities to the map's units. ``log_volume`` is the log of a local unit area."""
     return values - log_volume * mask.sum(1, dtype=values.dtype)

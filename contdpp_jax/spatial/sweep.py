@@ -1,16 +1,16 @@
 """A large stationary draw, made in one sweep across the window.
 
 Think of one axis as time. Given the past, a DPP's next point comes at a rate that is greatest if
-the past is empty. So candidates arrive at that rate, and each is accepted with the chance that the
-points before it leave. Only the *history* of a candidate is looked at: a box that ends at its time,
+the past is empty. So candidates arrive at that greatest rate, and each is accepted with the ratio
+of its own rate to it. Only the *history* of a candidate is looked at: a box that ends at its time,
 and reaches a few spacings back and to either side. That is the one approximation.
 
 With L = K (I - K)⁻¹ for the process on that box, the rate at x is L(x, x) less the part that the
 box's points explain. The box is the same for every candidate, so L is set up once.
 
-The other axes are wrapped around and cut into strips. The next candidate of a strip may be decided
-as soon as no neighbouring strip has an earlier one, so many are decided at once. The strips are
-only an order of work, and have no effect on the law.
+The other axes are wrapped around and cut into *strips*. The next candidate of a strip may be
+decided as soon as no neighbouring strip has an earlier one, so many are decided at once, in a
+*round*. The strips are only an order of work, and have no effect on the law.
 """
 
 import functools
@@ -39,40 +39,47 @@ from contdpp_jax.spatial.split import Split
 from contdpp_jax.windows.region import Region, on_device
 from contdpp_jax.windows.shapes import Cover, Outline
 
-# For each dimension: the radii that a history may have, and the band and depth of its ``Patch``.
-# Lengths and frequencies are in the model's ``unit_length``.
+# For each dimension, the radii that a history may have, in the model's ``unit_length``.
 _RADII = {1: (4.0, 8.0, 16.0), 2: (2.0, 2.75, 3.75, 5.0), 3: (1.75, 2.5)}
-_BASES = {1: (1.5, 9.0), 2: (1.2, 8.0), 3: (1.1, 7.5)}
-_FAR_MASS = 1e-3  # The most ``far_mass`` that a history may leave out.
-_SHORTEST = 0.8  # Of its planned radius, if the model's leaves have changed since the plan.
-_RUN_UP = 2  # Radii. The sweep starts from an empty past, this far before the window.
-_TOO_SPARSE = (
-    "The model is far sparser than the one that this Process was sized for. Lower max_points to "
-    "near the mean count, or build the Process again from this model."
-)
-_NUGGET = 1e-6  # It keeps two close points of a history from making its matrix singular.
+# The most ``far_mass`` that a history may leave out.
+_FAR_MASS = 1e-3
 
 
 class SweepSizes(NamedTuple):
-    """The fixed sizes of a sweep."""
+    """The static sizes of a sweep.
+
+    Attributes:
+        radius: How far a history reaches back and to each side, in the sweep's unit of length.
+        axes: The order of the axes of the window's cover. The longest is first, and serves as time.
+        strips: The number of strips on each of the other axes.
+        memory: The number of its latest points that a strip keeps.
+        rounds: The number of rounds in one step.
+        length: The length of the sweep, in spacings.
+        max_points: The number of slots for the points in the window.
+    """
 
     radius: float
-    axes: tuple[int, ...]  # Those of the window's cover, with time first.
-    strips: tuple[int, ...]  # On each of the others.
-    memory: int  # The latest points that a strip keeps.
-    rounds: int  # In a step.
-    length: float  # Of the sweep, in spacings.
+    axes: tuple[int, ...]
+    strips: tuple[int, ...]
+    memory: int
+    rounds: int
+    length: float
     max_points: int
 
     @staticmethod
     def of(model: Model, region: Region, max_points: int, sparsest: float = 1.0) -> "SweepSizes":
-        """For a concrete local model, whose intensity may later fall to the share ``sparsest``."""
-        dim, spacing = region.dim, float(model.intensity) ** (-1 / region.dim)
+        """Size a sweep for a concrete model in local units.
+
+        The intensity may later fall to the share ``sparsest`` of this model's.
+        """
+        dim = region.dim
+        spacing = float(model.intensity) ** (-1 / region.dim)
         gap, masses = map(np.asarray, call_unoptimised(_survey, True, model, dim=dim))
         radius = _RADII[dim][np.argmax(np.append(masses[:-1] < _FAR_MASS / 2, True))]
         sides = region.cover().sides(float(gap), np) / spacing
         axes = np.argsort(-sides.round(2), kind="stable")
-        length, across = sides[axes[0]], sides[axes[1:]]
+        length = sides[axes[0]]
+        across = sides[axes[1:]]
         strips = np.maximum(np.floor(across * sparsest ** (1 / dim) / radius), 3)
         mean = radius * np.maximum(across / strips, radius).prod()
         memory = round_up(mean + 3 * mean**0.5)
@@ -82,37 +89,37 @@ class SweepSizes(NamedTuple):
 
     @property
     def history(self) -> int:
-        """The places for its points. The oldest of any more are left out."""
+        """The number of slots for a history's points. If they overflow, the oldest are dropped."""
         mean = self.radius * (2 * self.radius) ** len(self.strips)
         return math.ceil(mean + 2.5 * mean**0.5)
 
     @property
     def at_once(self) -> int:
-        """About how many strips have an earlier candidate than all their neighbours."""
+        """The candidates in a round: about how many strips are earlier than their neighbours."""
         return max(round(math.prod(self.strips) / 3.5 ** len(self.strips) / 1.2), 1)
 
 
 @compiled("dim")
 def _survey(model: Model, dim: int) -> tuple[Array, Array]:
-    """The padding, and the ``far_mass`` at each radius."""
+    """Return the padding of the cover, and the ``far_mass`` beyond each possible radius."""
     radii = unit_length(model, dim) * jnp.asarray(_RADII[dim], model.alpha.dtype)
     return reach(model, dim), far_mass(model, radii, dim)
 
 
 def is_local(model: Model, dim: int) -> bool:
-    """Whether a sweep can draw from a concrete model."""
+    """Return whether a concrete model's correlation is short enough for a sweep."""
     return bool(np.asarray(call_unoptimised(_survey, True, model, dim=dim)[1])[-1] < _FAR_MASS)
 
 
 class _History(NamedTuple):
-    """L on the box before a candidate, over the intensity. Lengths are in the model's unit."""
+    """The kernel L on the box before a candidate, over the intensity and in the sweep's unit."""
 
     split: Split
     patch: Patch
     root: Array  # The resolved part of L - K is f fᵀ, with f = patch(x) @ root.
 
     def matrix(self, moves: Array, radius: float) -> Array:
-        """Between the points at ``(n, d)`` moves from the candidate."""
+        """Return L as ``(n, n)``, between the points at ``(n, d)`` offsets from a candidate."""
         features = self.patch(moves + radius) @ self.root
         kernel, rest = self.split.among(moves, jnp.ones(len(moves), moves.dtype))
         # The rest is that of a process with no edge. At the box's front, only half of it is there.
@@ -121,38 +128,70 @@ class _History(NamedTuple):
 
 
 class _State(NamedTuple):
-    times: Array  # (strips,): of each one's next candidate.
-    latest: Array  # (strips, memory, d): its points, newest first, across from its own corner.
-    points: Array  # (max_points, d): those in the window, in its local coordinates.
-    size: Array  # Their number.
+    """The state of a sweep between two steps.
+
+    Attributes:
+        times: The ``(strips,)`` time of each strip's next candidate.
+        latest: Each strip's latest points, newest first, as ``(strips, memory, d)``. The first
+            coordinate is time, and the others are relative to the strip's corner.
+        points: The ``(max_points, d)`` points in the window so far, in its local coordinates.
+        size: The number of those points.
+    """
+
+    times: Array
+    latest: Array
+    points: Array
+    size: Array
+
+
+_TOO_SPARSE = (
+    "The model is far sparser than the one that this Process was sized for. Lower max_points to "
+    "near the mean count, or build the Process again from this model."
+)
 
 
 class Sweep(Draw):
-    """A draw of a local model with no trend. Lengths are in ``unit``."""
+    """One sweep of a model in local units, with no trend.
+
+    Attributes:
+        history: The kernel L on a candidate's history.
+        rate: The candidates in one strip per unit of time. It is NaN if the model is invalid, or
+            does not suit the planned sizes.
+        unit: The sweep's unit of length and of time, in local units.
+        sides: The duration, and then the width of a strip on each other axis, in ``unit``.
+        gap: The padding of the cover, in local units.
+        cover: The box around the window.
+        outline: The window's edge.
+        course: The static sizes.
+    """
 
     history: _History
-    rate: Array  # Of candidates in a strip, for each unit of time. It is NaN if the model is wrong.
+    rate: Array
     unit: Array
-    sides: Array  # The duration, and then the width of a strip on each axis.
-    gap: Array  # The padding of the cover, in local units.
+    sides: Array
+    gap: Array
     cover: Cover
     outline: Outline
     course: SweepSizes = static()
 
     @staticmethod
     def of(model: Model, region: Region, course: SweepSizes) -> "Sweep":
+        # If the model's leaves have changed since the plan, a history may shrink to this share of
+        # its planned radius.
+        shortest = 0.8
         cover, outline = on_device((region.cover(), region.outline()))
         basis = on_device(_basis(course.radius, region.dim))
         history, rate, unit, sides, gap, share, mass = call_unoptimised(
             _set_up, True, detached(model), cover, *basis, course=course
         )
-        share = require(share, lambda v, xp: ~(v < _SHORTEST), _TOO_SPARSE)
+        share = require(share, lambda v, xp: ~(v < shortest), _TOO_SPARSE)
         mass = require(mass, lambda v, xp: ~(v > 2 * _FAR_MASS), NOT_LOCAL)
         rate = eagerly(_unless_nan, rate, share, mass)
         return Sweep(history, rate, unit, sides, gap, cover, outline, course)
 
     def elements(self) -> int:
-        course, functions = self.course, len(self.history.root)
+        course = self.course
+        functions = len(self.history.root)
         return 16 * course.at_once * course.history * functions + 2 * course.max_points
 
     def updates(self) -> int:
@@ -165,35 +204,46 @@ class Sweep(Draw):
         return True
 
     def start(self, seed: Array) -> _State:
-        count, dim, course = math.prod(self.course.strips), len(self.sides), self.course
+        run_up = 2  # The sweep starts from an empty past, this many radii before the window.
+        count = math.prod(self.course.strips)
+        dim = len(self.sides)
+        course = self.course
         waits = -jnp.log(streams.uniforms(seed, -1, (count,))) / self.rate
-        first = -_RUN_UP * course.radius
+        first = -run_up * course.radius
         latest = jnp.full((count, course.memory, dim), 2 * first, waits.dtype)
         points = jnp.zeros((course.max_points, dim), waits.dtype)
         return _State(first + waits, latest, points, jnp.int32(0))
 
     def step(self, seed: Array, number: Array, state: _State) -> _State:
-        course, dim = self.course, len(self.sides)
+        course = self.course
+        dim = len(self.sides)
         uniforms = streams.uniforms(seed, number, (course.rounds, course.at_once, dim + 1))
         (times, latest), (x, is_kept) = lax.scan(self._round, state[:2], uniforms)
-        x, is_kept = x.reshape(-1, dim)[:, np.argsort(course.axes)], is_kept.ravel()
+        x = x.reshape(-1, dim)[:, np.argsort(course.axes)]
+        is_kept = is_kept.ravel()
         shares = x * (self.unit / self.cover.sides(self.gap))[None]
         u, is_covered = self.cover.place(shares, self.gap)
         is_kept &= (x >= 0).all(1) & is_covered & self.outline.holds(u)
-        places = state.size + jnp.cumsum(is_kept, dtype=jnp.int32)
-        slots = jnp.where(is_kept, places - 1, course.max_points)
+        running_size = state.size + jnp.cumsum(is_kept, dtype=jnp.int32)
+        slots = jnp.where(is_kept, running_size - 1, course.max_points)
         points = state.points.at[slots].set(u, mode="drop")
-        return _State(times, latest, points, places[-1])
+        return _State(times, latest, points, running_size[-1])
 
     def _round(self, carry: Any, uniforms: Array) -> tuple[Any, tuple[Array, Array]]:
-        """Decide one candidate in each of some strips. Give their places and which are points."""
-        (times, latest), course = carry, self.course
+        """Decide the next candidate in each of up to ``at_once`` strips that are ready.
+
+        Returns:
+            The new ``(times, latest)``, and then a pair: the candidates' ``(at_once, d)``
+            positions, and whether each was accepted.
+        """
+        times, latest = carry
+        course = self.course
         indices, moves, neighbours = _strips(course.strips)
         is_ready = (times <= times[neighbours].min(1)) & (times < self.sides[0])
         strips, ready = packed(jnp.arange(len(times), dtype=jnp.int32), is_ready, course.at_once)
         is_real = jnp.arange(course.at_once, dtype=jnp.int32) < ready
         widths = self.sides.at[0].set(0)[None]
-        # The uniforms are a coin, the wait for the strip's next candidate, and a place across it.
+        # The uniforms are a coin, the wait for the strip's next candidate, and its position across.
         x = (uniforms[:, 1:] * widths).at[:, 0].set(times[strips])
         corners = jnp.asarray(moves, x.dtype) * widths
         around = latest[jnp.asarray(neighbours)[strips]] + corners[None, :, None]
@@ -207,17 +257,24 @@ class Sweep(Draw):
         return (times, latest), (x + jnp.asarray(indices, x.dtype)[strips] * widths, is_kept)
 
     def _chance(self, moves: Array) -> Array:
-        """Of accepting a candidate, given ``(strips, memory, d)`` moves to the latest points."""
-        radius, size = self.course.radius, self.course.history
+        """Return the probability of accepting a candidate.
+
+        ``moves`` holds the ``(strips, memory, d)`` offsets from the candidate to the latest points
+        of its own strip and the neighbouring ones.
+        """
+        nugget = 1e-6  # It keeps two close points of a history from making its matrix singular.
+        radius = self.course.radius
+        size = self.course.history
         moves = jnp.swapaxes(moves, 0, 1).reshape(-1, moves.shape[-1])
         moves, count = packed(moves, (jnp.abs(moves) < radius).all(1), size)
         slots = jnp.arange(size + 1, dtype=jnp.int32)
         is_past = slots < jnp.minimum(count, size)
         moves = jnp.where(is_past[:, None], jnp.pad(moves, ((0, 1), (0, 0))), 0)
-        nuggets = jnp.diag(_NUGGET * is_past.astype(moves.dtype))
+        nuggets = jnp.diag(nugget * is_past.astype(moves.dtype))
         matrix = self.history.matrix(moves, radius) + nuggets
         root = sequential_on_cpu(_cholesky)(pad_identity(matrix, is_past | (slots == size)))
-        return root[-1, -1] ** 2 / matrix[-1, -1]  # It is NaN, and rejects, if nothing is left.
+        # The candidate is last. If the past explains all of it, this is NaN, which rejects it.
+        return root[-1, -1] ** 2 / matrix[-1, -1]
 
     def is_done(self, state: _State) -> Array:
         return state.times.min() >= self.sides[0]
@@ -241,7 +298,12 @@ _cholesky = functools.partial(lax.linalg.cholesky, symmetrize_input=False)
 
 @functools.cache
 def _strips(counts: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each strip's index, the moves to its neighbours and itself, and those strips' numbers."""
+    """Describe the strips, of which there are ``counts`` on the axes other than time.
+
+    Returns:
+        Each strip's ``(strips, d)`` index, the ``(neighbours, d)`` offsets to a strip's neighbours
+        and itself, and the ``(strips, neighbours)`` numbers of the strips at those offsets.
+    """
     shape = (1, *counts)  # Time is not cut.
     indices = np.argwhere(np.ones(shape))
     moves = np.argwhere(np.ones((1, *[3] * len(counts)))) - np.array([0, *[1] * len(counts)])
@@ -251,13 +313,18 @@ def _strips(counts: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray
 
 @functools.cache
 def _basis(radius: float, dim: int) -> tuple[Patch, Transform]:
-    sides, (band, depth) = radius * np.array([1, 2, 2][:dim]), _BASES[dim]
-    turns = round_up(band * np.linalg.norm(sides) + 1)
-    return Patch.of(sides, band, depth), Transform.of(band, turns, dim)
+    """Return the basis on a history's box, and the transform that reaches across that box."""
+    # For each dimension, the band and the depth of the ``Patch``, in the sweep's unit.
+    bases = {1: (1.5, 9.0), 2: (1.2, 8.0), 3: (1.1, 7.5)}
+    sides = radius * np.array([1, 2, 2][:dim])
+    band, depth = bases[dim]
+    periods = round_up(band * np.linalg.norm(sides) + 1)
+    return Patch.of(sides, band, depth), Transform.of(band, periods, dim)
 
 
 @compiled()
 def _unless_nan(value: Array, *checked: Array) -> Array:
+    """Return ``value``, or NaN if any of ``checked`` is NaN."""
     return value + 0 * sum(checked)
 
 
@@ -265,19 +332,20 @@ def _unless_nan(value: Array, *checked: Array) -> Array:
 def _set_up(
     model: Model, cover: Cover, patch: Patch, transform: Transform, course: SweepSizes
 ) -> Any:
-    """The first fields of a ``Sweep``, and two numbers to check.
+    """Return the first five fields of a ``Sweep``, and then two numbers to check.
 
     Those are the share of its radius that a history gets, and the ``far_mass`` that it leaves out.
     """
     dim = len(course.axes)
-    gap, own = reach(model, dim), unit_length(model, dim)
+    gap = reach(model, dim)
+    model_unit = unit_length(model, dim)
     sides = cover.sides(gap)[np.array(course.axes)]
     strips = jnp.asarray((1, *course.strips), sides.dtype)
     # A narrow window has three strips, which may be made as wide as a history needs.
     limits = jnp.where(strips > 3, sides / strips / course.radius, jnp.inf)
-    unit = jnp.minimum(own, limits.min())
+    unit = jnp.minimum(model_unit, limits.min())
     sides = (sides / strips / unit).at[1:].max(course.radius)
-    checks = unit / own, far_mass(model, course.radius * unit, dim)
+    checks = unit / model_unit, far_mass(model, course.radius * unit, dim)
 
     patch, transform = lax.optimization_barrier((patch, transform))
     split = Split.of(model._scaled(unit, dim), transform, None, dim)

@@ -1,7 +1,8 @@
-"""Covering a window with overlapping blocks, and sorting points into them.
+"""Cover a window with overlapping blocks, and sort points into them.
 
-The window's box is cut into equal cells. On each axis a block is two or three cells long, and
-shares its last cell with the next block. A *piece* is a block or an overlap of blocks.
+The window's bounding box is cut into equal *cells*. On each axis a block is two or three cells
+long, and shares its last cell with the next block. A *piece* is a block or an overlap of blocks.
+``blockwise.py`` adds up the pieces' log densities, with signs by inclusion and exclusion.
 """
 
 import functools
@@ -26,11 +27,9 @@ from contdpp_jax.windows.region import Region, on_device, rounding, tensor_grid
 from contdpp_jax.windows.site import Site
 
 CROWDED = (
-    f"Over {MAX_BLOCK_POINTS} points lie within a few spacings of each other, which this model would "
-    "never draw. Give it a trend or covariates that explain the cluster, or check the window."
+    f"Over {MAX_BLOCK_POINTS} points lie within a few spacings of each other, which this model "
+    "would never draw. Give it a trend or covariates that explain the cluster, or check the window."
 )
-_LEAST_TURNS = 32  # The tables reach as far as the ripples from the edge of the band do.
-_DEPTH = 6.0  # Of a piece's ``Patch``.
 
 
 class BlockLayout(NamedTuple):
@@ -41,39 +40,69 @@ class BlockLayout(NamedTuple):
 
 
 class Pieces(Module):
-    """All the pieces of one shape. They count with a plus or a minus ``sign``."""
+    """What all the pieces of one shape share.
+
+    Attributes:
+        patch: The basis of functions on one piece.
+        corners: The ``(cells, d)`` corners of a piece's cells, relative to its own corner.
+        products: For each axis, the ``(nodes, functions²)`` products of each two basis functions at
+            the quadrature nodes. It is None if the pieces lie wholly in the window and have no
+            trend, so that their weight is 1 throughout.
+        shape: The number of cells on each axis.
+        sign: 1 if the pieces' log densities are added, and -1 if they are subtracted.
+    """
 
     patch: Patch
-    corners: Any  # (c, d): those of a piece's cells, from its own.
-    products: Any  # For each axis, (nodes, functions²); or None if every piece has a weight of 1.
-    shape: tuple[int, ...] = static()  # In cells.
+    corners: Any
+    products: Any
+    shape: tuple[int, ...] = static()
     sign: int = static()
 
 
 class Tiles(NamedTuple):
-    """What compiled code needs. Cells are numbered, and one more number stands for no cell."""
+    """The arrays of a tiling that compiled code needs.
+
+    The cells that meet the window are numbered from 0, and one more number stands for no cell.
+
+    Attributes:
+        transform: The Fourier transform for the tiling's band of frequencies.
+        area: The window's area.
+        lost: The weights from ``lost_areas``.
+        rules: ``(kinds, nodes)`` quadrature weights: for a whole cell, for no cell, and then for
+            each cell that the window's edge cuts.
+        kinds: ``(cells + 1,)`` indices, which give each cell's row of ``rules``.
+        pieces: The groups of pieces.
+    """
 
     transform: Transform
     area: Any
     lost: Any
-    rules: Any  # (kinds, nodes): weights over the whole cell, over none, and over each cut one.
-    kinds: Any  # (cells + 1,): the rule of each.
+    rules: Any
+    kinds: Any
     pieces: tuple[Pieces, ...]
 
 
 class Binned(NamedTuple):
-    """Sets of points, each sorted by cell. The padding comes last."""
+    """Sets of points, each sorted by cell, with the padding last.
 
-    offsets: Any  # (m, n, d): from the corner of a point's cell.
-    order: Any  # (m, n): where each point was before.
-    starts: Any  # (m, cells + 2): the first point of each cell. The cell that is none is empty.
+    Attributes:
+        offsets: ``(m, n, d)`` positions, relative to the corner of each point's cell.
+        order: ``(m, n)`` indices that the points had before sorting.
+        starts: ``(m, cells + 2)`` indices of each cell's first point. The last two are for "no
+            cell", which is empty, and for the padding.
+    """
+
+    offsets: Any
+    order: Any
+    starts: Any
 
 
 class Tiling:
     """The cells that meet a region, and the pieces made of them. This is all on the host."""
 
     def __init__(self, region: Region, design: BlockLayout, has_trend: bool) -> None:
-        self.region, self.design = region, design
+        self.region = region
+        self.design = design
         cuts = [_cut(side / design.overlap, region.dim) for side in region.sides]
         self.counts, spans = np.array(cuts).T
         self.cell = region.sides / self.counts
@@ -84,7 +113,8 @@ class Tiling:
         whole = tensor_grid([gauss_rule(side, order)[1] for side in self.cell]).prod(1)
         rules = np.vstack([whole, 0 * whole, cut])
         kinds = np.append(np.where(is_cut, np.cumsum(is_cut) + 1, 0), 1).astype(np.int32)
-        self.members: list[np.ndarray] = []  # For each shape, the cells of its pieces, (pieces, c).
+        # For each group of pieces, the ``(pieces, cells)`` numbers of the cells in each.
+        self.members: list[np.ndarray] = []
         pieces = []
         for is_overlap in itertools.product([False, True], repeat=region.dim):
             shape, members = self._find(spans, np.array(is_overlap))
@@ -93,24 +123,26 @@ class Tiling:
                 if chosen.any():
                     self.members.append(members[chosen])
                     pieces.append(self._pieces(shape, (-1) ** sum(is_overlap), is_weighted))
-        turns = round_up(design.band * np.linalg.norm(spans * self.cell) + 1, _LEAST_TURNS)
-        transform = Transform.of(design.band, turns, region.dim)
+        # The tables reach at least this many wavelengths, as the ripples from the band's edge do.
+        least_periods = 32
+        periods = round_up(design.band * np.linalg.norm(spans * self.cell) + 1, least_periods)
+        transform = Transform.of(design.band, periods, region.dim)
         lost = lost_areas(region, transform.radii, functools.partial(self._together, spans))  # type: ignore[arg-type]
         self._tiles = Tiles(transform, region.area, lost, rules, kinds, tuple(pieces))
         self._on_device: dict[Any, Tiles] = {}
 
     def tiles(self) -> Tiles:
-        """In the default precision."""
+        """Return the arrays for compiled code, on the device and in the default precision."""
         if float_type() not in self._on_device:
             self._on_device[float_type()] = on_device(self._tiles)
         return self._on_device[float_type()]
 
     def weights(self) -> np.ndarray:
-        """The share of the region that each of the ``places_in`` it stands for."""
+        """Return the share of the region's area that each node from ``places_in`` stands for."""
         return self._tiles.rules[self._tiles.kinds[:-1]].ravel() / self.region.area
 
     def binned(self, sets: PointSet) -> Binned:
-        """For ``(m, n, d)`` local sets. Concrete ones are placed in their cells in float64."""
+        """Sort ``(m, n, d)`` local sets by cell. Concrete points get their cells in float64."""
         u, mask = sets
         xp: Any = jnp if is_traced(sets) else np
         low, cell, counts = (
@@ -133,7 +165,10 @@ class Tiling:
         return Binned(as_float(offsets, "points"), order.astype(np.int32), starts.astype(np.int32))
 
     def capacities(self, binned: Binned, intensity: float) -> list[int]:
-        """For each shape, the places for a piece's points. Traced points cannot be counted."""
+        """Return the number of slots for a piece's points, for each group of pieces.
+
+        Traced points cannot be counted, so their slots are sized from the intensity alone.
+        """
         found = []
         if is_traced(binned.starts):
             intensity = max(intensity, binned.order.shape[1] / self.region.area)
@@ -147,15 +182,17 @@ class Tiling:
         return found
 
     def _together(self, spans: np.ndarray, moves: np.ndarray) -> np.ndarray:
-        """The share of the pairs in the box, at each of these moves, that lie in one block."""
-        blocks, apart = (self.counts - 1) // np.maximum(spans - 1, 1), np.abs(moves) / self.cell
+        """Return the share of the box's pairs that lie in one block, at each shift in ``moves``."""
+        blocks = (self.counts - 1) // np.maximum(spans - 1, 1)
+        apart = np.abs(moves) / self.cell
         blocks = np.maximum(blocks, 1)
         within = blocks * np.maximum(spans - apart, 0) - (blocks - 1) * np.maximum(1 - apart, 0)
         return (within / np.maximum(self.counts - apart, 1e-9)).prod(-1)
 
     def _inside(self, u: Any) -> Any:
-        """A point on the edge may be rounded into a cell that the region does not meet."""
-        core, flat = self.region.shrunk(rounding(epsilon())), u.reshape(-1, u.shape[-1])
+        """Move points on the edge inward, lest they round into a cell outside the region."""
+        core = self.region.shrunk(rounding(epsilon()))
+        flat = u.reshape(-1, u.shape[-1])
         if is_traced(u):
             return on_device(core.outline()).pulled(flat).reshape(u.shape)
         return core.nearest(flat).reshape(u.shape)
@@ -163,8 +200,15 @@ class Tiling:
     def _find(
         self, spans: np.ndarray, is_overlap: np.ndarray
     ) -> tuple[tuple[int, ...], np.ndarray]:
-        """The shape of the pieces that are overlaps on those axes, and the cells of each."""
-        shape, strides = np.where(is_overlap, 1, spans), np.maximum(spans - 1, 1)
+        """Find the pieces that are overlaps on the axes ``is_overlap``, and blocks on the others.
+
+        ``spans`` is the number of cells in a block, on each axis.
+
+        Returns:
+            The pieces' shape in cells, and the ``(pieces, cells)`` numbers of the cells in each.
+        """
+        shape = np.where(is_overlap, 1, spans)
+        strides = np.maximum(spans - 1, 1)
         within = np.argwhere(np.ones(shape))
         firsts = (self.indices[:, None] - within).reshape(-1, len(shape))
         is_start = (firsts % strides == 0) & (firsts >= is_overlap)
@@ -176,7 +220,10 @@ class Tiling:
         return tuple(shape.tolist()), np.where(is_found, cells, len(self.numbers)).astype(np.int32)
 
     def _pieces(self, shape: tuple[int, ...], sign: int, is_weighted: bool) -> Pieces:
-        patch, products = Patch.of(self.cell * shape, self.design.band, _DEPTH), []
+        """Build the basis and the tables that the pieces of one shape share."""
+        depth = 6.0  # The basis keeps the functions whose eigenvalues are above exp(-depth).
+        patch = Patch.of(self.cell * shape, self.design.band, depth)
+        products = []
         for axis, nodes, side, count in zip(patch.axes, self.nodes, self.cell, shape, strict=True):
             values = axis((side * np.arange(count)[:, None] + nodes).ravel(), np)
             products.append((values[:, :, None] * values[:, None]).reshape(len(values), -1))
@@ -185,7 +232,7 @@ class Tiling:
 
 
 def _cut(length: float, dim: int) -> tuple[int, int]:
-    """The cells on a side that is ``length`` overlaps long, and the cells in a block.
+    """Return the number of cells on a side ``length`` overlaps long, and the number in a block.
 
     Blocks of three cells have fewer borders. They are used if an odd count of cells fits well.
     """
@@ -196,13 +243,16 @@ def _cut(length: float, dim: int) -> tuple[int, int]:
 
 @functools.lru_cache(4)
 def tiling_of(region: Region, design: BlockLayout, has_trend: bool) -> Tiling:
-    """The same object for the same arguments."""
+    """Return a cached tiling, so that equal arguments give the same object."""
     return Tiling(region, design, has_trend)
 
 
 @functools.lru_cache(2)
 def places_in(site: Site, tiling: Tiling) -> Places:
-    """Where a trend's values are needed. A node outside the window takes the nearest one inside."""
+    """Return the quadrature nodes of all cells, at which a trend's values are needed.
+
+    A node outside the window is replaced by the nearest point of the window.
+    """
     corners = tiling.region.bounds()[0] + tiling.indices * tiling.cell
     u = (corners[:, None] + tensor_grid(tiling.nodes)).reshape(-1, site.dim)
     return Places(site, site.units.restored(site.region.nearest(u)))

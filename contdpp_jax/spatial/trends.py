@@ -1,4 +1,9 @@
-"""Users' functions of position, which are only ever called at points of the window."""
+"""Evaluate a user's trend or covariate, which is only ever called at points of the window.
+
+A ``Field`` gives one interface to four kinds of function: one that JAX can trace, a ``Raster``, the
+``LogLinear`` trend of a fit, and one that must run on the host. Throughout, x is a point in the
+map's coordinates, and u is the same point in the window's local ones.
+"""
 
 import abc
 from collections.abc import Callable
@@ -23,11 +28,9 @@ from contdpp_jax.windows.region import on_device, rounding
 from contdpp_jax.windows.shapes import Outline
 from contdpp_jax.windows.site import Site, place_name
 
-_AT_ONCE = 2**16  # Points in one call of a JAX function, which may be a network.
-
 
 class LogLinear(Module):
-    """The trend exp(Σ β (z(x) - centre)) of a fit with covariates z."""
+    """The trend exp(Σ β (z(x) - centre)) of a fit with covariates z, as a function of one point."""
 
     _holds_functions = True
 
@@ -42,13 +45,16 @@ class LogLinear(Module):
 
 
 class Field(Module):
-    """A trend or a covariate as it is now, on a site."""
+    """A snapshot of a trend or a covariate, on the window that ``site`` describes."""
 
     site: Site = static()
 
     @staticmethod
     def of(function: Any, site: Site, name: str) -> "Field":
-        """Compiled if JAX can trace it, and else called on the host. ``name`` is for errors."""
+        """Wrap ``function``, compiled if JAX can trace it and else called on the host.
+
+        ``name`` is what error messages call the function.
+        """
         if not callable(function):
             raise ValueError(
                 f"{name} must be a function of one point, got {type(function).__name__}. For "
@@ -60,10 +66,10 @@ class Field(Module):
             parts = [Field.of(covariate, site, name) for covariate in function.covariates]
             return _LogLinear(site, function.coefficients, function.centres, parts)
         try:
-            return _Compiled(
-                site, allow_promotion(trace_call)(function, name, point_like(site.dim))
-            )
+            traced = allow_promotion(trace_call)(function, name, point_like(site.dim))
+            return _Compiled(site, traced)
         except Exception as error:  # NumPy code fails on a tracer in any number of ways.
+            # A ValueError with no cause is the library's own complaint about the function.
             if isinstance(error, ValueError) and error.__cause__ is None:
                 raise
         leaves, layout = jax.tree.flatten(function)
@@ -71,17 +77,18 @@ class Field(Module):
         return _OnHost(site, held, layout, name)
 
     def grids(self) -> tuple[Borders, ...]:
-        """Those of the rasters in it."""
+        """Return the grids of any rasters in this field."""
         return ()
 
     @abc.abstractmethod
     def at(self, places: Places) -> Any:
-        """The ``(n,)`` values at known points, in JAX or in NumPy."""
+        """Return the ``(n,)`` values at concrete points, as a JAX or a NumPy array."""
 
     def within(self, u: Array, inside: Array, x: Array | None = None) -> Array:
-        """At those of the ``(..., d)`` local points that are ``inside``. The rest mean nothing.
+        """Return the ``(...)`` values at ``(..., d)`` local points ``u``, which may be traced.
 
-        ``x`` is the same on the map, if that is how the user gave them.
+        Only the values that are flagged as ``inside`` mean anything. ``x`` holds the same points in
+        the map's coordinates, if that is how the user gave them.
         """
         flat: Any = [a if a is None else a.reshape(-1, self.site.dim) for a in (u, x)]
         inside = inside.reshape(-1) & jnp.isfinite(flat[0]).all(1)
@@ -89,16 +96,20 @@ class Field(Module):
 
     @abc.abstractmethod
     def _within(self, u: Any, inside: Array, x: Any) -> Array:
-        """``within``, for ``(n, d)`` points."""
+        """Do the work of ``within``, for ``(n, d)`` points."""
 
 
 class _Compiled(Field):
+    """A function that JAX can trace."""
+
     function: Traced
 
     def at(self, places: Places) -> Array:
+        at_once = 2**16  # The most points in one call, since the function may be a large network.
+
         def evaluate(function: Traced, points: tuple[Array, Array]) -> Array:
             options = {"is_far": self.site.is_far}
-            return with_progress(_evaluated, function, points, _AT_ONCE, "point", **options)
+            return with_progress(_evaluated, function, points, at_once, "point", **options)
 
         return eagerly(evaluate, self.function, places.rounded())
 
@@ -109,8 +120,12 @@ class _Compiled(Field):
 
 @compiled("is_far")
 def _evaluated(function: Traced, points: tuple[Array, Array], is_far: bool) -> Array:
-    """At x + lost. Far from the origin x is rounded coarsely, and one linear step mends that."""
-    (x, lost), each = points, allow_promotion(jax.vmap(lambda x: function(x)[0]))
+    """Evaluate ``function`` at x + lost, where ``points`` is the pair (x, lost).
+
+    Far from the origin x is rounded coarsely, and one linear step corrects for what was lost.
+    """
+    x, lost = points
+    each = allow_promotion(jax.vmap(lambda x: function(x)[0]))
     if not is_far:
         return each(x)
     value, change = jax.jvp(each, (x,), (lost,))
@@ -119,12 +134,17 @@ def _evaluated(function: Traced, points: tuple[Array, Array], is_far: bool) -> A
 
 @compiled()
 def _compiled_within(field: _Compiled, core: Outline, u: Array, inside: Array, x: Any) -> Array:
-    units, deep = field.site.units, core.pulled(jnp.where(inside[:, None], u, 0))
-    near = units.restored(deep)
-    near = near if x is None else jnp.where((deep == u).all(1, keepdims=True), x, near)
-    lost = (u - units.standard(lax.optimization_barrier(near))) * units.unit
+    """Evaluate a field at local points, after moving them into ``core``.
+
+    ``core`` is the window shrunk by the rounding error, so no rounded point can fall outside.
+    """
+    units = field.site.units
+    in_core = core.pulled(jnp.where(inside[:, None], u, 0))
+    rounded = units.restored(in_core)
+    rounded = rounded if x is None else jnp.where((in_core == u).all(1, keepdims=True), x, rounded)
+    lost = (u - units.standard(lax.optimization_barrier(rounded))) * units.unit
     lost = jnp.where(inside[:, None], lost, 0)
-    return _evaluated(field.function, (near, lost), is_far=field.site.is_far)
+    return _evaluated(field.function, (rounded, lost), is_far=field.site.is_far)
 
 
 class _Gridded(Field):
@@ -135,7 +155,9 @@ class _Gridded(Field):
 
     @staticmethod
     def of_raster(raster: Raster, site: Site, name: str) -> "_Gridded":
-        header, ends = header_of(raster), np.array([raster.low, raster.high])
+        """Convert a raster to local coordinates, and check that it suits and covers the window."""
+        header = header_of(raster)
+        ends = np.array([raster.low, raster.high])
         agreed(header.system, site.header.system, name)
         if raster.values.ndim != site.dim:
             raise ValueError(
@@ -168,7 +190,10 @@ class _Gridded(Field):
         return _gridded_within(self.values, borders, core, u, inside)
 
     def _borders(self, depth: float) -> list[np.ndarray]:
-        """A little low, so that a point on a border stays in the upper cell when it is rounded."""
+        """Return the cells' borders on each axis, lowered by a quarter of the rounding ``depth``.
+
+        A point on a border then stays in the upper cell when it is rounded.
+        """
         return [np.linspace(low, high, count + 1) - depth / 4 for low, high, count in self.grid]
 
 
@@ -178,6 +203,8 @@ def _gridded_within(values: Array, borders: Any, core: Outline, u: Array, inside
 
 
 class _LogLinear(Field):
+    """A ``LogLinear`` trend, with a field in ``parts`` for each covariate."""
+
     coefficients: Array
     centres: Array
     parts: list[Field]
@@ -192,6 +219,7 @@ class _LogLinear(Field):
         return self._joined([part._within(u, inside, x) for part in self.parts])
 
     def _joined(self, columns: list[Any]) -> Array:
+        """Return the trend, given the ``(n,)`` values of each covariate."""
         columns = [as_float(column, "covariate") for column in columns]
         return call_unoptimised(_exponential, True, columns, self.centres, self.coefficients)
 
@@ -202,7 +230,7 @@ def _exponential(columns: list[Array], centres: Array, coefficients: Array) -> A
 
 
 def grids_of(fields: Any) -> tuple[Borders, ...]:
-    """The different grids in some fields."""
+    """Return the distinct grids of the rasters in ``fields``."""
     return tuple(dict.fromkeys(grid for field in fields for grid in field.grids()))
 
 
@@ -221,7 +249,8 @@ class _OnHost(Field):
 
     def _within(self, u: Any, inside: Array, x: Any) -> Array:
         def call(leaves: list[Any], u: Any, inside: Any, x: Any) -> np.ndarray:
-            values, inside = np.ones(len(u), u.dtype), np.asarray(inside)
+            values = np.ones(len(u), u.dtype)
+            inside = np.asarray(inside)
             x = self.site.units.restored(np.asarray(u)) if x is None else np.asarray(x, float)
             places = Places(self.site, x[inside])
             values[inside] = on_host(self._function(leaves), places.exact, self.name)
@@ -230,7 +259,8 @@ class _OnHost(Field):
         def call_back(leaves: list[Any], u: Any, *rest: Any) -> np.ndarray:
             try:
                 return call(leaves, u, *rest)
-            except ValueError:  # JAX would bury it in an error of its own. A trace gives NaN.
+            except ValueError:
+                # JAX would bury this in an error of its own, so a traced call gives NaN instead.
                 return np.full(len(u), np.nan, u.dtype)
 
         arguments = self.leaves, u, inside, x
@@ -240,5 +270,8 @@ class _OnHost(Field):
         return jax.pure_callback(call_back, result, *arguments, vmap_method="sequential")
 
     def _function(self, leaves: list[Any]) -> Any:
-        own = [leaf.value if isinstance(leaf, StaticValue) else np.asarray(leaf) for leaf in leaves]
-        return jax.tree.unflatten(self.layout, own)
+        """Rebuild the user's function from its pytree leaves, with its arrays in NumPy."""
+        host_leaves = [
+            leaf.value if isinstance(leaf, StaticValue) else np.asarray(leaf) for leaf in leaves
+        ]
+        return jax.tree.unflatten(self.layout, host_leaves)
