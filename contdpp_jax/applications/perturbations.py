@@ -1,4 +1,8 @@
-"""Diverse perturbations of a reference point, shaped by data."""
+"""Diverse perturbations of a reference point, shaped by data.
+
+The points are drawn from a k-DPP in whitened coordinates, where the data's covariance is the
+identity. The data's principal axes then map them to offsets from the reference.
+"""
 
 import math
 from collections.abc import Sequence
@@ -29,11 +33,6 @@ from contdpp_jax.spectra.nystrom import nystrom
 from contdpp_jax.spectra.rff import rff
 from contdpp_jax.spectra.spectral import spectral
 
-_NOISE = 1e-12  # A channel that varies less than this share of the widest one is constant.
-_STILL = 1e-6  # One that moves less than this share of the widest needs no more digits than it.
-_COLLINEAR = 1e-10  # A direction of standardised data with a smaller spread is float64 rounding.
-_LEAST_CROWDING = 0.05
-
 
 def diverse_perturbations(
     key: Array,
@@ -46,57 +45,83 @@ def diverse_perturbations(
     rank: int | None = None,
     shape: int | Sequence[int] = (),
 ) -> Array:
-    """``(*shape, k, d)`` mutually repelling points around ``reference``, in the data's units.
+    """Draw k mutually repelling points around a reference, in the directions that data varies.
 
-    They are a k-DPP whose similarity has the covariance Σ of ``data`` (n, d), and whose
-    quality has Γ = Σ/2 about ``reference`` (d,). They move only in directions in which the
-    data varies, so constant and collinear channels keep their relations. Where float32
-    would blur them, as it would map coordinates, the points are float64 NumPy. Their columns are
-    those of ``data``, to which a ``reference`` with names is matched.
+    As in Affandi, Fox and Taskar, the points are a k-DPP with a Gaussian similarity and a Gaussian
+    quality. The similarity has the covariance Σ of ``data``, and the quality has Γ = Σ/2 about
+    ``reference``. Constant and collinear columns keep their relations.
+
+    Only ``key`` and ``reference`` may be traced. The other arguments are static under ``jit``.
 
     Args:
-        components: How many leading principal components to move in; None is all that vary.
+        key: A PRNG key.
+        data: ``(n, d)`` rows, as a list, an array or a data frame. There may be fewer rows than
+            columns.
+        reference: A ``(d,)`` point, in the data's units. If it has names, they are matched to the
+            columns of ``data``.
+        k: The number of points in a set.
+        components: How many leading principal components to move in. The default is all that vary.
             Repulsion fades as 2^(-components / 2), and a warning says when it is gone.
-        method: ``"spectral"``, which is exact, or ``"nystrom"`` or ``"rff"``.
-        rank: Of the spectrum. For the approximations the default is 256, or 4k if that is more.
+        method: How the kernel is decomposed: ``"spectral"``, which is exact, or one of the
+            approximations ``"nystrom"`` and ``"rff"``.
+        rank: The rank of that decomposition. For the approximations the default is 256, or 4k
+            rounded up if that is more.
+        shape: The shape of the batch of independent sets.
 
-    >>> data = np.random.default_rng(0).normal(size=(100, 3)) * [5, 1, 0]
-    >>> points = cd.diverse_perturbations(jax.random.key(0), data, [0, 0, 7], k=20)
-    >>> points.shape, points[:, 2].std()
-    ((20, 3), Array(0., dtype=float32))
+    Returns:
+        ``(*shape, k, d)`` points, with the units and the columns of ``data``. Where float32 would
+        lose their digits, as it would for map coordinates, an eager call gives float64 NumPy.
+
+    Raises:
+        ValueError: If ``data`` has fewer than two rows or is constant, if ``reference`` is not like
+            one of its rows, or if ``data`` varies in fewer than ``components`` directions.
+
+    Examples:
+        >>> data = np.random.default_rng(0).normal(size=(100, 3)) * [5, 1, 0]
+        >>> points = cd.diverse_perturbations(jax.random.key(0), data, [0, 0, 7], k=20)
+        >>> points.shape, points[:, 2].std()
+        ((20, 3), Array(0., dtype=float32))
     """
-    key, k = as_key(key), as_count(k, "k")
+    # A column with less than this share of the widest spread needs no more digits than the widest.
+    negligible_spread = 1e-6
+    least_crowding = 0.05  # With less crowding than this, the points hardly repel each other.
+
+    key = as_key(key)
+    k = as_count(k, "k")
     method = as_choice(method, "method", ("spectral", "nystrom", "rff"))
     table, header = as_table(data, "data")
     axes = _principal_axes(table, rounding(data, table))
-    reference = as_data(read_row(reference, "reference", header, table.shape[1])[0], "reference")
+    reference = read_row(reference, "reference", header, table.shape[1])[0]
+    reference = as_data(reference, "reference")
     if reference.size != axes.shape[1] or reference.ndim > 2:
         raise ValueError(
             f"reference must have shape ({axes.shape[1]},) like a row of data, got "
             f"{reference.shape}."
         )
     spread = np.linalg.norm(axes, axis=0)
-    lengths = np.where(spread > _STILL * spread.max(), spread, spread.max())
+    lengths = np.where(spread > negligible_spread * spread.max(), spread, spread.max())
     reference = reference.reshape(-1)
     dim = len(axes) if components is None else as_count(components, "components", 1)
     if dim > len(axes):
         raise ValueError(
             f"components={dim}, but data varies in only {len(axes)} directions. Lower it."
         )
-    crowding = (k - 1) * 2 ** (-dim / 2)  # Σ k(x, y)² over the others, for independent points.
-    if k > 1 and crowding < _LEAST_CROWDING:
+    # The crowding is the expected sum of a point's squared similarities to the other points, if all
+    # were independent.
+    crowding = (k - 1) * 2 ** (-dim / 2)
+    if k > 1 and crowding < least_crowding:
         warn(
             f"In {dim} directions, {k} points have next to no repulsion, and are all but "
             "independent. Pass components=4 or so, to move in the leading directions only.",
         )
     kernel = Kernel(quality.Gaussian(np.zeros(dim), math.sqrt(0.5)), similarity.Gaussian(1.0))
-    for_spectrum, for_points = jax.random.split(key)
+    spectrum_key, points_key = jax.random.split(key)
     if method == "spectral":
         spectrum = spectral(kernel, rank)
     else:
         approximate = nystrom if method == "nystrom" else rff
-        spectrum = approximate(for_spectrum, kernel, round_up(4 * k, 256) if rank is None else rank)
-    white = KDPP(spectrum, k).sample(for_points, shape)
+        spectrum = approximate(spectrum_key, kernel, round_up(4 * k, 256) if rank is None else rank)
+    white = KDPP(spectrum, k).sample(points_key, shape)
     if not is_traced((white, reference)):
         points = np.asarray(white, float) @ axes[:dim] + reference
         return in_data_precision(points, lengths)
@@ -106,22 +131,32 @@ def diverse_perturbations(
 
 
 def _principal_axes(table: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """Rows A, longest first, with AᵀA the covariance, less whatever is only ``noise``."""
+    """The principal axes of ``(n, d)`` rows, as the rows of A, where AᵀA is the covariance.
+
+    The longest comes first. Directions are left out if they vary by no more than ``noise``, the
+    ``(d,)`` rounding errors of the columns.
+    """
+    constant_share = 1e-12  # A column with less than this share of the widest spread is constant.
+    least_singular = 1e-10  # A smaller spread of standardised data is only float64 rounding.
     if len(table) < 2:
         raise ValueError(f"data has {len(table)} rows, and a covariance takes at least 2.")
     spread = table.std(0, ddof=1)
-    varies = spread > np.maximum(noise, _NOISE * spread.max())
+    varies = spread > np.maximum(noise, constant_share * spread.max())
     if not varies.any():
         raise ValueError("data is constant in every column, so there is no direction to move in.")
     # The rank is judged on standardised columns, where units play no part.
     units = Units(table.mean(0)[varies], spread[varies] * math.sqrt(len(table) - 1))
     standard = units.standard(table[:, varies])
     _, singular, right = np.linalg.svd(standard, full_matrices=False)
-    real = singular > max(_COLLINEAR, np.linalg.norm(noise[varies] / spread[varies]) / 2)
-    _, lengths, directions = np.linalg.svd(
-        (singular[:, None] * right)[real] * spread[varies], full_matrices=False
+    is_significant = singular > max(
+        least_singular, np.linalg.norm(noise[varies] / spread[varies]) / 2
     )
-    signs = np.sign(np.take_along_axis(directions, np.abs(directions).argmax(1)[:, None], 1))
+    _, lengths, directions = np.linalg.svd(
+        (singular[:, None] * right)[is_significant] * spread[varies], full_matrices=False
+    )
+    # An SVD leaves the signs free, so each direction's largest entry is made positive.
+    largest = np.abs(directions).argmax(1)[:, None]
+    signs = np.sign(np.take_along_axis(directions, largest, 1))
     axes = np.zeros((len(lengths), table.shape[1]))
     axes[:, varies] = lengths[:, None] * directions * signs
     return axes

@@ -11,19 +11,23 @@ from contdpp_jax.numerics.linalg import fold_last
 
 
 class Components(NamedTuple):
-    """Where the size varies, a slot with no component has the log weight -inf."""
+    """K slots, each for one weighted Gaussian.
+
+    Where the number of components varies, a slot with no component has the log weight -inf.
+    """
 
     log_weights: Array  # (K,)
     means: Array  # (K, d)
     roots: Array  # (K, d, d), with precision = root rootᵀ
-    log_dets: Array  # of the roots
+    log_dets: Array  # (K,) log determinants of the roots
 
     @property
     def present(self) -> Array:
+        """Whether each slot holds a component."""
         return self.log_weights > -math.inf
 
     def log_joint(self, data: Array) -> Array:
-        """Log π_j N(y_i; μ_j, Σ_j) as ``(K, n)``."""
+        """Log π_j N(y_i; μ_j, Σ_j) for ``(n, d)`` rows y and weights π, as ``(K, n)``."""
         dim = data.shape[1]
         offsets = data[None] - self.means[:, None]
         white = offsets * self.roots if dim == 1 else offsets @ self.roots
@@ -31,9 +35,11 @@ class Components(NamedTuple):
         return constant[:, None] - fold_last(jnp.add, white * white) / 2
 
     def membership(self, data: Array) -> Array:
-        """The chance that each row is of each component, as ``(K, n)``."""
+        """The probability that each row belongs to each component, as ``(K, n)``."""
         return jax.nn.softmax(self.log_joint(data), axis=0)
 
 
 class SweepInfo(NamedTuple):
-    counts: Array  # Rows assigned to each component of the new state.
+    """What a sweep reports beside its new state."""
+
+    counts: Array  # (K,) numbers of rows assigned to each component of the new state.

@@ -1,4 +1,10 @@
-"""The paper's Gibbs sampler, for a mixture whose size, scale and repulsion are all given."""
+"""The Gibbs sampler for a mixture whose size, scale and repulsion are all given.
+
+The model is that of Affandi, Fox and Taskar. A sweep assigns each row to a component, and draws the
+weights and the precisions from their conjugate laws. It then updates the means one by one. Only
+that last step involves the DPP, through a mean's *residual*: the factor by which it multiplies the
+determinant of the other means' similarity matrix.
+"""
 
 import functools
 import itertools
@@ -24,15 +30,16 @@ from contdpp_jax.numerics.roots import choose
 from contdpp_jax.numerics.transforms import materialised
 from contdpp_jax.routes.walk.factor import JITTER, Factor
 
-_START_PRECISION = 4  # A first mean is within about half a standard deviation of its row.
-_UNROLLED = 16  # Up to this many components, a running sum is faster written out.
-_TRIES = 4, 32  # Proposals for a mean: one for each component that may be in its way, within these.
+# A mean's update draws one proposal for each component that may be in its way, within these limits.
+_LEAST_TRIES = 4
+_MOST_TRIES = 32
 
 
 class MixtureChain(Chain):
-    """Weights are Dirichlet, and covariances are inverse Wishart(freedom, spread · I).
+    """A chain whose state is the ``Components`` of a mixture of ``size`` Gaussians.
 
-    Without repulsion the means are N(loc, variance · I).
+    ``data`` is ``(n, d)``. The weights are Dirichlet(concentration, ...), and the covariances are
+    inverse Wishart(freedom, spread · I). Without repulsion the means are N(loc, variance · I).
     """
 
     data: Array
@@ -45,16 +52,17 @@ class MixtureChain(Chain):
     size: int = static()
 
     def elements(self) -> int:
-        return self.size * (self.data.size + self.size + 2 * _TRIES[1])
+        return self.size * (self.data.size + self.size + 2 * _MOST_TRIES)
 
     def updates(self) -> int:
         return self.size
 
     def start(self, seed: Array) -> Components:
         """Equal, broad components, each drawn toward a random row and away from earlier means."""
+        precision = 4  # This puts a first mean within about half a standard deviation of its row.
         rows = self.data[noise.words(seed, 0, (self.size,)) % len(self.data)]
         eye = jnp.tile(jnp.eye(len(self.loc), dtype=rows.dtype)[None], (self.size, 1, 1))
-        means = self._means(seed, rows, _START_PRECISION * eye, _START_PRECISION * rows, True)
+        means = self._means(seed, rows, precision * eye, precision * rows, is_first=True)
         zeros = jnp.zeros_like(means[:, 0])
         return Components(zeros - math.log(self.size), means, eye, zeros)
 
@@ -69,7 +77,7 @@ class MixtureChain(Chain):
         offsets = (self.data[None] - state.means[:, None]) * member[..., None]
         scatter = jnp.einsum("kni,knj->kij", offsets, offsets)
 
-        # The weights and the precisions, from gamma draws.
+        # One batch of gamma draws serves both the weights and the precisions.
         freedoms = (self.freedom + counts)[:, None] - jnp.arange(dim, dtype=counts.dtype)[None]
         shapes = jnp.concatenate([(self.concentration + counts)[:, None], freedoms / 2], axis=1)
         gammas = streams.log_gammas(bits[2:4], shapes)
@@ -83,19 +91,20 @@ class MixtureChain(Chain):
         return new, SweepInfo(jnp.round(counts).astype(jnp.int32))
 
     def parts(self, draws: Components) -> tuple[Components, tuple[Any, Any]]:
-        """Of NumPy draws: the components, and each draw's repulsion and variance scale."""
-        ones, eye = np.ones(draws.log_dets.shape[:2]), np.eye(len(self.loc))
+        """Split NumPy ``draws`` into the components and the pair (repulsions, variance scales)."""
+        ones = np.ones(draws.log_dets.shape[:2])
+        eye = np.eye(len(self.loc))
         scales = np.multiply.outer(ones, float(self.spread) / 2 * eye)
         return draws, (float(self.repulsion) * ones, scales)
 
     def _labels(self, seed: Array, state: Components) -> Array:
-        """1 at each row's component, as ``(K, n)``, by the inverse CDF of its odds."""
+        """Draw each row's component by the inverse CDF, and return them one-hot, as ``(K, n)``."""
+        most_unrolled = 16  # Up to this many components, a running sum is faster written out.
         log_joint = state.log_joint(self.data)
         odds = jnp.exp(log_joint - functools.reduce(jnp.maximum, log_joint)[None])
-        is_short = self.size <= _UNROLLED
-        running = materialised(
-            jnp.stack([*itertools.accumulate(odds)]) if is_short else odds.cumsum(0)
-        )
+        is_short = self.size <= most_unrolled
+        running = jnp.stack([*itertools.accumulate(odds)]) if is_short else odds.cumsum(0)
+        running = materialised(running)
         level = noise.uniforms(seed, 1, (1, len(self.data))) * running[-1:]
         labels = jnp.ones(self.size - 1, odds.dtype) @ (running[:-1] < level).astype(odds.dtype)
         return (jnp.arange(self.size, dtype=odds.dtype)[:, None] == labels[None]).astype(odds.dtype)
@@ -103,7 +112,7 @@ class MixtureChain(Chain):
     def _wishart_root(
         self, scatter: Array, log_gammas: Array, normals: Array
     ) -> tuple[Array, Array]:
-        """Bartlett's root of a Wishart precision, and the root's log determinant."""
+        """A root of a Wishart precision by Bartlett's decomposition, and the root's log det."""
         logs = (log_gammas + math.log(2)) / 2
         root = inverse_root(scatter + self.spread * jnp.eye(len(scatter), dtype=scatter.dtype))
         lower = jnp.tril(normals, -1) + jnp.diag(jnp.exp(logs))
@@ -112,14 +121,19 @@ class MixtureChain(Chain):
     def _means(
         self, seed: Array, means: Array, precisions: Array, shifts: Array, is_first: bool = False
     ) -> Array:
-        """Each mean in turn, given the others and a likelihood exp(shift · μ - μᵀ precision μ / 2).
+        """Update the ``(K, d)`` means one by one, each given the others.
 
-        Tries come from the posterior without repulsion. One is picked by its residual, and tested
-        as in the multiple-try Metropolis of Liu, Liang and Wong (2000). NaN if rounding decides.
+        A mean's likelihood is exp(shift · μ - μᵀ precision μ / 2). Several proposals come from its
+        posterior without repulsion. One is picked in proportion to its residual, and tested as in
+        the multiple-try Metropolis of Liu, Liang and Wong (2000). If ``is_first``, there are no old
+        means, and the pick is always accepted.
+
+        The result is NaN if more than half of the residuals are lost in rounding.
         """
         count, dim = means.shape
-        kind, eye = similarity_of(self.repulsion), jnp.eye(dim, dtype=means.dtype)
-        num_tries = _TRIES[1] if is_first else min(max(count, _TRIES[0]), _TRIES[1])
+        kind = similarity_of(self.repulsion)
+        eye = jnp.eye(dim, dtype=means.dtype)
+        num_tries = _MOST_TRIES if is_first else min(max(count, _LEAST_TRIES), _MOST_TRIES)
 
         def proposed(precision: Array, shift: Array, normals: Array) -> Array:
             root = materialised(inverse_root(precision + eye / self.variance))
@@ -127,23 +141,21 @@ class MixtureChain(Chain):
             return times(root.T, white).T
 
         def update(held: Means, item: tuple[Array, ...]) -> tuple[Means, Array]:
-            slot, points, (pick, test) = item
+            slot, points, (pick, test) = item  # The old mean is points[0], and the rest are tries.
             others = held.without(slot)
             residuals = materialised(others.residuals(points))
-            new, total = 1 + choose(pick, residuals[1:]), residuals[1:].sum()
-            is_kept = is_first | (test * (total - residuals[new] + residuals[0]) < total)
-            return others.placed(
-                materialised(points[jnp.where(is_kept, new, 0)]), slot, jnp.bool_(True)
-            )
+            new = 1 + choose(pick, residuals[1:])
+            total = residuals[1:].sum()
+            is_accepted = is_first | (test * (total - residuals[new] + residuals[0]) < total)
+            mean = materialised(points[jnp.where(is_accepted, new, 0)])
+            return others.placed(mean, slot, jnp.bool_(True))
 
-        tries = jax.vmap(proposed)(
-            precisions, shifts, noise.normals(seed, 1, (count, dim, num_tries))
-        )
+        normals = noise.normals(seed, 1, (count, dim, num_tries))
+        tries = jax.vmap(proposed)(precisions, shifts, normals)
         points = jnp.concatenate([means[:, None], tries], axis=1)
         items = jnp.arange(count, dtype=jnp.int32), points, noise.uniforms(seed, 2, (count, 2))
-        held = Means(
-            kind, Factor.of(kind, means, jnp.full(count, not is_first)), JITTER * epsilon()
-        )
+        factor = Factor.of(kind, means, jnp.full(count, not is_first))
+        held = Means(kind, factor, JITTER * epsilon())
         held, residuals = lax.scan(update, held, items)
         is_accurate = 2 * is_resolved(residuals).sum() >= count
         return jnp.where(is_accurate, held.factor.embedded.points, jnp.nan)

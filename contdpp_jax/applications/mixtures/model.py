@@ -1,4 +1,9 @@
-"""The repulsive Gaussian mixture model."""
+"""The repulsive Gaussian mixture model.
+
+``RepulsiveMixture.fit`` standardises the data, runs one of two samplers, matches the components'
+labels across the draws, and gives a ``MixtureFit``. The sampler is ``MixtureChain`` if the number
+of components, the variance scale and the repulsion are all given, and ``LearningChain`` otherwise.
+"""
 
 from typing import Any
 
@@ -33,37 +38,50 @@ from contdpp_jax.numerics.module import Module, static
 from contdpp_jax.numerics.units import Units
 from contdpp_jax.reading.tables import as_table, rounding
 
+# The value of an argument that asks for that hyperparameter to be inferred from the data.
 _LEARN = "learn"
-_PADDED = 256, 4096  # Rows are padded to at least the first. Beyond the second, compiling is cheap.
 
 
 class RepulsiveMixture(Module):
     """A Bayesian mixture of Gaussians whose means have a DPP prior.
 
-    With no arguments it learns the number of components, their scale and the repulsion. Given
-    ``num_components``, the other defaults are those of Affandi, Fox and Taskar. The priors apply to
-    data standardised column by column; results are in the data's units.
+    The prior density of the means μ_j is proportional to det[exp(-|μ_i - μ_j|² / γ²)] times a
+    normal density for each. The determinant vanishes as two means meet, which keeps components from
+    overlapping.
+
+    With no arguments the model learns the number of components, their scale and the repulsion.
+    Given ``num_components``, the other defaults are those of Affandi, Fox and Taskar. The priors
+    apply to data standardised column by column; results are in the data's units.
 
     Args:
-        num_components: K, or None to learn it. Components that are not needed empty out.
-        repulsion: γ0² in the similarity exp(-|μ - μ'|² / γ0²), or ``"learn"``. 0 makes the means
-            independent. Given K, it is 1.
-        concentration: The weights are Dirichlet(concentration, ...). It is 1, or given K, 1/3.
-        mean_loc: Without repulsion each mean is N(mean_loc, mean_variance · I). It is the middle of
-            each column's range, or given K, 0.
-        mean_variance: It is the square of half each column's range, or given K, 1.
-        variance_shape: Each variance is inverse gamma(a, b), with this a. In d dimensions a
+        num_components: The number K of components, up to 256, or None to learn it. Components that
+            are not needed end up with no rows.
+        repulsion: The scalar γ², or ``"learn"``. The value 0 makes the means independent. The
+            default is ``"learn"``, or 1 if K is given.
+        concentration: A positive scalar c. The weights are Dirichlet(c, ..., c). The default is 1,
+            or 1/3 if K is given.
+        mean_loc: A scalar or ``(d,)``. Without repulsion each mean is N(mean_loc, mean_variance ·
+            I). The default is the middle of each column's range, or 0 if K is given.
+        mean_variance: A positive scalar, the variance in that normal law. The default is the square
+            of half each column's range, or 1 if K is given.
+        variance_shape: A positive scalar a. Each variance is inverse gamma(a, b). In d dimensions a
             covariance is inverse Wishart(2a + d - 1, 2b · I), which has those marginals.
-        variance_scale: b, or ``"learn"`` for a whole matrix in place of b · I. Given K, it is 1.
-        max_components: The cap on a learned number of components. A warning says if it binds.
+        variance_scale: The positive scalar b, or ``"learn"`` to infer a whole matrix in place of b
+            · I. The default is ``"learn"``, or 1 if K is given.
+        max_components: The cap on a learned number of components, up to 256. ``fit`` warns if the
+            draws often reach it.
 
-    >>> data = np.random.default_rng(0).normal([-5, 5], 1, (50, 2)).ravel()
-    >>> fit = cd.RepulsiveMixture().fit(jax.random.key(0), data, num_draws=50, burn_in=500)
-    >>> np.bincount(fit.clustering(data))
-    array([50, 50])
+    Raises:
+        ValueError: If an argument is outside its range, or is a string other than ``"learn"``.
+
+    Examples:
+        >>> data = np.random.default_rng(0).normal([-5, 5], 1, (50, 2)).ravel()
+        >>> fit = cd.RepulsiveMixture().fit(jax.random.key(0), data, num_draws=50, burn_in=500)
+        >>> np.bincount(fit.clustering(data))
+        array([50, 50])
     """
 
-    _holds_functions = True  # For the string "learn".
+    _holds_functions = True  # An attribute may be the string "learn", which is not an array.
 
     num_components: int | None = static()
     max_components: int = static()
@@ -80,20 +98,23 @@ class RepulsiveMixture(Module):
         variance_scale: Any = None,
         max_components: int = 32,
     ) -> None:
-        def usual(value: Any, paper: float, learned: Any) -> Any:
-            return value if value is not None else learned if num_components is None else paper
+        def or_default(value: Any, paper: float, learned: Any) -> Any:
+            """``value``, or else the default: ``paper`` if K is given and ``learned`` if not."""
+            default = learned if num_components is None else paper
+            return value if value is not None else default
 
         if num_components is not None:
             num_components = as_count(num_components, "num_components", 1, MAX_COMPONENTS)
         self.num_components = num_components
         self.max_components = as_count(max_components, "max_components", 1, MAX_COMPONENTS)
-        self.repulsion = _learnable(usual(repulsion, 1.0, _LEARN), "repulsion", zero=True)
-        self.concentration = _scalar(usual(concentration, 1 / 3, 1.0), "concentration")
-        loc, variance = usual(mean_loc, 0.0, None), usual(mean_variance, 1.0, None)
+        self.repulsion = _learnable(or_default(repulsion, 1.0, _LEARN), "repulsion", zero=True)
+        self.concentration = _scalar(or_default(concentration, 1 / 3, 1.0), "concentration")
+        loc = or_default(mean_loc, 0.0, None)
+        variance = or_default(mean_variance, 1.0, None)
         self.mean_loc: Any = None if loc is None else as_finite(loc, "mean_loc")
         self.mean_variance: Any = None if variance is None else _scalar(variance, "mean_variance")
         self.variance_shape = _scalar(variance_shape, "variance_shape")
-        self.variance_scale = _learnable(usual(variance_scale, 1.0, _LEARN), "variance_scale")
+        self.variance_scale = _learnable(or_default(variance_scale, 1.0, _LEARN), "variance_scale")
 
     def fit(
         self,
@@ -108,12 +129,35 @@ class RepulsiveMixture(Module):
         mesh: Mesh | None = None,
         batch_size: int | None = None,
     ) -> MixtureFit:
-        """Sample the posterior of ``data``, ``(n,)`` or ``(n, d)``, and relabel the draws.
+        """Sample the posterior by Markov chain Monte Carlo, and match the labels of the draws.
 
-        The keywords are those of ``run_chains``. The sweeps are compiled; relabelling runs on
-        the host, so this method cannot itself be traced.
+        Each chain takes ``burn_in + num_draws * thin`` sweeps, and a sweep updates every unknown
+        once. The sweeps are compiled, but labels are matched on the host, so this method cannot
+        itself be traced. It warns if the chains disagree, if the cap on components binds, or if a
+        given ``variance_scale`` outweighs the data.
+
+        Args:
+            key: A PRNG key.
+            data: ``(n,)`` or ``(n, d)`` rows, as a list, an array or a data frame, in any units.
+            num_chains: The number of independent chains.
+            num_draws: The number of draws kept from each chain.
+            burn_in: The number of sweeps discarded at the start of each chain.
+            thin: The number of sweeps for each draw that is kept.
+            progress: Whether to show a bar. By default one appears after two seconds.
+            mesh: A mesh of devices, over which the chains are split.
+            batch_size: The most chains that run at once. By default it suits the device. Like
+                ``mesh``, it changes speed and memory, and not the draws.
+
+        Returns:
+            A ``MixtureFit``, whose arrays have the leading axes ``(num_chains, num_draws)``.
+
+        Raises:
+            ValueError: If the call is traced; if ``data`` has fewer than two rows, a constant
+                column or a value that is not finite; if ``mean_loc`` does not match its columns; or
+                if a covariance or the means' similarity matrix becomes singular within rounding.
         """
-        key, (table, header) = as_key(key), as_table(data, "data")
+        key = as_key(key)
+        table, header = as_table(data, "data")
         if is_traced((key, self)):
             raise ValueError(
                 "RepulsiveMixture.fit relabels on the host. Call it outside jit and vmap."
@@ -121,7 +165,8 @@ class RepulsiveMixture(Module):
         if len(table) < 2:
             raise ValueError(f"data has {len(table)} rows, and standardising it takes at least 2.")
         table = table[np.lexsort(table.T)]  # So that the order of the rows changes no draw.
-        units, names = Units(table.mean(0), table.std(0)), header.names
+        units = Units(table.mean(0), table.std(0))
+        names = header.names
         constant = np.flatnonzero(units.unit <= rounding(data, table))
         if len(constant):
             label = names[constant[0]] if names else constant[0]
@@ -134,7 +179,8 @@ class RepulsiveMixture(Module):
         count = as_count(num_chains, "num_chains", 1)
         schedule = Schedule.of(num_draws, burn_in, thin)
         options = Options.of(mesh, progress, batch_size)
-        is_sized, scale = self.num_components is not None, _given(self.variance_scale)
+        is_sized = self.num_components is not None
+        scale = _given(self.variance_scale)
         draws, counts, hyper = self._sampled(key, standard, count, schedule, options)
         fit_warnings.warn_of_chains(counts, is_sized)
         if not is_sized:
@@ -146,21 +192,29 @@ class RepulsiveMixture(Module):
     def _sampled(
         self, key: Array, data: np.ndarray, count: int, schedule: Schedule, options: Options
     ) -> tuple[Any, Any, Any]:
-        """Relabelled NumPy draws, their counts, and their repulsions and variance scales.
+        """Run ``count`` chains on standardised ``data``, and relabel their draws.
 
-        Float64 is used where float32 cannot resolve the means' similarity, and for any learning:
-        a learned scale may be far below the data's range.
+        A chain that learns anything runs in float64 if the device has it, because a learned scale
+        may be far below the data's range. Any other chain runs in the default precision, and again
+        in float64 if float32 cannot resolve the means' similarity.
+
+        Returns:
+            The ``Components``, the count of rows in each, and the pair (repulsions, variance
+            scales). All are NumPy, with the leading axes (chain, draw).
         """
         given = self.num_components, _given(self.variance_scale), _given(self.repulsion)
-        learns, is_wide = None in given, float_type() == np.float64
-        can_widen = is_wide or has_float64()
-        for wide in sorted({can_widen if learns else is_wide, can_widen}):
-            with jax.enable_x64(wide):
+        learns = None in given
+        is_x64 = float_type() == np.float64
+        can_use_x64 = is_x64 or has_float64()
+        starts_in_x64 = can_use_x64 if learns else is_x64
+        for use_x64 in sorted({starts_in_x64, can_use_x64}):
+            with jax.enable_x64(use_x64):
                 chain = self._learner(data) if learns else self._chain(as_float(data, "data"))
                 kept = run_steps(chain, key, count, None, schedule, options)[1:]
                 kept, info = jax.tree.map(np.asarray, kept)
                 draws, hyper = chain.parts(kept)
-                if all(np.isfinite(a[~np.isneginf(draws.log_weights)]).all() for a in draws):
+                is_present = ~np.isneginf(draws.log_weights)
+                if all(np.isfinite(a[is_present]).all() for a in draws):
                     return *relabelled(draws, info.counts, data), hyper
         raise ValueError(
             "The sampler broke down: a covariance, or the means' similarity matrix, is singular "
@@ -169,48 +223,65 @@ class RepulsiveMixture(Module):
         )
 
     def _chain(self, data: Array) -> MixtureChain:
-        prior, dim = jax.tree.map(lambda a: jnp.asarray(a, data.dtype), self), data.shape[1]
+        """The sampler of a model that learns no hyperparameter, for ``(n, d)`` rows."""
+        prior = jax.tree.map(lambda a: jnp.asarray(a, data.dtype), self)
+        dim = data.shape[1]
         means = jnp.broadcast_to(prior.mean_loc, (dim,)), prior.mean_variance, prior.repulsion
         covariances = 2 * prior.variance_shape + dim - 1, 2 * prior.variance_scale
         size = self.num_components or 1
         return MixtureChain(data, *means, prior.concentration, *covariances, size)
 
     def _learner(self, data: np.ndarray) -> LearningChain:
-        dim, low, high = data.shape[1], data.min(0), data.max(0)
+        """The sampler of a model that learns some hyperparameter, for ``(n, d)`` rows."""
+        # Rows are padded to a round number, so that data sets of similar size share a compilation.
+        least_rows = 256
+        most_padded_rows = 4096  # For more rows than this, compiling is a small part of the cost.
+
+        dim = data.shape[1]
+        low, high = data.min(0), data.max(0)
         loc, variances = (
-            ranged if given is None else np.broadcast_to(np.asarray(given, float), dim)
-            for given, ranged in (
+            from_range if given is None else np.broadcast_to(np.asarray(given, float), dim)
+            for given, from_range in (
                 (self.mean_loc, (low + high) / 2),
                 (self.mean_variance, ((high - low) / 2) ** 2),
             )
         )
-        freedom, size = 2 * float(self.variance_shape) + dim - 1, self.num_components
+        freedom = 2 * float(self.variance_shape) + dim - 1
+        size = self.num_components
+        capacity = size or self.max_components
         scale = _given(self.variance_scale)
         rate = freedom * scales.first_variances(data) if scale is None else np.full(dim, 2 * scale)
+        precision = Wishart(freedom, np.diag(rate))  # type: ignore[arg-type]
         parts = (
-            Prior(loc, variances, Wishart(freedom, np.diag(rate)), scales.rounding_variance(data)),  # type: ignore[arg-type]
+            Prior(loc, variances, precision, scales.rounding_variance(data)),  # type: ignore[arg-type]
             scales.rate_prior(data) if scale is None else None,
-            Repulsion.of(_given(self.repulsion), variances, size or 1, size or self.max_components),
+            Repulsion.of(_given(self.repulsion), variances, size or 1, capacity),
             float(self.concentration),
         )
         parts = jax.device_put(jax.tree.map(lambda a: np.asarray(a, float_type()), parts))
-        rows = np.arange(max(round_up(min(len(data), _PADDED[1]), _PADDED[0]), len(data)))
-        padded = as_float(data[rows % len(data)].T, "data"), jnp.asarray(rows < len(data))
-        fields: Any = *padded, *parts, size or self.max_components, size is not None
+
+        round_count = round_up(min(len(data), most_padded_rows), least_rows)
+        rows = np.arange(max(round_count, len(data)))
+        columns = as_float(data[rows % len(data)].T, "data")
+        is_row = jnp.asarray(rows < len(data))
+        fields: Any = columns, is_row, *parts, capacity, size is not None
         return LearningChain(*fields)
 
 
 def _given(value: Any) -> float | None:
+    """A hyperparameter as a float, or None if it is to be learned."""
     return None if isinstance(value, str) else float(value)
 
 
 def _learnable(value: Any, name: str, zero: bool = False) -> Any:
+    """Check an argument that is either ``"learn"`` or a scalar that ``_scalar`` accepts."""
     if isinstance(value, str) and value != _LEARN:
         raise ValueError(f"{name} must be a number or {_LEARN!r}, got {value!r}.")
     return value if isinstance(value, str) else _scalar(value, name, zero)
 
 
 def _scalar(value: Any, name: str, zero: bool = False) -> Array:
+    """Check that ``value`` is a positive scalar. If ``zero`` is true, it may also be 0."""
     message = f"{name} must be a {'non-negative' if zero else 'positive'} scalar, got {{}}."
     return require(
         as_finite(value, name), lambda v, xp: (v >= 0 if zero else v > 0) & (v.ndim == 0), message

@@ -1,4 +1,8 @@
-"""``streams``, stored. XLA would compile a copy of the hash into each of a sweep's many uses."""
+"""Random numbers from ``numerics.streams``, which XLA is made to write to memory.
+
+Otherwise XLA would compile a copy of the hash into each of a sweep's many uses of them. For one
+seed, different values of ``counter`` give independent numbers.
+"""
 
 from jax import Array
 
@@ -6,13 +10,16 @@ from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.transforms import materialised
 
 
-def words(seed: Array, turn: Array | int, shape: tuple[int, ...]) -> Array:
-    return materialised(streams.words(seed, turn, shape))
+def words(seed: Array, counter: Array | int, shape: tuple[int, ...]) -> Array:
+    """Random 32-bit words."""
+    return materialised(streams.words(seed, counter, shape))
 
 
-def uniforms(seed: Array, turn: int, shape: tuple[int, ...]) -> Array:
-    return materialised(streams.uniforms(seed, turn, shape))
+def uniforms(seed: Array, counter: int, shape: tuple[int, ...]) -> Array:
+    """Uniform numbers, strictly between 0 and 1."""
+    return materialised(streams.uniforms(seed, counter, shape))
 
 
-def normals(seed: Array, turn: int, shape: tuple[int, ...]) -> Array:
-    return materialised(streams.to_normal(streams.uniforms(seed, turn, shape)))
+def normals(seed: Array, counter: int, shape: tuple[int, ...]) -> Array:
+    """Standard normal numbers."""
+    return materialised(streams.to_normal(streams.uniforms(seed, counter, shape)))

@@ -1,11 +1,12 @@
 """Proposals that split one component into a pair, or merge a pair into one.
 
-Each kind draws the side that is missing, and gives log q(pair | one) - log q(one | pair).
+Such a move has two *sides*: the single component, and the pair. The chain's state holds one side.
+Each kind of proposal draws the other, and gives log q(pair | one) - log q(one | pair).
 
 ``Fitted`` looks at the rows, in the way of Jain and Neal (2007), and so finds the splits that they
 support in any dimension. It seldom undoes a needless split of many rows, since it cannot guess
-which one was made. ``matched`` keeps the mean and covariance, in the way of Richardson and Green
-(1997), and undoes those.
+which one was made. ``draw_matched`` keeps the mean and covariance, in the way of Richardson and
+Green (1997), and undoes those splits.
 """
 
 import math
@@ -31,12 +32,14 @@ from contdpp_jax.numerics.linalg import inverse_root
 from contdpp_jax.numerics.roots import choose
 from contdpp_jax.numerics.transforms import materialised
 
-_ROUNDS = 10  # Of expectation and maximisation. With 3, overlapping groups in 4-d are often missed.
-_SPARE_FREEDOM = 3  # The more there is, the more alike the halves of a matched split.
-
 
 class Sides(NamedTuple):
-    """One component and then a pair, on a first axis of 3; and the pair's shares of the weight."""
+    """Both sides of a split or merge.
+
+    Attributes:
+        parts: Three Gaussians on a leading axis: the single component, and then the pair.
+        log_shares: ``(2,)`` logarithms of the pair's shares of the single component's weight.
+    """
 
     parts: Gaussian
     log_shares: Array
@@ -45,41 +48,52 @@ class Sides(NamedTuple):
         return jax.tree.map(lambda a: a[index], self.parts)
 
     def log_joint(self, prior: Prior, columns: Array) -> Array:
-        """Each row's likelihood under each part, times its share, as ``(3, n)``."""
+        """The log of each row's likelihood under each part times that part's share, ``(3, n)``."""
         logs = jax.vmap(prior.log_likelihood, (0, None))(self.parts, columns)
         return logs + jnp.pad(self.log_shares, (1, 0))[:, None]
 
     def completed(self, drawn: "Sides", is_split: Array) -> "Sides":
-        """With the pair of ``drawn`` for a split, and its single component for a merge."""
+        """Take the proposed side from ``drawn``: the pair for a split, the single one otherwise."""
         is_new = jnp.stack([~is_split, is_split, is_split])
 
         def pick(old: Array, new: Array) -> Array:
             return jnp.where(is_new.reshape(3, *[1] * (old.ndim - 1)), new, old)
 
         log_shares = jnp.where(is_split, drawn.log_shares, self.log_shares)
-        return jax.tree.map(
-            materialised, Sides(jax.tree.map(pick, self.parts, drawn.parts), log_shares)
-        )
+        parts = jax.tree.map(pick, self.parts, drawn.parts)
+        return jax.tree.map(materialised, Sides(parts, log_shares))
 
 
 class Fitted(NamedTuple):
-    """The moments of some rows, whole and in two groups. They do not depend on the components."""
+    """A proposal that is fitted to the rows, and does not depend on the current components.
+
+    Attributes:
+        prior: The prior of one component.
+        moments: Three ``Moments`` on a leading axis: of all the rows, and of each of two groups.
+        shapes: The ``(2,)`` parameters of the beta law of the pair's shares.
+    """
 
     prior: Prior
     moments: Moments
-    shapes: Array  # Of the beta law of the shares.
+    shapes: Array
 
     @staticmethod
     def of(
         seed: Array, prior: Prior, columns: Array, among: Array, concentration: Array
     ) -> "Fitted":
-        """Grow the groups from two distant rows, in the data's metric or in these rows' own."""
+        """Divide the rows that ``among`` marks into two groups, by expectation-maximisation.
+
+        The groups grow from two distant rows. A coin decides whether distance is measured in the
+        data's metric or in that of these rows' own covariance.
+        """
+        iterations = 10  # With only 3, overlapping groups in four dimensions are often missed.
         coin, first, second = noise.uniforms(seed, 0, (3,))
-        whole, weights = Moments.of(columns, among), among.astype(columns.dtype)
+        whole = Moments.of(columns, among)
+        weights = among.astype(columns.dtype)
         eye = jnp.eye(len(columns), dtype=columns.dtype)
         white = times(jnp.where(coin < 0.5, eye, prior.typical(whole).root.T), columns)
-        near = squares(white - white[:, choose(first, weights), None])
-        far = squares(white - white[:, choose(second, weights * near), None])
+        to_first = squares(white - white[:, choose(first, weights), None])
+        to_second = squares(white - white[:, choose(second, weights * to_first), None])
 
         def groups(shares: Array) -> Moments:
             both = jnp.where(among[None], jnp.stack([shares, 1 - shares]), 0)
@@ -90,35 +104,45 @@ class Fitted(NamedTuple):
             logs += jnp.log(rows.size + concentration)[:, None]
             return groups(jax.nn.sigmoid(logs[0] - logs[1]))
 
-        pair = lax.fori_loop(0, _ROUNDS, improved, groups((near <= far).astype(columns.dtype)))
+        start = groups((to_first <= to_second).astype(columns.dtype))
+        pair = lax.fori_loop(0, iterations, improved, start)
         moments = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), whole, pair)
         return Fitted(prior, moments, pair.size + concentration)
 
     def draw(self, seed: Array) -> Sides:
+        """Draw both sides, each Gaussian from nearly the posterior of its own rows."""
         seeds = noise.words(seed, 1, (4, 2))
         log_shares = jax.nn.log_softmax(streams.log_gammas(seeds[3], self.shapes))
         return Sides(jax.vmap(self.prior.propose)(seeds[:3], self.moments), log_shares)
 
     def log_ratio(self, sides: Sides) -> Array:
+        """Log q(pair) - log q(one), where q is the density of ``draw``."""
         one, first, second = jax.vmap(self.prior.log_proposal)(sides.parts, self.moments)
         log_beta = gammaln(self.shapes).sum() - gammaln(self.shapes.sum())
         return first + second - one + (self.shapes - 1) @ sides.log_shares - log_beta
 
 
 def draw_matched(seed: Array, sides: Sides) -> Sides:
-    """The merger of the pair, and a split of the one, which each keep the first two moments.
+    """Draw a merger of the pair and a split of the single one, which each keep two moments.
 
     With shares w, Σ = w₁Σ₁ + w₂Σ₂ + vvᵀ for v = √(w₁w₂) (μ₁ - μ₂). A split draws a uniform share,
     two Wishart matrices and a normal v, and conditions them on that sum.
     """
-    means, covariances = sides.parts.mean, jax.vmap(Gaussian.covariance)(sides.parts)
-    dim, shares = means.shape[1], jnp.exp(sides.log_shares)
+    means = sides.parts.mean
+    covariances = jax.vmap(Gaussian.covariance)(sides.parts)
+    dim = means.shape[1]
+
+    # The merger has the mean and the covariance of the pair.
+    shares = jnp.exp(sides.log_shares)
     gap = means[1] - means[2]
     merged = (shares[:, None, None] * covariances[1:]).sum(0) + shares.prod() * jnp.outer(gap, gap)
     centre = means[2] + shares[0] * gap
 
-    bits, eye = noise.words(seed, 2, (3, 2)), jnp.eye(dim, dtype=means.dtype)
-    share, v = streams.to_uniform(bits[2, :1]), noise.normals(seed, 3, (dim, 1))
+    # The split draws the three terms freely, and ``onto`` then maps their sum to Σ.
+    bits = noise.words(seed, 2, (3, 2))
+    eye = jnp.eye(dim, dtype=means.dtype)
+    share = streams.to_uniform(bits[2, :1])
+    v = noise.normals(seed, 3, (dim, 1))
     shares = jnp.concatenate([share, 1 - share])
     roots = jax.vmap(lambda k, s: Wishart(k, eye).draw(s)[0])(_freedoms(shares, dim), bits[:2])
     total = times(roots[0], roots[0].T) + times(roots[1], roots[1].T) + times(v, v.T)
@@ -134,8 +158,13 @@ def draw_matched(seed: Array, sides: Sides) -> Sides:
 
 
 def log_matched_ratio(sides: Sides) -> Array:
-    """The three terms' density over that of their sum, with the Jacobian from the means to v."""
-    dim, log_dets = sides.parts.mean.shape[1], sides.parts.log_det
+    """Log q(pair | one) for ``draw_matched``. Its merger is not random, so it adds no term.
+
+    This is the density of the three terms of Σ over the density of their sum, times the Jacobian
+    from the means to v.
+    """
+    dim = sides.parts.mean.shape[1]
+    log_dets = sides.parts.log_det
     freedoms = _freedoms(jnp.exp(sides.log_shares), dim)
     log_sizes = dim / 2 * sides.log_shares + log_dets[0] - log_dets[1:]
     gammas = jax.vmap(lambda k: log_multigamma(k, dim))(jnp.append(freedoms, freedoms.sum() + 1))
@@ -144,4 +173,6 @@ def log_matched_ratio(sides: Sides) -> Array:
 
 
 def _freedoms(shares: Array, dim: int) -> Array:
-    return dim + (dim + _SPARE_FREEDOM) * shares
+    """The degrees of freedom of the two Wishart matrices in a matched split."""
+    spare_freedom = 3  # A larger value makes the two halves more alike.
+    return dim + (dim + spare_freedom) * shares

@@ -1,4 +1,9 @@
-"""Reading Acclaim skeleton files."""
+"""Reading Acclaim skeleton files.
+
+An ``.asf`` file is a list of sections, each under a heading such as ``:root``. In ``:bonedata``
+each bone is a block from ``begin`` to ``end``, whose lines are *fields*: a keyword and its values.
+``:hierarchy`` has a line for each parent, which goes on to name its children.
+"""
 
 import math
 import warnings
@@ -8,22 +13,34 @@ import numpy as np
 from contdpp_jax.applications.mocap.skeleton import Skeleton, rotation
 from contdpp_jax.applications.mocap.text import FilePath, Line, in_order, read_lines
 
-_DOFS = ("tx", "ty", "tz", "rx", "ry", "rz")
+# The keywords that may start a line in a bone's block.
 _BONE_FIELDS = ("id", "name", "direction", "length", "axis", "dof", "limits", "bodymass", "cofmass")
+
 Fields = dict[str, Line]
 
 
 def read_asf(path: FilePath) -> Skeleton:
-    """The ``Skeleton`` in an ``.asf`` file. Limits, masses and the unit of length are ignored.
+    r"""Read a skeleton from an Acclaim ``.asf`` file.
 
-    Bones come in a fixed order, whatever the file's. A damaged file raises ``ValueError``
-    with the line's number. A vendor's own keyword in a bone is skipped, with a warning.
+    Limits, masses and the unit of length are ignored. A vendor's own keyword in a bone is skipped,
+    with a warning.
 
-    >>> text = ":root\\norder TX TY TZ\\n:bonedata\\nbegin\\nname arm\\ndirection 1 0 0\\n"
-    >>> text += "length 2\\naxis 0 0 0 XYZ\\ndof rz\\nend\\n:hierarchy\\nbegin\\nroot arm\\nend\\n"
-    >>> _ = (folder / "arm.asf").write_text(text)
-    >>> cd.mocap.read_asf(folder / "arm.asf").names
-    ('root', 'arm')
+    Args:
+        path: The path of the file.
+
+    Returns:
+        A ``Skeleton``, with names in lower case. Whatever the file's order, the bones come in the
+        order of CMU's files, and then by name.
+
+    Raises:
+        ValueError: If the file is damaged. The message has the line's number.
+
+    Examples:
+        >>> text = ":root\norder TX TY TZ\n:bonedata\nbegin\nname arm\ndirection 1 0 0\n"
+        >>> text += "length 2\naxis 0 0 0 XYZ\ndof rz\nend\n:hierarchy\nbegin\nroot arm\nend\n"
+        >>> _ = (folder / "arm.asf").write_text(text)
+        >>> cd.mocap.read_asf(folder / "arm.asf").names
+        ('root', 'arm')
     """
     sections = _sections(read_lines(path, blanks=",()"))
     units = _fields(sections.get(":units", [])[1:], ("mass", "length", "angle"))
@@ -36,13 +53,9 @@ def read_asf(path: FilePath) -> Skeleton:
     if "order" not in root:
         raise sections[":root"][0].error("the root has no order line.")
     angles = root["orientation"].numbers(3) if "orientation" in root else [0.0] * 3
-    bones = {
-        "root": (
-            np.array(root["position"].numbers(3) if "position" in root else [0.0] * 3),
-            _axes(root["axis"], angles, unit, 1) if "axis" in root else _euler(angles, unit, "xyz"),
-            _dofs(root["order"]),
-        )
-    }
+    position = np.array(root["position"].numbers(3) if "position" in root else [0.0] * 3)
+    axes = _axes(root["axis"], angles, unit, 1) if "axis" in root else _euler(angles, unit, "xyz")
+    bones = {"root": (position, axes, _dofs(root["order"]))}
     for begin, *lines in _blocks(sections[":bonedata"]):
         fields = _fields(_known(lines), _BONE_FIELDS)
         for needed in ("name", "direction", "length", "axis"):
@@ -62,7 +75,7 @@ def read_asf(path: FilePath) -> Skeleton:
 
 
 def _sections(lines: list[Line]) -> dict[str, list[Line]]:
-    """Each section's lines, its heading first."""
+    """Group the lines by the heading of their section. Each list starts with the heading."""
     sections: dict[str, list[Line]] = {}
     current: list[Line] | None = None
     for line in lines:
@@ -80,7 +93,7 @@ def _sections(lines: list[Line]) -> dict[str, list[Line]]:
 
 
 def _blocks(section: list[Line]) -> list[list[Line]]:
-    """The lines from each ``begin`` up to its ``end``."""
+    """The lines of each block, from its ``begin`` up to but not including its ``end``."""
     blocks: list[list[Line]] = []
     inside = False
     for line in section[1:]:
@@ -95,7 +108,7 @@ def _blocks(section: list[Line]) -> list[list[Line]]:
 
 
 def _known(lines: list[Line]) -> list[Line]:
-    """A bone's lines, less further lines of limits and vendors' keywords."""
+    """A bone's lines, without vendors' keywords and the lines that continue limits or masses."""
     known: list[Line] = []
     for line in lines:
         word = line.words[0]
@@ -109,6 +122,7 @@ def _known(lines: list[Line]) -> list[Line]:
 
 
 def _fields(lines: list[Line], allowed: tuple[str, ...]) -> Fields:
+    """Index the lines by their first word, which must be ``allowed`` and must not repeat."""
     fields: Fields = {}
     for line in lines:
         if line.words[0] not in allowed or line.words[0] in fields:
@@ -122,13 +136,16 @@ def _fields(lines: list[Line], allowed: tuple[str, ...]) -> Fields:
 
 
 def _dofs(line: Line) -> tuple[str, ...]:
+    """The degrees of freedom on a line: translations and rotations, each with its axis."""
+    allowed = ("tx", "ty", "tz", "rx", "ry", "rz")
     dofs = tuple(line.words[1:])
-    if not set(dofs) <= set(_DOFS) or len(set(dofs)) < len(dofs):
-        raise line.error(f"channels must be distinct and among {_DOFS}.")
+    if not set(dofs) <= set(allowed) or len(set(dofs)) < len(dofs):
+        raise line.error(f"channels must be distinct and among {allowed}.")
     return dofs
 
 
 def _axes(line: Line, angles: list[float], unit: float, at: int) -> np.ndarray:
+    """The rotation matrix of an ``axis`` line, whose order of rotation starts at word ``at``."""
     order = "".join(line.words[at:])
     if sorted(order) != ["x", "y", "z"]:
         raise line.error("axis must end with an order of rotation such as XYZ.")
@@ -136,21 +153,27 @@ def _axes(line: Line, angles: list[float], unit: float, at: int) -> np.ndarray:
 
 
 def _euler(angles: list[float], unit: float, order: str) -> np.ndarray:
+    """The matrix that rotates about fixed axes in ``order``, by ``unit`` · ``angles`` radians.
+
+    The angles are those about x, y and z, whatever the order.
+    """
     first, second, third = (rotation(a, unit * angles["xyz".index(a)], np) for a in order)
     return third @ second @ first
 
 
 def _parents(section: list[Line], names: list[str]) -> tuple[int, ...]:
-    place, parents = {name: i for i, name in enumerate(names)}, {0: -1}
+    """The index in ``names`` of each bone's parent, from the hierarchy. The root's is -1."""
+    index_of = {name: i for i, name in enumerate(names)}
+    parents = {0: -1}
     for line in (line for block in _blocks(section) for line in block[1:]):
         for name in line.words:
-            if name not in place:
+            if name not in index_of:
                 raise line.error(f"{name[:30]!r} is not a bone.")
         for child in line.words[1:]:
-            if place[child] in parents:
+            if index_of[child] in parents:
                 raise line.error(f"{child!r} is given a second parent.")
-            parents[place[child]] = place[line.words[0]]
-    for name, bone in place.items():
+            parents[index_of[child]] = index_of[line.words[0]]
+    for name, bone in index_of.items():
         for _ in names:
             bone = parents.get(bone, bone)
         if bone != -1:

@@ -10,34 +10,39 @@ from typing import NamedTuple
 
 FilePath = str | os.PathLike[str]
 
+# The order of the bones in the files of the CMU motion capture database.
 _CMU_ORDER = (
     "root lowerback upperback thorax lowerneck upperneck head rclavicle rhumerus rradius rwrist "
     "rhand rfingers rthumb lclavicle lhumerus lradius lwrist lhand lfingers lthumb rfemur rtibia "
     "rfoot rtoes lfemur ltibia lfoot ltoes"
 )
-_PLACE = {name: i for i, name in enumerate(_CMU_ORDER.split())}
-_DIGITS = frozenset("0123456789+-.e")
+_CMU_INDEX = {name: i for i, name in enumerate(_CMU_ORDER.split())}
 
 
 def in_order(bones: Iterable[str]) -> list[str]:
-    """The order of CMU's files, then any other bones by name. A file's own order never counts."""
-    return sorted(bones, key=lambda name: (_PLACE.get(name, len(_PLACE)), name))
+    """Sort bones as in CMU's files, and any others by name. A file's own order never counts."""
+    return sorted(bones, key=lambda name: (_CMU_INDEX.get(name, len(_CMU_INDEX)), name))
+
+
+# The characters of a number. ``float`` alone would take "1_0", "nan" and other scripts' digits.
+_DIGITS = frozenset("0123456789+-.e")
 
 
 class Line(NamedTuple):
-    """The lower-case words of a line that has some."""
+    """A line that is not empty, as lower-case words, with its file and its number from 1."""
 
     path: str
     number: int
     words: list[str]
 
     def error(self, problem: str) -> ValueError:
+        """An error that names the file and this line, for the caller to raise."""
         return ValueError(f"{self.path}, line {self.number}: {problem}")
 
     def numbers(self, count: int | None = None) -> list[float]:
-        """The words after the first, or the first ``count`` of them."""
+        """The words after the first as finite numbers, or only the first ``count`` of those."""
         words = self.words[1:] if count is None else self.words[1 : count + 1]
-        try:  # ``float`` alone would take "1_0", "nan" and other scripts' digits.
+        try:
             values = list(map(float, words)) if _DIGITS.issuperset("".join(words)) else [math.nan]
         except ValueError:
             values = [math.nan]
@@ -54,7 +59,10 @@ class Line(NamedTuple):
 
 
 def read_lines(path: FilePath, blanks: str = "") -> list[Line]:
-    """The file's lines, without comments and empty ones. ``blanks`` count as spaces."""
+    """Read a file's lines, without comments and empty lines.
+
+    The characters in ``blanks`` count as spaces.
+    """
     text = _decode(Path(path).read_bytes()).rstrip("\x1a").lower()
     rows = re.split(r"\r\n|\r|\n", text.translate(dict.fromkeys(map(ord, blanks), " ")))
     name = os.fspath(path)
@@ -69,7 +77,10 @@ def read_lines(path: FilePath, blanks: str = "") -> list[Line]:
 
 
 def _decode(raw: bytes) -> str:
-    """Bytes that do not decode can stay in comments; anywhere else they are an error later."""
+    """Decode UTF-8, UTF-16 or UTF-32, and replace any bytes that do not decode with U+FFFD.
+
+    Such bytes do no harm in a comment. Anywhere else they cause an error when the line is parsed.
+    """
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
