@@ -7,6 +7,8 @@ from contdpp_jax.windows.shapes import BoxOutline, BoxOverlap, Cover
 
 
 class Box(Region):
+    """The centred box with these ``(d,)`` sides, each rounded to a multiple of ``GRAIN``."""
+
     def __init__(self, sides: np.ndarray) -> None:
         self.sides = np.maximum(np.round(sides / GRAIN), 1) * GRAIN
         self.area = float(self.sides.prod())
@@ -30,7 +32,8 @@ class Box(Region):
 
     def rule(self, step: float, order: int) -> tuple[np.ndarray, np.ndarray]:
         counts = np.ceil(self.sides / step)
-        cells, size = tensor_grid([np.arange(count) for count in counts]), self.sides / counts
+        cells = tensor_grid([np.arange(count) for count in counts])
+        size = self.sides / counts
         nodes, weights = unit_rule(order, self.dim)
         nodes = (cells[:, None] + nodes) * size - self.sides / 2
         return nodes.reshape(-1, self.dim), np.tile(weights * size.prod(), len(cells))

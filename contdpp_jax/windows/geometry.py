@@ -20,6 +20,7 @@ except ImportError as error:
         "package's [spatial] extra."
     ) from error
 
+# The first sentence of each error about a geometry of the wrong kind.
 _FORMS = (
     "geometry must be a polygon: a list of rings of (x, y) vertices, a Shapely or GeoPandas "
     "object, or GeoJSON."
@@ -27,9 +28,11 @@ _FORMS = (
 
 
 def as_geometry(geometry: Any) -> tuple[Any, System | None]:
-    """The union of the polygons in ``geometry``, or what rings enclose an odd number of times.
+    """Read a user's geometry, which is either geographic data or plain rings of vertices.
 
-    The second result is the coordinate system that it declares.
+    Returns:
+        A Shapely geometry, and the coordinate system that the input declares, if any. The geometry
+        is the union of the polygons, or what the plain rings enclose an odd number of times.
     """
     if isinstance(geometry, str | bytes):
         try:
@@ -37,9 +40,11 @@ def as_geometry(geometry: Any) -> tuple[Any, System | None]:
         except ValueError:
             raise ValueError(f"{_FORMS} Got text that is not JSON; read a file first.") from None
     if not _is_geo(geometry):
-        whole, system = _odd(geometry), None
+        whole = _odd(geometry)
+        system = None
     else:
-        system, parts = system_of(geometry, "geometry"), list(_parts(geometry))
+        system = system_of(geometry, "geometry")
+        parts = list(_parts(geometry))
         polygons = [part for part in parts if not isinstance(part, str)]
         if parts and not polygons:
             raise ValueError(f"{_FORMS} It holds a {parts[0]}, which has no area.")
@@ -50,6 +55,7 @@ def as_geometry(geometry: Any) -> tuple[Any, System | None]:
 
 
 def _is_geo(value: Any) -> bool:
+    """Whether ``value`` is GeoJSON, a geographic object or a list of those, and not plain rings."""
     if isinstance(value, list | tuple | np.ndarray) and len(value):
         return _is_geo(value[0])
     if isinstance(value, Mapping):
@@ -58,9 +64,9 @@ def _is_geo(value: Any) -> bool:
 
 
 def _parts(value: Any) -> Iterator[Any]:
-    """Each polygon in GeoJSON or in anything that converts to it, and the kind of any other part.
+    """Yield each polygon in GeoJSON or the like, and the name of the type of any other part.
 
-    Repairing or clipping a polygon may leave stray lines and points, which are no loss.
+    Repairing or clipping a polygon may leave stray lines and points, which the caller can ignore.
     """
     if hasattr(value, "crs"):  # A layer's other columns need not be serialisable.
         value = list(getattr(value, "geometry", value))
@@ -89,6 +95,7 @@ def _parts(value: Any) -> Iterator[Any]:
 
 
 def _odd(rings: Any) -> Any:
+    """The area that one ring, or a list of rings, encloses an odd number of times."""
     if not hasattr(rings, "__len__") or not len(rings):
         raise ValueError(f"{_FORMS} Got {rings!r}.")
     rings, header = read(rings, "geometry", dim=2)
@@ -107,10 +114,12 @@ def _odd(rings: Any) -> Any:
 
 
 def _is_vertex(item: Any) -> bool:
+    """Whether ``item`` is a coordinate or a single vertex, and not a whole ring."""
     return np.isscalar(item) or all(np.isscalar(entry) for entry in np.asarray(item, object))
 
 
 def _ring(vertices: Any) -> np.ndarray:
+    """Check the vertices of one ring, and return them as ``(n, 2)``."""
     ring = as_data(vertices, "geometry")
     if ring.ndim != 2 or ring.shape[1] not in (2, 3) or len(ring) < 3:
         raise ValueError(
@@ -132,10 +141,12 @@ def _valid(polygon: Any) -> Any:
 def of_mask(mask: np.ndarray) -> Any:
     """The true cells of a 2-d mask, with cell (i, j) between (i, j) and (i + 1, j + 1)."""
     changes = np.diff(np.pad(mask, ((0, 0), (1, 1))).astype(np.int8))
-    (rows, starts), ends = np.nonzero(changes > 0), np.nonzero(changes < 0)[1]
+    # Each run of true cells in a row becomes one rectangle.
+    rows, starts = np.nonzero(changes > 0)
+    ends = np.nonzero(changes < 0)[1]
     return shapely.simplify(shapely.union_all(shapely.box(rows, starts, rows + 1, ends)), 0)
 
 
 def mapped(geometry: Any, scale: Any, shift: Any) -> Any:
-    """``geometry`` · scale + shift."""
+    """The geometry with each vertex x moved to x · scale + shift."""
     return shapely.transform(geometry, lambda x: x * scale + shift)

@@ -15,9 +15,6 @@ from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.windows.pairs import pair_weights
 from contdpp_jax.windows.shapes import Overlap
 
-_PAIRS_AT_ONCE, _WEIGHED_AT_ONCE = 2**20, 2**13
-_FIRST_ROWS = 1024  # Later batches of rows follow from the number of pairs that these have.
-
 
 def takes_a_tree(sets: PointSet, *others: Any) -> bool:
     """Whether the sets are concrete, and so large that comparing all their pairs is slower."""
@@ -25,7 +22,7 @@ def takes_a_tree(sets: PointSet, *others: Any) -> bool:
 
 
 def each_pattern(sets: PointSet) -> Iterator[tuple[np.ndarray, Any]]:
-    """The float64 points of each set, and a bar that counts them."""
+    """Yield the ``(n, d)`` float64 points of each set, and one progress bar for all points."""
     points, masks = np.asarray(sets.points), np.asarray(sets.mask)
     with progress_bar(int(masks.sum()), None, "point") as bar:
         for index in np.ndindex(masks.shape[:-1]):
@@ -33,7 +30,7 @@ def each_pattern(sets: PointSet) -> Iterator[tuple[np.ndarray, Any]]:
 
 
 def shell_sums_by_tree(sets: PointSet, overlap: Overlap, edges: np.ndarray) -> np.ndarray:
-    """``shell_sums`` for each of the sets, as rows."""
+    """Compute ``pairs.shell_sums`` for each of the sets, as ``(sets, len(edges) - 1)``."""
     sums = []
     for x, bar in each_pattern(sets):
         sums.append(np.zeros(len(edges) + 1))
@@ -45,21 +42,31 @@ def shell_sums_by_tree(sets: PointSet, overlap: Overlap, edges: np.ndarray) -> n
 
 
 def _close_pairs(x: np.ndarray, reach: float) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
-    """The moves and distances of all pairs within ``reach``, once each; and the rows done."""
+    """Yield every pair of points within ``reach`` once, in batches.
+
+    Yields:
+        The ``(pairs, d)`` moves from one point of a pair to the other, their ``(pairs,)`` lengths,
+        and the number of points that the batch has dealt with.
+    """
+    pairs_at_once = 2**20
     x = x[cKDTree(x).indices]  # Rows that follow each other now lie together.
-    tree, start, rows = cKDTree(x), 0, _FIRST_ROWS
+    tree = cKDTree(x)
+    start = 0
+    rows = 1024  # Each later batch is sized by the number of pairs that the one before it had.
     while start < len(x):
         some = x[start : start + rows]
         found = cKDTree(some).sparse_distance_matrix(tree, reach, output_type="ndarray")
         pairs = found[found["i"] + start < found["j"]]
         yield x[pairs["j"]] - some[pairs["i"]], pairs["v"], len(some)
-        start, rows = start + rows, int(np.clip(rows * _PAIRS_AT_ONCE // len(found), 1, 2 * rows))
+        start += rows
+        rows = int(np.clip(rows * pairs_at_once // len(found), 1, 2 * rows))
 
 
 def _weighed(overlap: Overlap, moves: np.ndarray) -> np.ndarray:
-    """In batches of one shape, which is compiled once."""
-    padded = np.pad(moves, ((0, -len(moves) % _WEIGHED_AT_ONCE), (0, 0)))
-    batches = padded.reshape(-1, _WEIGHED_AT_ONCE, moves.shape[1])
+    """The ``pair_weights`` of ``(n, d)`` moves, in batches of one shape so as to compile once."""
+    batch_size = 2**13
+    padded = np.pad(moves, ((0, -len(moves) % batch_size), (0, 0)))
+    batches = padded.reshape(-1, batch_size, moves.shape[1])
     weights = [eagerly(_weights, overlap, as_float(batch, "moves")) for batch in batches]
     return np.ravel(weights)[: len(moves)]
 
@@ -70,10 +77,14 @@ def _weights(overlap: Overlap, moves: Array) -> Array:
 
 
 def nearest_distances(x: np.ndarray, places: np.ndarray | None, reach: float) -> np.ndarray:
-    """From each place to the nearest point, or from each point to another. Past ``reach``, inf."""
+    """The distance from each of ``places`` to the nearest point of ``x``, or inf past ``reach``.
+
+    If ``places`` is None, it is the distance from each point of ``x`` to the nearest other one.
+    """
     tree = cKDTree(x)
     if places is not None:
         return tree.query(places, distance_upper_bound=reach)[0]
-    distances = np.empty(len(x))  # Neighbouring queries share the cache.
+    distances = np.empty(len(x))
+    # In the tree's own order, neighbouring queries share the processor's cache.
     distances[tree.indices] = tree.query(x[tree.indices], [2], distance_upper_bound=reach)[0][:, 0]
     return distances

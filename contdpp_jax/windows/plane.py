@@ -1,4 +1,4 @@
-"""A plane region with holes and parts, on Shapely."""
+"""A region of the plane, which may have holes and several parts, built on Shapely."""
 
 import functools
 import math
@@ -11,37 +11,40 @@ from contdpp_jax.windows.geometry import mapped, shapely
 from contdpp_jax.windows.region import GRAIN, Region, tensor_grid, unit_rule
 from contdpp_jax.windows.shapes import Cover, EdgeOutline, TableOverlap
 
-_ANGLES, _STEP = 48, 0.07  # Of the table of overlaps: over a half turn, and in log distance.
-_DETAIL = 1 / 200  # Of area / perimeter. Finer wiggles of the edge do not change the overlap.
-_WORTH_TURNING = 0.9  # A turned cover must have under this share of the upright one's area.
-_MOST_INTERVALS = 16  # On an axis of a cover.
-_NOTHING = 1e-9  # A share of the area.
+# An overlap, or a piece of a cell, with no more than this share of the whole area counts as empty.
+_NEGLIGIBLE_SHARE = 1e-9
 
 
 class Plane(Region):
+    """Polygons in local coordinates, with their vertices rounded to multiples of ``GRAIN``."""
+
     def __init__(self, geometry: shapely.Geometry) -> None:
-        self.geometry = shapely.normalize(
-            shapely.set_precision(shapely.set_precision(geometry, GRAIN), 0)
-        )
+        rounded = shapely.set_precision(geometry, GRAIN)
+        # A precision of 0 keeps later operations from rounding their own results.
+        self.geometry = shapely.normalize(shapely.set_precision(rounded, 0))
         self.sides = np.ptp(np.reshape(self.geometry.bounds, (2, 2)), axis=0)
-        self.area, self.perimeter = self.geometry.area, self.geometry.length
-        self.key, self._edge = self.geometry.wkb, self.geometry.boundary
+        self.area = self.geometry.area
+        self.perimeter = self.geometry.length
+        self.key = self.geometry.wkb
+        self._edge = self.geometry.boundary
         shapely.prepare([self.geometry, self._edge])
 
     def contains(self, x: np.ndarray, slack: float = 0.0) -> np.ndarray:
         inside = shapely.intersects_xy(self.geometry, x)
         if slack:
-            doubtful = ~inside & np.isfinite(x).all(1)
-            inside[doubtful] = shapely.dwithin(self._edge, shapely.points(x[doubtful]), slack)
+            outside = ~inside & np.isfinite(x).all(1)
+            inside[outside] = shapely.dwithin(self._edge, shapely.points(x[outside]), slack)
         return inside
 
     def is_deep(self, x: np.ndarray, depth: float) -> np.ndarray:
         return self.contains(x) & ~shapely.dwithin(self._edge, shapely.points(x), depth)
 
     def depth(self, x: np.ndarray, most: float) -> np.ndarray:
-        depths, edge = np.full(len(x), most), self.outline()
+        depths = np.full(len(x), most)
+        edge = self.outline()
         segments = shapely.STRtree(shapely.linestrings(np.stack([edge.starts, edge.ends], 1)))
-        # A buffer's round corners are chords, so it is taken a little deeper.
+        # Only points outside the core need a distance. A buffer's round corners are made of chords,
+        # so the core is taken a little deeper than ``most``.
         shallow = np.flatnonzero(~shapely.intersects_xy(_core(self, 1.05 * most), x))
         (found, _), distances = segments.query_nearest(
             shapely.points(x[shallow]), return_distance=True, all_matches=False
@@ -50,7 +53,8 @@ class Plane(Region):
         return depths
 
     def nearest(self, x: np.ndarray) -> np.ndarray:
-        is_outside, nearest = ~self.contains(x), np.array(x, float)
+        is_outside = ~self.contains(x)
+        nearest = np.array(x, float)
         lines = shapely.shortest_line(self.geometry, shapely.points(nearest[is_outside]))
         nearest[is_outside] = shapely.get_coordinates(lines)[::2]
         return nearest
@@ -65,7 +69,8 @@ class Plane(Region):
         return np.reshape(self.geometry.bounds, (2, 2))
 
     def in_cells(self, borders: list[np.ndarray]) -> np.ndarray:
-        centres, (xs, ys) = super().in_cells(borders), self._cropped(borders)
+        centres = super().in_cells(borders)
+        xs, ys = self._cropped(borders)
         is_inside = self.contains(centres)
         # A cell whose centre is outside may still be cut by the edge.
         step = min(np.diff(ticks).max() for ticks in (xs, ys))
@@ -73,9 +78,8 @@ class Plane(Region):
         is_near = ndimage.binary_dilation(np.histogramdd(edge, (xs, ys))[0], np.ones((3, 3)))
         i, j = np.nonzero(is_near & ~is_inside.reshape(is_near.shape))
         cells = shapely.box(xs[i], ys[j], xs[i + 1], ys[j + 1])
-        pieces = shapely.intersection(
-            self.geometry, cells[shapely.intersects(self.geometry, cells)]
-        )
+        cut = cells[shapely.intersects(self.geometry, cells)]
+        pieces = shapely.intersection(self.geometry, cut)
         in_pieces = shapely.point_on_surface(pieces[shapely.area(pieces) > 0])
         return np.vstack([centres[is_inside], shapely.get_coordinates(in_pieces)])
 
@@ -92,7 +96,7 @@ class Plane(Region):
         rules = [((corners[whole, None] + step * nodes), np.tile(step**2 * weights, whole.sum()))]
         cut = cells[~whole & shapely.intersects(self.geometry, cells)]
         for piece in shapely.intersection(self.geometry, cut):
-            if piece.area > _NOTHING * step**2:
+            if piece.area > _NEGLIGIBLE_SHARE * step**2:
                 rules.append(_compressed(*_by_triangles(piece, order), 2 * order - 1))
         return np.vstack([x.reshape(-1, 2) for x, _ in rules]), np.hstack([w for _, w in rules])
 
@@ -100,31 +104,38 @@ class Plane(Region):
         return shapely.get_coordinates(shapely.segmentize(self._edge, self.perimeter / count))
 
     def kept(self, moves: np.ndarray) -> np.ndarray:
-        plain = shapely.simplify(self.geometry, _DETAIL * self.area / self.perimeter)
-        moved = [mapped(plain, 1, move) for move in moves]
-        return shapely.area(shapely.intersection(plain, moved)) / plain.area
+        # Wiggles of the edge below this share of area / perimeter do not change the overlap.
+        detail = 1 / 200
+        simplified = shapely.simplify(self.geometry, detail * self.area / self.perimeter)
+        moved = [mapped(simplified, 1, move) for move in moves]
+        return shapely.area(shapely.intersection(simplified, moved)) / simplified.area
 
     def span(self) -> float:
         shares, scale, step = self._table
-        last = np.argmax((shares <= _NOTHING).any(1)) - 1
+        # This is the last radius of the table at which some overlap is left in every direction.
+        last = np.argmax((shares <= _NEGLIGIBLE_SHARE).any(1)) - 1
         # Along each ray that ends there, the last two shares are continued in a straight line.
-        radii, (before, at) = (
-            scale * np.sinh(step * np.arange(last - 1, last + 2)),
-            shares[last - 1 : last + 1],
-        )
-        further = (radii[1] - radii[0]) * at / np.maximum(before - at, _NOTHING)
-        return float(min(radii[1] + further[shares[last + 1] <= _NOTHING].min(), radii[2]))
+        radii = scale * np.sinh(step * np.arange(last - 1, last + 2))
+        before, at = shares[last - 1 : last + 1]
+        further = (radii[1] - radii[0]) * at / np.maximum(before - at, _NEGLIGIBLE_SHARE)
+        is_ending = shares[last + 1] <= _NEGLIGIBLE_SHARE
+        return float(min(radii[1] + further[is_ending].min(), radii[2]))
 
     def cover(self) -> Cover:
+        # A rotated cover is used only if it has under this share of the upright one's area.
+        worth_rotating = 0.9
         edge = np.diff(shapely.get_coordinates(shapely.oriented_envelope(self.geometry))[:2].T)
         (x,), (y,) = edge / np.linalg.norm(edge)
-        upright, turned = self._cover(np.eye(2)), self._cover(np.array([[x, y], [-y, x]]))
-        is_better = turned.sides(0, np).prod() < _WORTH_TURNING * upright.sides(0, np).prod()
-        return turned if is_better else upright
+        upright = self._cover(np.eye(2))
+        rotated = self._cover(np.array([[x, y], [-y, x]]))
+        is_better = rotated.sides(0, np).prod() < worth_rotating * upright.sides(0, np).prod()
+        return rotated if is_better else upright
 
     def outline(self) -> EdgeOutline:
         rings = self.rings()
-        return EdgeOutline(np.vstack([r[:-1] for r in rings]), np.vstack([r[1:] for r in rings]))  # type: ignore[arg-type]
+        starts = np.vstack([ring[:-1] for ring in rings])
+        ends = np.vstack([ring[1:] for ring in rings])
+        return EdgeOutline(starts, ends)  # type: ignore[arg-type]
 
     def overlap(self) -> TableOverlap:
         return TableOverlap(*self._table)  # type: ignore[arg-type]
@@ -135,16 +146,23 @@ class Plane(Region):
 
     @functools.cached_property
     def _table(self) -> tuple[np.ndarray, float, float]:
+        """The ``shares``, ``scale`` and ``step`` of a ``TableOverlap``, computed by ``kept``."""
+        num_angles = 48  # The directions that divide 180 degrees.
+        step = 0.07  # The spacing of the radii, which far from 0 is in log distance.
         scale = 2 * self.area / self.perimeter
-        count = math.ceil(math.asinh(np.linalg.norm(self.sides) / scale) / _STEP) + 1
-        radii, angles = scale * np.sinh(_STEP * np.arange(count)), np.arange(_ANGLES) / _ANGLES
+        count = math.ceil(math.asinh(np.linalg.norm(self.sides) / scale) / step) + 1
+        radii = scale * np.sinh(step * np.arange(count))
+        angles = np.arange(num_angles) / num_angles
         rays = np.stack([np.cos(np.pi * angles), np.sin(np.pi * angles)], 1)
-        shares = self.kept((radii[:, None, None] * rays).reshape(-1, 2)).reshape(count, _ANGLES)
-        return np.hstack([shares, shares[:, :1]]), scale, _STEP
+        shares = self.kept((radii[:, None, None] * rays).reshape(-1, 2)).reshape(count, num_angles)
+        return np.hstack([shares, shares[:, :1]]), scale, step
 
     def _cover(self, rotation: np.ndarray) -> Cover:
+        """The ``Cover`` whose axes are the rows of ``rotation``."""
+        most_intervals = 16  # The limit for each axis.
         parts = shapely.get_parts(shapely.transform(self.geometry, lambda x: x @ rotation.T))
-        bounds, count = shapely.bounds(parts), min(len(parts), _MOST_INTERVALS)
+        bounds = shapely.bounds(parts)
+        count = min(len(parts), most_intervals)
         axes = [_intervals(bounds[:, a], bounds[:, a + 2], count) for a in (0, 1)]
         return Cover(rotation, *np.stack(axes, 1))
 
@@ -154,7 +172,8 @@ class Pixels(Plane):
 
     def __init__(self, geometry: shapely.Geometry, mask: np.ndarray, cell: np.ndarray) -> None:
         super().__init__(geometry)
-        self._mask, self._cell = mask.astype(float), cell
+        self._mask = mask.astype(float)
+        self._cell = cell
 
     def kept(self, moves: np.ndarray) -> np.ndarray:
         counts = np.round(signal.correlate(self._mask, self._mask, method="fft"))
@@ -164,6 +183,7 @@ class Pixels(Plane):
 
 @functools.lru_cache(8)
 def _shrunk(plane: Plane, depth: float) -> Plane:
+    """Erode ``plane`` by ``depth``, which is halved until over half of the area is left."""
     core = shapely.buffer(plane.geometry, -depth, join_style="mitre")
     if core.area > plane.area / 2:
         return Plane(core)
@@ -172,6 +192,7 @@ def _shrunk(plane: Plane, depth: float) -> Plane:
 
 @functools.lru_cache(2)
 def _core(plane: Plane, depth: float) -> shapely.Geometry:
+    """The part of ``plane`` that is over ``depth`` from its edge, prepared for fast queries."""
     core = shapely.buffer(plane.geometry, -depth)
     shapely.prepare(core)
     return core
@@ -179,13 +200,19 @@ def _core(plane: Plane, depth: float) -> shapely.Geometry:
 
 @functools.lru_cache(8)
 def _closed(plane: Plane, width: float) -> Plane:
+    """Fill the gaps narrower than ``width``, unless that would hardly shorten the edge."""
     grown = shapely.buffer(plane.geometry, width / 2, join_style="mitre")
     closed = shapely.union(plane.geometry, shapely.buffer(grown, -width / 2, join_style="mitre"))
     return Plane(closed) if closed.length < plane.perimeter - 8 * width else plane
 
 
 def _intervals(lows: np.ndarray, highs: np.ndarray, count: int) -> np.ndarray:
-    """Starts, lengths and gaps of ``count`` intervals that hold the given ones. Some are empty."""
+    """Cover the intervals from ``lows`` to ``highs`` with ``count`` that skip the widest gaps.
+
+    Returns:
+        ``(3, count)`` values: the starts, the lengths, and the gap after each. If fewer intervals
+        are needed, the first ones are empty.
+    """
     order = np.argsort(lows)
     lows, highs = lows[order], np.maximum.accumulate(highs[order])
     gaps = np.append(lows[1:] - highs[:-1], np.inf)
@@ -195,19 +222,27 @@ def _intervals(lows: np.ndarray, highs: np.ndarray, count: int) -> np.ndarray:
 
 
 def _by_triangles(piece: shapely.Geometry, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """A Gauss rule on each triangle, read as a square with one side collapsed."""
+    """The nodes and weights of a rule on ``piece``, made of a Gauss rule on each triangle.
+
+    A triangle is treated as a square with one side collapsed.
+    """
     triangles = shapely.constrained_delaunay_triangles(piece)
     a, b, c, _ = np.moveaxis(shapely.get_coordinates(triangles).reshape(-1, 4, 1, 2), 1, 0)
     nodes, weights = unit_rule(order + 1, 2)
     s, t = nodes[:, :1], nodes[:, 1:]
     areas = shapely.area(shapely.get_parts(triangles))[:, None]
-    return (a + s * (b - a + t * (c - b))).reshape(-1, 2), (2 * areas * weights * s[:, 0]).ravel()
+    points = a + s * (b - a + t * (c - b))
+    return points.reshape(-1, 2), (2 * areas * weights * s[:, 0]).ravel()
 
 
 def _compressed(
     nodes: np.ndarray, weights: np.ndarray, degree: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """No more nodes than there are polynomials to integrate, as Tchakaloff's theorem allows."""
+    """Thin a rule, keeping positive weights and its integrals of polynomials up to ``degree``.
+
+    By Tchakaloff's theorem, no more nodes are needed than there are polynomials to integrate.
+    Non-negative least squares finds them.
+    """
     powers = np.add.outer(np.arange(degree + 1), np.arange(degree + 1)).ravel()
     if len(nodes) <= (powers <= degree).sum():
         return nodes, weights

@@ -1,7 +1,7 @@
-"""What may be asked of a window's geometry, on the host and in float64.
+"""The interface of a window's geometry, on the host and in float64.
 
-A region lies in local coordinates: its bounding box is centred, and its longest side is 1. So
-no answer depends on a map's origin or unit, and float32 can hold every point.
+A region lies in *local coordinates*: its bounding box is centred, and its longest side is 1. So no
+answer depends on a map's origin or unit, and float32 can hold every point.
 """
 
 import abc
@@ -22,30 +22,39 @@ T = TypeVar("T")
 GRAIN = 2.0**-28
 """Local coordinates of corners are multiples of this, so a moved window is the same region."""
 
-_ROUNDINGS = 4  # A point this many roundings outside the edge counts as on it.
-_SURVEYED = 2**15  # Points inside, and about a sixteenth as many on the edge.
-_MOST_TRIED = 2**22
-
 
 def rounding(eps: float) -> float:
     """How far a type with this machine epsilon can move a point in local coordinates."""
-    return _ROUNDINGS * max(GRAIN, eps)
+    roundings = 4  # A point this many rounding errors outside the edge counts as on the edge.
+    return roundings * max(GRAIN, eps)
 
 
 class Survey(NamedTuple):
-    """Where a trend is looked at: evenly spread points ``inside``, and some on the ``rim``."""
+    """The points at which a trend in intensity is examined.
+
+    Attributes:
+        inside: ``(n, d)`` points, spread evenly through the region.
+        rim: ``(m, d)`` points on its edge.
+    """
 
     inside: Any
     rim: Any
 
 
 class Region(abc.ABC):
-    """A closed set with an ``area``, and a ``perimeter``: the measure of its edge."""
+    """A closed set in local coordinates.
+
+    Attributes:
+        sides: The ``(d,)`` sides of its bounding box.
+        area: Its measure, which is a length in one dimension and a volume in three.
+        perimeter: The measure of its edge.
+        key: A value that is equal for equal regions, by which they are compared and hashed.
+    """
 
     sides: np.ndarray
     area: float
     perimeter: float
-    key: Hashable  # Equal for equal regions.
+    key: Hashable
 
     @property
     def dim(self) -> int:
@@ -75,37 +84,48 @@ class Region(abc.ABC):
 
     @abc.abstractmethod
     def shrunk(self, depth: float) -> "Region":
-        """The points at least ``depth`` inside; or if there are none, some of the deepest."""
+        """The part of the region that is at least ``depth`` from its edge.
+
+        If too little would be left, the result keeps some of the deepest points anyway.
+        """
 
     def closed(self, width: float) -> "Region":
-        """With the gaps filled that are narrower than ``width``."""
+        """The region with its gaps filled in, where they are narrower than ``width``."""
         return self
 
     def in_cells(self, borders: list[np.ndarray]) -> np.ndarray:
-        """A point of the region in each cell that meets it, of a grid with these ``borders``."""
+        """One point of the region in each grid cell that meets it, as ``(n, d)``.
+
+        ``borders`` holds the positions of the grid's lines along each axis.
+        """
         return tensor_grid([(ticks[1:] + ticks[:-1]) / 2 for ticks in self._cropped(borders)])
 
     def cells(self, counts: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The cells that the region meets, when its bounding box is cut into ``counts`` of them.
 
-        The results are their ``(n, d)`` indices in order, and which of them the edge cuts. For each
-        of those there are weights for its inner part, at tensor Gauss nodes of this ``order``.
+        Returns:
+            The cells' ``(n, d)`` indices, in order; ``(n,)`` flags for the cells that the edge
+            cuts; and for each cut cell, a row of weights that integrate over its part of the
+            region, at the cell's tensor Gauss nodes of this ``order``.
         """
         indices = np.argwhere(np.ones(counts, bool))
         return indices, np.zeros(len(indices), bool), np.zeros((0, order**self.dim))
 
     def _cropped(self, borders: list[np.ndarray]) -> list[np.ndarray]:
-        """Those within the bounding box, with its sides."""
+        """The grid lines that lie within the bounding box, together with the box's own faces."""
         ends = zip(borders, *self.bounds(), strict=True)
         return [np.unique(np.clip(ticks, low, high)) for ticks, low, high in ends]
 
     def bounds(self) -> np.ndarray:
-        """The two corners of the bounding box."""
+        """The lower and the upper corner of the bounding box, as ``(2, d)``."""
         return np.outer([-0.5, 0.5], self.sides)
 
     @abc.abstractmethod
     def rule(self, step: float, order: int) -> tuple[np.ndarray, np.ndarray]:
-        """Nodes inside and positive weights, exact to degree 2·order - 1 on cells of ``step``."""
+        """A quadrature rule: ``(n, d)`` nodes inside the region, and ``(n,)`` positive weights.
+
+        It is exact to degree 2·order - 1 on each cell of a grid whose side is at most ``step``.
+        """
 
     @abc.abstractmethod
     def rim(self, count: int) -> np.ndarray:
@@ -117,19 +137,19 @@ class Region(abc.ABC):
 
     @abc.abstractmethod
     def span(self) -> float:
-        """The shortest move under which nothing is ``kept``."""
+        """The length of the shortest move under which nothing is ``kept``."""
 
     @abc.abstractmethod
     def cover(self) -> Cover:
-        """In NumPy."""
+        """A box around the region, in which points can be proposed. Its leaves are NumPy."""
 
     @abc.abstractmethod
     def outline(self) -> Outline:
-        """In NumPy."""
+        """The region's edge, for compiled code. Its leaves are NumPy until ``on_device``."""
 
     @abc.abstractmethod
     def overlap(self) -> Overlap:
-        """``kept``, in NumPy."""
+        """The function ``kept``, for compiled code. Its leaves are NumPy until ``on_device``."""
 
     @abc.abstractmethod
     def rings(self) -> list[np.ndarray]:
@@ -137,23 +157,32 @@ class Region(abc.ABC):
 
     @functools.cached_property
     def survey(self) -> Survey:
-        """Sobol' points, which unlike a Gauss rule integrate a step as well as a slope."""
-        return Survey(self.spread(_SURVEYED), self.rim(_SURVEYED // 16))
+        """Points inside the region and on its edge.
+
+        The inner ones are Sobol' points, which unlike a Gauss rule integrate a function with jumps
+        as well as a smooth one.
+        """
+        count = 2**15
+        return Survey(self.spread(count), self.rim(count // 16))
 
     def spread(self, count: int) -> np.ndarray:
         """From ``count`` to twice as many Sobol' points inside, unless the region is very thin."""
         from scipy.stats import qmc  # It takes a third of a second to import.
 
+        most_tried = 2**22  # This bounds the work for a region that fills little of its cover.
         cover = self.cover()
         wanted = count * cover.sides(0, np).prod() / self.area
-        power = math.ceil(math.log2(min(wanted, _MOST_TRIED)) - 1e-6)
+        power = math.ceil(math.log2(min(wanted, most_tried)) - 1e-6)
         shares = qmc.Sobol(self.dim, scramble=False).random_base2(power) + 0.5**power / 2
         x = cover.place(shares, 0, np)[0]
         return x[self.contains(x)]
 
 
 def on_device(tree: T) -> T:
-    """With each NumPy leaf a concrete array of the default precision. Indices stay ``int32``."""
+    """Turn each NumPy leaf into a concrete JAX array of the default precision.
+
+    Indices stay ``int32``.
+    """
 
     def put(leaf: Any) -> Any:
         if getattr(leaf, "dtype", None) != np.int32:
@@ -170,6 +199,6 @@ def tensor_grid(ticks: list[np.ndarray]) -> np.ndarray:
 
 
 def unit_rule(order: int, dim: int) -> tuple[np.ndarray, np.ndarray]:
-    """The tensor Gauss-Legendre rule on the unit cube."""
+    """The nodes and the weights of the tensor Gauss-Legendre rule on the unit cube."""
     nodes, weights = np.polynomial.legendre.leggauss(order)
     return tensor_grid([(nodes + 1) / 2] * dim), tensor_grid([weights / 2] * dim).prod(1)

@@ -1,4 +1,8 @@
-"""What compiled code knows of a window. Coordinates are the local ones of its ``Region``."""
+"""What compiled code knows of a window. Coordinates are the local ones of its ``Region``.
+
+An ``Outline`` tests points against the edge, an ``Overlap`` corrects counts of pairs for the edge,
+and a ``Cover`` maps the unit cube onto a box around the window.
+"""
 
 import abc
 import math
@@ -13,39 +17,40 @@ from contdpp_jax.numerics import polygons
 from contdpp_jax.numerics.batching import map_chunks
 from contdpp_jax.numerics.module import Module
 
-_PAIRS_AT_ONCE = 2**20
-
 
 class Outline(Module):
     """The edge of a window. Its methods take ``(n, d)`` points."""
 
     @abc.abstractmethod
     def contains(self, x: Array) -> Array:
-        """Whether each is inside, or on the edge."""
+        """Whether each point is inside, or on the edge."""
 
     @abc.abstractmethod
     def depth(self, x: Array) -> Array:
-        """How far inside each is. It is negative outside."""
+        """How far inside the edge each point is. It is negative outside."""
 
     @abc.abstractmethod
     def nearest(self, x: Array) -> Array:
         """Each point itself if it is inside, and else the closest point of the edge."""
 
     def holds(self, x: Array) -> Array:
-        """``contains``, for any number of points."""
+        """Apply ``contains`` in chunks, so that any number of points fits in memory."""
         return map_chunks(self.contains, x, self.at_once())
 
     def pulled(self, x: Array) -> Array:
-        """``nearest``, for any number of points. The results move as ``x`` does."""
+        """Apply ``nearest`` in chunks, with a derivative in ``x`` that is the identity."""
         fixed = jax.lax.stop_gradient(x)
         return map_chunks(self.nearest, fixed, self.at_once()) + (x - fixed)
 
     def at_once(self) -> int:
         """How many points to pass at a time, so that their pairs with the edges stay small."""
-        return max(_PAIRS_AT_ONCE // len(jax.tree.leaves(self)[0]), 1)
+        most_pairs = 2**20
+        return max(most_pairs // len(jax.tree.leaves(self)[0]), 1)
 
 
 class BoxOutline(Outline):
+    """The edge of a centred box, whose sides are twice the ``(d,)`` ``halves``."""
+
     halves: Array
 
     def contains(self, x: Array) -> Array:
@@ -59,6 +64,8 @@ class BoxOutline(Outline):
 
 
 class EdgeOutline(Outline):
+    """The edge of polygons, as segments from ``(edges, 2)`` ``starts`` to ``ends``."""
+
     starts: Array
     ends: Array
 
@@ -76,7 +83,8 @@ class EdgeOutline(Outline):
 
     def _from_edges(self, x: Array) -> Array:
         """The ``(n, edges, 2)`` moves to each point from the closest point of each edge."""
-        along, apart = (self.ends - self.starts)[None], x[:, None] - self.starts[None]
+        along = (self.ends - self.starts)[None]
+        apart = x[:, None] - self.starts[None]
         lengths = (along * along).sum(-1)
         share = jnp.clip((apart * along).sum(-1) / jnp.where(lengths == 0, 1, lengths), 0, 1)
         return apart - share[..., None] * along
@@ -87,10 +95,12 @@ class Overlap(Module):
 
     @abc.abstractmethod
     def __call__(self, moves: Array) -> Array:
-        """For ``(..., d)`` moves."""
+        """The ``(...)`` shares for ``(..., d)`` moves."""
 
 
 class BoxOverlap(Overlap):
+    """The overlap of a box with these ``(d,)`` sides, for moves no longer than the sides."""
+
     sides: Array
 
     def __call__(self, moves: Array) -> Array:
@@ -98,9 +108,10 @@ class BoxOverlap(Overlap):
 
 
 class TableOverlap(Overlap):
-    """``shares[i, j]`` is for the distance ``scale`` · sinh(i · ``step``), at the j-th angle.
+    """An overlap in the plane, interpolated from a table in polar coordinates.
 
-    The angles divide a half turn evenly, and include both of its ends.
+    ``shares[i, j]`` is for the distance ``scale`` · sinh(i · ``step``), at the j-th angle. The
+    angles divide the range from 0 to π evenly, and include both of its ends.
     """
 
     shares: Array
@@ -109,16 +120,17 @@ class TableOverlap(Overlap):
 
     def __call__(self, moves: Array) -> Array:
         rows = jnp.arcsinh(jnp.linalg.norm(moves, axis=-1) / self.scale) / self.step
-        turns = jnp.arctan2(moves[..., 1], moves[..., 0]) / math.pi % 1
-        columns = turns * (self.shares.shape[1] - 1)
+        angles = jnp.arctan2(moves[..., 1], moves[..., 0]) / math.pi % 1
+        columns = angles * (self.shares.shape[1] - 1)
         return map_coordinates(self.shares, [rows, columns], order=1, mode="nearest")
 
 
 class Cover(NamedTuple):
-    """A box around a window, turned to fit it, from which empty stretches can be cut.
+    """A box around a window, rotated to fit it, from which empty stretches can be cut.
 
-    Along axis a of ``rotation`` the window lies in intervals: ``starts``, ``lengths`` and the
-    ``gaps`` after them are ``(d, intervals)``. The last gap is infinite.
+    The box's axes are the rows of the ``(d, d)`` ``rotation``. Along each axis the window lies in
+    some intervals, whose ``starts`` and ``lengths``, and the ``gaps`` after them, are
+    ``(d, intervals)``. The last gap is infinite.
     """
 
     rotation: Any
@@ -127,11 +139,15 @@ class Cover(NamedTuple):
     gaps: Any
 
     def sides(self, widest: Any, xp: Any = jnp) -> Any:
-        """Those of the box, with every gap cut down to ``widest``."""
+        """The ``(d,)`` sides of the box, with every gap cut down to at most ``widest``."""
         return (self.lengths + xp.minimum(self.gaps, widest)).sum(1)
 
     def place(self, shares: Any, widest: Any, xp: Any = jnp) -> tuple[Any, Any]:
-        """The points at ``(n, d)`` ``shares`` of those sides, and whether each missed all gaps."""
+        """Map ``(n, d)`` points of the unit cube onto the box, with its gaps cut to ``widest``.
+
+        Returns:
+            The ``(n, d)`` points in local coordinates, and ``(n,)`` flags for those in no gap.
+        """
         widths = self.lengths + xp.minimum(self.gaps, widest)
         ends = xp.cumsum(widths, 1)
         along = shares.T * ends[:, -1:]
@@ -139,4 +155,5 @@ class Cover(NamedTuple):
         begun, start, length = (
             xp.take_along_axis(a, which, 1) for a in (ends - widths, self.starts, self.lengths)
         )
-        return (start + (along - begun)).T @ self.rotation, (along - begun <= length).all(0)
+        points = (start + (along - begun)).T @ self.rotation
+        return points, (along - begun <= length).all(0)

@@ -1,4 +1,9 @@
-"""A region on a map, and the way between the map's coordinates and its own."""
+"""A region placed on a map, and the reading of a user's points into its coordinates.
+
+The *map* is the user's own coordinate system, whose points are called x. The region has local
+coordinates, whose points are called u. A *site* is a region together with the shift and the scale
+that lead from u to x. A *pattern* is one set of points.
+"""
 
 import dataclasses
 import functools
@@ -18,26 +23,31 @@ from contdpp_jax.reading.points import as_patterns, read_patterns
 from contdpp_jax.reading.tables import BLANK, Header, epsilon_of
 from contdpp_jax.windows.region import Region, on_device, rounding
 
-_MOST_NAMED = 5  # Points in a message.
-
 
 class LocalPatterns(NamedTuple):
-    """Sets of points on a site, with zero padding. They are NumPy unless they are traced."""
+    """Sets of points on a site, with zero padding. They are NumPy unless they are traced.
 
-    x: Any  # In the map's coordinates, as they were given.
-    u: Any  # In the region's.
+    Attributes:
+        x: ``(..., n, d)`` points in the map's coordinates, as they were given.
+        u: The same points in the region's local coordinates.
+        mask: ``(..., n)`` flags, false for padding.
+        outside: ``(..., n)`` flags, true for the points that lie outside the window.
+    """
+
+    x: Any
+    u: Any
     mask: Any
     outside: Any
 
     @property
     def sets(self) -> PointSet:
-        """In the region's coordinates."""
+        """The patterns in local coordinates, as a ``PointSet``."""
         return PointSet(self.u, self.mask)
 
 
 @dataclasses.dataclass(frozen=True)
 class Site:
-    """``units`` lead from the coordinates u of ``region`` to the map's x."""
+    """A ``region``, and the ``units`` that lead from its coordinates u to the map's x."""
 
     region: Region
     units: Units
@@ -54,7 +64,7 @@ class Site:
 
     @property
     def is_far(self) -> bool:
-        """Whether the default precision would blur points given in the map's coordinates."""
+        """Whether the window is too far from the map's origin for the default precision."""
         return is_far(*self.units)
 
     def slack(self, eps: float) -> float:
@@ -62,20 +72,30 @@ class Site:
         return eps * np.abs(self.units.origin).max() / self.unit + rounding(eps)
 
     def inside(self, x: np.ndarray, eps: float) -> np.ndarray:
-        """``(n, d)`` points of the map. Any within rounding of the edge are moved just inside."""
-        u, core = self.units.standard(x), self.region.shrunk(self.slack(eps))
-        is_shallow, x = ~core.contains(u), x.copy()
+        """Move any of ``(n, d)`` map points that are within rounding of the edge just inside.
+
+        ``eps`` is the machine epsilon of the type that the points will be rounded to.
+        """
+        u = self.units.standard(x)
+        core = self.region.shrunk(self.slack(eps))
+        is_shallow = ~core.contains(u)
+        x = x.copy()
         x[is_shallow] = self.units.restored(core.nearest(u[is_shallow]))
         return x
 
     def read(self, points: Any, name: str) -> LocalPatterns:
-        """One pattern, a batch or a list, with a flag on each point that is outside."""
+        """Read one pattern, a batch or a list of them, and flag each point that is outside.
+
+        ``name`` is what error messages call the argument.
+        """
         points, header = read_patterns(points, self.dim, name, self.header)
         x, mask = as_patterns(points, self.dim, name, as_data)
         warn_of_degrees(header, x, name)
         u = self.units.standard(x)
-        u = (jnp if is_traced((u, mask)) else np).where(mask[..., None], u, 0)
-        slack, known = self.slack(epsilon_of(points)), concrete(u)
+        xp: Any = jnp if is_traced((u, mask)) else np
+        u = xp.where(mask[..., None], u, 0)
+        slack = self.slack(epsilon_of(points))
+        known = concrete(u)
         if known is None:
             depths = over_batch(on_device(self.region.outline()).depth, 2, as_float(u, name))
             return LocalPatterns(x, u, mask, mask & (depths < -max(slack, rounding(epsilon()))))
@@ -83,28 +103,33 @@ class Site:
         return LocalPatterns(x, u, mask, mask & ~inside.reshape(mask.shape))
 
     def observed(self, points: Any, name: str, distinct: bool = False) -> LocalPatterns:
-        """``read``, refusing points outside, and repeats if ``distinct``. Traced, they are NaN."""
+        """Read patterns as ``read`` does, but refuse points outside, and repeats if ``distinct``.
+
+        Under a trace, the local coordinates of a point outside become NaN, and either fault raises
+        an error only inside ``checked``.
+        """
         found = self.read(points, name)
         x, u, mask, outside = found
         complain = functools.partial(_refuse, name, distinct)
         if (known := concrete(found)) is not None:
             complain(*known)
             return found
-        spoiled = u * jnp.where(outside, jnp.nan, 1)[..., None].astype(u.dtype)
+        nan_outside = u * jnp.where(outside, jnp.nan, 1)[..., None].astype(u.dtype)
 
         def is_wrong() -> Any:
-            repeats = (
-                jnp.vectorize(has_repeat, signature="(n,d),(n)->()")(u, mask) if distinct else False
-            )
+            any_repeat = jnp.vectorize(has_repeat, signature="(n,d),(n)->()")
+            repeats = any_repeat(u, mask) if distinct else False
             return outside.any() | jnp.any(repeats)
 
-        return found._replace(
-            u=with_runtime_check(spoiled, is_wrong, complain, x, u, mask, outside)
-        )
+        checked_u = with_runtime_check(nan_outside, is_wrong, complain, x, u, mask, outside)
+        return found._replace(u=checked_u)
 
 
 def warn_of_degrees(header: Header, x: Any, name: str) -> None:
-    """A table declares no coordinate system, but its names and its range may give one away."""
+    """Warn if a table seems to hold longitudes and latitudes.
+
+    A table declares no coordinate system, but its names and its range may give one away.
+    """
     is_suspect = header.system is None and are_degrees(header.names or ()) and not is_traced(x)
     if is_suspect and (np.abs(x[..., :2]) <= (360, 90)).all():
         warn(
@@ -114,6 +139,7 @@ def warn_of_degrees(header: Header, x: Any, name: str) -> None:
 
 
 def _refuse(name: str, distinct: bool, x: Any, u: Any, mask: Any, outside: Any) -> None:
+    """Raise an error for concrete points that are outside, or repeated if ``distinct``."""
     if outside.any():
         raise ValueError(
             f"{name} has {outside.sum()} of {mask.sum()} points outside the window: "
@@ -130,24 +156,27 @@ def _refuse(name: str, distinct: bool, x: Any, u: Any, mask: Any, outside: Any) 
 
 
 def _named(x: np.ndarray, flags: Any) -> str:
-    places = np.argwhere(flags)
+    """List the first few flagged points for a message, each with its pattern and row."""
+    most_named = 5
+    indices = np.argwhere(flags)
     names = [
-        f"{''.join(f'pattern {i}, ' for i in place[:-1])}row {place[-1]} at "
-        f"{place_name(x[tuple(place)])}"
-        for place in places[:_MOST_NAMED]
+        f"{''.join(f'pattern {i}, ' for i in index[:-1])}row {index[-1]} at "
+        f"{place_name(x[tuple(index)])}"
+        for index in indices[:most_named]
     ]
-    return "; ".join(names + ["..."] * (len(places) > _MOST_NAMED))
+    return "; ".join(names + ["..."] * (len(indices) > most_named))
 
 
 def place_name(x: np.ndarray) -> str:
-    """One point, for a message."""
+    """Format one point's coordinates for a message."""
     return f"({', '.join(f'{value:.10g}' for value in x)})"
 
 
 def _repeats(points: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """Which masked points equal an earlier one of their set."""
+    """Flag each point that equals an earlier one of its set. Padding is ignored."""
     rows = np.column_stack([np.argwhere(mask)[:, :-1], points[mask] + 0])
-    order, flags = np.lexsort(rows.T), np.zeros_like(mask)
+    order = np.lexsort(rows.T)
+    flags = np.zeros_like(mask)
     again = np.zeros(len(rows), bool)
     again[order[1:]] = (rows[order[1:]] == rows[order[:-1]]).all(1)
     flags[mask] = again

@@ -1,4 +1,4 @@
-"""The public window."""
+"""The public ``Window``, which reads a user's geometry and holds it as a ``Site``."""
 
 from typing import Any
 
@@ -13,21 +13,35 @@ from contdpp_jax.windows.site import Site
 
 
 class Window(Module):
-    """The place where points were looked for. It is fixed: a pytree with no leaves.
+    """The area in which points were looked for. It is fixed: a pytree with no leaves.
 
-    ``geometry`` is GeoJSON, anything with ``__geo_interface__`` (Shapely, GeoPandas), or a list of
-    rings of vertices, where a ring inside another is a hole. A ring may be a table with columns x
-    and y. Stray lines and points among polygons are ignored. Coordinates keep all their digits,
-    however far from the origin they are. If the geometry declares a coordinate system, any points
-    that declare one must agree.
+    Coordinates keep all their digits, however far from the origin they are. This constructor needs
+    Shapely. See also ``Window.box`` and ``Window.from_mask``.
 
-    >>> plot = cd.spatial.Window([[[0, 0], [3, 0], [3, 3], [0, 3]], [[1, 1], [2, 1], [2, 2]]])
-    >>> plot.area, plot.contains([[0.5, 0.5], [1.9, 1.1]])
-    (8.5, array([ True, False]))
+    Args:
+        geometry: Polygons in the plane: GeoJSON, anything with ``__geo_interface__`` (Shapely,
+            GeoPandas), or a list of rings of ``(n, 2)`` vertices, where a ring inside another is a
+            hole. A ring may be a table with columns x and y. Stray lines and points among polygons
+            are ignored. If the geometry declares a coordinate system, any points that declare one
+            must agree.
+
+    Attributes:
+        area: The area in the user's units. It is a length in one dimension and a volume in three.
+        low: The lower corner of the bounding box, as a tuple of d floats.
+        high: The upper corner of the bounding box.
+
+    Raises:
+        ValueError: If ``geometry`` is not a valid polygon, or has no area.
+        ImportError: If Shapely is not installed.
+
+    Examples:
+        >>> plot = cd.spatial.Window([[[0, 0], [3, 0], [3, 3], [0, 3]], [[1, 1], [2, 1], [2, 2]]])
+        >>> plot.area, plot.contains([[0.5, 0.5], [1.9, 1.1]])
+        (8.5, array([ True, False]))
     """
 
     area: float = static()
-    low: tuple[float, ...] = static()  # The corners of its bounding box.
+    low: tuple[float, ...] = static()
     high: tuple[float, ...] = static()
     _site: Site = static()
 
@@ -38,16 +52,30 @@ class Window(Module):
         whole, system = as_geometry(geometry)
         low, high = np.reshape(whole.bounds, (2, 2))
         units = _units(low, high)
-        self.area, self.low, self.high = whole.area, tuple(low.tolist()), tuple(high.tolist())
-        local = mapped(mapped(whole, 1, -np.array(units.origin)), 1 / units.unit, 0)
+        self.area = whole.area
+        self.low, self.high = tuple(low.tolist()), tuple(high.tolist())
+        centred = mapped(whole, 1, -np.array(units.origin))
+        local = mapped(centred, 1 / units.unit, 0)
         self._site = Site(Plane(local), units, Header(system=system))
 
     @classmethod
     def box(cls, low: Any, high: Any) -> "Window":
         """The box between two corners, in 1 to 3 dimensions. It needs no Shapely.
 
-        >>> cd.spatial.Window.box([0, 0], [96, 100]).area
-        9600.0
+        Args:
+            low: The ``(d,)`` lower corner. A scalar stands for the same value on every axis.
+            high: The upper corner, likewise. Two scalars give an interval.
+
+        Returns:
+            A ``Window`` in d dimensions.
+
+        Raises:
+            ValueError: If a corner is traced or has the wrong shape, or if ``low`` is not below
+                ``high`` on every axis.
+
+        Examples:
+            >>> cd.spatial.Window.box([0, 0], [96, 100]).area
+            9600.0
         """
         low, high, header = as_corners(low, high)
         units = _units(low, high)
@@ -61,13 +89,26 @@ class Window(Module):
 
     @classmethod
     def from_mask(cls, mask: Any, low: Any, high: Any) -> "Window":
-        """The true cells of a plane grid over a box: ``mask[i, j]`` is cell i in x and j in y.
+        """The union of the true cells of a grid in the plane. It needs Shapely.
 
-        That is the order of ``numpy.histogram2d``. For a picture, whose first row is the top, pass
-        ``picture[::-1].T``.
+        Args:
+            mask: A 2-d array of true and false, where ``mask[i, j]`` is cell i in x and cell j in
+                y. That is the order of ``numpy.histogram2d``. For a picture, whose first row is the
+                top, pass ``picture[::-1].T``. The values 1 and 255 count as true, and masked
+                entries as false.
+            low: The ``(2,)`` lower corner of the whole grid, or a scalar for both axes.
+            high: The upper corner of the whole grid, likewise.
 
-        >>> cd.spatial.Window.from_mask([[True, True], [True, False]], [0, 0], [2, 2]).area
-        3.0
+        Returns:
+            A ``Window``, whose own ``low`` and ``high`` bound only the true cells.
+
+        Raises:
+            ValueError: If ``mask`` is not 2-d, holds other values or has no true cell, or if the
+                corners are not valid for ``Window.box``.
+
+        Examples:
+            >>> cd.spatial.Window.from_mask([[True, True], [True, False]], [0, 0], [2, 2]).area
+            3.0
         """
         from contdpp_jax.windows.geometry import mapped, of_mask
         from contdpp_jax.windows.plane import Pixels
@@ -80,7 +121,8 @@ class Window(Module):
                 f"{cells.shape} with values {np.unique(cells)[:4]}. Compare it, as in mask > 0."
             )
         low, high, _ = as_corners(low, high, 2)
-        cell, pixels = (high - low) / cells.shape, of_mask(cells > 0)
+        cell = (high - low) / cells.shape
+        pixels = of_mask(cells > 0)
         first, last = np.reshape(pixels.bounds, (2, 2))
         box = cls.box(low + cell * first, low + cell * last)
         step = cell / box._site.unit
@@ -90,25 +132,34 @@ class Window(Module):
 
     @property
     def dim(self) -> int:
-        """1, 2 or 3."""
+        """The number d of coordinates that a point has: 1, 2 or 3."""
         return self._site.dim
 
     def contains(self, points: Any) -> Any:
-        """Whether each of ``(..., n, d)`` points is inside, or on the edge within its rounding."""
+        """Test whether points are inside the window, or on its edge within their rounding.
+
+        Args:
+            points: ``(..., n, d)`` points in the window's coordinates, in any form that
+                ``cd.spatial`` reads, such as a table or a ``PointSet``. In two or three dimensions,
+                a single ``(d,)`` point will do. They may be traced.
+
+        Returns:
+            ``(..., n)`` booleans, or one boolean for a single point. They are false at the padding
+            of a ``PointSet``.
+        """
         if hasattr(points, "iloc") and points.ndim == 1:  # One row of a table, or one column.
             points = read_row(points, "points", self._site.header, self.dim)[0]
         if self.dim > 1 and isinstance(points, list | tuple | np.ndarray) | hasattr(points, "aval"):
             flat = points if is_traced(points) else np.asarray(points, object)
             if np.shape(flat) == (self.dim,) and not hasattr(flat[0], "geom_type"):
-                return self.contains(
-                    [points] if isinstance(points, list | tuple) else points[None]
-                )[0]
+                one_row = [points] if isinstance(points, list | tuple) else points[None]
+                return self.contains(one_row)[0]
         found = self._site.read(points, "points")
         return found.mask & ~found.outside
 
 
 def as_site(window: Any) -> Site:
-    """The inside of the window that a user gave, if it is one."""
+    """Check that a user's argument is a ``Window``, and return its ``Site``."""
     if not isinstance(window, Window):
         raise ValueError(
             f"window must be a cd.spatial.Window, got {type(window).__name__}. Wrap a polygon in "
@@ -118,13 +169,19 @@ def as_site(window: Any) -> Site:
 
 
 def _units(low: np.ndarray, high: np.ndarray) -> Units:
+    """The units in which this bounding box is centred and its longest side is 1."""
     return Units(tuple(((low + high) / 2).tolist()), float((high - low).max()))
 
 
 def as_corners(
     low: Any, high: Any, dim: int | None = None
 ) -> tuple[np.ndarray, np.ndarray, Header]:
-    """Two ``(d,)`` corners in float64 with x first, and what they say of their numbers."""
+    """Check a user's two corners, which must have ``dim`` coordinates if that is given.
+
+    Returns:
+        The two ``(d,)`` corners in float64 with x first, and their ``Header``, which holds what
+        else they declare, such as a unit of time.
+    """
     if is_traced((low, high)):
         raise ValueError(
             "A window or a raster is fixed, so its corners cannot be traced. Build it outside."
