@@ -1,4 +1,10 @@
-"""Point processes as NumPyro distributions."""
+"""Point processes as NumPyro distributions.
+
+``KDPPDistribution`` is for sets of a fixed size, which may be observed or latent. NumPyro samples a
+latent value in unconstrained space, so this file also defines the supports of such sets, and
+registers a bijection onto each. ``DPPDistribution`` is for sets of any size, which must be
+observed.
+"""
 
 import copy
 import math
@@ -40,22 +46,13 @@ except ImportError as error:
 
 __all__ = ["DPPDistribution", "KDPPDistribution"]
 
-_DRAWS_FOR_UNITS = 64  # They give a rough centre and spread, for a quality that states none.
-_NOT_SCORED = (
-    "There is no unbiased gradient through this process's draws. In a guide use TraceGraph_ELBO, "
-    "which adds their score. Elsewhere use cd.expectation."
-)
-_ONLY_ESTIMATED = (
-    "This process's normaliser is only estimated, and its kernel or given points are being "
-    "inferred. NUTS would sample the wrong posterior. {}"
-)
-
 
 class _Support(distributions.constraints.interval):
     """Sets of points in a box around a quality's support, or in all of space.
 
-    It is an ``interval`` because that is how NumPyro tells that a support may depend on latent
-    values. It would map the draws of any other back with the values that the run started from.
+    It subclasses ``interval`` because that is how NumPyro tells that a support may depend on latent
+    values. For any other constraint, NumPyro would map the draws back to the support with the
+    latent values that the run started from.
     """
 
     event_dim = 2
@@ -83,8 +80,13 @@ class _Support(distributions.constraints.interval):
 
 @distributions.biject_to.register(_Support)
 def _(support: _Support) -> Any:
-    """From the quality's own units, so that NumPyro's starts near zero have a density."""
-    transforms, quality = distributions.transforms, support.quality
+    """The bijection from unconstrained space onto a quality's support.
+
+    It is centred and scaled as the quality is, so that NumPyro's starting values, which are near
+    zero, map to points with a positive density.
+    """
+    transforms = distributions.transforms
+    quality = support.quality
     if unweighted(quality).reference_measure in ("sphere", "other"):
         raise ValueError(
             "A latent set must be free to move in every direction, which points on rows or on a "
@@ -98,10 +100,13 @@ def _(support: _Support) -> Any:
         frame = standardise(quality).frame
         affine = transforms.LowerCholeskyAffine(frame.loc, frame.matrices()[0])
         return transforms.IndependentTransform(affine, 1)
-    own = getattr(getattr(quality, "distribution", None), "support", None)
-    if isinstance(own, distributions.constraints.Constraint):
-        return transforms.IndependentTransform(distributions.biject_to(own), 2 - own.event_dim)
-    draws = detached(quality).sample(jax.random.key(0), (_DRAWS_FOR_UNITS,))
+    declared = getattr(getattr(quality, "distribution", None), "support", None)
+    if isinstance(declared, distributions.constraints.Constraint):
+        return transforms.IndependentTransform(
+            distributions.biject_to(declared), 2 - declared.event_dim
+        )
+    num_draws = 64  # These give a rough centre and spread, for a quality that states none.
+    draws = detached(quality).sample(jax.random.key(0), (num_draws,))
     affine = transforms.LowerCholeskyAffine(draws.mean(0), jnp.diag(draws.std(0)))
     return transforms.IndependentTransform(affine, 1)
 
@@ -157,6 +162,7 @@ def _(support: _OnTheSphere) -> Any:
 
 
 def _support_of(ensemble: Ensemble) -> Any:
+    """The NumPyro constraint that an ensemble's sets satisfy."""
     constraints = distributions.constraints
     if isinstance(ensemble, Spherical):
         return _OnTheSphere()
@@ -167,7 +173,10 @@ def _support_of(ensemble: Ensemble) -> Any:
 
 
 class _AnySet(distributions.constraints.ParameterFreeConstraint):
-    """``log_prob`` judges the points. NumPyro finds no bijection, so it refuses a latent set."""
+    """A support that accepts any set, and leaves ``log_prob`` to judge the points.
+
+    NumPyro finds no bijection for it, and so refuses to make such a set latent.
+    """
 
     event_dim = 2
 
@@ -175,18 +184,33 @@ class _AnySet(distributions.constraints.ParameterFreeConstraint):
         return jnp.ones(jnp.shape(x)[:-2], bool)
 
 
+_NOT_SCORED = (
+    "There is no unbiased gradient through this process's draws. In a guide use TraceGraph_ELBO, "
+    "which adds their score. Elsewhere use cd.expectation."
+)
+
+
 class KDPPDistribution(distributions.Distribution):
     """A ``KDPP`` or an ensemble as a prior or a likelihood, with events of shape ``(k, d)``.
 
     Any kernel will do while it is fixed. Where a hyperparameter is latent, the normaliser must be
-    computed and not estimated. It is for a product over axes, and for a Matérn or rational
-    quadratic similarity in one or two dimensions; others are refused. In a guide, use
-    ``TraceGraph_ELBO`` unless ``has_rsample``.
+    computed and not estimated. It is computed for a product over axes, and for a Matérn or rational
+    quadratic similarity in one or two dimensions; other kernels are refused. In a guide, use
+    ``TraceGraph_ELBO`` unless ``has_rsample`` is true.
 
-    >>> from contdpp_jax.numpyro import KDPPDistribution
-    >>> kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), cd.similarity.Gaussian(0.5))
-    >>> KDPPDistribution(cd.KDPP(cd.spectral(kernel, rank=16), k=3)).event_shape
-    (3, 1)
+    Args:
+        process: A ``cd.KDPP``, or an ensemble from ``cd.ensembles``.
+        validate_args: Whether NumPyro checks that values lie in the support. By default it follows
+            NumPyro's global setting.
+
+    Raises:
+        ValueError: If ``process`` is of any other type.
+
+    Examples:
+        >>> from contdpp_jax.numpyro import KDPPDistribution
+        >>> kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), cd.similarity.Gaussian(0.5))
+        >>> KDPPDistribution(cd.KDPP(cd.spectral(kernel, rank=16), k=3)).event_shape
+        (3, 1)
     """
 
     pytree_data_fields = ("process",)
@@ -206,6 +230,7 @@ class KDPPDistribution(distributions.Distribution):
 
     @distributions.constraints.dependent_property(is_discrete=False, event_dim=2)
     def support(self) -> Any:  # type: ignore[override]
+        """The constraint on a set, from which NumPyro finds a bijection for a latent one."""
         if isinstance(self.process, Ensemble):
             return _support_of(self.process)
         return _Support(unweighted(self.process.kernel.quality))
@@ -216,6 +241,18 @@ class KDPPDistribution(distributions.Distribution):
         return self._sampler().has_pathwise_gradient
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Draw independent sets of points.
+
+        If ``has_rsample`` is false, differentiating through the draws is refused, or gives NaN in
+        forward mode.
+
+        Args:
+            key: A PRNG key.
+            sample_shape: The shape of the batch of sets. It is static under ``jit``.
+
+        Returns:
+            ``(*sample_shape, k, d)`` points.
+        """
         if self.has_rsample:
             return self.process.sample(key, sample_shape)
         # A loss that adds a draw's score, as ``TraceGraph_ELBO`` does, stops the draw's gradient.
@@ -224,6 +261,18 @@ class KDPPDistribution(distributions.Distribution):
 
     @distributions.util.validate_sample
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        """The log density of points in the order given, as in ``KDPP.log_prob``.
+
+        Args:
+            value: ``(..., k, d)`` points.
+            intermediates: Part of NumPyro's interface. It is ignored.
+
+        Returns:
+            ``(...)`` values.
+
+        Raises:
+            ValueError: If the kernel is differentiated and its normaliser is only estimated.
+        """
         if isinstance(self.process, Ensemble):
             return self.process.log_prob(value)
         return _exact_log_prob(self.process, value)
@@ -242,10 +291,19 @@ class DPPDistribution(distributions.Distribution):
     set for each of its members, and ``stack`` them first if their sizes differ. A set that is
     masked may hold anything.
 
-    >>> from contdpp_jax.numpyro import DPPDistribution
-    >>> process = cd.spatial.Process(cd.spatial.Gauss(2.0, 0.1), cd.spatial.Window.box(0, 1))
-    >>> print(f"{DPPDistribution(process).log_prob(jnp.array([[0.2], [0.7]])):.1f}")
-    -0.3
+    Args:
+        process: A ``cd.DPP`` or a ``cd.spatial.Process``.
+        validate_args: NumPyro's flag for checking arguments. The support accepts any set, so it is
+            ``log_prob`` that judges the points.
+
+    Raises:
+        ValueError: If ``process`` is of any other type.
+
+    Examples:
+        >>> from contdpp_jax.numpyro import DPPDistribution
+        >>> process = cd.spatial.Process(cd.spatial.Gauss(2.0, 0.1), cd.spatial.Window.box(0, 1))
+        >>> print(f"{DPPDistribution(process).log_prob(jnp.array([[0.2], [0.7]])):.1f}")
+        -0.3
     """
 
     pytree_data_fields = ("process", "_is_seen")
@@ -257,34 +315,55 @@ class DPPDistribution(distributions.Distribution):
                 f"process must be a cd.DPP or a cd.spatial.Process, got {type(process).__name__}. "
                 "For a KDPP use KDPPDistribution."
             )
-        self.process, self._is_seen = process, cast(Any, None)
+        self.process = process
+        self._is_seen = cast(Any, None)  # The flags that ``mask`` sets, or None to score every set.
         dim = process.kernel.dim if isinstance(process, DPP) else process.window.dim
         super().__init__(event_shape=(1, dim), validate_args=validate_args)
 
     def stack(self, patterns: Any) -> PointSet:
-        """One observation from tables, layers or arrays of unlike sizes, which NumPyro cannot take.
+        """Pad sets of different sizes into one observation, since NumPyro needs a single shape.
 
         Args:
-            patterns: A list of m sets of points, each ``(n, d)`` for its own n; or one such set.
+            patterns: A list of m sets of points, each ``(n, d)`` for its own n; or one such set. A
+                set may be an array, a table or a map layer.
 
         Returns:
             A ``PointSet`` of ``(m, largest n, d)`` points, or of the one set.
 
-        >>> from contdpp_jax.numpyro import DPPDistribution
-        >>> process = cd.spatial.Process(cd.spatial.Gauss(2.0, 0.1), cd.spatial.Window.box(0, 1))
-        >>> DPPDistribution(process).stack([[[0.2], [0.7]], [[0.5]]]).shape
-        (2, 2, 1)
+        Examples:
+            >>> from contdpp_jax.numpyro import DPPDistribution
+            >>> window = cd.spatial.Window.box(0, 1)
+            >>> process = cd.spatial.Process(cd.spatial.Gauss(2.0, 0.1), window)
+            >>> DPPDistribution(process).stack([[[0.2], [0.7]], [[0.5]]]).shape
+            (2, 2, 1)
         """
         return as_patterns(patterns, self.event_shape[-1], "patterns", as_data, self._header())
 
     def expand(self, batch_shape: Any) -> "DPPDistribution":
-        """A batch of independent copies. NumPyro's own wrapper would take a draw for an array."""
+        """Make a batch of independent copies, as ``numpyro.plate`` does.
+
+        This replaces NumPyro's own wrapper, which would mistake a ``PointSet`` for an array.
+
+        Args:
+            batch_shape: The shape of the batch, which is broadcast with the present one.
+
+        Returns:
+            A ``DPPDistribution`` of the same process, with that batch shape.
+        """
         expanded = copy.copy(self)
         expanded._batch_shape = jnp.broadcast_shapes(self.batch_shape, tuple(batch_shape))
         return expanded
 
     def mask(self, mask: Any) -> "DPPDistribution":  # type: ignore[override]
-        """The same, where only the sets with a true ``mask`` are scored."""
+        """Leave some sets of a batch out of the likelihood.
+
+        Args:
+            mask: Booleans that broadcast with the batch shape, true for the sets to score. They may
+                be traced, and are combined with any earlier mask.
+
+        Returns:
+            A ``DPPDistribution`` whose ``log_prob`` is 0 for the other sets, whatever they hold.
+        """
         xp: Any = jnp if is_traced((mask, self._is_seen)) else np
         mask = xp.asarray(mask).astype(bool)
         masked = self.expand(mask.shape)
@@ -293,9 +372,33 @@ class DPPDistribution(distributions.Distribution):
         return masked
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> PointSet:  # type: ignore[override]
+        """Draw independent sets of points, whose sizes vary.
+
+        Args:
+            key: A PRNG key.
+            sample_shape: The shape of the draws, in front of the batch shape. It is static under
+                ``jit``.
+
+        Returns:
+            A ``PointSet`` of ``(*sample_shape, *batch_shape, n, d)`` points, padded to a common n.
+        """
         return self.process.sample(key, (*sample_shape, *self.batch_shape))
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        """The log density of each set, as the process's own ``log_prob`` defines it.
+
+        Args:
+            value: ``(..., n, d)`` points, or a ``PointSet`` such as ``stack`` gives.
+            intermediates: Part of NumPyro's interface. It is ignored.
+
+        Returns:
+            ``(...)`` values, broadcast with the batch shape. They are 0 for sets that are masked.
+
+        Raises:
+            ValueError: If a ``DPP``'s kernel is differentiated and its normaliser is only
+                estimated, or if concrete points of a spatial process repeat or lie outside its
+                window.
+        """
         if self._is_seen is not None:
             value = self._emptied(value)
         if isinstance(self.process, DPP):
@@ -308,7 +411,7 @@ class DPPDistribution(distributions.Distribution):
         return jnp.where(jnp.broadcast_to(self._is_seen, scores.shape), scores, 0)
 
     def _emptied(self, value: Any) -> PointSet:
-        """With no point in a masked set, which could else spoil the gradient or raise an error."""
+        """Empty each masked set, whose points could otherwise cause an error or NaN gradients."""
         if isinstance(value, np.ndarray | Array) and value.ndim > 1:
             value = PointSet(value, np.ones(value.shape[:-1], bool))  # type: ignore[arg-type]
         points, mask = value if isinstance(value, PointSet) else self.stack(value)
@@ -318,13 +421,20 @@ class DPPDistribution(distributions.Distribution):
         return PointSet(xp.broadcast_to(points, (*mask.shape, points.shape[-1])), mask)
 
     def _header(self) -> Header:
+        """The column names, coordinate system and unit of time that observations are read in."""
         if isinstance(self.process, DPP):
             return header_of(self.process.kernel.quality)
         return as_site(self.process.window).header
 
 
+_ONLY_ESTIMATED = (
+    "This process's normaliser is only estimated, and its kernel or given points are being "
+    "inferred. NUTS would sample the wrong posterior. {}"
+)
+
+
 def _exact_log_prob(process: KDPP | DPP, value: Any) -> Array:
-    """``log_prob``, with no derivative that is an estimate."""
+    """The process's ``log_prob``, refusing any derivative that would only be an estimate."""
     route = as_route(process)
     if not route.has_smooth_normalizer:
         remedy = "Hold the kernel fixed, or estimate it with cd.fit."

@@ -1,6 +1,6 @@
 """Matplotlib figures. Each function draws on ``ax``, or on a new Axes, and returns it.
 
-Further keywords go to the Matplotlib call that draws the main thing.
+Further keywords go to the Matplotlib call that each function names. Nothing here can be traced.
 """
 
 from contdpp_jax.plot.applications import coverage, mixture, num_clusters, pose

@@ -1,4 +1,4 @@
-"""Matplotlib, which is optional."""
+"""The import of Matplotlib, which is optional, and the helpers that all plots share."""
 
 from typing import Any
 
@@ -15,15 +15,15 @@ except ImportError as error:
 
 __all__ = ["Axes", "Path", "PathPatch", "axes_or_new"]
 
-_FEW_DOTS = 600
-
 
 def axes_or_new(ax: Axes | None) -> Axes:
+    """The given Axes, or those of a new figure if ``ax`` is None."""
     return pyplot.subplots(layout="constrained")[1] if ax is None else ax
 
 
 def dots(count: int, size: float) -> dict[str, Any]:
-    """The style of a scatter plot. Beyond a few hundred, the dots shrink and share their ink."""
-    if count <= _FEW_DOTS:
+    """Keywords for a scatter plot of ``count`` dots, each of area ``size`` if there are few."""
+    few = 600  # Beyond this many, the dots shrink so that their total area stays the same.
+    if count <= few:
         return {"s": size}
-    return {"s": size * _FEW_DOTS / count, "linewidths": 0, "rasterized": True}
+    return {"s": size * few / count, "linewidths": 0, "rasterized": True}

@@ -1,4 +1,4 @@
-"""Draws, intensities, spectra and chains."""
+"""Plots of draws, intensities, spectra and chains."""
 
 import functools
 import math
@@ -28,14 +28,28 @@ from contdpp_jax.reading.tables import read
 from contdpp_jax.spatial.process import Process
 from contdpp_jax.spectra.spectrum import Spectrum
 
-_REACH = 3.5  # An unbounded quality is drawn this many scales either side of its centre.
-_SETS = 1024  # Draws behind an estimate that is only to be looked at.
+# The number of draws behind an estimate that only has to be good enough to look at.
+_SETS = 1024
 
 
 def points(x: Any, ax: Axes | None = None, **options: Any) -> Axes:
-    """One set ``(n, d)`` by its first two coordinates; or sets ``(m, n, 1)``, one to a row.
+    """Draw one set of points, or several sets of points on a line, as a scatter plot.
 
-    >>> ax = cd.plot.points(jnp.eye(2))
+    Args:
+        x: An array, a table or a ``PointSet``. One set, ``(n, d)`` or ``(n,)``, is drawn by its
+            first two coordinates, or by the columns that are named as x and y. Several sets
+            ``(m, n, 1)`` are drawn one above another.
+        ax: The Axes to draw on. By default a new figure is made.
+        **options: Keywords for ``Axes.scatter``.
+
+    Returns:
+        The Axes that were drawn on.
+
+    Raises:
+        ValueError: If ``x`` has any other shape.
+
+    Examples:
+        >>> ax = cd.plot.points(jnp.eye(2))
     """
     values = _first_axes(x.points if isinstance(x, PointSet) else x)
     values = values[:, None] if values.ndim == 1 else values
@@ -46,9 +60,8 @@ def points(x: Any, ax: Axes | None = None, **options: Any) -> Axes:
     mask = np.asarray(x.mask) if isinstance(x, PointSet) else np.ones(values.shape[:-1], bool)
     ax = axes_or_new(ax)
     if values.shape[-1] == 1:
-        ax.scatter(
-            values[mask], np.nonzero(np.atleast_2d(mask))[0], **dots(mask.sum(), 14) | options
-        )
+        set_index = np.nonzero(np.atleast_2d(mask))[0]
+        ax.scatter(values[mask], set_index, **dots(mask.sum(), 14) | options)
         ax.set(xlabel="x", ylabel="set")
     else:
         ax.scatter(values[mask, 0], values[mask, 1], **dots(mask.sum(), 18) | options)
@@ -57,7 +70,7 @@ def points(x: Any, ax: Axes | None = None, **options: Any) -> Axes:
 
 
 def _first_axes(x: Any) -> np.ndarray:
-    """With any columns that are named as a plane's x and y in front."""
+    """Read points as NumPy, with any columns that are named as a plane's x and y in front."""
     values, header = read(x, "x")
     values = as_numpy(values, "x")
     return values[..., named_axes(header.names or (), 2) or slice(None)]
@@ -69,12 +82,30 @@ def intensity(
     limits: Any = None,
     **options: Any,
 ) -> Axes:
-    """A curve in one dimension, or an image in two, over ``limits`` = (low, high).
+    """Draw a process's intensity, the expected number of points per unit of length or area.
 
-    A spatial ``Process``, such as a fit's, is drawn within its window.
+    It is a curve in one dimension, and an image in two. If the quality is rows of data, each row's
+    chance of being in a set is drawn instead.
 
-    >>> kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), cd.similarity.Gaussian(0.5))
-    >>> ax = cd.plot.intensity(cd.KDPP(cd.spectral(kernel, rank=16), k=3))
+    Args:
+        process: A ``KDPP``, a ``DPP``, an ensemble or a ``spatial.Process``, such as a fit's. A
+            spatial process is drawn within its window. A β-ensemble's intensity is estimated from
+            draws.
+        ax: The Axes to draw on. By default a new figure is made.
+        limits: The corners ``(low, high)`` of the box to show, each a scalar or ``(d,)``. By
+            default the box holds nearly all of the intensity. It is ignored for rows of data.
+        **options: Keywords for ``Axes.plot`` in one dimension, and ``Axes.pcolormesh`` in two. For
+            rows of data they go to ``Axes.vlines`` and ``Axes.scatter``.
+
+    Returns:
+        The Axes that were drawn on.
+
+    Raises:
+        ValueError: If the process has more than two dimensions.
+
+    Examples:
+        >>> kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), cd.similarity.Gaussian(0.5))
+        >>> ax = cd.plot.intensity(cd.KDPP(cd.spectral(kernel, rank=16), k=3))
     """
     if isinstance(process, Process):
         return spatial_intensity(process, ax, limits, **options)
@@ -95,7 +126,7 @@ def intensity(
 def _over_a_box(
     function: Callable, dim: int, limits: Any, default: Any, ax: Axes | None, options: dict
 ) -> Axes:
-    """An intensity ``function`` as a curve or an image, within the user's or the default limits."""
+    """Draw an intensity ``function`` as a curve or an image, within ``limits`` or ``default``."""
     limits = default if limits is None else limits
     low, high = (np.broadcast_to(as_numpy(limit, "limits"), (dim,)) for limit in limits)
     ticks = np.linspace(low, high, 400 if dim == 1 else 64)
@@ -105,22 +136,25 @@ def _over_a_box(
         ax.set(xlabel="x", ylabel="intensity")
         return ax
     values = function(np.stack(np.meshgrid(*ticks.T), axis=-1))
-    image = ax.pcolormesh(
-        *ticks.T, values, **{"cmap": "Blues", "shading": "gouraud", "vmin": 0, **options}
-    )
+    style: dict[str, Any] = {"cmap": "Blues", "shading": "gouraud", "vmin": 0, **options}
+    image = ax.pcolormesh(*ticks.T, values, **style)
     ax.figure.colorbar(image, ax=ax, label="intensity", shrink=0.8)
     ax.set_aspect("equal")
     return ax
 
 
 def _ensemble_limits(ensemble: Ginibre | MultivariateJacobi) -> tuple[float, float]:
-    """The faces of the cube are left out, because the intensity may be infinite there."""
+    """The default (low, high) for an ensemble's intensity.
+
+    For the Jacobi ensemble the cube's faces are left out, since the intensity may be infinite
+    there.
+    """
     reach = np.sqrt(ensemble.n) + 2
     return (-reach, reach) if isinstance(ensemble, Ginibre) else (0.005, 0.995)
 
 
 def _histogram(ensemble: Ensemble, ax: Axes, limits: Any, options: dict) -> Axes:
-    """A β-ensemble's intensity has no closed form, so it is estimated from 100,000 points."""
+    """Draw a β-ensemble's intensity, which has no closed form, as estimated from 100,000 points."""
     sets = math.ceil(100_000 / ensemble.n)
     x = np.ravel(ensemble.sample(jax.random.key(0), sets))
     counts, edges = np.histogram(x, 80, None if limits is None else tuple(np.ravel(limits)))
@@ -130,36 +164,47 @@ def _histogram(ensemble: Ensemble, ax: Axes, limits: Any, options: dict) -> Axes
 
 
 def _chances(rows: np.ndarray, chances: Any, ax: Axes, options: dict[str, Any]) -> Axes:
-    """On rows of data, the intensity is each row's chance of being in a set."""
+    """Draw the intensity on rows of data, which is each row's chance of being in a set."""
     if rows.shape[1] == 1:
         ax.vlines(rows[:, 0], 0, chances, **options)
         ax.set(xlabel="x", ylabel="chance")
         return ax
-    dots = ax.scatter(*rows.T, **{"c": chances, "cmap": "Blues", "vmin": 0, **options})
-    ax.figure.colorbar(dots, ax=ax, label="chance", shrink=0.8)
+    markers = ax.scatter(*rows.T, **{"c": chances, "cmap": "Blues", "vmin": 0, **options})
+    ax.figure.colorbar(markers, ax=ax, label="chance", shrink=0.8)
     ax.set_aspect("equal")
     return ax
 
 
 def _limits(quality: Quality) -> tuple[Any, Any]:
-    """A box that shows all of the quality, or all that matters."""
+    """The corners of a box that holds the quality's support, or nearly all of its mass."""
+    reach = 3.5  # An unbounded quality is drawn this many scales either side of its centre.
     box = box_of(quality)
     if box is not None:
         return box
     if is_separable(quality):
         frame = standardise(quality).frame
-        return frame.loc - _REACH * frame.lengths(), frame.loc + _REACH * frame.lengths()
+        return frame.loc - reach * frame.lengths(), frame.loc + reach * frame.lengths()
     low, high = np.quantile(quality.sample(jax.random.key(0), (_SETS,)), [0.005, 0.995], axis=0)
     return low - (high - low) / 4, high + (high - low) / 4
 
 
 def pair_correlation(estimate: PairCorrelation, ax: Axes | None = None, **options: Any) -> Axes:
-    """A ``diagnostics.pair_correlation`` and Poisson's 1.
+    """Draw an estimated pair correlation g(r), beside the value 1 of a Poisson process.
 
-    The bars are two standard errors of the mean over the sets. They are no envelope: one
+    The bars are two standard errors of the mean over the sets. They are not an envelope: a single
     pattern of the same process strays much further.
 
-    >>> ax = cd.plot.pair_correlation(cd.diagnostics.PairCorrelation([1, 2], [0.5, 1], [0.1, 0.1]))
+    Args:
+        estimate: The result of ``diagnostics.pair_correlation``.
+        ax: The Axes to draw on. By default a new figure is made.
+        **options: Keywords for ``Axes.errorbar``.
+
+    Returns:
+        The Axes that were drawn on.
+
+    Examples:
+        >>> estimate = cd.diagnostics.PairCorrelation([1, 2], [0.5, 1], [0.1, 0.1])
+        >>> ax = cd.plot.pair_correlation(estimate)
     """
     ax = axes_or_new(ax)
     ax.axhline(1, color="0.6", linestyle=":")
@@ -175,12 +220,24 @@ def pair_correlation(estimate: PairCorrelation, ax: Axes | None = None, **option
 
 
 def eigenvalues(spectrum: Spectrum, ax: Axes | None = None, **options: Any) -> Axes:
-    """log10 of the eigenvalues that stand clear of rounding.
+    """Draw log10 of a spectrum's listed eigenvalues against their index, from 1.
 
-    >>> kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), cd.similarity.Gaussian(0.5))
-    >>> ax = cd.plot.eigenvalues(cd.spectral(kernel, rank=16))
+    Eigenvalues that are zero within rounding are left out.
+
+    Args:
+        spectrum: A ``Spectrum``, as from ``spectral``, ``nystrom`` or ``rff``.
+        ax: The Axes to draw on. By default a new figure is made.
+        **options: Keywords for ``Axes.plot``.
+
+    Returns:
+        The Axes that were drawn on.
+
+    Examples:
+        >>> kernel = cd.Kernel(cd.quality.Gaussian(0.0, 1.0), cd.similarity.Gaussian(0.5))
+        >>> ax = cd.plot.eigenvalues(cd.spectral(kernel, rank=16))
     """
-    logs, ax = np.asarray(spectrum.log_eigenvalues), axes_or_new(ax)
+    logs = np.asarray(spectrum.log_eigenvalues)
+    ax = axes_or_new(ax)
     logs = logs[np.asarray(is_log_of_nonzero(spectrum.log_eigenvalues))]
     ax.plot(np.arange(1, len(logs) + 1), logs / np.log(10), **options)
     ax.set(xlabel="index n", ylabel=r"$\log_{10} \lambda_n$")
@@ -188,12 +245,25 @@ def eigenvalues(spectrum: Spectrum, ax: Axes | None = None, **options: Any) -> A
 
 
 def trace(chains: Any, ax: Axes | None = None, statistic: str = "spacing", **options: Any) -> Axes:
-    """One line a chain, of ``"size"``, ``"spacing"``, ``"centre"`` or ``"spread"``.
+    """Draw a statistic of each draw against the draw's number, with one line for each chain.
 
-    The last two are along the first axis.
-    ``chains`` is a ``run_chains`` result, or any ``(chains, draws)`` array of one's own.
+    Args:
+        chains: The result of ``run_chains``, or ``(chains, draws, n, d)`` points. It may also be a
+            ``(chains, draws)`` array of any statistic, which is drawn as it is.
+        ax: The Axes to draw on. By default a new figure is made.
+        statistic: ``"size"``, the number of points; ``"spacing"``, the mean distance to a nearest
+            neighbour; or ``"centre"`` or ``"spread"``, the mean or the standard deviation of the
+            first coordinate. For a ``(chains, draws)`` array it is only the axis's label.
+        **options: Keywords for ``Axes.plot``.
 
-    >>> ax = cd.plot.trace(jax.random.normal(jax.random.key(0), (4, 50)), statistic="entropy")
+    Returns:
+        The Axes that were drawn on.
+
+    Raises:
+        ValueError: If ``chains`` has another shape, or ``statistic`` is needed and is unknown.
+
+    Examples:
+        >>> ax = cd.plot.trace(jax.random.normal(jax.random.key(0), (4, 50)), statistic="entropy")
     """
     if np.ndim(getattr(chains, "points", chains)) != 2:
         sets, units = as_chains(chains, 1)
@@ -201,7 +271,8 @@ def trace(chains: Any, ax: Axes | None = None, statistic: str = "spacing", **opt
         chains = np.asarray(statistics[as_choice(statistic, "statistic", list(statistics))], float)
         chains = chains * (1 if statistic == "size" else units.unit)
         chains += units.origin if statistic == "centre" else 0
-    series, ax = np.atleast_3d(as_numpy(chains, "chains"))[..., 0], axes_or_new(ax)
+    series = np.atleast_3d(as_numpy(chains, "chains"))[..., 0]
+    ax = axes_or_new(ax)
     ax.plot(series.T, **{"linewidth": 0.8, **options})
     ax.set(xlabel="draw", ylabel=statistic)
     return ax
