@@ -67,7 +67,7 @@ class Ensemble(Module):
             mesh: A mesh of devices, over which the draws are split.
             progress: Whether to show a bar. By default one appears after two seconds of an
                 eager call.
-            batch_size: The most draws in flight at once. By default it suits the device. Like
+            batch_size: The most draws to work on at once. By default it suits the device. Like
                 ``mesh``, it changes speed and memory, and not the draws.
 
         Returns:

@@ -98,8 +98,8 @@ class Products(Enveloped):
     plain_shapes: Array  # (2, others): a and b of the first axes, whose coordinates are Beta draws.
     dim: int = static()
 
-    def propose(self, functions: None, seed: Array, turn: Array, count: int) -> Proposals:
-        words = materialised(streams.words(seed, turn, ((2 * len(self.axes) + 1) * count + 2,)))
+    def propose(self, functions: None, seed: Array, counter: Array, count: int) -> Proposals:
+        words = materialised(streams.words(seed, counter, ((2 * len(self.axes) + 1) * count + 2,)))
         uniforms = streams.to_uniform(words[2:]).reshape(-1, count)
         others = self.plain_shapes.shape[1]
         logits = []

@@ -53,8 +53,8 @@ class _Powers(Enveloped):
     def points(self, log_radii: Array, directions: Array) -> Array:
         """The ensemble's own coordinates, from log |z| and z / |z|."""
 
-    def propose(self, functions: None, seed: Array, turn: Array, count: int) -> Proposals:
-        words = materialised(streams.words(seed, turn, (3 * count + 2,)))
+    def propose(self, functions: None, seed: Array, counter: Array, count: int) -> Proposals:
+        words = materialised(streams.words(seed, counter, (3 * count + 2,)))
         bits = words[2:].reshape(3, count)
         log_radii, peaks = self.radii(words[:2], bits[0])
         log_radii = materialised(log_radii)

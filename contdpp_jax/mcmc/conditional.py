@@ -270,7 +270,8 @@ class Conditional:
             old_height = old_low + fraction * (table[old_cell + 1] - table[old_cell])
             accept = jnp.log(test * height / old_height) + old < new
             chosen = pair.trial.pick(accept.astype(jnp.int32))
-            return Outcome(chosen, state.moved | accept, state.definite & nodes.definite), None
+            definite = state.definite & nodes.definite & pair.definite
+            return Outcome(chosen, state.moved | accept, definite), None
 
         # The scan reads only the coordinates of its starting point, so the rest are placeholders.
         held = jax.tree.map(lambda a: a[self.slot], self.factor.embedded)._replace(points=current)

@@ -191,6 +191,17 @@ def safe_eigh(matrix: Array) -> tuple[Array, Array]:
     return _without_nan(lambda a: tuple(jnp.linalg.eigh(a)), matrix)
 
 
+def rayleigh_eigenvalues(matrix: Array) -> Array:
+    """Return the eigenvalues of a symmetric matrix, as Rayleigh quotients of its eigenvectors.
+
+    The small ones then have far less rounding than the solver's own. They have a first derivative,
+    even where they tie.
+    """
+    with sequential_decompositions():
+        vectors = safe_eigh(stop_first_gradient(matrix))[1]
+    return (vectors * (matrix @ vectors)).sum(0)
+
+
 def eigh_with_ties(matrix: Array) -> tuple[Array, Array, Array]:
     """Return descending eigenvalues, their eigenvectors, and the coupling of ``perturbation``.
 

@@ -197,7 +197,7 @@ class Process(Module):
         u, mask = self._draw(key, math.prod(shape), Options.of(mesh, progress, batch_size))
         if site.is_far and is_traced(u):
             raise ValueError(
-                "Under jit or vmap, float32 would blur draws so far from the origin. Call sample "
+                "Under jit or vmap, float32 would round draws so far from the origin. Call sample "
                 f"or simulate outside, move the window near the origin{precision_hint()}."
             )
         if site.is_far or needs_float64(self._scheduled()):

@@ -32,6 +32,7 @@ from scipy.special import logsumexp
 
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.separable import common_axes, is_isotropic, known_log_trace, known_scales
+from contdpp_jax.limits import MAX_AXIS_RANK, MAX_RANK
 from contdpp_jax.numerics.cells import Cells
 from contdpp_jax.numerics.checks import concrete, float_type, is_traced, round_up
 from contdpp_jax.numerics.module import replace
@@ -93,7 +94,7 @@ def _shared_sizes(logs: np.ndarray, rank: int, degrees: int) -> tuple[int, int]:
     degrees = max(degrees, _LEAST_DEGREES)
     if len(logs) == 1:
         # In one dimension every tabulated degree is listed.
-        size = min(round_up(max(rank, degrees), _LEAST_DEGREES), ranks.MAX_AXIS_RANK)
+        size = min(round_up(max(rank, degrees), _LEAST_DEGREES), MAX_AXIS_RANK)
         return size, size
     rank = ranks.shared_rank(rank)
     floor = ranks.largest_products(logs, rank)[-1]
@@ -186,7 +187,7 @@ def _degrees_from_shapes(kernel: Kernel, rank: int, exact: bool) -> int:
         tail_factor = 2
         least_for_tail = 64
         count = max(tail_factor * isotropic, count, least_for_tail)
-    count = min(count, max(isotropic, ranks.MAX_AXIS_RANK))
+    count = min(count, max(isotropic, MAX_AXIS_RANK))
     ranks.check_axis(count, rank)
     return count
 
@@ -199,7 +200,7 @@ def known_logs(kernel: Kernel) -> tuple[np.ndarray, float]:
     """
     log_first, log_ratios = log_geometry(known_scales(kernel), np)
     log_trace = kernel.dim * math.log(math.pi) / 2 - log_first.sum()
-    return log_ratios[:, None] * np.arange(ranks.MAX_AXIS_RANK), log_trace
+    return log_ratios[:, None] * np.arange(MAX_AXIS_RANK), log_trace
 
 
 def _known_degrees(logs: np.ndarray, floor: float, log_tilted_trace: float) -> int:
@@ -211,7 +212,7 @@ def _known_degrees(logs: np.ndarray, floor: float, log_tilted_trace: float) -> i
     # The tables are made so long that a draw expects only this many degrees beyond them.
     log_allowed = math.log(1e-12)
     needed = (log_allowed - log_tilted_trace - math.log(len(logs))) / logs[:, 1].max()
-    for_tail = round_up(min(needed, ranks.MAX_AXIS_RANK), _LEAST_DEGREES)
+    for_tail = round_up(min(needed, MAX_AXIS_RANK), _LEAST_DEGREES)
     return max(ranks.axis_count(logs, floor), for_tail)
 
 
@@ -243,7 +244,7 @@ def sizes_for(kernel: Kernel, k: int | None) -> tuple[int, int]:
         seldom_repeats = head[-1] + log_rest + 2 * log_z < 0
         return converges_fast and seldom_repeats
 
-    head = ranks.least_rank(logs, is_enough, ranks.MAX_RANK)
+    head = ranks.least_rank(logs, is_enough, MAX_RANK)
     degrees = _known_degrees(logs, head[-1], tilt(head)[0] + log_trace)
     return _shared_sizes(logs, len(head), degrees)
 

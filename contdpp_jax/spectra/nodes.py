@@ -7,8 +7,12 @@ from contdpp_jax.kernels.matrices import among, embed
 from contdpp_jax.kernels.qualities.rows import Rows
 from contdpp_jax.kernels.support import data_rows
 from contdpp_jax.numerics.checks import epsilon
-from contdpp_jax.numerics.linalg import LOG_ZERO, safe_eigh, safe_log, sequential_decompositions
-from contdpp_jax.numerics.transforms import detached, stop_first_gradient
+from contdpp_jax.numerics.linalg import (
+    LOG_ZERO,
+    rayleigh_eigenvalues,
+    safe_log,
+)
+from contdpp_jax.numerics.transforms import detached
 from contdpp_jax.spectra import radial
 from contdpp_jax.spectra.eigenvalues.listed import Listed
 from contdpp_jax.spectra.normalizer import Normalizer, OnNodes
@@ -40,10 +44,7 @@ def _on_rows(kernel: Kernel) -> Normalizer:
     roots = jnp.exp((rows.log_weights - peak) / 2)
     matrix = among(kernel.similarity, embed(kernel.similarity, rows.points))
     matrix *= roots[:, None] * roots[None]
-    # Rayleigh quotients have far less rounding than the solver's own small eigenvalues.
-    with sequential_decompositions():
-        vectors = safe_eigh(stop_first_gradient(matrix))[1]
-    values = -jnp.sort(-(vectors * (matrix @ vectors)).sum(0))
+    values = -jnp.sort(-rayleigh_eigenvalues(matrix))
     noise = epsilon() * detached(values[0])
     log_unit = kernel.log_amplitude + peak
     is_listed = values > noise

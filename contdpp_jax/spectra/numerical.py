@@ -13,6 +13,7 @@ import numpy as np
 
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.separable import common_axes
+from contdpp_jax.limits import MAX_AXIS_RANK
 from contdpp_jax.numerics.checks import concrete, round_up
 from contdpp_jax.numerics.linalg import LOG_ZERO
 from contdpp_jax.numerics.module import replace
@@ -54,7 +55,7 @@ def decompose(kernel: Kernel, rank: int | None) -> Expansion:
     panels = max(panels, round_up(count / FUNCTIONS_PER_PANEL))
     final_panels = grids.enough_panels(kernel, panels, "spectral")
     if final_panels > panels:
-        count = min(rank, FUNCTIONS_PER_PANEL * final_panels, ranks.MAX_AXIS_RANK)
+        count = min(rank, FUNCTIONS_PER_PANEL * final_panels, MAX_AXIS_RANK)
     solved = eagerly(solve_axes, kernel, panels=final_panels, count=count)
     return eagerly(expand, kernel, solved, rank=rank, count=count)
 
@@ -80,7 +81,7 @@ def _solve_finely(kernel: Kernel) -> tuple[AxisSpectra, np.ndarray]:
         The solution, and a NumPy copy of its ``(d, r)`` log eigenvalues.
     """
     panels = grids.enough_panels(kernel, grids.ideal_panels(kernel), "spectral")
-    most = min(FUNCTIONS_PER_PANEL * panels, ranks.MAX_AXIS_RANK)
+    most = min(FUNCTIONS_PER_PANEL * panels, MAX_AXIS_RANK)
     solved = eagerly(solve_axes, kernel, panels=panels, count=most)
     return solved, concrete(solved.logs).astype(float)
 

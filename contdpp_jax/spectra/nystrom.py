@@ -17,7 +17,7 @@ from contdpp_jax.kernels.kernel import Kernel, as_kernel, points_in
 from contdpp_jax.kernels.qualities.densities import AxisDensity
 from contdpp_jax.kernels.separable import axis_factors, common_axes, standardise
 from contdpp_jax.kernels.similarity import Polynomial
-from contdpp_jax.limits import MAX_DENSE_RANK
+from contdpp_jax.limits import MAX_DENSE_RANK, MAX_PANELS
 from contdpp_jax.numerics.checks import as_choice, as_count, as_key, epsilon, round_up
 from contdpp_jax.numerics.linalg import hadamard_root, inverse_lower, masked, pad_identity, thin_svd
 from contdpp_jax.numerics.module import replace
@@ -103,7 +103,7 @@ def nystrom(key: Array, kernel: Kernel, rank: int, landmarks: Any = "pivoted") -
     landmarks_per_panel = 6
     for_landmarks = round_up(rank ** (1 / kernel.dim) / landmarks_per_panel)
     panels = max(grids.default_panels(kernel), for_landmarks)
-    panels = grids.enough_panels(kernel, min(panels, grids.MAX_PANELS), "nystrom")
+    panels = grids.enough_panels(kernel, min(panels, MAX_PANELS), "nystrom")
     expansion = eagerly(_separable, key, kernel, given, rank=rank, pivoted=pivoted, panels=panels)
     return Spectrum(expansion)
 

@@ -26,9 +26,12 @@ from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.qualities import densities
 from contdpp_jax.kernels.separable import is_radial, radial_profile, standardise
 from contdpp_jax.numerics.checks import epsilon, float_type, round_up
-from contdpp_jax.numerics.linalg import LOG_ZERO, safe_eigh, safe_log, sequential_decompositions
+from contdpp_jax.numerics.linalg import (
+    LOG_ZERO,
+    rayleigh_eigenvalues,
+    safe_log,
+)
 from contdpp_jax.numerics.module import replace
-from contdpp_jax.numerics.transforms import stop_first_gradient
 from contdpp_jax.spectra.eigenvalues.listed import Listed
 from contdpp_jax.spectra.normalizer import Normalizer, OnNodes
 
@@ -105,14 +108,10 @@ def _on_rule(kernel: Kernel, count: int) -> OnNodes:
     # Signed sums of the reflections give the even and odd blocks.
     blocks = jnp.tensordot(hadamard(2**dim).astype(u.dtype), images, 1)
     blocks = blocks * np.sqrt(np.outer(w, w))[None] - jnp.diag(removed)[None]
-    # Rayleigh quotients have far less rounding than the solver's own small eigenvalues.
-    with sequential_decompositions():
-        vectors = jax.vmap(safe_eigh)(stop_first_gradient(blocks))[1]
-    values = -jnp.sort(-(vectors * (blocks @ vectors)).sum(1).ravel())
+    values = -jnp.sort(-jax.vmap(rayleigh_eigenvalues)(blocks).ravel())
 
-    # An eigenvalue under this many ε of the first is rounding.
-    roundings = 1
-    noise = roundings * epsilon() * lax.stop_gradient(values[0])
+    # An eigenvalue under ε times the first is rounding.
+    noise = epsilon() * lax.stop_gradient(values[0])
     # The small eigenvalues have either sign, so they join the Poisson part through their sums.
     is_listed = (values > noise) & (np.arange(len(values)) < len(values) // 2)
     others = jnp.where(is_listed, 0, values)

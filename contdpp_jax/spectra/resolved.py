@@ -19,7 +19,7 @@ from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.matrices import kernel_rank
 from contdpp_jax.kernels.separable import axis_factors, has_spectrum, is_gaussian, known_scales
 from contdpp_jax.kernels.similarity import Polynomial
-from contdpp_jax.limits import MAX_RANK
+from contdpp_jax.limits import MAX_DENSE_RANK, MAX_RANK
 from contdpp_jax.numerics.checks import float_type
 from contdpp_jax.numerics.linalg import LOG_ZERO
 from contdpp_jax.numerics.module import replace
@@ -129,7 +129,7 @@ def has_normalizer(kernel: Kernel) -> bool:
     if not has_spectrum(kernel):
         return False
     is_polynomial = math.isfinite(kernel_rank(kernel))
-    return not is_polynomial or polynomial.count_monomials(kernel) <= polynomial.MAX_DENSE_RANK
+    return not is_polynomial or polynomial.count_monomials(kernel) <= MAX_DENSE_RANK
 
 
 def least_resolution(kernel: Kernel) -> int:

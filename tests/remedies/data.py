@@ -179,7 +179,7 @@ MAPS = {
         lambda process: process.sample(KEY).points.sum(),
         lambda process: process.log_prob(jax.lax.stop_gradient(process).sample(KEY)),
     ),
-    "float32 would blur draws": mend(
+    "float32 would round draws": mend(
         lambda at: jax.jit(forest(window=P.Window.box([at] * 2, [at + 1] * 2)).sample)(KEY), 1e7, 0
     ),
     "simulate gives arrays of varying size": mend(

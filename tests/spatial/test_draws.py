@@ -127,7 +127,7 @@ def test_map_coordinates_give_the_same_draws():
         np.testing.assert_allclose((y - origin) / 100, x, atol=1e-6)
     points, mask = far.sample(KEY, 2)
     np.testing.assert_allclose((points[0][mask[0]] - origin) / 100, near[0], atol=1e-6)
-    with pytest.raises(ValueError, match="would blur"):
+    with pytest.raises(ValueError, match="would round"):
         jax.jit(far.sample)(KEY)
 
 

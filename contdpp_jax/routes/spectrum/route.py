@@ -27,7 +27,7 @@ from contdpp_jax.spectra.expansion import Expansion
 
 _UNCERTIFIED = (
     "This process has no certificate, which needs L~ ≤ L: rff lacks that, and it is lost on "
-    "conditioning twice or after from_marginal. Estimate the distance with "
+    "conditioning twice, or conditioning after from_marginal. Estimate the distance with "
     "cd.diagnostics.total_variation."
 )
 
