@@ -7,7 +7,7 @@ and ``finish``. There are two drivers, which give the same draws:
 - ``_run_eagerly`` calls the stages from Python, a stretch of steps at a time. So it can use a
   thread for each core, show a bar, and raise an error at the first failure.
 - ``_run_whole`` is one program that scans over the blocks. It serves a traced call or a mesh, and
-  marks the results of failed lanes.
+  marks the results of failed lanes. An eager call with a mesh raises when that program has ended.
 """
 
 import threading

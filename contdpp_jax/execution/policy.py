@@ -135,7 +135,7 @@ def step_size(narrow: int, wide: int) -> int:
 
 
 class Options(NamedTuple):
-    """The keywords by which a user says how to run a batch. None of them changes its result.
+    """The keywords by which a user says how to run a batch. Only its rounding depends on them.
 
     Attributes:
         mesh: The devices over which to split the batch, or None for a single device.

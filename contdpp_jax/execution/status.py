@@ -4,7 +4,7 @@ Compiled code cannot raise an error. So it returns a *status*: an int32 code, wh
 or the position of a failure in ``Status``. Codes are combined by taking their maximum.
 
 A concrete code becomes a ``ValueError`` with that failure's message. A traced code cannot be read,
-so the result becomes NaN instead, and the error is raised only inside ``checked``.
+so the result becomes NaN instead, and the error is raised only inside ``cd.checked``.
 """
 
 import enum

@@ -96,9 +96,9 @@ class KDPP(Process):
             unbiased for any continuous function that ignores their order, or else it raises.
 
         Raises:
-            ValueError: If a draw fails, where a trace gives NaN instead. Also if the draws are
-                differentiated, unless they come from a spectrum of a Gaussian or Uniform quality
-                with a Gaussian similarity.
+            ValueError: If a draw fails. Under a trace it is NaN instead, except inside
+                ``cd.checked``. Also if the draws are differentiated, unless they come from a
+                spectrum of a Gaussian or Uniform quality with a Gaussian similarity.
         """
         return self._draw(key, shape, method, Options.of(mesh, progress, batch_size)).points
 

@@ -6,9 +6,10 @@ seconds of set-up. Before paying for that, this module forecasts the eigenvalues
 or a coarse grid in NumPy, in milliseconds.
 
 The forecast shows how many eigenvalues must be listed. A draw chooses a small eigenvalue λ with a
-chance of about zλ, where z is the tilt of ``ranks.log_tilt``. So a list is long enough when z times
-the sum of the unlisted eigenvalues is well under the tolerance. Gaussian × Gaussian needs no
-tolerance unless it is conditioned, because its expansion keeps every term.
+chance of about zλ. The *tilt* z is 1 for a DPP, and for a k-DPP it makes the chances zλ / (1 + zλ)
+sum to k. So a list is long enough when z times the sum of the unlisted eigenvalues is well under
+the tolerance. Gaussian × Gaussian needs no tolerance unless it is conditioned, because its
+expansion keeps every term.
 """
 
 import math

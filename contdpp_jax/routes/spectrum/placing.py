@@ -1,11 +1,11 @@
 """Phase 2: placing the points of a projection DPP, one after another.
 
 Let φ(x) be the vector of the m chosen orthonormal functions at x. The points have joint density
-det[φ(x_1), ..., φ(x_m)]² / m!. By Gram-Schmidt, that squared determinant is the product of the |P
-φ(x_i)|², where the *projector* P removes the directions of φ at the points before x_i. The integral
-of this *residual*, |P φ(x)|², is the rank of P, which is the number of points still to place. So
-the joint density is a product of conditional densities, each a residual over a rank. It is
-symmetric, so the points come out in random order with no shuffle.
+det[φ(x_1), ..., φ(x_m)]² / m!. By Gram-Schmidt, that squared determinant is the product of the
+|P φ(x_i)|², where the *projector* P removes the directions of φ at the points before x_i. The
+integral of this *residual*, |P φ(x)|², is the rank of P, which is the number of points still to
+place. So the joint density is a product of conditional densities, each a residual over a rank. It
+is symmetric, so the points come out in random order with no shuffle.
 
 There are two exact ways to draw from a residual:
 
@@ -89,6 +89,7 @@ class Placing(NamedTuple):
         indices = jnp.arange(pool, dtype=jnp.int32)
         iterations = jnp.arange(most, dtype=jnp.int32)
         # ``u`` has the ``(pool, d)`` proposals, and ``features`` has φ there, as ``(size, pool)``.
+        # Each proposal's features may carry a factor, whose square is then in its ``envelope``.
         u, features, envelope, uniforms = span.propose(functions, seed, number, pool)
         features = self.projector @ features
         ones = span.active.astype(envelope.dtype)  # On CPU a product is faster than a sum.

@@ -16,6 +16,9 @@ Pinsker's inequality, for every kernel,
 
     TV ≤ √(log k! · (1 - 1/k)^t / 2).
 
+This bounds the law of the unordered set. ``Walk.result`` shuffles the points, so it holds for the
+ordered draw too.
+
 The walk counts updates and not proposals. Stopping after a fixed number of proposals would bias the
 draw towards the sets beside which proposals are seldom accepted.
 """

@@ -5,7 +5,7 @@ The set lives in a fixed number of *slots*, some of which may be empty. The loop
 - An *iteration* tests a *pool* of proposals against the current set, all at once. The first to be
   accepted is an exact draw with density ∝ q² r, just as if they had been tried one by one, and the
   rest are thrown away. The chain's ``Rule`` then says whether a point is born or dies, and
-  advances the clock.
+  advances the *clock*, which counts accepted points for a k-DPP and is the time for a DPP.
 - A *run* is several iterations whose proposals are made together, beforehand. Proposals do not
   depend on the set, and XLA would otherwise repeat that work for each slot.
 - A *step*, which is what the executor asks for, factors the set afresh and then makes several runs.
@@ -98,6 +98,7 @@ class _State(NamedTuple):
     factor: Factor
     slot: Array  # The last ``Move.upcoming``.
     clock: Array
+    # The two budgets of ``Walk._iterate``. A walk fails if either of these grows too large.
     debt: Array  # The proposals tried beyond the allowance of the moves made. It is at least 0.
     excess: Array  # Likewise, the rounding in the points added, beyond what each is allowed.
     status: Array
@@ -220,7 +221,8 @@ class Walk(Draw):
 
     def _run(self, seed: Array, number: Array, state: _State) -> _State:
         """Make one run. ``number`` counts the walk's runs, and selects its random words."""
-        # Beside its own words, a proposal has one for its acceptance test and two for the rule.
+        # A word is 32 random bits. Beside the words that make it, a proposal has one for its
+        # acceptance test and two for the rule.
         bits = streams.words(seed, number, (3 + self.target.proposer.words, self.turns * self.pool))
         proposals = self.target.candidates(bits[3:])
         status = jnp.where(self._is_running(state), proposals.status, state.status)

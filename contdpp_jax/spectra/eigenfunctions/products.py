@@ -7,7 +7,8 @@ are the labels from phase 1.
 Each ψ² has a tabulated step function above it, whose steps are called *cells*. Their product over
 the axes lies above φ_n², and the sum of those products over a draw's labels is its envelope.
 ``TensorBasis.propose`` draws from that sum: it picks a label, and then each coordinate
-independently.
+independently. It never evaluates the sum. The height that it returns depends on the label that was
+picked, and gives the same chance of acceptance on average over that label.
 """
 
 import math

@@ -1,10 +1,11 @@
 """The eigenvalues of Gaussian × Gaussian: a list, and an infinite tail in closed form.
 
 On each axis the eigenvalues are a geometric sequence. The largest products are listed, and all the
-others make up the *tail*. The tail falls into the blocks of ``multi_indices.py``, and a sum over a
-block is a product of geometric series. That gives the power sums Σλ^s over the tail, from which
-normalisers follow as series in zλ. It also gives a way to draw one label from the tail in
-proportion to its eigenvalue. A *label* names an eigenfunction by its degree on each axis.
+others make up the *tail*. A *label* names an eigenfunction by its degree on each axis. The tail's
+labels fall into the blocks of ``multi_indices.py``, in each of which the degrees are fixed on the
+first axes and run to infinity on the rest. So a sum over a block is a product of geometric series.
+That gives the power sums Σλ^s over the tail, from which normalisers follow as series in zλ, for the
+tilt z of ``base.py``. It also gives a way to draw a label from the tail in proportion to its λ.
 
 Phase 1 of a draw chooses a set of labels, with the law in ``base.py``. It does so exactly, by
 rejection. With τ the sum of the tail, one attempt does this:
