@@ -130,6 +130,11 @@ def select(
     *rows, origin, like = _read(items, weights, similarity)
     x, weights = detached(rows)
     given = np.zeros((0, x.shape[1])) if given is None else given
+    if _are_row_numbers(given) and x.shape[1] > 1:
+        raise ValueError(
+            "given holds points, and not their row numbers. Pass items[indices], or for a data "
+            "frame items.iloc[indices]."
+        )
     given = detached(as_points(given, x.shape[1], "given", as_data, like))
     if given.ndim != 2:
         raise ValueError(f"given must have shape (m, {x.shape[1]}), got {given.shape}.")
@@ -146,6 +151,12 @@ def select(
     if is_inside_checked() or concrete(status):
         status = check_rows(status, indexed(quality), k, given)
     return reported(chosen, status)
+
+
+def _are_row_numbers(given: Any) -> bool:
+    """Whether ``given`` is a vector of integers, as ``sample`` and ``select`` return."""
+    is_vector = isinstance(given, np.ndarray | jax.Array) and given.ndim == 1 and given.size > 0
+    return is_vector and given.dtype.kind in "iu"
 
 
 def _read(items: Any, weights: Any, similarity: Any) -> tuple[Array, Array, Any, Header]:

@@ -7,6 +7,7 @@ keeps its points embedded, so that it never does that work twice.
 A set of varying size is held as ``(n, d)`` points and an ``(n,)`` mask, which is false on padding.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.qualities.rows import Rows
 from contdpp_jax.kernels.similarities.base import Similarity
+from contdpp_jax.kernels.similarities.families import Polynomial
 from contdpp_jax.numerics.checks import concrete, with_check
 from contdpp_jax.numerics.linalg import LogDet, are_equal, has_repeat, log_det
 from contdpp_jax.numerics.transforms import call_unoptimised, compiled, detached
@@ -81,10 +83,14 @@ def kernel_rank(kernel: Kernel) -> float:
 
 def check_rank(kernel: Kernel, k: int) -> None:
     """Raise if ``k`` is more points than the rank of a polynomial similarity allows."""
-    if k > kernel_rank(kernel):
+    rank, similarity = kernel_rank(kernel), kernel.similarity
+    if isinstance(similarity, Polynomial) and concrete(similarity.offset) == 0:
+        # With no offset, only the monomials of the highest degree are left.
+        rank = math.comb(kernel.dim + similarity.degree - 1, similarity.degree)
+    if k > rank:
         raise ValueError(
-            f"k={k} is above this polynomial similarity's rank of {kernel_rank(kernel)}. Lower k, "
-            "or raise the degree."
+            f"k={k} is above this polynomial similarity's rank of {rank}. Lower k, or raise the "
+            "degree."
         )
 
 

@@ -63,7 +63,8 @@ def fit(
             stays valid throughout.
         trainable: The names of the leaves to train, such as
             ``("similarity.scale", "log_amplitude")``. The default is that of ``unconstrain``. A
-            k-DPP's amplitude has no effect, and is never trained.
+            k-DPP's amplitude has no effect, and is never trained. Under the other models, leave
+            it out only if you know it, or else the scale will be bent to match the patterns' sizes.
         optimizer: An Optax optimiser of plain parameters, such as ``optax.adam(0.1)``. The default
             is L-BFGS. With an estimated normaliser it is Fisher scoring, or Adam for more than 64
             parameters, and no optimiser may use a line search.

@@ -131,9 +131,12 @@ def _refuse_impossible(origin: np.ndarray, points: Any, masks: Any, outside: np.
         rows, counts = np.unique(x[mask], axis=0, return_counts=True)
         if (counts > 1).any():
             twice = rows[counts > 1][0] + origin
+            remedy = "Drop them, or jitter them by the rounding of the data."
+            if not twice.any():
+                remedy = "Drop them, or if they are padding, pass the whole PointSet with its mask."
             raise ValueError(
                 f"Pattern {i} has duplicate points, such as {twice.tolist()}, which a DPP never "
-                "makes. Drop them, or jitter them by the rounding of the data."
+                f"makes. {remedy}"
             )
 
 

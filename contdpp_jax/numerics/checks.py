@@ -76,6 +76,8 @@ def as_numpy(value: Any, name: str) -> np.ndarray:
     refuse_masked(value, name)
     try:
         array = np.asarray(value)
+        if array.dtype == object and array.ndim == 1 and array.size and np.ndim(array[0]):
+            array = np.asarray(array.tolist())  # A column that holds a vector in each cell.
         if value is None or array.dtype.kind == "c":
             raise TypeError("not real")
         missing: Any = np.isnat(array) if array.dtype.kind in "mM" else np.False_
@@ -84,9 +86,11 @@ def as_numpy(value: Any, name: str) -> np.ndarray:
         if not missing.any():
             return array.astype(np.float64)
     except (TypeError, ValueError) as error:
+        remedy = "Drop text columns, and give every row the same length."
+        if isinstance(value, str):
+            remedy = "Pass the values themselves, and not the name of their column."
         raise ValueError(
-            f"{name} must be a rectangular array of real numbers ({error}). "
-            "Drop text columns, and give every row the same length."
+            f"{name} must be a rectangular array of real numbers ({error}). {remedy}"
         ) from None
     raise ValueError(f"{name} has a missing value{_located(missing, value)}. Drop or replace it.")
 

@@ -5,6 +5,7 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas
 import pytest
 
 import contdpp_jax as cd
@@ -130,3 +131,11 @@ def test_gibbs_mixes_on_a_narrow_tilt_in_ten_dimensions_by_default(name, policy)
     precision = 400 + 2 * (name == "Gaussian")
     x = run_by_default(sampler, num_chains=64)
     oracles.assert_law(((x - 200 / precision) ** 2).sum((2, 3)) * precision, 50, 100)
+
+
+def test_a_column_of_vectors_is_read_as_rows_and_a_column_name_is_refused():
+    rows = np.random.default_rng(0).normal(size=(20, 3))
+    column = pandas.Series(list(rows))
+    np.testing.assert_allclose(cd.quality.Points(column).points, rows, rtol=1e-6)
+    with pytest.raises(ValueError, match="not the name of their column"):
+        cd.quality.Points(rows, "score")

@@ -175,3 +175,9 @@ def test_finite_draws_inside_the_domain_or_a_clear_error(
         )
     else:
         assert np.isfinite(kernel.quality.log_value(points)).all()
+
+
+def test_a_polynomial_with_no_offset_names_its_smaller_rank():
+    kernel = cd.Kernel(cd.quality.Gaussian([0, 0], 1.0), cd.similarity.Polynomial(2, 0.0))
+    with pytest.raises(ValueError, match="rank of 3"):
+        cd.KDPP(kernel, 4, route="walk")

@@ -25,6 +25,9 @@ ROWS = {
         lambda pair: cd.finite.select(*pair), (X[[0, 0, 1]], 3), (X[[0, 0, 1]], 2), (X, 3)
     ),
     "and flatten any further axes": mend(Q.Points, X[:, None], X),
+    "and not their row numbers": mend(
+        lambda given: cd.finite.select(X, 1, given=given), jnp.array([0, 1]), X[:2]
+    ),
     "For scores or logarithms": mend(
         lambda w: Q.Points(X, w), X[:, 0] - 1, jnp.exp(X[:, 0] - X[:, 0].max())
     ),

@@ -82,7 +82,7 @@ class Growth(Module):
         def run(target: Target, key: Array) -> Growth:
             seeds = streams.batch_seeds(key, ISLANDS)
             sizes = {"points": size, "count": count, "at_once": at_once}
-            found = with_progress(_grow, target, seeds, at_once, "island", True, **sizes)
+            found = with_progress(_grow, target, seeds, at_once, "batch", True, **sizes)
             return _gathered(target, *found)
 
         return eagerly(run, target, effort.key)
