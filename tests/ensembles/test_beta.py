@@ -92,7 +92,7 @@ def test_traced_parameters_give_the_same_draws_under_either_policy(name, policy)
     ("name", "beta", "smooth"),
     cases(
         [(name, beta, smooth) for name in NAMES for beta in (1.3, 6) for smooth in (True, False)],
-        lambda name, beta, smooth: beta == 1.3 and (smooth or name == "Jacobi"),
+        lambda name, beta, smooth: beta == 1.3 and name == "Jacobi",
     ),
 )
 def test_gradients_are_the_covariances_of_the_statistics(name, beta, smooth, dtype):

@@ -52,7 +52,7 @@ def test_its_failure_raises_or_is_nan():
 
 
 class Unlucky(pairs.Pair):
-    """It fails, in a way that puts its batch in doubt, when it proposes a point very near 0."""
+    """It fails, in a way that fails its whole batch, when it proposes a point very near 0."""
 
     def status(self, state):
         return worst(((state[0] > 0) & (state[0] < 1e-3), Status.COLLAPSED))
@@ -65,7 +65,7 @@ def test_keys_that_share_a_batch_under_vmap_share_its_doubt(policy):
 
 
 class Mirrored(pairs.Pair):
-    """A pair whose first point is below 0.1 is turned round by a detour."""
+    """A pair whose first point is below 0.1 is turned round by a fallback."""
 
     def needs_fallback(self, state):
         return state[1] & (state[0][0] < 0.1)
@@ -74,7 +74,7 @@ class Mirrored(pairs.Pair):
         return 1 - state[0], state[1]
 
 
-def test_only_the_lanes_that_need_a_detour_take_it(policy):
+def test_only_the_lanes_that_need_a_fallback_take_it(policy):
     points = np.asarray(pairs.sample(KEY, 2.0, 600))
     expected = np.where(points[:, :1] < 0.1, 1 - points, points)
 

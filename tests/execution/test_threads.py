@@ -60,6 +60,7 @@ def test_work_that_is_not_safe_stays_in_the_callers_thread():
     assert threads == [threading.get_ident()] * 50
 
 
+@pytest.mark.exhaustive
 def test_draws_under_disable_jit_and_debug_nans():
     points = pairs.sample(KEY, 2.0, 40)
     with jax.disable_jit():

@@ -36,7 +36,7 @@ def assert_mean(values, exact, slack=0.0):
             *((name, None, "float64") for name in MODELS),
             *((name, 3, "float32") for name in ("Weighted", "Image", "Function", "Polynomial")),
         ],
-        lambda n, k, _: (n, k) in [("Weighted", 3), ("Warped", None)],
+        lambda n, k, _: (n, k) == ("Weighted", 3),
     ),
     indirect=["dtype"],
 )
