@@ -34,7 +34,7 @@ class _BetaEnsemble(Banded):
         return self.beta * log_distance_sums(x, lambda difference: jnp.abs(difference[..., 0]))
 
     def _repulsion_normalizer(self) -> Array:
-        """Log Γ(1 + jβ/2) - log Γ(1 + β/2) for j from 1 to n, which each normaliser has."""
+        """Return log Γ(1 + jβ/2) - log Γ(1 + β/2) for j from 1 to n, which each normaliser has."""
         return gammaln(1 + self._half_steps(1)) - gammaln(1 + self.beta / 2)
 
 
@@ -231,7 +231,7 @@ class Circular(_BetaEnsemble):
 
 
 def _log_gamma_of_sum(offset: Array, steps: Array) -> Array:
-    """Log Γ(offset + steps), corrected for the rounding of that sum.
+    """Return log Γ(offset + steps), corrected for the rounding of that sum.
 
     Every step loses the same digits of the offset, so these errors would not average out.
     """

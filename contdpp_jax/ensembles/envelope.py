@@ -77,7 +77,7 @@ def _axis(a: Array, b: Array, count: int) -> tuple[_Axis, Array]:
 
 
 def _log_sigmoid_change(centre: Array, offsets: Array) -> Array:
-    """Log σ(centre + offsets) - log σ(centre), accurate even for tiny offsets."""
+    """Return log σ(centre + offsets) - log σ(centre), accurate even for tiny offsets."""
     is_near = jnp.abs(offsets) < 1
     near = -jnp.log1p(jax.nn.sigmoid(-centre) * jnp.expm1(-jnp.where(is_near, offsets, 0)))
     far = jax.nn.log_sigmoid(centre + offsets) - jax.nn.log_sigmoid(centre)

@@ -171,7 +171,7 @@ class MultivariateJacobi(Ensemble):
         return values / norms[None], log_norms + jnp.log(norms)
 
     def _log_weight(self, x: Array) -> Array:
-        """Log w at ``(m, d)`` points."""
+        """Return log w at ``(m, d)`` points."""
         return (xlogy(self.a[None] - 1, x) + xlog1py(self.b[None] - 1, -x)).sum(-1)
 
     def _log_terms(self, x: Array) -> Array:

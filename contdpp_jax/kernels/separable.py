@@ -121,7 +121,7 @@ def known_scales(kernel: Kernel) -> np.ndarray | None:
 
 
 def known_log_trace(kernel: Kernel) -> float:
-    """Log tr L, for a concrete kernel whose similarity is 1 on its diagonal."""
+    """Return log tr L, for a concrete kernel whose similarity is 1 on its diagonal."""
     return float(eagerly(_log_trace, concrete(kernel)))
 
 

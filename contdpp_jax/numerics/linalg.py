@@ -32,7 +32,7 @@ def is_log_of_nonzero(log_value: Array) -> Array:
 
 
 def safe_log(x: Array) -> Array:
-    """Log x, or ``LOG_ZERO`` where x ≤ 0. NaN stays NaN."""
+    """Return log x, or ``LOG_ZERO`` where x ≤ 0. NaN stays NaN."""
     return jnp.where(x <= 0, LOG_ZERO, jnp.log(jnp.where(x <= 0, 1, x)))
 
 
@@ -380,7 +380,7 @@ def gram_schmidt(tall: Array) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def _log_volume(tall: Array) -> Array:
-    """Log det AᵀA, from the diagonal of A's QR factor."""
+    """Return log det AᵀA, from the diagonal of A's QR factor."""
     return 2 * jnp.log(jnp.abs(jnp.diag(_small_qr(tall)[1]))).sum()
 
 

@@ -201,5 +201,5 @@ def log_series(log_powers: Array, log_z: Array | float) -> Array:
 
 
 def shift_powers(log_powers: Array, change: Array) -> Array:
-    """Log Σλ^s for s = 1, 2, ..., after every λ is multiplied by exp(change)."""
+    """Return log Σλ^s for s = 1, 2, ..., after every λ is multiplied by exp(change)."""
     return log_powers + np.arange(1, len(log_powers) + 1).astype(log_powers.dtype) * change

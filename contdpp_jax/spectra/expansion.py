@@ -62,7 +62,7 @@ class Expansion(Module):
         return left.T @ right * jnp.exp(log_left[:, None] + log_right[None])
 
     def log_det(self, x: Array, mask: Array) -> Array:
-        """Log det L~ between those of the ``(n, d)`` points ``x`` at which ``mask`` is true.
+        """Return log det L~ between those of the ``(n, d)`` points ``x`` at which ``mask`` is true.
 
         This is the set's unnormalised log density.
         """

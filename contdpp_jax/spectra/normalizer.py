@@ -36,7 +36,7 @@ class Normalizer(Module):
         """Estimate the absolute error of ``log_total(log_z)``."""
 
     def log_total(self, log_z: Array) -> Array:
-        """Log det(I + zL), whose derivative in log z is the expected size."""
+        """Return log det(I + zL), whose derivative in log z is the expected size."""
         return self.values.log_normalizer(log_z) + log_series(self.log_powers, log_z).sum()
 
     def contour(self, k: Array | int, most: int) -> Contour:

@@ -172,7 +172,7 @@ def resolve(kernel: Kernel, count: int) -> Resolved:
     log_scale = kernel.log_amplitude + expansion.functions.frame.log_det
 
     def power_sum(s: Array) -> Array:
-        """Log Σλ^s over the unlisted products. An axis's remainder is known only for s = 1."""
+        """Return log Σλ^s over the unlisted products. An axis's rest is known only for s = 1."""
         tails = log_tails(s * solved.logs, jnp.where(s == 1, solved.log_rest, LOG_ZERO))
         return s * log_scale + jax.nn.logsumexp(block_logs(indices, opens, s * solved.logs, tails))
 

@@ -27,7 +27,7 @@ class Components(NamedTuple):
         return self.log_weights > -math.inf
 
     def log_joint(self, data: Array) -> Array:
-        """Log π_j N(y_i; μ_j, Σ_j) for ``(n, d)`` rows y and weights π, as ``(K, n)``."""
+        """Return log π_j N(y_i; μ_j, Σ_j) for ``(n, d)`` rows y and weights π, as ``(K, n)``."""
         dim = data.shape[1]
         offsets = data[None] - self.means[:, None]
         white = offsets * self.roots if dim == 1 else offsets @ self.roots

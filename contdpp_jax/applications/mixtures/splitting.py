@@ -116,7 +116,7 @@ class Fitted(NamedTuple):
         return Sides(jax.vmap(self.prior.propose)(seeds[:3], self.moments), log_shares)
 
     def log_ratio(self, sides: Sides) -> Array:
-        """Log q(pair) - log q(one), where q is the density of ``draw``."""
+        """Return log q(pair) - log q(one), where q is the density of ``draw``."""
         one, first, second = jax.vmap(self.prior.log_proposal)(sides.parts, self.moments)
         log_beta = gammaln(self.shapes).sum() - gammaln(self.shapes.sum())
         return first + second - one + (self.shapes - 1) @ sides.log_shares - log_beta
@@ -158,7 +158,7 @@ def draw_matched(seed: Array, sides: Sides) -> Sides:
 
 
 def log_matched_ratio(sides: Sides) -> Array:
-    """Log q(pair | one) for ``draw_matched``. Its merger is not random, so it adds no term.
+    """Return log q(pair | one) for ``draw_matched``. Its merger is not random, so it adds no term.
 
     This is the density of the three terms of Σ over the density of their sum, times the Jacobian
     from the means to v.

@@ -30,7 +30,7 @@ class AxisDensity(Module):
 
     @abc.abstractmethod
     def log_profile(self, u: Array) -> Array:
-        """Log q(u), elementwise."""
+        """Return log q(u), elementwise."""
 
     @property
     @abc.abstractmethod
@@ -53,11 +53,11 @@ class AxisDensity(Module):
         return self.reach <= 1
 
     def log_mass(self) -> Array:
-        """Log ∫ q²."""
+        """Return log ∫ q²."""
         return jnp.log(panel_masses(self._square, self.wide_edges()).sum())
 
     def log_root(self, u: Array) -> Array:
-        """Log q, scaled so that q² integrates to 1."""
+        """Return log q, scaled so that q² integrates to 1."""
         return self.log_profile(u) - self.log_mass() / 2
 
     def wide_edges(self) -> Array:

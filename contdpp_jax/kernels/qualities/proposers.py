@@ -38,7 +38,7 @@ class Proposer(Module):
 
     @abc.abstractmethod
     def log_mass(self) -> Array:
-        """Log ∫ M."""
+        """Return log ∫ M."""
 
     def log_thinning(self, x: Array) -> Array:
         """Return log(q² / M) minus ``log_taper``, at ``(n, d)`` points.

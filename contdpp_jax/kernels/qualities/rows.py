@@ -180,7 +180,7 @@ class RankedProposer(Proposer):
         return _edges(len(self.rows.points))
 
     def log_block_masses(self) -> Array:
-        """Log M of each whole block."""
+        """Return log M of each whole block."""
         return self.log_heights + np.log(np.diff(self.edges)).astype(self.log_heights.dtype)
 
     def _log_ratio(self, row: Array, block: Array) -> Array:

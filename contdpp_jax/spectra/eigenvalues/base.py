@@ -41,7 +41,7 @@ class Table(NamedTuple):
         return self.log_e[-2] - self.log_e[-1]
 
     def splits(self, log_rest: Array) -> Array:
-        """Log weights of the ways to split k choices between the list and further eigenvalues.
+        """The log weights of the ways to split k choices between the list and further eigenvalues.
 
         If the further eigenvalues sum to τ = exp(``log_rest``), then taking j of them, with repeats
         allowed, has the weight e_(k-j) τ^j / j!. The result has one entry for each j = 0, ..., k.
@@ -85,7 +85,7 @@ class Eigenvalues(Module):
 
     @abc.abstractmethod
     def log_normalizer(self, log_z: Array) -> Array:
-        """Log det(I + zL~), whose derivative in log z is the expected size."""
+        """Return log det(I + zL~), whose derivative in log z is the expected size."""
 
     @abc.abstractmethod
     def contour(self, k: int) -> Contour:
@@ -112,7 +112,7 @@ class Eigenvalues(Module):
 
     @abc.abstractmethod
     def log_unlisted(self) -> Array:
-        """Log Σλ over the eigenvalues of L~ that are not listed."""
+        """Return log Σλ over the eigenvalues of L~ that are not listed."""
 
     @abc.abstractmethod
     def count(self) -> Array:
@@ -128,4 +128,4 @@ class Eigenvalues(Module):
 
     @abc.abstractmethod
     def log_lacking(self, rank: int) -> Array | None:
-        """Log of tr L less the first ``rank`` eigenvalues, or None unless L~ ≤ L is known."""
+        """The log of tr L less the first ``rank`` eigenvalues, or None unless L~ ≤ L is known."""

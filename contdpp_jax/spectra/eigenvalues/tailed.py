@@ -77,7 +77,7 @@ class Tailed(Eigenvalues):
         earlier = jnp.cumsum(indices.astype(log_top.dtype) * log_ratios[None], axis=1)
 
         def blocks(s: Array) -> Array:
-            """Log Σ λ^s over each block: a geometric series on each axis that is free in it."""
+            """Return log Σ λ^s over each block: a geometric series on each of its free axes."""
             totals = -jnp.log(-jnp.expm1(s * log_ratios))
             later = s * log_ratios + lax.cumsum(totals, reverse=True)
             return jnp.where(opens, s * (log_top + earlier) + later[None], -jnp.inf)
