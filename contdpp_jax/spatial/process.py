@@ -314,7 +314,7 @@ def log_prob_of(
 @compiled()
 def _intensity(level: Array, trend: Array | None, peak: Array, u: Array, inside: Array) -> Array:
     """Return ``level`` times any trend at the points ``inside`` the window, and else 0."""
-    values = jnp.ones(inside.shape, u.dtype) if trend is None else trend
+    values = jnp.ones(inside.shape, u.dtype) if trend is None else trend.astype(u.dtype)
     # The last term passes on NaN from an invalid process or point.
     return level * jnp.where(inside, values, 0) + 0 * (peak + u.sum(-1))
 
