@@ -6,15 +6,16 @@ from which ``solvers/dual.py`` finds the eigenfunctions.
 """
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from contdpp_jax.kernels.kernel import Kernel, as_kernel
-from contdpp_jax.kernels.separable import draw_frequencies, has_kink, standardise
+from contdpp_jax.kernels.separable import TO_THE_WALK, draw_frequencies, has_kink, standardise
 from contdpp_jax.limits import MAX_DENSE_RANK
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.checks import as_count, as_key, epsilon
+from contdpp_jax.numerics.checks import as_count, as_key, epsilon, precision_hint, with_check
 from contdpp_jax.numerics.linalg import thin_svd
 from contdpp_jax.numerics.quadrature import even_edges, panel_rule
 from contdpp_jax.numerics.transforms import compiled, eagerly
@@ -49,7 +50,8 @@ def rff(key: Array, kernel: Kernel, rank: int) -> Spectrum:
         A ``Spectrum``, whose ``log_eigenvalues`` have the shape ``(rank,)``.
 
     Raises:
-        ValueError: If the kernel is of another kind, or ``rank`` is out of range.
+        ValueError: If the kernel is of another kind; if its similarity is so narrow that rounding
+            would hide the waves' phases; or if ``rank`` is out of range.
 
     Examples:
         >>> kernel = cd.Kernel(cd.quality.Gaussian(jnp.zeros(10), 1.0), cd.similarity.Gaussian(2.0))
@@ -59,12 +61,37 @@ def rff(key: Array, kernel: Kernel, rank: int) -> Spectrum:
     key = as_key(key)
     kernel = as_kernel(kernel)
     rank = as_count(rank, "rank", 1, MAX_DENSE_RANK)
-    return Spectrum(eagerly(_expand, key, kernel, rank=rank))
+    expansion, is_lost = eagerly(_expand, key, kernel, rank=rank)
+    logs = with_check(expansion.values.logs, lambda: is_lost, _refuse_lost_phases, is_lost)
+    return Spectrum(expansion.with_logs(logs))
+
+
+def _loses_phases(frequencies: Array) -> Array:
+    """Whether the phases of waves with these ``(F, d)`` frequencies are lost in rounding.
+
+    In the quality's frame a coordinate is about 1, so rounding moves the phase ω·u by about ε‖ω‖.
+    Draws lose their repulsion as that nears a radian. Each wave counts for at most a radian, so
+    that a rare high frequency from a heavy tail does not condemn the others.
+    """
+    most_radians = 0.25
+    errors = epsilon() * jnp.linalg.norm(lax.stop_gradient(frequencies), axis=1)
+    return jnp.minimum(errors, 1).mean() > most_radians
+
+
+def _refuse_lost_phases(is_lost: Any) -> None:
+    if is_lost:
+        raise ValueError(
+            "The similarity is too narrow for rff at this precision: across the quality, its waves "
+            f"lose their phases in rounding. Widen the similarity{precision_hint()}. {TO_THE_WALK}"
+        )
 
 
 @compiled("rank")
-def _expand(key: Array, kernel: Kernel, rank: int) -> Expansion:
-    """Draw the frequencies, and build the expansion of their features."""
+def _expand(key: Array, kernel: Kernel, rank: int) -> tuple[Expansion, Array]:
+    """Draw the frequencies, and build the expansion of their features.
+
+    The second result is ``_loses_phases``. Where it is true, the eigenvalues are NaN.
+    """
     frame, density = standardise(kernel.quality, "rff")
     count = math.ceil(rank / 2)
     for_frequencies, for_phase = streams.seeds(key, (2,))
@@ -87,8 +114,10 @@ def _expand(key: Array, kernel: Kernel, rank: int) -> Expansion:
     if suits_grid and kernel.dim <= MAX_PRODUCT_DIM:
         envelope = StepEnvelope(_steps(*lax.stop_gradient((basis, dual.mixing))), plain)
     log_scale = kernel.log_amplitude + kernel.quality.log_mass() + math.log(2 / rank)
+    is_lost = _loses_phases(frequencies)
+    logs = (dual.log_values + log_scale) * jnp.where(is_lost, jnp.nan, 1.0)
     functions = Mixtures.of(frame, basis, dual, envelope)
-    return Expansion(kernel, Listed(dual.log_values + log_scale), functions)
+    return Expansion(kernel, Listed(logs), functions), is_lost
 
 
 def _steps(basis: FourierBasis, mixing: Array) -> Steps:

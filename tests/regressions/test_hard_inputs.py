@@ -7,7 +7,7 @@ import sys
 import jax
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import contdpp_jax as cd
@@ -103,6 +103,42 @@ def test_a_rejection_loop_running_out(dtype):
     assert np.isnan(jax.jit(process.sample)(KEY)).all()
 
 
+def narrow_rff(scale, dim=1):
+    """The quality is centred, since a kernel refuses so narrow a scale anywhere else."""
+    quality = cd.quality.Gaussian(np.zeros(dim), 1.0)
+    return cd.rff(KEY, cd.Kernel(quality, cd.similarity.Gaussian(scale)), 8)
+
+
+@pytest.mark.parametrize("dim", cases([[1], [5]], lambda dim: dim == 1))
+def test_rff_refuses_waves_whose_phases_are_lost(dim, dtype):
+    """Such a scale gave draws with no repulsion, or ran out of proposals."""
+    scale = float(np.finfo(dtype).eps) / 10
+    with pytest.raises(ValueError, match="too narrow for rff"):
+        narrow_rff(scale, dim)
+    traced = jax.jit(lambda s: narrow_rff(s, dim).log_eigenvalues)
+    assert np.isnan(traced(scale)).all() and np.isfinite(traced(1000 * scale)).all()
+    with pytest.raises(ValueError, match="too narrow for rff"):
+        cd.checked(traced)(scale)
+
+
+def test_the_narrowest_rff_that_is_allowed_still_repels():
+    """Under the k-DPP, the mean of det is E det² / E det over independent points."""
+    spectrum = narrow_rff(8 * float(np.finfo("float32").eps))
+    functions = as_expansion(spectrum).functions
+    frequencies = np.asarray(functions.basis.frequencies, float)[:, 0]
+
+    def det(u):
+        differences = u[:, :, None] - u[:, None]
+        return np.linalg.det(np.cos(differences[..., None] * frequencies).mean(-1))
+
+    independent = det(np.random.default_rng(0).normal(0, 0.5**0.5, (200_000, 3)))
+    exact = np.mean(independent**2) / independent.mean()
+    points = cd.KDPP(spectrum, 3).sample(KEY, (2000,))
+    drawn = det(np.asarray(functions.frame.to_frame(points), float)[..., 0])
+    allowed = 4.5 * drawn.std() / len(drawn) ** 0.5
+    assert abs(drawn.mean() - exact) < allowed < abs(independent.mean() - exact)
+
+
 REFUSALS = """
 import resource, time
 resource.setrlimit(resource.RLIMIT_AS, (4 * 2**30,) * 2)
@@ -156,6 +192,7 @@ POWERS = st.floats(-6, 6).map(lambda p: 10.0**p)
     ),
     indirect=["dtype"],
 )
+@example(loc=0.0, width=1e6, scale=1e-3, ratio=1.0)
 @given(loc=st.floats(-3, 3), width=POWERS, scale=POWERS | st.none(), ratio=st.floats(0.2, 3))
 def test_finite_draws_inside_the_domain_or_a_clear_error(
     quality, similarity, method, dim, dtype, loc, width, scale, ratio

@@ -19,6 +19,10 @@ def gaussian(scale=0.5, log_amplitude=0.0):
     return make_kernel(scale=scale, log_amplitude=log_amplitude)
 
 
+def centred(scale):
+    return cd.Kernel(Q.Gaussian(0.0, 1.0), S.Gaussian(scale))
+
+
 def box(scale=0.5, similarity="Gaussian", dim=1):
     return make_kernel("Uniform", similarity, dim, scale)
 
@@ -153,6 +157,12 @@ ROWS = {
     "rff needs a shift-invariant product": (
         lambda: cd.rff(KEY, box(similarity="Polynomial"), 8),
         lambda m: draw(cd.spectral(box(similarity="Polynomial"))),
+    ),
+    "too narrow for rff at this precision": (
+        lambda: cd.rff(KEY, centred(1e-8), 32),
+        lambda m: draw(cd.rff(KEY, centred(1e-3), 32)),
+        lambda m: jax.enable_x64(True)(lambda: draw(cd.rff(KEY, centred(1e-8), 32)))(),
+        lambda m: draw(centred(1e-8)),
     ),
     "has no frequencies": (lambda: cd.rff(KEY, sech(), 8), lambda m: draw(cd.spectral(sech()))),
     "monomials; the limit is": (
