@@ -14,8 +14,7 @@ import numpy as np
 from scipy import linalg
 
 import contdpp_jax as cd
-from benchmarks.common import duration, once, peak_bytes, print_table
-from benchmarks.traced import best
+from benchmarks.common import best, duration, once, peak_bytes, print_table
 
 KEY, K, SETS = jax.random.key(0), 20, 1024
 DIM, SCALE = 8, 2.0  # Of the items that are drawn from.

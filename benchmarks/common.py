@@ -27,6 +27,11 @@ def steady(work: Callable[[], Any], repeats: int = 5) -> tuple[float, float]:
     return median, max(first - median, 0)
 
 
+def best(*works: Callable[[], Any], turns: int = 7) -> list[float]:
+    """The least time of each. They take turns, so that a drifting machine slows all alike."""
+    return np.min([[once(work) for work in works] for _ in range(turns)], axis=0).tolist()
+
+
 def peak_bytes() -> int:
     """Of the accelerator if there is one, or else of the whole process."""
     stats = jax.devices()[0].memory_stats()

@@ -73,6 +73,7 @@ def main() -> None:
         "MB, and the "
         f"process peaks at {peak_bytes() / 1e6:.0f} MB ({before / 1e6:.0f} MB before)."
     )
+    print(f"One set of k = 20 in d = 2 takes {duration(steady(sets(2, 20, 1), 21)[0])}.")
     print(f"One set of k = 1,000 in d = 2 takes {duration(steady(sets(2, 1000, 1), 1)[0])}.")
     few, many = (working_bytes(count) / 1e6 for count in (1024, 102400))
     print(

@@ -7,6 +7,7 @@
 """
 
 import contextlib
+import functools
 import json
 import subprocess
 import sys
@@ -25,20 +26,21 @@ from contdpp_jax.spatial import drawing, methods, scoring
 KEY, SIZES, SIMULATIONS = jax.random.key(0), (10_000, 100_000), 30
 
 
-def costs(count: int) -> dict[str, tuple[float, int]]:
-    """Warm seconds, and the process's peak memory so far."""
+def costs(count: int) -> dict[str, tuple[float, float, int]]:
+    """Warm seconds, the first call's extra seconds, and the process's peak memory so far."""
     process = process_of("Gauss", count)
-    (x,), radii = process.simulate(KEY, progress=False), np.linspace(0, 2.5, 64) / count**0.5
+    draw = functools.partial(process.simulate, KEY, progress=False)
+    found = {"a draw": (*steady(draw, 3), peak_bytes())}
+    (x,), radii = draw(), np.linspace(0, 2.5, 64) / count**0.5
     tasks: dict[str, Callable] = {
-        "a draw": lambda: process.simulate(KEY, progress=False),
         "K": lambda: cd.spatial.ripley_k(x, SQUARE, radii),
         "G": lambda: cd.spatial.nearest_neighbour(x, SQUARE, radii),
         "F": lambda: cd.spatial.empty_space(x, SQUARE, radii),
         "a score": lambda: process.log_prob(x),
         "a fit": lambda: cd.spatial.fit(x, SQUARE, progress=False),
     }
-    return {
-        name: (steady(task, 1 if name == "a fit" else 3)[0], peak_bytes())
+    return found | {
+        name: (*steady(task, 1 if name == "a fit" else 3), peak_bytes())
         for name, task in tasks.items()
     }
 
@@ -48,9 +50,10 @@ def growth() -> Iterator[list[str]]:
     commands = ([sys.executable, "-m", "benchmarks.large", str(count)] for count in SIZES)
     small, large = (json.loads(subprocess.check_output(command)) for command in commands)
     for name in small:
-        (short, less), (long, more) = small[name], large[name]
+        (short, first, less), (long, _, more) = small[name], large[name]
         memory = f"{less / 1e9:.1f} GB", f"{more / 1e9:.1f} GB"
-        yield [name, duration(short), duration(long), f"**{long / short:.1f}×**", *memory]
+        times = duration(short), duration(long), f"**{long / short:.1f}×**", f"{first:.1f} s"
+        yield [name, *times, *memory]
 
 
 @contextlib.contextmanager
@@ -149,5 +152,6 @@ if __name__ == "__main__":
     elif sys.argv[1:]:
         print(json.dumps(costs(int(sys.argv[1]))))
     else:
-        print_table(["", "10,000", "100,000", "Ratio", "Peak memory", "At 100,000"], growth())
+        header = ["", "10,000", "100,000", "Ratio", "Compile", "Peak memory", "At 100,000"]
+        print_table(header, growth())
         print_table(["", "Time", "By the methods for small patterns"], gains())

@@ -43,6 +43,8 @@ PARTS = (
     "large",
     "mixtures",
     "matern",
+    "gradients",
+    "numerics",
     "against",
 )
 ROWS = {

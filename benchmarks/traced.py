@@ -9,20 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 import contdpp_jax as cd
-from benchmarks.common import duration, gaussian_kernel, matern_kernel, once, print_table
+from benchmarks.common import best, duration, gaussian_kernel, matern_kernel, once, print_table
 
-KEY, K, SETS, EXAMPLES, TURNS = jax.random.key(0), 5, 256, 32, 7
+KEY, K, SETS, EXAMPLES = jax.random.key(0), 5, 256, 32
 SCALES = 0.02, 0.1, 0.3, 0.5, 0.7, 1.0, 2.0, 5.0, 20.0
 POINTS = np.random.default_rng(0).uniform(size=(EXAMPLES, K, 2)).astype(np.float32)
 
 
 def box_kernel(scale: Any) -> cd.Kernel:
     return cd.Kernel(cd.quality.Uniform([0, 0], 1.0), cd.similarity.Gaussian(scale))
-
-
-def best(*works: Callable[[], Any]) -> list[float]:
-    """The least time of each. They take turns, so that a drifting machine slows all alike."""
-    return np.min([[once(work) for work in works] for _ in range(TURNS)], axis=0).tolist()
 
 
 def across_scales() -> str:

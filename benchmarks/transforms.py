@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 
 import contdpp_jax as cd
-from benchmarks.common import duration, gaussian_kernel, matern_kernel, once, print_table
+from benchmarks.common import best, duration, gaussian_kernel, matern_kernel, print_table
 
-KEY, K, SETS, GROUPS, TURNS = jax.random.key(0), 10, 256, 8, 7
+KEY, K, SETS, GROUPS = jax.random.key(0), 10, 256, 8
 SOURCES: dict[str, Callable[[float], Any]] = {
     "walk": lambda scale: matern_kernel(2, scale / 2),
     "`spectral`": lambda scale: cd.spectral(gaussian_kernel(2, scale), 128),
@@ -36,9 +36,7 @@ def programs(source: Callable[[float], Any]) -> list[Callable[[], Any]]:
 
 def rows() -> Iterator[list[str]]:
     for name, source in SOURCES.items():
-        works = programs(source)
-        turns = [[once(work) for work in works] for _ in range(TURNS)]
-        batch, *others = map(min, zip(*turns, strict=True))
+        batch, *others = best(*programs(source))
         yield [name, duration(batch / SETS), *(f"{batch / other:.2f}" for other in others)]
 
 
