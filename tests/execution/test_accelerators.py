@@ -185,7 +185,7 @@ def test_fits_in_float32_agree_with_those_in_float64():
         found = cd.fit(make_kernel(scale=0.3), sets, "kdpp", trainable=["similarity.scale"])
         spatial = cd.spatial.fit(pattern, window)
         assert found.converged and spatial.converged
-        assert spatial._profile._problem.is_wide == jax.config.jax_enable_x64
+        assert spatial._profile._problem.is_float64 == jax.config.jax_enable_x64
         return float(found.kernel.similarity.scale), spatial.parameters["alpha"]
 
     narrow = estimates()
