@@ -121,7 +121,7 @@ def test_rff_refuses_waves_whose_phases_are_lost(dim, dtype):
         cd.checked(traced)(scale)
 
 
-def test_the_narrowest_rff_that_is_allowed_still_repels():
+def test_an_rff_near_its_narrowest_still_repels():
     """Under the k-DPP, the mean of det is E det² / E det over independent points."""
     spectrum = narrow_rff(8 * float(np.finfo("float32").eps))
     functions = as_expansion(spectrum).functions
