@@ -139,3 +139,26 @@ def test_a_column_of_vectors_is_read_as_rows_and_a_column_name_is_refused():
     np.testing.assert_allclose(cd.quality.Points(column).points, rows, rtol=1e-6)
     with pytest.raises(ValueError, match="not the name of their column"):
         cd.quality.Points(rows, "score")
+
+
+@pytest.mark.parametrize(
+    "call, policy",
+    cases(
+        [(call, policy) for call in ("eager", "traced") for policy in ("cpu", "accelerator")],
+        lambda *row: row == ("eager", "cpu"),
+    ),
+    indirect=["policy"],
+)
+def test_a_rare_close_pair_does_not_fail_a_whole_batch(call, policy):
+    """About one walk in 3,000 holds both twins for long enough to be lost in float32's rounding."""
+    x = np.array([-2, -1.2, -0.6, 0, 3e-4, 0.6, 1.2, 2])[:, None]
+    weights = np.where(np.abs(x[:, 0]) < 0.1, 1e4, 1.0)
+
+    def draw(scale):
+        return cd.KDPP(cd.Kernel(Q.Points(x, weights), S.Matern(scale)), 4).sample(KEY, 16_384)
+
+    points = draw(1.0) if call == "eager" else jax.jit(draw)(1.0)
+    distances = np.sqrt(3) * np.abs(x - x.T)
+    features = np.linalg.cholesky((1 + distances) * np.exp(-distances))
+    exact = oracles.moments(features, weights, oracles.bump(x), 4)
+    oracles.assert_repulsive_law(points, None, *exact)

@@ -12,7 +12,7 @@ The set lives in a fixed number of *slots*, some of which may be empty. The loop
 
 The walk is done when its clock reaches the rule's end. Later iterations change nothing, so these
 sizes affect the speed and not the law. A walk that cannot keep its certificate fails with a status,
-and never returns its set early.
+and never returns its set early. If the cause is rounding, it first starts over once.
 """
 
 import abc
@@ -102,6 +102,7 @@ class _State(NamedTuple):
     debt: Array  # The proposals tried beyond the allowance of the moves made. It is at least 0.
     excess: Array  # Likewise, the rounding in the points added, beyond what each is allowed.
     status: Array
+    has_restarted: Array
 
 
 class Walk(Draw):
@@ -183,7 +184,8 @@ class Walk(Draw):
         factor = Factor.empty(self.target.similarity, self.rule.slots, self.target.kernel.dim)
         zero = jnp.int32(0)
         clock = jnp.zeros_like(self.rule.end)
-        return _State(factor, zero, clock, zero, jnp.zeros((), float_type()), self.target.status)
+        excess = jnp.zeros((), float_type())
+        return _State(factor, zero, clock, zero, excess, self.target.status, jnp.bool_(False))
 
     def step(self, seed: Array, number: Array, state: _State) -> _State:
         def run(carry: tuple[Array, _State]) -> tuple[Array, _State]:
@@ -195,7 +197,8 @@ class Walk(Draw):
             return (index < self.runs) & self._is_running(state)
 
         state = state._replace(factor=state.factor.refreshed(self.target.similarity))
-        return repeat_while(is_going, run, (jnp.int32(0), state), self.runs, self.runs)[1]
+        state = repeat_while(is_going, run, (jnp.int32(0), state), self.runs, self.runs)[1]
+        return self._restarted_if_lost(seed, state)
 
     def is_done(self, state: _State) -> Array:
         return state.clock >= self.rule.end
@@ -218,6 +221,20 @@ class Walk(Draw):
 
     def _is_running(self, state: _State) -> Array:
         return (state.clock < self.rule.end) & (state.status == OK)
+
+    def _restarted_if_lost(self, seed: Array, state: _State) -> _State:
+        """Return a new start if rounding has ended this walk for the first time.
+
+        Even for an easy kernel, a rare walk accepts a point so close to another that rounding
+        swamps every residual until one of the two leaves. Among a million float32 draws that is
+        likely, and it would fail the whole batch. A kernel beyond the precision fails again.
+
+        Later steps use new random words, so the two attempts are independent. A draw that succeeds
+        therefore has the same law, whichever attempt made it.
+        """
+        restarts = (state.status == Status.LOST_IN_ROUNDING.code) & ~state.has_restarted
+        fresh = self.start(seed)._replace(has_restarted=jnp.bool_(True))
+        return jax.tree.map(functools.partial(jnp.where, restarts), fresh, state)
 
     def _run(self, seed: Array, number: Array, state: _State) -> _State:
         """Make one run. ``number`` counts the walk's runs, and selects its random words."""
@@ -281,7 +298,8 @@ class Walk(Draw):
         )
         clock = jnp.where(running, move.clock, state.clock)
         status = jnp.where(running, status, state.status)
-        return _State(changed, move.upcoming, clock, debt, excess, status), None
+        state = _State(changed, move.upcoming, clock, debt, excess, status, state.has_restarted)
+        return state, None
 
     def _first_accepted(
         self, state: _State, trial: Trial, odds: Array, uniforms: Array, row_uniform: Array
