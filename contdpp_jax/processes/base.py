@@ -97,7 +97,8 @@ class Process(Module):
 
         Returns:
             A scalar. It is 0 on a spectrum, and the standard error of an estimate. For a value
-            found by quadrature it is the difference from a coarser rule, plus rounding.
+            found by quadrature it comes from a coarser rule and from rounding. It is then a guide
+            and not a bound: the true error can be a few times larger.
         """
         return as_route(self).log_normalizer_error(EstimateOptions.usual(num_samples, key))
 

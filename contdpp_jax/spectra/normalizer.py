@@ -2,6 +2,7 @@
 
 import abc
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -66,5 +67,20 @@ class OnNodes(Normalizer):
 
     def error(self, log_z: Array | float) -> Array:
         log_z = jnp.asarray(log_z, float_type())
-        gap = 0 if self.coarse is None else self.log_total(log_z) - self.coarse.log_total(log_z)
-        return jnp.abs(gap) + jnp.exp(self.log_lost + log_z)
+        lost = jnp.exp(self.log_lost + log_z)
+        if self.coarse is None:
+            return lost
+        gap = self.log_total(log_z) - self.coarse.log_total(log_z)
+        return jnp.maximum(jnp.abs(gap), self._least_error(log_z)) + lost
+
+    def _least_error(self, log_z: Array) -> Array:
+        """Return a floor for the error, for scales at which both rules err by the same amount.
+
+        That happens when the nodes resolve only part of the kernel. So the floor follows the
+        smaller of two expected counts: the points from the listed eigenvalues, and all the others.
+        """
+        # This comes from comparisons with much finer rules. It is not a proven bound.
+        error_per_point = 1e-3
+        listed = jax.nn.sigmoid(self.listed.logs + log_z).sum()
+        others = jnp.exp(self.log_powers[0] + log_z)
+        return error_per_point / (1 / listed + 1 / others)

@@ -49,6 +49,20 @@ def test_the_normaliser_on_a_line_matches_a_closed_form(dtype):
         )
 
 
+def test_the_reported_error_holds_where_both_rules_err_alike(dtype):
+    """Near a scale of 0.00228 the two rules agree to 3e-6, and both are off by 9e-4."""
+
+    def value_and_error(scale):
+        process = cd.KDPP(on_cube(1, scale, 0.5), 20)
+        return process.log_normalizer(), process.log_normalizer_error()
+
+    for run in (value_and_error, jax.jit(value_and_error)):
+        for scale in (0.00228, 0.0005, 0.002, 0.003):
+            values = exponential_eigenvalues(scale, 20_000)
+            value, error = run(scale)
+            assert abs(value - log_e_with_rest(values, 1 - values.sum(), 20)) < error < 0.01
+
+
 @pytest.mark.parametrize(
     ("name", "k"),
     cases(
