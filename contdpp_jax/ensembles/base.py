@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 
 from contdpp_jax.execution.mapping import over_batch
 from contdpp_jax.execution.policy import Options
+from contdpp_jax.numerics.arrays import has_repeat
 from contdpp_jax.numerics.checks import (
     as_key,
     as_scalar,
@@ -23,7 +24,6 @@ from contdpp_jax.numerics.checks import (
     require,
 )
 from contdpp_jax.numerics.devices import on_device_of, reshaped
-from contdpp_jax.numerics.linalg import has_repeat
 from contdpp_jax.numerics.meshes import as_constants
 from contdpp_jax.numerics.module import Module, static
 from contdpp_jax.numerics.transforms import compiled, detached, eagerly

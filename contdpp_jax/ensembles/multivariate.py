@@ -16,6 +16,7 @@ from contdpp_jax.execution.draws import run_draws
 from contdpp_jax.execution.mapping import over_batch
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.limits import MAX_POINTS
+from contdpp_jax.numerics.arrays import has_repeat
 from contdpp_jax.numerics.checks import (
     as_choice,
     as_count,
@@ -25,7 +26,8 @@ from contdpp_jax.numerics.checks import (
     refuse_nan,
     require,
 )
-from contdpp_jax.numerics.linalg import has_repeat, log_det_gram, sequential_on_cpu
+from contdpp_jax.numerics.determinants import log_det_gram
+from contdpp_jax.numerics.linalg import sequential_on_cpu
 from contdpp_jax.numerics.transforms import (
     call_unoptimised,
     compiled,

@@ -24,6 +24,7 @@ from contdpp_jax.execution.lane import Draw
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.execution.status import Status, worst
 from contdpp_jax.numerics import streams
+from contdpp_jax.numerics.arrays import safe_log
 from contdpp_jax.numerics.checks import (
     as_count,
     as_finite,
@@ -39,8 +40,9 @@ from contdpp_jax.numerics.checks import (
     with_check,
 )
 from contdpp_jax.numerics.devices import device_of, has_float64, reshaped
-from contdpp_jax.numerics.linalg import deflate, safe_eigh, safe_log, thin_svd
+from contdpp_jax.numerics.linalg import safe_eigh, thin_svd
 from contdpp_jax.numerics.loops import repeat_while
+from contdpp_jax.numerics.projectors import deflate
 from contdpp_jax.numerics.roots import choose
 from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.spectra.eigenvalues.base import Table

@@ -20,8 +20,9 @@ from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.qualities.rows import Rows
 from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.kernels.similarities.families import Polynomial
+from contdpp_jax.numerics.arrays import are_equal, has_repeat
 from contdpp_jax.numerics.checks import concrete, with_check
-from contdpp_jax.numerics.linalg import LogDet, are_equal, has_repeat, log_det
+from contdpp_jax.numerics.determinants import LogDet, log_det
 from contdpp_jax.numerics.transforms import call_unoptimised, compiled, detached
 
 

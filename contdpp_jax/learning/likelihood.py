@@ -40,8 +40,8 @@ from contdpp_jax.numerics.checks import (
     precision_hint,
     round_up,
 )
+from contdpp_jax.numerics.determinants import LogDet, log_det
 from contdpp_jax.numerics.devices import has_float64
-from contdpp_jax.numerics.linalg import LogDet, log_det
 from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.numerics.units import is_far
 from contdpp_jax.routes.base import EstimateOptions

@@ -18,8 +18,8 @@ from contdpp_jax.kernels.kernel import Kernel, as_kernel, snapshot
 from contdpp_jax.kernels.qualities.base import Quality, header_of
 from contdpp_jax.kernels.support import box_of, is_movable, translated
 from contdpp_jax.limits import MAX_POINTS
+from contdpp_jax.numerics.arrays import has_repeat
 from contdpp_jax.numerics.checks import as_data, as_float, concrete, is_traced, round_up
-from contdpp_jax.numerics.linalg import has_repeat
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.runtime_checks import is_inside_checked, with_runtime_check
 from contdpp_jax.numerics.transforms import compiled, eagerly

@@ -16,8 +16,8 @@ from contdpp_jax.kernels.kernel import Kernel, as_kernel, snapshot
 from contdpp_jax.kernels.qualities.base import header_of
 from contdpp_jax.kernels.separable import has_spectrum
 from contdpp_jax.numerics import streams
+from contdpp_jax.numerics.arrays import has_repeat
 from contdpp_jax.numerics.checks import as_key, concrete, is_traced, precision_hint, refuse_nan
-from contdpp_jax.numerics.linalg import has_repeat
 from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.runtime_checks import with_runtime_check

@@ -19,8 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from contdpp_jax.numerics.arrays import LOG_ZERO, is_log_of_nonzero
 from contdpp_jax.numerics.checks import float_type
-from contdpp_jax.numerics.linalg import LOG_ZERO, is_log_of_nonzero
 from contdpp_jax.numerics.loops import unrolling
 from contdpp_jax.numerics.module import Module
 

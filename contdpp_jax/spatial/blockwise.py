@@ -21,10 +21,12 @@ from contdpp_jax.execution.policy import chunk_size, policy
 from contdpp_jax.execution.progress import progress_bar
 from contdpp_jax.execution.threads import serial_blas, share_out
 from contdpp_jax.limits import MAX_BLOCK_POINTS
+from contdpp_jax.numerics.arrays import has_repeat, pad_identity
 from contdpp_jax.numerics.batching import map_chunks
 from contdpp_jax.numerics.checks import is_eager, round_up
+from contdpp_jax.numerics.determinants import log_det_by_lapack
 from contdpp_jax.numerics.devices import on_cpu
-from contdpp_jax.numerics.linalg import cholesky_pair, has_repeat, log_det_by_lapack, pad_identity
+from contdpp_jax.numerics.linalg import cholesky_pair
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.runtime_checks import is_staging
 from contdpp_jax.numerics.transforms import compiled, on_one_core

@@ -16,8 +16,8 @@ from jax import Array
 from scipy.spatial.distance import cdist
 
 from contdpp_jax.numerics.checks import float_type, round_up
+from contdpp_jax.numerics.determinants import log_det
 from contdpp_jax.numerics.isotropic import ball
-from contdpp_jax.numerics.linalg import log_det
 from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.transforms import call_unoptimised, compiled
 from contdpp_jax.spatial.models import Model

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from contdpp_jax.numerics.arrays import has_repeat, pad_identity
 from contdpp_jax.numerics.isotropic import cubic
-from contdpp_jax.numerics.linalg import has_repeat, pad_identity
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.spatial.grid import Grid, Weights
 from contdpp_jax.spatial.models import Model

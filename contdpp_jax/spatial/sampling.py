@@ -15,7 +15,7 @@ from contdpp_jax.execution.lane import Draw
 from contdpp_jax.execution.policy import step_size
 from contdpp_jax.execution.status import OK, Status, worst
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.linalg import fold_last
+from contdpp_jax.numerics.arrays import fold_last
 from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import call_unoptimised, compiled, detached, materialised

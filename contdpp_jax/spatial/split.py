@@ -22,8 +22,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from contdpp_jax.numerics.arrays import fold_last
 from contdpp_jax.numerics.isotropic import ball, cubic
-from contdpp_jax.numerics.linalg import fold_last
 from contdpp_jax.spatial.models import Model
 from contdpp_jax.spatial.radial import Transform, cut_off, panels
 from contdpp_jax.windows.region import Region

@@ -25,8 +25,9 @@ from jax import Array, lax
 from contdpp_jax.execution.lane import Draw
 from contdpp_jax.execution.status import Status, worst
 from contdpp_jax.numerics import streams
+from contdpp_jax.numerics.arrays import pad_identity
 from contdpp_jax.numerics.checks import require, round_up
-from contdpp_jax.numerics.linalg import pad_identity, sequential_on_cpu
+from contdpp_jax.numerics.linalg import sequential_on_cpu
 from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import call_unoptimised, compiled, detached, eagerly

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from contdpp_jax.numerics.arrays import safe_log
 from contdpp_jax.numerics.checks import epsilon
-from contdpp_jax.numerics.linalg import safe_log
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.symmetric import Contour
 from contdpp_jax.numerics.transforms import tangent_only

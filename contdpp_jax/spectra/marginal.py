@@ -7,8 +7,8 @@ same eigenfunctions, and an eigenvalue μ of K becomes μ / (1 - μ).
 import jax.numpy as jnp
 import numpy as np
 
+from contdpp_jax.numerics.arrays import LOG_ZERO
 from contdpp_jax.numerics.checks import epsilon
-from contdpp_jax.numerics.linalg import LOG_ZERO
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.transforms import compiled
 from contdpp_jax.spectra.eigenvalues.listed import Listed

@@ -6,12 +6,9 @@ from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.matrices import among, embed
 from contdpp_jax.kernels.qualities.rows import Rows
 from contdpp_jax.kernels.support import data_rows
+from contdpp_jax.numerics.arrays import LOG_ZERO, safe_log
 from contdpp_jax.numerics.checks import epsilon
-from contdpp_jax.numerics.linalg import (
-    LOG_ZERO,
-    rayleigh_eigenvalues,
-    safe_log,
-)
+from contdpp_jax.numerics.linalg import rayleigh_eigenvalues
 from contdpp_jax.numerics.transforms import detached
 from contdpp_jax.spectra import radial
 from contdpp_jax.spectra.eigenvalues.listed import Listed

@@ -18,8 +18,9 @@ from contdpp_jax.kernels.qualities.densities import AxisDensity
 from contdpp_jax.kernels.separable import axis_factors, common_axes, standardise
 from contdpp_jax.kernels.similarity import Polynomial
 from contdpp_jax.limits import MAX_DENSE_RANK, MAX_PANELS
+from contdpp_jax.numerics.arrays import masked, pad_identity
 from contdpp_jax.numerics.checks import as_choice, as_count, as_key, epsilon, round_up
-from contdpp_jax.numerics.linalg import hadamard_root, inverse_lower, masked, pad_identity, thin_svd
+from contdpp_jax.numerics.linalg import hadamard_root, inverse_lower, thin_svd
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.quadrature import even_edges, panel_rule
 from contdpp_jax.numerics.streams import from_key

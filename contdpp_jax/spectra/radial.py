@@ -25,12 +25,9 @@ from scipy.linalg import hadamard
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.qualities import densities
 from contdpp_jax.kernels.separable import is_radial, radial_profile, standardise
+from contdpp_jax.numerics.arrays import LOG_ZERO, safe_log
 from contdpp_jax.numerics.checks import epsilon, float_type, round_up
-from contdpp_jax.numerics.linalg import (
-    LOG_ZERO,
-    rayleigh_eigenvalues,
-    safe_log,
-)
+from contdpp_jax.numerics.linalg import rayleigh_eigenvalues
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.spectra.eigenvalues.listed import Listed
 from contdpp_jax.spectra.normalizer import Normalizer, OnNodes

@@ -20,8 +20,8 @@ from contdpp_jax.kernels.matrices import kernel_rank
 from contdpp_jax.kernels.separable import axis_factors, has_spectrum, is_gaussian, known_scales
 from contdpp_jax.kernels.similarity import Polynomial
 from contdpp_jax.limits import MAX_DENSE_RANK, MAX_RANK
+from contdpp_jax.numerics.arrays import LOG_ZERO
 from contdpp_jax.numerics.checks import float_type
-from contdpp_jax.numerics.linalg import LOG_ZERO
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.symmetric import log_series, shift_powers
 from contdpp_jax.spectra import hermite, numerical, polynomial

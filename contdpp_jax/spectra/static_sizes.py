@@ -14,8 +14,9 @@ from jax import Array
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.matrices import kernel_rank
 from contdpp_jax.kernels.separable import axis_factors, common_axes, has_spectrum, is_gaussian
+from contdpp_jax.numerics.arrays import LOG_ZERO
 from contdpp_jax.numerics.checks import round_up
-from contdpp_jax.numerics.linalg import LOG_ZERO, sequential_decompositions
+from contdpp_jax.numerics.linalg import sequential_decompositions
 from contdpp_jax.spectra import hermite, nodes, numerical
 from contdpp_jax.spectra.eigenvalues import ranks
 from contdpp_jax.spectra.eigenvalues.multi_indices import listed_logs, top_products

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from contdpp_jax.execution.mapping import over_batch
+from contdpp_jax.numerics.arrays import has_repeat
 from contdpp_jax.numerics.checks import as_data, as_float, concrete, epsilon, is_traced, warn
-from contdpp_jax.numerics.linalg import has_repeat
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.runtime_checks import with_runtime_check
 from contdpp_jax.numerics.units import Units, is_far

@@ -11,8 +11,9 @@ from scipy import special, stats
 
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.cells import Cells
+from contdpp_jax.numerics.determinants import log_det
 from contdpp_jax.numerics.hermite import hermite_functions, hermite_reach, hermite_select
-from contdpp_jax.numerics.linalg import hadamard_root, log_det
+from contdpp_jax.numerics.linalg import hadamard_root
 from contdpp_jax.numerics.roots import find_root
 from contdpp_jax.numerics.symmetric import Contour, symmetric_table
 from contdpp_jax.numerics.waves import cos_sin

@@ -11,7 +11,7 @@ import pytest
 
 import contdpp_jax as cd
 from contdpp_jax.execution.policy import chunk_size
-from contdpp_jax.numerics import checks, devices, linalg
+from contdpp_jax.numerics import checks, determinants, devices, linalg
 from contdpp_jax.numerics.traced import point_like, trace_call
 from tests import oracles
 from tests.models import MODELS
@@ -236,7 +236,7 @@ def test_an_accelerators_batched_qr_is_products_alone(dtype):
         * [1, 0.1, 1e-2, 1e-3, 1e-4]
         @ np.linalg.qr(rng.normal(size=(5, 5)))[0]
     )
-    q, r = map(np.asarray, linalg.gram_schmidt(jnp.asarray(tall)))
+    q, r = map(np.asarray, determinants.gram_schmidt(jnp.asarray(tall)))
     np.testing.assert_allclose(q.T @ q, np.eye(5), atol=1e-5)
     assert np.log(np.diag(r)).sum() == pytest.approx(np.log(1e-10), abs=2e-3)
     log_prob = jax.jit(cd.KDPP(cd.spectral(make_kernel(), 12), 3).log_prob)

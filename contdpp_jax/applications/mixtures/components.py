@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from contdpp_jax.numerics.linalg import fold_last
+from contdpp_jax.numerics.arrays import fold_last
 
 
 class Components(NamedTuple):

@@ -6,7 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from contdpp_jax.numerics.linalg import fold_last, safe_log
+from contdpp_jax.numerics.arrays import fold_last, safe_log
 from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.quadrature import panel_rule
 

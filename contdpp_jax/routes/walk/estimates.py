@@ -19,8 +19,9 @@ from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.matrices import among, between, embed, kernel_log_det, self_similarity
 from contdpp_jax.kernels.qualities.rows import Rows
 from contdpp_jax.kernels.support import reparametrised
+from contdpp_jax.numerics.arrays import are_equal, masked, pad_identity
 from contdpp_jax.numerics.batching import map_chunks
-from contdpp_jax.numerics.linalg import are_equal, inverse_lower, masked, pad_identity
+from contdpp_jax.numerics.linalg import inverse_lower
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import compiled, tangent_only
 from contdpp_jax.routes.walk.growth import ISLANDS, Growth

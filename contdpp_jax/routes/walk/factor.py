@@ -20,9 +20,10 @@ from jax import Array, lax
 
 from contdpp_jax.kernels.matrices import Embedded, between, embed
 from contdpp_jax.kernels.similarities.base import Similarity
+from contdpp_jax.numerics.arrays import are_equal, pad_identity, weighted_sums
 from contdpp_jax.numerics.checks import epsilon, float_type
 from contdpp_jax.numerics.devices import on_cpu
-from contdpp_jax.numerics.linalg import are_equal, inverse_root, pad_identity, weighted_sums
+from contdpp_jax.numerics.linalg import inverse_root
 
 JITTER = 2
 """K's diagonal is raised by this many ε of itself, which is the rounding that it has anyway."""

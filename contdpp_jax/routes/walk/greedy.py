@@ -17,8 +17,8 @@ from contdpp_jax.execution.status import Status, worst
 from contdpp_jax.kernels.matrices import Embedded, between, embed, is_trusted, self_similarity
 from contdpp_jax.kernels.pools import against_many
 from contdpp_jax.kernels.similarities.base import Similarity
+from contdpp_jax.numerics.arrays import fold_last
 from contdpp_jax.numerics.checks import epsilon
-from contdpp_jax.numerics.linalg import fold_last
 
 _PIVOTS = 16  # The most pivots that one pass takes.
 

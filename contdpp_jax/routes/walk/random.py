@@ -31,8 +31,8 @@ from contdpp_jax.execution.status import Status, raise_on_failure, unless_failed
 from contdpp_jax.kernels.kernel import Kernel, snapshot
 from contdpp_jax.kernels.support import data_rows
 from contdpp_jax.limits import MAX_POINTS
+from contdpp_jax.numerics.arrays import LOG_ZERO, is_log_of_nonzero
 from contdpp_jax.numerics.checks import concrete, round_up
-from contdpp_jax.numerics.linalg import LOG_ZERO, is_log_of_nonzero
 from contdpp_jax.numerics.module import replace, static
 from contdpp_jax.numerics.roots import choose
 from contdpp_jax.numerics.transforms import compiled, eagerly, tangent_of

@@ -13,8 +13,8 @@ from contdpp_jax.execution.policy import Options
 from contdpp_jax.execution.status import raise_on_failure, unless_failed
 from contdpp_jax.kernels.kernel import Kernel, snapshot
 from contdpp_jax.kernels.matrices import kernel_log_det
+from contdpp_jax.numerics.arrays import are_equal
 from contdpp_jax.numerics.checks import concrete, float_type, warn
-from contdpp_jax.numerics.linalg import are_equal
 from contdpp_jax.numerics.module import replace, static
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import compiled, eagerly

@@ -42,8 +42,8 @@ from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.kernels.similarities.residual import Residual
 from contdpp_jax.kernels.support import proposer_of, unweighted
 from contdpp_jax.numerics import streams
+from contdpp_jax.numerics.arrays import are_equal
 from contdpp_jax.numerics.checks import as_float, epsilon, is_known
-from contdpp_jax.numerics.linalg import are_equal
 from contdpp_jax.numerics.module import Module, replace
 from contdpp_jax.numerics.transforms import compiled, detached, eagerly
 

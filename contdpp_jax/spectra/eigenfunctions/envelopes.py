@@ -13,7 +13,8 @@ from jax import Array
 
 from contdpp_jax.kernels.qualities.densities import AxisDensity
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.linalg import fold_last, is_log_of_nonzero, norm_bound
+from contdpp_jax.numerics.arrays import fold_last, is_log_of_nonzero
+from contdpp_jax.numerics.linalg import norm_bound
 from contdpp_jax.numerics.module import Module, replace, static
 from contdpp_jax.spectra.eigenfunctions.bases.base import Basis, Proposals
 from contdpp_jax.spectra.eigenfunctions.bases.tensor import TensorBasis

@@ -20,9 +20,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from contdpp_jax.numerics.arrays import masked
 from contdpp_jax.numerics.cells import Cells
 from contdpp_jax.numerics.checks import epsilon
-from contdpp_jax.numerics.linalg import masked, norm_bound
+from contdpp_jax.numerics.linalg import norm_bound
 from contdpp_jax.numerics.module import Module, static
 from contdpp_jax.numerics.quadrature import even_edges
 from contdpp_jax.numerics.roots import choose

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from contdpp_jax.numerics.linalg import LOG_ZERO
+from contdpp_jax.numerics.arrays import LOG_ZERO
 
 
 def candidate_pairs(prefixes: int, count: int, rank: int) -> tuple[np.ndarray, np.ndarray]:

@@ -32,7 +32,7 @@ from jax import Array, lax
 
 from contdpp_jax.execution.status import Status, worst
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.linalg import has_repeat
+from contdpp_jax.numerics.arrays import has_repeat
 from contdpp_jax.numerics.module import replace, static
 from contdpp_jax.numerics.roots import choose, running_sum, search
 from contdpp_jax.numerics.symmetric import Contour, choose_subset, log_series, shift_powers

@@ -15,8 +15,9 @@ from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.qualities.densities import AxisDensity
 from contdpp_jax.kernels.separable import axis_factors, common_axes, is_isotropic
 from contdpp_jax.kernels.similarities.correlations import Correlation
+from contdpp_jax.numerics.arrays import masked, safe_log
 from contdpp_jax.numerics.checks import epsilon
-from contdpp_jax.numerics.linalg import masked, perturbation, safe_eigh, safe_log, thin_svd
+from contdpp_jax.numerics.linalg import perturbation, safe_eigh, thin_svd
 from contdpp_jax.numerics.quadrature import even_edges, panel_rule
 from contdpp_jax.numerics.transforms import (
     compiled,

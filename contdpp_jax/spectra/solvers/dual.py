@@ -12,15 +12,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from contdpp_jax.numerics.arrays import LOG_ZERO, masked, safe_log
 from contdpp_jax.numerics.checks import epsilon
-from contdpp_jax.numerics.linalg import (
-    LOG_ZERO,
-    masked,
-    perturbation,
-    safe_eigh,
-    safe_log,
-    thin_svd,
-)
+from contdpp_jax.numerics.linalg import perturbation, safe_eigh, thin_svd
 from contdpp_jax.numerics.transforms import stop_first_gradient, tangent_of
 
 _TOLERATED_ERROR = 0.02

@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from contdpp_jax.kernels.qualities.densities import AxisDensity
 from contdpp_jax.kernels.similarities.correlations import Correlation
-from contdpp_jax.numerics.linalg import masked
+from contdpp_jax.numerics.arrays import masked
 from contdpp_jax.numerics.quadrature import ORDER, panel_rule
 from contdpp_jax.numerics.roots import invert_cdf
 from contdpp_jax.numerics.transforms import tangent_only

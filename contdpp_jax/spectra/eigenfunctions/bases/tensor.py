@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from contdpp_jax.numerics import streams
+from contdpp_jax.numerics.arrays import fold_last, masked
 from contdpp_jax.numerics.cells import Cells
-from contdpp_jax.numerics.linalg import fold_last, masked
 from contdpp_jax.numerics.quadrature import ORDER, panel_rule
 from contdpp_jax.numerics.roots import choose, invert_cdf, panel_masses
 from contdpp_jax.numerics.transforms import materialised
