@@ -40,7 +40,7 @@ from contdpp_jax.numerics.checks import (
     with_check,
 )
 from contdpp_jax.numerics.devices import device_of, has_float64, reshaped
-from contdpp_jax.numerics.linalg import safe_eigh, thin_svd
+from contdpp_jax.numerics.linalg import eigh_with_noise, svd_with_noise
 from contdpp_jax.numerics.loops import repeat_while
 from contdpp_jax.numerics.projectors import deflate
 from contdpp_jax.numerics.roots import choose
@@ -207,22 +207,27 @@ def _eigen(matrix: Array) -> _Eigen:
             "For features use sample_dual."
         )
     matrix = lax.stop_gradient(matrix)
-    values, vectors = safe_eigh(matrix)
+    values, vectors, noise = eigh_with_noise(matrix)
     asymmetry = 1e-6  # A matrix made in float32 and then widened is Hermitian only to this share.
     tolerance = max(math.sqrt(epsilon()), asymmetry) * jnp.abs(values).max()
-    valid = (values[0] >= -tolerance) & (jnp.abs(matrix - matrix.T.conj()).max() <= tolerance)
-    clear = values > (4 + math.sqrt(len(matrix))) * epsilon() * values[-1]
+    valid = (values[-1] >= -tolerance) & (jnp.abs(matrix - matrix.T.conj()).max() <= tolerance)
+    clear = values > _rounding(noise, values[0], len(matrix))
     logs = safe_log(jnp.where(clear, values, 0)) + jnp.where(valid, 0, jnp.nan)
-    return _Eigen(logs[::-1], vectors[:, ::-1], safe_log(jnp.where(clear, 0, values).sum()))
+    return _Eigen(logs, vectors, safe_log(jnp.where(clear, 0, values).sum()))
 
 
 @compiled()
 def _singular(features: Array) -> _Eigen:
     """Decompose L = BᴴB by an SVD of B. Forming the dual matrix BBᴴ would lose half the digits."""
-    _, singular, right = thin_svd(lax.stop_gradient(features))
-    noise = singular <= (4 + math.sqrt(max(features.shape))) * epsilon() * singular[0]
-    lost = jnp.linalg.norm(jnp.where(noise, singular, 0))
-    return _Eigen(2 * safe_log(jnp.where(noise, 0, singular)), right.T.conj(), 2 * safe_log(lost))
+    _, singular, right, noise = svd_with_noise(lax.stop_gradient(features))
+    is_lost = singular <= _rounding(noise, singular[0], max(features.shape))
+    lost = jnp.linalg.norm(jnp.where(is_lost, singular, 0))
+    return _Eigen(2 * safe_log(jnp.where(is_lost, 0, singular)), right.T.conj(), 2 * safe_log(lost))
+
+
+def _rounding(noise: Array, largest: Array, size: int) -> Array:
+    """The most that a zero can become, by the solver's noise and the rounding of the entries."""
+    return 4 * noise + math.sqrt(size) * epsilon() * largest
 
 
 def _sample(key: Array, eigen: _Eigen, k: int | None, shape: Any, batch_size: Any) -> Array:

@@ -153,15 +153,46 @@ def safe_eigh(matrix: Array) -> tuple[Array, Array]:
     return _without_nan(lambda a: tuple(jnp.linalg.eigh(a)), matrix)
 
 
-def rayleigh_eigenvalues(matrix: Array) -> Array:
-    """Return the eigenvalues of a symmetric matrix, as Rayleigh quotients of its eigenvectors.
+def eigh_with_noise(matrix: Array) -> tuple[Array, Array, Array]:
+    """Return descending eigenvalues, their eigenvectors, and the noise of ``_measured``.
 
-    The small ones then have far less rounding than the solver's own. They have a first derivative,
-    even where they tie.
+    Use this where the small eigenvalues matter. It is not differentiable.
+    """
+    vectors = safe_eigh(matrix)[1][:, ::-1]
+    values, order, noise = _measured(vectors, matrix @ vectors)
+    return values, vectors[:, order], noise
+
+
+def _measured(left: Array, images: Array) -> tuple[Array, Array, Array]:
+    """Measure a solver's vectors against the matrix A itself, since devices differ in accuracy.
+
+    Args:
+        left: The eigenvectors V, or the left singular vectors.
+        images: A V, where V holds the eigenvectors or the right singular vectors.
+
+    Returns:
+        The descending values, the order of the vectors that goes with them, and the *noise*. The
+        values are Rayleigh quotients, whose error is of second order in the solver's. The noise is
+        the root mean square of the residuals, and at least one rounding error of the largest value.
+        A value says nothing unless it is several times the noise.
+    """
+    values = (left.conj() * images).real.sum(0) / (left.conj() * left).real.sum(0)
+    residuals = images - left * values[None].astype(left.dtype)
+    # In this unit the squares below cannot overflow or vanish.
+    unit = jnp.maximum(jnp.abs(values).max(), np.finfo(values.dtype).tiny)
+    squares = ((jnp.abs(residuals) / unit) ** 2).sum(0)
+    order = jnp.argsort(-values, stable=True)
+    return values[order], order, unit * jnp.maximum(jnp.sqrt(squares.mean()), epsilon())
+
+
+def rayleigh_eigenvalues(matrix: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues and the noise of ``eigh_with_noise``.
+
+    The eigenvalues have a first derivative, even where they tie.
     """
     with sequential_decompositions():
-        vectors = safe_eigh(stop_first_gradient(matrix))[1]
-    return (vectors * (matrix @ vectors)).sum(0)
+        values, vectors, noise = eigh_with_noise(stop_first_gradient(matrix))
+    return values + (vectors * (tangent_of(matrix) @ vectors)).sum(0), noise
 
 
 def eigh_with_ties(matrix: Array) -> tuple[Array, Array, Array]:
@@ -191,7 +222,23 @@ def _nudged(matrix: Array) -> Array:
 
 def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
     """Return U, the singular values and Vᴴ, for a matrix of any rank. It is not differentiable."""
-    return _without_nan(lambda a: tuple(jnp.linalg.svd(a, full_matrices=False)), _nudged(matrix))
+
+    def by(algorithm: Any) -> Callable[[Array], tuple]:
+        return lambda a: tuple(lax.linalg.svd(a, full_matrices=False, algorithm=algorithm))
+
+    def decompose(a: Array) -> tuple:
+        # A GPU's default is Jacobi's method, which gives NaN if it does not converge.
+        by_qr = by(lax.linalg.SvdAlgorithm.QR)
+        return lax.platform_dependent(a, cuda=by_qr, rocm=by_qr, default=by(None))
+
+    return _without_nan(decompose, _nudged(matrix))
+
+
+def svd_with_noise(matrix: Array) -> tuple[Array, Array, Array, Array]:
+    """Return the results of ``thin_svd``, and the noise of ``_measured`` in the singular values."""
+    left, _, right = thin_svd(matrix)
+    singular, order, noise = _measured(left, matrix @ right.T.conj())
+    return left[:, order], jnp.maximum(singular, 0), right[order], noise
 
 
 @jax.custom_jvp

@@ -7,7 +7,6 @@ from contdpp_jax.kernels.matrices import among, embed
 from contdpp_jax.kernels.qualities.rows import Rows
 from contdpp_jax.kernels.support import data_rows
 from contdpp_jax.numerics.arrays import LOG_ZERO, safe_log
-from contdpp_jax.numerics.checks import epsilon
 from contdpp_jax.numerics.linalg import rayleigh_eigenvalues
 from contdpp_jax.numerics.transforms import detached
 from contdpp_jax.spectra import radial
@@ -41,8 +40,7 @@ def _on_rows(kernel: Kernel) -> Normalizer:
     roots = jnp.exp((rows.log_weights - peak) / 2)
     matrix = among(kernel.similarity, embed(kernel.similarity, rows.points))
     matrix *= roots[:, None] * roots[None]
-    values = -jnp.sort(-rayleigh_eigenvalues(matrix))
-    noise = epsilon() * detached(values[0])
+    values, noise = rayleigh_eigenvalues(matrix)
     log_unit = kernel.log_amplitude + peak
     is_listed = values > noise
     logs = jnp.where(is_listed | jnp.isnan(values), safe_log(values) + log_unit, LOG_ZERO)

@@ -26,7 +26,7 @@ from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.qualities import densities
 from contdpp_jax.kernels.separable import is_radial, radial_profile, standardise
 from contdpp_jax.numerics.arrays import LOG_ZERO, safe_log
-from contdpp_jax.numerics.checks import epsilon, float_type, round_up
+from contdpp_jax.numerics.checks import float_type, round_up
 from contdpp_jax.numerics.linalg import rayleigh_eigenvalues
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.spectra.eigenvalues.listed import Listed
@@ -105,10 +105,9 @@ def _on_rule(kernel: Kernel, count: int) -> OnNodes:
     # Signed sums of the reflections give the even and odd blocks.
     blocks = jnp.tensordot(hadamard(2**dim).astype(u.dtype), images, 1)
     blocks = blocks * np.sqrt(np.outer(w, w))[None] - jnp.diag(removed)[None]
-    values = -jnp.sort(-jax.vmap(rayleigh_eigenvalues)(blocks).ravel())
+    values, noises = jax.vmap(rayleigh_eigenvalues)(blocks)
+    values, noise = -jnp.sort(-values.ravel()), noises.max()
 
-    # An eigenvalue under ε times the first is rounding.
-    noise = epsilon() * lax.stop_gradient(values[0])
     # The small eigenvalues have either sign, so they join the Poisson part through their sums.
     is_listed = (values > noise) & (np.arange(len(values)) < len(values) // 2)
     others = jnp.where(is_listed, 0, values)

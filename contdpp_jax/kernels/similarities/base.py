@@ -18,10 +18,10 @@ from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.scales import as_scale, check_dim
 from contdpp_jax.kernels.similarities.correlations import Correlation
 from contdpp_jax.numerics.checks import as_float, as_numpy, epsilon, float_type, is_traced, require
-from contdpp_jax.numerics.linalg import safe_eigh
+from contdpp_jax.numerics.linalg import eigh_with_noise
 from contdpp_jax.numerics.module import Module, replace, static
 from contdpp_jax.numerics.traced import Traced, point_like, with_fingerprint
-from contdpp_jax.numerics.transforms import eagerly, is_real, tangent_only
+from contdpp_jax.numerics.transforms import compiled, eagerly, is_real, tangent_only
 from contdpp_jax.reading.tables import read_rows
 
 
@@ -315,9 +315,9 @@ class _ProfileCorrelation(Correlation):
         return self.similarity.profile(r)
 
 
-@jax.jit
+@compiled()
 def _profile_error(similarity: SeparableSimilarity) -> Array:
     """Measure how far the profile is from being positive semidefinite and 1 at 0, on a grid."""
     grid = jnp.arange(64) / 4
     matrix = lax.stop_gradient(similarity).profile(grid[:, None] - grid[None])
-    return jnp.maximum(-safe_eigh(matrix)[0][0], jnp.abs(matrix[0, 0] - 1))
+    return jnp.maximum(-eigh_with_noise(matrix)[0][-1], jnp.abs(matrix[0, 0] - 1))

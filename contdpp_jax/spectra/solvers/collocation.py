@@ -17,7 +17,7 @@ from contdpp_jax.kernels.separable import axis_factors, common_axes, is_isotropi
 from contdpp_jax.kernels.similarities.correlations import Correlation
 from contdpp_jax.numerics.arrays import masked, safe_log
 from contdpp_jax.numerics.checks import epsilon
-from contdpp_jax.numerics.linalg import perturbation, safe_eigh, thin_svd
+from contdpp_jax.numerics.linalg import eigh_with_noise, perturbation, svd_with_noise
 from contdpp_jax.numerics.quadrature import even_edges, panel_rule
 from contdpp_jax.numerics.transforms import (
     compiled,
@@ -103,13 +103,10 @@ def _by_eigh(matrix: Array, count: int) -> tuple[Array, Array, Array, Array]:
         The descending eigenvalues, the eigenvectors, the ``change`` that ``perturbation`` takes for
         the first ``count`` of them, and the level below which an eigenvalue is rounding.
     """
-    values, vectors = safe_eigh(stop_first_gradient(matrix))
-    values = values[::-1]
-    vectors = vectors[:, ::-1]
+    values, vectors, noise = eigh_with_noise(stop_first_gradient(matrix))
     change = vectors.T @ (tangent_of(matrix) @ vectors[:, :count])
-    # An eigenvalue under this many ε of the first is rounding.
-    noise = 4
-    return values, vectors, change, noise * epsilon() * values[0]
+    margin = 4  # An eigenvalue under this many times the noise is rounding.
+    return values, vectors, change, margin * noise
 
 
 def _by_root(
@@ -126,10 +123,9 @@ def _by_root(
     step = 2 * span / (len(nodes) - 1)
     bumps = jnp.exp(-(((nodes[:, None] - centres[None]) / scale) ** 2))
     root = factor[:, None] * bumps * jnp.sqrt(step / scale * math.sqrt(2 / math.pi))
-    vectors, singular, right = thin_svd(stop_first_gradient(root))
+    vectors, singular, right, noise = svd_with_noise(stop_first_gradient(root))
     moved = tangent_of(root)
     change = vectors.T @ (moved @ right[:count].T) * singular[None, :count]
     change += singular[:, None] * (right @ (moved.T @ vectors[:, :count]))
-    # A singular value under this many ε of the first is rounding.
-    noise = 30
-    return singular**2, vectors, change, (noise * epsilon() * singular[0]) ** 2
+    margin = 30  # A singular value under this many times the noise is rounding.
+    return singular**2, vectors, change, (margin * noise) ** 2

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from contdpp_jax.numerics.arrays import LOG_ZERO, masked, safe_log
 from contdpp_jax.numerics.checks import epsilon
-from contdpp_jax.numerics.linalg import perturbation, safe_eigh, thin_svd
+from contdpp_jax.numerics.linalg import eigh_with_noise, perturbation, svd_with_noise
 from contdpp_jax.numerics.transforms import stop_first_gradient, tangent_of
 
 _TOLERATED_ERROR = 0.02
@@ -41,14 +41,13 @@ def dual_from_root(
         floor: The size of anything that was subtracted to make ``weights``. Its rounding remains.
     """
     factor = weights if root is None else root @ weights
-    left, singular, right = thin_svd(stop_first_gradient(factor))
+    left, singular, right, noise = svd_with_noise(stop_first_gradient(factor))
     rotated = weights @ right.T
     half = singular[:, None] * (left.T @ tangent_of(factor) @ right.T)
     change = half + half.T
     if extra is not None:
         change += rotated.T @ extra @ rotated
-    magnitude = floor + singular[0] + jnp.linalg.norm(stop_first_gradient(rotated), axis=0)
-    noise = epsilon() * magnitude
+    noise += epsilon() * (floor + jnp.linalg.norm(stop_first_gradient(rotated), axis=0))
     is_kept = noise < _TOLERATED_ERROR * singular
     if right.shape[0] < right.shape[1]:  # The rows of ``right`` can leave their own span.
         tangent = tangent_of(factor).T @ left / jnp.where(is_kept, singular, jnp.inf)[None]
@@ -59,10 +58,8 @@ def dual_from_root(
 def dual_from_gram(weights: Array, gram: Array) -> Dual:
     """Solve from the Gram matrix ∫ B Bᵀ itself, for a basis that has no root of it."""
     dual = weights.T @ gram @ weights
-    values, vectors = safe_eigh(stop_first_gradient(dual))
-    values = values[::-1]
-    vectors = vectors[:, ::-1]
-    is_kept = epsilon() * values[0] < _TOLERATED_ERROR * values
+    values, vectors, noise = eigh_with_noise(stop_first_gradient(dual))
+    is_kept = noise < _TOLERATED_ERROR * values
     rotated = weights @ vectors
     change = vectors.T @ tangent_of(dual) @ vectors
     return _normalise(rotated, values, change, is_kept)
