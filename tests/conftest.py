@@ -3,6 +3,7 @@
 Every test runs with implicit promotion of types and of ranks forbidden.
 """
 
+import contextlib
 import gc
 import importlib
 import os
@@ -60,8 +61,34 @@ def pytest_configure(config):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
     if not hasattr(config, "workerinput"):
         # ArviZ's first import of the day writes a file, and parallel workers would race for it.
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore"), contextlib.suppress(ImportError):
             importlib.import_module("arviz")
+
+
+# A machine that cannot install these still runs every test that can do without them.
+OPTIONAL = {"arviz", "blackjax", "geopandas", "pyproj", "shapely"}
+
+
+def skipped_if_a_package_is_missing(report, call, node):
+    """The library's own ``ImportError`` has the missing package as its cause."""
+    error = call.excinfo.value if call and call.excinfo else None
+    while error is not None:
+        if isinstance(error, ModuleNotFoundError) and error.name in OPTIONAL:
+            report.outcome = "skipped"
+            report.longrepr = str(node.path), 0, f"needs {error.name}, which is not installed"
+        error = error.__cause__
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    report = yield
+    return skipped_if_a_package_is_missing(report, getattr(report, "call", None), collector)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    return skipped_if_a_package_is_missing((yield), call, item)
 
 
 def pytest_ignore_collect(collection_path, config):

@@ -1,4 +1,3 @@
-import arviz
 import jax
 import numpy as np
 import pytest
@@ -30,6 +29,7 @@ def test_rhat_ignores_labels_but_sees_a_stray_chain():
 
 @pytest.mark.parametrize("shift, scale", [(0, 1), (5, 1), (0, 0.2)])
 def test_rhat_and_effective_size_agree_with_arviz(shift, scale):
+    arviz = pytest.importorskip("arviz")
     series = signal.lfilter([0.8], [1, -0.6], NOISE[:4, :, 0, 0], axis=1)
     series[0] = shift + scale * series[0]
     rhat, ess = jax.jit(lambda s: (rank_rhat(s), bulk_ess(s)))(series)
@@ -71,6 +71,7 @@ def test_bad_input():
 
 @given(st.integers(0, 10**6), st.sampled_from([0.5, -0.4, 0.95]), st.sampled_from([200, 31]))
 def test_bulk_ess_of_short_chains_is_arvizs(dtype, seed, coefficient, draws):
+    arviz = pytest.importorskip("arviz")
     noise = np.random.default_rng(seed).normal(size=(4, draws))
     series = signal.lfilter([1], [1, -coefficient], noise, axis=1)
     assert jax.jit(bulk_ess)(series) == pytest.approx(float(arviz.ess(series)), rel=1e-3)

@@ -20,7 +20,6 @@ from tests.models import MODELS
 from tests.oracles import REFERENCE, decompose, make_kernel
 from tests.processes import test_finite
 from tests.routes.walk import test_laws
-from tests.spatial.oracles import HOLED, HOLED_BOXES, Truth
 from tests.tables import cases
 
 KEY = jax.random.key(0)
@@ -101,6 +100,8 @@ def test_the_walks_normaliser():
 @pytest.mark.exhaustive
 @pytest.mark.optimised
 def test_stationary_patterns_have_their_law():
+    from tests.spatial.oracles import HOLED, HOLED_BOXES, Truth  # These need Shapely.
+
     truth = Truth("Gauss", 20.0, 1.0)
     draws = cd.spatial.Process(truth.model(), HOLED).sample(KEY, 1001)
     oracles.assert_repulsive_law(*draws, *truth.moments(HOLED_BOXES, 0.03, oracles.bump))

@@ -1,5 +1,3 @@
-import arviz
-import blackjax
 import jax
 import numpy as np
 import pytest
@@ -63,6 +61,7 @@ def test_metropolis_says_what_its_proposal_cannot_reach():
 
 
 def test_arviz_reads_the_output():
+    arviz = pytest.importorskip("arviz")
     groups = cd.run_chains(KEY, gibbs(), num_draws=130).to_dict()
     data = arviz.from_dict(**groups) if arviz.__version__ < "1" else arviz.from_dict(groups)
     assert data.posterior["points"].shape == (4, 130, 3, 1)
@@ -83,6 +82,7 @@ def test_arviz_reads_the_output():
     ],
 )
 def test_blackjax_runs_the_samplers(build):
+    blackjax = pytest.importorskip("blackjax")
     start = np.array([[-1.0], [0.0], [1.0]])
     last, (states, infos) = blackjax.util.run_inference_algorithm(
         KEY, build(), 20, initial_position=start

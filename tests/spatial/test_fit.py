@@ -1,4 +1,3 @@
-import geopandas
 import jax
 import numpy as np
 import pandas
@@ -49,7 +48,7 @@ def test_the_estimate_and_its_intervals_are_those_of_log_prob(pattern):
 def test_points_as_people_have_them(pattern, compilations):
     clean, origin = fit(pattern, SQUARE), np.array([500000.0, 5200000.0])
     x, window = origin + 100 * pattern, Window.box(origin, origin + 100)
-    series = geopandas.GeoSeries.from_xy(*x.T, crs=32632)
+    series = pytest.importorskip("geopandas").GeoSeries.from_xy(*x.T, crs=32632)
     frame = pandas.DataFrame({"species": "pine", "Y": x[:, 1], "X": x[:, 0]})
     for points in (x, x.tolist(), frame, series, [series]):
         found = fit(points, window)
