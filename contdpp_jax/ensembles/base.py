@@ -23,7 +23,7 @@ from contdpp_jax.numerics.checks import (
     refuse_nan,
     require,
 )
-from contdpp_jax.numerics.devices import on_device_of, reshaped
+from contdpp_jax.numerics.devices import on_device_of, reshaped, where_committed
 from contdpp_jax.numerics.meshes import as_constants
 from contdpp_jax.numerics.module import Module, static
 from contdpp_jax.numerics.transforms import compiled, detached, eagerly
@@ -83,6 +83,7 @@ class Ensemble(Module):
             points = revalidated(self)._draw(key, math.prod(shape), options)
         return reshaped(points, (*shape, self.n, self.dim))
 
+    @where_committed
     def log_prob(self, points: Any) -> Array:
         """The log density of points in the order given, as in ``KDPP.log_prob``.
 

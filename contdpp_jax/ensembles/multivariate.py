@@ -27,6 +27,7 @@ from contdpp_jax.numerics.checks import (
     require,
 )
 from contdpp_jax.numerics.determinants import log_det_gram
+from contdpp_jax.numerics.devices import where_committed
 from contdpp_jax.numerics.linalg import sequential_on_cpu
 from contdpp_jax.numerics.transforms import (
     call_unoptimised,
@@ -89,6 +90,7 @@ class MultivariateJacobi(Ensemble):
         """Whether ``jax.grad`` can pass through ``sample``, which it can only if d is 1."""
         return self.dim == 1
 
+    @where_committed
     def weights(self, points: Any, method: str = "intensity") -> Array:
         """Weights whose sum against f(points) is an unbiased estimate of the integral of f w.
 
@@ -118,6 +120,7 @@ class MultivariateJacobi(Ensemble):
             f"within rounding or line up. Use method='intensity'{precision_hint()}.",
         )
 
+    @where_committed
     def intensity(self, x: Any) -> Array:
         """The expected number of points in a unit of volume.
 

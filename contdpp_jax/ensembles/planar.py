@@ -22,6 +22,7 @@ from contdpp_jax.kernels.qualities.sphere import Sphere
 from contdpp_jax.limits import MAX_POINTS
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import as_count, float_type
+from contdpp_jax.numerics.devices import where_committed
 from contdpp_jax.numerics.transforms import materialised
 from contdpp_jax.numerics.waves import wave
 from contdpp_jax.reading.points import as_points
@@ -138,6 +139,7 @@ class Ginibre(_Planar):
         """The number of coordinates that a point has, which is 2."""
         return 2
 
+    @where_committed
     def intensity(self, x: Any) -> Array:
         """The expected number of points in a unit of area. It is 1/π well inside the disc.
 
@@ -185,6 +187,7 @@ class Spherical(_Planar):
         """The number of coordinates that a point has, which is 3."""
         return 3
 
+    @where_committed
     def intensity(self, x: Any) -> Array:
         """The expected number of points in a unit of area, which is n / 4π on the sphere.
 

@@ -8,6 +8,7 @@ compiled program. ``Output`` drops the padding from their results, and joins the
 function that treats its items independently.
 """
 
+import functools
 import itertools
 import math
 import threading
@@ -64,8 +65,8 @@ class Output:
         self._on_host = on_cpu() and not is_spread
         # On the host, the whole result. The first piece gives its structure and its types.
         self._whole: Any = None
-        # Elsewhere, the pieces, each under the index of its first entry.
-        self._pieces: dict[tuple[int, ...], Any] = {}
+        # Elsewhere, the pieces with their padding, each under the ranges that it fills.
+        self._pieces: dict[tuple[range, ...], Any] = {}
         self._allocating = threading.Lock()
 
     def put(self, piece: Any, *ranges: range) -> None:
@@ -76,10 +77,8 @@ class Output:
                 and are dropped.
             *ranges: For each leading axis, the indices of the result that the piece fills.
         """
-        wanted = tuple(slice(len(indices)) for indices in ranges)
         if not self._on_host:
-            corner = tuple(indices.start for indices in ranges)
-            self._pieces[corner] = jax.tree.map(lambda a: a[wanted], piece)
+            self._pieces[ranges] = piece
             return
         with self._allocating:
             if self._whole is None:
@@ -88,7 +87,7 @@ class Output:
                 )
         where = tuple(slice(indices.start, indices.stop) for indices in ranges)
         for whole, part in zip(jax.tree.leaves(self._whole), jax.tree.leaves(piece), strict=True):
-            whole[where] = np.asarray(part)[wanted]
+            whole[where] = _trimmed(np.asarray(part), ranges)
 
     def joined(self, home: Any) -> Any:
         """Return the whole result. Call this once, after every piece has been ``put``.
@@ -97,17 +96,30 @@ class Output:
         """
         if self._on_host:
             return jax.device_put(self._whole, home)
-        # Join along the last axis first. Each pass shortens the keys by one index.
-        for axis in reversed(range(len(self._shape))):
-            for start, corners in itertools.groupby(sorted(self._pieces), lambda c: c[:-1]):
-                self._pieces[start] = _concatenated([self._pieces.pop(c) for c in corners], axis)
-        return self._pieces[()]
+        places = tuple(sorted(self._pieces, key=lambda ranges: [r.start for r in ranges]))
+        pieces = [self._pieces.pop(place) for place in places]
+        shapes = {leaf.shape[: len(self._shape)] for leaf in jax.tree.leaves(pieces)}
+        is_whole = len(pieces) == 1 and shapes <= {self._shape}
+        return pieces[0] if is_whole else _joined(pieces, places)
 
 
-def _concatenated(pieces: list[Any], axis: int) -> Any:
-    if len(pieces) == 1:
-        return pieces[0]
-    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves, axis), *pieces)
+def _trimmed(piece: Any, ranges: tuple[range, ...]) -> Any:
+    return piece[tuple(slice(len(indices)) for indices in ranges)]
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _joined(pieces: list[Any], places: tuple[tuple[range, ...], ...]) -> Any:
+    """Drop the padding of ``pieces`` and join them, in one program. ``places`` is sorted."""
+
+    def join(*leaves: Any) -> Any:
+        parts = {place: _trimmed(a, place) for place, a in zip(places, leaves, strict=True)}
+        # Join along the last axis first. Each pass shortens the keys by one range.
+        for axis in reversed(range(len(places[0]))):
+            groups = itertools.groupby(parts, lambda place: place[:-1])
+            parts = {key: jnp.concatenate([parts[p] for p in some], axis) for key, some in groups}
+        return parts[()]
+
+    return jax.tree.map(join, *pieces)
 
 
 def with_progress(

@@ -20,7 +20,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from contdpp_jax.execution import stepping
-from contdpp_jax.execution.blocks import Output, cut, rows_of
+from contdpp_jax.execution.blocks import Output, cut
 from contdpp_jax.execution.lane import Draw
 from contdpp_jax.execution.mapping import map_devices, merging_vmap
 from contdpp_jax.execution.policy import Options, policy
@@ -73,9 +73,9 @@ def run_draws(
     """
     leaves = jax.tree.leaves((key, draw, is_wanted))
     with on_device_of(leaves):
-        seeds = streams.batch_seeds(key, count)
         if options.mesh is None and count and is_eager(leaves):
-            return _run_eagerly(draw, seeds, options, unit, device_of(leaves))
+            return _run_eagerly(draw, key, count, options, unit, device_of(leaves))
+        seeds = streams.batch_seeds(key, count)
         results, status = _run_whole(
             detached(draw), is_wanted, seeds, options.mesh, options.on_each_device
         )
@@ -142,13 +142,12 @@ def _run_whole(
     return marked_failed(results, jnp.maximum(status, batch_failure_in(status))), status
 
 
-def _run_eagerly(draw: Draw, seeds: Array, options: Options, unit: str, home: Any) -> Any:
+def _run_eagerly(draw: Draw, key: Array, total: int, options: Options, unit: str, home: Any) -> Any:
     """Run the batch from Python, in blocks of one shape, on every core and with a bar.
 
     The first failure raises its error. The results go to the device ``home``, if that is not None.
     """
     rules = policy()
-    total = len(seeds)
     threads, batch_size = rules.divide(draw, total, options.batch_size, _LEAST_WORK)
     is_alone = total == 1 and (draw.compiles_alone() or draw.skips_optimisation())
     lanes, size = (1, 1) if is_alone else _sizes(draw, batch_size, True)
@@ -170,7 +169,7 @@ def _run_eagerly(draw: Draw, seeds: Array, options: Options, unit: str, home: An
 
     def run_block(rows: range, stop: threading.Event) -> None:
         """Take the draws numbered ``rows`` to their end, a stretch at a time."""
-        block_seeds = rows_of(seeds, rows, size)
+        block_seeds = streams.seeds_from(key, np.uint32(rows.start), size)
         count = np.int32(len(rows))
         shown = 0.0  # The progress, in draws, that this block has added to the bar.
         block = call(stepping.start, block_seeds, count)
@@ -193,7 +192,7 @@ def _run_eagerly(draw: Draw, seeds: Array, options: Options, unit: str, home: An
                 stage_budget = np.int32(1)
 
     def is_safe() -> bool:
-        return is_threadsafe(_programs, draw, rows_of(seeds, range(1), size), lanes=lanes)
+        return is_threadsafe(_programs, draw, np.zeros((size, 2), np.uint32), lanes=lanes)
 
     with progress_bar(total * draw.progress_units(), options.progress, unit) as bar:
         share_out(run_block, cut(total, size, threads, lanes), threads, is_safe)

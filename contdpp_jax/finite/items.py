@@ -33,7 +33,7 @@ from contdpp_jax.numerics.checks import (
     is_eager,
     is_traced,
 )
-from contdpp_jax.numerics.devices import device_of, on_cpu, reshaped
+from contdpp_jax.numerics.devices import device_of, on_cpu, reshaped, where_committed
 from contdpp_jax.numerics.runtime_checks import is_inside_checked
 from contdpp_jax.numerics.transforms import call_unoptimised, compiled, detached, eagerly
 from contdpp_jax.numerics.units import Units
@@ -43,6 +43,7 @@ from contdpp_jax.reading.tables import Header, read, refuse_reordered
 from contdpp_jax.routes.walk.greedy import greedy
 
 
+@where_committed
 def sample(
     key: Array,
     items: Any,
@@ -93,6 +94,7 @@ def sample(
     return _row_numbers(rows, points, key)
 
 
+@where_committed
 def select(
     items: Any,
     k: int,

@@ -14,6 +14,7 @@ from contdpp_jax.kernels.qualities.base import Quality, header_of
 from contdpp_jax.kernels.scales import check_resolvable
 from contdpp_jax.kernels.similarities.base import ScaledSimilarity, Similarity
 from contdpp_jax.numerics.checks import as_finite, concrete
+from contdpp_jax.numerics.devices import where_committed
 from contdpp_jax.numerics.module import Module, replace
 from contdpp_jax.numerics.transforms import compiled
 from contdpp_jax.reading.points import as_points
@@ -78,6 +79,7 @@ class Kernel(Module):
         refuse_batch(self)
         return self.quality.dim
 
+    @where_committed
     def matrix(self, x: Any, y: Any) -> Array:
         """Evaluate L between every point of ``x`` and every point of ``y``.
 

@@ -16,6 +16,7 @@ from contdpp_jax.ensembles.base import Ensemble, draw_with_scores
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.kernels.support import edge_guard, reparametrised
 from contdpp_jax.numerics.checks import as_count, as_key, float_type, is_traced
+from contdpp_jax.numerics.devices import where_committed
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import (
     detached,
@@ -30,6 +31,7 @@ from contdpp_jax.processes.kdpp import KDPP
 from contdpp_jax.routes.base import EstimateOptions, Route, log_dets
 
 
+@where_committed
 def expectation(
     key: Array,
     f: Callable[[Any], Any],

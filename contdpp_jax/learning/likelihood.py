@@ -41,7 +41,7 @@ from contdpp_jax.numerics.checks import (
     round_up,
 )
 from contdpp_jax.numerics.determinants import LogDet, log_det
-from contdpp_jax.numerics.devices import has_float64
+from contdpp_jax.numerics.devices import has_float64, where_committed
 from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.numerics.units import is_far
 from contdpp_jax.routes.base import EstimateOptions
@@ -66,6 +66,7 @@ TOLERATED = 5e-2
 """The largest error in one pattern's log-likelihood that is accepted."""
 
 
+@where_committed
 def log_likelihood(
     kernel: Kernel,
     patterns: Any,
@@ -246,10 +247,13 @@ def score(
         normalizers = resolved.log_total(jnp.zeros((), points.dtype))
     elif model == "kdpp":
         sizes = data.mask.sum(1, dtype=jnp.int32)
-        nonzero_sizes = jnp.maximum(sizes, 1)
-        contours = lax.map(lambda n: resolved.contour(n, slots), nonzero_sizes)
-        log_orders = gammaln(nonzero_sizes.astype(points.dtype) + 1)
-        normalizers = jnp.where(sizes > 0, contours.log_value + log_orders, 0)
+        # Patterns of one size share a normaliser.
+        distinct, which = jnp.unique(
+            jnp.maximum(sizes, 1), return_inverse=True, size=min(len(sizes), max(slots, 1))
+        )
+        contours = lax.map(lambda n: resolved.contour(n, slots), distinct)
+        log_orders = gammaln(distinct.astype(points.dtype) + 1)
+        normalizers = jnp.where(sizes > 0, (contours.log_value + log_orders)[which], 0)
         error = resolved.error(contours.log_radius.max())
         enough = values.count() >= jnp.minimum(sizes.max(), values.rank).astype(points.dtype)
         error += jnp.where(enough & (sizes.max() <= most), 0, jnp.inf)

@@ -1,13 +1,15 @@
 """Finding out where a computation will run, so that code can take the form that suits it."""
 
 import contextlib
+import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
 from jax import Array
 
+F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
 
@@ -62,6 +64,20 @@ def in_enough_digits(search: Callable[[], T], has_converged: Callable[[T], bool]
 def on_device_of(tree: Any) -> Any:
     """A context in which the default device is the one that ``tree`` is committed to, if any."""
     return jax.default_device(device_of(tree) or jax.default_device.value)
+
+
+def where_committed(function: F) -> F:
+    """Make a public function run ``on_device_of`` its arguments, as JAX's own operations do.
+
+    Its set-up then runs there too, and all its code takes the form that suits that device.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        with on_device_of((args, kwargs)):
+            return function(*args, **kwargs)
+
+    return cast(F, wrapped)
 
 
 def reshaped(array: Array, shape: tuple[int, ...]) -> Array:

@@ -80,6 +80,13 @@ def checked(function: Callable[P, T]) -> Callable[P, T]:
             with _LISTENER(thread):
                 result = function(*args, **kwargs)
             jax.block_until_ready(_to_wait_for(result))
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if "failed to find a local CPU device" not in str(error):
+                raise
+            raise ValueError(
+                "A check has failed, or a function must run on the host, and JAX has no CPU device "
+                "to report that through. Add one, as in JAX_PLATFORMS=cuda,cpu, and run again."
+            ) from error
         finally:  # An error that the NaN caused later would hide the true one.
             if complaint := _COMPLAINTS.pop(thread, None):
                 _raise(complaint)

@@ -9,6 +9,7 @@ So no key needs to be split or folded, each of which would compile and run as a 
 CPU. The same seed and counter always give the same words, so each use needs a new counter.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -36,11 +37,18 @@ def batch_seeds(key: Array, count: int) -> Array:
     """
     root = _root(key)
     if is_traced(root) or not on_cpu() or not root.is_fully_addressable:
-        return _compiled_words(root, 0, (count, 2))
+        return seeds_from(key, np.uint32(0), count)
     second = np.arange(2 * count, dtype=np.uint32)
     made = _threefry(np.asarray(root)[:, None], np.zeros_like(second), second).reshape(count, 2)
     with outside_the_trace():
         return jax.device_put(made, device_of(key))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def seeds_from(key: Array, first: Any, count: int) -> Array:
+    """Return ``count`` rows of a longer batch's ``seeds``, starting at the row ``first``."""
+    positions = 2 * jnp.asarray(first, jnp.uint32) + lax.iota(jnp.uint32, 2 * count)
+    return _threefry(_root(key), jnp.zeros_like(positions), positions).reshape(count, 2)
 
 
 def _root(key: Array) -> Array:
@@ -56,9 +64,6 @@ def words(seed: Array, counter: Array | int, shape: tuple[int, ...]) -> Array:
     first = jnp.broadcast_to(jnp.asarray(counter).astype(jnp.uint32), second.shape)
     # The barrier stops XLA from computing the hash again in each consumer.
     return lax.optimization_barrier(_threefry(seed, first, second)).reshape(shape)
-
-
-_compiled_words = jax.jit(words, static_argnums=2)
 
 
 def _threefry(seed: Any, first: Any, second: Any) -> Any:

@@ -12,7 +12,7 @@ from contdpp_jax.execution.policy import Options
 from contdpp_jax.kernels.kernel import Kernel, points_in, refuse_batch
 from contdpp_jax.kernels.separable import has_spectrum, on_a_line
 from contdpp_jax.numerics.checks import as_choice, as_key, as_shape
-from contdpp_jax.numerics.devices import on_device_of, reshaped
+from contdpp_jax.numerics.devices import on_device_of, reshaped, where_committed
 from contdpp_jax.numerics.meshes import as_constants
 from contdpp_jax.numerics.module import Module, replace
 from contdpp_jax.numerics.pointset import PointSet
@@ -61,6 +61,7 @@ class Process(Module):
             raise _NoSpectrumError(f"This process takes the walk, so it has no spectrum. {remedy}.")
         return Spectrum(self._route.expansion)
 
+    @where_committed
     def log_normalizer(self, *, key: Array | None = None, num_samples: int | None = None) -> Array:
         """The log of the normalising constant: e_k for a ``KDPP``, and det(I + L) for a ``DPP``.
 
@@ -86,6 +87,7 @@ class Process(Module):
         """
         return as_route(self).log_normalizer(EstimateOptions.usual(num_samples, key))
 
+    @where_committed
     def log_normalizer_error(
         self, *, key: Array | None = None, num_samples: int | None = None
     ) -> Array:
@@ -102,6 +104,7 @@ class Process(Module):
         """
         return as_route(self).log_normalizer_error(EstimateOptions.usual(num_samples, key))
 
+    @where_committed
     def expected_size(self, *, key: Array | None = None, num_samples: int | None = None) -> Array:
         """The mean number of points: k for a ``KDPP``, and Σ λ / (1 + λ) for a ``DPP``.
 
@@ -116,6 +119,7 @@ class Process(Module):
         """
         return as_route(self).expected_size(EstimateOptions.usual(num_samples, key))
 
+    @where_committed
     def intensity(
         self, x: Any, *, key: Array | None = None, num_samples: int | None = None
     ) -> Array:

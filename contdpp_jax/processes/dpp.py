@@ -12,6 +12,7 @@ from contdpp_jax.kernels.qualities.base import header_of
 from contdpp_jax.kernels.separable import has_spectrum, on_a_line
 from contdpp_jax.limits import MAX_POINTS
 from contdpp_jax.numerics.checks import as_count, as_finite, require
+from contdpp_jax.numerics.devices import where_committed
 from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.processes.base import Process, as_route, routed
@@ -201,6 +202,7 @@ class DPP(Process):
         """
         return self._draw(key, shape, method, Options.of(mesh, progress, batch_size))
 
+    @where_committed
     def log_prob(
         self, x: Any, *, key: Array | None = None, num_samples: int | None = None
     ) -> Array:
@@ -229,6 +231,7 @@ class DPP(Process):
         sets = as_patterns(x, self.kernel.dim, "x", like=header_of(self.kernel.quality))
         return log_dets(route, sets) - route.log_normalizer(effort)
 
+    @where_committed
     def condition(self, points: Any) -> "DPP":
         """The process of the other points, given that the set contains ``points``.
 

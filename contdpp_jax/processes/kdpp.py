@@ -12,6 +12,7 @@ from contdpp_jax.execution.policy import Options
 from contdpp_jax.kernels.kernel import Kernel, points_in
 from contdpp_jax.limits import MAX_POINTS
 from contdpp_jax.numerics.checks import as_count, as_key
+from contdpp_jax.numerics.devices import where_committed
 from contdpp_jax.numerics.module import replace, static
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.processes.base import Process, as_route, routed
@@ -102,6 +103,7 @@ class KDPP(Process):
         """
         return self._draw(key, shape, method, Options.of(mesh, progress, batch_size)).points
 
+    @where_committed
     def log_prob(
         self, points: Any, *, key: Array | None = None, num_samples: int | None = None
     ) -> Array:
@@ -136,6 +138,7 @@ class KDPP(Process):
         log_det = log_dets(route, PointSet(x, jnp.ones(x.shape[:-1], bool)))
         return log_det - (log_normalizer + math.lgamma(self.k + 1))
 
+    @where_committed
     def mode(self, key: Array) -> Array:
         """The likeliest set that a search finds. It is a local maximum, and may not be the best.
 
@@ -162,6 +165,7 @@ class KDPP(Process):
         key = as_key(key)
         return mode_of(route, key) if self.k else jnp.zeros((0, self.kernel.dim))
 
+    @where_committed
     def condition(self, points: Any) -> "KDPP":
         """The process of the other points, given that the set contains ``points``.
 

@@ -25,7 +25,7 @@ from contdpp_jax.numerics.checks import (
     precision_hint,
     refuse_nan,
 )
-from contdpp_jax.numerics.devices import reshaped
+from contdpp_jax.numerics.devices import reshaped, where_committed
 from contdpp_jax.numerics.module import Module, static
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import (
@@ -144,6 +144,7 @@ class Process(Module):
         local = self._local()[0]
         return local.model.intensity * local.shares.mean() * as_site(self.window).region.area
 
+    @where_committed
     def intensity(self, x: Any) -> Array:
         """Evaluate the intensity function, which is ``model.intensity`` times any trend.
 
@@ -237,6 +238,7 @@ class Process(Module):
         mask[mask] = site.region.contains(u[mask])  # Float32 may have let one in by a rounding.
         return [site.units.restored(points[kept]) for points, kept in zip(u, mask, strict=True)]
 
+    @where_committed
     def log_prob(self, x: Any) -> Array:
         """Return the log-likelihood of each point pattern X: log det(I - K) + log det L_X.
 

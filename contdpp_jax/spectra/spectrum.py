@@ -7,6 +7,7 @@ from jax import Array
 
 from contdpp_jax.kernels.kernel import Kernel, both_in, points_in, refuse_batch
 from contdpp_jax.numerics.checks import refuse_nan
+from contdpp_jax.numerics.devices import where_committed
 from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.transforms import compiled
 from contdpp_jax.spectra.expansion import Expansion
@@ -53,6 +54,7 @@ class Spectrum(Module):
         """The dimension d of a point."""
         return self.kernel.dim
 
+    @where_committed
     def eigenfunctions(self, x: Any) -> Array:
         """Evaluate the listed eigenfunctions.
 
@@ -67,6 +69,7 @@ class Spectrum(Module):
         """
         return _eigenfunctions(self._expansion, points_in(self.kernel, x, "x"))
 
+    @where_committed
     def matrix(self, x: Any, y: Any) -> Array:
         """Evaluate L~ between two sets of points.
 
