@@ -1,0 +1,1 @@
+"""Checking and timing the main jobs on JAX's default device."""
