@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n auto --maxprocesses 4 \
 	--dist loadgroup --no-loadscope-reorder
 
-.PHONY: demo test test-all lint docs bench accelerators paper notebooks
+.PHONY: demo test test-all lint docs bench check-device accelerators paper notebooks
 .PRECIOUS: $(VENV)/.extra-%
 
 demo: $(VENV)/.extra-plot
@@ -31,6 +31,9 @@ docs: $(VENV)/.extra-docs
 
 bench: $(VENV)/.extra-benchmark
 	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+check-device: $(VENV)/.extra-plot
+	$(BIN)/python -m benchmarks.device $(ARGS)
 
 # The back ends for a GPU and a TPU are large, so they get an environment of their own. Once they
 # are installed nothing needs a network, and where Linux allows it the programs are given none.

@@ -257,7 +257,7 @@ def _patterns(intensity: float, alpha: float, error: float, count: int, cells: i
 
 
 def small_patterns(width: int, error: float) -> Job:
-    return _patterns(100, 0.05, error, width // 16, 5)
+    return _patterns(100, 0.05, error, width // 16, 12)
 
 
 def large_patterns(width: int, error: float) -> Job:
@@ -290,7 +290,7 @@ def mixture(width: int, error: float) -> Job:
     model = cd.RepulsiveMixture(2, error**2)
 
     def call() -> Array:
-        return model.fit(KEY(), data, num_chains=count, num_draws=16, burn_in=96, thin=10).means
+        return model.fit(KEY(), data, num_chains=count, num_draws=64, burn_in=64, thin=3).means
 
     def check(means: np.ndarray) -> Verdict:
         return has_law(np.ptp(means[..., 0], axis=-1), *answers.mixture_gap(data, 1.0))

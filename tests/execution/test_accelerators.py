@@ -159,6 +159,15 @@ def test_eager_results_stay_on_the_device(monkeypatch):
     assert cd.finite.sample_dpp(KEY, np.eye(5), 5, batch_size=2).shape == (5, 5)
 
 
+def test_a_new_batch_size_compiles_only_its_trimming(compilations):
+    process = PROCESSES["spectral"]()
+    whole = process.sample(KEY, 96)
+    compilations.clear()
+    some = process.sample(KEY, 90)
+    assert len(compilations) == 1
+    np.testing.assert_array_equal(some, np.asarray(whole)[:90])
+
+
 def test_a_search_widens_only_if_the_callers_precision_fails():
     def precisions(outcomes):
         seen = []

@@ -157,3 +157,19 @@ def test_a_gradient_that_would_be_nan_says_why():
     assert message_of(cd.checked(jax.jit(jax.grad(spread))), 0.7) == message_of(
         jax.grad(spread), 0.7
     )
+
+
+def test_with_no_cpu_device_a_failure_says_what_to_set(monkeypatch):
+    """JAX looks for one to run each callback on, and ``JAX_PLATFORMS=cuda`` leaves it none."""
+
+    def local_devices(process_index=None, backend=None):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu")
+        return usual(process_index, backend)
+
+    usual = jax.local_devices
+    monkeypatch.setattr("jax._src.xla_bridge.local_devices", local_devices)
+    scale = cd.checked(jax.jit(lambda s: cd.similarity.Gaussian(s).scale))
+    assert scale(2.0) == 2
+    with pytest.raises(ValueError, match="JAX_PLATFORMS=cuda,cpu"):
+        scale(-1.0)
