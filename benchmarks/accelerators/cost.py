@@ -17,7 +17,11 @@ _NO_KERNEL = {
 
 
 class Cost(NamedTuple):
-    """A wait is the host reading from the device whether to go on with a loop, or which branch."""
+    """A wait is the host reading from the device whether to go on with a loop, or which branch.
+
+    XLA puts a conditional in its CUDA graph, where one more launch chooses the branch. The host
+    waits for it only if a branch holds a loop or a solver.
+    """
 
     launches: float
     waits: float
@@ -34,7 +38,13 @@ def cost_of(hlo: str, trips: Trips) -> Cost:
     """Of one run of the module whose text is ``hlo``."""
     blocks = re.findall(r"^(ENTRY )?(%\S+) [^\n]*\{\n(.*?)^\}", hlo, re.MULTILINE | re.DOTALL)
     lines = {name: body.splitlines() for _, name, body in blocks}
-    wait = np.array(Cost(0, 1, 0))
+    launch, wait = np.array(Cost(1, 0, 0)), np.array(Cost(0, 1, 0))
+
+    def breaks_graph(name: str) -> bool:
+        text = "\n".join(lines[name])
+        called = set(re.findall(r"%[\w.-]+", text)) & lines.keys()
+        is_direct = re.search(r" while\(|solver|triangular", text) is not None
+        return is_direct or any(map(breaks_graph, called))
 
     def total(name: str) -> np.ndarray:
         return sum(map(instruction, lines[name]))
@@ -57,7 +67,8 @@ def cost_of(hlo: str, trips: Trips) -> Cost:
                 branches = listed[1].split(", ")
             else:
                 branches = inner["false_computation"], inner["true_computation"]
-            return wait + sum(runs(site, i, branch) for i, branch in enumerate(branches))
+            choice = wait if any(map(breaks_graph, branches)) else launch
+            return choice + sum(runs(site, i, branch) for i, branch in enumerate(branches))
         if operation == "while":
             if counted := re.search(r"known_trip_count\D*(\d+)", rest):
                 return int(counted[1]) * total(inner["body"])

@@ -39,9 +39,9 @@ class Branching(abc.ABC):
 def branch_outside(function: Callable[[Any], T], tree: Any) -> T:
     """Return ``function(tree)``. On a GPU, choose the form of each ``Branching`` node first.
 
-    There a ``lax.cond`` in a hot loop would make the host wait at every iteration. So one branch is
-    taken around the whole call, and it uses the faster forms only if all of them apply. This
-    compiles ``function`` twice. Other devices are spared that, since a branch costs them little.
+    XLA fuses nothing across a ``lax.cond``, so one in a hot loop costs a GPU several more launches
+    at every iteration. So one branch is taken around the whole call, and it uses the faster forms
+    only if all of them apply. This compiles ``function`` twice. Other devices are spared that.
     """
 
     def is_branching(node: Any) -> bool:

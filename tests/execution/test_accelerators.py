@@ -203,7 +203,7 @@ def test_fits_in_float32_agree_with_those_in_float64():
         np.testing.assert_allclose(narrow, estimates(), rtol=2e-3)
 
 
-def waits_inside_counted_loops(jaxpr, is_inside=False):
+def choices_inside_counted_loops(jaxpr, is_inside=False):
     """The loops of unknown length and the branches that lie within a counted loop."""
     for equation in jaxpr.eqns:
         name = equation.primitive.name
@@ -214,18 +214,18 @@ def waits_inside_counted_loops(jaxpr, is_inside=False):
         ):
             yield name
         for inner in jax.extend.core.jaxprs_in_params(equation.params):
-            yield from waits_inside_counted_loops(inner, is_inside or name == "scan")
+            yield from choices_inside_counted_loops(inner, is_inside or name == "scan")
 
 
 @pytest.mark.parametrize("name", ["walk", "Gibbs", "BirthDeath"])
-def test_no_hot_loop_makes_the_host_wait(name):
+def test_no_hot_loop_waits_or_branches(name):
     kernel = MODELS["Matern"].kernel()
     if name == "walk":
         program = jax.make_jaxpr(lambda process: process.sample(KEY, 8))(cd.KDPP(kernel, 5))
     else:
         run = jax.make_jaxpr(lambda sampler: cd.run_chains(KEY, sampler, num_draws=3))
         program = run(getattr(cd, name)(kernel, 5))
-    assert not list(waits_inside_counted_loops(program.jaxpr))
+    assert not list(choices_inside_counted_loops(program.jaxpr))
 
 
 def draws_and_gradients(name, quality):
