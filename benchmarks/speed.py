@@ -36,6 +36,7 @@ PARTS = (
     "growth",
     "transforms",
     "traced",
+    "training",
     "choosing",
     "ensembles",
     "integration",

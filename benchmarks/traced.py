@@ -35,7 +35,7 @@ def score_step(source: Callable[[Any], Any], **options: Any) -> Callable[[Any], 
     """The mean score of the examples and its gradient, given a scale for each."""
 
     def loss(scales: Any) -> jax.Array:
-        score = jax.vmap(lambda s, x: cd.KDPP(source(s), K, **options).log_prob(x))
+        score = jax.vmap(lambda s, x: cd.KDPP(source(s), K).log_prob(x, **options))
         return score(scales, POINTS).mean()
 
     return jax.jit(jax.value_and_grad(loss))
@@ -54,8 +54,8 @@ def rows() -> Iterator[list[str]]:
         (
             "32 Matérn scores and their gradient",
             score_step(matern),
-            '`route="walk"`',
-            score_step(matern, route="walk"),
+            "`num_samples=8192`",
+            score_step(matern, num_samples=8192),
             narrow,
         ),
         ("256 Gaussian sets, scale 10", jax.jit(draws(gaussian)), "eager", draws(gaussian), 10.0),

@@ -84,6 +84,11 @@ class Status(enum.Enum):
         "Sets larger than max_points carry weight in this DPP. Raise max_points, or lower "
         "log_amplitude"
     )
+    COARSE = (
+        "The normaliser's estimated error is too large at this resolution. Pass a larger "
+        "resolution=, such as 512, or pass num_samples= for a Monte Carlo estimate. For a sharply "
+        "peaked weight, use cd.quality.Points.from_log_density"
+    )
     COLLAPSED = (
         "The walk's acceptance collapsed: it kept under one proposal in 30,000. The similarity is "
         "too wide to hold so many points where the quality has its mass, or a bound is far too "

@@ -20,8 +20,9 @@ from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.qualities.rows import Rows
 from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.kernels.similarities.families import Polynomial
+from contdpp_jax.kernels.similarities.residual import Residual
 from contdpp_jax.numerics.arrays import are_equal, has_repeat
-from contdpp_jax.numerics.checks import concrete, with_check
+from contdpp_jax.numerics.checks import concrete, epsilon, with_check
 from contdpp_jax.numerics.determinants import LogDet, log_det
 from contdpp_jax.numerics.transforms import call_unoptimised, compiled, detached
 
@@ -65,6 +66,13 @@ def gram(similarity: Similarity, x: Array, y: Array) -> Array:
 def diagonal(similarity: Similarity, x: Array) -> Array:
     """Return k(x, x) at each of ``(n, d)`` points."""
     return self_similarity(similarity, embed(similarity, x))
+
+
+def rounding_scale(similarity: Similarity, a: Embedded) -> Array:
+    """About how far rounding may move k(x, x), at each of n embedded points."""
+    if isinstance(similarity, Residual):
+        return similarity.rounding(a.points) * diagonal(similarity.similarity, a.points)
+    return epsilon() * self_similarity(similarity, a)
 
 
 def diagonal_bound(similarity: Similarity) -> Array | None:

@@ -5,8 +5,7 @@ has location 0 and scale 1, the ``AxisDensity`` there, and the similarity's ``Co
 scales. An argument named ``method`` is the caller's name, for use in error messages.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +17,7 @@ from contdpp_jax.kernels.frames import Frame
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.qualities.base import Quality, SeparableQuality
 from contdpp_jax.kernels.qualities.densities import AxisDensity
-from contdpp_jax.kernels.similarities.base import ScaledSimilarity, SeparableSimilarity, Similarity
+from contdpp_jax.kernels.similarities.base import SeparableSimilarity, Similarity
 from contdpp_jax.kernels.similarities.correlations import Correlation
 from contdpp_jax.kernels.similarities.radial import OnALine
 from contdpp_jax.numerics.checks import concrete
@@ -180,34 +179,25 @@ def whitened(kernel: Kernel, x: Array, mask: Array) -> Array:
         return u @ safe_eigh(relative @ relative.T)[1]
 
 
-def is_radial(kernel: Kernel) -> bool:
-    """Whether the kernel has a separable quality, and a Matérn or rational quadratic similarity."""
-    is_known = isinstance(kernel.similarity, similarities.Matern | similarities.RationalQuadratic)
-    return is_known and kernel.similarity._is_built_in() and is_separable(kernel.quality)
-
-
-def radial_profile(kernel: Kernel) -> Callable[[Any], Array]:
-    """Return k as a function of ``(..., d)`` differences in the quality's frame.
-
-    The kernel must satisfy ``is_radial``. With a full covariance, the frame is rotated so that
-    reflecting an axis leaves k unchanged.
-    """
-    frame = standardise(kernel.quality).frame
-    similarity = cast(ScaledSimilarity, kernel.similarity)
-    relative = similarity._frame(kernel.dim).matrices()[1] @ frame.matrices()[0]
-    if frame.is_diagonal:
-        precisions = jnp.diag(relative) ** 2
-    else:
-        precisions = eigh_with_ties(relative.T @ relative)[0]
-    in_frame = replace(similarity, scale=lax.rsqrt(precisions))
-    return lambda r: in_frame(jnp.asarray(r), jnp.zeros_like(r))
-
-
 def on_a_line(kernel: Kernel) -> Kernel:
     """Rewrite a radial kernel in one dimension as a separable one. Return any other unchanged."""
-    if kernel.dim > 1 or not is_radial(kernel):
+    similarity = kernel.similarity
+    if not isinstance(similarity, similarities.Matern | similarities.RationalQuadratic):
         return kernel
-    return replace(kernel, similarity=OnALine.of(cast(ScaledSimilarity, kernel.similarity)))
+    if kernel.dim > 1 or not (similarity._is_built_in() and is_separable(kernel.quality)):
+        return kernel
+    return replace(kernel, similarity=OnALine.of(similarity))
+
+
+def widened(kernel: Kernel, least: float) -> tuple[Kernel, Array, Array]:
+    """Raise each scale of ``common_axes`` to ``least``. Return that, and the scales of both."""
+    similarity = _separable_parts(kernel, "This method")[1]
+    scales = common_axes(kernel).scales
+    wide = jnp.maximum(scales, least)
+    factors = (wide / scales)[0 if is_isotropic(kernel) else slice(None)]
+    changes = {"cov": None} if getattr(similarity, "cov", None) is not None else {}
+    similarity = replace(similarity, scale=similarity._length() * factors, **changes)
+    return replace(kernel, similarity=similarity), scales, wide
 
 
 def is_isotropic(kernel: Kernel) -> bool:

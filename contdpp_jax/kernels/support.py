@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.qualities.base import Quality
+from contdpp_jax.kernels.qualities.nodes import Nodes
 from contdpp_jax.kernels.qualities.proposers import Proposer
 from contdpp_jax.kernels.qualities.rows import Rows
 from contdpp_jax.kernels.qualities.wrappers import Weighted
@@ -26,6 +27,18 @@ from contdpp_jax.numerics.transforms import tangent_of
 def proposer_of(quality: Quality) -> Proposer:
     """Return the ``Proposer`` that draws candidate points for a snapshot of a quality."""
     return quality._proposer()
+
+
+def nodes_of(quality: Quality, u: Array) -> Nodes:
+    """Turn ``(m, n, d)`` even points of the unit cube into m quadrature rules for q²."""
+    return quality._nodes(Nodes(u, jnp.full(u.shape[:2], -np.log(u.shape[1]), u.dtype)))
+
+
+def guard_for_nodes(kernel: Kernel, x: Array) -> Array:
+    """Return ``edge_guard`` on ``(n, d)`` nodes, unless the nodes move with all the edges."""
+    if kernel.quality._moving_frame() is not None:
+        return jnp.zeros((), float_type())
+    return edge_guard(kernel, PointSet(x, jnp.ones(len(x), bool)))
 
 
 def box_of(quality: Quality) -> tuple[Array, Array] | None:

@@ -1,8 +1,9 @@
-"""Maximum likelihood for a kernel that has a spectrum, so that its normaliser is computed.
+"""Maximum likelihood for a kernel whose normaliser is computed.
 
 The optimiser is L-BFGS with a backtracking line search, unless the user gives another. The loss and
 its gradient have no sampling noise here. So differences of gradients reveal the curvature, and a
-comparison of two values shows whether a step has gained.
+comparison of two values shows whether a step has gained. With more than 64 parameters, as in a
+network, the default is Adam, and there are no standard errors.
 
 Fisher scoring, which ``monte_carlo.py`` uses, would not serve. It takes its curvature from the
 covariance of gradients over sets sampled from the model, and this fit samples none. Sampling them
@@ -24,15 +25,25 @@ from jax import Array
 from scipy.special import logit
 
 from contdpp_jax.execution.progress import progress_bar
-from contdpp_jax.learning.likelihood import AIM
+from contdpp_jax.learning.likelihood import TOLERATED
 from contdpp_jax.learning.objective import Objective, Point
 from contdpp_jax.learning.parameters import Coordinates
 from contdpp_jax.learning.patterns import Patterns
-from contdpp_jax.learning.result import FLAT, NEAR, NOT_CONCAVE, UNFINISHED, Optimum
+from contdpp_jax.learning.result import (
+    FLAT,
+    FOR_MANY,
+    MOST_ASSESSED,
+    NEAR,
+    NOT_CONCAVE,
+    TOO_MANY,
+    UNFINISHED,
+    Optimum,
+)
 from contdpp_jax.learning.starting import NO_START, narrowings, sees_no_pair
+from contdpp_jax.normalizers.axes import has_axes, least_resolution
+from contdpp_jax.normalizers.choice import Method
 from contdpp_jax.numerics.checks import epsilon, warn
 from contdpp_jax.numerics.transforms import allow_promotion, compiled
-from contdpp_jax.spectra.resolved import least_resolution
 
 # This gives only the L-BFGS direction. The line search is ``_backtrack``.
 _LBFGS = optax.chain(optax.scale_by_lbfgs(), optax.scale(-1.0))
@@ -56,16 +67,20 @@ def maximise(
 ) -> Optimum:
     """Maximise the likelihood from ``coordinates.start``, by L-BFGS or a user's ``optimizer``."""
     slow_resolution = 1024  # From this resolution up, the user is warned that steps are slow.
-    if least_resolution(coordinates.start) >= slow_resolution:
+    if model == "marginal" and least_resolution(coordinates.start) >= slow_resolution:
         warn(
             "The similarity is very narrow beside the quality, so each step of this fit may take "
             "a minute. Check the scale's units, or train it and let it start from the data."
         )
     objective, point = _feasible_start(coordinates, data, model)
+    has_many = len(point.x) > MOST_ASSESSED
+    optimizer = optimizer or (FOR_MANY if has_many else None)
     point, steps = _descend(objective, point, optimizer, max_steps, progress)
     if sees_no_pair(point.kernel, coordinates.names, data):
         errors = objective.coordinates.errors(point.x, None)
         message = _NO_REPULSION
+    elif has_many:
+        errors, message = objective.coordinates.errors(point.x, None), TOO_MANY
     else:
         errors, message = _assess(objective, point)
     return Optimum(point.kernel, -point.value, 0.0, errors, steps, message)
@@ -100,7 +115,7 @@ def _at_given_amplitude(objective: Objective, origin: Point) -> Point:
 def _update(
     optimizer: Any,
     objective: Objective,
-    resolution: int,
+    method: Method,
     x: Any,
     value: Any,
     gradient: Any,
@@ -113,7 +128,7 @@ def _update(
         x,
         value=value,
         grad=gradient,
-        value_fn=lambda x: objective.loss(x, resolution)[0],
+        value_fn=lambda x: objective.loss(x, method)[0],
     )
 
 
@@ -133,7 +148,7 @@ def _descend(
 
     state = allow_promotion((optimizer or _LBFGS).init)(jnp.asarray(point.x))
     # This is compiled for each fit: a cache keyed on the optimiser would miss a changed closure.
-    update = compiled("resolution")(lambda o, resolution, *a: _update(optimizer, o, resolution, *a))
+    update = compiled("method")(lambda o, method, *a: _update(optimizer, o, method, *a))
     best = point
     stalled = 0
     steps = 0
@@ -149,7 +164,7 @@ def _descend(
                 longest = 1 if steps else first_step
                 step = step / max(np.abs(step).max() / longest, 1)
             else:
-                step, state = update(objective, point.resolution, *point[:3], state)
+                step, state = update(objective, point.method, *point[:3], state)
             new = _backtrack(objective, point, np.asarray(step), optimizer is None)
             if new is None:
                 break
@@ -157,7 +172,7 @@ def _descend(
                 stalled = stalled + 1 if abs(point.value - new.value) < least_change else 0
             point = new
             steps += 1
-            best = min(best, point, key=lambda p: p.value)
+            best = point if optimizer is None else min(best, point, key=lambda p: p.value)
             bar.set_postfix(log_likelihood=f"{-point.value:.3f}", refresh=False)
             bar.update()
             if sees_no_pair(point.kernel, objective.coordinates.names, objective.data):
@@ -171,6 +186,8 @@ def _backtrack(
     """Halve ``step`` until it reaches a valid point, and return that point or None.
 
     If the loss ``must_fall``, the step must also meet Armijo's condition of sufficient decrease.
+    The normaliser jumps, within its error, where its resolution or its landmarks change. So a rise
+    of that size is excused if the slopes at both ends say that the loss fell.
     """
     halvings = 16  # The search gives up after this many tries.
     armijo = 1e-4  # A step must achieve this share of the gain that the gradient predicts.
@@ -180,7 +197,9 @@ def _backtrack(
             break
         ceiling = point.value + armijo * step @ point.gradient if must_fall else np.inf
         new = objective.at(point.x + step, ceiling=ceiling)
-        if new.value < ceiling:
+        jump = (point.error + new.error) * len(objective.data.weights)
+        has_fallen = step @ (new.gradient + (1 - 2 * armijo) * point.gradient) < 0
+        if new.value < ceiling or (has_fallen and new.value < ceiling + jump):
             return new
         step = step / 2
     return None
@@ -188,11 +207,16 @@ def _backtrack(
 
 def _assess(objective: Objective, point: Point) -> tuple[dict[str, np.ndarray], str]:
     """Return the standard errors, and why the fit has not converged, or ``""`` if it has."""
-    h = 10 * epsilon() ** (1 / 3)
+    # Landmarks may change within a step, which must then be long beside the gradient's jump.
+    h = (
+        10 * epsilon() ** (1 / 3)
+        if has_axes(point.kernel)
+        else max(10 * epsilon() ** (1 / 3), 0.02)
+    )
     size = len(point.x)
     hessian = np.empty((size, size))
     for i, step in enumerate(h * np.eye(size)):
-        up, down = (objective.at(point.x + s, point.resolution) for s in (step, -step))
+        up, down = (objective.at(point.x + s, point.method) for s in (step, -step))
         # The last term makes the row NaN if either neighbour is invalid, with an infinite loss.
         hessian[i] = (up.gradient - down.gradient) / (2 * h) + 0 * (up.value + down.value)
     hessian = (hessian + hessian.T) / 2
@@ -210,7 +234,7 @@ def _assess(objective: Objective, point: Point) -> tuple[dict[str, np.ndarray], 
     gain = point.gradient @ covariance @ point.gradient / 2
     if gain > NEAR:
         return errors, UNFINISHED.format(gain)
-    if point.error > 10 * AIM:
+    if point.error > max(point.method.aim, TOLERATED):
         return (
             errors,
             f"The normaliser may be off by {point.error:.3g} a pattern at the finest resolution.",

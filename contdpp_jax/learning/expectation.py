@@ -28,7 +28,8 @@ from contdpp_jax.numerics.transforms import (
 from contdpp_jax.processes.base import as_route
 from contdpp_jax.processes.dpp import DPP
 from contdpp_jax.processes.kdpp import KDPP
-from contdpp_jax.routes.base import EstimateOptions, Route, log_dets
+from contdpp_jax.routes.base import Route, log_dets
+from contdpp_jax.routes.spectrum.route import SpectrumRoute
 
 
 @where_committed
@@ -130,8 +131,8 @@ def _scores(route: Route, sets: PointSet, smooth: bool) -> tuple[PointSet, Array
     score = tangent_only(log_dets, route, sets) + extra_score
     if len(score) > 1:  # The baseline cancels the normaliser's derivative.
         return sets, score
-    if route.name == "walk":
+    if not isinstance(route, SpectrumRoute):
         message = "On the walk, a gradient needs num_samples of 2 or more, for its baseline."
         forbid_derivative(traced_reals(route), message)
         return sets, score
-    return sets, score - tangent_of(route.log_normalizer(EstimateOptions.usual()))
+    return sets, score - tangent_of(route.summary.log_normalizer)

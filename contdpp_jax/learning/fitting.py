@@ -13,15 +13,18 @@ import numpy as np
 import optax
 from jax import Array
 
-from contdpp_jax.kernels.kernel import Kernel, checked_kernel
+from contdpp_jax.execution.status import OK
+from contdpp_jax.kernels.kernel import Kernel, checked_kernel, snapshot
 from contdpp_jax.kernels.leaves import leaves_of, named_leaves
 from contdpp_jax.kernels.support import translated
 from contdpp_jax.learning import descent, monte_carlo
-from contdpp_jax.learning.likelihood import MODELS, needs_float64_points
+from contdpp_jax.learning.likelihood import MODELS, methods_of, needs_float64_points
 from contdpp_jax.learning.parameters import Coordinates, leaf_names
 from contdpp_jax.learning.patterns import Patterns, observed_patterns, origin_for, placed
 from contdpp_jax.learning.result import Fit, Optimum
 from contdpp_jax.learning.starting import near_the_data
+from contdpp_jax.normalizers.axes import has_axes
+from contdpp_jax.normalizers.choice import NormalizerOptions
 from contdpp_jax.numerics.checks import (
     as_choice,
     as_count,
@@ -32,8 +35,9 @@ from contdpp_jax.numerics.checks import (
 )
 from contdpp_jax.numerics.devices import in_enough_digits
 from contdpp_jax.numerics.module import replace
-from contdpp_jax.routes.base import EstimateOptions
-from contdpp_jax.spectra.resolved import has_normalizer
+from contdpp_jax.routes.walk.target import check_kernel, target_of
+
+_UNBOUNDED = "The fitted kernel passes its log_bound or bound. Raise that before drawing from it."
 
 
 def fit(
@@ -66,8 +70,8 @@ def fit(
             k-DPP's amplitude has no effect, and is never trained. Under the other models, leave
             it out only if you know it, or else the scale will be bent to match the patterns' sizes.
         optimizer: An Optax optimiser of plain parameters, such as ``optax.adam(0.1)``. The default
-            is L-BFGS. With an estimated normaliser it is Fisher scoring, or Adam for more than 64
-            parameters, and no optimiser may use a line search.
+            is L-BFGS, or Adam for more than 64 parameters. With an estimated normaliser, Fisher
+            scoring replaces L-BFGS, and no optimiser may use a line search.
         max_steps: The most updates to take.
         progress: Whether to show a bar. By default one appears after two seconds.
         key: A PRNG key for an estimated normaliser. The default is fixed.
@@ -105,7 +109,7 @@ def fit(
             f"optimizer must be an Optax optimiser such as optax.adam(0.1), got {optimizer!r}."
         )
     max_steps = as_count(max_steps, "max_steps")
-    options = EstimateOptions.usual(num_samples, key)
+    options = NormalizerOptions.of(key, num_samples)
     given = observed_patterns(patterns, kernel)
 
     def search() -> tuple[Optimum, Patterns]:
@@ -114,12 +118,16 @@ def fit(
         weights = as_float(given.weights, "weights")
         local, data = placed(kernel, given._replace(weights=weights), origin)
         start = near_the_data(Coordinates(local, names), data)
-        if has_normalizer(kernel):
+        if not has_axes(kernel):
+            check_kernel(snapshot(local), needs_bounds=False)
+        if methods_of(local, data, model, options)[0].build:
             found = descent.maximise(start, data, model, optimizer, max_steps, progress)
         else:
             found = monte_carlo.maximise(
                 start, data, model, optimizer, max_steps, progress, options
             )
+        if not has_axes(kernel) and target_of(snapshot(found.kernel)).status != OK:
+            found = found._replace(message=f"{_UNBOUNDED} {found.message}".strip())
         if origin.any():
             moved = translated(found.kernel.quality, origin)
             found = found._replace(kernel=replace(found.kernel, quality=moved))

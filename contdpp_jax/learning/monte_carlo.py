@@ -2,7 +2,7 @@
 
 With s = ∇ log det L_X, the gradient is the patterns' s less its mean over the model's sets, and the
 Fisher information is the covariance of s. Each evaluation grows sets from the current kernel to
-estimate both (see ``estimated.py``).
+estimate both (see ``normalizers/estimated.py``).
 
 The optimiser is Fisher scoring, whose step is the inverse information times the gradient. The sets
 that give the gradient also give that curvature, and the noise by which convergence is judged. With
@@ -22,33 +22,32 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 from contdpp_jax.execution.progress import progress_bar
-from contdpp_jax.execution.status import OK, Status
+from contdpp_jax.execution.status import OK
 from contdpp_jax.kernels.kernel import snapshot
 from contdpp_jax.kernels.support import edge_guard
-from contdpp_jax.learning.estimated import (
-    grow_for,
-    mean_normalizer,
-    pattern_log_dets,
-    refuse_marginal,
-)
-from contdpp_jax.learning.likelihood import TOLERATED
+from contdpp_jax.learning.likelihood import TOLERATED, methods_of, normalizers_of, score
 from contdpp_jax.learning.parameters import Coordinates
 from contdpp_jax.learning.patterns import Patterns
-from contdpp_jax.learning.result import FLAT, NEAR, NOT_CONCAVE, UNFINISHED, Optimum
+from contdpp_jax.learning.result import (
+    FLAT,
+    FOR_MANY,
+    MOST_ASSESSED,
+    NEAR,
+    NOT_CONCAVE,
+    TOO_MANY,
+    UNFINISHED,
+    Optimum,
+)
 from contdpp_jax.learning.starting import NO_START, narrowings
+from contdpp_jax.normalizers.base import Total
+from contdpp_jax.normalizers.choice import NormalizerOptions, refined
+from contdpp_jax.normalizers.estimated import Estimated, set_log_dets
+from contdpp_jax.normalizers.growth import ISLANDS
 from contdpp_jax.numerics.checks import as_float
-from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import allow_promotion, compiled
-from contdpp_jax.routes.base import EstimateOptions
-from contdpp_jax.routes.walk.growth import ISLANDS, Growth
-from contdpp_jax.routes.walk.target import check_kernel, target_of
-
-# With more parameters than this, no information matrix is formed.
-_MOST_SCORED = 64
 
 # A step that fails is halved, and the search gives up after this many tries.
 _HALVINGS = 8
@@ -65,9 +64,8 @@ class _Point(NamedTuple):
         value: The log-likelihood.
         error: The standard error of ``value``.
         gradient: The ``(p,)`` gradient of the log-likelihood.
-        information: The ``(p, p)`` Fisher information, or None if p is above ``_MOST_SCORED``.
+        information: The ``(p, p)`` Fisher information, or None if p is above ``MOST_ASSESSED``.
         noise: The ``(p, p)`` covariance of the gradient's error, or None with ``information``.
-        is_bounded: Whether the kernel kept within the bounds that the user stated for it.
     """
 
     x: np.ndarray
@@ -76,7 +74,6 @@ class _Point(NamedTuple):
     gradient: np.ndarray
     information: Any
     noise: Any
-    is_bounded: bool
 
     def covariance(self) -> np.ndarray:
         """Invert the information, with a floor on its eigenvalues so that the result is finite."""
@@ -99,16 +96,12 @@ def maximise(
     optimizer: Any,
     max_steps: int,
     progress: bool | None,
-    options: EstimateOptions,
+    options: NormalizerOptions,
 ) -> Optimum:
     """Maximise the estimated likelihood from ``coordinates.start``.
 
     A fault in the starting kernel raises an error. One that is met later only shortens a step.
     """
-    learning_rate = 0.01  # This is Adam's, when it is the default optimiser.
-
-    refuse_marginal(model)
-    check_kernel(snapshot(coordinates.start))
     for start in narrowings(coordinates):
         evaluate = functools.partial(_evaluate, start, data, model)
         point = evaluate(start.origin(), options)
@@ -120,9 +113,7 @@ def maximise(
         if optimizer is None and point.information is not None:
             path = _fisher_scoring(evaluate, point, options)
         else:
-            path = _optimizer_steps(
-                evaluate, point, options, optimizer or optax.adam(learning_rate)
-            )
+            path = _optimizer_steps(evaluate, point, options, optimizer or FOR_MANY)
         steps = 0
         last = point
         for last in itertools.islice(path, max_steps):
@@ -137,7 +128,7 @@ def maximise(
 
 
 def _evaluate(
-    coordinates: Coordinates, data: Patterns, model: str, x: np.ndarray, options: EstimateOptions
+    coordinates: Coordinates, data: Patterns, model: str, x: np.ndarray, options: NormalizerOptions
 ) -> _Point | None:
     """Estimate the likelihood and its derivatives at ``x``. Return None for an invalid kernel.
 
@@ -145,32 +136,31 @@ def _evaluate(
     that of the patterns. So the result's ``x`` may differ from the one given.
     """
     count = float(data.weights.sum())
-    patterns = PointSet(data.points, data.mask)
+    kernel = snapshot(coordinates.kernel(x))
     profiled = model == "dpp" and "log_amplitude" in coordinates.names
     mean_size = as_float(np.sum(data.mask) / count, "size") if profiled else None
-    target = target_of(snapshot(coordinates.kernel(x)))
-    growth, chances, status, change = grow_for(target, data, model, options, mean_size)
-    # Growing sets needs no bound, so a kernel that exceeds its stated one can still be evaluated.
-    above_bound = Status.ABOVE_BOUND.code, Status.ABOVE_LOG_BOUND.code
-    is_bounded = int(growth.status) not in above_bound
-    if status != OK or (is_bounded and growth.status != OK):
+    judge = functools.partial(_judged, data=data, mean_size=mean_size, model=model)
+    methods = methods_of(kernel, data, model, options)
+    normalizer, found = refined(judge, methods, kernel, None, options)
+    if found.status != OK:
         return None
+    change, normalizers = found.value
     x = np.append(x[0] + float(change), x[1:]) if profiled else x
-    sets, weights, error = _sample(growth, chances)
+    sets, weights = _sample(normalizer, data, change, model)
 
     def log_dets(x: Array) -> tuple[Any, Any]:
         """Return the log determinants to differentiate, and auxiliary values.
 
-        The first pair is the patterns' total, and the value of each grown set. The second is that
-        total again, and the largest rounding error of a pattern.
+        The first pair is the log-likelihood with its normalisers held fixed, and the value of each
+        grown set. The second is that total again, and the largest rounding error of a pattern.
         """
         kernel = snapshot(coordinates.kernel(x))
-        observed, rounding = pattern_log_dets(kernel, patterns)
-        total = observed @ data.weights + edge_guard(kernel, sets)
-        return (total, pattern_log_dets(kernel, sets)[0]), (total, rounding.max())
+        total, rounding = score(kernel, data, normalizers)
+        total += edge_guard(kernel, sets)
+        return (total, set_log_dets(kernel, sets)), (total, rounding)
 
     information = noise = None
-    if len(x) > _MOST_SCORED:
+    if len(x) > MOST_ASSESSED:
 
         def contrast(x: Array) -> tuple[Array, Any]:
             (total, grown), rest = log_dets(x)
@@ -185,16 +175,29 @@ def _evaluate(
         gradient = observed - count * weights @ scores
         groups = mask.sum(1) if model == "kdpp" else np.zeros(len(mask), int)
         information, noise = _information_and_noise(scores, count * weights, groups)
-    value = float(total - count * mean_normalizer(growth, chances, model))
-    if not (np.isfinite(value) and np.isfinite(gradient).all() and rounding < TOLERATED):
+    if not (np.isfinite(total) and np.isfinite(gradient).all() and rounding < TOLERATED):
         return None
-    return _Point(x, value, count * float(error), gradient, information, noise, is_bounded)
+    return _Point(x, float(total), count * float(found.error), gradient, information, noise)
 
 
-@compiled()
-def _sample(growth: Growth, chances: Array) -> tuple[PointSet, Array, Array]:
-    """Return the grown sets, their weights, and the standard error of the mean log normaliser."""
-    return *growth.sample(chances), growth.error(chances)
+@compiled("model")
+def _judged(normalizer: Estimated, data: Patterns, mean_size: Array | None, model: str) -> Total:
+    """Return a pair as the value: a change of log amplitude, and the log normalisers after it."""
+    if mean_size is None:
+        change, found = jnp.zeros(()), normalizers_of(normalizer, data, model)
+    else:
+        change = normalizer.log_z_near(mean_size)
+        found = normalizer.random(change)
+    return found._replace(value=(change, found.value))  # type: ignore[arg-type]
+
+
+@compiled("model")
+def _sample(normalizer: Estimated, data: Patterns, change: Array, model: str) -> tuple[Any, Array]:
+    """Return grown sets and their weights, which stand for the model's own patterns."""
+    if model == "dpp":
+        return normalizer.growth.sample(normalizer.chances(change))
+    counts = jnp.zeros(normalizer.growth.log_e.shape[1]).at[data.mask.sum(1)].add(data.weights)
+    return normalizer.growth.sample(counts / counts.sum())
 
 
 def _information_and_noise(
@@ -214,7 +217,7 @@ def _information_and_noise(
     return weighted.T @ centred, by_island.T @ by_island * ISLANDS / (ISLANDS - 1)
 
 
-def _fisher_scoring(evaluate: Any, point: _Point, options: EstimateOptions) -> Iterator[_Point]:
+def _fisher_scoring(evaluate: Any, point: _Point, options: NormalizerOptions) -> Iterator[_Point]:
     """Yield steps of Fisher scoring, until two points in a row are stationary or a step fails."""
     longest_step = 0.7  # No free coordinate moves further. It is a factor of 2 in a scale.
     # A step is too long if the derivative along it ends reversed, at over this share of its size at
@@ -242,7 +245,7 @@ def _fisher_scoring(evaluate: Any, point: _Point, options: EstimateOptions) -> I
 
 
 def _optimizer_steps(
-    evaluate: Any, point: _Point, options: EstimateOptions, optimizer: Any
+    evaluate: Any, point: _Point, options: NormalizerOptions, optimizer: Any
 ) -> Iterator[_Point]:
     """Yield an Optax optimiser's steps, each estimated from new random sets.
 
@@ -263,8 +266,10 @@ def _optimizer_steps(
                 "This likelihood is an estimate, so the optimiser must need gradients alone, and "
                 "no line search. Use one such as optax.adam(0.05), or leave it out."
             ) from error
-        key = jax.random.fold_in(options.key, iteration)
-        per_step = EstimateOptions(key, options.num_samples or default_sets)
+        key = jax.random.fold_in(
+            jax.random.key(0) if options.key is None else options.key, iteration
+        )
+        per_step = NormalizerOptions(key, options.num_samples or default_sets)
         tries = (evaluate(point.x + np.asarray(step) / 2**n, per_step) for n in range(_HALVINGS))
         new = next(filter(None, tries), None)
         if new is None:
@@ -282,18 +287,10 @@ def _assess(point: _Point) -> tuple[np.ndarray | None, str]:
     The covariance includes the Monte Carlo noise, and is None if there is no usable information
     matrix. The message is empty if the fit has converged.
     """
-    unbounded = (
-        ""
-        if point.is_bounded
-        else "The fitted kernel passes its log_bound or bound. Raise that before drawing from it. "
-    )
     if point.information is None:
-        return None, unbounded + (
-            f"With over {_MOST_SCORED} parameters there are no standard errors and no test of "
-            "convergence. Compare log_likelihood on held-out patterns."
-        )
+        return None, TOO_MANY
     if np.linalg.eigvalsh(point.information)[0] < FLAT:
-        return None, unbounded + NOT_CONCAVE
+        return None, NOT_CONCAVE
     inverse = point.covariance()
     unfinished = "" if point.is_stationary() else UNFINISHED.format(point.gain())
-    return inverse + inverse @ point.noise @ inverse, (unbounded + unfinished).strip()
+    return inverse + inverse @ point.noise @ inverse, unfinished

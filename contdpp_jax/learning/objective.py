@@ -8,15 +8,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from contdpp_jax.kernels.kernel import Kernel
-from contdpp_jax.learning.likelihood import AIM, TOLERATED, score
+from contdpp_jax.execution.status import Status
+from contdpp_jax.kernels.kernel import Kernel, snapshot
+from contdpp_jax.learning.likelihood import TOLERATED, methods_of, normalizers_of, score
 from contdpp_jax.learning.parameters import Coordinates
 from contdpp_jax.learning.patterns import Patterns
-from contdpp_jax.numerics.module import Module, static
+from contdpp_jax.normalizers.choice import Method, NormalizerOptions
+from contdpp_jax.numerics.module import Module, replace, static
+from contdpp_jax.numerics.traced import traced_functions
 from contdpp_jax.numerics.transforms import compiled
-from contdpp_jax.spectra.resolved import RESOLUTIONS, least_resolution, resolve
 
 
 class Point(NamedTuple):
@@ -28,7 +30,7 @@ class Point(NamedTuple):
         gradient: The ``(p,)`` gradient of ``value``.
         kernel: The kernel at ``x``.
         error: The normaliser's estimated error, for one pattern.
-        resolution: The number of eigenvalues on each axis that were used.
+        method: The way in which the normaliser was found.
     """
 
     x: np.ndarray
@@ -36,11 +38,11 @@ class Point(NamedTuple):
     gradient: np.ndarray
     kernel: Kernel
     error: float
-    resolution: int
+    method: Method
 
 
 class Objective(Module):
-    """The negative log-likelihood of a kernel that has a spectrum, in ``coordinates``.
+    """The negative log-likelihood of a kernel whose normaliser is computed, in ``coordinates``.
 
     A marginal kernel is valid only if its eigenvalues are below 1. So if its amplitude is trained,
     the objective is *capped*: the amplitude's coordinate is the logit of the largest eigenvalue,
@@ -56,41 +58,43 @@ class Objective(Module):
         """Whether x[0], the amplitude's coordinate, is the logit of the largest eigenvalue."""
         return self.model == "marginal" and "log_amplitude" in self.coordinates.names
 
-    def loss(self, x: Array, resolution: int) -> tuple[Array, tuple[Kernel, Array]]:
-        """Return the loss at ``x``, with the kernel and the normaliser's error as auxiliaries."""
-        resolved = resolve(self.coordinates.kernel(x), resolution)
+    def loss(self, x: Array, method: Any) -> tuple[Array, tuple[Array, Array]]:
+        """Return the loss at ``x``, with a change of log amplitude and the normaliser's error."""
+        kernel = snapshot(self.coordinates.kernel(x))
+        normalizer, change = method.build(kernel, count=method.count), 0 * kernel.log_amplitude
         if self.is_capped:
-            logit = resolved.expansion.kernel.log_amplitude - self.coordinates.start.log_amplitude
+            logit = kernel.log_amplitude - self.coordinates.start.log_amplitude
             margin = 1e-4  # This keeps the largest eigenvalue below 1 after rounding to float32.
-            log_top = jax.nn.log_sigmoid(logit) - margin
-            resolved = resolved.shifted(log_top - resolved.expansion.values.logs[0])
-        value, error, rounding = score(resolved, self.data, self.model)
-        loss = jnp.where(rounding < TOLERATED, -value, jnp.inf)
-        return loss, (lax.stop_gradient(resolved.expansion.kernel), error)
+            change = jax.nn.log_sigmoid(logit) - margin - normalizer.values.logs[0]
+            normalizer = normalizer.shifted(change)
+        total = normalizers_of(normalizer, self.data, self.model)
+        marginal = normalizer if self.model == "marginal" else None
+        value, rounding = score(kernel, self.data, total.value, marginal)
+        is_valid = (rounding < TOLERATED) & (total.status <= Status.COARSE.code)
+        return jnp.where(is_valid, -value, jnp.inf), (change, total.error)
 
-    def at(self, x: np.ndarray, resolution: int | None = None, ceiling: float = np.inf) -> Point:
+    def at(self, x: np.ndarray, method: Method | None = None, ceiling: float = np.inf) -> Point:
         """Evaluate the loss and its gradient, by default at the first resolution fine enough.
 
         A line search rejects any value above ``ceiling``, so one that is plainly above it is not
         refined.
         """
-        least = resolution or least_resolution(_kernel(self, x))
-        resolutions = [resolution] if resolution else [r for r in RESOLUTIONS if r >= least]
-        for count in resolutions:
-            (value, (kernel, error)), gradient = _value_and_grad(self, x, count)
+        kernel = self.coordinates.kernel(x)
+        # ``jit`` knows a user's function by its identity, and would miss a change in its closure.
+        evaluate = _value_and_grad if traced_functions(snapshot(kernel)) else _all_compiled
+        usual = methods_of(kernel, self.data, self.model, NormalizerOptions())
+        for tried in [method] if method else usual:
+            (value, (change, error)), gradient = jax.device_get(evaluate(self, x, tried))
             hopeless = value - 4 * error * len(self.data.weights) > ceiling
-            if not error > AIM or not np.isfinite(value) or hopeless:
+            if not error > tried.aim or not np.isfinite(value) or hopeless:
                 break
         is_valid = np.isfinite(value) and np.isfinite(gradient).all() and error < 1
-        loss = float(value) if is_valid else np.inf
-        return Point(x, loss, np.asarray(gradient), kernel, float(error), count)
+        kernel = replace(kernel, log_amplitude=kernel.log_amplitude + change)
+        return Point(x, float(value) if is_valid else np.inf, gradient, kernel, float(error), tried)
 
 
-@compiled()
-def _kernel(objective: Objective, x: Any) -> Kernel:
-    return objective.coordinates.kernel(x)
+def _value_and_grad(objective: Objective, x: Any, method: Method) -> tuple:
+    return jax.value_and_grad(objective.loss, has_aux=True)(jnp.asarray(x), method)
 
 
-@compiled("resolution")
-def _value_and_grad(objective: Objective, x: Any, resolution: int) -> tuple:
-    return jax.value_and_grad(objective.loss, has_aux=True)(x, resolution)
+_all_compiled = compiled("method")(_value_and_grad)

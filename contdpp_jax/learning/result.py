@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import optax
 from jax import Array
 
 from contdpp_jax.kernels.kernel import Kernel
@@ -18,6 +19,16 @@ NEAR = 0.01
 FLAT = 1e-4
 """A curvature below this is flat. It means a standard error above 100, in free coordinates."""
 
+MOST_ASSESSED = 64
+"""With more parameters than this, no information matrix is formed."""
+
+FOR_MANY = optax.adam(0.01)
+"""The default optimiser for more parameters than that."""
+
+TOO_MANY = (
+    f"With over {MOST_ASSESSED} parameters there are no standard errors and no test of "
+    "convergence. Compare log_likelihood on held-out patterns."
+)
 NOT_CONCAVE = (
     "The likelihood is flat or not concave here: a leaf is not identified, or is at a boundary."
 )

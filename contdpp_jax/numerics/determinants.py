@@ -38,6 +38,11 @@ def log_det(matrix: Array, mask: Array) -> LogDet:
     return LogDet(value, error)
 
 
+def log_det_and_inverse(matrix: Array) -> tuple[Array, Array]:
+    """Return those of a PSD matrix. If it is singular within rounding, they are -inf and zero."""
+    return _factored(matrix)[::2]
+
+
 @jax.custom_jvp
 def log_det_by_lapack(matrix: Array) -> Array:
     """The value of ``log_det`` with no mask. It is quicker for a matrix outside any batch."""

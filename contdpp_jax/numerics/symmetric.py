@@ -10,9 +10,10 @@ It helps to think of a random subset that takes each value independently, with t
 zλ). Its size is j with probability proportional to z^j e_j(λ).
 """
 
+import functools
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -75,49 +76,75 @@ def choose_subset(uniforms: Array, growth: Array, count: Array | int) -> Array:
     return lax.scan(step, jnp.int32(size - 1), rows, reverse=True, unroll=unrolling(unroll))[1]
 
 
-def saddle(log_values: Array, log_rest: Array | float, k: Array | int) -> Array:
+def saddle(log_values: Array, log_rest: Array | float, k: Array | int, copies: Any = 1.0) -> Array:
     """Return the log z at which Σ zλ / (1 + zλ) + z·rest is k - 1/4. It has no derivative.
 
     That sum is the random subset's expected size, where ``rest`` is the total of any further, small
-    values. Aiming a little short of k keeps z finite when there are only k values.
+    values. Aiming a little short of k keeps z finite when there are only k values. Each value
+    occurs ``copies`` times.
     """
     saturated = 25  # With log zλ above this, zλ / (1 + zλ) is 1 to eleven digits.
     bisections = 24  # Any log z near the saddle serves, so it need not be exact.
-    log_values, log_rest = lax.stop_gradient((log_values, log_rest))
+    log_values, log_rest, copies = lax.stop_gradient((log_values, log_rest, copies))
     is_nonzero = is_log_of_nonzero(log_values)
     target = jnp.asarray(k, log_values.dtype) - 0.25
-    low = -jnp.logaddexp(jax.nn.logsumexp(log_values), log_rest) - 2
+    low = -jnp.logaddexp(jax.nn.logsumexp(log_values) + jnp.log(copies), log_rest) - 2
     high = saturated - jnp.min(jnp.where(is_nonzero, log_values, log_values.max()))
 
     def bisect(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (bracket[0] + bracket[1]) / 2
-        short = jax.nn.sigmoid(log_values + middle).sum() + jnp.exp(log_rest + middle) < target
+        size = (copies * jax.nn.sigmoid(log_values + middle)).sum() + jnp.exp(log_rest + middle)
+        short = size < target
         return jnp.where(short, middle, bracket[0]), jnp.where(short, bracket[1], middle)
 
     return lax.fori_loop(0, bisections, bisect, (low, high))[0]
 
 
-def tilt_for_size(
-    log_total: Callable[[T, Array], Array], values: T, start: Array, size: Array
+def solve_for_size(
+    moments: Callable[[Array], tuple[Array, Array]], start: Array, size: Array, tolerance: float
 ) -> Array:
-    """Return the log z at which the random subset's expected size is ``size``, differentiably.
+    """Find the log z at which a random subset's mean size is ``size``, to a relative tolerance.
 
-    ``log_total(values, log z)`` is log Π(1 + zλ), whose derivative in log z is that expected size.
-    Newton's method finds the solution from ``start``.
+    ``moments(log z)`` gives that mean, and its derivative, which is the variance. A mean of NaN
+    counts as too large. The method is Newton's, kept within a bracket, and has no derivative.
     """
-    newton_steps = 12  # From the saddle, a few steps reach rounding.
-    longest_step = 2  # Where the size is nearly flat in log z, a full step would overshoot.
+    most_steps = 100
+    longest_step = 4  # Where the size is nearly flat in log z, a full step would overshoot.
 
-    def newton(log_z: Array, values: T, size: Array) -> Array:
-        """Step toward log(mean) = log(size). The mean's derivative in log z is the variance."""
-        mean, variance = jax.value_and_grad(jax.grad(lambda z: log_total(values, z)))(log_z)
-        step = (jnp.log(size) - jnp.log(mean)) * mean / variance
-        return log_z + jnp.clip(step, -longest_step, longest_step)
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        log_z, low, high, _, count = state
+        mean, variance = moments(log_z)
+        gap = jnp.log(size / mean)
+        low, high = jnp.where(gap > 0, log_z, low), jnp.where(gap > 0, high, log_z)
+        new = log_z + jnp.clip(
+            gap * mean / jnp.maximum(variance, 1e-9), -longest_step, longest_step
+        )
+        new = jnp.where((new >= low) & (new <= high), new, (low + high) / 2)
+        is_near = (jnp.abs(gap) < tolerance) & (jnp.abs(new - log_z) < 1)
+        return new, low, high, is_near | ~(high - low > tolerance), count + 1
 
-    fixed = lax.stop_gradient((values, size))
-    log_z = lax.fori_loop(0, newton_steps, lambda _, z: newton(z, *fixed), start)
-    # One more step from the solution changes nothing, but carries the implicit derivative.
-    return newton(log_z, values, size)
+    reach = most_steps * longest_step
+    first = start, start - reach, start + reach, jnp.bool_(False), jnp.int32(0)
+    return lax.while_loop(lambda s: ~s[3] & (s[4] < most_steps), step, first)[0]
+
+
+def tilt_for_size(
+    mean_size: Callable[[T, Array], Array], values: T, start: Array, size: Array
+) -> Array:
+    """Return the log z at which ``mean_size(values, log z)`` is ``size``, or NaN if there is none.
+
+    The result has its implicit derivative in ``values`` and ``size``.
+    """
+
+    @jax.jit
+    def moments(log_z: Array) -> tuple[Array, Array]:
+        at = functools.partial(mean_size, lax.stop_gradient(values))
+        return jax.jvp(at, (log_z,), (jnp.ones_like(log_z),))
+
+    log_z = solve_for_size(moments, start, lax.stop_gradient(size), 1e-4)
+    excess = mean_size(values, log_z) - size
+    is_found = jnp.abs(excess) < 0.01 * size
+    return jnp.where(is_found, log_z - excess / moments(log_z)[1], jnp.nan)
 
 
 class Contour(Module):
@@ -142,18 +169,24 @@ class Contour(Module):
 
     @staticmethod
     def around(
-        log_values: Array, k: Array | int, most: int, log_powers: Array | None = None
+        log_values: Array,
+        k: Array | int,
+        most: int,
+        log_powers: Array | None = None,
+        copies: Any = 1.0,
     ) -> "Contour":
         """Build the contour for e_k. ``k`` may be traced, and ``most`` is a static bound on it.
 
-        ``log_powers`` describes any further values, by log Σλ^s for s = 1, 2, ...
+        ``log_powers`` describes any further values, by log Σλ^s for s = 1, 2, ... Each of
+        ``log_values`` occurs ``copies`` times, which need not be whole numbers.
         """
         # The subset's size has a standard deviation under √most, and this is over 8 times that.
         count = 2 * int(4 * math.sqrt(most) + 8) + 1
         indices = np.arange(count // 2 + 1, dtype=np.int32)
         angles = (2 * np.pi / count * indices).astype(float_type())
         phases = jnp.exp(lax.complex(jnp.zeros_like(angles), angles))
-        log_radius = saddle(log_values, LOG_ZERO if log_powers is None else log_powers[0], k)
+        log_rest = LOG_ZERO if log_powers is None else log_powers[0]
+        log_radius = saddle(log_values, log_rest, k, copies)
         tilted = log_values + log_radius
         p = jax.nn.sigmoid(tilted)[None]
         cos = jnp.cos(angles)[:, None]
@@ -161,9 +194,9 @@ class Contour(Module):
         # Each factor 1 + zλ, divided by its value on the positive real axis.
         real = 1 - p + p * cos
         imag = p * sin
-        log_modulus = jnp.log(real**2 + imag**2).sum(1) / 2
-        argument = jnp.arctan2(imag, real).sum(1)
-        total = jax.nn.softplus(tilted).sum()
+        log_modulus = jnp.log1p(2 * p * (1 - p) * (cos - 1)).sum(1) * copies / 2
+        argument = jnp.arctan2(imag, real).sum(1) * copies
+        total = jax.nn.softplus(tilted).sum() * copies
         if log_powers is not None:
             s = np.arange(1, len(log_powers) + 1).astype(float_type())
             terms = log_series(log_powers, log_radius)

@@ -15,18 +15,17 @@ from jax import Array
 
 from contdpp_jax.ensembles.base import Ensemble
 from contdpp_jax.kernels.qualities.base import header_of
-from contdpp_jax.kernels.separable import has_spectrum, on_a_line
+from contdpp_jax.kernels.separable import has_spectrum
 from contdpp_jax.kernels.support import unweighted
 from contdpp_jax.numerics.checks import as_data, is_traced
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.refusal import refuse_if_used
 from contdpp_jax.numerics.transforms import detached, forbid_derivative, traced_reals
-from contdpp_jax.processes.base import as_route, log_prob_with
+from contdpp_jax.processes.base import as_route, has_estimated_normalizer
 from contdpp_jax.processes.dpp import DPP
 from contdpp_jax.processes.kdpp import KDPP
 from contdpp_jax.reading.points import as_patterns
 from contdpp_jax.reading.tables import Header
-from contdpp_jax.routes.base import EstimateOptions
 from contdpp_jax.spatial.process import Process, scored
 from contdpp_jax.spectra.spectral import with_a_rank
 from contdpp_jax.windows.window import as_site
@@ -55,8 +54,8 @@ class KDPPDistribution(distributions.Distribution):
     """A ``KDPP`` or an ensemble as a prior or a likelihood, with events of shape ``(k, d)``.
 
     Any kernel will do while it is fixed. Where a hyperparameter is latent, the normaliser must be
-    computed and not estimated. It is computed for a product over axes, and for a Matérn or rational
-    quadratic similarity in one or two dimensions; other kernels are refused. In a guide, use
+    computed and not estimated. It is computed in up to three dimensions, for a product over axes,
+    and for a few rows of data; other kernels are refused. In a guide, use
     ``TraceGraph_ELBO`` unless ``has_rsample`` is true.
 
     Args:
@@ -297,9 +296,9 @@ _ONLY_ESTIMATED = (
 def _exact_log_prob(process: KDPP | DPP, value: Any) -> Array:
     """The process's ``log_prob``, refusing any derivative that would only be an estimate."""
     route = as_route(process)
-    if not route.has_smooth_normalizer:
+    if has_estimated_normalizer(process):
         remedy = "Hold the kernel fixed, or estimate it with cd.fit."
-        if has_spectrum(on_a_line(route.kernel)):
+        if has_spectrum(route.kernel):
             remedy = with_a_rank(route.kernel)
         forbid_derivative(traced_reals(route), _ONLY_ESTIMATED.format(remedy))
-    return log_prob_with(process, value, EstimateOptions.usual()._replace(must_be_smooth=True))
+    return process.log_prob(value)

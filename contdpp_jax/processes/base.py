@@ -1,6 +1,5 @@
 """The methods that ``KDPP`` and ``DPP`` share, and the way from a process to its route."""
 
-import abc
 import math
 from collections.abc import Sequence
 from typing import Any, Self
@@ -11,34 +10,40 @@ from jax import Array
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.kernels.kernel import Kernel, points_in, refuse_batch
 from contdpp_jax.kernels.separable import has_spectrum, on_a_line
+from contdpp_jax.normalizers.choice import NormalizerOptions, as_resolution, is_estimated
 from contdpp_jax.numerics.checks import as_choice, as_key, as_shape
 from contdpp_jax.numerics.devices import on_device_of, reshaped, where_committed
 from contdpp_jax.numerics.meshes import as_constants
-from contdpp_jax.numerics.module import Module, replace
+from contdpp_jax.numerics.module import Module, replace, static
 from contdpp_jax.numerics.pointset import PointSet
+from contdpp_jax.processes import totals
 from contdpp_jax.processes.routing import Request, as_tolerance, on_spectrum
-from contdpp_jax.routes.base import EstimateOptions, Route
+from contdpp_jax.routes.base import Route
 from contdpp_jax.routes.spectrum.route import SpectrumRoute
 from contdpp_jax.spectra.expansion import Expansion
 from contdpp_jax.spectra.spectrum import Spectrum
 
 
 class Process(Module):
-    """A random set of points. Its methods check their arguments, and its route does the work.
+    """A random set of points: a kernel, a size, a route that draws it, and a normaliser.
 
-    A normaliser, and all that rests on one, is computed where the kernel allows. Otherwise it is
-    estimated by sequential Monte Carlo, under the keywords ``key`` and ``num_samples``.
+    The normaliser is computed in up to three dimensions, for a product over axes and for a few rows
+    of data. Otherwise it is estimated, under the keywords ``key`` and ``num_samples``.
     """
 
     _route: Route
     # The arguments from which the route was built. They are kept only for a kernel that took a
     # spectrum, because conditioning then chooses a route afresh.
     _request: Request | None
+    _resolution: int | None = static()
     _shown = ("kernel", "route")
 
     @property
     def route(self) -> str:
-        """The name of the method that the process uses: ``"spectrum"`` or ``"walk"``."""
+        """The method of drawing: ``"spectrum"``, ``"walk"``, or ``"auto"`` if each call chooses.
+
+        A call chooses as it runs if the kernel is a product over axes whose values are traced.
+        """
         return self._route.name
 
     @property
@@ -65,27 +70,26 @@ class Process(Module):
     def log_normalizer(self, *, key: Array | None = None, num_samples: int | None = None) -> Array:
         """The log of the normalising constant: e_k for a ``KDPP``, and det(I + L) for a ``DPP``.
 
-        e_k is the k-th elementary symmetric polynomial of L's eigenvalues. The value is computed
-        on a spectrum, and for some kernels on the walk. Otherwise it is estimated by sequential
-        Monte Carlo, which warns if its standard error is over 0.5.
-
-        Passing ``key`` or ``num_samples`` asks for an estimate in place of the value computed for a
-        Matérn or rational quadratic similarity, or for a few rows of ``Points``. A spectrum ignores
-        both.
+        e_k is the k-th elementary symmetric polynomial of L's eigenvalues. The value is computed,
+        and smooth in the kernel, in up to three dimensions, for a product over axes, and for up to
+        512 rows of ``Points``. Otherwise it is estimated by sequential Monte Carlo, which warns if
+        its standard error is over 0.5.
 
         Args:
-            key: A PRNG key for an estimate. The default is fixed, so every call agrees.
-            num_samples: The number of sets that an estimate uses. It is static under ``jit``. The
-                default is 8,192 for up to 24 points, and falls to 1,024 beyond 48.
+            key: A PRNG key for an estimate. The default is fixed, so every call agrees. It does not
+                change the method.
+            num_samples: The number of sets that an estimate uses. It is static under ``jit``. For
+                up to 24 points the default is 8,192, or 256 if the kernel is traced. Passing it
+                asks for an estimate, unless the kernel is a product over axes.
 
         Returns:
             A scalar, which can be differentiated in the kernel's leaves.
 
         Raises:
-            ValueError: If an estimate fails, as it does when the repulsion is too strong for the
-                precision. Under a trace the result is NaN instead.
+            ValueError: If the repulsion is too strong for the precision, or a computed value may be
+                off by over 0.5. Under a trace the result is NaN instead.
         """
-        return as_route(self).log_normalizer(EstimateOptions.usual(num_samples, key))
+        return self._total("log_normalizer", key, num_samples)
 
     @where_committed
     def log_normalizer_error(
@@ -98,11 +102,11 @@ class Process(Module):
             num_samples: The number of sets in the estimate. It is static under ``jit``.
 
         Returns:
-            A scalar. It is 0 on a spectrum, and the standard error of an estimate. For a value
-            found by quadrature it comes from a coarser rule and from rounding. It is then a guide
-            and not a bound: the true error can be a few times larger.
+            A scalar. It is 0 on a spectrum, and the standard error of an estimate. For a computed
+            value it comes from coarser rules and from rounding. It is then a guide and not a bound:
+            the true error is seldom larger, and then by less than three times.
         """
-        return as_route(self).log_normalizer_error(EstimateOptions.usual(num_samples, key))
+        return self._total("error", key, num_samples)
 
     @where_committed
     def expected_size(self, *, key: Array | None = None, num_samples: int | None = None) -> Array:
@@ -117,7 +121,7 @@ class Process(Module):
         Returns:
             A floating-point scalar, which can be differentiated in the kernel's leaves.
         """
-        return as_route(self).expected_size(EstimateOptions.usual(num_samples, key))
+        return self._total("expected_size", key, num_samples)
 
     @where_committed
     def intensity(
@@ -125,8 +129,9 @@ class Process(Module):
     ) -> Array:
         """The expected number of points per unit volume, whose integral is ``expected_size``.
 
-        For a ``Points`` quality it is the chance that a row is in the set. It is computed on a
-        spectrum. On the walk it is in general estimated, except for Gaussian × Gaussian.
+        For a ``Points`` quality it is the chance that the set holds that point. Equal rows are one
+        point, with the sum of their weights. It is estimated where ``log_normalizer`` is, and also
+        for a narrow product over more than three axes that is not Gaussian × Gaussian.
 
         Args:
             x: ``(..., n, d)`` locations at which to evaluate the intensity.
@@ -145,7 +150,9 @@ class Process(Module):
         if not route.size:
             return jnp.zeros(x.shape[:-1], x.dtype)
         rows = x.reshape(-1, x.shape[-1])
-        values = route.intensity(rows, EstimateOptions.usual(num_samples, key))
+        values = totals.intensity(
+            route, rows, NormalizerOptions.of(key, num_samples, self._resolution)
+        )
         return values.reshape(x.shape[:-1])
 
     def tv_bound(self) -> Array:
@@ -165,9 +172,9 @@ class Process(Module):
         """
         return as_route(self).tv_bound()
 
-    @abc.abstractmethod
-    def _log_prob(self, x: Any, effort: EstimateOptions) -> Array:
-        """Return ``log_prob(x)``, with the options of any estimate already gathered."""
+    def _total(self, name: str, key: Any, num_samples: Any) -> Array:
+        options = NormalizerOptions.of(key, num_samples, self._resolution)
+        return totals.total(name, as_route(self), options)
 
     def _draw(
         self, key: Any, shape: int | Sequence[int], method: str, options: Options
@@ -205,19 +212,27 @@ class _NoSpectrumError(ValueError, AttributeError):
     """Also an ``AttributeError``, so that ``hasattr(process, "spectrum")`` is false on the walk."""
 
 
-def log_prob_with(process: Process, x: Any, effort: EstimateOptions) -> Array:
-    """Return ``process.log_prob(x)``, under options that the public keywords cannot express."""
-    return process._log_prob(x, effort)
+def has_estimated_normalizer(process: Process) -> bool:
+    """Whether ``log_prob`` is by default an estimate, which does not agree with its derivative."""
+    route = as_route(process)
+    options = NormalizerOptions(resolution=process._resolution)
+    return route.name != "spectrum" and is_estimated(route.kernel, options, route.is_derived)
 
 
 def routed(
-    source: Kernel | Expansion, k: int | None, max_points: int | None, tolerance: Any, route: str
-) -> tuple[Route, Request | None]:
-    """Return a ``Process``'s ``_route`` and ``_request``. ``k`` is None for a random size."""
+    source: Kernel | Expansion,
+    k: int | None,
+    max_points: int | None,
+    tolerance: Any,
+    route: str,
+    resolution: Any,
+) -> tuple[Route, Request | None, int | None]:
+    """Return a ``Process``'s three fields. ``k`` is None for a random size."""
     tolerance = as_tolerance(tolerance)
-    if isinstance(source, Kernel):
-        return _route_and_request(Request.of(source, k, max_points, tolerance, route))
-    return on_spectrum(source, k, max_points, tolerance), None
+    if not isinstance(source, Kernel):
+        return on_spectrum(source, k, max_points, tolerance), None, as_resolution(resolution, None)
+    request = Request.of(source, k, max_points, tolerance, route)
+    return *_route_and_request(request), as_resolution(resolution, source)
 
 
 def _route_and_request(request: Request) -> tuple[Route, Request | None]:

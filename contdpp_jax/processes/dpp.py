@@ -11,6 +11,7 @@ from contdpp_jax.kernels.kernel import Kernel, as_kernel
 from contdpp_jax.kernels.qualities.base import header_of
 from contdpp_jax.kernels.separable import has_spectrum, on_a_line
 from contdpp_jax.limits import MAX_POINTS
+from contdpp_jax.normalizers.choice import as_resolution
 from contdpp_jax.numerics.checks import as_count, as_finite, require
 from contdpp_jax.numerics.devices import where_committed
 from contdpp_jax.numerics.module import static
@@ -18,7 +19,7 @@ from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.processes.base import Process, as_route, routed
 from contdpp_jax.processes.routing import Request, as_source, as_tolerance
 from contdpp_jax.reading.points import as_patterns
-from contdpp_jax.routes.base import EstimateOptions, log_dets
+from contdpp_jax.routes.base import log_dets
 from contdpp_jax.routes.spectrum.random import read_as_marginal, scaled_to_size
 from contdpp_jax.spectra.spectral import spectral
 from contdpp_jax.spectra.spectrum import Spectrum, as_expansion
@@ -41,6 +42,8 @@ class DPP(Process):
             between 0 and 1 that is static under ``jit``. For a kernel the default is 0.001. A
             spectrum is held to a tolerance only if one is stated.
         route: ``"auto"``, ``"spectrum"`` or ``"walk"``, as for ``KDPP``. It is static under
+            ``jit``.
+        resolution: The size of the normaliser's matrix, as for ``KDPP``. It is static under
             ``jit``.
         spectrum: Another name for ``kernel``. Give only one of the two.
 
@@ -66,11 +69,13 @@ class DPP(Process):
         tolerance: float | None = None,
         route: str = "auto",
         *,
+        resolution: int | None = None,
         spectrum: Spectrum | None = None,
     ) -> None:
         source = as_source(kernel, spectrum, route)
         max_points = _as_max_points(max_points)
-        self._route, self._request = routed(source, None, max_points, tolerance, route)
+        parts = routed(source, None, max_points, tolerance, route, resolution)
+        self._route, self._request, self._resolution = parts
         self.max_points = self._route.size
 
     @classmethod
@@ -124,6 +129,7 @@ class DPP(Process):
         tolerance: float | None = None,
         route: str = "auto",
         *,
+        resolution: int | None = None,
         spectrum: Spectrum | None = None,
     ) -> "DPP":
         """Build the DPP whose amplitude gives ``size`` points on average.
@@ -137,6 +143,8 @@ class DPP(Process):
             tolerance: The greatest total variation from the true process, as for ``DPP``. It is
                 static under ``jit``.
             route: ``"auto"``, ``"spectrum"`` or ``"walk"``, as for ``KDPP``. It is static under
+                ``jit``.
+            resolution: The size of the normaliser's matrix, as for ``KDPP``. It is static under
                 ``jit``.
             spectrum: Another name for ``kernel``. Give only one of the two.
 
@@ -163,10 +171,11 @@ class DPP(Process):
             message,
         )
         if not isinstance(source, Kernel):
-            return cls(Spectrum(scaled_to_size(source, size)), max_points, tolerance)
+            scaled = Spectrum(scaled_to_size(source, size))
+            return cls(scaled, max_points, tolerance, resolution=resolution)
         request = Request.of(source, None, max_points, as_tolerance(tolerance), route)
-        sized = request.with_size(size)
-        return cls(sized.kernel, sized.max_points, tolerance, sized.route)
+        sized = request.with_size(size, as_resolution(resolution, source))
+        return cls(sized.kernel, sized.max_points, tolerance, sized.route, resolution=resolution)
 
     def sample(
         self,
@@ -208,8 +217,8 @@ class DPP(Process):
     ) -> Array:
         """The log density of each set: log det L_X - log det(I + L).
 
-        This is the density of the set, whatever the order of its points. Each call estimates the
-        normaliser afresh, where it must be estimated, so score many sets in one call.
+        This is the density of the set, whatever the order of its points. Each call works out the
+        normaliser afresh, so score many sets in one call.
 
         Args:
             x: ``(..., n, d)`` points, a ``PointSet``, or a list of ``(n, d)`` sets of any sizes.
@@ -222,14 +231,11 @@ class DPP(Process):
             the support.
 
         Raises:
-            ValueError: If ``x`` has the wrong shape or is not finite, or if an estimate fails.
+            ValueError: If ``x`` has the wrong shape or is not finite, or the normaliser fails.
         """
-        return self._log_prob(x, EstimateOptions.usual(num_samples, key))
-
-    def _log_prob(self, x: Any, effort: EstimateOptions) -> Array:
         route = as_route(self)
         sets = as_patterns(x, self.kernel.dim, "x", like=header_of(self.kernel.quality))
-        return log_dets(route, sets) - route.log_normalizer(effort)
+        return log_dets(route, sets) - self._total("log_normalizer", key, num_samples)
 
     @where_committed
     def condition(self, points: Any) -> "DPP":

@@ -18,7 +18,7 @@ from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.processes.base import Process, as_route, routed
 from contdpp_jax.processes.mode import mode_of
 from contdpp_jax.processes.routing import as_source
-from contdpp_jax.routes.base import EstimateOptions, log_dets
+from contdpp_jax.routes.base import log_dets
 from contdpp_jax.spectra.spectrum import Spectrum
 
 
@@ -39,6 +39,9 @@ class KDPP(Process):
             meets the tolerance cheaply, and the ``"walk"`` otherwise. Under a trace, each call
             then makes that choice as it runs. ``"spectrum"`` insists on a spectrum, and ``"walk"``
             asks for the walk alone. It is static under ``jit``.
+        resolution: The size of the matrix from which the normaliser is computed, from 8 to 2,048.
+            It is static under ``jit``. The default follows from the size of the sets, and is 128
+            for up to 16 points. An eager call then doubles it until the error is small.
         spectrum: Another name for ``kernel``. Give only one of the two.
 
     Raises:
@@ -62,11 +65,13 @@ class KDPP(Process):
         tolerance: float | None = None,
         route: str = "auto",
         *,
+        resolution: int | None = None,
         spectrum: Spectrum | None = None,
     ) -> None:
         source = as_source(kernel, spectrum, route)
         self.k = as_count(k, "k", 0, MAX_POINTS)
-        self._route, self._request = routed(source, self.k, None, tolerance, route)
+        parts = routed(source, self.k, None, tolerance, route, resolution)
+        self._route, self._request, self._resolution = parts
 
     def sample(
         self,
@@ -110,8 +115,7 @@ class KDPP(Process):
         """The log density of points in the order given: log det L_X - log e_k - log k!.
 
         The density integrates to 1 over all ordered k-tuples. Add log k! for the density of the
-        set. Each call estimates e_k afresh, where it must be estimated, so score many sets in one
-        call.
+        set. Each call works out e_k afresh, so score many sets in one call.
 
         Args:
             points: ``(..., k, d)`` points.
@@ -122,11 +126,8 @@ class KDPP(Process):
             ``(...)`` values. They are -inf where points coincide or lie outside the support.
 
         Raises:
-            ValueError: If ``points`` has the wrong shape or is not finite, or if an estimate fails.
+            ValueError: If ``points`` has the wrong shape or is not finite, or e_k fails.
         """
-        return self._log_prob(points, EstimateOptions.usual(num_samples, key))
-
-    def _log_prob(self, points: Any, effort: EstimateOptions) -> Array:
         route = as_route(self)
         x = points_in(self.kernel, points)
         if x.shape[-2] != self.k:
@@ -134,7 +135,7 @@ class KDPP(Process):
                 f"points must have shape (..., {self.k}, {self.kernel.dim}) for this k-DPP, got "
                 f"{x.shape}. For sets of other sizes use cd.DPP."
             )
-        log_normalizer = route.log_normalizer(effort)
+        log_normalizer = self._total("log_normalizer", key, num_samples)
         log_det = log_dets(route, PointSet(x, jnp.ones(x.shape[:-1], bool)))
         return log_det - (log_normalizer + math.lgamma(self.k + 1))
 

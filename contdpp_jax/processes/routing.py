@@ -2,7 +2,7 @@
 
 A ``Spectrum`` always takes the spectrum's route. For a ``Kernel``, ``route="auto"`` asks
 ``spectra/forecast.py`` whether a cheap spectrum would meet the tolerance, and takes the walk if
-not. That walk is wrapped in a ``Hybrid`` if some values of its kernel would allow a better method.
+not. For a traced product over axes the choice is ``Deferred`` until the program runs.
 """
 
 import contextlib
@@ -13,18 +13,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from contdpp_jax.kernels.kernel import Kernel, as_kernel
+from contdpp_jax.kernels.kernel import Kernel, as_kernel, snapshot
 from contdpp_jax.kernels.matrices import kernel_rank
+from contdpp_jax.kernels.support import data_rows
+from contdpp_jax.normalizers.capacity import safe_size
+from contdpp_jax.normalizers.choice import NormalizerOptions
 from contdpp_jax.numerics.checks import as_choice, as_float, as_numpy, concrete, is_traced
 from contdpp_jax.numerics.module import Module, replace, static
 from contdpp_jax.numerics.transforms import eagerly
+from contdpp_jax.processes.totals import log_amplitude_for
 from contdpp_jax.routes.base import Route
-from contdpp_jax.routes.hybrid.route import Hybrid
+from contdpp_jax.routes.deferred.route import Deferred
 from contdpp_jax.routes.spectrum.fixed import FixedSize
 from contdpp_jax.routes.spectrum.random import RandomSize, scaled_to_size
 from contdpp_jax.routes.walk.fixed import FixedWalk
 from contdpp_jax.routes.walk.random import RandomWalk
 from contdpp_jax.routes.walk.route import WalkRoute
+from contdpp_jax.routes.walk.target import check_kernel
 from contdpp_jax.spectra.errors import SpectrumLimitError
 from contdpp_jax.spectra.expansion import Expansion
 from contdpp_jax.spectra.forecast import cheap_expansion
@@ -72,11 +77,12 @@ class Request(Module):
                 route = on_spectrum(expansion, total, self.max_points, self.tolerance)
                 return route.condition(self.given) if len(self.given) else route
         if self.k is None:
-            walk = RandomWalk.of(self.kernel, self.given, self.max_points, self.tolerance)
-            return self._with_hybrid(walk)
-        return self._with_hybrid(FixedWalk.of(self.kernel, self.given, self.k, self.tolerance))
+            walk: WalkRoute = self._random_walk()
+        else:
+            walk = FixedWalk.of(self.kernel, self.given, self.k, self.tolerance)
+        return walk if self.route == "walk" else Deferred.of(walk)
 
-    def with_size(self, size: Array) -> "Request":
+    def with_size(self, size: Array, resolution: int | None) -> "Request":
         """Return a copy whose kernel has the amplitude that gives ``size`` points on average."""
         known = concrete(size)
         expansion = None
@@ -85,9 +91,12 @@ class Request(Module):
         if expansion is not None:
             with self._falling_back():
                 return replace(self, kernel=scaled_to_size(expansion, size).kernel)
-        walk = RandomWalk.of(self.kernel, self.given, self.max_points, self.tolerance, size)
-        route: Any = self._with_hybrid(walk).snapshot()
-        kernel = replace(self.kernel, log_amplitude=route.log_amplitude_for(size))
+        if known is not None and data_rows(self.kernel.quality) is not None:
+            # A data set must have more rows than the mean size.
+            check_kernel(snapshot(self.kernel), self.given, math.floor(known) + 1)
+        walk = self._random_walk(size)
+        found = log_amplitude_for(walk.snapshot(), size, NormalizerOptions(resolution=resolution))
+        kernel = replace(self.kernel, log_amplitude=found)
         return replace(self, kernel=kernel, max_points=walk.size)
 
     def with_more_given(self, points: Array, max_points: int) -> "Request":
@@ -112,9 +121,12 @@ class Request(Module):
             return as_expansion(spectral(self.kernel))
         return expansion
 
-    def _with_hybrid(self, walk: WalkRoute) -> Route:
-        """Let a better method stand in for ``walk``, unless the user asked for the walk alone."""
-        return walk if self.route == "walk" else Hybrid.of(walk)
+    def _random_walk(self, size: Array | None = None) -> RandomWalk:
+        """Return the DPP's walk. An open ``max_points`` suits the kernel, or a mean ``size``."""
+        walk = RandomWalk(self.kernel, self.given, self.tolerance, None, self.max_points or 0)
+        if walk.checked().size:
+            return walk
+        return replace(walk, max_points=safe_size(walk.snapshot().target(), size))
 
     def _falling_back(self) -> Any:
         """Return a context that, under ``"auto"``, swallows the error of a spectrum at its limits.

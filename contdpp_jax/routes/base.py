@@ -2,9 +2,8 @@
 
 import abc
 import math
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from scipy.special import pdtrik
@@ -13,10 +12,9 @@ from contdpp_jax.execution.blocks import with_progress
 from contdpp_jax.execution.mapping import over_batch
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.kernels.kernel import Kernel
-from contdpp_jax.numerics.checks import as_count, as_key
 from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.numerics.transforms import compiled, eagerly
+from contdpp_jax.numerics.transforms import compiled
 
 OVERFLOW_CHANCE = 1e-9
 """The chance that a set does not fit in the default ``max_points``."""
@@ -47,36 +45,10 @@ class TruncationWarning(UserWarning):
     """
 
 
-class EstimateOptions(NamedTuple):
-    """How a route should estimate a quantity that it cannot compute.
-
-    Attributes:
-        key: The PRNG key of the estimate.
-        num_samples: The number of sets to use, or None for the default.
-        is_stated: Whether the user gave a key or a number of sets.
-        must_be_smooth: Whether the caller, such as NUTS, needs a value that agrees with its own
-            derivative. If a computed value then gives way to an estimate, the derivative is NaN.
-    """
-
-    key: Array
-    num_samples: int | None
-    is_stated: bool = True
-    must_be_smooth: bool = False
-
-    @staticmethod
-    def usual(num_samples: Any = None, key: Any = None) -> "EstimateOptions":
-        """Check a user's keywords. The default key is fixed, so that every call agrees."""
-        if num_samples is not None:
-            num_samples = as_count(num_samples, "num_samples", 1)
-        is_stated = key is not None or num_samples is not None
-        key = eagerly(jax.random.key, 0) if key is None else as_key(key)
-        return EstimateOptions(key, num_samples, is_stated)
-
-
 class Route(Module):
-    """One process, of fixed or of random size, with a way to draw and to score it.
+    """One process, of fixed or of random size, with a way to draw it.
 
-    The density of a set X, in any order, is exp(``log_det``(X) - ``log_normalizer``). Call every
+    The density of a set X, in any order, is exp(``log_det``(X)) over a normaliser. Call every
     method but ``snapshot`` and ``condition`` on the route that ``snapshot`` returns.
     """
 
@@ -106,11 +78,6 @@ class Route(Module):
     def has_pathwise_gradient(self) -> bool:
         """Whether ``draw`` can be differentiated."""
 
-    @property
-    @abc.abstractmethod
-    def has_smooth_normalizer(self) -> bool:
-        """Whether ``log_normalizer`` is computed, and so agrees with its own derivative."""
-
     @abc.abstractmethod
     def draw(self, key: Array, count: int, method: str, options: Options) -> PointSet:
         """Draw ``count`` independent sets, with ``(count, size, d)`` points.
@@ -126,22 +93,6 @@ class Route(Module):
     @abc.abstractmethod
     def log_det(self, x: Array, mask: Array) -> Array:
         """Return log det L_X, where X is the rows of the ``(n, d)`` ``x`` that ``mask`` marks."""
-
-    @abc.abstractmethod
-    def log_normalizer(self, effort: EstimateOptions) -> Array:
-        """Return log e_k, or log det(I + L) for a random size. It is NaN for an invalid process."""
-
-    @abc.abstractmethod
-    def log_normalizer_error(self, effort: EstimateOptions) -> Array:
-        """Return about how far ``log_normalizer`` may be off. For a spectrum it is 0."""
-
-    @abc.abstractmethod
-    def expected_size(self, effort: EstimateOptions) -> Array:
-        """The mean number of points."""
-
-    @abc.abstractmethod
-    def intensity(self, x: Array, effort: EstimateOptions) -> Array:
-        """Return the ``(n,)`` densities of points at the rows of the ``(n, d)`` ``x``."""
 
     @abc.abstractmethod
     def condition(self, points: Array) -> "Route":

@@ -17,6 +17,6 @@ a ``Spectrum``:
 - ``nystrom`` and ``rff`` decompose a low-rank approximation of the kernel.
 - ``conditioned`` and ``marginal`` derive an expansion from another one.
 
-``normalizer``, ``resolved``, ``nodes``, ``radial`` and ``determinant`` compute the parts of a
-likelihood. ``static_sizes`` sizes decompositions for a traced kernel.
+``determinant`` scores a wide Gaussian similarity. ``static_sizes`` sizes decompositions for a
+traced kernel.
 """

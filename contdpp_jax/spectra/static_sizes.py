@@ -1,11 +1,10 @@
 """Decompositions whose sizes follow from shapes alone, for a kernel whose values may be traced.
 
-Each is accurate for only some values of the kernel. It reports its accuracy through a certificate
-or an error estimate, which the caller must check. ``size`` is a set's number of points throughout.
+Each is accurate for only some values of the kernel. It reports its accuracy through a certificate,
+which the caller must check. ``size`` is a set's number of points throughout.
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +13,11 @@ from jax import Array
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.matrices import kernel_rank
 from contdpp_jax.kernels.separable import axis_factors, common_axes, has_spectrum, is_gaussian
-from contdpp_jax.numerics.arrays import LOG_ZERO
 from contdpp_jax.numerics.checks import round_up
-from contdpp_jax.numerics.linalg import sequential_decompositions
-from contdpp_jax.spectra import hermite, nodes, numerical
+from contdpp_jax.spectra import hermite, numerical
 from contdpp_jax.spectra.eigenvalues import ranks
 from contdpp_jax.spectra.eigenvalues.multi_indices import listed_logs, top_products
 from contdpp_jax.spectra.expansion import Expansion
-from contdpp_jax.spectra.normalizer import Normalizer
-from contdpp_jax.spectra.resolved import RESOLUTIONS, Resolved, resolve
 from contdpp_jax.spectra.solvers import grids
 from contdpp_jax.spectra.solvers.collocation import solve_axes
 
@@ -33,37 +28,6 @@ _MOST_LISTED = 1024
 def is_product(kernel: Kernel) -> bool:
     """Whether the kernel is a product over axes, which a polynomial is not."""
     return has_spectrum(kernel) and math.isinf(kernel_rank(kernel))
-
-
-def has_normalizer(kernel: Kernel, size: int) -> bool:
-    """Whether ``normalizer`` takes this kernel, for sets of about ``size`` points."""
-    return is_product(kernel) or nodes.has_nodes(kernel, size)
-
-
-def normalizer(kernel: Kernel, size: int) -> Normalizer:
-    """The normaliser of a kernel's snapshot.
-
-    For Gaussian × Gaussian it is exact for sets of up to ``size`` points.
-    """
-    if not is_product(kernel):
-        return nodes.on_nodes(kernel, size)
-    if is_gaussian(kernel):
-        exact: Any = for_scores(kernel, size)
-        log_zero = jnp.full_like(exact.values.logs[0], LOG_ZERO)
-        return Resolved(exact.values.log_powers, exact.head(exact.values.rank), log_zero)
-    is_box = axis_factors(kernel)[0].is_bounded
-    # An unbounded quality has a longer grid, and a single axis is cheap to refine.
-    with sequential_decompositions():
-        return resolve(kernel, RESOLUTIONS[(not is_box) + (kernel.dim == 1)])
-
-
-def for_scores(kernel: Kernel, size: int) -> Expansion:
-    """The exact expansion of Gaussian × Gaussian, with a tail whose series converge.
-
-    The chances zλ / (1 + zλ) sum to ``size``, so zλ is under 1/5 beyond six times as many terms.
-    """
-    rank = 6 * size + 16
-    return hermite.expand(kernel, rank=rank, degrees=rank, exact=True)
 
 
 def degrees_for_draws(dim: int, size: int) -> int:

@@ -104,8 +104,8 @@ def test_any_fixed_kernel_is_a_prior(name):
 def test_nuts_is_refused_an_estimated_normaliser():
     def model():
         scale = numpyro.sample("scale", numpyro.distributions.Uniform(0.1, 1))
-        sets = KDPPDistribution(cd.KDPP(MODELS["Warped"].kernel(scale), 2))
-        numpyro.sample("x", sets, obs=np.array([[0.0], [1.0]]))
+        kernel = cd.Kernel(cd.quality.Uniform(np.zeros(4), 1.0), cd.similarity.Matern(scale))
+        numpyro.sample("x", KDPPDistribution(cd.KDPP(kernel, 2)), obs=np.eye(2, 4))
 
     with pytest.raises(ValueError, match="wrong posterior"):
         infer.MCMC(infer.NUTS(model), num_warmup=2, num_samples=2, progress_bar=False).run(KEY)

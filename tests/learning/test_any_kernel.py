@@ -202,17 +202,28 @@ def test_likelihood_and_its_gradient(model):
 
 @pytest.mark.optimised
 @pytest.mark.parametrize(
-    "model, start", cases([("kdpp", 0.001), ("dpp", 0.5), ("kdpp", 30.0)], lambda _, s: s < 0.1)
+    "model, start, count",
+    cases(
+        [
+            ("kdpp", 0.001, None),
+            ("dpp", 0.5, None),
+            ("kdpp", 30.0, None),
+            ("kdpp", 0.001, 4096),
+            ("dpp", 0.5, 2048),
+        ],
+        lambda *row: row == ("kdpp", 0.001, None),
+    ),
 )
-def test_fit_recovers_a_matern_scale(model, start):
+def test_fit_recovers_a_matern_scale(model, start, count):
     truth = MODELS["Matern"].kernel(0.25, 3.0)
     process = cd.KDPP(truth, 8) if model == "kdpp" else cd.DPP(truth)
     found = cd.fit(
-        MODELS["Matern"].kernel(start), process.sample(KEY, (150,)), model, progress=False
+        MODELS["Matern"].kernel(start), process.sample(KEY, (150,)), model, num_samples=count
     )
     error = found.standard_errors["similarity.scale"]
     assert found.converged and abs(found.kernel.similarity.scale - 0.25) < 3 * error < 0.1
-    assert found.kernel.similarity.nu == 1.5 and 0 < found.log_likelihood_error < 3
+    assert found.kernel.similarity.nu == 1.5 and found.log_likelihood_error < 3
+    assert (found.log_likelihood_error > 0) == bool(count)
     assert type(found.process()) is type(process) and found.process(4).k == 4
     assert "similarity.scale" in found.summary() and "The kernel is L" in found.summary()
     if model == "dpp":

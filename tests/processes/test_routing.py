@@ -61,11 +61,11 @@ def test_conditioning_keeps_the_tolerance_by_either_route():
     assert max(high.tv_bound(), low.tv_bound()) <= 1e-3
 
 
-def test_hidden_values_take_the_walk():
+def test_hidden_values_defer_the_choice():
     routes = []
     jax.eval_shape(lambda s: routes.append(cd.KDPP(make_kernel(scale=s), 3).route), 0.5)
     jax.eval_shape(lambda: routes.append(cd.KDPP(make_kernel(), 3).route))
-    assert routes == ["walk", "spectrum"]
+    assert routes == ["auto", "spectrum"]
 
 
 def test_a_random_size_takes_a_kernel_too():

@@ -204,13 +204,13 @@ def test_a_gradients_memory_does_not_grow_with_the_sets(route, dtype):
 
 def test_no_nan_reaches_an_eigensolver(monkeypatch, dtype):
     seen = []
-    for name in ("eigh", "svd"):
+    for module, name in ((jnp.linalg, "eigh"), (jax.lax.linalg, "svd")):
 
-        def watched(matrix, solve=getattr(jnp.linalg, name), **options):  # noqa: B008
-            seen.append(np.isfinite(matrix).all())
+        def watched(matrix, solve=getattr(module, name), **options):  # noqa: B008
+            jax.debug.callback(seen.append, jnp.isfinite(matrix).all())
             return solve(matrix, **options)
 
-        monkeypatch.setattr(jnp.linalg, name, watched)
+        monkeypatch.setattr(module, name, watched)
     broken = jnp.eye(3).at[0, 1].set(jnp.nan)
     assert all(
         np.isnan(part).all() for part in (*linalg.safe_eigh(broken), *linalg.thin_svd(broken))

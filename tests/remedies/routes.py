@@ -121,19 +121,25 @@ ROWS = {
         ),
     ),
     "wrong posterior. Pass cd.spectral": (
-        lambda: latent(lambda s: cd.KDPP(matern(s, 1), 4).condition([[0.8]])),
+        lambda: latent(
+            lambda s: cd.KDPP(box(4 * s, dim=4), 4).condition(np.ones((1, 4))), np.eye(3, 4)
+        ),
         lambda m: latent(
-            lambda s: cd.KDPP(cd.spectral(matern(s, 1), number("rank", m)), 4).condition([[0.8]])
+            lambda s: cd.KDPP(cd.spectral(box(4 * s, dim=4), number("rank", m)), 4).condition(
+                np.ones((1, 4))
+            ),
+            np.eye(3, 4),
         ),
     ),
     "wrong posterior. Hold the kernel fixed": (
-        lambda: latent(lambda s: cd.KDPP(matern(s, 3), 3), np.eye(3)),
+        lambda: latent(lambda s: cd.KDPP(matern(s, 4), 3), np.eye(3, 4)),
         lambda m: traced(
-            jax.grad(KDPPDistribution(cd.KDPP(matern(0.5, 3), 3)).log_prob), np.eye(3, dtype="f4")
+            jax.grad(KDPPDistribution(cd.KDPP(matern(0.5, 4), 3)).log_prob),
+            np.eye(3, 4, dtype="f4"),
         ),
         lambda m: (
             cd.fit(
-                matern(0.5, 3), cd.KDPP(matern(0.5, 3), 3).sample(KEY, 32), "kdpp"
+                matern(0.5, 4), cd.KDPP(matern(0.5, 4), 3).sample(KEY, 32), "kdpp"
             ).log_likelihood
         ),
     ),
@@ -235,9 +241,14 @@ ROWS = {
         lambda: cd.log_likelihood(matern(), X, "marginal"),
         lambda m: cd.log_likelihood(matern(), X, "dpp"),
     ),
-    "the normaliser's estimated error is": (
-        lambda: cd.log_likelihood(gaussian(0.01, 8.0), LINE, resolution=64),
-        lambda m: cd.log_likelihood(gaussian(0.01, 5.0), LINE, resolution=number("resolution", m)),
+    "estimated error is too large at this resolution": (
+        lambda: cd.KDPP(matern(0.3), 24, resolution=8).log_normalizer(),
+        lambda m: cd.KDPP(matern(0.3), 24, resolution=512).log_normalizer(),
+        lambda m: cd.KDPP(matern(0.3), 24, resolution=8).log_normalizer(num_samples=256),
+    ),
+    "resolution has no effect here": (
+        lambda: cd.KDPP(matern(dim=4), 3, resolution=128),
+        lambda m: cd.KDPP(matern(dim=4), 3).log_normalizer(num_samples=256),
     ),
     "This DPP has too many points": (
         lambda: cd.DPP(cd.Kernel(Q.Uniform([0, 0], 1.0), S.Matern(1e-3), 12.0)),
@@ -250,8 +261,8 @@ ROWS = {
         lambda m: cd.DPP(gaussian(0.5, 2.0), 8).sample(KEY, 32),
     ),
     "Sets larger than max_points carry weight": (
-        lambda: traced(lambda a: cd.DPP(gaussian(0.05, a), 4).expected_size(), 5.0),
-        lambda m: traced(lambda a: cd.DPP(gaussian(0.05, a), 64).expected_size(), 5.0),
+        lambda: traced(lambda s: cd.DPP(matern(s, 4), 4).expected_size(), 0.01),
+        lambda m: traced(lambda s: cd.DPP(matern(s, 4), 48).expected_size(), 0.01),
     ),
     "cannot hold so many points at this precision": (
         lambda: cd.KDPP(matern(1e3), 3).log_normalizer(),

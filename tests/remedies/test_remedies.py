@@ -46,6 +46,7 @@ WITHOUT_A_ROW = {
     ],
     "it guards against rare events, which no input here brings about at will": [
         "by so little that it passes on the host",
+        "JAX has no CPU device",
         "The sampler broke down",
         "Some draws ran out of proposals",
         "Some draws needed a Hermite function",

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import contdpp_jax as cd
-from contdpp_jax.routes.hybrid import independent
+from contdpp_jax.routes.deferred import independent
 from contdpp_jax.spectra import static_sizes
 from tests import oracles
 from tests.tables import cases

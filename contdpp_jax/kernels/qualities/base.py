@@ -18,6 +18,7 @@ from jax import Array
 from contdpp_jax.kernels.frames import Frame
 from contdpp_jax.kernels.qualities.densities import AxisDensity
 from contdpp_jax.kernels.qualities.edges import guard_by_probing
+from contdpp_jax.kernels.qualities.nodes import Nodes, around_draws
 from contdpp_jax.kernels.qualities.proposers import (
     BLOCK,
     Proposer,
@@ -133,6 +134,10 @@ class Quality(Module):
     def _proposer(self) -> Proposer:
         """Return the source of candidate points for the samplers that have no spectrum."""
         return SamplingProposer(self)
+
+    def _nodes(self, cube: Nodes) -> Nodes:
+        """Turn quadrature rules on the unit cube into rules for q²; see ``nodes.py``."""
+        return around_draws(self, cube)
 
     def _extent(self) -> tuple[Any, ...]:
         """Return the leaves that are positions. No other leaf depends on where the origin is."""
@@ -328,6 +333,10 @@ class SeparableQuality(Quality):
 
     def _proposer(self) -> Proposer:
         return SeparableProposer(self._frame(), self._axis())
+
+    def _nodes(self, cube: Nodes) -> Nodes:
+        x, log_masses = self._axis().nodes(cube)
+        return Nodes(self._frame().to_world(x), log_masses).scaled_to(self.log_mass())
 
     def _typical_point(self) -> Array:
         return self._frame().to_world(jnp.full(self.dim, OFF_CENTRE))

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import wofz
 
+from contdpp_jax.kernels.qualities.nodes import Nodes, unbounded
 from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.quadrature import even_edges, panel_rule, widening_edges
 from contdpp_jax.numerics.roots import invert_cdf, panel_masses
@@ -76,6 +77,16 @@ class AxisDensity(Module):
         masses = panel_masses(self._square, edges)
         draw = jax.vmap(lambda pair: invert_cdf(pair, self._square, edges, masses), 1)
         return draw(uniforms.reshape(2, -1)).reshape(uniforms.shape[1:])
+
+    def nodes(self, cube: Nodes) -> Nodes:
+        """Turn rules on the unit cube into rules for the product of q² over the axes."""
+        if self.is_bounded:
+            return Nodes(2 * cube.points - 1, cube.log_masses)
+        ticks, widths = panel_rule(self.wide_edges())
+        masses = widths * lax.stop_gradient(self)._square(ticks)
+        spread = jnp.full_like(cube.points[0, 0], jnp.sqrt(masses @ ticks**2 / masses.sum()))
+        nodes = unbounded(cube, 0 * spread, spread)
+        return nodes.weighted(lambda x: 2 * self.log_profile(x).sum(-1))
 
     def fourier(self, omega: Array, t: Array | None = None) -> Array:
         """Compute ∫ q²(u) exp(iωu) du / ∫ q² at each frequency of ``omega``.

@@ -9,10 +9,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from contdpp_jax.numerics.checks import concrete, float_type, is_traced
-from contdpp_jax.numerics.transforms import forbid_derivative, is_real, nan_derivative_in
+from contdpp_jax.numerics.transforms import compiled, forbid_derivative, is_real, nan_derivative_in
 
 # The error of both guards, with a gap for the name of the edge.
 _MESSAGE = (
@@ -34,25 +35,35 @@ def guard_by_probing(quality: Any, points: Array) -> Array:
     A leaf moves an edge if a nudge leaves some of the ``(n, d)`` points outside the support. The
     result is zero, and its derivative in such a leaf is an error, or NaN under ``jit``.
     """
+    what = "the edge of this quality's support"
+    leaves = jax.tree.leaves(quality)
+    moving = tuple(i for i, leaf in enumerate(leaves) if is_traced(leaf) and is_real(leaf))
+    total = jnp.zeros((), float_type())
+    if not moving:
+        return total
+    max_points = 512  # Only this many points are tested, to bound the cost.
+    moves_edge = _moves_edge(*lax.stop_gradient((quality, points[:max_points])), moving=moving)
+    for i, moves in zip(moving, moves_edge, strict=True):
+        if concrete(moves):
+            refuse_moving_edges(leaves[i], what)
+        total = nan_derivative_in(total, leaves[i], moves, _MESSAGE.format(what))
+    return total
+
+
+@compiled("moving")
+def _moves_edge(quality: Any, x: Array, moving: tuple[int, ...]) -> Array:
+    """For each leaf whose index is in ``moving``, whether a nudge puts some of ``x`` outside."""
     # A change of this share of a leaf's size carries an edge past some of a few hundred points.
     nudge = 0.05
-    max_points = 512  # Only this many points are tested, to bound the cost.
-    what = "the edge of this quality's support"
     leaves, layout = jax.tree.flatten(quality)
-    fixed, x = lax.stop_gradient((leaves, points[:max_points]))
 
-    def is_outside(leaves: list[Array]) -> Array:
-        return jax.tree.unflatten(layout, leaves).log_value(x) == -jnp.inf
+    def is_outside(trial: Array) -> Array:
+        nudged = list(leaves)
+        for i, sign in zip(moving, trial, strict=True):
+            size = jnp.where(leaves[i] == 0, x.std().astype(leaves[i].dtype), jnp.abs(leaves[i]))
+            nudged[i] += nudge * sign.astype(size.dtype) * size
+        return jax.tree.unflatten(layout, nudged).log_value(x) == -jnp.inf
 
-    inside = ~is_outside(fixed)
-    total = jnp.zeros((), float_type())
-    for i, leaf in enumerate(leaves):
-        if not (is_traced(leaf) and is_real(leaf)):
-            continue
-        step = nudge * jnp.where(fixed[i] == 0, x.std().astype(leaf.dtype), jnp.abs(fixed[i]))
-        up, down = (is_outside([*fixed[:i], fixed[i] + s, *fixed[i + 1 :]]) for s in (step, -step))
-        moves_edge = jnp.any(inside & (up | down))
-        if concrete(moves_edge):
-            refuse_moving_edges(leaf, what)
-        total = nan_derivative_in(total, leaf, moves_edge, _MESSAGE.format(what))
-    return total
+    ups = np.eye(len(moving), dtype=np.float32)
+    outside = lax.map(is_outside, np.concatenate([0 * ups[:1], ups, -ups]))
+    return (outside[1:] & ~outside[:1]).reshape(2, len(moving), len(x)).any((0, 2))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,14 +12,17 @@ from jax import Array, lax
 from contdpp_jax.kernels.frames import BoxFrame, Frame
 from contdpp_jax.kernels.qualities.base import OFF_CENTRE
 from contdpp_jax.kernels.qualities.edges import refuse_moving_edges
+from contdpp_jax.kernels.qualities.nodes import Nodes
 from contdpp_jax.kernels.qualities.proposers import Proposer
 from contdpp_jax.kernels.qualities.thinned import ThinnedQuality
 from contdpp_jax.kernels.scales import as_box, as_vector
 from contdpp_jax.limits import MAX_IMAGE_CELLS
 from contdpp_jax.numerics import streams
+from contdpp_jax.numerics.arrays import safe_log
 from contdpp_jax.numerics.cells import Cells
 from contdpp_jax.numerics.checks import as_data, as_float, is_traced, require
 from contdpp_jax.numerics.module import replace
+from contdpp_jax.numerics.roots import bisect
 from contdpp_jax.numerics.transforms import eagerly
 from contdpp_jax.reading.tables import read_grid, read_rows
 
@@ -88,6 +92,35 @@ class Image(ThinnedQuality):
         cells = Cells.of(shares.reshape(count, 1, 1), edges, floor=0)
         return _CellProposer(self._moving_frame(), cells, shares, jnp.log(peak))
 
+    def _nodes(self, cube: Nodes) -> Nodes:
+        """Cut the image into blocks, and share each block's mass among the nodes that fall in it.
+
+        A block is one cell if there are nodes enough. Half the nodes go to the blocks evenly, and
+        half in proportion to q, so a spike gets many and a faint region keeps some.
+        """
+        shape = np.array(self.values.shape)
+        counts = np.minimum(shape, round((cube.points.shape[1] / 2) ** (1 / self.dim)))
+        ticks = [
+            jnp.arange(n, dtype=jnp.int32) // -(-n // m) for n, m in np.c_[shape, counts].tolist()
+        ]
+        block = jnp.ravel_multi_index(jnp.ix_(*ticks), counts.tolist(), "clip").ravel()
+        values = self.values.ravel() / lax.stop_gradient(self.values.max())
+        masses = jnp.zeros(counts.prod(), values.dtype).at[block].add(values)
+        has_mass, roots = (masses > 0).astype(values.dtype), jnp.sqrt(lax.stop_gradient(masses))
+        shares = has_mass / has_mass.sum() + roots / roots.sum()
+        odds = lax.stop_gradient(values / jnp.where(masses > 0, masses, 1)[block] * shares[block])
+
+        def rule(u: Array, log_volumes: Array) -> tuple[Array, Array]:
+            cell, position = _transported(u, odds.reshape(shape))
+            own = block[cell]
+            # This ratio is 1, and gives each cell its part of the block's derivative.
+            own_part = values[cell] / jnp.maximum(lax.stop_gradient(values[cell]), 1e-30)
+            own_part = jnp.maximum(own_part, 1e-6) * jnp.exp(log_volumes)
+            each = own_part / jnp.zeros_like(masses).at[own].add(own_part)[own]
+            return self._moving_frame().to_world(2 * position - 1), safe_log(masses[own] * each)
+
+        return Nodes(*jax.vmap(rule)(*cube)).scaled_to(self.log_mass())
+
     def _extent(self) -> tuple[Any, ...]:
         return self.low, self.high
 
@@ -145,6 +178,27 @@ class _CellProposer(Proposer):
     def log_thinning(self, x: Array) -> Array:
         cell = _cell(self.frame.locate(x), self.shares.shape)
         return jnp.log(self.shares.reshape(-1)[cell] / self.cells.heights[0, cell, 0])
+
+
+def _transported(u: Array, odds: Array) -> tuple[Array, Array]:
+    """Map ``(n, d)`` even points of the unit cube to points whose cells have these ``odds``.
+
+    Each coordinate is a quantile given the earlier ones, so the points stay evenly spread.
+
+    Returns:
+        The flat index of each point's cell, and the points, which are in the unit cube too.
+    """
+    cell = jnp.zeros(len(u), jnp.int32)
+    coordinates = []
+    for axis, size in enumerate(odds.shape):
+        slabs = odds.reshape(math.prod(odds.shape[: axis + 1]), -1).sum(1)
+        edges = jnp.pad(jnp.cumsum(slabs), (1, 0))
+        first = cell * size
+        level = edges[first] + u[:, axis] * (edges[first + size] - edges[first])
+        cell = jnp.clip(bisect(edges, level, "right") - 1, first, first + size - 1)
+        inside = jnp.nan_to_num((level - edges[cell]) / (edges[cell + 1] - edges[cell]))
+        coordinates.append(((cell - first).astype(u.dtype) + jnp.clip(inside, 0, 1)) / size)
+    return cell, jnp.stack(coordinates, 1)
 
 
 def _cell(u: Array, shape: tuple[int, ...]) -> Array:

@@ -3,12 +3,14 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from contdpp_jax.kernels.qualities.base import OFF_CENTRE
 from contdpp_jax.kernels.qualities.edges import refuse_moving_edges
+from contdpp_jax.kernels.qualities.nodes import Nodes
 from contdpp_jax.kernels.qualities.proposers import Proposer
 from contdpp_jax.kernels.qualities.thinned import ThinnedQuality
 from contdpp_jax.kernels.scales import as_position
@@ -67,9 +69,15 @@ class Polygon(ThinnedQuality):
     def _validated(self) -> Self:
         return replace(self, rings=_checked(self.rings))
 
-    def _proposer(self) -> Proposer:
+    def _proposer(self) -> "_FanProposer":
         apexes = [jnp.broadcast_to(ring.mean(0), ring.shape) for ring in self.rings]
         return _FanProposer(jnp.concatenate(apexes), *polygons.edges_of(self.rings))
+
+    def _nodes(self, cube: Nodes) -> Nodes:
+        fan = lax.stop_gradient(self)._proposer()
+        x = jax.vmap(fan.swept)(cube.points)
+        nodes = Nodes(x, cube.log_masses + jax.vmap(fan.log_thinning)(x))
+        return nodes.within_support().scaled_to(self.log_mass())
 
     def _extent(self) -> tuple[Any, ...]:
         return self.rings
@@ -111,6 +119,15 @@ class _FanProposer(Proposer):
         s, t = (jnp.where(s + t > 1, 1 - side, side)[:, None] for side in (s, t))
         apex = self.apexes[which]
         return apex + s * (self.starts[which] - apex) + t * (self.ends[which] - apex)
+
+    def swept(self, u: Array) -> Array:
+        """Map the unit square evenly onto the triangles: along their edges, and then outward."""
+        areas = jnp.abs(self._doubled_areas())
+        which = choose(u[:, 0], areas)
+        along = (u[:, 0] * areas.sum() - (jnp.cumsum(areas) - areas)[which]) / areas[which]
+        start, apex = self.starts[which], self.apexes[which]
+        edge = start + jnp.clip(along, 0, 1)[:, None] * (self.ends[which] - start)
+        return apex + jnp.sqrt(u[:, 1:]) * (edge - apex)
 
     def log_mass(self) -> Array:
         return jnp.log(jnp.abs(self._doubled_areas()).sum() / 2)

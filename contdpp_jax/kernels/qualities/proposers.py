@@ -60,6 +60,10 @@ class Proposer(Module):
         """
         return self
 
+    def rescaled(self, bits: Array) -> "Proposer":
+        """Return one with M just above q² at the points of ``bits``, if a user's bound set M."""
+        return self
+
     def widened(self) -> "Proposer":
         """Return a proposer with heavier tails if there is one, for an unbounded similarity."""
         return self

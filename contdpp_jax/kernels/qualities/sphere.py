@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from contdpp_jax.kernels.qualities.base import Quality
+from contdpp_jax.kernels.qualities.nodes import Nodes
 from contdpp_jax.kernels.qualities.proposers import Proposer
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import as_count, as_key, as_shape, float_type
@@ -61,6 +62,13 @@ class Sphere(Quality):
 
     def _proposer(self) -> Proposer:
         return _SphereProposer(self.dim)
+
+    def _nodes(self, cube: Nodes) -> Nodes:
+        """On a sphere in three coordinates, the height is uniform. A circle has none."""
+        height = (self.dim - 2) * (2 * cube.points[..., -1] - 1)
+        radius, angle = jnp.sqrt(1 - height**2), 2 * math.pi * cube.points[..., 0]
+        x = jnp.stack([radius * jnp.cos(angle), radius * jnp.sin(angle), height][: self.dim], -1)
+        return Nodes(x, cube.log_masses).scaled_to(self.log_mass())
 
 
 class _SphereProposer(Proposer):

@@ -10,9 +10,10 @@ from jax import Array, lax
 
 from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.qualities.edges import guard_by_probing
+from contdpp_jax.kernels.qualities.nodes import Nodes, adapted
 from contdpp_jax.kernels.qualities.proposers import Proposer
 from contdpp_jax.kernels.qualities.rows import Rows
-from contdpp_jax.kernels.qualities.thinned import EXCESS, ThinnedQuality
+from contdpp_jax.kernels.qualities.thinned import ThinnedQuality
 from contdpp_jax.limits import MAX_DIM
 from contdpp_jax.numerics.checks import as_key, as_scalar, as_shape, float_type
 from contdpp_jax.numerics.module import StaticValue, replace, static
@@ -34,7 +35,7 @@ class Weighted(ThinnedQuality):
             and ``fit`` can train them.
         log_bound: A scalar that is at least the largest value of ``log_weight``. It does not change
             the law of the draws, but they slow down by exp(the gap). A draw that meets a larger
-            value fails. It is not needed if the base is a ``Points``.
+            value fails. Scores do not need it, and nor do draws if the base is a ``Points``.
 
     Raises:
         ValueError: If ``base`` is not a quality, ``log_weight`` is not callable, or ``log_bound``
@@ -101,6 +102,15 @@ class Weighted(ThinnedQuality):
     def _proposer(self) -> Proposer:
         return _WeightedProposer(self.base._proposer(), self.log_weight, self.log_bound)
 
+    def _nodes(self, cube: Nodes) -> Nodes:
+        # Each of these is used more than once, and ``jit`` traces it only once.
+        on_base, log_weight = (
+            jax.jit(self.base._nodes),
+            jax.jit(lambda x: _each(self.log_weight, x)),
+        )
+        x, log_masses = on_base(cube)
+        return on_base(adapted(cube, log_masses + log_weight(x))).weighted(log_weight)
+
     def _extent(self) -> tuple[Any, ...]:
         return self.base._extent()
 
@@ -137,11 +147,13 @@ class _WeightedProposer(Proposer):
 
     def log_thinning(self, x: Array) -> Array:
         base = self.base.log_thinning(x)
-        own = _each(self.log_weight, x) - self.log_bound
-        is_outside = base == -jnp.inf
-        # A weight above its bound must give a positive result, even if the base's term is negative.
-        total = jnp.where(own > EXCESS, own + jnp.maximum(base, 0), own + base)
-        return jnp.where(is_outside, base, total)
+        return jnp.where(base == -jnp.inf, base, base + _each(self.log_weight, x) - self.log_bound)
+
+    def rescaled(self, bits: Array) -> Proposer:
+        largest = self.propose(bits)[1].max()
+        return replace(
+            self, log_bound=self.log_bound + jnp.where(jnp.isfinite(largest), largest, 0)
+        )
 
     def widened(self) -> Proposer:
         return replace(self, base=self.base.widened())

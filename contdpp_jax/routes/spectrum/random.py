@@ -109,7 +109,8 @@ def _summarise(values: Eigenvalues) -> Summary:
 def _scaled_to_size(expansion: Expansion, size: Array) -> Expansion:
     values = expansion.values
     start = saddle(values.logs, values.log_unlisted(), lax.stop_gradient(size) + 0.25)
-    return expansion.shifted(tilt_for_size(type(values).log_normalizer, values, start, size))
+    mean_size = jax.grad(type(values).log_normalizer, 1)
+    return expansion.shifted(tilt_for_size(mean_size, values, start, size))
 
 
 def _safe_size(values: Eigenvalues) -> int:

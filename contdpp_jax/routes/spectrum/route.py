@@ -19,7 +19,7 @@ from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.runtime_checks import with_runtime_check
 from contdpp_jax.numerics.symmetric import Contour
 from contdpp_jax.numerics.transforms import compiled, detached, eagerly
-from contdpp_jax.routes.base import EstimateOptions, Route, TruncationWarning
+from contdpp_jax.routes.base import Route, TruncationWarning
 from contdpp_jax.spectra.conditioned import conditioned
 from contdpp_jax.spectra.eigenvalues.base import Choice
 from contdpp_jax.spectra.errors import SpectrumLimitError
@@ -88,24 +88,11 @@ class SpectrumRoute(Route):
     def is_derived(self) -> bool:
         return self.expansion.is_derived
 
-    @property
-    def has_smooth_normalizer(self) -> bool:
-        return True
-
     def log_det(self, x: Array, mask: Array) -> Array:
         return self.expansion.log_det(with_safe_padding(self.kernel.quality, x, mask), mask)
 
-    def log_normalizer(self, effort: EstimateOptions) -> Array:
-        return self.summary.log_normalizer
-
-    def log_normalizer_error(self, effort: EstimateOptions) -> Array:
-        # This is 0, or NaN for an invalid process.
-        return jnp.abs(0 * detached(self.summary.log_normalizer))
-
-    def expected_size(self, effort: EstimateOptions) -> Array:
-        return self.summary.expected_size
-
-    def intensity(self, x: Array, effort: EstimateOptions) -> Array:
+    def intensity(self, x: Array) -> Array:
+        """Return the ``(n,)`` densities of points at the rows of the ``(n, d)`` ``x``."""
         block_size = 2**14  # The points between two reports of an eager call's progress.
         return with_progress(_intensity, self, x, block_size, "point")
 

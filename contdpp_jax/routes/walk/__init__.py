@@ -28,6 +28,5 @@ The files for a draw, in the order in which to read them:
 - ``heavy``: a tighter envelope, for data in which a few rows have most of the weight.
 - ``route``: the part of the ``Route`` interface that both chains share.
 
-Normalisers and intensities do not come from the chain. ``growth`` and ``estimates`` estimate them
-by sequential Monte Carlo. ``greedy`` and ``search`` look for likely sets.
+``greedy`` and ``search`` look for likely sets.
 """

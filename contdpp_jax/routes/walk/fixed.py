@@ -33,13 +33,11 @@ from jax import Array
 from contdpp_jax.execution.status import unless_failed
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.matrices import check_rank
-from contdpp_jax.numerics.checks import as_float, float_type
+from contdpp_jax.numerics.checks import as_float
 from contdpp_jax.numerics.module import replace, static
-from contdpp_jax.numerics.transforms import compiled, eagerly
-from contdpp_jax.routes.base import EstimateOptions, Route
-from contdpp_jax.routes.walk.estimates import mean_residual, mean_score, with_common_rows
-from contdpp_jax.routes.walk.growth import Growth
-from contdpp_jax.routes.walk.route import SAFETY, WalkRoute, checked_estimate
+from contdpp_jax.numerics.transforms import eagerly
+from contdpp_jax.routes.base import Route
+from contdpp_jax.routes.walk.route import SAFETY, WalkRoute
 from contdpp_jax.routes.walk.search import likely_sets
 from contdpp_jax.routes.walk.target import Target
 from contdpp_jax.routes.walk.walking import Move, Rule, Walk
@@ -95,10 +93,6 @@ class FixedWalk(WalkRoute):
     def size(self) -> int:
         return self.k
 
-    @property
-    def least_size(self) -> int:
-        return self.k
-
     def likely_sets(self, key: Array, most: int) -> Array:
         sets, status = eagerly(likely_sets, self.target(), key, k=self.k, most=most)
         return unless_failed(sets, status)
@@ -108,48 +102,9 @@ class FixedWalk(WalkRoute):
         end: Any = np.int32(changes)
         return Walk.of(target, _Updates(end, self.k), self.k, changes)
 
-    def grow(self, effort: EstimateOptions) -> tuple[Growth, Array]:
-        growth = Growth.of(self.target(), self.k, effort)
-        chances = as_float(np.arange(self.k + 1) == self.k, "k")
-        return checked_estimate(growth, chances, eagerly(_status_for, growth, chances))
-
-    def log_normalizer(self, effort: EstimateOptions) -> Array:
-        if not self.k:
-            return jnp.zeros((), float_type())
-        return eagerly(_log_normalizer, self, *self.grow(effort))
-
-    def log_normalizer_error(self, effort: EstimateOptions) -> Array:
-        return super().log_normalizer_error(effort) if self.k else jnp.zeros((), float_type())
-
-    def expected_size(self, effort: EstimateOptions) -> Array:
-        return unless_failed(as_float(self.k, "k"), self.target().status)
-
-    def intensity(self, x: Array, effort: EstimateOptions) -> Array:
-        return self.at_points(_intensity, x, effort)
-
     def condition(self, points: Array) -> Route:
         return replace(self.with_more_given(points), k=self.k - len(points)).checked()
 
     def tv_bound(self) -> Array:
         bound = certificate(self.k, updates_for(self.k, self.tolerance))
         return unless_failed(as_float(bound, "tolerance"), self.target().status)
-
-
-@compiled()
-def _status_for(growth: Growth, chances: Array) -> Array:
-    return growth.status_for(chances)
-
-
-@compiled()
-def _log_normalizer(route: FixedWalk, growth: Growth, chances: Array) -> Array:
-    """Return the estimate of log e_k, with its derivative attached."""
-    return growth.pooled()[-1] + mean_score(route.conditioned(), growth, chances)
-
-
-@compiled()
-def _intensity(route: FixedWalk, growth: Growth, chances: Array, x: Array) -> Array:
-    """Return e_(k-1) / e_k times the mean of det L_(X+x) / det L_X over sets X of k - 1 points."""
-    kernel = route.conditioned()
-    residual = mean_residual(kernel, growth, jnp.roll(chances, -1), x)
-    intensity = residual * jnp.exp(growth.pooled()[-2] - _log_normalizer(route, growth, chances))
-    return with_common_rows(kernel, growth, chances, x, route.given, intensity)

@@ -1,27 +1,23 @@
 """The part of the walk's route that is the same for sets of fixed and of random size."""
 
 import abc
-from collections.abc import Callable
 from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from contdpp_jax.execution.blocks import with_progress
 from contdpp_jax.execution.draws import run_draws
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.execution.status import raise_on_failure, unless_failed
 from contdpp_jax.kernels.kernel import Kernel, snapshot
 from contdpp_jax.kernels.matrices import kernel_log_det
 from contdpp_jax.numerics.arrays import are_equal
-from contdpp_jax.numerics.checks import concrete, float_type, warn
+from contdpp_jax.numerics.checks import as_float, float_type
 from contdpp_jax.numerics.module import replace, static
 from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.numerics.transforms import compiled, eagerly
-from contdpp_jax.routes.base import EstimateOptions, Route
+from contdpp_jax.numerics.transforms import eagerly
+from contdpp_jax.routes.base import Route
 from contdpp_jax.routes.refusals import refuse_gradient
-from contdpp_jax.routes.walk.estimates import POINTS_AT_ONCE
-from contdpp_jax.routes.walk.growth import Growth
 from contdpp_jax.routes.walk.target import Target, check_kernel, given_kernel, target_of
 from contdpp_jax.routes.walk.walking import Walk
 
@@ -30,38 +26,28 @@ SAFETY = 0.99
 
 
 class WalkRoute(Route):
-    """A process that is drawn by the walk, and whose normaliser is estimated.
+    """A process that is drawn by the walk.
 
     Attributes:
         source: The kernel, before any conditioning.
         given: The ``(n, d)`` points on which the process is conditioned. n may be 0.
         tolerance: The total variation that the walk's certificate must meet.
+        k: The number of points beside those given, or None for a random size.
     """
 
     source: Kernel
     given: Array
     tolerance: float = static()
+    k: int | None = static()
     name = "walk"
 
     @abc.abstractmethod
     def walk(self, target: Target) -> Walk:
         """Return the description of one draw from ``target``, long enough for the tolerance."""
 
-    @abc.abstractmethod
-    def grow(self, effort: EstimateOptions) -> tuple[Growth, Array]:
-        """Return the sets on which estimates rest, and the process's chance of each size from 0.
-
-        A failure raises if it is concrete, and gives NaN under a trace.
-        """
-
     @property
     def kernel(self) -> Kernel:
         return self.source
-
-    @property
-    def least_size(self) -> int:
-        """The fewest points that a set has."""
-        return 0
 
     @property
     def is_derived(self) -> bool:
@@ -71,21 +57,17 @@ class WalkRoute(Route):
     def has_pathwise_gradient(self) -> bool:
         return False
 
-    @property
-    def has_smooth_normalizer(self) -> bool:
-        return False
-
     def snapshot(self) -> Self:
         return replace(self, source=snapshot(self.source))
 
     def checked(self) -> Self:
         """Return this route, after refusing any concrete kernel or given points that are faulty."""
-        check_kernel(snapshot(self.source), self.given, self.least_size)
+        check_kernel(snapshot(self.source), self.given, self.k or 0, needs_bounds=False)
         return self
 
     def target(self) -> Target:
         """Return the proposals and the conditioned kernel, with no derivative."""
-        return target_of(self.source, self.given, self.least_size)
+        return target_of(self.source, self.given, self.k or 0)
 
     def conditioned(self) -> Kernel:
         """Return the kernel conditioned on the given points, with its derivative."""
@@ -110,16 +92,9 @@ class WalkRoute(Route):
         """Whether a masked row of ``x`` is one of the given points."""
         return jnp.any(are_equal(x, self.given) & mask[:, None])
 
-    def log_normalizer_error(self, effort: EstimateOptions) -> Array:
-        return eagerly(_error, *self.grow(effort))
-
-    def at_points(self, function: Callable[..., Array], x: Array, effort: EstimateOptions) -> Array:
-        """Return ``function(self, growth, chances, x)``, for a block of rows of ``x`` at a time.
-
-        All the blocks share one result of ``grow``.
-        """
-        shared = (self, *self.grow(effort))
-        return with_progress(lambda s, x: function(*s, x), shared, x, POINTS_AT_ONCE, "point")
+    def if_valid(self, value: float) -> Array:
+        """Return ``value`` as an array, or fail if the kernel or the given points are faulty."""
+        return unless_failed(as_float(value, "value"), self.target().faults)
 
     def most_points(self) -> Array:
         return jnp.asarray(jnp.inf, float_type())
@@ -130,24 +105,3 @@ class WalkRoute(Route):
     def with_more_given(self, points: Array) -> Self:
         """Return a copy with ``points`` added to those given. They are not checked yet."""
         return replace(self, given=eagerly(jnp.concatenate, [self.given, points]))
-
-
-def checked_estimate(growth: Growth, chances: Array, status: Array) -> tuple[Growth, Array]:
-    """Return ``growth`` and ``chances``, unless ``status`` is a failure.
-
-    A failure raises, or under a trace makes both NaN. A large standard error gives a warning.
-    """
-    large_error = 0.5  # A standard error above this, in a log normaliser, is worth a warning.
-    growth = replace(growth, log_e=unless_failed(growth.log_e, status))
-    error = concrete(eagerly(_error, growth, chances))
-    if error is not None and error > large_error:
-        warn(
-            f"The estimated log normaliser has a standard error of {float(error):.2g}. Raise "
-            "num_samples."
-        )
-    return growth, unless_failed(chances, status)
-
-
-@compiled()
-def _error(growth: Growth, chances: Array) -> Array:
-    return growth.error(chances)

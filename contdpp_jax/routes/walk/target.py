@@ -75,6 +75,7 @@ class Target(Module):
         proposer: The source of proposals.
         bound: An upper bound on k(x, x) times the proposer's taper.
         status: The code of any fault that the checks found.
+        faults: The same, but for a broken bound, which stops a draw and not a score.
         given: The ``(n, d)`` given points. n may be 0.
         thinning_status: A failure if the thinning keeps too few proposals for a walk. It is apart
             from ``status`` because an estimate, which weighs its proposals, may still succeed.
@@ -84,6 +85,7 @@ class Target(Module):
     proposer: Proposer
     bound: Array
     status: Array
+    faults: Array
     given: Array
     thinning_status: Array
 
@@ -112,6 +114,13 @@ class Target(Module):
         """
         return replace(self, proposer=self.proposer.flattened(size + len(self.given)))
 
+    def rescaled(self) -> "Target":
+        """Return a copy whose proposals have weights near 1, whatever bound the user has stated.
+
+        It suits a caller that weighs its proposals.
+        """
+        return replace(self, proposer=self.proposer.rescaled(_probe_bits(self.proposer)))
+
     def candidates(self, bits: Array) -> Candidates:
         """Make n proposals from ``(proposer.words, n)`` random words, and check their bounds."""
         x, log_thinning = self.proposer.propose(bits)
@@ -136,14 +145,17 @@ def given_kernel(kernel: Kernel, given: Array) -> Kernel:
     return replace(kernel, similarity=Residual.of(kernel.similarity, given))
 
 
-def check_kernel(kernel: Kernel, given: Array | None = None, size: int = 0) -> None:
-    """Raise if no walk could draw ``size`` points from the snapshot ``kernel``, beside ``given``.
+def check_kernel(
+    kernel: Kernel, given: Array | None = None, size: int = 0, needs_bounds: bool = True
+) -> None:
+    """Raise if the snapshot ``kernel`` has no process of ``size`` points, beside ``given``.
 
     Traced values are not checked here. Their faults show later, in the target's status.
     """
     if is_known((kernel, given)):
         check_quality(kernel.quality)
-        raise_on_failure(target_of(kernel, given, size).status)
+        target = target_of(kernel, given, size)
+        raise_on_failure(target.status if needs_bounds else target.faults)
 
 
 def target_of(kernel: Kernel, given: Array | None = None, size: int = 0) -> Target:
@@ -160,12 +172,15 @@ def target_of(kernel: Kernel, given: Array | None = None, size: int = 0) -> Targ
     if bound is None or len(given) or not is_trusted(kernel.similarity):
         found = eagerly(_without_rows, kernel, given)
     else:  # A built-in, bounded similarity on rows has no fault that probes could find.
-        found = Target(kernel, proposer_of(kernel.quality), bound, no_fault, given, no_fault)
+        proposer = proposer_of(kernel.quality)
+        found = Target(kernel, proposer, bound, no_fault, no_fault, given, no_fault)
+    faults = check_rows(found.faults, kernel.quality, size, given)
     return replace(
         found,
         kernel=replace(found.kernel, quality=kernel.quality),
         proposer=proposer_of(kernel.quality),
-        status=check_rows(found.status, kernel.quality, size, given),
+        status=found.status if faults is found.faults else jnp.maximum(found.status, faults),
+        faults=faults,
     )
 
 
@@ -191,15 +206,15 @@ def _target_of(kernel: Kernel, given: Array) -> Target:
         bound = jnp.where(has_weight, diagonal(kernel.similarity, quality.points), 0).max()
     elif bound is None:
         proposer, bound = _probed_bound(kernel.similarity, proposer)
-    target = Target(kernel, proposer, bound, jnp.int32(OK), given, thinning_code)
+    target = Target(kernel, proposer, bound, jnp.int32(OK), jnp.int32(OK), given, thinning_code)
     probes = target.candidates(_probe_bits(proposer))
-    status = probes.status
+    status = worst((probes.status == Status.NAN_KERNEL.code, Status.NAN_KERNEL))
     if not is_trusted(kernel.similarity):
         status = jnp.maximum(status, _check_matrix(target, probes))
     if len(given):
         target = replace(target, kernel=given_kernel(kernel, given))
         status = jnp.maximum(status, _check_given(target, given, probes))
-    return replace(target, status=status)
+    return replace(target, status=jnp.maximum(status, probes.status), faults=status)
 
 
 def _probe_bits(proposer: Proposer) -> Array:

@@ -108,8 +108,17 @@ def test_a_set_is_never_cut_short():
     points, mask = jax.jit(lambda key: process.sample(key, (200,)))(KEY)
     failed = np.isnan(points).all((1, 2))
     assert 0.05 < failed.mean() < 0.6 and mask[failed].all() and np.isfinite(points[~failed]).all()
+
+
+@pytest.mark.exhaustive
+def test_an_estimate_grows_sets_past_max_points_or_fails():
+    def total(log_amplitude, **options):
+        kernel = on_interval(S.Matern(0.01), log_amplitude=log_amplitude)
+        return cd.DPP(kernel, 4).log_normalizer(**options)
+
+    assert abs(total(4.0, num_samples=256) - total(4.0)) < 0.3
     with pytest.raises(ValueError, match="larger than max_points"):
-        cd.DPP(on_interval(S.Matern(0.01), log_amplitude=4.0), 4).log_normalizer(num_samples=256)
+        cd.checked(jax.jit(lambda a: total(a, num_samples=256)))(4.0)
 
 
 @pytest.mark.parametrize("points", [[0.3, 0.3], [0.3, 1.5]])

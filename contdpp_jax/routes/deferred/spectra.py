@@ -10,13 +10,11 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from contdpp_jax.execution.status import Status, worst
 from contdpp_jax.kernels.separable import is_gaussian
 from contdpp_jax.numerics.branches import when
 from contdpp_jax.numerics.linalg import sequential_decompositions
-from contdpp_jax.numerics.symmetric import Contour
 from contdpp_jax.numerics.transforms import compiled
-from contdpp_jax.routes.hybrid import independent
+from contdpp_jax.routes.deferred import independent
 from contdpp_jax.routes.spectrum.fixed import FixedSize
 from contdpp_jax.routes.spectrum.random import RandomSize
 from contdpp_jax.routes.spectrum.route import SpectrumRoute
@@ -65,19 +63,6 @@ def for_draws(walk: WalkRoute) -> tuple[SpectrumRoute, Array]:
     is_promising = _is_promising(walk)
     route, is_accurate = when(is_promising, _exact if is_exact(walk) else listed, walk)
     return route, is_promising & is_accurate
-
-
-@compiled()
-def exact_intensity(walk: WalkRoute, x: Array) -> tuple[Array, Array]:
-    """Return the intensity of Gaussian × Gaussian at ``(n, d)`` points, and a status."""
-    expansion = static_sizes.for_scores(walk.kernel, walk.size)
-    zero = jnp.zeros_like(expansion.values.logs[0])
-    if isinstance(walk, FixedWalk):
-        contour = expansion.values.contour(walk.size)
-    else:
-        contour = Contour.at_one(zero)
-    status = worst((~expansion.values.converges(contour.log_radius), Status.TRUNCATED))
-    return expansion.intensity(contour, x), status
 
 
 def _exact(walk: WalkRoute) -> tuple[SpectrumRoute, Array]:

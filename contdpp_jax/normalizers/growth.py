@@ -24,16 +24,16 @@ from jax import Array, lax
 
 from contdpp_jax.execution.blocks import with_progress
 from contdpp_jax.execution.policy import chunk_size
-from contdpp_jax.execution.status import OK, Status
+from contdpp_jax.execution.status import OK, Status, worst
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.batching import map_chunks
 from contdpp_jax.numerics.branches import branch_outside
-from contdpp_jax.numerics.checks import epsilon
-from contdpp_jax.numerics.module import Module, replace
+from contdpp_jax.numerics.checks import epsilon, is_known
+from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.roots import choose
-from contdpp_jax.numerics.transforms import compiled, eagerly
-from contdpp_jax.routes.base import EstimateOptions
+from contdpp_jax.numerics.symmetric import solve_for_size
+from contdpp_jax.numerics.transforms import compiled, eagerly, materialised
 from contdpp_jax.routes.walk.factor import Factor, rounding_share
 from contdpp_jax.routes.walk.target import MAX_ROUNDING_SHARE, Target
 
@@ -66,35 +66,40 @@ class Growth(Module):
     thinning_status: Array
 
     @staticmethod
-    def of(target: Target, size: int, effort: EstimateOptions) -> "Growth":
-        """Grow sets from ``target``, from empty up to ``size`` points."""
-        # A set costs the cube of its size. So beyond ``small_size``, the default number of sets
-        # falls from ``max_sets`` as the square of the size, until it reaches ``min_sets``.
-        max_sets = 8192
-        min_sets = 1024
-        small_size = 24
-        doublings = max(math.ceil(math.log2(max(size, 1) / small_size)), 0)
-        usual = max_sets / 4**doublings
-        count = math.ceil((effort.num_samples or max(usual, min_sets)) / ISLANDS)
+    def of(target: Target, size: int, key: Array | None, num_samples: int | None) -> "Growth":
+        """Grow sets from ``target``, from empty up to ``size`` points. The default key is fixed."""
+        # A set costs the cube of its size, so beyond 24 points the default number of sets falls as
+        # the square of the size. A traced call is most often one step of many, and takes fewer.
+        most_sets, least_sets = (8192, 1024) if is_known(target) else (256, 256)
+        doublings = max(math.ceil(math.log2(max(size, 1) / 24)), 0)
+        count = math.ceil((num_samples or max(most_sets / 4**doublings, least_sets)) / ISLANDS)
         island_elements = count * size * (size + _PROPOSALS * target.kernel.dim)
         at_once = min(chunk_size(1, island_elements), ISLANDS)
 
         def run(target: Target, key: Array) -> Growth:
             seeds = streams.batch_seeds(key, ISLANDS)
+            target = target if target.is_discrete else _rescaled(target)
             sizes = {"points": size, "count": count, "at_once": at_once}
             found = with_progress(_grow, target, seeds, at_once, "batch", True, **sizes)
             return _gathered(target, *found)
 
-        return eagerly(run, target, effort.key)
+        return eagerly(run, target, eagerly(jax.random.key, 0) if key is None else key)
 
     def pooled(self) -> Array:
         """Return log e_0, ..., log e_size, from the mean of the islands' estimates."""
         return jax.nn.logsumexp(self.log_e, axis=0) - math.log(ISLANDS)
 
-    def shifted(self, change: Array) -> "Growth":
-        """Return the growth of exp(``change``) times the kernel, which has the very same sets."""
-        sizes = jnp.arange(self.log_e.shape[1], dtype=self.log_e.dtype)
-        return replace(self, log_e=self.log_e + sizes[None] * change)
+    @compiled()
+    def shift_to_size(self, size: Array) -> Array:
+        """Return the change of log amplitude that gives a DPP ``size`` points on average."""
+        log_e, size = lax.stop_gradient((self.pooled(), size))
+        sizes = jnp.arange(len(log_e), dtype=log_e.dtype)
+
+        def moments(change: Array) -> tuple[Array, Array]:
+            chances = jax.nn.softmax(log_e + sizes * change)
+            return chances @ sizes, chances @ (sizes - chances @ sizes) ** 2
+
+        return solve_for_size(moments, jnp.log(size) - log_e[1], size, 1e-4)
 
     def error(self, gradient: Array) -> Array:
         """Return the standard error of a function of the log e_j, from its ``gradient``."""
@@ -152,6 +157,9 @@ class Growth(Module):
         return PointSet(points, mask), weights / weights.sum()
 
 
+_rescaled = compiled()(Target.rescaled)
+
+
 @compiled("points", "count", "at_once")
 def _grow(target: Target, seeds: Array, points: int, count: int, at_once: int) -> tuple[Array, ...]:
     """Run ``_island`` for each seed, ``at_once`` at a time, to sets of ``points`` points."""
@@ -184,6 +192,8 @@ def _island(target: Target, seed: Array, size: int, count: int) -> tuple[Array, 
         factors, log_inverse_sums = carry
         bits = streams.words(seed, j, (target.proposer.words + 1, count * _PROPOSALS))
         proposals = target.candidates(bits[1:])
+        # XLA would otherwise make each proposal again for every point that it is compared with.
+        proposals = proposals._replace(embedded=jax.tree.map(materialised, proposals.embedded))
         tried = jax.tree.map(
             lambda a: a.reshape(count, _PROPOSALS, *a.shape[1:]), proposals.embedded
         )
@@ -234,5 +244,6 @@ def _gathered(
     orders = jnp.log(jnp.arange(1, log_means.shape[1] + 1, dtype=log_means.dtype))
     log_mass = target.flattened(log_means.shape[1]).log_mass()
     log_e = jnp.cumsum(jnp.pad(log_means + (log_mass - orders)[None], ((0, 0), (1, 0))), 1)
-    status = jnp.maximum(status.max(), target.status)
+    is_nan = (status == Status.NAN_KERNEL.code).any()  # A broken bound does an estimate no harm.
+    status = jnp.maximum(worst((is_nan, Status.NAN_KERNEL)), target.faults)
     return Growth(log_e, roundings.mean(0), parents, points, status, target.thinning_status)

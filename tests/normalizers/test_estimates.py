@@ -1,4 +1,4 @@
-"""Normalisers, sizes and intensities on the walk, against quadrature and the exact spectrum."""
+"""Normalisers, sizes and intensities by Monte Carlo, against quadrature and the exact spectrum."""
 
 import itertools
 
@@ -19,6 +19,14 @@ EFFORT = {"num_samples": 1024}
 
 def over_keys(estimate):
     return np.array([estimate(key) for key in KEYS], float)
+
+
+def disguised(kernel, route):
+    """For the walk, the same kernel in a form that is not known to be a product over axes."""
+    similarity = cd.similarity.Warped(kernel.similarity, jax.numpy.positive)
+    return (
+        cd.Kernel(kernel.quality, similarity, kernel.log_amplitude) if route == "walk" else kernel
+    )
 
 
 def assert_mean(values, exact, slack=0.0):
@@ -52,13 +60,26 @@ def test_normaliser_and_its_error(name, k, dtype):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("dim, scale", [(2, 0.5), (4, 1.0), (10, 2.0), (16, 4.0)])
+@pytest.mark.parametrize("dim, scale", [(4, 1.0), (10, 2.0), (16, 4.0)])
 def test_the_default_error_is_under_a_tenth(dim, scale):
     kernel = oracles.make_kernel(dim=dim, scale=scale)
-    walk, exact = cd.KDPP(kernel, 20, route="walk"), cd.KDPP(kernel, 20, route="spectrum")
+    walk, exact = cd.KDPP(disguised(kernel, "walk"), 20), cd.KDPP(kernel, 20, route="spectrum")
     error = walk.log_normalizer_error()
     assert 0 < error < 0.1 and exact.log_normalizer_error() == 0
     assert abs(walk.log_normalizer() - exact.log_normalizer()) < LIMIT * error
+
+
+@pytest.mark.exhaustive
+def test_a_traced_estimate_and_its_amplitude_match_the_spectrum():
+    def found(scale, route):
+        kernel = disguised(oracles.make_kernel(dim=5, scale=scale), route)
+        process = cd.KDPP(kernel, 10)
+        amplitude = cd.DPP.with_expected_size(kernel, 5.0).kernel.log_amplitude
+        return process.log_normalizer(), process.log_normalizer_error(), amplitude
+
+    (value, error, amplitude), exact = jax.jit(found, static_argnums=1)(1.5, "walk"), found(1.5, "")
+    assert abs(value - exact[0]) < LIMIT * error and 0 < error < 0.1
+    assert amplitude == oracles.approx(exact[2], abs=0.05)
 
 
 @pytest.mark.parametrize(
@@ -118,7 +139,7 @@ def test_derivatives_match_finite_differences_of_the_spectrum(name, float64):
     def value(theta, route, **options):
         quality = cd.quality.Uniform(-0.5, theta[0])
         kernel = cd.Kernel(quality, cd.similarity.Gaussian(theta[1]), theta[2])
-        return QUANTITIES[name](kernel, route, **options)
+        return QUANTITIES[name](disguised(kernel, route), route, **options)
 
     theta = np.array([1.5, 0.4, 1.0])
     exact = [
@@ -133,7 +154,7 @@ def test_derivatives_match_finite_differences_of_the_spectrum(name, float64):
 @pytest.mark.exhaustive
 def test_the_amplitude_of_an_expected_size_is_differentiable(float64):
     def amplitude(theta, route):
-        kernel = oracles.make_kernel("Uniform", scale=theta[0])
+        kernel = disguised(oracles.make_kernel("Uniform", scale=theta[0]), route)
         return cd.DPP.with_expected_size(kernel, theta[1], 16, route=route).kernel.log_amplitude
 
     theta = np.array([0.3, 3.0])

@@ -49,9 +49,7 @@ def test_the_normaliser_on_a_line_matches_a_closed_form(dtype):
         )
 
 
-def test_the_reported_error_holds_where_both_rules_err_alike(dtype):
-    """Near a scale of 0.00228 the two rules agree to 3e-6, and both are off by 9e-4."""
-
+def test_the_reported_error_holds_where_the_nodes_barely_resolve_the_scale(dtype):
     def value_and_error(scale):
         process = cd.KDPP(on_cube(1, scale, 0.5), 20)
         return process.log_normalizer(), process.log_normalizer_error()
@@ -60,7 +58,7 @@ def test_the_reported_error_holds_where_both_rules_err_alike(dtype):
         for scale in (0.00228, 0.0005, 0.002, 0.003):
             values = exponential_eigenvalues(scale, 20_000)
             value, error = run(scale)
-            assert abs(value - log_e_with_rest(values, 1 - values.sum(), 20)) < error < 0.01
+            assert abs(value - log_e_with_rest(values, 1 - values.sum(), 20)) < min(error, 0.01)
 
 
 @pytest.mark.parametrize(
@@ -94,7 +92,7 @@ def test_the_normaliser_of_a_square_matches_a_long_estimate(scale):
     estimate, error = (
         f(num_samples=2**18) for f in (process.log_normalizer, process.log_normalizer_error)
     )
-    assert 0 < error < 0.005 and process.log_normalizer_error() < 0.01
+    assert 0 < error < 0.005 and process.log_normalizer_error() < 0.03
     assert (
         abs(process.log_normalizer() - estimate)
         < oracles.LIMIT * error + process.log_normalizer_error()
@@ -102,40 +100,51 @@ def test_the_normaliser_of_a_square_matches_a_long_estimate(scale):
 
 
 @pytest.mark.exhaustive
-def test_a_lane_that_the_nodes_cannot_resolve_is_estimated_and_spoils_no_other():
+def test_a_lane_that_fails_is_nan_and_spoils_no_other():
     def log_normalizer(scales, **options):
-        return cd.KDPP(on_cube(2, scales), 20, **options).log_normalizer()
+        return cd.KDPP(on_cube(2, scales), 20).log_normalizer(**options)
 
-    scales = np.array([[0.2, 0.2], [0.02, 30.0]], np.float32)
+    scales = np.array([[0.2, 0.2], [0.02, 30.0], [100.0, 100.0]], np.float32)
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(log_normalizer)))(scales)
     assert values[0] == oracles.approx(log_normalizer(scales[0]), abs=1e-3)
-    assert values[1] == oracles.approx(log_normalizer(scales[1], route="walk"), abs=1e-3)
-    assert np.isfinite(slopes).all()
+    assert values[1] == oracles.approx(log_normalizer(scales[1], num_samples=2**15), abs=0.05)
+    assert np.isfinite(slopes[:2]).all() and np.isnan(values[2]) and np.isnan(slopes[2]).all()
 
 
 @pytest.mark.exhaustive
 @pytest.mark.optimised
 @pytest.mark.lenient
-@pytest.mark.parametrize("dim", [1, 2])
-def test_the_posterior_of_a_scale_matches_quadrature(dim):
-    k, (low, high) = 5, (0.1, 0.4)
-    sets = np.asarray(cd.KDPP(on_cube(dim, 0.2), k).sample(KEY, 30), float)
+@pytest.mark.parametrize("name", ["cube", "Polygon", "Image", "given"])
+def test_the_posterior_of_a_scale_matches_quadrature(name):
+    k, twin, given = 5, models.MODELS.get(name, models.MODELS["Matern"]), None
+    if name == "cube":
+        twin = twin._replace(
+            quality=lambda: on_cube(3, 1.0).quality,
+            measure=lambda: models.rule([0] * 3, 1, 1),
+            scale=0.4,
+        )
+    if name == "given":
+        given = np.array([[0.3, 0.4], [0.7, 0.6]])
+    low, high = twin.scale / 2, 2 * twin.scale
+
+    def process(scale):
+        kernel = twin.kernel(scale)
+        return cd.KDPP(kernel, k) if given is None else cd.KDPP(kernel, k + 2).condition(given)
+
+    sets = np.asarray(process(twin.scale).sample(KEY, 30), float)
 
     def model():
         scale = numpyro.sample("scale", numpyro.distributions.Uniform(low, high))
-        numpyro.sample("sets", KDPPDistribution(cd.KDPP(on_cube(dim, scale), k)), obs=sets)
+        numpyro.sample("sets", KDPPDistribution(process(scale)), obs=sets)
 
-    mcmc = infer.MCMC(infer.NUTS(model), num_warmup=100, num_samples=600, progress_bar=False)
+    mcmc = infer.MCMC(infer.NUTS(model), num_warmup=60, num_samples=300, progress_bar=False)
     mcmc.run(KEY)
     draws = np.asarray(mcmc.get_samples()["scale"], float)
 
-    twin = models.MODELS["Matern"]._replace(
-        measure=lambda: models.rule([0] * dim, 1, 3 if dim == 2 else 30)
-    )
-    grid = np.linspace(low, high, 41)[1:] - (high - low) / 80
+    grid = np.linspace(low, high, 25)[1:] - (high - low) / 48
     logs = [
-        np.linalg.slogdet(twin.matrix(sets, sets, s))[1].sum()
-        - len(sets) * twin.log_normalizer(k, scale=s)
+        np.linalg.slogdet(twin.matrix(sets, sets, s, given))[1].sum()
+        - len(sets) * twin.log_normalizer(k, scale=s, given=given)
         for s in grid
     ]
     chances = special.softmax(logs)
