@@ -70,6 +70,15 @@ MORE = {
     "sphere": Model(lambda: Q.Sphere(3), S.Gaussian, gaussian, on_sphere, 0.5),
 }
 ALL = MODELS | MORE
+# Thirty points need finer quadrature than the other tests of these two do.
+ALL["Weighted"] = ALL["Weighted"]._replace(
+    measure=lambda: models.weighted(
+        lambda x: models.bell(x) * np.exp(1.5 * np.sin(2 * x[:, 0])), -5.5, 5.5, 200
+    )
+)
+ALL["Density"] = ALL["Density"]._replace(
+    measure=lambda: models.weighted(lambda x: stats.beta.pdf(x[:, 0], 2, 5), 0.0, 1.0, 150)
+)
 
 
 def process_of(kernel, k, **options):

@@ -81,7 +81,8 @@ def test_the_normaliser_is_smooth_and_agrees_with_its_gradient(name, k, dtype):
     scales = model.scale * (1 + 5e-4 * np.arange(5))
     values, slopes = np.transpose([both(scale) for scale in scales.astype(dtype)])
     assert values[0] == oracles.approx(model.log_normalizer(k, log_amplitude=3.0), abs=0.01)
-    np.testing.assert_allclose(np.diff(values), slopes[1:] * np.diff(scales), atol=1e-4, rtol=0.01)
+    rounding = 3e-4 if dtype == "float32" else 1e-8  # In a difference of two values.
+    np.testing.assert_allclose(np.diff(values), slopes[1:] * np.diff(scales), 0.01, rounding)
 
 
 @pytest.mark.exhaustive
