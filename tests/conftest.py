@@ -92,8 +92,10 @@ def pytest_runtest_makereport(item, call):
 
 
 def pytest_ignore_collect(collection_path, config):
-    """Only `make test-all` installs the frameworks."""
-    if collection_path.name == "test_frameworks.py" and not config.getoption("--all"):
+    """Only `make test-all` installs the packages of these files."""
+    if collection_path.name in ("test_frameworks.py", "test_packages.py") and not config.getoption(
+        "--all"
+    ):
         return True
     return None
 

@@ -16,7 +16,7 @@ from jax import Array
 from contdpp_jax.execution.blocks import Output, cut, rows_of
 from contdpp_jax.execution.status import marked_failed, reported
 from contdpp_jax.kernels.kernel import Kernel, as_kernel
-from contdpp_jax.kernels.matrices import check_rank, check_rows, snapshot_similarity
+from contdpp_jax.kernels.matrices import check_rank, check_rows, in_units_of, snapshot_similarity
 from contdpp_jax.kernels.qualities.points import Points, checked_rows
 from contdpp_jax.kernels.qualities.rows import Rows
 from contdpp_jax.kernels.similarities.base import ScaledSimilarity, Similarity
@@ -86,7 +86,8 @@ def sample(
     """
     key = as_key(key)
     k = as_count(k, "k", 0, MAX_POINTS)
-    quality = Points(*detached(_read(items, weights, similarity)[:2]))
+    *arrays, _, header = _read(items, weights, similarity)
+    quality, similarity = Points(*detached(arrays)), in_units_of(similarity, header)
     rows = indexed(quality)
     kernel = Kernel(quality, _gaussian_for(rows, k) if similarity is None else detached(similarity))
     process = KDPP(kernel, k, route="walk")
@@ -130,7 +131,7 @@ def select(
     """
     k = as_count(k, "k", 0, MAX_POINTS)
     *rows, origin, like = _read(items, weights, similarity)
-    x, weights = detached(rows)
+    (x, weights), similarity = detached(rows), in_units_of(similarity, like)
     given = np.zeros((0, x.shape[1])) if given is None else given
     if _are_row_numbers(given) and x.shape[1] > 1:
         raise ValueError(

@@ -210,7 +210,7 @@ def _eigen(matrix: Array) -> _Eigen:
     values, vectors, noise = eigh_with_noise(matrix)
     asymmetry = 1e-6  # A matrix made in float32 and then widened is Hermitian only to this share.
     tolerance = max(math.sqrt(epsilon()), asymmetry) * jnp.abs(values).max()
-    valid = (values[-1] >= -tolerance) & (jnp.abs(matrix - matrix.T.conj()).max() <= tolerance)
+    valid = (values[-1] >= -tolerance) & (jnp.abs(matrix - matrix.T.conj()) <= tolerance).all()
     clear = values > _rounding(noise, values[0], len(matrix))
     logs = safe_log(jnp.where(clear, values, 0)) + jnp.where(valid, 0, jnp.nan)
     return _Eigen(logs, vectors, safe_log(jnp.where(clear, 0, values).sum()))

@@ -65,6 +65,7 @@ class Kernel(Module):
                 f"cd.similarity; got {type(quality)} and {type(similarity)}."
             )
         self.quality = quality._validated()
+        similarity = similarity._in_units_of(header_of(self.quality))
         self.similarity = similarity._validated()._check_against(self.quality)
         self.log_amplitude = as_finite(log_amplitude, "log_amplitude")
         if self.log_amplitude.ndim:

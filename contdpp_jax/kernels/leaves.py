@@ -4,6 +4,7 @@ A leaf's name is its dotted path from the kernel, such as ``"similarity.scale"``
 into a user's pytree, such as a network.
 """
 
+import inspect
 import sys
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -26,7 +27,8 @@ class Leaf(NamedTuple):
         field: The attribute of ``owner`` that is the leaf, or that contains it.
         parent: The node directly above the leaf, which may be a user's pytree.
         key: The leaf's name within ``parent``.
-        is_state: Whether a network holds the leaf as state, such as a running mean.
+        is_state: Whether a network holds the leaf as state, such as a running mean, or a NumPyro
+            distribution derives it from its parameters.
     """
 
     value: Any
@@ -84,6 +86,8 @@ def _is_state(node: Any, key: str) -> bool:
     """Whether a network's framework marks the child ``key`` of ``node`` as state."""
     if isinstance(node, Mapping):  # The collections of Flax Linen's variables.
         return key in ("batch_stats", "cache", "constants", "intermediates", "perturbations")
+    if parameters := _parameters(node):
+        return key not in parameters
     # A framework that is not loaded cannot have made this node.
     nnx = sys.modules.get("flax.nnx")
     equinox = sys.modules.get("equinox")
@@ -92,3 +96,31 @@ def _is_state(node: Any, key: str) -> bool:
     return equinox is not None and isinstance(
         node, equinox.nn.State | equinox.nn.StateIndex | equinox.nn.Dropout
     )
+
+
+def _parameters(node: Any) -> dict[str, Any]:
+    """Return the arguments of a NumPyro distribution that also holds values derived from them."""
+    fields = [
+        f
+        for f in getattr(node, "gather_pytree_data_fields", tuple)()
+        if jax.tree.leaves(vars(node).get(f))
+    ]
+    if not fields or not node.arg_constraints:
+        return {}
+    arguments = inspect.signature(type(node)).parameters
+    needed = {name for name, argument in arguments.items() if argument.default is argument.empty}
+    if not needed <= set(fields) or set(fields) <= set(arguments):
+        return {}
+    return {name: vars(node)[name] for name in fields if name in arguments}
+
+
+def rederived(tree: Any) -> Any:
+    """Rebuild each NumPyro distribution in ``tree`` that derives values from its parameters."""
+
+    def rebuilt(node: Any) -> Any:
+        if not (parameters := _parameters(node)):
+            return node
+        new = type(node)(**rederived(parameters), validate_args=False)
+        return jax.tree.unflatten(jax.tree.structure(node), jax.tree.leaves(new))
+
+    return jax.tree.map(rebuilt, tree, is_leaf=lambda node: bool(_parameters(node)))

@@ -25,6 +25,7 @@ from contdpp_jax.numerics.arrays import are_equal, has_repeat
 from contdpp_jax.numerics.checks import concrete, epsilon, with_check
 from contdpp_jax.numerics.determinants import LogDet, log_det
 from contdpp_jax.numerics.transforms import call_unoptimised, compiled, detached
+from contdpp_jax.reading.tables import Header
 
 
 class Embedded(NamedTuple):
@@ -73,6 +74,11 @@ def rounding_scale(similarity: Similarity, a: Embedded) -> Array:
     if isinstance(similarity, Residual):
         return similarity.rounding(a.points) * diagonal(similarity.similarity, a.points)
     return epsilon() * self_similarity(similarity, a)
+
+
+def in_units_of(similarity: Any, header: Header) -> Any:
+    """Count a scale that is a duration in the unit of data with this ``header``."""
+    return similarity._in_units_of(header) if isinstance(similarity, Similarity) else similarity
 
 
 def diagonal_bound(similarity: Similarity) -> Array | None:

@@ -15,11 +15,11 @@ from jax import Array
 
 from contdpp_jax.execution.status import OK
 from contdpp_jax.kernels.kernel import Kernel, checked_kernel, snapshot
-from contdpp_jax.kernels.leaves import leaves_of, named_leaves
+from contdpp_jax.kernels.leaves import leaves_of
 from contdpp_jax.kernels.support import translated
 from contdpp_jax.learning import descent, monte_carlo
 from contdpp_jax.learning.likelihood import MODELS, methods_of, needs_float64_points
-from contdpp_jax.learning.parameters import Coordinates, leaf_names
+from contdpp_jax.learning.parameters import Coordinates, leaf_names, with_leaves
 from contdpp_jax.learning.patterns import Patterns, observed_patterns, origin_for, placed
 from contdpp_jax.learning.result import Fit, Optimum
 from contdpp_jax.learning.starting import near_the_data
@@ -158,10 +158,10 @@ def _with_trained(kernel: Kernel, found: Kernel, names: tuple[str, ...]) -> Kern
 
     Only a location or a corner that is far from the origin stays in float64.
     """
-    leaves = named_leaves(kernel)
+    leaves = {}
     new = leaves_of(found)
     for name in names:
         leaf = new[name]
         is_location = leaf.parent is leaf.owner and leaf.key in ("loc", "low", "high")
         leaves[name] = (as_numpy if is_location else as_float)(leaf.value, name)
-    return checked_kernel(jax.tree.unflatten(jax.tree.structure(kernel), leaves.values()))
+    return checked_kernel(with_leaves(kernel, leaves))

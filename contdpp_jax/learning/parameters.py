@@ -16,7 +16,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from contdpp_jax.kernels.kernel import Kernel, checked_kernel
-from contdpp_jax.kernels.leaves import Leaf, leaves_of, named_leaves
+from contdpp_jax.kernels.leaves import Leaf, leaves_of, named_leaves, rederived
 from contdpp_jax.kernels.qualities.image import Image
 from contdpp_jax.kernels.quality import Uniform
 from contdpp_jax.kernels.separable import is_separable, standardise
@@ -180,7 +180,18 @@ def constrain(kernel: Kernel, free: Mapping[str, Array]) -> Kernel:
             factor = unit_lower * jnp.exp(jnp.diag(packed))[:, None]
             value = jnp.matmul(factor, factor.T, precision="highest")
         leaves[name] = value
-    return jax.tree.unflatten(jax.tree.structure(kernel), leaves.values())
+    return with_leaves(kernel, {name: leaves[name] for name in free})
+
+
+def with_leaves(kernel: Kernel, new: Mapping[str, Any]) -> Kernel:
+    """Return ``kernel`` with the named leaves replaced, and all that is derived from them."""
+
+    def put(kernel: Kernel) -> Kernel:
+        leaves = named_leaves(kernel) | dict(new)
+        return jax.tree.unflatten(jax.tree.structure(kernel), leaves.values())
+
+    is_parameter = (hasattr(leaves_of(kernel)[name].parent, "arg_constraints") for name in new)
+    return put(rederived(put(kernel))) if any(is_parameter) else put(kernel)
 
 
 class Coordinates(Module):

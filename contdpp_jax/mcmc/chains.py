@@ -17,10 +17,11 @@ from contdpp_jax.execution.chains import Schedule, run_steps
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.mcmc.convergence import warn_if_unmixed
 from contdpp_jax.mcmc.sampler import ChainState, Sampler, unless_nan
-from contdpp_jax.numerics.checks import as_count, as_key, is_traced, warn
+from contdpp_jax.numerics.checks import as_count, as_key, is_traced, warn, warn_from
 from contdpp_jax.numerics.devices import on_cpu
 from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.pointset import PointSet
+from contdpp_jax.numerics.runtime_checks import is_inside_checked
 from contdpp_jax.processes.statistics import set_statistics
 from contdpp_jax.routes.base import TruncationWarning
 from contdpp_jax.routes.refusals import refuse_gradient
@@ -139,20 +140,19 @@ def run_chains(
     chain = sampler._chain()
     last, draws, info = run_steps(chain, key, count, state, schedule, options)
     last, draws = unless_nan((last, draws), last)
-    if not is_traced(draws) and draws.position.is_fully_addressable:
-        warn_if_unmixed(_rough_statistics(*_subsample(draws)), sampler._advice())
-    if hasattr(info, "at_capacity") and not is_traced(info) and info.at_capacity.any():
-        warn(
-            "A chain met max_points, or its proposal's rank, so larger sets are missing from its "
-            "law. Raise that limit.",
-            TruncationWarning,
+    if is_inside_checked() if is_traced(draws) else draws.position.is_fully_addressable:
+        warn_from(
+            lambda few: warn_if_unmixed(_rough_statistics(*few), sampler._advice()),
+            _subsample(draws),
         )
+    if hasattr(info, "at_capacity") and (is_inside_checked() or not is_traced(info)):
+        warn_from(_warn_if_full, info.at_capacity.any())
     result = Chains(draws.position, draws.mask, info, last)
     return refuse_gradient((chain, state), result, "a Markov chain")
 
 
-def _subsample(draws: ChainState) -> list[np.ndarray]:
-    """Return the points and the mask of a subsample on the host, for the test of mixing.
+def _subsample(draws: ChainState) -> list[Any]:
+    """Return the points and the mask of a subsample, for the test of mixing.
 
     The subsample's size does not grow with the run.
     """
@@ -161,7 +161,7 @@ def _subsample(draws: ChainState) -> list[np.ndarray]:
     draw_stride = max(draws.mask.shape[1] // least_draws, 1)
     chain_stride = math.ceil(len(draws.mask) / most_chains)
     some = slice(None, None, chain_stride), slice(None, None, draw_stride)
-    return [np.asarray(a)[some] if on_cpu() else np.asarray(a[some]) for a in draws]
+    return [np.asarray(a)[some] if on_cpu() and not is_traced(a) else a[some] for a in draws]
 
 
 def _rough_statistics(points: np.ndarray, mask: np.ndarray) -> np.ndarray:
@@ -173,3 +173,12 @@ def _rough_statistics(points: np.ndarray, mask: np.ndarray) -> np.ndarray:
     mean_square = (shares @ x**2)[:, :, 0]
     spread = np.sqrt(np.maximum(mean_square - centre**2, 0))
     return np.concatenate([size, centre, spread], axis=-1)
+
+
+def _warn_if_full(is_full: Any) -> None:
+    if is_full:
+        warn(
+            "A chain met max_points, or its proposal's rank, so larger sets are missing from its "
+            "law. Raise that limit.",
+            TruncationWarning,
+        )

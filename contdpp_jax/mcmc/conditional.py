@@ -27,10 +27,10 @@ from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.kernels.support import proposer_of
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import epsilon, float_type
-from contdpp_jax.numerics.loops import unrolling
+from contdpp_jax.numerics.loops import in_any_lane, unrolling
 from contdpp_jax.numerics.roots import choose_among, choose_by_logs, uniforms_to_choose
 from contdpp_jax.numerics.transforms import materialised
-from contdpp_jax.routes.walk.factor import JITTER, Factor, Trial
+from contdpp_jax.routes.walk.factor import JITTER, Factor, Trial, has_drifted
 
 CANDIDATES = 32
 """The number of points among which one update chooses."""
@@ -95,7 +95,14 @@ class Conditional:
         residual = jnp.maximum(point.residual, 0)
         jitter = JITTER * epsilon() * self._self_similarity(point)
         point = point._replace(residual=residual + jitter)
-        return self.factor.replaced(self.slot, point, True, is_present)[0]
+        factor = self.factor.replaced(self.slot, point, True, is_present)[0]
+        if not isinstance(self.quality, Rows):
+            return factor
+        # The rounding of a close pair of rows is the same at every visit, so it must not remain.
+        precision = jnp.maximum(factor.largest_precision(), self.factor.largest_precision())
+        precision *= self._self_similarity(point)
+        is_spoilt = in_any_lane(has_drifted(precision, precision))
+        return lax.cond(is_spoilt, lambda: factor.refreshed(self.similarity), lambda: factor)
 
     def is_clear(self, point: Trial) -> Array:
         """Whether the residual of one point is large enough to be told from rounding error."""

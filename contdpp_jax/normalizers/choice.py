@@ -23,7 +23,7 @@ from contdpp_jax.normalizers.base import Normalizer, Total
 from contdpp_jax.normalizers.estimated import estimated
 from contdpp_jax.normalizers.landmarks import on_landmarks
 from contdpp_jax.normalizers.matrix import on_rows
-from contdpp_jax.numerics.checks import as_count, as_key, concrete, round_up, warn
+from contdpp_jax.numerics.checks import as_count, as_key, concrete, round_up, warn, warn_from
 from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.routes.walk.target import given_kernel, target_of
 
@@ -179,9 +179,13 @@ def _is_refinable(method: Method, error: Any, rounding: Any, status: Any) -> boo
 def trusted(value: Array, total: Total) -> Array:
     """Return ``value``, unless ``total`` has failed. A very noisy estimate gives a warning."""
     value = unless_failed(value, total.status)
-    if (error := concrete(total.error)) is not None and error > 0.5:
+    warn_from(_warn_if_noisy, total.error)
+    return value
+
+
+def _warn_if_noisy(error: Any) -> None:
+    if 0.5 < error < 1e30:
         warn(
             f"The log normaliser has a standard error of {float(error):.2g}. Raise num_samples, or "
             "if it is computed, the resolution."
         )
-    return value

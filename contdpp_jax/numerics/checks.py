@@ -19,7 +19,8 @@ from jax import Array
 
 from contdpp_jax.numerics.devices import device_of, has_float64
 from contdpp_jax.numerics.meshes import outside_the_trace
-from contdpp_jax.numerics.runtime_checks import is_staging, with_runtime_check
+from contdpp_jax.numerics.metadata import refuse_times, refuse_units
+from contdpp_jax.numerics.runtime_checks import is_staging, with_runtime_check, with_warning
 
 T = TypeVar("T")
 
@@ -74,18 +75,21 @@ def as_numpy(value: Any, name: str) -> np.ndarray:
     A masked or missing entry is refused. NaN passes, for the caller to judge.
     """
     refuse_masked(value, name)
+    refuse_units(value, name)
+    array = np.empty(0)
     try:
         array = np.asarray(value)
         if array.dtype == object and array.ndim == 1 and array.size and np.ndim(array[0]):
             array = np.asarray(array.tolist())  # A column that holds a vector in each cell.
-        if value is None or array.dtype.kind == "c":
+        if value is None or array.dtype.kind in "cmM":
             raise TypeError("not real")
-        missing: Any = np.isnat(array) if array.dtype.kind in "mM" else np.False_
+        missing: Any = np.False_
         if array.dtype == object:
             missing = np.vectorize(_is_missing, [bool])(array)
         if not missing.any():
             return array.astype(np.float64)
     except (TypeError, ValueError) as error:
+        refuse_times(array, name)
         remedy = "Drop text columns, and give every row the same length."
         if isinstance(value, str):
             remedy = "Pass the values themselves, and not the name of their column."
@@ -214,6 +218,12 @@ def with_check(tree: T, has_failed: Callable[[], Any], check: Callable[..., Any]
         return with_runtime_check(tree, has_failed, check, *seen)
     check(*known)
     return tree
+
+
+def warn_from(check: Callable[..., Any], *seen: Any) -> None:
+    """Call ``check(*seen)``, which may warn: now if it can, and else only inside ``checked``."""
+    known = concrete(seen)
+    with_warning(check, *seen) if known is None else check(*known)
 
 
 def refuse_nan(value: Array, message: str, error: type[Exception] = ValueError) -> Array:

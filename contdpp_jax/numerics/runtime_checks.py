@@ -31,6 +31,8 @@ _THE_PROGRAM = "the program"
 
 # For each thread that is inside ``checked``, the complaint of its first failure.
 _COMPLAINTS: dict[int, Callable[[], Any]] = {}
+# For each such thread, the functions that give its warnings.
+_NOTICES: dict[int, list[Callable[[], Any]]] = {}
 # The conditions of the enclosing ``check_only_if`` contexts.
 _CONDITIONS: contextvars.ContextVar[tuple[Array, ...]] = contextvars.ContextVar("on", default=())
 
@@ -47,7 +49,8 @@ def checked(function: Callable[P, T]) -> Callable[P, T]:
 
     Returns:
         A function with the same arguments and result. It raises the ``ValueError`` of the first
-        check that fails. If it is itself put under ``jit``, JAX wraps that error in its own.
+        check that fails, and gives the warnings of an eager call. If it is itself put under
+        ``jit``, JAX wraps that error in its own.
 
     Raises:
         ValueError: If ``function`` is not callable.
@@ -80,6 +83,7 @@ def checked(function: Callable[P, T]) -> Callable[P, T]:
             with _LISTENER(thread):
                 result = function(*args, **kwargs)
             jax.block_until_ready(_to_wait_for(result))
+            jax.effects_barrier()
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             if "failed to find a local CPU device" not in str(error):
                 raise
@@ -88,6 +92,8 @@ def checked(function: Callable[P, T]) -> Callable[P, T]:
                 "to report that through. Add one, as in JAX_PLATFORMS=cuda,cpu, and run again."
             ) from error
         finally:  # An error that the NaN caused later would hide the true one.
+            for notice in _NOTICES.pop(thread, ()):
+                notice()
             if complaint := _COMPLAINTS.pop(thread, None):
                 _raise(complaint)
         return result
@@ -132,6 +138,18 @@ def with_runtime_check(
         return jnp.where(is_reported, jnp.ones_like(leaf), leaf)
 
     return jax.tree.map(after, tree)
+
+
+def with_warning(warn: Callable[..., Any], *seen: Any) -> None:
+    """Inside ``checked``, call ``warn`` on the values of the traced ``seen``, after the run."""
+    listener = _LISTENER.value
+
+    def record(*values: Any) -> None:
+        notice = functools.partial(warn, *jax.tree.map(np.array, values))
+        notice() if listener == _THE_PROGRAM else _NOTICES.setdefault(listener, []).append(notice)
+
+    if listener is not None:
+        jax.debug.callback(record, *seen)
 
 
 @jax.custom_batching.custom_vmap

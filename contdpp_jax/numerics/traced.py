@@ -5,7 +5,8 @@ changed, and could not tell that a closure holds a value being differentiated. S
 traces the user's functions afresh, and passes on only the resulting ``Traced``.
 
 The arrays of a ``Traced`` are pytree leaves. Its program is static, and is compared by structure.
-So new values reuse a compilation, and only new operations cause another.
+The Python numbers that it reads become a leaf too. So new values reuse a compilation, and only new
+operations cause another.
 """
 
 import hashlib
@@ -22,7 +23,7 @@ from jax.extend import core
 from contdpp_jax.numerics.checks import float_type, is_key, is_traced
 from contdpp_jax.numerics.meshes import outside_the_trace
 from contdpp_jax.numerics.module import Module, StaticValue, replace, static
-from contdpp_jax.numerics.transforms import precise
+from contdpp_jax.numerics.transforms import forget_compiled, precise
 
 
 class _Program:
@@ -92,12 +93,15 @@ class Traced(Module):
     """A traced function, which can be called on arguments of the shapes that it was traced with.
 
     Attributes:
-        arrays: The arrays that the function closed over, followed by its owner's array leaves.
+        arrays: The arrays that the function closed over, then its owner's array leaves, and last
+            a vector of the numbers in its code.
         program: Its operations.
+        closed_over: How many of the arrays it closed over.
     """
 
     arrays: list[Array]
     program: _Program = static()
+    closed_over: int = static()
 
     @staticmethod
     def of(function: Callable[..., Any], owner: Any, *examples: Any) -> "Traced":
@@ -121,9 +125,11 @@ class Traced(Module):
             return jnp.asarray(result).astype(float_type())
 
         closed = jax.make_jaxpr(call)(inputs, *examples)
-        values = (*closed.consts, *inputs)
+        jaxpr, numbers = _without_numbers(closed.jaxpr)
+        values = (*closed.consts, *inputs, numbers)
         arrays = [a if isinstance(a, jax.Array) else _to_device(a) for a in values]
-        return Traced(arrays, _Program(closed.jaxpr, getattr(owner, "__code__", type(owner))))
+        program = _Program(jaxpr, getattr(owner, "__code__", type(owner)))
+        return Traced(arrays, _remembered(program), len(closed.consts))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -131,10 +137,43 @@ class Traced(Module):
         return self.program.jaxpr.outvars[0].aval.shape  # type: ignore[attr-defined]
 
     def __call__(self, *arguments: Array) -> Array:
-        jaxpr = self.program.jaxpr
-        consts = self.arrays[: len(jaxpr.constvars)]
-        inputs = self.arrays[len(jaxpr.constvars) :]
-        return jax.core.eval_jaxpr(jaxpr, consts, *inputs, *arguments)[0]
+        consts, inputs = self.arrays[: self.closed_over], self.arrays[self.closed_over : -1]
+        return jax.core.eval_jaxpr(
+            self.program.jaxpr, consts, *inputs, *arguments, *self.arrays[-1]
+        )[0]
+
+
+def _without_numbers(jaxpr: Any) -> tuple[Any, np.ndarray]:
+    """Make the finite floats in a jaxpr's operations its last inputs. Return it, and them."""
+    numbers: dict[Any, Any] = {}
+
+    def as_input(atom: Any) -> Any:
+        is_float = isinstance(atom, core.Literal) and atom.aval.dtype == float_type()
+        if not (is_float and not atom.aval.shape and np.isfinite(atom.val)):
+            return atom
+        numbers[variable := core.Var(atom.aval)] = atom.val
+        return variable
+
+    equations = [e.replace(invars=list(map(as_input, e.invars))) for e in jaxpr.eqns]
+    names = jaxpr.debug_info.with_unknown_names()
+    changed = jaxpr.replace(invars=[*jaxpr.invars, *numbers], eqns=equations, debug_info=names)
+    return changed, np.array(list(numbers.values()), float_type())
+
+
+_SEEN: set[_Program] = set()
+
+
+def _remembered(program: _Program) -> _Program:
+    """Return ``program``, and drop the library's compiled code once it has served many of them.
+
+    Each compiled program maps memory, and Linux ends a process that has 65,530 mappings.
+    """
+    most_programs = 48
+    if program not in _SEEN and len(_SEEN) >= most_programs:
+        _SEEN.clear()
+        forget_compiled()
+    _SEEN.add(program)
+    return program
 
 
 def _to_device(value: Any) -> Array:

@@ -6,6 +6,7 @@ replace its derivative.
 """
 
 import functools
+import weakref
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -25,6 +26,8 @@ from contdpp_jax.numerics.runtime_checks import (
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
+
+_COMPILED: weakref.WeakSet[Any] = weakref.WeakSet()
 
 # Options for XLA's CPU compiler. This one gives plainer code, which compiles sooner.
 _PLAIN = {"xla_cpu_use_fusion_emitters": False}
@@ -70,9 +73,17 @@ def compiled(*static_argnames: str) -> Callable[[F], F]:
             with without_runtime_checks():
                 return on_any_mesh(precise(function), *args, **kwargs)
 
-        return cast(F, jax.jit(inner, static_argnames=static_argnames))
+        _COMPILED.add(jitted := jax.jit(inner, static_argnames=static_argnames))
+        return cast(F, jitted)
 
     return decorate
+
+
+def forget_compiled() -> None:
+    """Free the programs of every ``compiled`` function. A user's own are left alone."""
+    for function in list(_COMPILED):
+        function.clear_cache()
+    _with_options.cache_clear()
 
 
 def eagerly(function: Callable[..., T], *args: Any, **static: Any) -> T:
@@ -126,12 +137,14 @@ def _with_options(
 ) -> Any:
     """Jit a ``compiled`` function again, with those of the ``wanted`` options that XLA knows."""
     options = {name: value for name, value in wanted if _is_known(name, value)}
-    return jax.jit(
+    jitted = jax.jit(
         function.__wrapped__,
         static_argnames=static,
         donate_argnames=donated,
         compiler_options=options,
     )
+    _COMPILED.add(jitted)
+    return jitted
 
 
 @functools.cache

@@ -39,8 +39,8 @@ class DPP(Process):
             spectrum the default is its rank, which is safe but slow. For a traced kernel it must
             be given.
         tolerance: The greatest total variation between the draws and the true process, a number
-            between 0 and 1 that is static under ``jit``. For a kernel the default is 0.001. A
-            spectrum is held to a tolerance only if one is stated.
+            between 0 and 1 that is static under ``jit``. For a kernel the default is 0.001. For
+            a spectrum it is 0.01 under a trace, and an eager call only warns beyond that.
         route: ``"auto"``, ``"spectrum"`` or ``"walk"``, as for ``KDPP``. It is static under
             ``jit``.
         resolution: The size of the normaliser's matrix, as for ``KDPP``. It is static under

@@ -33,8 +33,8 @@ class KDPP(Process):
         kernel: Any ``Kernel``; or a ``Spectrum``, whose L~ then stands for L.
         k: The number of points, from 0 to 4,096. It is required, and static under ``jit``.
         tolerance: The greatest total variation between the draws and the true process, a number
-            between 0 and 1 that is static under ``jit``. For a kernel the default is 0.001. A
-            spectrum is held to a tolerance only if one is stated.
+            between 0 and 1 that is static under ``jit``. For a kernel the default is 0.001. For
+            a spectrum it is 0.01 under a trace, and an eager call only warns beyond that.
         route: ``"auto"`` takes a ``"spectrum"`` where the kernel's values are concrete and one
             meets the tolerance cheaply, and the ``"walk"`` otherwise. Under a trace, each call
             then makes that choice as it runs. ``"spectrum"`` insists on a spectrum, and ``"walk"``

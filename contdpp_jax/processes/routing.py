@@ -166,7 +166,7 @@ def as_tolerance(tolerance: Any) -> float | None:
     if tolerance is None:
         return None
     value = math.nan if is_traced(tolerance) else as_numpy(tolerance, "tolerance")
-    if np.ndim(value) or not 0 < value < 1:
+    if np.ndim(value) or not 0 < value <= 1:
         raise ValueError(
             f"tolerance must be one number between 0 and 1, got {tolerance!r}. It sets the length "
             "of a walk, so under jit mark it static."

@@ -87,6 +87,29 @@ def agreed(system: System | None, expected: System | None, name: str) -> System 
     return expected or system
 
 
+def is_geojson(value: Any) -> bool:
+    """Whether a layer is GeoJSON itself, which by its standard is in degrees."""
+    return isinstance(value[0] if isinstance(value, list | tuple) and value else value, Mapping)
+
+
+def may_be_degrees(x: np.ndarray) -> bool:
+    """Whether ``(n, d)`` points lie within the range of degrees, and are no plot at the origin."""
+    if x.shape[1] < 2 or len(x) < 2 or not (np.abs(x[:, :2]) <= (360, 90)).all():
+        return False
+    low, high = x[:, :2].min(0), x[:, :2].max(0)
+    return bool(np.maximum(low, -high).max() > (high - low).max() / 2)
+
+
+def refuse_degrees(x: np.ndarray, name: str) -> None:
+    """Raise if the ``(n, d)`` points of GeoJSON with no ``crs`` may be what its standard says."""
+    if may_be_degrees(x):
+        raise ValueError(
+            f"{name} is in degrees of longitude and latitude, as GeoJSON with no crs is, and "
+            "distances need a plane. Project it first. If the numbers are planar already, say so "
+            'with a member "crs": "planar".'
+        )
+
+
 def _declared(value: Any) -> Iterator[Any]:
     """Yield each declaration of a system in a layer, in GeoJSON, or in a list of those."""
     match value:

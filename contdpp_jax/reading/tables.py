@@ -1,4 +1,4 @@
-"""The one reader of tables, rows and grids.
+"""The one reader of tables and rows.
 
 Plain arrays pass through untouched. Other data says what its numbers mean, by column names, a unit
 of time or a coordinate system, and a ``Header`` records that. Data that will be compared with
@@ -14,16 +14,17 @@ import jax
 import numpy as np
 
 from contdpp_jax.numerics.checks import as_data, is_traced, refuse_masked
+from contdpp_jax.numerics.metadata import refuse_units
 from contdpp_jax.reading import times
 from contdpp_jax.reading.layers import is_layer, rows_of_layer
 from contdpp_jax.reading.names import (
     AXES,
     are_related,
     coordinate_columns,
-    in_axis_order,
     matching_columns,
+    named_axes,
 )
-from contdpp_jax.reading.systems import System, system_of
+from contdpp_jax.reading.systems import System, is_geojson, refuse_degrees, system_of
 
 
 @jax.tree_util.register_static
@@ -37,12 +38,14 @@ class Header:
         system: The coordinate reference system of a map layer.
         is_binding: Whether a later table with names must have these ``names``. If not, a table
             whose names are unrelated to them is read as if this header had none.
+        is_planar: Whether points go with a window whose numbers cannot be degrees.
     """
 
     names: tuple[str, ...] | None = None
     time_unit: str | None = None
     system: System | None = None
     is_binding: bool = True
+    is_planar: bool = False
 
 
 BLANK = Header()
@@ -78,6 +81,7 @@ def read(value: Any, name: str, like: Header = BLANK, dim: int | None = None) ->
         The data, not yet checked for shape or finiteness, and ``like`` with its gaps filled in from
         the data.
     """
+    refuse_units(value, name)
     if _is_plain(value):
         return value, like
     if is_layer(value):
@@ -116,6 +120,8 @@ def _read_layer(layer: Any, name: str, like: Header, dim: int | None) -> tuple[A
     """Read a map layer as a table whose columns are named after the axes."""
     like = dataclasses.replace(like, system=system_of(layer, name, like.system))
     rows = rows_of_layer(layer, len(like.names) if like.names else dim, name)
+    if like.system is None and not like.is_planar and is_geojson(layer):
+        refuse_degrees(rows, name)
     return _read_columns(AXES[: rows.shape[1]], list(rows.T), name, like, None)
 
 
@@ -128,6 +134,10 @@ def _columns(value: Any, dim: int | None) -> tuple[tuple[str, ...], list[Any]] |
     if isinstance(value, Mapping):
         is_table = all(np.ndim(column) <= 1 for column in value.values())
         return (tuple(map(str, value)), list(value.values())) if is_table and value else None
+    if hasattr(value, "coords"):
+        return _labelled_columns(value)
+    if str(getattr(value, "type", getattr(value, "dtype", ""))).lower().startswith("struct"):
+        value = value.to_pylist() if hasattr(value, "to_pylist") else value.to_list()
     if isinstance(value, list | tuple):
         # A list of records is a table. But in one dimension a pandas series is a pattern.
         first = _fields(value[0]) if value else None
@@ -148,6 +158,19 @@ def _columns(value: Any, dim: int | None) -> tuple[tuple[str, ...], list[Any]] |
     return tuple(map(str, labels)), [value[label] for label in labels]
 
 
+def _labelled_columns(array: Any) -> tuple[tuple[str, ...], list[Any]] | None:
+    """Return the columns of an xarray array, along an axis whose labels are names.
+
+    That is the last axis, or any other whose labels name the axes of a map.
+    """
+    for axis in reversed(array.dims if array.ndim > 1 else ()):
+        labels = array[axis].values.tolist()
+        are_names = labels and all(isinstance(label, str) for label in labels)
+        if are_names and (axis == array.dims[-1] or named_axes(labels, min(len(labels), 2))):
+            return tuple(labels), list(array.transpose(axis, ...).values)
+    return None
+
+
 def _fields(row: Any) -> dict[str, Any] | None:
     """Return the entries of one row with names, or None if ``row`` is not such a row.
 
@@ -155,6 +178,8 @@ def _fields(row: Any) -> dict[str, Any] | None:
     """
     if hasattr(row, "_asdict"):
         row = row._asdict()
+    if hasattr(row, "to_series") and hasattr(row, "coords") and row.ndim == 1:
+        row = row.to_series()
     if not (isinstance(row, Mapping) or (hasattr(row, "iloc") and row.ndim == 1)):
         return None
     if not all(isinstance(key, str) for key in row.keys()):  # noqa: SIM118
@@ -179,6 +204,7 @@ def _read_columns(
     like = dataclasses.replace(like, names=like.names or names)
     if is_traced(columns):
         return jax.numpy.column_stack(columns), like
+    refuse_units(columns, name)
     dates = [times.as_times(column) for column in columns]
     unit = like.time_unit or times.finest(times.unit_of(d) for d in dates if d is not None)
     arrays = []
@@ -188,7 +214,7 @@ def _read_columns(
         arrays.append(np.atleast_1d(numbers))
     if len({len(array) for array in arrays}) > 1:
         raise ValueError(f"{name} has columns of unlike lengths, {[len(a) for a in arrays]}.")
-    values = np.array(arrays).T if arrays else np.zeros((0, 0))
+    values = np.moveaxis(np.array(arrays), 0, -1) if arrays else np.zeros((0, 0))
     return _Chosen(names, values), dataclasses.replace(like, time_unit=unit)
 
 
@@ -276,17 +302,6 @@ def epsilon_of(value: Any) -> float:
         return max(map(epsilon_of, parts), default=float(np.finfo(float).eps))
     dtype: Any = value.dtype if isinstance(value, jax.Array) else np.asarray(value).dtype
     return float(np.finfo(dtype if dtype.kind == "f" else float).eps)
-
-
-def read_grid(values: Any) -> Any:
-    """Return a grid of values with x on its first axis.
-
-    An xarray grid is transposed and sorted as its labels say. Any other is returned as it is.
-    """
-    if not (hasattr(values, "dims") and hasattr(values, "coords")):
-        return values
-    axes = [values.dims[i] for i in in_axis_order([str(axis) for axis in values.dims])]
-    return values.sortby([axis for axis in axes if axis in values.coords]).transpose(*axes).values
 
 
 def refuse_reordered(values: Any, table: Any, name: str) -> None:

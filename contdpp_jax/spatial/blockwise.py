@@ -186,7 +186,9 @@ def _prepared(
     is_point = jnp.arange(binned.order.shape[1], dtype=counts.dtype)[None] < counts[:, None]
     logs = 0 * jnp.where(is_point, binned.offsets.sum(-1), 0)  # This passes on a point's NaN.
     if trend is not None:
-        shares = Shares(trend.places, tiles.rules[tiles.kinds[:-1]].ravel() / tiles.area)
+        shares = trend.survey or Shares(
+            trend.places, tiles.rules[tiles.kinds[:-1]].ravel() / tiles.area
+        )
         at_cells = trend.places.reshape(len(tiles.kinds) - 1, -1)
         at_points = jnp.where(is_point, jnp.take_along_axis(trend.points, binned.order, 1), 1)
         logs += jnp.where(

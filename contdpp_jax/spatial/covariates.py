@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import linalg, optimize
 
+from contdpp_jax.numerics.checks import round_up
 from contdpp_jax.spatial.objective import BETAS, INTENSITY, Coordinates, Sample
 from contdpp_jax.spatial.places import Places, probes_of
 from contdpp_jax.spatial.trends import Field, grids_of
@@ -21,7 +22,7 @@ class Covariates(NamedTuple):
         site: The window's region and coordinates.
         centres: Each covariate's mean over the window.
         spreads: Each covariate's standard deviation over the window.
-        at_survey: ``(locations, covariates)`` standardised values, at evenly spread locations.
+        at_survey: ``(locations, covariates)`` standardised values on a rule, and its weights.
         extremes: The rows of standardised values among which Σ β z is largest, whatever β is.
     """
 
@@ -30,7 +31,7 @@ class Covariates(NamedTuple):
     site: Site
     centres: np.ndarray
     spreads: np.ndarray
-    at_survey: np.ndarray
+    at_survey: Any
     extremes: np.ndarray
 
     @staticmethod
@@ -49,17 +50,19 @@ class Covariates(NamedTuple):
         if not functions:
             return raw
         probes = probes_of(site, grids_of(fields.values()))
-        probed = raw.at(probes.places, probes.inner)
-        values = probed[: probes.even]
+        weights = probes.weights
+        probed = raw.at(probes.places, len(weights))
+        values = probed[: len(weights)]
         # The centres are rounded, so that a fitted trend in float32 subtracts the very same ones.
-        centres = values.mean(0).astype(np.float32).astype(float)
-        spreads = values.std(0)
+        centres = (weights @ values).astype(np.float32).astype(float)
+        covariance = np.atleast_2d(np.cov(values.T, aweights=weights, ddof=0))
+        spreads = np.diag(covariance) ** 0.5
         # Covariates are collinear if their correlation matrix has an eigenvalue below this.
         tolerance = 1e-6
         for i, name in enumerate(functions):
-            some = values[:, : i + 1]
             is_constant = spreads[i] <= 1e-12 * abs(centres[i])
-            if is_constant or np.linalg.eigvalsh(np.atleast_2d(np.corrcoef(some.T)))[0] < tolerance:
+            some = covariance[: i + 1, : i + 1]
+            if is_constant or linalg.eigvalsh(some, np.diag(np.diag(some)))[0] < tolerance:
                 raise ValueError(
                     f"covariate {name!r} is constant in the window, or a linear function of those "
                     "before it, so its coefficient cannot be found. Drop it."
@@ -68,7 +71,7 @@ class Covariates(NamedTuple):
         return raw._replace(
             centres=centres,
             spreads=spreads,
-            at_survey=probed[: probes.even],
+            at_survey=_merged(probed[: len(weights)], weights),
             extremes=_extremes(probed[np.isfinite(probed).all(1)]),
         )
 
@@ -90,6 +93,20 @@ class Covariates(NamedTuple):
         return (np.stack(columns, 1) - self.centres) / self.spreads
 
 
+def _merged(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Shorten a long rule by merging nearly equal rows, and pad any to one of a few lengths."""
+    usual = 2**15
+    if len(values) > usual:
+        width = 0.005  # In standard deviations. It moves the log of a mean trend by 1e-6 β².
+        keys = np.round(values / width) @ np.random.default_rng(0).uniform(1, 2, values.shape[1])
+        group = np.unique(keys, return_inverse=True)[1]
+        sums = np.stack([np.bincount(group, column * weights) for column in values.T], 1)
+        weights = np.bincount(group, weights)
+        values = sums / weights[:, None]
+    spare = round_up(len(values), usual) - len(values)
+    return np.pad(values, ((0, spare), (0, 0)), "edge"), np.pad(weights, (0, spare))
+
+
 def _extremes(values: np.ndarray) -> np.ndarray:
     """Return the rows of ``values`` that lie furthest in each of many directions."""
     directions = 256  # The random directions of β that are tried, besides the axes.
@@ -99,19 +116,16 @@ def _extremes(values: np.ndarray) -> np.ndarray:
     return values[np.unique([[height.argmin(), height.argmax()] for height in heights])]
 
 
-def poisson_fit(
-    coordinates: Coordinates, sample: Sample, area: float, shares: np.ndarray | None = None
-) -> tuple[np.ndarray, float]:
+def poisson_fit(coordinates: Coordinates, sample: Sample, area: float) -> tuple[np.ndarray, float]:
     """Fit a Poisson process, and return its θ and its log-likelihood in local units.
 
-    Alpha and the shape are 0 in that θ. ``shares`` gives the share of the area that each row of
-    ``sample.at_survey`` stands for. By default they are equal.
+    Alpha and the shape are 0 in that θ.
     """
     fixed = coordinates.fixed
     mask = np.asarray(sample.sets.mask)
     exposure = area * sample.weights.sum()
     is_free = np.isnan(coordinates.fixed)
-    survey = np.zeros((1, 0)) if sample.at_survey is None else sample.at_survey
+    survey, shares = sample.at_survey or (np.zeros((1, 0)), None)
     totals = survey[0] if sample.at_points is None else sample.at_points[mask].sum(0)
 
     def mean_trend(betas: np.ndarray) -> float:

@@ -26,12 +26,12 @@ class Trend(NamedTuple):
     Attributes:
         points: The ``(m, n)`` values at the patterns' points.
         places: The values at the quadrature points of the grid or the blocks.
-        survey: The values at the window's evenly spread survey points.
+        survey: The values on the window's own rule. Blocks use ``places`` if this is None.
     """
 
     points: Array
     places: Array
-    survey: Array
+    survey: Shares | None
 
 
 class _Kernels(NamedTuple):
@@ -48,7 +48,7 @@ def log_densities(model: Model, grid: Grid, sets: PointSet, trend: Trend | None)
 
     With a trend, ``model`` must have the largest intensity.
     """
-    shares = None if trend is None else Shares.even(trend.survey)
+    shares = None if trend is None else trend.survey
     split = Split.of(model, grid.transform, shares, grid.nodes.shape[1])
     between = split.intensity * cubic(split.resolved, grid.rows)
     weights = grid.weights(None if trend is None else trend.places)

@@ -14,10 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from contdpp_jax.numerics.checks import as_float, with_check
+from contdpp_jax.numerics.checks import as_float, concrete, with_check
 from contdpp_jax.numerics.transforms import call_unoptimised, compiled
 from contdpp_jax.spatial.models import Model
 from contdpp_jax.spatial.places import Probes, probes_of
+from contdpp_jax.spatial.split import Shares
 from contdpp_jax.spatial.trends import Field
 from contdpp_jax.windows.site import Site, place_name
 
@@ -32,14 +33,14 @@ class Local(NamedTuple):
     Attributes:
         model: The model at the largest intensity. Its leaves are NaN if the process is invalid.
         peak: The trend's largest value, or 1 with no trend. It is NaN if the process is invalid.
-        shares: The trend divided by its peak, at the window's evenly spread survey points.
+        shares: The trend divided by its peak, on a quadrature rule for the window.
         log_fill: Log φ(0) at the largest intensity. It keeps its value past the existence limit.
         fault: The index of the first probe at which the trend is not valid, or -1.
     """
 
     model: Model
     peak: Array
-    shares: Array
+    shares: Shares
     log_fill: Array
     fault: Array
 
@@ -68,45 +69,45 @@ def _unchecked(
     field = None
     probes = None
     values = None
-    sizes = (1, 1)
+    weights = np.ones(1)
     if trend is not None:
         field = Field.of(trend, site, "trend")
         probes = probes_of(site, field.grids())
         values = as_float(field.at(probes.places), "trend")
-        sizes = (probes.even, probes.inner)
-    unit = as_float(site.unit, "window")
+        if bound is not None and field.grids() == (None,) and _may_hide_a_peak(values, bound):
+            probes = probes_of(site, field.grids(), is_fine=True)
+            values = as_float(field.at(probes.places), "trend")
+        weights = probes.weights
+    unit, weights = as_float(site.unit, "window"), as_float(weights, "window")
     bound = None if trend is None else bound
-    local = call_unoptimised(
-        _localised, True, model, values, bound, unit, dim=site.dim, sizes=sizes
-    )
+    local = call_unoptimised(_localised, True, model, values, weights, bound, unit, dim=site.dim)
     return local, field, probes
 
 
-@compiled("dim", "sizes")
-def _localised(
-    model: Model,
-    values: Array | None,
-    bound: Array | None,
-    unit: Array,
-    dim: int,
-    sizes: tuple[int, int],
-) -> Local:
-    """Build a ``Local`` from the trend's ``values`` at its ``Probes``.
+def _may_hide_a_peak(values: Array, bound: Array) -> bool:
+    """Whether a peak up to ``bound`` could hold a share of the points between the usual probes."""
+    known = concrete((values, bound))
+    return known is None or known[1] > 20 * np.nanmedian(known[0])
 
-    ``sizes`` holds the probes' ``even`` and ``inner`` counts, and ``unit`` is the local unit of
-    length, as measured on the map.
+
+@compiled("dim")
+def _localised(
+    model: Model, values: Array | None, weights: Array, bound: Array | None, unit: Array, dim: int
+) -> Local:
+    """Build a ``Local`` from the trend's ``values`` at its ``Probes``, which have ``weights``.
+
+    ``unit`` is the local unit of length, as measured on the map.
     """
     values = jnp.ones(1, unit.dtype) if values is None else values
-    even, inner = sizes
     peak = lax.stop_gradient(jnp.nanmax(values) if bound is None else bound)
     model = model._scaled(unit, dim, peak)
     log_fill = lax.stop_gradient(model._log_fill(dim))
-    shares = values[:inner] / peak
+    shares = values[: len(weights)] / peak
     is_valid = (shares >= 0) & (shares <= 1 + _ROUNDING)
     fault = jnp.where(is_valid.all(), -1, is_valid.argmin())
     one_or_nan = jnp.where((log_fill <= _ROUNDING) & (fault < 0), 1, jnp.nan).astype(peak.dtype)
     model = jax.tree.map(lambda leaf: leaf * one_or_nan, model)
-    return Local(model, peak * one_or_nan, shares[:even], log_fill, fault)
+    return Local(model, peak * one_or_nan, Shares(shares, weights), log_fill, fault)
 
 
 def _refuse(dim: int, probes: Probes | None, log_fill: Any, fault: Any, model: Model) -> None:

@@ -29,6 +29,7 @@ from contdpp_jax.spatial import blockwise
 from contdpp_jax.spatial.grid import Grid
 from contdpp_jax.spatial.likelihood import Trend, log_densities
 from contdpp_jax.spatial.models import Model
+from contdpp_jax.spatial.split import Shares
 
 # The position of each parameter, in θ and among the natural parameters.
 INTENSITY = 0
@@ -98,7 +99,7 @@ class Sample(NamedTuple):
         at_points: The covariates at the patterns' points. Like the next two, it is None if the fit
             has no covariates.
         at_places: The covariates at the quadrature nodes of the grid or the blocks.
-        at_survey: The covariates at the window's evenly spread survey points.
+        at_survey: The covariates on the window's own rule, and its weights.
     """
 
     sets: PointSet
@@ -137,7 +138,10 @@ def _at(theta: Array, coordinates: Coordinates, sample: Sample, dim: int) -> tup
     excess = jnp.maximum(model._log_fill(dim) - overshoot, 0)
     model = replace(model, alpha=model.alpha * jnp.exp(-excess / dim))
     if sample.at_points is not None:
-        trend = Trend(*(jnp.exp(z @ betas - peak) for z in sample[2:]))
+        survey = sample.at_survey and Shares(
+            jnp.exp(sample.at_survey[0] @ betas - peak), sample.at_survey[1]
+        )
+        trend = Trend(*(jnp.exp(z @ betas - peak) for z in sample[2:4]), survey)
     return model, trend
 
 

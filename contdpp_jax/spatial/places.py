@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from contdpp_jax.numerics.checks import as_float, epsilon, float_type
-from contdpp_jax.windows.region import rounding
+from contdpp_jax.windows.region import GRAIN, rounding
 from contdpp_jax.windows.site import Site
 
 Borders = tuple[tuple[float, float, int], ...]
@@ -43,23 +43,35 @@ class Probes(NamedTuple):
     """The locations at which a function's mean and its largest value are looked for.
 
     Attributes:
-        places: Evenly spread points, then a point in each cell of any raster, and then points along
-            the window's edge.
-        even: The number of evenly spread points.
-        inner: The number of points before those on the edge. The function must have a value at
-            these.
+        places: The points of a quadrature rule, and then points along the window's edge. The
+            function must have a value at the former.
+        weights: The weights of that rule, which sum to 1.
     """
 
     places: Places
-    even: int
-    inner: int
+    weights: np.ndarray
 
 
 @functools.lru_cache(4)
-def probes_of(site: Site, grids: tuple[Borders, ...]) -> Probes:
-    """Return the probes of a window, with one in each cell of ``grids`` that meets it."""
-    inside, rim = site.region.survey
-    core = site.region.shrunk(rounding(float(np.finfo(np.float32).eps)))
-    cells = [core.in_cells([np.linspace(a, b, n + 1) for a, b, n in grid]) for grid in grids]
-    u = np.vstack([inside, *cells, rim])
-    return Probes(Places(site, site.units.restored(u)), len(inside), len(u) - len(rim))
+def probes_of(site: Site, grids: tuple[Borders | None, ...], is_fine: bool = False) -> Probes:
+    """Return the probes of a window, for fields with these ``grids``. A function's is None.
+
+    Rasters get one point in each cell that all their lines make, which integrates them exactly.
+    Functions alone get evenly spread points, and about a million if ``is_fine``.
+    """
+    region = site.region
+    inside, rim = region.survey
+    if rasters := [grid for grid in grids if grid is not None]:
+        if None in grids:  # A function needs cells of its own.
+            count = round(len(inside) ** (1 / site.dim))
+            rasters.append(tuple((low, high, count) for low, high in region.bounds().T))
+        lines = [
+            np.hstack([np.linspace(a, b, n + 1) for a, b, n in axis])
+            for axis in zip(*rasters, strict=True)
+        ]
+        core = region.shrunk(rounding(float(np.finfo(np.float32).eps)))
+        inside, areas = core.in_cells([np.round(ticks / GRAIN) * GRAIN for ticks in lines])
+    else:
+        inside = region.spread(2**20) if is_fine else inside
+        areas = np.ones(len(inside))
+    return Probes(Places(site, site.units.restored(np.vstack([inside, rim]))), areas / areas.sum())

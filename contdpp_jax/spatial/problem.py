@@ -41,7 +41,7 @@ from contdpp_jax.spatial.places import Places
 from contdpp_jax.spatial.process import Process
 from contdpp_jax.spatial.search import DROP, Surface
 from contdpp_jax.spatial.tiling import CROWDED, places_in, tiling_of
-from contdpp_jax.spatial.trends import LogLinear
+from contdpp_jax.spatial.trends import LogLinear, grids_of
 from contdpp_jax.windows.site import LocalPatterns
 from contdpp_jax.windows.window import Window
 
@@ -156,13 +156,13 @@ class Problem:
             if self._layout is None:
                 return self._prepare(on_one_grid(self._wanted, site.dim, CROWDED))
             if has_trend:
-                # A large pattern needs a finer rule for the trend's mean than the window's survey.
                 values = covariates.at(places_in(site, tiling))
-                finer = sample._replace(at_survey=values)
-                area = site.region.area
-                shares = tiling.weights()
-                self.poisson = poisson_fit(self.coordinates, finer, area, shares)[1]
                 sample = sample._replace(at_places=values)
+            if has_trend and None in grids_of(covariates.fields.values()):
+                # For a function's mean, a large pattern needs a finer rule than the window's own.
+                finer = sample._replace(at_survey=(values, tiling.weights()))
+                self.poisson = poisson_fit(self.coordinates, finer, site.region.area)[1]
+                sample = sample._replace(at_survey=None)
         else:
             coarse = int(method.resolution * share)
             self._layout = grid_of(site.region, coarse, has_trend)

@@ -72,7 +72,7 @@ class Process(Module):
             traced, or if there is a trend and any parameter is traced. It is static under ``jit``.
         trend_bound: A scalar upper bound on the trend. By default the largest value is looked for
             in each cell of a raster and at about 35,000 locations, so give this for a narrower
-            peak.
+            peak. The trend is then integrated at a million.
         resolution: The expected number of points that the approximation in ``log_prob`` is sized
             for. A larger one is slower and more accurate. By default it suits the model, or the
             pattern if the model is traced. It is static under ``jit``.

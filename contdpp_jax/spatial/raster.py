@@ -7,9 +7,11 @@ import numpy as np
 from jax import Array
 
 from contdpp_jax.numerics.checks import as_data, as_float, is_traced
+from contdpp_jax.numerics.metadata import refuse_units
 from contdpp_jax.numerics.module import Module, static
+from contdpp_jax.reading.grids import as_band, is_labelled, read_grid
 from contdpp_jax.reading.systems import System, agreed
-from contdpp_jax.reading.tables import Header, read_grid, read_row
+from contdpp_jax.reading.tables import Header, read_row
 from contdpp_jax.windows.window import as_corners
 
 
@@ -23,7 +25,8 @@ class Raster(Module):
     Args:
         values: The pixel values, in the covariate's own unit, with an axis for each of 1 to 3
             coordinates. ``values[i, j]`` is cell i in x and j in y, as in ``numpy.histogram2d``.
-            Cells outside the window may be missing: masked, NaN, -9999 or below -1e30.
+            Cells outside the window may be missing: masked, NaN, -9999 or below -1e30. An xarray
+            grid's own labels, missing value, packing and coordinate system are used.
         low: The ``(d,)`` lower corner of the grid, in the window's coordinates. It is the outer
             corner of a cell, and not its centre. It is static under ``jit``.
         high: The ``(d,)`` upper corner, which is static too. The grid must cover the window.
@@ -46,16 +49,18 @@ class Raster(Module):
     _header: Header = static()
 
     def __init__(self, values: Any, low: Any, high: Any, *, crs: Any = None) -> None:
-        self.values = as_float(with_nan(read_grid(values)), "values")
+        grid = read_grid(values, "The raster")
+        self.values = as_float(with_nan(grid.cells), "values")
         if not (1 <= self.values.ndim <= 3 and self.values.size):
             raise ValueError(
                 "values must have an axis for each of 1 to 3 coordinates, and some cells; got "
                 f"shape {self.values.shape}."
             )
         low, high, header = as_corners(low, high, self.values.ndim)
+        grid.check_corners(low, high, header, "The raster")
         self.low = tuple(low.tolist())
         self.high = tuple(high.tolist())
-        system = agreed(System.of(crs) if crs else None, None, "The raster")
+        system = agreed(System.of(crs) if crs else None, grid.system, "The raster")
         self._header = Header(time_unit=header.time_unit, system=system)
 
     @classmethod
@@ -87,16 +92,21 @@ class Raster(Module):
             ((500.0, 200.0), Array(1., dtype=float32))
         """
         (width, _, left), (_, height, top) = _affine(transform)
-        cells = with_nan(getattr(values, "values", values), nodata)
-        cells = as_float(cells, "values")
-        cells = cells[0] if cells.ndim == 3 and len(cells) == 1 else cells
-        if cells.ndim != 2:
+        refuse_units(values, "values")
+        if is_labelled(values):
+            rising = as_band(values, (width, height))
+            rising = rising if nodata is None else rising.assign_attrs(nodata=nodata)
+        else:
+            cells = as_float(with_nan(getattr(values, "values", values), nodata), "values")
+            rising = (cells[0] if cells.ndim == 3 and len(cells) == 1 else cells).T
+        if rising.ndim != 2:
             raise ValueError(
-                f"values must have shape (rows, columns), got {cells.shape}. Pass one band."
+                f"values must have shape (rows, columns), got {np.shape(values)}. Pass one band."
             )
-        rows, columns = cells.shape
+        if not is_labelled(values):
+            rising = rising[:: 1 if width > 0 else -1, :: 1 if height > 0 else -1]
+        columns, rows = rising.shape
         corners = np.array([[left, top], [left + width * columns, top + height * rows]])
-        rising = cells.T[:: 1 if width > 0 else -1, :: 1 if height > 0 else -1]
         return cls(rising, corners.min(0), corners.max(0), crs=crs)
 
     def __call__(self, x: Any) -> Array:

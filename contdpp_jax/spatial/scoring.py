@@ -169,6 +169,8 @@ def _in_blocks(
     if field is not None:
         at_places = as_float(field.at(places_in(site, tiling)), "trend")
         trend = _over_peak(local, at_points, at_places)
+        if None in field.grids() and len(at_places) > len(local.shares.weights):
+            trend = trend._replace(survey=None)  # The blocks' own rule is the finer.
     values = blockwise.log_densities(local.model, blocks, trend)
     if is_guess:  # A guess that is far too sparse is so unlikely that its error cannot matter.
         return values

@@ -41,10 +41,9 @@ class Shares(NamedTuple):
     values: Array
     weights: Array
 
-    @staticmethod
-    def even(values: Array) -> "Shares":
-        """Give equal weights to values at evenly spread locations."""
-        return Shares(values, jnp.full_like(values, 1 / len(values)))
+    def mean(self) -> Array:
+        """Return the trend's mean over the window."""
+        return (self.values * self.weights).sum()
 
 
 class Split(NamedTuple):
@@ -90,7 +89,7 @@ class Split(NamedTuple):
         void = jnp.subtract(*(jnp.log1p(-thinned) + thinned)) / levels**2
 
         # H and H₀ for the edge effect, at the trend's root mean square.
-        t, weights = Shares.even(jnp.ones(1, volumes.dtype)) if trend is None else trend
+        t, weights = [jnp.ones(1, volumes.dtype)] * 2 if trend is None else trend
         typical = jnp.sqrt((weights * t * t).sum())
         thinned = jnp.minimum(typical * jnp.stack([spectrum, resolved], -1), nearly_one)
         beyond_first = -jnp.log1p(-thinned) - thinned

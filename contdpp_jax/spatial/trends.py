@@ -76,9 +76,9 @@ class Field(Module):
         held = [leaf if isinstance(leaf, Array) else StaticValue(leaf) for leaf in leaves]
         return _OnHost(site, held, layout, name)
 
-    def grids(self) -> tuple[Borders, ...]:
-        """Return the grids of any rasters in this field."""
-        return ()
+    def grids(self) -> tuple[Borders | None, ...]:
+        """Return the grid of each raster in this field, and None for any function."""
+        return (None,)
 
     @abc.abstractmethod
     def at(self, places: Places) -> Any:
@@ -177,7 +177,7 @@ class _Gridded(Field):
         grid = zip(low.tolist(), high.tolist(), raster.values.shape, strict=True)
         return _Gridded(site, raster.values, tuple(grid))
 
-    def grids(self) -> tuple[Borders, ...]:
+    def grids(self) -> tuple[Borders | None, ...]:
         return (self.grid,)
 
     def at(self, places: Places) -> Any:
@@ -209,7 +209,7 @@ class _LogLinear(Field):
     centres: Array
     parts: list[Field]
 
-    def grids(self) -> tuple[Borders, ...]:
+    def grids(self) -> tuple[Borders | None, ...]:
         return grids_of(self.parts)
 
     def at(self, places: Places) -> Array:
@@ -229,8 +229,8 @@ def _exponential(columns: list[Array], centres: Array, coefficients: Array) -> A
     return jnp.exp(coefficients @ (jnp.stack(columns) - centres[:, None]))
 
 
-def grids_of(fields: Any) -> tuple[Borders, ...]:
-    """Return the distinct grids of the rasters in ``fields``."""
+def grids_of(fields: Any) -> tuple[Borders | None, ...]:
+    """Return the distinct ``grids`` of ``fields``."""
     return tuple(dict.fromkeys(grid for field in fields for grid in field.grids()))
 
 

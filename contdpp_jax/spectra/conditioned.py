@@ -49,7 +49,9 @@ def conditioned(expansion: Expansion, points: Array) -> Expansion:
         _log_missing(expansion, points, features, log_scale, predictor),
     )
     functions = expansion.functions.recombined(dual, logs - logs[0])
-    return Expansion(expansion.kernel, values, functions, is_derived=True)
+    return Expansion(
+        expansion.kernel, values, functions, None, None, True, expansion.is_approximation
+    )
 
 
 def _factors(features: Array) -> tuple[Array, Array, Array]:

@@ -41,6 +41,7 @@ class Expansion(Module):
             no longer.
         is_derived: Whether L~ came from conditioning, or from reading ``kernel`` as a marginal
             kernel. It then no longer approximates ``kernel``.
+        is_approximation: Whether the user asked for a low-rank approximation by name.
     """
 
     kernel: Kernel
@@ -49,6 +50,7 @@ class Expansion(Module):
     lengthen: Callable[[Any, int | None], "Expansion"] | None = static(default=None)
     deepen: Callable[[Kernel, int], "Expansion | None"] | None = static(default=None)
     is_derived: bool = static(default=False)
+    is_approximation: bool = static(default=False)
 
     def matrix(self, x: Array, y: Array) -> Array:
         """L~ between the rows of ``x`` (n, d) and of ``y`` (m, d)."""
@@ -127,7 +129,9 @@ class Expansion(Module):
         """The first ``rank`` listed terms alone, with no tail and no hooks to lengthen them."""
         values = Listed.first(self.values, rank)
         functions = self.functions.head(rank)
-        return Expansion(self.kernel, values, functions, is_derived=self.is_derived)
+        return Expansion(
+            self.kernel, values, functions, None, None, self.is_derived, self.is_approximation
+        )
 
     def _log_det(self, x: Array, mask: Array, features: Array, log_scale: Array) -> Array:
         """The log determinant of the listed terms, from the results of ``features``.

@@ -35,7 +35,15 @@ def from_marginal(expansion: Expansion) -> Expansion:
         missing = jnp.minimum(missing, 0) + jnp.log(-jnp.log1p(-share) / share)
         missing = jnp.maximum(missing, LOG_ZERO)
     functions = replace(functions, ties=functions.ties.scaled(jnp.exp(-log_gaps)))
-    return Expansion(expansion.kernel, Listed(logs - log_gaps, missing), functions, is_derived=True)
+    return Expansion(
+        expansion.kernel,
+        Listed(logs - log_gaps, missing),
+        functions,
+        None,
+        None,
+        True,
+        expansion.is_approximation,
+    )
 
 
 def check_marginal(log_top: float, log_amplitude: float) -> None:

@@ -231,7 +231,12 @@ def _separable(
     values = Listed(logs, log_shortfall(jnp.zeros((), logs.dtype), logs))
     envelope = _envelope(basis, dual.mixing, logs, factored, panels)
     log_trace = kernel.log_amplitude + kernel.quality.log_mass()
-    return Expansion(kernel, values.shifted(log_trace), Mixtures.of(frame, basis, dual, envelope))
+    return Expansion(
+        kernel,
+        values.shifted(log_trace),
+        Mixtures.of(frame, basis, dual, envelope),
+        is_approximation=True,
+    )
 
 
 def _envelope(

@@ -1,5 +1,7 @@
 """The public ``spectral``, which picks one of three ways to a kernel's own eigenfunctions."""
 
+import numpy as np
+
 from contdpp_jax.kernels.kernel import Kernel, as_kernel
 from contdpp_jax.kernels.separable import axis_factors, is_gaussian, on_a_line
 from contdpp_jax.kernels.similarity import Polynomial
@@ -27,7 +29,7 @@ def spectral(kernel: Kernel, rank: int | None = None, *, exact: bool | None = No
             none, and lists no more terms than it has.
         exact: For Gaussian × Gaussian, whether to keep all the eigenvalues beyond the list too, in
             closed form, so that L~ = L in any dimension. By default they are kept when ``rank`` is
-            None. It is static under ``jit``, and is ignored for a polynomial.
+            None. It is static under ``jit``. A polynomial is exact unless ``rank`` cuts it short.
 
     Returns:
         A ``Spectrum``, whose ``log_eigenvalues`` have the shape ``(rank,)``.
@@ -45,7 +47,13 @@ def spectral(kernel: Kernel, rank: int | None = None, *, exact: bool | None = No
     kernel = as_kernel(kernel)
     if rank is not None:
         rank = as_count(rank, "rank", 1, MAX_RANK)
+    if exact is not None and not isinstance(exact, bool | np.bool_):
+        raise ValueError(f"exact must be True, False or None, got {exact!r}.")
     if isinstance(kernel.similarity, Polynomial):
+        if exact and rank is not None and rank < polynomial.count_monomials(kernel):
+            raise ValueError(
+                f"exact=True needs every term of a polynomial, and rank={rank} cuts some."
+            )
         return Spectrum(polynomial.decompose(kernel, rank))
     original = kernel
     kernel = on_a_line(kernel)

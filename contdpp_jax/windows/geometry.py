@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from contdpp_jax.numerics.checks import as_data
-from contdpp_jax.reading.systems import System, system_of
+from contdpp_jax.numerics.metadata import refuse_units
+from contdpp_jax.reading.systems import System, is_geojson, refuse_degrees, system_of
 from contdpp_jax.reading.tables import read
-from contdpp_jax.windows.site import warn_of_degrees
+from contdpp_jax.windows.site import refuse_named_degrees
 
 try:
     import shapely
@@ -34,6 +35,7 @@ def as_geometry(geometry: Any) -> tuple[Any, System | None]:
         A Shapely geometry, and the coordinate system that the input declares, if any. The geometry
         is the union of the polygons, or what the plain rings enclose an odd number of times.
     """
+    refuse_units(geometry, "geometry")
     if isinstance(geometry, str | bytes):
         try:
             geometry = json.loads(geometry)
@@ -51,6 +53,8 @@ def as_geometry(geometry: Any) -> tuple[Any, System | None]:
         whole = shapely.union_all(polygons)
     if not whole.area > 0:
         raise ValueError("geometry is empty: it has no area.")
+    if system is None and _is_geo(geometry) and is_geojson(geometry):
+        refuse_degrees(np.reshape(whole.bounds, (2, 2)), "geometry")
     return whole, system
 
 
@@ -72,6 +76,8 @@ def _parts(value: Any) -> Iterator[Any]:
         value = list(getattr(value, "geometry", value))
     value = getattr(value, "__geo_interface__", value)
     match value:
+        case None:  # A feature with no geometry.
+            pass
         case {"type": "Polygon", "coordinates": rings}:
             if len(rings):
                 shell, *holes = map(_ring, rings)
@@ -102,7 +108,7 @@ def _odd(rings: Any) -> Any:
     is_one = not isinstance(rings, list | tuple | np.ndarray) or _is_vertex(rings[0])
     if header.names:
         first = as_data(rings if is_one else rings[0], "geometry")
-        warn_of_degrees(header, first, "geometry")
+        refuse_named_degrees(header, first, "geometry")
     discs = [_valid(shapely.Polygon(_ring(ring))) for ring in ([rings] if is_one else rings)]
     crossing = shapely.STRtree(discs).query(discs, "overlaps")
     if crossing.size:

@@ -68,20 +68,25 @@ class Plane(Region):
     def bounds(self) -> np.ndarray:
         return np.reshape(self.geometry.bounds, (2, 2))
 
-    def in_cells(self, borders: list[np.ndarray]) -> np.ndarray:
-        centres = super().in_cells(borders)
+    def in_cells(self, borders: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        centres, areas = super().in_cells(borders)
         xs, ys = self._cropped(borders)
-        is_inside = self.contains(centres)
-        # A cell whose centre is outside may still be cut by the edge.
         step = min(np.diff(ticks).max() for ticks in (xs, ys))
         edge = np.clip(self.rim(math.ceil(2 * self.perimeter / step)), *self.bounds())
-        is_near = ndimage.binary_dilation(np.histogramdd(edge, (xs, ys))[0], np.ones((3, 3)))
-        i, j = np.nonzero(is_near & ~is_inside.reshape(is_near.shape))
+        # The edge can cut only the cells near these points of it. Merged grids have thin cells.
+        is_near = np.histogramdd(edge, (xs, ys))[0]
+        is_near = ndimage.binary_dilation(is_near, np.ones((3, 3)), iterations=2)
+        is_whole = self.contains(centres) & ~is_near.ravel()
+        i, j = np.nonzero(is_near)
         cells = shapely.box(xs[i], ys[j], xs[i + 1], ys[j + 1])
-        cut = cells[shapely.intersects(self.geometry, cells)]
-        pieces = shapely.intersection(self.geometry, cut)
-        in_pieces = shapely.point_on_surface(pieces[shapely.area(pieces) > 0])
-        return np.vstack([centres[is_inside], shapely.get_coordinates(in_pieces)])
+        pieces = cells[shapely.intersects(self.geometry, cells)]
+        is_cut = ~shapely.covers(self.geometry, pieces)
+        pieces[is_cut] = shapely.intersection(self.geometry, pieces[is_cut])
+        pieces = pieces[shapely.area(pieces) > 0]
+        in_pieces = shapely.get_coordinates(shapely.point_on_surface(pieces))
+        return np.vstack([centres[is_whole], in_pieces]), np.append(
+            areas[is_whole], shapely.area(pieces)
+        )
 
     def cells(self, counts: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return cells_of(self.geometry, self.bounds()[0], self.sides / counts, counts, order)

@@ -93,12 +93,14 @@ class Region(abc.ABC):
         """The region with its gaps filled in, where they are narrower than ``width``."""
         return self
 
-    def in_cells(self, borders: list[np.ndarray]) -> np.ndarray:
-        """One point of the region in each grid cell that meets it, as ``(n, d)``.
+    def in_cells(self, borders: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """One point of the region in each grid cell that meets it, and the area that they share.
 
         ``borders`` holds the positions of the grid's lines along each axis.
         """
-        return tensor_grid([(ticks[1:] + ticks[:-1]) / 2 for ticks in self._cropped(borders)])
+        lines = self._cropped(borders)
+        centres = tensor_grid([(ticks[1:] + ticks[:-1]) / 2 for ticks in lines])
+        return centres, tensor_grid([np.diff(ticks) for ticks in lines]).prod(1)
 
     def cells(self, counts: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The cells that the region meets, when its bounding box is cut into ``counts`` of them.

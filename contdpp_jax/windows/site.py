@@ -14,12 +14,13 @@ import numpy as np
 
 from contdpp_jax.execution.mapping import over_batch
 from contdpp_jax.numerics.arrays import has_repeat
-from contdpp_jax.numerics.checks import as_data, as_float, concrete, epsilon, is_traced, warn
+from contdpp_jax.numerics.checks import as_data, as_float, concrete, epsilon, is_traced
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.runtime_checks import with_runtime_check
 from contdpp_jax.numerics.units import Units, is_far
 from contdpp_jax.reading.names import are_degrees
 from contdpp_jax.reading.points import as_patterns, read_patterns
+from contdpp_jax.reading.systems import may_be_degrees
 from contdpp_jax.reading.tables import BLANK, Header, epsilon_of
 from contdpp_jax.windows.region import Region, on_device, rounding
 
@@ -88,9 +89,11 @@ class Site:
 
         ``name`` is what error messages call the argument.
         """
-        points, header = read_patterns(points, self.dim, name, self.header)
+        corners = self.units.restored(self.region.bounds())
+        like = dataclasses.replace(self.header, is_planar=not may_be_degrees(corners))
+        points, header = read_patterns(points, self.dim, name, like)
         x, mask = as_patterns(points, self.dim, name, as_data)
-        warn_of_degrees(header, x, name)
+        refuse_named_degrees(header, x, name)
         u = self.units.standard(x)
         xp: Any = jnp if is_traced((u, mask)) else np
         u = xp.where(mask[..., None], u, 0)
@@ -125,14 +128,14 @@ class Site:
         return found._replace(u=checked_u)
 
 
-def warn_of_degrees(header: Header, x: Any, name: str) -> None:
-    """Warn if a table seems to hold longitudes and latitudes.
+def refuse_named_degrees(header: Header, x: Any, name: str) -> None:
+    """Raise if a table seems to hold longitudes and latitudes.
 
     A table declares no coordinate system, but its names and its range may give one away.
     """
     is_suspect = header.system is None and are_degrees(header.names or ()) and not is_traced(x)
     if is_suspect and (np.abs(x[..., :2]) <= (360, 90)).all():
-        warn(
+        raise ValueError(
             f"{name} seems to be in degrees of longitude and latitude, and distances need a plane. "
             "Project it first, or name the columns x and y if they are planar already."
         )

@@ -7,7 +7,8 @@ import numpy as np
 from contdpp_jax.numerics.checks import as_data, as_numpy, is_traced
 from contdpp_jax.numerics.module import Module, replace, static
 from contdpp_jax.numerics.units import Units
-from contdpp_jax.reading.tables import Header, read_grid, read_row, read_rows
+from contdpp_jax.reading.grids import read_grid
+from contdpp_jax.reading.tables import Header, read_row, read_rows
 from contdpp_jax.windows.box import Box
 from contdpp_jax.windows.site import Site
 
@@ -113,21 +114,23 @@ class Window(Module):
         from contdpp_jax.windows.geometry import mapped, of_mask
         from contdpp_jax.windows.plane import Pixels
 
-        mask = read_grid(mask)
+        grid = read_grid(mask, "mask")
+        mask = grid.cells
         cells = as_numpy(np.ma.filled(mask, 0) if np.ma.isMaskedArray(mask) else mask, "mask")
         if cells.ndim != 2 or not np.isin(cells, (0, 1, 255)).all() or not cells.any():
             raise ValueError(
                 "mask must be a 2-d array of true and false, and not empty; got shape "
                 f"{cells.shape} with values {np.unique(cells)[:4]}. Compare it, as in mask > 0."
             )
-        low, high, _ = as_corners(low, high, 2)
+        low, high, header = as_corners(low, high, 2)
+        grid.check_corners(low, high, header, "mask")
         cell = (high - low) / cells.shape
         pixels = of_mask(cells > 0)
         first, last = np.reshape(pixels.bounds, (2, 2))
         box = cls.box(low + cell * first, low + cell * last)
         step = cell / box._site.unit
         region = Pixels(mapped(pixels, step, -step * (first + last) / 2), cells > 0, step)
-        site = Site(region, box._site.units)
+        site = Site(region, box._site.units, Header(system=grid.system))
         return replace(box, area=float(pixels.area * cell.prod()), _site=site)
 
     @property

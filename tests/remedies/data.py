@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import shapely
+import xarray
 
 import contdpp_jax as cd
 from tests.remedies.inputs import TRIANGLE, instead, mend, outside_jit
@@ -24,6 +25,7 @@ BOW = [[0, 0], [1, 1], [1, 0], [0, 1]]
 GRID = np.array([[1.0, 2.0], [2.0, 3.0]])
 SHAPE = json.dumps(shapely.Polygon(TRIANGLE).__geo_interface__)
 IN_DEGREES = geopandas.GeoSeries([shapely.box(5, 50, 5.01, 50.01)], crs=4326)
+LABELLED = xarray.DataArray([1.0, 2.0], coords={"x": [5.0, 6.0]})
 IN_METRES = IN_DEGREES.to_crs(25831)
 NAMED = pd.DataFrame(TABLE, columns=list("ab"))
 SHUFFLED = NAMED["a"].abs()[::-1]
@@ -87,6 +89,17 @@ MAPS = {
         lambda points: P.Window(IN_METRES).contains(points),
         IN_METRES.centroid.to_crs(23031),
         IN_METRES.centroid.to_crs(23031).to_crs("EPSG:25831"),
+    ),
+    'say so with a member "crs"': mend(
+        area, IN_DEGREES.__geo_interface__, IN_DEGREES.__geo_interface__ | {"crs": "planar"}
+    ),
+    "no unit of time is known for it here": mend(
+        lambda alpha: P.Gauss(1e-5, alpha).alpha,
+        np.timedelta64(2, "h"),
+        np.timedelta64(2, "h") / np.timedelta64(1, "m"),
+    ),
+    "To ignore the labels, pass the grid's .values": mend(
+        lambda grid: P.Raster(grid, 0, 1).values, LABELLED, LABELLED.values
     ),
     "seems to be in degrees": mend(
         lambda names: ripley(pd.DataFrame(TREES, columns=names)), ["lon", "lat"], ["x", "y"]

@@ -28,6 +28,9 @@ WITHOUT_A_ROW = {
         "The draws have one on a spectrum",
         "cannot be checked. ",
     ],
+    "tests/reading/test_packages.py follows it, with packages that are not always installed": [
+        "has a physical unit, which would be dropped"
+    ],
     "it is a fit's report on its result": [
         "No repulsion was found",
         "where all covariates are 0",

@@ -1,5 +1,6 @@
 """A quality that is constant on each cell of a grid."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, Self
@@ -24,7 +25,8 @@ from contdpp_jax.numerics.checks import as_data, as_float, is_traced, require
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.roots import bisect
 from contdpp_jax.numerics.transforms import eagerly
-from contdpp_jax.reading.tables import read_grid, read_rows
+from contdpp_jax.reading.grids import read_grid
+from contdpp_jax.reading.tables import read_rows
 
 
 class Image(ThinnedQuality):
@@ -60,10 +62,12 @@ class Image(ThinnedQuality):
     reference_measure = "volume"
 
     def __init__(self, values: Any, low: Any, high: Any) -> None:
-        values = read_grid(values)
+        grid = read_grid(values, "Image quality: values")
+        values = np.ma.filled(grid.cells.astype(float), np.nan) if grid.labels else values
         corners, header = read_rows(low, high, name="Image quality: a corner", as_axes=True)
         self.values, self.low, self.high = _checked(values, *corners)
-        self._remember(header)
+        grid.check_corners(self.low, self.high, header, "Image quality: values")
+        self._remember(dataclasses.replace(header, system=grid.system))
 
     @property
     def dim(self) -> int:

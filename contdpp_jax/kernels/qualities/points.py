@@ -165,8 +165,8 @@ def checked_rows(points: Any, weights: Any, name: str) -> tuple[Array, Array]:
 
 @compiled()
 def _reach(points: Array) -> Array:
-    """Return the largest absolute coordinate of the rows on each axis."""
-    return jnp.abs(points).max(0)
+    """Return the largest absolute coordinate of the rows on each axis, or inf if one is NaN."""
+    return jnp.where(jnp.isnan(points), jnp.inf, jnp.abs(points)).max(0)  # XLA's max may drop NaN.
 
 
 _log_value = compiled()(Rows.log_value)

@@ -4,10 +4,12 @@ The points start from the base's q², and pass through densities ∝ q^(2 - 2β)
 goes from 0 to 1. Each stage raises β as far as the importance weights allow, resamples, and takes
 Metropolis steps until nearly every point has moved (Del Moral, Doucet and Jasra, 2006).
 
-There are two kinds of step. One adds a multiple of the difference of two other points, which suits
-any shape. The other proposes from a Gaussian mixture, which carries points between modes.
+There are three kinds of step. One adds a multiple of the difference of two other points, which
+suits any shape. One proposes from a Gaussian mixture fitted to the points, which carries them
+between modes. One proposes near the peaks from ``peaks.py``, which keeps a narrow mode.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,13 +21,14 @@ from contdpp_jax.execution.progress import progress_bar
 from contdpp_jax.execution.status import OK, ConvergenceWarning, Status, unless_failed, worst
 from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.qualities.checking import measure_of
+from contdpp_jax.kernels.qualities.peaks import peaks_of
 from contdpp_jax.kernels.qualities.rows import Rows
 from contdpp_jax.kernels.qualities.sphere import stepped
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.checks import concrete, is_eager, warn
+from contdpp_jax.numerics.checks import is_eager, warn, warn_from
 from contdpp_jax.numerics.gaussian_mixture import GaussianMixture
 from contdpp_jax.numerics.loops import in_any_lane
-from contdpp_jax.numerics.module import Module, static
+from contdpp_jax.numerics.module import Module, replace, static
 from contdpp_jax.numerics.roots import choose
 from contdpp_jax.numerics.traced import Traced, point_like, trace_call
 from contdpp_jax.numerics.transforms import (
@@ -43,6 +46,7 @@ class _Problem(Module):
     log_density: Traced
     base: Quality
     measure: str = static()
+    peaks: GaussianMixture | None = None
 
     def particles(self, x: Array) -> "_Particles":
         """Evaluate the base and the target at ``(n, d)`` points."""
@@ -123,11 +127,16 @@ def weighted_points(
         return problem.base.points, unless_failed(*eagerly(_reweighted, problem))
     seed = eagerly(streams.seeds, key)
     run = eagerly(_start, problem, seed, count=count)
+    if problem.measure == "volume":
+        problem = replace(problem, peaks=eagerly(_peaks, problem, seed, run.particles.points))
     run = _finish_with_a_bar(problem, seed, run) if is_eager(run) else _finish(problem, seed, run)
     points = unless_failed(run.particles.points, run.status)
-    known = concrete((eagerly(_effective_ancestors, run), run.moved, run.stage))
-    if known is not None:
-        _warn_if_unsure(count, *map(float, known))
+    warn_from(
+        functools.partial(_warn_if_unsure, count),
+        eagerly(_effective_ancestors, run),
+        run.moved,
+        run.stage,
+    )
     return points, jnp.full_like(run.particles.log_base, 1 / count)
 
 
@@ -186,6 +195,11 @@ def _start(problem: _Problem, seed: Array, count: int) -> _Run:
     centre = particles.points.mean(0, keepdims=True)
     radius = jnp.abs(particles.points - centre).max()
     return _Run(particles, centre, radius, ancestors, zero, zero, jnp.int32(0), status)
+
+
+@compiled()
+def _peaks(problem: _Problem, seed: Array, x: Array) -> GaussianMixture:
+    return peaks_of(lambda x: problem.particles(x).log_target, x, streams.words(seed, -2, (2,)))
 
 
 @compiled()
@@ -254,10 +268,10 @@ def _metropolis_rounds(
     """
     # In each pair, the first value is for an ordinary stage and the second for the last stage.
     shares_to_move = 0.9, 0.999
-    min_rounds = 3, 16
+    min_rounds = 3, 32
     max_rounds = 24, 128
     count, dim = start.points.shape
-    kinds = _proposals(problem, start.points)
+    kinds = _proposals(problem, start.points, beta)
     is_last = (beta == 1).astype(jnp.int32)
     wanted = jnp.asarray(shares_to_move, beta.dtype)[is_last]
     least, most = jnp.asarray((min_rounds, max_rounds), jnp.int32)[:, is_last]
@@ -288,7 +302,9 @@ def _metropolis_rounds(
     return particles, share_moved(travel), status
 
 
-def _proposals(problem: _Problem, cloud: Array) -> list[Callable[..., tuple[Array, Any, Any]]]:
+def _proposals(
+    problem: _Problem, cloud: Array, beta: Array
+) -> list[Callable[..., tuple[Array, Any, Any]]]:
     """Build the kinds of Metropolis proposal, tuned to the ``(n, d)`` points of ``cloud``.
 
     Each is a function of the particles and of ``(d + 3, n)`` random words. It returns new points,
@@ -330,4 +346,12 @@ def _proposals(problem: _Problem, cloud: Array) -> list[Callable[..., tuple[Arra
         x, correction = map(joined, halves)
         return jnp.where(jnp.isnan(correction)[:, None], old.points, x), correction, 1
 
-    return [by_a_difference, from_a_mixture]
+    def near_a_peak(old: _Particles, bits: Array) -> tuple[Array, Any, Any]:
+        """Tempering widens each peak. A jump between modes does not count as a move within one."""
+        peaks: Any = problem.peaks
+        wide = replace(peaks, covariances=peaks.covariances / beta, roots=peaks.roots * beta**0.5)
+        x = wide.draw(bits[: dim + 1])
+        correction = wide.log_density(old.points) - wide.log_density(x)
+        return jnp.where(jnp.isnan(correction)[:, None], old.points, x), correction, 0
+
+    return [by_a_difference, from_a_mixture, near_a_peak]

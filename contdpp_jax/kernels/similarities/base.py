@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from contdpp_jax.kernels.frames import Frame
@@ -19,10 +20,12 @@ from contdpp_jax.kernels.scales import as_scale, check_dim
 from contdpp_jax.kernels.similarities.correlations import Correlation
 from contdpp_jax.numerics.checks import as_float, as_numpy, epsilon, float_type, is_traced, require
 from contdpp_jax.numerics.linalg import eigh_with_noise
+from contdpp_jax.numerics.metadata import refuse_units
 from contdpp_jax.numerics.module import Module, replace, static
 from contdpp_jax.numerics.traced import Traced, point_like, with_fingerprint
 from contdpp_jax.numerics.transforms import compiled, eagerly, is_real, tangent_only
-from contdpp_jax.reading.tables import read_rows
+from contdpp_jax.reading import times
+from contdpp_jax.reading.tables import BLANK, Header, read_rows
 
 
 class Similarity(Module):
@@ -106,6 +109,10 @@ class Similarity(Module):
     def _check_against(self, quality: Quality) -> Self:
         """Return this similarity, or raise if it defines no DPP together with ``quality``."""
         self._check_dim(quality.dim)
+        return self
+
+    def _in_units_of(self, header: Header) -> Self:
+        """Return this similarity with any duration counted in the data's unit of time."""
         return self
 
     def _rank(self, dim: int) -> float:
@@ -192,21 +199,42 @@ def _along_diagonal(call: Traced, a: Array) -> Array:
 
 
 class ScaledSimilarity(Similarity):
-    """The base class of a similarity that is a function of r = (x - y) / scale, and 1 at r = 0."""
+    """The base class of a similarity that is a function of r = (x - y) / scale, and 1 at r = 0.
+
+    The scale may be a duration, if the points are dates. ``_header`` then has its unit of time.
+    """
 
     scale: Array
+    _header = BLANK
 
     def __init__(self, scale: Any) -> None:
-        self.scale = as_scale(scale, f"{type(self).__name__} similarity: scale")
+        name = f"{type(self).__name__} similarity: scale"
+        refuse_units(scale, name)
+        durations = None if is_traced(scale) else times.as_times(scale)
+        if durations is not None and durations.dtype.kind == "m":
+            self._header = Header(time_unit=times.unit_of(durations))
+            scale = times.counted(durations, times.unit_of(durations), name)
+        self.scale = as_scale(scale, name)
+
+    def _in_units_of(self, header: Header) -> Self:
+        if (own := self._header.time_unit) is None:
+            return self
+        one = np.ones((), f"timedelta64[{own}]")
+        name = f"{type(self).__name__} similarity: scale"
+        factor = one if header.time_unit is None else times.counted(one, header.time_unit, name)
+        counted = replace(self, scale=eagerly(jnp.multiply, self.scale, as_float(factor, name)))
+        del vars(counted)["_header"]
+        return counted
 
     def _difference(self, x: Array, y: Array) -> Array:
         """Return the ``(..., d)`` scaled differences r."""
+        header = BLANK
         if isinstance(x, Array) or isinstance(y, Array):
             r = jnp.subtract(*jnp.broadcast_arrays(as_float(x, "x"), as_float(y, "y")))
         else:  # Subtract on the host, so that large map coordinates keep their digits.
-            (x, y), _ = read_rows(x, y, name="A point")
+            (x, y), header = read_rows(x, y, name="A point")
             r = as_float(as_numpy(x, "x") - as_numpy(y, "y"), "x - y")
-        return self._frame(r.shape[-1]).to_frame(r)
+        return self._in_units_of(header)._frame(r.shape[-1]).to_frame(r)
 
     def _length(self) -> Array:
         """Return the scale along each axis, or one scalar for all axes."""

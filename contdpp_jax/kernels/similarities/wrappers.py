@@ -9,6 +9,7 @@ from contdpp_jax.kernels.similarities.base import Similarity, TracedSimilarity
 from contdpp_jax.numerics.checks import as_float, as_scalar
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.traced import point_like, trace_call
+from contdpp_jax.reading.tables import BLANK
 
 
 class Warped(Similarity):
@@ -71,7 +72,7 @@ class Warped(Similarity):
         return self.similarity._is_built_in()
 
     def _validated(self) -> Self:
-        return replace(self, similarity=self.similarity._validated())
+        return replace(self, similarity=self.similarity._in_units_of(BLANK)._validated())
 
     def _snapshot(self, dim: int) -> Similarity:
         features = trace_call(self.features, "features", point_like(dim), scalar=False)

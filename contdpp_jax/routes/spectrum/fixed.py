@@ -51,7 +51,9 @@ class FixedSize(SpectrumRoute):
             expansion = expansion.with_logs(logs)
         is_small = rank * k <= 2**17  # Unoptimised code fills a table this large in milliseconds.
         summary, table = call_unoptimised(_summarise, is_small, expansion.values, k=k)
-        return FixedSize(expansion, checked_summary(summary, rank, tolerance), tolerance, table)
+        return FixedSize(
+            expansion, checked_summary(summary, expansion, tolerance), tolerance, table
+        )
 
     @property
     def size(self) -> int:

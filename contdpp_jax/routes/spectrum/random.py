@@ -43,7 +43,7 @@ class RandomSize(SpectrumRoute):
         """
         expansion = expansion.sized(None)
         summary = call_unoptimised(_summarise, True, expansion.values)
-        summary = checked_summary(summary, expansion.values.rank, tolerance)
+        summary = checked_summary(summary, expansion, tolerance)
         return RandomSize(expansion, summary, tolerance, max_points or _safe_size(expansion.values))
 
     @property

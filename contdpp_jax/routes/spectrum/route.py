@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.matrices import with_safe_padding
 from contdpp_jax.kernels.separable import TO_THE_WALK, standardise
 from contdpp_jax.limits import MAX_AXIS_RANK
-from contdpp_jax.numerics.checks import concrete, precision_hint, refuse_nan, warn
+from contdpp_jax.numerics.checks import concrete, precision_hint, refuse_nan, warn, warn_from
 from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.runtime_checks import with_runtime_check
 from contdpp_jax.numerics.symmetric import Contour
@@ -24,6 +24,8 @@ from contdpp_jax.spectra.conditioned import conditioned
 from contdpp_jax.spectra.eigenvalues.base import Choice
 from contdpp_jax.spectra.errors import SpectrumLimitError
 from contdpp_jax.spectra.expansion import Expansion
+
+_COARSE = 0.01  # With no tolerance stated, a bound on the total variation may be this large.
 
 _UNCERTIFIED = (
     "This process has no certificate, which needs L~ ≤ L: rff lacks that, and it is lost on "
@@ -134,24 +136,31 @@ class SpectrumRoute(Route):
         return beyond * jnp.exp(self.summary.log_z + log_trace - density.log_mass())
 
 
-def checked_summary(summary: Summary, rank: int, tolerance: float | None) -> Summary:
+def checked_summary(summary: Summary, expansion: Expansion, tolerance: float | None) -> Summary:
     """Return ``summary``, but refuse a process that is invalid or that misses its ``tolerance``.
 
-    With no tolerance, a large certificate gives a warning. Under a trace, a miss makes the summary
-    NaN, and ``cd.checked`` runs this function again on the concrete values for its message.
+    With no tolerance, a large certificate gives a warning. A trace cannot warn, so there it is a
+    miss too, unless the user asked for an approximation. A traced miss makes the summary NaN.
     """
-    coarse = 0.01  # A bound on the total variation above this is worth a warning.
+    rank = expansion.values.rank
     if tolerance is not None and summary.distance is None:
         raise SpectrumLimitError(f"tolerance={tolerance} cannot be checked. {_UNCERTIFIED}")
-    known = concrete(summary)
-    if known is None:
-        judged = summary
-        if tolerance is not None and summary.distance is not None:
-            judged = summary.unless_invalid(summary.distance <= tolerance)
-        complain = functools.partial(checked_summary, rank=rank, tolerance=tolerance)
-        return with_runtime_check(
-            judged, lambda: ~jnp.isfinite(judged.log_normalizer), complain, summary
-        )
+    if (known := concrete(summary)) is not None:
+        _check(rank, tolerance, known)
+        return summary
+    judged = summary
+    if tolerance is None and expansion.is_approximation:
+        warn_from(functools.partial(_warn_if_coarse, rank), summary.distance)
+    elif summary.distance is not None:
+        tolerance = tolerance or _COARSE
+        judged = summary.unless_invalid(summary.distance <= tolerance)
+    complain = functools.partial(_check, rank, tolerance)
+    return with_runtime_check(
+        judged, lambda: ~jnp.isfinite(judged.log_normalizer), complain, summary
+    )
+
+
+def _check(rank: int, tolerance: float | None, known: Any) -> None:
     if not np.isfinite(known.log_normalizer):
         raise SpectrumLimitError(
             f"The {rank} listed eigenvalues are too few for a process this large, or the "
@@ -165,14 +174,18 @@ def checked_summary(summary: Summary, rank: int, tolerance: float | None) -> Sum
             f"cd.spectral(kernel, rank) with a higher rank{precision_hint()}, or the kernel itself "
             "with route='walk'."
         )
-    if tolerance is None and known.distance is not None and known.distance > coarse:
+    if tolerance is None:
+        _warn_if_coarse(rank, known.distance)
+
+
+def _warn_if_coarse(rank: int, distance: Any) -> None:
+    if distance is not None and distance > _COARSE:
         warn(
-            f"At rank {rank} this process may be up to {float(known.distance):.1%} away from "
+            f"At rank {rank} this process may be up to {float(distance):.1%} away from "
             f"the true kernel's in total variation. Raise the rank{precision_hint()}, or "
             "pass the kernel itself, which needs no rank.",
             TruncationWarning,
         )
-    return summary
 
 
 @compiled()

@@ -26,7 +26,10 @@ from contdpp_jax.numerics.devices import on_cpu
 from contdpp_jax.numerics.linalg import inverse_root
 
 JITTER = 2
-"""K's diagonal is raised by this many ε of itself, which is the rounding that it has anyway."""
+"""``Factor.of`` raises K's diagonal by this many ε of itself, so that rounding cannot fail it."""
+
+MAX_DRIFT = 3e-3
+"""The most that the updates of a factor may move a residual, as a share of it."""
 
 
 class Trial(NamedTuple):
@@ -80,7 +83,8 @@ class Factor(NamedTuple):
     @staticmethod
     def of(similarity: Similarity, points: Array, mask: Array) -> "Factor":
         """Factor the rows of the ``(slots, d)`` ``points`` that ``mask`` marks."""
-        return Factor(embed(similarity, points), jnp.zeros(()), mask).refreshed(similarity)
+        factor = Factor(embed(similarity, points), jnp.zeros(()), mask)
+        return factor._replace(root=factor._fresh_root(similarity, JITTER * epsilon()))
 
     def holds(self, x: Array, without: Array | None = None) -> Array:
         """Whether each of ``(n, d)`` points is exactly in the set, ignoring the slot ``without``.
@@ -179,10 +183,32 @@ class Factor(NamedTuple):
         return Factor(embedded, put(self.root, row), self.mask | here)
 
     def refreshed(self, similarity: Similarity) -> "Factor":
-        """Factor the points afresh, in k³, so that the rounding of updates cannot build up."""
+        """Factor the points afresh, in k³, so that the rounding of updates cannot build up.
+
+        A jitter would weaken the repulsion of close pairs, so there is none. If rounding then
+        defeats the factorisation, the old root stays.
+        """
+        root = self._fresh_root(similarity, 0.0)
+        return self._replace(root=jnp.where(jnp.isfinite(root).all(), root, self.root))
+
+    def _fresh_root(self, similarity: Similarity, jitter: float) -> Array:
         matrix = pad_identity(between(similarity, self.embedded, self.embedded), self.mask)
-        root = inverse_root(matrix + JITTER * epsilon() * jnp.diag(jnp.diag(matrix)))
-        return self._replace(root=jnp.where(self.mask[:, None] & self.mask[None], root, 0))
+        root = inverse_root(matrix + jitter * jnp.diag(jnp.diag(matrix)) if jitter else matrix)
+        return jnp.where(self.mask[:, None] & self.mask[None], root, 0)
+
+    def largest_precision(self) -> Array:
+        """Return the largest diagonal entry of K⁻¹, which is 1 over a point's least residual."""
+        return (self.root**2).sum(0).max()
+
+
+def has_drifted(precision: Array, rarity: Array) -> Array:
+    """Whether removing a point has spoilt residuals of size 1 / ``rarity``, where k(x, x) is 1.
+
+    A triangular root confines the large entries of a close pair to one row. A reflection mixes them
+    into all rows, and every residual then has an error of about ε √``precision``, where that is the
+    largest that the factor has had since it was fresh.
+    """
+    return epsilon() * jnp.sqrt(precision) * rarity > MAX_DRIFT
 
 
 def rounding_share(magnification: Array, residual: Array, scale: Array) -> Array:

@@ -9,6 +9,7 @@ The set lives in a fixed number of *slots*, some of which may be empty. The loop
 - A *run* is several iterations whose proposals are made together, beforehand. Proposals do not
   depend on the set, and XLA would otherwise repeat that work for each slot.
 - A *step*, which is what the executor asks for, factors the set afresh and then makes several runs.
+  A walk whose factor has drifted waits for the next step.
 
 The walk is done when its clock reaches the rule's end. Later iterations change nothing, so these
 sizes affect the speed and not the law. A walk that cannot keep its certificate fails with a status,
@@ -37,7 +38,7 @@ from contdpp_jax.numerics.module import Module, replace, static
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.traced import traced_functions
 from contdpp_jax.numerics.transforms import eagerly
-from contdpp_jax.routes.walk.factor import Factor, Trial, rounding_share
+from contdpp_jax.routes.walk.factor import Factor, Trial, has_drifted, rounding_share
 from contdpp_jax.routes.walk.heavy import HeavyRows, split_off
 from contdpp_jax.routes.walk.target import MAX_ROUNDING_SHARE, Candidates, Target
 
@@ -103,6 +104,15 @@ class _State(NamedTuple):
     excess: Array  # Likewise, the rounding in the points added, beyond what each is allowed.
     status: Array
     has_restarted: Array
+    drift: "_Drift"
+
+
+class _Drift(NamedTuple):
+    """The arguments of ``has_drifted``, in units of the target's bound, and its verdict."""
+
+    precision: Array
+    rarity: Array  # A running mean of 1 / residual, over the points that were accepted.
+    is_waiting: Array
 
 
 class Walk(Draw):
@@ -185,7 +195,10 @@ class Walk(Draw):
         zero = jnp.int32(0)
         clock = jnp.zeros_like(self.rule.end)
         excess = jnp.zeros((), float_type())
-        return _State(factor, zero, clock, zero, excess, self.target.status, jnp.bool_(False))
+        drift = _Drift(excess, excess, jnp.bool_(False))
+        return _State(
+            factor, zero, clock, zero, excess, self.target.status, jnp.bool_(False), drift
+        )
 
     def step(self, seed: Array, number: Array, state: _State) -> _State:
         def run(carry: tuple[Array, _State]) -> tuple[Array, _State]:
@@ -194,9 +207,12 @@ class Walk(Draw):
 
         def is_going(carry: tuple[Array, _State]) -> Array:
             index, state = carry
-            return (index < self.runs) & self._is_running(state)
+            return (index < self.runs) & self._is_running(state) & ~state.drift.is_waiting
 
-        state = state._replace(factor=state.factor.refreshed(self.target.similarity))
+        factor = state.factor.refreshed(self.target.similarity)
+        precision = factor.largest_precision() * self.target.bound
+        drift = _Drift(precision, state.drift.rarity, jnp.bool_(False))
+        state = state._replace(factor=factor, drift=drift)
         state = repeat_while(is_going, run, (jnp.int32(0), state), self.runs, self.runs)[1]
         return self._restarted_if_lost(seed, state)
 
@@ -260,12 +276,13 @@ class Walk(Draw):
         saved_moves = 20
         # It also fails when the rounding in its points is this far over their allowance. The slack
         # lets a short walk meet a point or two whose residual is mostly rounding.
-        rounding_slack = 2
+        # The rounding of heavy rows is the same at every visit, and so does not average out.
+        allowance, rounding_slack = (MAX_ROUNDING_SHARE, 2) if self.heavy is None else (0.005, 0.25)
 
         # Find each proposal's residual, and the first proposal that is accepted.
         target = self.target
         factor = state.factor
-        running = self._is_running(state)
+        running = self._is_running(state) & ~state.drift.is_waiting
         proposals, uniforms, *spare = pool
         without = state.slot if self.rule.redraws else None
         v = factor.explain(target.similarity, proposals.embedded)
@@ -285,9 +302,9 @@ class Walk(Draw):
 
         # Update the two budgets, and look for failures.
         earned = jnp.where(birth | death, jnp.int32(proposals_per_move), 0)
-        debt = jnp.maximum(state.debt + self.pool - earned, 0)
+        debt = jnp.maximum(state.debt + jnp.where(running, self.pool - earned, 0), 0)
         rounding = rounding_share(magnification, point.residual, target.bound)
-        excess = jnp.where(birth, rounding - MAX_ROUNDING_SHARE, 0)
+        excess = jnp.where(birth, rounding - allowance, 0)
         excess = jnp.maximum(state.excess + excess, 0)
         status = worst(
             (birth & ~death & factor.mask[move.slot], Status.OVERFLOW),
@@ -298,8 +315,26 @@ class Walk(Draw):
         )
         clock = jnp.where(running, move.clock, state.clock)
         status = jnp.where(running, status, state.status)
-        state = _State(changed, move.upcoming, clock, debt, excess, status, state.has_restarted)
-        return state, None
+        slot = jnp.where(running, move.upcoming, state.slot)
+        drift = self._drifted(
+            state.drift, birth, death, target.bound / point.residual, magnification
+        )
+        return _State(changed, slot, clock, debt, excess, status, state.has_restarted, drift), None
+
+    def _drifted(
+        self, drift: _Drift, birth: Array, death: Array, rarity: Array, magnification: Array
+    ) -> _Drift:
+        """Update ``drift`` after a move. Any point that was born has a residual of 1 / ``rarity``.
+
+        The mean of that over accepted points is 1 over the mean residual of the proposals, which
+        is the scale at which an error changes the law. A heavy row matters by itself.
+        """
+        precision = jnp.where(
+            birth, jnp.maximum(drift.precision, magnification * rarity), drift.precision
+        )
+        rarity = drift.rarity + jnp.where(birth, (rarity - drift.rarity) / self.rule.slots, 0)
+        has_lost = has_drifted(precision, rarity if self.heavy is None else precision)
+        return _Drift(precision, rarity, drift.is_waiting | (death & has_lost))
 
     def _first_accepted(
         self, state: _State, trial: Trial, odds: Array, uniforms: Array, row_uniform: Array
