@@ -18,7 +18,7 @@ from scipy.spatial.distance import cdist
 from contdpp_jax.numerics.checks import float_type, round_up
 from contdpp_jax.numerics.determinants import log_det
 from contdpp_jax.numerics.isotropic import ball
-from contdpp_jax.numerics.module import Module
+from contdpp_jax.numerics.module import Module, replace
 from contdpp_jax.numerics.transforms import call_unoptimised, compiled
 from contdpp_jax.spatial.models import Model
 from contdpp_jax.spatial.nodes import Nodes, inverse_of
@@ -89,7 +89,8 @@ class Grid(Module):
         transform: The Fourier transform for the grid's band of frequencies.
         nodes: ``(nodes, d)`` points, whose padding lies far outside the window.
         rows: ``(nodes, nodes)`` rows of the transform's table, for the distance between each two.
-        lost: The weights from ``lost_areas``.
+        lost: The weights from ``lost_areas``. The grid of a ``Focus`` has a second row of them,
+            for its faint ground.
         even: G, or None if the grid is for a trend.
         cardinal: The ``(locations, nodes)`` result of ``Nodes.cardinal``, or None with no trend.
     """
@@ -170,6 +171,14 @@ def places_of(site: Site, resolution: int) -> Places:
 @functools.lru_cache(4)
 def _built(region: Region, resolution: int, has_trend: bool) -> tuple[Grid, np.ndarray]:
     """Build a grid in NumPy, and return it with the local points of its quadrature rule."""
+    band = band_for(region, resolution)
+    nodes = Nodes.of(region, band)
+    grid = grid_on(region, nodes, band, has_trend)
+    return replace(grid, lost=lost_areas(region, np.asarray(grid.transform.radii))), nodes.places
+
+
+def grid_on(region: Region, nodes: Nodes, band: float, has_trend: bool) -> Grid:
+    """Build a grid on ``nodes`` in NumPy, all but its ``lost``."""
     # The nodes are padded to a multiple of this, so that similar windows share a compilation.
     multiple = 64
     far_away = 1e6  # The padding lies here, where every kernel is zero.
@@ -177,8 +186,6 @@ def _built(region: Region, resolution: int, has_trend: bool) -> tuple[Grid, np.n
     # as half the number of nodes, clipped to this range.
     period_range = 64, 1024
     dim = region.dim
-    band = band_for(region, resolution)
-    nodes = Nodes.of(region, band)
     count = len(nodes.points)
     spare = -count % multiple
     across_window = band * float(np.linalg.norm(region.sides))
@@ -193,8 +200,7 @@ def _built(region: Region, resolution: int, has_trend: bool) -> tuple[Grid, np.n
         even = _even(sum(rows.T @ rows for rows in nodes.cardinal()), spare)
     points = np.pad(nodes.points, ((0, spare), (0, 0)), constant_values=far_away)
     rows = transform.rows(distances, np)
-    lost = lost_areas(region, np.asarray(transform.radii))
-    return Grid(region.area, transform, points, rows, lost, even, cardinal), nodes.places  # type: ignore[arg-type]
+    return Grid(region.area, transform, points, rows, None, even, cardinal)  # type: ignore[arg-type]
 
 
 def _even(matrix: Any, spare: int) -> EvenWeights:

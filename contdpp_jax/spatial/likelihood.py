@@ -5,7 +5,8 @@ existence limit I - K₀ is singular, though the density is not. So the points a
 which leaves the chance that the process given them has no other point.
 """
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from contdpp_jax.numerics.isotropic import cubic
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.spatial.grid import Grid, Weights
 from contdpp_jax.spatial.models import Model
-from contdpp_jax.spatial.split import Shares, Split, distances
+from contdpp_jax.spatial.split import FAINT, Shares, Split, distances
 
 
 class Trend(NamedTuple):
@@ -27,17 +28,21 @@ class Trend(NamedTuple):
         points: The ``(m, n)`` values at the patterns' points.
         places: The values at the quadrature points of the grid or the blocks.
         survey: The values on the window's own rule. Blocks use ``places`` if this is None.
+        faint: On the grid of a ``Focus``, flags for the ``points`` and the ``survey`` that say
+            which lie on faint ground.
     """
 
     points: Array
     places: Array
     survey: Shares | None
+    faint: tuple[Array, Array] | None = None
 
 
 class _Kernels(NamedTuple):
     """The parts of the likelihood that all patterns share."""
 
     split: Split
+    faint: Split | None  # The model on the faint ground of a focus.
     between: Array  # K₀ between the nodes.
     weights: Weights
     trace: Array  # The trace of K₀ on the window.
@@ -49,22 +54,30 @@ def log_densities(model: Model, grid: Grid, sets: PointSet, trend: Trend | None)
     With a trend, ``model`` must have the largest intensity.
     """
     shares = None if trend is None else trend.survey
-    split = Split.of(model, grid.transform, shares, grid.nodes.shape[1])
+    dim = grid.nodes.shape[1]
+    faint = None
+    if trend is not None and trend.faint is not None and shares is not None:
+        least = 1e-9  # This keeps a root's gradient finite, if the trend is zero off its peak.
+        values = jnp.where(trend.faint[1], shares.values / FAINT, 0) + least
+        weak = model._scaled(1, dim, FAINT)
+        faint = Split.of(weak, grid.transform, shares._replace(values=values), dim, is_faint=True)
+        shares = shares._replace(values=jnp.where(trend.faint[1], 0, shares.values))
+    split = Split.of(model, grid.transform, shares, dim)
     between = split.intensity * cubic(split.resolved, grid.rows)
     weights = grid.weights(None if trend is None else trend.places)
-    kernels = _Kernels(split, between, weights, weights.trace(between))
+    kernels = _Kernels(split, faint, between, weights, weights.trace(between))
 
-    def score(item: tuple[PointSet, Array | None]) -> Array:
-        return _log_density(kernels, grid, *item[0], item[1])
+    def score(item: tuple[PointSet, Any, Any]) -> Array:
+        return _log_density(kernels, grid, *item[0], *item[1:])
 
-    items = sets, None if trend is None else trend.points
+    items = sets, trend and trend.points, trend and trend.faint and trend.faint[0]
     if len(sets.mask) == 1:
         return score(jax.tree.map(lambda a: a[0], items))[None]
     return lax.map(jax.checkpoint(score), items)
 
 
 def _log_density(
-    kernels: _Kernels, grid: Grid, x: Array, mask: Array, trend: Array | None
+    kernels: _Kernels, grid: Grid, x: Array, mask: Array, trend: Array | None, is_faint: Array
 ) -> Array:
     """Return the log density of the rows of ``x`` in ``mask``, at which the trend is ``trend``.
 
@@ -72,7 +85,12 @@ def _log_density(
     """
     split = kernels.split
     t = jnp.ones(len(x), x.dtype) if trend is None else jnp.where(mask, trend, 1)
-    matrix = pad_identity(jnp.add(*split.among(x, t)), mask)
+    matrix, rest = split.among(x, t)
+    if kernels.faint is not None:
+        weak = kernels.faint.among(x, jnp.where(is_faint, t / FAINT, 0))[1]
+        is_alike = is_faint[:, None] == is_faint[None]
+        rest = jnp.where(is_alike, jnp.where(is_faint[None], weak, rest), 0)
+    matrix = pad_identity(matrix + rest, mask)
     # A first factorisation finds a singular matrix, whose NaN would reach a batch's gradient.
     is_regular = (jnp.diag(jnp.linalg.cholesky(lax.stop_gradient(matrix))) > 0).all()
     is_regular &= ~has_repeat(x, mask) & (t > 0).all()
@@ -82,8 +100,16 @@ def _log_density(
     across = split.resolved_at(distances(x, grid.nodes))
     across = solve_triangular(root, jnp.where(mask[:, None], across, 0), lower=True)
     conditioned = kernels.between - split.intensity * (across.T @ across)
+    count = mask.sum(dtype=x.dtype)
+    if kernels.faint is None:
+        plain = split.plain_terms(count, grid.area, grid.lost)
+    else:
+        on_faint = (mask & is_faint).sum(dtype=x.dtype)
+        plain = split.plain_terms(count - on_faint, grid.area, grid.lost[0])
+        plain += kernels.faint.plain_terms(on_faint, grid.area, grid.lost[1])
+        plain -= on_faint * math.log(FAINT)
     value = (
-        split.plain_terms(mask.sum(dtype=x.dtype), grid.area, grid.lost)
+        plain
         + jnp.log(jnp.where(mask, t, 1) * jnp.diag(root) ** 2).sum()
         + (kernels.weights.log_void(conditioned) + kernels.trace)
     )

@@ -16,6 +16,9 @@ from scipy.spatial.distance import cdist
 
 from contdpp_jax.windows.region import Region
 
+# The scale of the Gaussian kernel that interpolates, in halves of the band's shortest wavelength.
+_KERNEL_SCALE = 1.15
+
 
 class Nodes(NamedTuple):
     """Interpolation nodes, and a finer quadrature rule by which G is integrated.
@@ -43,12 +46,11 @@ class Nodes(NamedTuple):
             3: (1 - np.eye(3)) / 2**0.5,
         }
         order = 5  # The order of the quadrature rule.
-        # The next five lengths are in units of ``half``, half the band's shortest wavelength.
+        # The next four lengths are in units of ``half``, half the band's shortest wavelength.
         cell = 2.2  # The side of a cell of the quadrature rule.
         margin = 0.3  # The lattice keeps this far from the edge.
         strip_depth = 1.5  # Candidates for more nodes lie within this distance of the edge.
         strip_spacing = 0.3  # They are thinned to about this spacing.
-        kernel_scale = 1.15  # The scale of the Gaussian kernel that interpolates.
 
         half = 0.5 / band
         places, weights = region.rule(cell * half, order)
@@ -58,11 +60,18 @@ class Nodes(NamedTuple):
         strip = places[~region.is_deep(places, strip_depth * half)]
         strip = strip[np.argsort(region.is_deep(strip, margin * half), kind="stable")]
         strip = strip[np.unique(np.round(strip / (strip_spacing * half)) + 0, True, axis=0)[1]]
-        width = kernel_scale * half
-        points = lattice
-        for patch in _patches(strip):
-            points = np.vstack([points, _pivots(points, patch, width)])
-        return Nodes(points, places, weights, width)
+        return Nodes(lattice, places, weights, _KERNEL_SCALE * half)._extended(strip)
+
+    @staticmethod
+    def among(places: np.ndarray, weights: np.ndarray, band: float) -> "Nodes":
+        """Choose Cholesky pivots among the points of a rule, which may cover any ground."""
+        return Nodes(places[:1], places, weights, _KERNEL_SCALE / 2 / band)._extended(places)
+
+    def _extended(self, candidates: np.ndarray) -> "Nodes":
+        points = self.points
+        for patch in _patches(candidates):
+            points = np.vstack([points, _pivots(points, patch, self.width)])
+        return self._replace(points=points)
 
     def cardinal(self) -> Iterator[np.ndarray]:
         """Yield √weight · s at the quadrature points, as chunks of ``(locations, nodes)``."""

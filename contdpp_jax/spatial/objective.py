@@ -100,6 +100,7 @@ class Sample(NamedTuple):
             has no covariates.
         at_places: The covariates at the quadrature nodes of the grid or the blocks.
         at_survey: The covariates on the window's own rule, and its weights.
+        faint: As in ``Trend``.
     """
 
     sets: PointSet
@@ -107,6 +108,7 @@ class Sample(NamedTuple):
     at_points: Any
     at_places: Any
     at_survey: Any
+    faint: Any = None
 
 
 @compiled("dim")
@@ -141,7 +143,7 @@ def _at(theta: Array, coordinates: Coordinates, sample: Sample, dim: int) -> tup
         survey = sample.at_survey and Shares(
             jnp.exp(sample.at_survey[0] @ betas - peak), sample.at_survey[1]
         )
-        trend = Trend(*(jnp.exp(z @ betas - peak) for z in sample[2:4]), survey)
+        trend = Trend(*(jnp.exp(z @ betas - peak) for z in sample[2:4]), survey, sample.faint)
     return model, trend
 
 

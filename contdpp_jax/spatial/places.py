@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from contdpp_jax.numerics.checks import as_float, epsilon, float_type
-from contdpp_jax.windows.region import GRAIN, rounding
+from contdpp_jax.windows.region import GRAIN, Region, rounding
 from contdpp_jax.windows.site import Site
 
 Borders = tuple[tuple[float, float, int], ...]
@@ -61,17 +61,20 @@ def probes_of(site: Site, grids: tuple[Borders | None, ...], is_fine: bool = Fal
     """
     region = site.region
     inside, rim = region.survey
-    if rasters := [grid for grid in grids if grid is not None]:
-        if None in grids:  # A function needs cells of its own.
-            count = round(len(inside) ** (1 / site.dim))
-            rasters.append(tuple((low, high, count) for low, high in region.bounds().T))
-        lines = [
-            np.hstack([np.linspace(a, b, n + 1) for a, b, n in axis])
-            for axis in zip(*rasters, strict=True)
-        ]
+    if any(grids):
+        lines = lines_of(region, grids, round(len(inside) ** (1 / site.dim)))
         core = region.shrunk(rounding(float(np.finfo(np.float32).eps)))
         inside, areas = core.in_cells([np.round(ticks / GRAIN) * GRAIN for ticks in lines])
     else:
         inside = region.spread(2**20) if is_fine else inside
         areas = np.ones(len(inside))
     return Probes(Places(site, site.units.restored(np.vstack([inside, rim]))), areas / areas.sum())
+
+
+def lines_of(region: Region, grids: tuple[Borders | None, ...], count: int) -> list[np.ndarray]:
+    """Return the lines of all the ``grids``, on each axis. A function gets ``count`` even cells."""
+    even = tuple((low, high, count) for low, high in region.bounds().T)
+    return [
+        np.unique(np.hstack([np.linspace(a, b, n + 1) for a, b, n in axis]))
+        for axis in zip(*(grid or even for grid in grids), strict=True)
+    ]

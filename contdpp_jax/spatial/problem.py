@@ -20,6 +20,7 @@ from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.spatial.blockwise import Blocks
 from contdpp_jax.spatial.covariates import Covariates, poisson_fit
+from contdpp_jax.spatial.focus import focus_of
 from contdpp_jax.spatial.grid import LEAST_RESOLUTION, grid_of, places_of
 from contdpp_jax.spatial.localising import largest_alpha
 from contdpp_jax.spatial.methods import Method, as_resolution, method_for, on_one_grid
@@ -37,7 +38,7 @@ from contdpp_jax.spatial.objective import (
     reported_values,
 )
 from contdpp_jax.spatial.patterns import compact
-from contdpp_jax.spatial.places import Places
+from contdpp_jax.spatial.places import Places, probes_of
 from contdpp_jax.spatial.process import Process
 from contdpp_jax.spatial.search import DROP, Surface
 from contdpp_jax.spatial.tiling import CROWDED, places_in, tiling_of
@@ -132,7 +133,33 @@ class Problem:
         self.scales = np.full(len(free), total**-0.5)
         self.scales[[INTENSITY, ALPHA, SHAPE]] *= 0.8, 1.2, 3
         self.scales = np.minimum(self.scales, 0.3)
-        self._prepare(method_for(site.region, self._wanted, self._peak_count, None, False))
+        self._resolution = as_resolution(resolution)
+        if not self._prepare_focus():
+            self._prepare(method_for(site.region, self._wanted, self._peak_count, None, False))
+
+    def _prepare_focus(self) -> bool:
+        """Set up the likelihood on the peak of the Poisson fit's trend, if that is narrow."""
+        covariates = self.covariates
+        sample = self._sample
+        if not covariates.functions:
+            return False
+        betas = self.estimate[BETAS]
+        peak = (covariates.extremes @ betas).max()
+        grids = grids_of(covariates.fields.values())
+        probes = probes_of(covariates.site, grids)
+
+        def trend(z: np.ndarray) -> np.ndarray:
+            return np.exp(z @ betas - peak)
+
+        count = sample.sets.mask.shape[1]
+        focus = focus_of(lambda x: trend(covariates.at(x, 0)), probes, grids, self._wanted, count)
+        if focus is None:
+            return False
+        faint = tuple(trend(z) <= focus.faint for z in (sample.at_points, sample.at_survey[0]))
+        self.method = Method(round(self._wanted))
+        self._layout = focus.grid
+        self._search_in(sample._replace(at_places=covariates.at(focus.places), faint=faint))
+        return True
 
     def _prepare(self, method: Method) -> None:
         """Set up the likelihood for ``method``, and the ``surface`` that searches it.
@@ -168,6 +195,10 @@ class Problem:
             self._layout = grid_of(site.region, coarse, has_trend)
             if has_trend:
                 sample = sample._replace(at_places=covariates.at(places_of(site, coarse)))
+        self._resolution = method.resolution
+        self._search_in(sample)
+
+    def _search_in(self, sample: Sample) -> None:
         self.sample = jax.device_put(sample)
         self.surface = Surface(
             self._likelihood, self._reported_values, self.coordinates.box(), self._free
@@ -278,7 +309,7 @@ class Problem:
             trend = LogLinear(*leaves, tuple(covariates.functions.values()))
         limit = largest_alpha(model, covariates.site, trend)
         model = replace(model, alpha=as_float(min(parameters["alpha"], limit), "alpha"))
-        return Process(model, window, trend, resolution=self.method.resolution)
+        return Process(model, window, trend, resolution=self._resolution)
 
     def notes(self, converged: bool, parameters: dict[str, float]) -> Iterator[str]:
         """Yield the sentences that end the fit's summary."""

@@ -309,7 +309,7 @@ def log_prob_of(
     """Return ``scored`` for patterns that are already checked. ``is_quiet`` hides the bar."""
     site = as_site(process.window)
     local, field = process._local()
-    method = chosen_method(site, local, found, process._needs, field is not None, is_guess)
+    method = chosen_method(site, local, found, process._needs, field, is_guess)
     return log_densities(site, local, field, found, method, is_guess, is_quiet)
 
 

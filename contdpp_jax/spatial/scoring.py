@@ -15,9 +15,11 @@ from contdpp_jax.execution.blocks import with_progress
 from contdpp_jax.limits import MAX_SPATIAL_POINTS
 from contdpp_jax.numerics.checks import as_float, concrete, is_traced, refuse_nan, round_up
 from contdpp_jax.numerics.devices import reshaped
+from contdpp_jax.numerics.meshes import outside_the_trace
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import compiled, detached, eagerly
 from contdpp_jax.spatial import blockwise, likelihood
+from contdpp_jax.spatial.focus import Focus, focus_of
 from contdpp_jax.spatial.grid import (
     LEAST_RESOLUTION,
     Grid,
@@ -36,7 +38,7 @@ from contdpp_jax.spatial.methods import (
     on_one_grid,
 )
 from contdpp_jax.spatial.patterns import compact
-from contdpp_jax.spatial.places import Places
+from contdpp_jax.spatial.places import Places, probes_of
 from contdpp_jax.spatial.tiling import CROWDED, places_in, tiling_of
 from contdpp_jax.spatial.trends import Field
 from contdpp_jax.windows.site import LocalPatterns, Site
@@ -82,10 +84,10 @@ def chosen_method(
     local: Local,
     found: LocalPatterns,
     needs: ScoringRequirements,
-    has_trend: bool,
+    field: Field | None,
     is_guess: bool,
-) -> Method:
-    """Return the method that was chosen for the model, or else one that suits the patterns.
+) -> Method | Focus:
+    """Return a focus on a narrow peak, the model's own method, or one that suits the patterns.
 
     An MCMC sampler's first guess at the parameters may imply far too many points. If ``is_guess``,
     such a model also gets the method that suits the patterns.
@@ -93,7 +95,12 @@ def chosen_method(
     far_off = 3  # A guess is far off if it implies over this many times the patterns' points.
     mask = concrete(found.mask)
     size = found.mask.shape[-1] if mask is None else int(mask.sum(-1).max(initial=0))
-    seen = max(size, LEAST_RESOLUTION) * (TREND_PEAK if has_trend else 1)
+    seen = max(size, LEAST_RESOLUTION) * (TREND_PEAK if field is not None else 1)
+    if field is not None and not is_traced(field):
+        resolution = needs.chosen or (None if is_guess else needs.resolution)
+        with outside_the_trace():
+            if focus := _focus(site, field, resolution, size):
+                return focus
     is_far_off = is_guess and needs.chosen is None and (needs.resolution or 0) > far_off * seen
     if needs.method is None or is_far_off:
         return method_for(site.region, needs.chosen or seen, size, None, local.model._can_be_sharp)
@@ -102,12 +109,21 @@ def chosen_method(
     return needs.method
 
 
+def _focus(site: Site, field: Field, resolution: float | None, size: int) -> Focus | None:
+    """Return any focus of a concrete trend. With no ``resolution``, it suits ``size`` points."""
+    probes = probes_of(site, field.grids())
+    if resolution is None:
+        values = np.asarray(field.at(probes.places), float)[: len(probes.weights)]
+        resolution = size * values.max() / (values @ probes.weights)
+    return focus_of(field.at, probes, field.grids(), resolution, size)
+
+
 def log_densities(
     site: Site,
     local: Local,
     field: Field | None,
     found: LocalPatterns,
-    method: Method,
+    method: Method | Focus,
     is_guess: bool,
     is_quiet: bool,
 ) -> Array:
@@ -123,7 +139,7 @@ def log_densities(
     at_points = None if field is None else trend_at(field, x, u, mask)
     sets = PointSet(u, mask)
     blocks = None
-    if method.design is not None:
+    if isinstance(method, Method) and method.design is not None:
         tiling = tiling_of(site.region, method.design, field is not None)
         blocks = blockwise.Blocks.of(tiling, sets, method.resolution, is_quiet)
         if blocks is None:
@@ -133,9 +149,13 @@ def log_densities(
     elif mask.shape[1] > most_factored:
         raise ValueError(CROWDED)
     else:
-        grid = grid_of(site.region, method.resolution, field is not None)
-        at_places = None if field is None else field.at(places_of(site, method.resolution))
-        shared = local, None if field is None else as_float(at_places, "trend"), grid
+        if isinstance(method, Focus):
+            grid, places, faint = method
+        else:
+            grid, faint = grid_of(site.region, method.resolution, field is not None), None
+            places = places_of(site, method.resolution) if field is not None else None  # type: ignore[assignment]
+        at_places = None if field is None else as_float(field.at(places), "trend")
+        shared = local, at_places, grid, faint
         items = PointSet(as_float(u, "x"), mask), at_points
         values = with_progress(_on_grid, shared, items, sets_at_once, "set")
     log_volume = as_float(site.dim * math.log(site.unit), "window")
@@ -186,12 +206,19 @@ def _over_peak(local: Local, at_points: Array, at_places: Array) -> Trend:
 
 
 @compiled()
-def _on_grid(shared: tuple[Local, Array | None, Grid], items: tuple[PointSet, Any]) -> Array:
-    """Return the log densities of a chunk of sets on one grid, in local units."""
+def _on_grid(shared: tuple[Local, Array | None, Grid, Any], items: tuple[PointSet, Any]) -> Array:
+    """Return the log densities of a chunk of sets on one grid, in local units.
+
+    The last of ``shared`` is the trend's largest faint value, if the grid is that of a ``Focus``.
+    """
     # In a caller's jit these may be constants, whose products XLA would take minutes to fold.
-    local, at_places, grid = lax.optimization_barrier(shared)
+    local, at_places, grid, faint = lax.optimization_barrier(shared)
     sets, at_points = items
     trend = None if at_places is None else _over_peak(local, at_points, at_places)
+    if trend is not None and faint is not None:
+        trend = trend._replace(
+            faint=(at_points <= faint, local.shares.values <= faint / local.peak)
+        )
     return likelihood.log_densities(local.model, grid, sets, trend)
 
 

@@ -31,6 +31,9 @@ from contdpp_jax.windows.region import Region
 FLAT = 0.9
 """φ₀ is φ up to this share of the band, and then falls as a cosine."""
 
+FAINT = 1 / 8
+"""Where a trend is below this share of its peak, all of φ may be treated as the rest."""
+
 # The rest is computed at these four values of a trend, and interpolated between them.
 _LEVELS = (1 + np.polynomial.chebyshev.chebpts1(4)) / 2
 
@@ -70,14 +73,19 @@ class Split(NamedTuple):
     mean: Array
 
     @staticmethod
-    def of(model: Model, transform: Transform, trend: Shares | None, dim: int) -> "Split":
-        """Tabulate a model at its largest intensity. ``void`` is NaN if the rest is not weak."""
+    def of(
+        model: Model, transform: Transform, trend: Shares | None, dim: int, is_faint: bool = False
+    ) -> "Split":
+        """Tabulate a model at its largest intensity. ``void`` is NaN if the rest is not weak.
+
+        If the model ``is_faint``, nothing is resolved.
+        """
         # If φ reaches this where φ₀ begins to fall, the rest is not weak: the band is too narrow.
         strongest = 0.8
         nearly_one = 0.999  # This cap on φ keeps log(1 - φ) finite on the existence limit.
         intensity = model.intensity
         frequencies, volumes, kept = panels(model, transform.edges, dim)
-        fall = jnp.clip((frequencies / transform.band - FLAT) / (1 - FLAT), 0, 1)
+        fall = jnp.clip((frequencies / transform.band - FLAT) / (1 - FLAT), float(is_faint), 1)
         spectrum = model._spectrum(frequencies, dim)
         resolved = spectrum * (1 + jnp.cos(math.pi * fall)) / 2
 
@@ -158,12 +166,17 @@ def _at_levels(t: Array, count: int) -> Array:
 
 
 def lost_areas(
-    region: Region, radii: np.ndarray, together: Callable[[np.ndarray], np.ndarray] | None = None
+    region: Region,
+    radii: np.ndarray,
+    together: Callable[[np.ndarray], np.ndarray] | None = None,
+    thinned: tuple[Callable[[np.ndarray], np.ndarray], float] | None = None,
 ) -> np.ndarray:
     """Return weights w for which f(radii) @ w is ∫ f(|v|) · (the area that a shift by v loses) dv.
 
     If the region is scored in parts, ``together`` gives the share of the pairs at each of
-    ``(..., d)`` shifts that lie in one part. The other pairs count as lost too.
+    ``(..., d)`` shifts that lie in one part. The other pairs count as lost too. To count a
+    trend's edges as well, ``thinned`` holds its form of ``Region.kept``, and the shortest shift
+    that matters.
     """
     # The lost area is measured at this many distances, in this many directions.
     num_probes = 24
@@ -174,9 +187,10 @@ def lost_areas(
     angles = np.pi * (fractions if dim == 2 else np.arange(num_rays) * (3 - 5**0.5) * (dim == 3))
     flat = np.sqrt(1 - heights**2)
     rays = np.stack([flat * np.cos(angles), flat * np.sin(angles), heights], 1)[:, :dim]
-    probes = np.geomspace(region.area / region.perimeter / 16, 2, num_probes)
+    kept_by, shortest = thinned or (region.kept, region.area / region.perimeter / 16)
+    probes = np.geomspace(shortest, 2, num_probes)
     shifts = (probes[:, None, None] * rays).reshape(-1, dim)
-    kept = region.kept(shifts).reshape(num_probes, -1).mean(1)
+    kept = kept_by(shifts).reshape(num_probes, -1).mean(1)
     kept = np.interp(radii, np.append(0, probes), np.append(1, kept))
     if together is not None:
         kept *= together(radii[:, None, None] * rays).mean(1)
