@@ -19,6 +19,7 @@ from benchmarks.workloads import WORKLOADS
 
 ROOT = Path(__file__).parents[1]
 RELEASED = "9a75fc4"  # It has no walk.
+USUAL = list(WORKLOADS)[list(WORKLOADS).index("spectral") :]
 FLOORS = {
     ("spectral", "cold"): 2,
     ("notebook", "each"): 4,
@@ -84,7 +85,7 @@ def main(commit: str = RELEASED, *names: str) -> None:
             print(f"\nThe comparison with {commit} is skipped: git does not have it here.")
             return
         header = ["Work", "Then", "Now", "Speed-up", "Cold, then", "Cold, now", "Speed-up"]
-        print_table(header, rows(folder, list(names or (n for n in WORKLOADS if n != "walk"))))
+        print_table(header, rows(folder, list(names or USUAL)))
 
 
 if __name__ == "__main__":

@@ -46,6 +46,7 @@ PARTS = (
     "matern",
     "gradients",
     "numerics",
+    "lanes",
     "against",
 )
 ROWS = {

@@ -104,8 +104,89 @@ def _mixture(num_chains: int = 32, thin: int = 10) -> Work:
     return work, effective_draws(*parts, data)
 
 
+def _walk(k: int, dim: int = 2, scale: float = 0.0, count: int = 2048) -> Work:
+    """The scale falls with k, so that the repulsion stays as strong as in the README."""
+    return _draws(cd.KDPP(matern_kernel(dim, scale or 0.2 * (20 / k) ** 0.5), k), count)
+
+
+def _users(warped: bool) -> Work:
+    quality, similarity = cd.quality.Uniform([0, 0], [1, 1]), cd.similarity.Matern(0.2)
+    if warped:
+        similarity = cd.similarity.Warped(similarity, lambda x: x + jax.numpy.sin(3 * x[::-1]) / 4)
+    else:
+        quality = cd.quality.Weighted(quality, lambda x: -((x - 0.5) ** 2).sum())
+    return _draws(cd.KDPP(cd.Kernel(quality, similarity), 20), 2048)
+
+
+def _random_size() -> cd.Kernel:
+    return cd.Kernel(cd.quality.Uniform([0, 0], [1, 1]), cd.similarity.Matern(0.2), 3.0)
+
+
+def _traced(is_mapped: bool) -> Work:
+    def draw(key: jax.Array, scale: float) -> jax.Array:
+        process = cd.KDPP(matern_kernel(2, scale), 20)
+        if is_mapped:
+            return jax.vmap(process.sample)(jax.random.split(key, 1024))
+        return process.sample(key, (1024,))
+
+    draw = jax.jit(draw)
+    return lambda: draw(jax.random.key(1), 0.2), 1024
+
+
+def _single(is_traced: bool) -> Work:
+    sample = cd.KDPP(matern_kernel(2, 0.2), 20).sample
+    sample = jax.jit(sample) if is_traced else sample
+    return lambda: sample(jax.random.key(1)), 1
+
+
+def _long_rows() -> Work:
+    rows = cd.quality.Points(np.random.default_rng(0).normal(size=(10_000, 128)))
+    return _draws(cd.KDPP(cd.Kernel(rows, cd.similarity.Gaussian(12.0)), 20), 256)
+
+
+def _effective(sampler: Any, chains: int, draws: int) -> Work:
+    """It counts the effective draws of whichever of a set's centre and spacing mixes slower."""
+    from numpyro.diagnostics import effective_sample_size
+
+    def work() -> cd.Chains:
+        options = {"num_chains": chains, "num_draws": draws, "burn_in": 8, "progress": False}
+        return cd.run_chains(jax.random.key(0), sampler, **options)
+
+    statistics = work().to_dict()["posterior"]
+    series = statistics["spacing"], statistics["centre"][..., 0]
+    return work, min(float(effective_sample_size(np.nan_to_num(a))) for a in series)
+
+
+def _expectation() -> Work:
+    @jax.jit
+    @jax.value_and_grad
+    def step(scale: float) -> jax.Array:
+        process = cd.KDPP(matern_kernel(2, scale), 10)
+        return cd.expectation(jax.random.key(1), lambda x: x.std(), process, 256)
+
+    return lambda: step(0.28), 1
+
+
 WORKLOADS: dict[str, Callable[[], Work]] = {
     "walk": lambda: _draws(cd.KDPP(matern_kernel(2, 0.2), 20), 1024),
+    "walk5": lambda: _walk(5, count=8192),
+    "walk20": lambda: _walk(20),
+    "walk50": lambda: _walk(50, count=256),
+    "walk200": lambda: _walk(200, count=4),
+    "walk_10d": lambda: _walk(20, 10, 1.0, 1024),
+    "walk_strong": lambda: _walk(20, 2, 0.8, 256),
+    "walk_warped": lambda: _users(True),
+    "walk_weighted": lambda: _users(False),
+    "walk_dpp": lambda: _draws(cd.DPP(_random_size()), 1024),
+    "walk_jit": lambda: _traced(False),
+    "walk_vmap": lambda: _traced(True),
+    "walk_single": lambda: _single(False),
+    "walk_single_jit": lambda: _single(True),
+    "walk_rows": _long_rows,
+    "gibbs_k20": lambda: _effective(cd.Gibbs(matern_kernel(2, 0.2), 20), 256, 32),
+    "gibbs_k100": lambda: _effective(cd.Gibbs(matern_kernel(2, 0.09), 100), 16, 24),
+    "births": lambda: _effective(cd.BirthDeath(_random_size(), 32), 256, 32),
+    "expectation": _expectation,
     "spectral": lambda: _draws(cd.KDPP(cd.spectral(gaussian_kernel(2, 0.5)), 20), 1000),
     "nystrom1": lambda: _draws(
         cd.KDPP(cd.nystrom(jax.random.key(0), gaussian_kernel(1, 0.2), 64), 10), 4000

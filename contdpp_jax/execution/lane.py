@@ -47,6 +47,10 @@ class Lane(Module):
     def elements(self) -> int:
         """Roughly how many numbers one lane works on at once, which sizes the batches."""
 
+    def cpu_lanes(self) -> int | None:
+        """How many lanes a CPU should run in step, or None to leave that to the executor."""
+        return None
+
     def updates(self) -> int:
         """Roughly how many times a step passes over its ``elements``, which gives its cost."""
         return 1

@@ -44,10 +44,10 @@ class Policy(NamedTuple):
     def lanes(self, lane: Lane, most_on_cpu: int, batch_size: int | None) -> int:
         """Return how many lanes run in step, which is at most the user's ``batch_size``.
 
-        On a CPU they are those that stay in cache, up to ``most_on_cpu``. On an accelerator they
-        are all that fit in memory.
+        On a CPU they are those that stay in cache, up to the lane's own hint or ``most_on_cpu``. On
+        an accelerator they are all that fit in memory.
         """
-        in_cache = min(CACHE_ELEMENTS // lane.elements(), most_on_cpu)
+        in_cache = min(CACHE_ELEMENTS // lane.elements(), lane.cpu_lanes() or most_on_cpu)
         fitting = chunk_size(in_cache, lane.copies * lane.elements())
         return min(fitting, batch_size or fitting)
 
@@ -127,6 +127,11 @@ def _device_memory() -> int:
     device = jax.default_device.value
     device = device if hasattr(device, "memory_stats") else jax.local_devices()[0]
     return (device.memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)
+
+
+def suits_lanes_last(slots: int, dim: int) -> bool:
+    """Whether a lane's matrices are so small that ``repeat_in_lanes`` beats a CPU's products."""
+    return on_cpu() and slots <= 64 and dim <= 16
 
 
 def step_size(narrow: int, wide: int) -> int:

@@ -59,6 +59,11 @@ def self_similarity(similarity: Similarity, a: Embedded) -> Array:
     return similarity._self_similarity(a.parts)
 
 
+def most_explained(similarity: Similarity, a: Embedded, mask: Array, b: Embedded) -> Array:
+    """Return the largest k(x, y)² / k(y, y) for each x in ``b``, over the masked y in ``a``."""
+    return similarity._most_explained(a.parts, mask, b.parts)
+
+
 def gram(similarity: Similarity, x: Array, y: Array) -> Array:
     """Return the ``(n, m)`` similarities between ``(n, d)`` points and ``(m, d)`` points."""
     return between(similarity, embed(similarity, x), embed(similarity, y))

@@ -1,8 +1,9 @@
 """``BirthDeath``: a Markov chain over sets of varying size, whose stationary law is a DPP.
 
 A set lives in a fixed number of slots, so that every array has a static shape. A step is a Gibbs
-sweep over the slots. Each update leaves its slot empty, or fills it with one of the candidates from
-``conditional.py``, so one rule covers births, deaths and moves.
+sweep over the slots. Each update leaves its slot empty, or fills it, so one rule covers births,
+deaths and moves. The point comes from ``rejection.py``, or else is one of the candidates from
+``conditional.py``.
 """
 
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from contdpp_jax.kernels.kernel import Kernel, snapshot
 from contdpp_jax.kernels.support import proposer_of
 from contdpp_jax.limits import MAX_CHAIN_POINTS
 from contdpp_jax.mcmc.conditional import CANDIDATES, Conditional
+from contdpp_jax.mcmc.rejection import suits_rejection, sweep_of
 from contdpp_jax.mcmc.sampler import ChainState, Sampler, as_chain_kernel, marked_failed
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import as_count
@@ -22,6 +24,8 @@ from contdpp_jax.numerics.loops import unrolling
 from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.roots import choose_by_logs
 from contdpp_jax.routes.walk.factor import Factor
+from contdpp_jax.routes.walk.target import target_of
+from contdpp_jax.routes.walk.walking import Walk
 
 
 class BirthDeathInfo(NamedTuple):
@@ -66,16 +70,20 @@ class BirthDeath(Sampler):
     """
 
     max_points: int = static()
+    _rejects: bool = static()
 
     def __init__(self, kernel: Kernel, max_points: int) -> None:
         self.kernel = as_chain_kernel(kernel)
         self.max_points = as_count(max_points, "max_points", 1, MAX_CHAIN_POINTS)
+        self._rejects = suits_rejection(snapshot(self.kernel), self.max_points, is_random=True)
 
     def _slots(self) -> tuple[int, bool]:
         return self.max_points, False
 
     def _chain(self) -> Chain:
-        return _Slots(snapshot(self.kernel), self.max_points)
+        kernel = snapshot(self.kernel)
+        walk = sweep_of(target_of(kernel), self.max_points, True) if self._rejects else None
+        return _Slots(kernel, walk, self.max_points)
 
 
 class _Flags(NamedTuple):
@@ -87,13 +95,17 @@ class _Flags(NamedTuple):
 
 
 class _Slots(Chain):
-    """The transitions of ``BirthDeath``. One step updates every slot."""
+    """The transitions of ``BirthDeath``. A step updates every slot, by any ``walk``."""
 
     kernel: Kernel
+    walk: Walk | None
     max_points: int = static()
 
     def elements(self) -> int:
         return self.max_points * (self.max_points + CANDIDATES) * self.kernel.dim
+
+    def cpu_lanes(self) -> int | None:
+        return None if self.walk is None else self.walk.cpu_lanes()
 
     def updates(self) -> int:
         return self.max_points
@@ -108,6 +120,22 @@ class _Slots(Chain):
         )
 
     def step(self, seed: Array, state: ChainState) -> tuple[ChainState, BirthDeathInfo]:
+        # A state keeps its points in the first slots, so each step scatters them at random again.
+        order = jnp.argsort(streams.words(seed, -1, (self.max_points,)))
+        before = state.mask[order]
+        if self.walk is None:
+            points, mask, valid, was_full = self._resampled(seed, state.position[order], before)
+        else:
+            points, mask, valid = self.walk.continued(seed, state.position[order], before)
+            was_full = mask.all()
+        valid &= jnp.isfinite(state.position).all()
+        info = BirthDeathInfo((mask & ~before).sum(), (before & ~mask).sum(), was_full, valid)
+        filled_first = jnp.argsort(~mask, stable=True)
+        new = ChainState(jnp.where(mask[:, None], points, 0)[filled_first], mask[filled_first])
+        return marked_failed(new, valid), info
+
+    def _resampled(self, seed: Array, points: Array, mask: Array) -> tuple[Array, ...]:
+        """Return the new points and mask, whether they are valid, and whether the set was full."""
         kernel = self.kernel
         slots = jnp.arange(self.max_points, dtype=jnp.int32)
         proposer = proposer_of(kernel.quality).flattened(self.max_points)
@@ -134,20 +162,9 @@ class _Slots(Chain):
             )
             return (conditional.with_point(point, is_filled), flags), None
 
-        # A state keeps its points in the first slots, so each step scatters them at random again.
-        order = jnp.argsort(streams.words(seed, -1, (self.max_points,)))
-        points = state.position[order]
-        mask = state.mask[order]
         flags = _Flags(jnp.bool_(False), jnp.int32(0), jnp.bool_(True))
         start = Factor.of(kernel.similarity, points, mask), flags
         factor, flags = lax.scan(update, start, slots, unroll=unrolling(2))[0]
-        valid = jnp.isfinite(points).all() & jnp.isfinite(log_mass) & flags.definite
+        valid = jnp.isfinite(log_mass) & flags.definite
         valid &= 2 * flags.unresolved <= factor.mask.sum(dtype=jnp.int32) + 1
-        births = (factor.mask & ~mask).sum()
-        deaths = (mask & ~factor.mask).sum()
-        filled_first = jnp.argsort(~factor.mask, stable=True)
-        points = jnp.where(factor.mask[:, None], factor.embedded.points, 0)
-        info = BirthDeathInfo(births, deaths, flags.was_full, valid)
-        return marked_failed(
-            ChainState(points[filled_first], factor.mask[filled_first]), valid
-        ), info
+        return factor.embedded.points, factor.mask, valid, flags.was_full

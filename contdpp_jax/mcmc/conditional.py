@@ -88,7 +88,7 @@ class Conditional:
         self.log_tilt = log_tilt
         self.adapt = adapt
         self.table = table
-        self.others = factor.mask & (jnp.arange(len(factor.mask), dtype=jnp.int32) != slot)
+        self.others = factor.others(slot)
 
     def with_point(self, point: Trial, is_present: Array | bool) -> Factor:
         """Return the factor of the other points, with ``point`` in the slot if ``is_present``."""

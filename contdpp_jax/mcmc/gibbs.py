@@ -1,6 +1,7 @@
 """``Gibbs``, the Gibbs sampler of a k-DPP.
 
-This file checks the arguments and chooses a method. The transitions are in ``sweep.py``.
+This file checks the arguments and chooses a method. The transitions are in ``sweep.py`` and
+``rejection.py``.
 """
 
 from collections.abc import Callable
@@ -15,6 +16,7 @@ from contdpp_jax.kernels.qualities.checking import measure_of
 from contdpp_jax.kernels.quality import Gaussian
 from contdpp_jax.kernels.separable import is_separable
 from contdpp_jax.limits import MAX_CHAIN_POINTS
+from contdpp_jax.mcmc.rejection import Redraws, suits_rejection, sweep_of
 from contdpp_jax.mcmc.sampler import Sampler, as_chain_kernel
 from contdpp_jax.mcmc.sweep import Sweep
 from contdpp_jax.mcmc.tilts import GaussianTilt, snapshot_tilt
@@ -38,14 +40,17 @@ class Gibbs(Sampler):
             static under ``jit``.
         method: How to update a point. It is static under ``jit``.
 
+            - ``"reject"`` draws from q² and accepts by the residual, as the walk does. It is the
+              fastest unless repulsion is very strong, and takes no tilt.
             - ``"inverse_cdf"`` draws each coordinate from a table of its conditional density, which
               suits strong repulsion. It needs a separable quality.
             - ``"resample"`` picks among draws from q², at a cost linear in d.
             - ``"slice"`` resamples and then takes local steps, which suit a narrow or curved tilt.
               It needs a quality that fills a volume or a sphere.
             - ``"auto"`` slices, where it can, under a tilt that the quality does not absorb or a
-              weight too peaked to draw from. Otherwise it inverts if the quality is separable and
-              d ≤ 3, and else resamples.
+              weight too peaked to draw from. Otherwise a CPU rejects, if a pilot on a concrete,
+              built-in similarity accepts over 5% of its proposals. Failing that, it inverts if the
+              quality is separable and d ≤ 3, and else resamples.
 
         tilt: The log-likelihood ``tilt(i, x)`` of point i at the ``(d,)`` position ``x``. The
             likelihoods of all points multiply the k-DPP's density. It is a ``GaussianTilt``, or any
@@ -78,7 +83,7 @@ class Gibbs(Sampler):
     ) -> None:
         self.kernel = kernel = as_chain_kernel(kernel)
         self.k = as_count(k, "k", 1, MAX_CHAIN_POINTS)
-        method = as_choice(method, "method", ("auto", "inverse_cdf", "resample", "slice"))
+        method = as_choice(method, "method", ("auto", "reject", "inverse_cdf", "resample", "slice"))
         check_rank(kernel, self.k)
         self._measure = "volume"
         self._is_starved = False
@@ -107,12 +112,16 @@ class Gibbs(Sampler):
                 "method='slice' needs a quality that is known to fill a volume or a sphere. Use "
                 "method='resample', or set reference_measure in a class of your own."
             )
+        if method == "reject" and tilt is not None:
+            raise ValueError("method='reject' takes no tilt. Use method='resample'.")
         if method != "auto":
             return method
         is_absorbed = isinstance(tilt, GaussianTilt) and type(quality) is Gaussian
         is_narrow = self._is_starved or not (tilt is None or is_absorbed)
         if is_narrow and self._measure != "other":
             return "slice"
+        if tilt is None and suits_rejection(snapshot(self.kernel), self.k, is_random=False):
+            return "reject"
         most_inverted_axes = 3  # With more, a table for each coordinate costs more than it gains.
         can_invert = is_separable(quality) and self.kernel.dim <= most_inverted_axes
         return "inverse_cdf" if can_invert else "resample"
@@ -130,5 +139,7 @@ class Gibbs(Sampler):
 
     def _chain(self) -> Chain:
         kernel = snapshot(self.kernel)
+        if self.method == "reject":
+            return Redraws(sweep_of(target_of(kernel, None, self.k), self.k, is_random=False))
         tilt = snapshot_tilt(self.tilt, self.kernel.dim)
         return Sweep(kernel, tilt, self.k, self.method, self._measure == "sphere", self._is_starved)

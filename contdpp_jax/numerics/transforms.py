@@ -126,7 +126,7 @@ def on_one_core(
     if on_cpu():
         # This stops XLA from splitting an operation over the cores.
         unsplit = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-        options = unsplit | _PLAIN if is_plain else unsplit
+        options = unsplit | _PLAIN if is_plain else unsplit | {"xla_cpu_prefer_vector_width": 512}
         function = _with_options(function, tuple(static), donated, *options.items())
     return function(*args, **static)
 
@@ -188,7 +188,9 @@ def materialised(x: Array) -> Array:
     if not on_cpu():
         return x
     never = lax.optimization_barrier(jnp.bool_(False))
-    return lax.while_loop(lambda s: s[0], lambda s: (~s[0], -s[1]), (never, x))[1]
+    return lax.while_loop(
+        lambda s: s[0], lambda s: (~s[0], ~s[1] if x.dtype == bool else -s[1]), (never, x)
+    )[1]
 
 
 materialised.defjvp(lambda primals, tangents: (materialised(primals[0]), tangents[0]))

@@ -18,6 +18,7 @@ from contdpp_jax.kernels.frames import Frame
 from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.scales import as_scale, check_dim
 from contdpp_jax.kernels.similarities.correlations import Correlation
+from contdpp_jax.numerics.arrays import fold_last
 from contdpp_jax.numerics.checks import as_float, as_numpy, epsilon, float_type, is_traced, require
 from contdpp_jax.numerics.linalg import eigh_with_noise
 from contdpp_jax.numerics.metadata import refuse_units
@@ -81,6 +82,11 @@ class Similarity(Module):
     def _among(self, a: Any) -> Array:
         """Return ``_between(a, a)``, with a valid derivative where two points coincide."""
         return self._between(a, a)
+
+    def _most_explained(self, a: Any, mask: Array, b: Any) -> Array:
+        """Do the work of ``matrices.most_explained``."""
+        shares = self._between(a, b) ** 2 / self._self_similarity(a)[:, None]
+        return jnp.where(mask[:, None], shares, 0).max(0)
 
     def _bound(self) -> Array | None:
         """An upper bound on k(x, x), if one is known."""
@@ -235,6 +241,14 @@ class ScaledSimilarity(Similarity):
             (x, y), header = read_rows(x, y, name="A point")
             r = as_float(as_numpy(x, "x") - as_numpy(y, "y"), "x - y")
         return self._in_units_of(header)._frame(r.shape[-1]).to_frame(r)
+
+    def _squares(self, x: Array, y: Array) -> Array:
+        """Return ‖r‖² for each pair of points."""
+        return fold_last(jnp.add, self._difference(x, y) ** 2)
+
+    def _nearest(self, a: Array, mask: Array, b: Array) -> Array:
+        """Return the least ‖r‖² from each point of ``b`` to the points of ``a`` in ``mask``."""
+        return jnp.where(mask[:, None], self._squares(a[:, None], b[None]), jnp.inf).min(0)
 
     def _length(self) -> Array:
         """Return the scale along each axis, or one scalar for all axes."""

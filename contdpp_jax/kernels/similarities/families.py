@@ -92,6 +92,11 @@ class Gaussian(SeparableSimilarity):
         frame = replace(self._frame(a.shape[-1]), loc=jax.lax.stop_gradient(b[0]))
         return self._correlation().product(frame.to_frame(a)[:, None] - frame.to_frame(b)[None])
 
+    def _most_explained(self, a: Array, mask: Array, b: Array) -> Array:
+        if self.cov is not None:
+            return super()._most_explained(a, mask, b)
+        return jnp.exp(-self._nearest(a, mask, b))
+
     def _validated(self) -> Self:
         if self.cov is None:
             return super()._validated()

@@ -3,6 +3,7 @@
 In more than one dimension they are not products over axes, so their processes take the walk.
 """
 
+import abc
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -11,14 +12,27 @@ from jax import Array
 
 from contdpp_jax.kernels.similarities.base import ScaledSimilarity, SeparableSimilarity, Similarity
 from contdpp_jax.kernels.similarities.correlations import Correlation
-from contdpp_jax.numerics.arrays import fold_last
 from contdpp_jax.numerics.branches import Branching
 from contdpp_jax.numerics.checks import as_scalar, is_traced
 from contdpp_jax.numerics.matern import has_closed_form, matern
 from contdpp_jax.numerics.module import replace, static
 
 
-class Matern(ScaledSimilarity):
+class _Radial(ScaledSimilarity):
+    """A similarity that falls with ‖r‖, so that the nearest point explains the most."""
+
+    @abc.abstractmethod
+    def _at(self, squares: Array) -> Array:
+        """Evaluate k at ‖r‖² = ``squares``."""
+
+    def __call__(self, x: Array, y: Array) -> Array:
+        return self._at(self._squares(x, y))
+
+    def _most_explained(self, a: Array, mask: Array, b: Array) -> Array:
+        return self._at(self._nearest(a, mask, b)) ** 2
+
+
+class Matern(_Radial):
     """The Matérn similarity, k(x, y) = 2^(1-ν) / Γ(ν) · t^ν K_ν(t) with t = √(2ν) ‖r‖.
 
     Here r = (x - y) / scale, and K_ν is the modified Bessel function of the second kind. At ν = 1/2
@@ -47,12 +61,8 @@ class Matern(ScaledSimilarity):
         super().__init__(scale)
         self.nu = as_scalar(nu, "Matern similarity: nu", positive=True)
 
-    def __call__(self, x: Array, y: Array) -> Array:
-        return matern(self._squares(x, y), self.nu)
-
-    def _squares(self, x: Array, y: Array) -> Array:
-        """Return ‖r‖² for each pair of points."""
-        return fold_last(jnp.add, self._difference(x, y) ** 2)
+    def _at(self, squares: Array) -> Array:
+        return matern(squares, self.nu)
 
     def _snapshot(self, dim: int) -> Similarity:
         if not self._is_built_in():
@@ -74,8 +84,8 @@ class _FixedMatern(Matern):
 
     is_closed: bool = static()
 
-    def __call__(self, x: Array, y: Array) -> Array:
-        return matern(self._squares(x, y), self.nu, self.is_closed)
+    def _at(self, squares: Array) -> Array:
+        return matern(squares, self.nu, self.is_closed)
 
     def _snapshot(self, dim: int) -> Similarity:
         return self
@@ -93,7 +103,7 @@ class _TracedMatern(Matern, Branching):
         return _FixedMatern(self.scale, self.nu, is_special)
 
 
-class RationalQuadratic(ScaledSimilarity):
+class RationalQuadratic(_Radial):
     """The rational quadratic similarity, k(x, y) = (1 + ‖r‖² / (2α))^-α.
 
     Here r = (x - y) / scale. It is a mixture of Gaussian similarities of many scales, so points
@@ -120,8 +130,7 @@ class RationalQuadratic(ScaledSimilarity):
         super().__init__(scale)
         self.alpha = as_scalar(alpha, "RationalQuadratic similarity: alpha", positive=True)
 
-    def __call__(self, x: Array, y: Array) -> Array:
-        squares = fold_last(jnp.add, self._difference(x, y) ** 2)
+    def _at(self, squares: Array) -> Array:
         return jnp.exp(-self.alpha * jnp.log1p(squares / (2 * self.alpha)))
 
     def _validated(self) -> Self:

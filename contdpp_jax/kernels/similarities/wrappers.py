@@ -65,6 +65,9 @@ class Warped(Similarity):
     def _among(self, a: Any) -> Array:
         return self.similarity._among(a)
 
+    def _most_explained(self, a: Any, mask: Array, b: Any) -> Array:
+        return self.similarity._most_explained(a, mask, b)
+
     def _bound(self) -> Array | None:
         return self.similarity._bound()
 

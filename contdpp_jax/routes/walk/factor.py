@@ -37,7 +37,7 @@ class Trial(NamedTuple):
 
     Attributes:
         embedded: The points, in the form in which the similarity compares them.
-        v: R k_x for each point, as ``(slots, n)``.
+        v: R k_x for each point, as ``(slots, n)``, less the part that a leaving point explains.
         residual: ``(n,)`` residuals.
     """
 
@@ -47,7 +47,7 @@ class Trial(NamedTuple):
 
     def pick(self, index: Array | int) -> "Trial":
         """Return the one point at ``index``."""
-        take = functools.partial(lax.dynamic_index_in_dim, index=index, keepdims=False)
+        take = functools.partial(_row, index=index)
         return Trial(jax.tree.map(take, self.embedded), take(self.v, axis=1), take(self.residual))
 
 
@@ -92,9 +92,12 @@ class Factor(NamedTuple):
         Such a point's residual should be 0. Rounding leaves it a tiny one, which a heavy row's
         weight would magnify.
         """
+        return (are_equal(self.embedded.points, x) & self.others(without)[:, None]).any(0)
+
+    def others(self, without: Array | None) -> Array:
+        """Return the flags of the slots that hold a point, less the slot ``without``."""
         slots = jnp.arange(len(self.mask), dtype=jnp.int32)
-        mask = self.mask if without is None else self.mask & (slots != without)
-        return (are_equal(self.embedded.points, x) & mask[:, None]).any(0)
+        return self.mask if without is None else self.mask & (slots != without)
 
     def tried(
         self, embedded: Embedded, diagonal: Array, v: Array, without: Array | None
@@ -108,9 +111,9 @@ class Factor(NamedTuple):
         squares = self.mask.astype(v.dtype), v * v
         if without is None:
             return Trial(embedded, v, diagonal - weighted_sums(squares)[0])
-        column = self._column(without)
-        explained, along, square = weighted_sums(squares, (column, v), (column, column[:, None]))
-        along *= lax.rsqrt(jnp.where(square > 0, square, 1))  # Unscaled, its square may overflow.
+        direction = self._direction(without)
+        explained, along = weighted_sums(squares, (direction, v))
+        v -= direction[:, None] * along[None]
         return Trial(embedded, v, diagonal - explained + along**2)
 
     def added(
@@ -139,39 +142,33 @@ class Factor(NamedTuple):
             The new factor, and the magnification of rounding, as in ``added``.
         """
         here = jnp.arange(len(self.mask), dtype=jnp.int32) == slot
-        column = self._column(slot)
-        rest, inverse = self._without(slot, column, leaves)
-        square = column @ column
-        # ``new.v`` still includes the leaving point, so take that point's share out of K⁻¹ k_x.
-        share = jnp.where(leaves & (square > 0), new.v @ column / square, 0)
-        weights = new.v @ self.root - share * inverse
-        row = (here.astype(column.dtype) - weights) * lax.rsqrt(new.residual)
-        return rest._with_row(new.embedded, row, here & enters), 1 + weights @ weights
+        weights = new.v @ self.root
+        row = (here.astype(weights.dtype) - weights) * lax.rsqrt(new.residual)
+        changed = self.removed(slot, leaves)._with_row(new.embedded, row, here & enters)
+        return changed, 1 + weights @ weights
 
-    def removed(self, slot: Array) -> "Factor":
-        """Return the factor with ``slot`` empty."""
-        return self._without(slot, self._column(slot), True)[0]
+    def removed(self, slot: Array, leaves: Array | bool = True) -> "Factor":
+        """Return the factor with ``slot`` empty, if its point ``leaves``.
 
-    def _without(self, slot: Array, column: Array, leaves: Array | bool) -> tuple["Factor", Array]:
-        """Return the factor with ``slot`` emptied if its point ``leaves``, and its column of K⁻¹.
-
-        A Householder reflection, which leaves RᵀR as it is, maps the slot's ``column`` of R onto
-        the slot's own axis. The rest of R, without that row and column, is then the other points'
-        root.
+        A Householder reflection, which leaves RᵀR as it is, maps the slot's column of R onto the
+        slot's own axis. The rest of R, without that row and column, is then the other points' root.
         """
         here = jnp.arange(len(self.mask), dtype=jnp.int32) == slot
-        inverse = column @ self.root
-        length = jnp.sqrt(column @ column)
-        corner = column @ here.astype(column.dtype)
+        direction = self._direction(slot)
+        corner = _row(direction, slot)
+        normal = direction + jnp.where(here, jnp.where(corner < 0, -1, 1), 0).astype(corner.dtype)
+        change = (normal * jnp.where(leaves, 1 / (1 + jnp.abs(corner)), 0)) @ self.root
         gone = here & leaves
-        scale = jnp.where(leaves & (length > 0), 1 / (length * (length + jnp.abs(corner))), 0)
-        row = lax.dynamic_index_in_dim(self.root, slot, keepdims=False)
-        change = scale * (inverse + jnp.where(corner < 0, -length, length) * row)
-        root = jnp.where(gone[:, None] | gone[None], 0, self.root - column[:, None] * change[None])
-        return Factor(self.embedded, root, self.mask & ~gone), inverse
+        root = jnp.where(
+            gone[:, None] | gone[None], 0, self.root - direction[:, None] * change[None]
+        )
+        return Factor(self.embedded, root, self.mask & ~gone)
 
-    def _column(self, slot: Array) -> Array:
-        return lax.dynamic_index_in_dim(self.root, slot, 1, keepdims=False)
+    def _direction(self, slot: Array) -> Array:
+        """Return the unit vector along a slot's column of R, or zeros if the slot is empty."""
+        column = _row(self.root, slot, 1)
+        square = column @ column
+        return column * lax.rsqrt(jnp.where(square > 0, square, 1))
 
     def _with_row(self, point: Embedded, row: Array, here: Array) -> "Factor":
         """Write ``point`` and its ``row`` of R into the empty slot, if any, marked ``here``."""
@@ -199,6 +196,10 @@ class Factor(NamedTuple):
     def largest_precision(self) -> Array:
         """Return the largest diagonal entry of K⁻¹, which is 1 over a point's least residual."""
         return (self.root**2).sum(0).max()
+
+
+def _row(x: Array, index: Array | int, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(x, index, axis, keepdims=False, allow_negative_indices=False)
 
 
 def has_drifted(precision: Array, rarity: Array) -> Array:

@@ -37,6 +37,7 @@ from contdpp_jax.numerics.checks import as_float
 from contdpp_jax.numerics.module import replace, static
 from contdpp_jax.numerics.transforms import eagerly
 from contdpp_jax.routes.base import Route
+from contdpp_jax.routes.walk.acceptance import Verdict
 from contdpp_jax.routes.walk.route import SAFETY, WalkRoute
 from contdpp_jax.routes.walk.search import likely_sets
 from contdpp_jax.routes.walk.target import Target
@@ -66,12 +67,10 @@ class _Updates(Rule):
 
     redraws = True
 
-    def move(
-        self, clock: Array, slot: Array, mask: Array, first: Array, spare: Array, pace: Any
-    ) -> Move:
-        birth = first < spare.shape[1]
+    def move(self, clock: Array, slot: Array, mask: Array, verdict: Verdict, spare: Array) -> Move:
+        birth = verdict.is_accepted
         clock += birth.astype(clock.dtype)
-        random_slot = jnp.minimum((spare[0, 0] * self.slots).astype(jnp.int32), self.slots - 1)
+        random_slot = jnp.minimum((spare[0] * self.slots).astype(jnp.int32), self.slots - 1)
         next_slot = jnp.where(clock < self.slots, clock, random_slot)
         upcoming = jnp.where(birth, next_slot, slot)
         # Every birth is also the death of the slot's old point, if it has one.

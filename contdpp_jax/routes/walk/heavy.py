@@ -6,7 +6,7 @@ proposals. Each iteration computes weight × residual for all of them, and draws
 which is the *offer*.
 
 That is still rejection sampling, so the law is the same. Only the envelope is tighter: it is exact
-on the heavy rows, and is weight × bound on the others. ``Walk._first_accepted`` joins the two
+on the heavy rows, and is weight × bound on the others. ``acceptance.tested`` joins the two
 parts.
 """
 

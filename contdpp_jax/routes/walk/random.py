@@ -31,6 +31,7 @@ from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.routes.base import (
     Route,
 )
+from contdpp_jax.routes.walk.acceptance import Verdict
 from contdpp_jax.routes.walk.route import SAFETY, WalkRoute
 from contdpp_jax.routes.walk.target import Target
 from contdpp_jax.routes.walk.walking import Move, Rule, Walk
@@ -44,30 +45,31 @@ def certificate(log_rate: Any, time: Any) -> Array:
 class _Lifetimes(Rule):
     """The rule of the DPP's chain. Its clock is the time, and ``log_rate`` is log T.
 
-    An iteration is a race between the next death and the first accepted proposal. If the whole pool
-    is rejected before any death, the clock moves to the last proposal and the set stays as it is.
-    Exponential waiting times have no memory, so each iteration may draw all of them afresh.
+    An iteration is a race between the next death and the first accepted proposal. If all that were
+    used are rejected before any death, the clock moves to the last of them and the set stays as it
+    is. Exponential waiting times have no memory, so each iteration may draw all of them afresh.
     """
 
     log_rate: Array
 
-    def move(
-        self, clock: Array, slot: Array, mask: Array, first: Array, spare: Array, pace: Any
-    ) -> Move:
-        gaps, death_uniforms = spare
-        # Proposals arrive at exponential intervals, at rate T × pace, up to the first accepted.
-        used = jnp.arange(len(gaps), dtype=jnp.int32) <= first
+    def spares(self, pool: int) -> int:
+        return 2 + pool
+
+    def move(self, clock: Array, slot: Array, mask: Array, verdict: Verdict, spare: Array) -> Move:
+        death_uniforms, gaps = spare[:2], spare[2:]
+        # Proposals arrive at exponential intervals, at rate T × pace, up to the last one used.
+        used = jnp.arange(len(gaps), dtype=jnp.int32) <= verdict.last
         unit_wait = jnp.where(used, -jnp.log1p(-gaps), 0).sum()
-        arrival = unit_wait * jnp.exp(-self.log_rate - jnp.log(pace))
+        arrival = unit_wait * jnp.exp(-self.log_rate - jnp.log(verdict.pace))
         # The first death among n points comes at rate n, and so never in an empty set.
         lifetime = -jnp.log1p(-death_uniforms[0]) / mask.sum(dtype=clock.dtype)
         clock += jnp.minimum(arrival, lifetime)
 
         in_time = clock < self.end  # An event after the end does not happen.
         dies = lifetime < arrival
-        free = jnp.argmin(mask).astype(jnp.int32)
+        free = jnp.where(mask, len(mask) - 1, jnp.arange(len(mask), dtype=jnp.int32)).min()
         slot = jnp.where(dies, choose(death_uniforms[1], mask.astype(clock.dtype)), free)
-        birth = in_time & ~dies & (first < len(gaps))
+        birth = in_time & ~dies & verdict.is_accepted
         return Move(clock, birth, in_time & dies, slot, jnp.int32(0))
 
 

@@ -2,10 +2,9 @@
 
 The set lives in a fixed number of *slots*, some of which may be empty. The loop has three levels:
 
-- An *iteration* tests a *pool* of proposals against the current set, all at once. The first to be
-  accepted is an exact draw with density ∝ q² r, just as if they had been tried one by one, and the
-  rest are thrown away. The chain's ``Rule`` then says whether a point is born or dies, and
-  advances the *clock*, which counts accepted points for a k-DPP and is the time for a DPP.
+- An *iteration* tests a *pool* of proposals against the current set, as in ``acceptance.py``. The
+  chain's ``Rule`` then says whether a point is born or dies, and advances the *clock*, which counts
+  accepted points for a k-DPP and is the time for a DPP.
 - A *run* is several iterations whose proposals are made together, beforehand. Proposals do not
   depend on the set, and XLA would otherwise repeat that work for each slot.
 - A *step*, which is what the executor asks for, factors the set afresh and then makes several runs.
@@ -27,22 +26,26 @@ import numpy as np
 from jax import Array, lax
 
 from contdpp_jax.execution.lane import Draw
-from contdpp_jax.execution.policy import policy, step_size
+from contdpp_jax.execution.policy import policy, step_size, suits_lanes_last
 from contdpp_jax.execution.status import OK, Status, worst
-from contdpp_jax.kernels.matrices import is_trusted
+from contdpp_jax.kernels.matrices import embed, is_trusted
 from contdpp_jax.kernels.qualities.proposers import BLOCK
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import epsilon, float_type
+from contdpp_jax.numerics.lanes import repeat_in_lanes
 from contdpp_jax.numerics.loops import repeat_while, unrolling
 from contdpp_jax.numerics.module import Module, replace, static
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.traced import traced_functions
 from contdpp_jax.numerics.transforms import eagerly
-from contdpp_jax.routes.walk.factor import Factor, Trial, has_drifted, rounding_share
+from contdpp_jax.routes.walk.acceptance import Verdict, screened, tested
+from contdpp_jax.routes.walk.factor import Factor, has_drifted, rounding_share
 from contdpp_jax.routes.walk.heavy import HeavyRows, split_off
 from contdpp_jax.routes.walk.target import MAX_ROUNDING_SHARE, Candidates, Target
 
 _UNROLLED = 4  # The iterations in one pass of a run's loop, where that loop is unrolled.
+# Plain code does not vectorise a factor's update in place, so it suits no larger walk than this.
+_PLAIN_ELEMENTS = 4096
 
 
 class Move(NamedTuple):
@@ -77,21 +80,24 @@ class Rule(Module):
     slots: int = static()
     redraws: ClassVar[bool] = False
 
+    def spares(self, pool: int) -> int:
+        """How many uniforms a move needs."""
+        return 1
+
+    def rounding_slack(self) -> float:
+        """How many points may have a residual that is mostly rounding, before the walk fails."""
+        return 2
+
     @abc.abstractmethod
-    def move(
-        self, clock: Array, slot: Array, mask: Array, first: Array, spare: Array, pace: Any
-    ) -> Move:
-        """Decide what happens in one iteration, whose pool has n proposals.
+    def move(self, clock: Array, slot: Array, mask: Array, verdict: Verdict, spare: Array) -> Move:
+        """Decide what happens in one iteration.
 
         Args:
             clock: The clock before the iteration.
             slot: The last move's ``upcoming`` slot.
             mask: ``(slots,)`` flags of the slots that hold a point.
-            first: The index of the first accepted proposal, or n if there is none.
-            spare: ``(2, n)`` uniforms for the rule's own use, apart from ``spare[1, 2]``, with
-                which the walk has chosen a heavy row.
-            pace: The mass of this iteration's envelope, as a share of the target's own. It is 1
-                unless there are heavy rows.
+            verdict: The result of the iteration's test.
+            spare: The uniforms that ``spares`` asks for.
         """
 
 
@@ -127,6 +133,7 @@ class Walk(Draw):
         turns: The number of iterations in a run.
         runs: The number of runs in a step.
         steps: The number of steps that is usually enough, if that is known.
+        is_small: Whether a CPU runs the iterations with the lanes last, and screens the pool.
     """
 
     copies = 16  # The proposals of a whole run are made together.
@@ -138,6 +145,7 @@ class Walk(Draw):
     turns: int = static()
     runs: int = static()
     steps: int | None = static()
+    is_small: bool = static()
 
     @staticmethod
     def of(target: Target, rule: Rule, size: int, changes: int | None = None) -> "Walk":
@@ -163,7 +171,9 @@ class Walk(Draw):
         status = eagerly(jnp.maximum, target.status, target.thinning_status)
         target, heavy = split_off(replace(target, status=status), rule.slots)
         pool = step_size(BLOCK, 2 * BLOCK)
-        return Walk(target, heavy, rule, size, pool, per_run, runs, steps)
+        is_small = heavy is None and suits_lanes_last(rule.slots, target.kernel.dim)
+        per_run, runs = (1, per_step) if is_small else (per_run, runs)
+        return Walk(target, heavy, rule, size, pool, per_run, runs, steps, is_small)
 
     def elements(self) -> int:
         slots = self.rule.slots
@@ -178,9 +188,12 @@ class Walk(Draw):
         return self.steps
 
     def suits_plain_code(self) -> bool:
-        # Plain code does not vectorise a factor's update in place, so it suits only small walks.
-        max_elements = 4096
-        return self.elements() <= max_elements
+        return self.elements() <= _PLAIN_ELEMENTS and not self.is_small
+
+    def cpu_lanes(self) -> int | None:
+        if not self.is_small:
+            return None
+        return 128 if self.rule.slots <= 12 else 64 if self.rule.slots <= 32 else 32
 
     def compiles_alone(self) -> bool:
         # Up to this many slots, a batch of built-in walks takes under a tenth of a second.
@@ -188,7 +201,8 @@ class Walk(Draw):
         return self.rule.slots > cheap_slots or bool(traced_functions(self))
 
     def skips_optimisation(self) -> bool:
-        return self.target.is_discrete and self.suits_plain_code() and not self.compiles_alone()
+        is_brief = self.elements() <= _PLAIN_ELEMENTS and not self.compiles_alone()
+        return self.target.is_discrete and is_brief
 
     def start(self, seed: Array) -> _State:
         factor = Factor.empty(self.target.similarity, self.rule.slots, self.target.kernel.dim)
@@ -201,20 +215,48 @@ class Walk(Draw):
         )
 
     def step(self, seed: Array, number: Array, state: _State) -> _State:
-        def run(carry: tuple[Array, _State]) -> tuple[Array, _State]:
-            index, state = carry
-            return index + 1, self._run(seed, number * self.runs + index, state)
+        fresh = state.factor.refreshed(self.target.similarity)
+        return self._restarted_if_lost(seed, self._runs(seed, number, state, fresh))
 
-        def is_going(carry: tuple[Array, _State]) -> Array:
-            index, state = carry
-            return (index < self.runs) & self._is_running(state) & ~state.drift.is_waiting
+    def continued(self, seed: Array, points: Array, mask: Array) -> tuple[Array, Array, Array]:
+        """Run the whole walk from the ``points`` in ``mask``.
 
-        factor = state.factor.refreshed(self.target.similarity)
-        precision = factor.largest_precision() * self.target.bound
+        Returns:
+            The last points, their mask, and whether the walk succeeded.
+        """
+        similarity = self.target.similarity
+
+        def step(carry: tuple[Array, _State]) -> tuple[Array, _State]:
+            number, state = carry
+            fresh = Factor.of(similarity, state.factor.embedded.points, state.factor.mask)
+            return number + 1, self._runs(seed, number, state, fresh)
+
+        state = self.start(seed)
+        factor = Factor(embed(similarity, points), state.factor.root, mask)
+        start = jnp.int32(0), state._replace(factor=factor)
+        state = repeat_while(lambda carry: self._is_running(carry[1]), step, start, 1)[1]
+        points = state.factor.embedded.points
+        return points, state.factor.mask, (state.status == OK) & jnp.isfinite(points).all()
+
+    def _runs(self, seed: Array, number: Array, state: _State, fresh: Factor) -> _State:
+        """Make the runs of step ``number``, from a ``fresh`` factor of the state's points."""
+        precision = fresh.largest_precision() * self.target.bound
         drift = _Drift(precision, state.drift.rarity, jnp.bool_(False))
-        state = state._replace(factor=factor, drift=drift)
-        state = repeat_while(is_going, run, (jnp.int32(0), state), self.runs, self.runs)[1]
-        return self._restarted_if_lost(seed, state)
+        start = jnp.int32(0), state._replace(factor=fresh, drift=drift)
+
+        def run(shared: tuple[Walk, Array, Array], carry: tuple[Array, _State]) -> Any:
+            (walk, seed, number), (index, state) = shared, carry
+            return index + 1, walk._run(seed, number * walk.runs + index, state)
+
+        def is_going(shared: tuple[Walk, Array, Array], carry: tuple[Array, _State]) -> Array:
+            walk, (index, state) = shared[0], carry
+            return (index < walk.runs) & walk._is_running(state) & ~state.drift.is_waiting
+
+        shared = self, seed, number
+        if self.is_small:
+            return repeat_in_lanes(is_going, run, shared, start)[1]
+        loop = (functools.partial(function, shared) for function in (is_going, run))
+        return repeat_while(*loop, start, self.runs, self.runs)[1]
 
     def is_done(self, state: _State) -> Array:
         return state.clock >= self.rule.end
@@ -254,22 +296,31 @@ class Walk(Draw):
 
     def _run(self, seed: Array, number: Array, state: _State) -> _State:
         """Make one run. ``number`` counts the walk's runs, and selects its random words."""
-        # A word is 32 random bits. Beside the words that make it, a proposal has one for its
-        # acceptance test and two for the rule.
-        bits = streams.words(seed, number, (3 + self.target.proposer.words, self.turns * self.pool))
-        proposals = self.target.candidates(bits[3:])
+        # A word is 32 random bits. Beside the words that make it, a proposal has one for its test.
+        # An iteration has some for the rule, and one to choose a heavy row.
+        count = self.turns * self.pool
+        spares = self.rule.spares(self.pool) + (self.heavy is not None)
+        own = self.target.proposer.words * count
+        bits = streams.words(seed, number, (own + count + self.turns * spares,))
+        proposals = self.target.candidates(bits[:own].reshape(-1, count))
         status = jnp.where(self._is_running(state), proposals.status, state.status)
+        uniforms = streams.to_uniform(bits[own:])
         pools = jax.tree.map(
-            lambda a: a.reshape(self.turns, self.pool, *a.shape[1:]),
-            (proposals._replace(status=None), *streams.to_uniform(bits[:3])),
+            lambda a: a.reshape(self.turns, len(a) // self.turns, *a.shape[1:]),
+            (proposals._replace(status=None), uniforms[:count], uniforms[count:]),
         )
         state = state._replace(status=status)
-        return lax.scan(self._iterate, state, pools, unroll=unrolling(_UNROLLED))[0]
+        if self.turns == 1:
+            return self._iterate(state, jax.tree.map(lambda a: a[0], pools))
+        return lax.scan(
+            lambda state, pool: (self._iterate(state, pool), None),
+            state,
+            pools,
+            unroll=unrolling(_UNROLLED),
+        )[0]
 
-    def _iterate(
-        self, state: _State, pool: tuple[Candidates, Array, Array, Array]
-    ) -> tuple[_State, None]:
-        """Make one iteration. ``pool`` has the proposals, and three uniforms for each."""
+    def _iterate(self, state: _State, pool: tuple[Candidates, Array, Array]) -> _State:
+        """Make one iteration. ``pool`` has the proposals, a uniform for each, and spare ones."""
         # A walk fails when it has used up its budget of proposals. Each move earns it an allowance,
         # and it can save up that of several moves, so one unlucky stretch cannot end it.
         proposals_per_move = 2**15
@@ -277,39 +328,39 @@ class Walk(Draw):
         # It also fails when the rounding in its points is this far over their allowance. The slack
         # lets a short walk meet a point or two whose residual is mostly rounding.
         # The rounding of heavy rows is the same at every visit, and so does not average out.
-        allowance, rounding_slack = (MAX_ROUNDING_SHARE, 2) if self.heavy is None else (0.005, 0.25)
+        allowance, slack = MAX_ROUNDING_SHARE, self.rule.rounding_slack()
+        if self.heavy is not None:
+            allowance, slack = 0.005, 0.25
 
-        # Find each proposal's residual, and the first proposal that is accepted.
+        # Find the first proposal that is accepted.
         target = self.target
         factor = state.factor
         running = self._is_running(state) & ~state.drift.is_waiting
-        proposals, uniforms, *spare = pool
+        proposals, uniforms, spare = pool
         without = state.slot if self.rule.redraws else None
-        v = factor.explain(target.similarity, proposals.embedded)
-        trial = factor.tried(proposals.embedded, proposals.self_similarity, v, without)
-        is_free = proposals.weight > 0
-        if target.is_discrete:
-            is_free &= ~factor.holds(proposals.embedded.points, without)
-        residuals = jnp.where(is_free, trial.residual, 0)
-        odds = proposals.weight * residuals
-        first, point, pace = self._first_accepted(state, trial, odds, uniforms, spare[1][2])
+        if self.is_small and is_trusted(target.similarity):
+            verdict = screened(target, factor, without, proposals, uniforms)
+        else:
+            heavy = None if self.heavy is None else (self.heavy, spare[-1])
+            verdict = tested(target, factor, without, proposals, uniforms, heavy)
+        point, residuals = verdict.point, verdict.residuals
 
         # Make the move that the rule decides on, unless the walk has ended.
-        move = self.rule.move(state.clock, state.slot, factor.mask, first, jnp.stack(spare), pace)
+        move = self.rule.move(state.clock, state.slot, factor.mask, verdict, spare)
         birth = move.birth & running
         death = move.death & running
         changed, magnification = factor.replaced(move.slot, point, death, birth)
 
         # Update the two budgets, and look for failures.
         earned = jnp.where(birth | death, jnp.int32(proposals_per_move), 0)
-        debt = jnp.maximum(state.debt + jnp.where(running, self.pool - earned, 0), 0)
+        debt = jnp.maximum(state.debt + jnp.where(running, verdict.last + 1 - earned, 0), 0)
         rounding = rounding_share(magnification, point.residual, target.bound)
         excess = jnp.where(birth, rounding - allowance, 0)
         excess = jnp.maximum(state.excess + excess, 0)
         status = worst(
-            (birth & ~death & factor.mask[move.slot], Status.OVERFLOW),
+            (birth & ~death & factor.mask.all(), Status.OVERFLOW),
             (debt > saved_moves * proposals_per_move, Status.COLLAPSED),
-            (excess > rounding_slack, Status.LOST_IN_ROUNDING),
+            (excess > slack, Status.LOST_IN_ROUNDING),
             (jnp.isnan(residuals), Status.LOST_IN_ROUNDING),
             (self._is_indefinite(factor, residuals), Status.INDEFINITE),
         )
@@ -319,7 +370,7 @@ class Walk(Draw):
         drift = self._drifted(
             state.drift, birth, death, target.bound / point.residual, magnification
         )
-        return _State(changed, slot, clock, debt, excess, status, state.has_restarted, drift), None
+        return _State(changed, slot, clock, debt, excess, status, state.has_restarted, drift)
 
     def _drifted(
         self, drift: _Drift, birth: Array, death: Array, rarity: Array, magnification: Array
@@ -335,41 +386,6 @@ class Walk(Draw):
         rarity = drift.rarity + jnp.where(birth, (rarity - drift.rarity) / self.rule.slots, 0)
         has_lost = has_drifted(precision, rarity if self.heavy is None else precision)
         return _Drift(precision, rarity, drift.is_waiting | (death & has_lost))
-
-    def _first_accepted(
-        self, state: _State, trial: Trial, odds: Array, uniforms: Array, row_uniform: Array
-    ) -> tuple[Array, Trial, Any]:
-        """Run the acceptance test on a pool of n proposals.
-
-        Args:
-            state: The walk before this iteration.
-            trial: The proposals with their residuals.
-            odds: ``(n,)`` values of weight × residual.
-            uniforms: ``(n,)`` uniforms for the test.
-            row_uniform: One uniform with which to choose among the heavy rows.
-
-        Returns:
-            The index of the first accepted proposal, or n if there is none; the point that it
-            gives, which may be a heavy row; and the ``pace`` of ``Rule.move``.
-        """
-        bound = self.target.bound
-        heavy = self.heavy
-        if heavy is None:
-            first = self._first(uniforms * bound < odds)
-            return first, trial.pick(first), 1
-        # The envelope is the heavy rows' exact mass, followed by the bound on all the others' mass.
-        # A uniform that falls in the first part, where its level is negative, takes the heavy row.
-        without = state.slot if self.rule.redraws else None
-        offer = heavy.offer(state.factor, self.target.similarity, without, row_uniform)
-        envelope = offer.mass + heavy.rest * bound
-        level = uniforms * envelope - offer.mass
-        first = self._first((level < 0) | (level < heavy.rest * odds))
-        pick = functools.partial(jnp.where, level[first] < 0)
-        return first, jax.tree.map(pick, offer.point, trial.pick(first)), envelope / bound
-
-    def _first(self, is_kept: Array) -> Array:
-        """Return the index of the first proposal that ``is_kept``, or else the size of the pool."""
-        return jnp.where(is_kept, jnp.arange(self.pool, dtype=jnp.int32), self.pool).min()
 
     def _is_indefinite(self, factor: Factor, residuals: Array) -> Array:
         """Whether each residual is more negative than rounding can make it."""
