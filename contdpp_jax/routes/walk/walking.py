@@ -172,7 +172,9 @@ class Walk(Draw):
         target, heavy = split_off(replace(target, status=status), rule.slots)
         pool = step_size(BLOCK, 2 * BLOCK)
         is_small = heavy is None and suits_lanes_last(rule.slots, target.kernel.dim)
-        per_run, runs = (1, per_step) if is_small else (per_run, runs)
+        if is_small:  # A short pool pays where proposals are costly beside the update.
+            is_short = rule.slots <= 12 or target.kernel.dim > 3 or not rule.redraws
+            pool, per_run, runs = 4 if is_short else 6, 1, per_step
         return Walk(target, heavy, rule, size, pool, per_run, runs, steps, is_small)
 
     def elements(self) -> int:
@@ -193,7 +195,7 @@ class Walk(Draw):
     def cpu_lanes(self) -> int | None:
         if not self.is_small:
             return None
-        return 128 if self.rule.slots <= 12 else 64 if self.rule.slots <= 32 else 32
+        return 256 if self.rule.slots <= 12 else 96 if self.rule.slots <= 32 else 48
 
     def compiles_alone(self) -> bool:
         # Up to this many slots, a batch of built-in walks takes under a tenth of a second.
