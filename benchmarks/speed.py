@@ -38,6 +38,7 @@ PARTS = (
     "traced",
     "training",
     "choosing",
+    "embeddings",
     "ensembles",
     "integration",
     "spatial",

@@ -118,7 +118,25 @@ def bell(x):
     return np.exp(-(x**2).sum(-1))
 
 
+def marked_rule():
+    """Angles in [0, 2), beside a category whose two values have the weights 1 and 3."""
+    x, w = rule(0.0, 2.0, 12)
+    return np.block([[x, 0 * x], [x, 0 * x + 1]]), np.r_[w, 3 * w]
+
+
+def marked_twin(x, y, s):
+    angles, marks = (distances(x[..., i : i + 1], y[..., i : i + 1]) for i in range(2))
+    return np.exp(-2 * (np.sin(np.pi * angles / 2) / s) ** 2) * (0.7 + 0.5 * (marks == 0))
+
+
 MODELS = {
+    "composed": Model(
+        lambda: Q.Product(Q.Uniform(0.0, 2.0), Q.Points([0, 1], [1, 3])),
+        lambda s: S.Periodic(s, 2.0).on(0) * (0.7 + 0.5 * S.Equal().on(1)),
+        marked_twin,
+        marked_rule,
+        0.7,
+    ),
     "Matern": Model(
         lambda: Q.Uniform([0, 0], 1), S.Matern, radial(1.5), lambda: rule([0, 0], 1, 4), 0.25
     ),

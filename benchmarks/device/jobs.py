@@ -242,6 +242,26 @@ def finite_sample(width: int, error: float) -> Job:
     return Job(call, width, "sets", lambda chosen: law(rule.nodes[chosen]))
 
 
+def rerank(width: int, error: float) -> Job:
+    rng = np.random.default_rng(0)
+    items = rng.standard_normal((max(width // 16, 2), 200, 384), np.float32) + np.float32(0.3)
+    mask = np.arange(200) < rng.integers(100, 201, (len(items), 1))
+
+    def cosine(distances: np.ndarray) -> np.ndarray:  # Between unit vectors.
+        return 1 - distances**2 / 2
+
+    def check(chosen: np.ndarray) -> Verdict:
+        units = items[:8] / np.linalg.norm(items[:8], axis=-1, keepdims=True)
+        lists = zip(units, mask, chosen, strict=False)
+        return within(1e-4, max(answers.greedy_shortfall(x[m], c, cosine) for x, m, c in lists))
+
+    @jax.jit
+    def call(items: jax.Array, mask: jax.Array) -> jax.Array:
+        return cd.finite.select(items + (error - 1), 10, cd.similarity.Cosine(), mask=mask)
+
+    return Job(functools.partial(call, *jax.device_put((items, mask))), len(items), "lists", check)
+
+
 def _patterns(intensity: float, alpha: float, error: float, count: int, cells: int) -> Job:
     """Draws of ``Gauss``, checked by their counts in a grid with ``cells`` cells on a side."""
     window = cd.spatial.Window.box([0, 0], [1, 1])
@@ -314,6 +334,6 @@ JOBS: dict[str, Callable[[int, float], Job]] = {
     for job in (
         *(score, expectation, traced_draw, spatial_fit, fit, nystrom, rff, mixture),
         *(walk, traced_walk, spectral, gibbs, birth_death, finite_sample, finite_select),
-        *(small_patterns, large_patterns, ensemble),
+        *(rerank, small_patterns, large_patterns, ensemble),
     )
 }

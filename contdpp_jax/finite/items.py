@@ -1,11 +1,12 @@
 """Choosing k diverse rows of a data set, at random or greedily, with no N × N matrix.
 
-Both functions treat the rows as a ``Points`` quality. ``sample`` draws points from its k-DPP by the
-walk, and then looks up their row numbers. ``select`` calls the walk's greedy search.
+``select`` calls the walk's greedy search. ``sample`` treats a list as a ``Points`` quality, draws
+points from its k-DPP by the walk, and then looks up their row numbers.
 """
 
 import math
 from collections.abc import Sequence
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -14,14 +15,25 @@ import numpy as np
 from jax import Array
 
 from contdpp_jax.execution.blocks import Output, cut, rows_of
-from contdpp_jax.execution.status import marked_failed, reported
-from contdpp_jax.kernels.kernel import Kernel, as_kernel
-from contdpp_jax.kernels.matrices import check_rank, check_rows, in_units_of, snapshot_similarity
-from contdpp_jax.kernels.qualities.points import Points, checked_rows
+from contdpp_jax.execution.draws import run_draws
+from contdpp_jax.execution.policy import Options
+from contdpp_jax.execution.status import Status, marked_failed, raise_on_failure, worst
+from contdpp_jax.finite.lists import (
+    Lists,
+    Source,
+    broadcast,
+    explained,
+    for_each,
+    read_lists,
+    spread,
+)
+from contdpp_jax.finite.spacing import gaussian_for
+from contdpp_jax.kernels.kernel import Kernel
+from contdpp_jax.kernels.matrices import check_rank
+from contdpp_jax.kernels.qualities.points import Points
 from contdpp_jax.kernels.qualities.rows import Rows
-from contdpp_jax.kernels.similarities.base import ScaledSimilarity, Similarity
-from contdpp_jax.kernels.similarities.families import Gaussian
-from contdpp_jax.kernels.support import indexed, proposer_of
+from contdpp_jax.kernels.similarities.base import Similarity
+from contdpp_jax.kernels.support import indexed
 from contdpp_jax.limits import MAX_POINTS
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import (
@@ -29,18 +41,19 @@ from contdpp_jax.numerics.checks import (
     as_data,
     as_float,
     as_key,
+    as_shape,
     concrete,
+    float_type,
     is_eager,
-    is_traced,
 )
 from contdpp_jax.numerics.devices import device_of, on_cpu, reshaped, where_committed
-from contdpp_jax.numerics.runtime_checks import is_inside_checked
-from contdpp_jax.numerics.transforms import call_unoptimised, compiled, detached, eagerly
+from contdpp_jax.numerics.transforms import compiled, detached, eagerly
 from contdpp_jax.numerics.units import Units
-from contdpp_jax.processes.kdpp import KDPP
+from contdpp_jax.processes.routing import DEFAULT_TOLERANCE
 from contdpp_jax.reading.points import as_points
-from contdpp_jax.reading.tables import Header, read, refuse_reordered
+from contdpp_jax.routes.walk.fixed import FixedWalk
 from contdpp_jax.routes.walk.greedy import greedy
+from contdpp_jax.routes.walk.target import target_of
 
 
 @where_committed
@@ -52,6 +65,9 @@ def sample(
     weights: Any = None,
     shape: int | Sequence[int] = (),
     *,
+    log_weights: Any = None,
+    mask: Any = None,
+    at_most: bool = False,
     progress: bool | None = None,
     batch_size: int | None = None,
 ) -> Array:
@@ -62,18 +78,24 @@ def sample(
 
     Args:
         key: A PRNG key.
-        items: An ``(N, d)`` array or data frame, with one item in each row.
+        items: An ``(..., N, d)`` array or a data frame, with one item in each row. Any leading axes
+            are a batch of lists, over which the other arrays broadcast.
         k: How many rows to choose. It is static under ``jit``.
         similarity: Any of ``cd.similarity``. By default it is a Gaussian one, whose scale is about
             the median distance from a row to the nearest of k others.
-        weights: ``(N,)`` numbers, none negative, that say how much each row is wanted. By default
-            they are equal.
+        weights: ``(..., N)`` numbers, none negative, that say how much each row is wanted. By
+            default they are equal.
         shape: The shape of the batch of independent sets. It is static under ``jit``.
+        log_weights: Their logarithms, in place of ``weights``. They may span any range.
+        mask: ``(..., N)`` flags. A row whose flag is false, or whose weight is 0, is ignored even
+            if it holds NaN.
+        at_most: Whether a list that runs out of rows or of rank is padded with -1, where it would
+            otherwise fail. It is then drawn at its largest size. It is static under ``jit``.
         progress: Whether to show a bar. By default one appears after two seconds of an eager call.
         batch_size: The most draws to run at once. It changes speed and memory, and not the draws.
 
     Returns:
-        Row numbers ``(*shape, k)``, in random order. Under a trace, a failure gives -1.
+        Row numbers ``(*shape, ..., k)``, in random order. Under a trace, a failure gives -1.
 
     Raises:
         ValueError: If the items or the weights are invalid, or if there are not k distinct rows of
@@ -86,13 +108,33 @@ def sample(
     """
     key = as_key(key)
     k = as_count(k, "k", 0, MAX_POINTS)
-    *arrays, _, header = _read(items, weights, similarity)
-    quality, similarity = Points(*detached(arrays)), in_units_of(similarity, header)
-    rows = indexed(quality)
-    kernel = Kernel(quality, _gaussian_for(rows, k) if similarity is None else detached(similarity))
-    process = KDPP(kernel, k, route="walk")
-    points = process.sample(key, shape, progress=progress, batch_size=batch_size)
-    return _row_numbers(rows, points, key)
+    shape, options = as_shape(shape), Options.of(None, progress, batch_size)
+    lists, source = read_lists(items, similarity, weights, log_weights, mask)
+    lists = detached(lists).padded()
+    batch, dim = lists.batch, lists.points.shape[-1]
+    if not k * math.prod(shape + batch):
+        return jnp.zeros((*shape, *batch, k), jnp.int32)
+    if not at_most and similarity is not None:
+        check_rank(lists.similarity, dim, k)
+    (default, sizes), codes = eagerly(_survey, lists, k=k, at_most=at_most)
+    lists = lists._replace(log_weights=explained(lists.log_weights, codes, lists, source, k))
+
+    def draw(item: tuple[Any, ...]) -> Array:
+        key, x, log_weights, default, size = item
+        one = Lists(x, log_weights, lists.similarity or default)
+        return _draw(key, one, k, size, shape, options)
+
+    if not batch:
+        return draw((key, *lists[:2], default, sizes))
+    count = math.prod(batch)
+    arrays = *lists[:2], default, sizes
+    flat = jax.tree.map(lambda a: a.reshape(count, *a.shape[len(batch) :]), arrays)
+    flat = jax.random.split(key, count), *flat
+    if is_eager((flat, lists)):
+        found = jnp.stack([draw(jax.tree.map(itemgetter(i), flat)) for i in range(count)])
+    else:
+        found = jax.vmap(draw)(flat)
+    return jnp.moveaxis(found, 0, -2).reshape(*shape, *batch, k)
 
 
 @where_committed
@@ -102,6 +144,10 @@ def select(
     similarity: Similarity | None = None,
     weights: Any = None,
     given: Any = None,
+    *,
+    log_weights: Any = None,
+    mask: Any = None,
+    at_most: bool = False,
 ) -> Array:
     """Choose k diverse rows greedily, each to raise Π weights × det of the similarities the most.
 
@@ -109,17 +155,23 @@ def select(
     choice favours outlying rows, and need not find the best set.
 
     Args:
-        items: An ``(N, d)`` array or data frame, with one item in each row.
+        items: An ``(..., N, d)`` array or a data frame, with one item in each row. Any leading axes
+            are a batch of lists, over which the other arrays broadcast.
         k: How many rows to choose. It is static under ``jit``.
         similarity: Any of ``cd.similarity``. The default is that of ``sample``, for k + m rows.
-        weights: ``(N,)`` numbers, none negative, that say how much each row is wanted. By default
-            they are equal.
-        given: ``(m, d)`` points to keep away from, such as those labelled already. They need not be
-            among the items, and may repeat.
+        weights: ``(..., N)`` numbers, none negative, that say how much each row is wanted. By
+            default they are equal.
+        given: ``(..., m, d)`` points to keep away from, such as those labelled already. They need
+            not be among the items, and may repeat.
+        log_weights: Their logarithms, in place of ``weights``. They may span any range.
+        mask: ``(..., N)`` flags. A row whose flag is false, or whose weight is 0, is ignored even
+            if it holds NaN.
+        at_most: Whether a list that runs out of rows or of rank is padded with -1, where it would
+            otherwise fail. It then keeps the rows that it chose. It is static under ``jit``.
 
     Returns:
-        Row numbers ``(k,)``, in the order chosen. A tie goes to the first row. Under a trace, a
-            failure gives -1.
+        Row numbers ``(..., k)``, in the order chosen. A tie goes to the first row. Under a trace, a
+            list that fails gives -1 throughout.
 
     Raises:
         ValueError: If an array is invalid, or if there are not k distinct rows of positive weight
@@ -130,30 +182,33 @@ def select(
         Array([0, 3, 2], dtype=int32)
     """
     k = as_count(k, "k", 0, MAX_POINTS)
-    *rows, origin, like = _read(items, weights, similarity)
-    (x, weights), similarity = detached(rows), in_units_of(similarity, like)
-    given = np.zeros((0, x.shape[1])) if given is None else given
-    if _are_row_numbers(given) and x.shape[1] > 1:
+    lists, source = read_lists(items, similarity, weights, log_weights, mask)
+    given = _as_given(given, lists, source)
+    lists = detached(lists.over(given.shape[:-2], "given")).padded()
+    given = detached(spread(given, lists.batch, 2))
+    if not k:
+        return jnp.zeros((*lists.batch, 0), jnp.int32)
+    if not at_most and similarity is not None:
+        check_rank(lists.similarity, given.shape[-1], k)
+    chosen, codes = eagerly(_select, lists, given, k=k, at_most=at_most)
+    return explained(chosen, codes, lists, source, k * (not at_most), given)
+
+
+def _as_given(given: Any, lists: Lists, source: Source) -> Any:
+    """Read ``(..., m, d)`` points, with the columns, units and origin of the items."""
+    dim = lists.points.shape[-1]
+    if given is None:
+        return np.zeros((0, dim), float_type())
+    if _are_row_numbers(given) and dim > 1:
         raise ValueError(
             "given holds points, and not their row numbers. Pass items[indices], or for a data "
             "frame items.iloc[indices]."
         )
-    given = detached(as_points(given, x.shape[1], "given", as_data, like))
-    if given.ndim != 2:
-        raise ValueError(f"given must have shape (m, {x.shape[1]}), got {given.shape}.")
-    given = as_float(Units(origin).standard(given), "given")
-    quality = Points(x, weights)
-    if similarity is None:
-        similarity = _gaussian_for(indexed(quality), k + len(given))
-    kernel = as_kernel(Kernel(quality, detached(similarity)))
-    check_rank(kernel, k)
-    if not k:
-        return jnp.zeros(0, jnp.int32)
-    chosen, status = eagerly(_select, snapshot_similarity(kernel), x, weights, given, k=k)
-    # The distinct rows are counted only if a lack of them may have caused a failure.
-    if is_inside_checked() or concrete(status):
-        status = check_rows(status, indexed(quality), k, given)
-    return reported(chosen, status)
+    given = as_points(given, dim, "given", as_data, source.header)
+    if np.any(source.origin):
+        given = spread(given, broadcast(lists.batch, given.shape[:-2], "given"), 2)
+        given = Units(source.origin).standard(given)
+    return as_float(given, "given")
 
 
 def _are_row_numbers(given: Any) -> bool:
@@ -162,55 +217,62 @@ def _are_row_numbers(given: Any) -> bool:
     return is_vector and given.dtype.kind in "iu"
 
 
-def _read(items: Any, weights: Any, similarity: Any) -> tuple[Array, Array, Any, Header]:
-    """Return the checked rows and weights, the origin of the rows, and their header.
+@compiled("k", "at_most")
+def _select(lists: Lists, given: Array, k: int, at_most: bool) -> tuple[Array, Array]:
+    """Return the greedy row numbers, which are -1 after a failure, and each list's status."""
 
-    If the similarity depends only on differences, map coordinates and timestamps are centred on
-    that origin before they are rounded.
-    """
-    refuse_reordered(weights, items, "weights")
-    items, header = read(items, "items")
-    origin = 0.0
-    if not is_traced(items) and (similarity is None or isinstance(similarity, ScaledSimilarity)):
-        if not (isinstance(items, np.ndarray | jax.Array) and items.dtype == np.float32):
-            items = as_data(items, "items")
-        if items.ndim in (1, 2):
-            origin = Units.of(items if items.ndim == 2 else np.asarray(items)[:, None]).origin
-        if np.any(origin):
-            items = Units(origin).standard(as_data(items, "items"))
-    return *checked_rows(items, weights, "items"), origin, header
+    def choose(one: Lists, given: Array) -> tuple[Array, Array]:
+        similarity = one.similarity or gaussian_for(*one[:2], k + len(given))
+        chosen, status = greedy(similarity, *one[:2], given, k)
+        is_short = (chosen < 0) & (not at_most)
+        return chosen, jnp.maximum(status, worst((is_short, Status.LOST_IN_ROUNDING)))
+
+    chosen, codes = for_each(choose, lists, _elements(lists, k + given.shape[-2]), given)
+    return marked_failed(chosen, codes), codes
 
 
-def _gaussian_for(rows: Rows, k: int) -> Gaussian:
-    """Make the default similarity, under which k of the rows repel strongly.
+@compiled("k", "at_most")
+def _survey(lists: Lists, k: int, at_most: bool) -> tuple[Any, Array]:
+    """Return each list's default similarity and its size, each None unless needed, and a status."""
+    least = 1024  # A draw needs relative residuals of this many ε, which is more than greed does.
 
-    Its scale is still small enough that a draw accepts many of its proposals.
-    """
-    is_small = k * rows.dim < 2**12
-    return Gaussian(call_unoptimised(_spacing, is_small, rows, k=max(k, 2)))
+    def survey(one: Lists) -> tuple[Any, Array]:
+        default = None if one.similarity else gaussian_for(*one[:2], k)
+        if not at_most:
+            return (default, None), worst(
+                (~(one.log_weights > -jnp.inf).any(), Status.LOST_IN_ROUNDING)
+            )
+        chosen, status = greedy(one.similarity or default, *one[:2], one.points[:0], k, least)
+        return (default, (chosen >= 0).sum(dtype=jnp.int32)), status
+
+    return for_each(survey, lists, _elements(lists, k))
 
 
-@compiled("k")
-def _spacing(rows: Rows, k: int) -> Array:
-    """Estimate the median distance from a row to the nearest of k others that differ from it.
+def _elements(lists: Lists, k: int) -> int:
+    count, dim = lists.points.shape[-2:]
+    return 4 * count * (k + dim)
 
-    A set that takes most of the rows must hold close pairs, so then a lower quantile is used.
-    """
-    groups = 8  # The median is taken over this many independent choices of the k other rows.
-    probes = 32  # Each choice is measured from this many random rows.
-    proposer = proposer_of(rows).flattened(k)
 
-    def nearest(group: Array) -> Array:
-        bits = streams.words(jnp.zeros(2, jnp.uint32), group, (proposer.words, probes + k))
-        x = proposer.draw(bits)
-        squares = ((x[:probes, None] - x[None, probes:]) ** 2).sum(-1)
-        return jnp.where(squares > 0, squares, jnp.inf).min(1)
+def _draw(
+    key: Array, one: Lists, k: int, size: Array | None, shape: tuple[int, ...], options: Options
+) -> Array:
+    """Draw ``(*shape, k)`` row numbers from one list, of which only ``size`` if that is given."""
+    x, log_weights, similarity = one
+    if size is not None:  # An empty list takes no step, but needs a valid quality.
+        x, log_weights = eagerly(_unless_empty, size, x, log_weights)
+    rows = indexed(Points(x, log_weights=log_weights))
+    kernel = Kernel(rows, similarity)
+    route = FixedWalk(kernel, x[:0], DEFAULT_TOLERANCE, k)
+    target = route.target() if size is None else target_of(kernel)
+    raise_on_failure(target.status)
+    points, mask = run_draws(route.walk(target, size), key, math.prod(shape), options)
+    numbers = _row_numbers(rows, reshaped(points, (*shape, k, rows.dim)), key)
+    return numbers if size is None else jnp.where(mask.reshape(numbers.shape), numbers, -1)
 
-    squares = jnp.sort(jax.lax.map(nearest, jnp.arange(groups)).ravel())
-    share = jnp.maximum(1 - k / rows.ranking.distinct.astype(squares.dtype), 0) / 2
-    median = squares[(share * (squares < jnp.inf).sum(dtype=share.dtype)).astype(jnp.int32)]
-    any_scale = jnp.maximum(jnp.abs(rows.points[0]).max(), 1)  # For rows that are all the same.
-    return jnp.where(median < jnp.inf, jnp.sqrt(median), any_scale)
+
+@compiled()
+def _unless_empty(size: Array, x: Array, log_weights: Array) -> tuple[Array, Array]:
+    return jnp.where(size > 0, x, 1), jnp.where(size > 0, log_weights, 0)
 
 
 def _row_numbers(rows: Rows, points: Array, key: Array) -> Array:
@@ -243,12 +305,3 @@ def _find(rows: Rows, items: tuple[Array, Array | None]) -> Array:
         return rows.row_numbers(x, bits[:, 0])
     row, is_found = rows.index.find(rows.points, x)
     return jnp.where(is_found, row, -1)
-
-
-@compiled("k")
-def _select(
-    similarity: Similarity, x: Array, weights: Array, given: Array, k: int
-) -> tuple[Array, Array]:
-    """Return the ``(k,)`` greedy row numbers, which are -1 after a failure, and the status."""
-    chosen, status = greedy(similarity, x, jnp.log(weights), given, k)
-    return marked_failed(chosen, status), status

@@ -31,6 +31,7 @@ from contdpp_jax.numerics.checks import (
     as_key,
     as_numpy,
     as_shape,
+    densified,
     epsilon,
     float_type,
     is_traced,
@@ -166,17 +167,21 @@ class _Eigen(NamedTuple):
     log_lost: Array  # The log of the sum of the eigenvalues that were lost in rounding.
 
 
-def _decompose(method: Callable[[Array], _Eigen], value: Any, name: str) -> _Eigen:
+def _decompose(method: Callable[[Array, float], _Eigen], value: Any, name: str) -> _Eigen:
     """Check a user's matrix, and decompose it by ``method``.
 
     Concrete float64 input is decomposed in float64, even if the default precision is lower.
     """
     refuse_masked(value, name)
     device = device_of(value)
+    given_type = str(getattr(value, "dtype", "")).removeprefix("torch.")
     value = jnp.asarray(value) if is_traced(value) else _on_host(value, name)
     if value.ndim != 2 or not value.size:
         raise ValueError(f"{name} must be a matrix that is not empty, got shape {value.shape}.")
     single = value.dtype in (np.float16, np.float32, np.complex64)
+    coarseness = float(jnp.finfo(given_type).eps) if given_type.endswith("float16") else 0.0
+    if not (single or is_traced(value)) and _fits_float32(value):
+        coarseness = max(coarseness, float(np.finfo(np.float32).eps))
     wider = not (is_traced(value) or single or not has_float64())
     with jax.enable_x64(wider or float_type() == np.float64):
         matrix = as_finite(value.real, name)
@@ -184,7 +189,7 @@ def _decompose(method: Callable[[Array], _Eigen], value: Any, name: str) -> _Eig
             matrix = eagerly(lax.complex, matrix, as_finite(value.imag, name))
         if device:
             matrix = eagerly(jax.device_put, matrix, device=device)
-        result = eagerly(method, matrix)
+        result = eagerly(method, matrix, coarseness)
     message = (
         "matrix must be Hermitian and positive semidefinite. Build it as BᴴB, or pass B to "
         "sample_dual."
@@ -194,13 +199,22 @@ def _decompose(method: Callable[[Array], _Eigen], value: Any, name: str) -> _Eig
 
 
 def _on_host(value: Any, name: str) -> np.ndarray:
-    array = np.asarray(value)
+    array = np.asarray(densified(value))
     return array if array.dtype.kind in "fc" else as_numpy(value, name)
 
 
+def _fits_float32(value: np.ndarray) -> bool:
+    """Whether float32 holds every entry, which shows that the matrix was widened from it."""
+    with np.errstate(over="ignore"):
+        return all((part.astype(np.float32) == part).all() for part in (value.real, value.imag))
+
+
 @compiled()
-def _eigen(matrix: Array) -> _Eigen:
-    """Decompose the matrix L itself, and check that it is Hermitian and positive semidefinite."""
+def _eigen(matrix: Array, coarseness: Any) -> _Eigen:
+    """Decompose the matrix L itself, and check that it is Hermitian and positive semidefinite.
+
+    ``coarseness`` is the ε of a narrower type in which the entries were made, or else 0.
+    """
     if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(
             f"matrix must be square, got {matrix.shape}. For rows of data use cd.finite.sample. "
@@ -209,18 +223,26 @@ def _eigen(matrix: Array) -> _Eigen:
     matrix = lax.stop_gradient(matrix)
     values, vectors, noise = eigh_with_noise(matrix)
     asymmetry = 1e-6  # A matrix made in float32 and then widened is Hermitian only to this share.
-    tolerance = max(math.sqrt(epsilon()), asymmetry) * jnp.abs(values).max()
+    tolerance = (max(math.sqrt(epsilon()), asymmetry) + coarseness) * jnp.abs(values).max()
     valid = (values[-1] >= -tolerance) & (jnp.abs(matrix - matrix.T.conj()) <= tolerance).all()
-    clear = values > _rounding(noise, values[0], len(matrix))
+    # Rounding in the entries moves zeros both ways, so a negative eigenvalue measures it too.
+    lengths = jnp.linalg.norm(matrix / values[0].astype(matrix.dtype), axis=1) * values[0]
+    inherited = jnp.fmax(2 * coarseness * lengths @ jnp.abs(vectors) ** 2, -4 * values[-1])
+    clear = values > jnp.maximum(_rounding(noise, values[0], len(matrix)), inherited)
+    clear = jnp.cumsum(~clear) == 0
     logs = safe_log(jnp.where(clear, values, 0)) + jnp.where(valid, 0, jnp.nan)
     return _Eigen(logs, vectors, safe_log(jnp.where(clear, 0, values).sum()))
 
 
 @compiled()
-def _singular(features: Array) -> _Eigen:
+def _singular(features: Array, coarseness: Any) -> _Eigen:
     """Decompose L = BᴴB by an SVD of B. Forming the dual matrix BBᴴ would lose half the digits."""
     _, singular, right, noise = svd_with_noise(lax.stop_gradient(features))
-    is_lost = singular <= _rounding(noise, singular[0], max(features.shape))
+    inherited = (
+        coarseness * jnp.abs(right) ** 2 @ jnp.abs(features).max(0) * max(features.shape) ** 0.5
+    )
+    floors = jnp.maximum(_rounding(noise, singular[0], max(features.shape)), inherited / 4)
+    is_lost = jnp.cumsum(singular <= floors) > 0
     lost = jnp.linalg.norm(jnp.where(is_lost, singular, 0))
     return _Eigen(2 * safe_log(jnp.where(is_lost, 0, singular)), right.T.conj(), 2 * safe_log(lost))
 

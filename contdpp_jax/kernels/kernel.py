@@ -8,12 +8,11 @@ leaves again. ``as_kernel`` also makes sure that the default precision can tell 
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from contdpp_jax.kernels.qualities.base import Quality, header_of
-from contdpp_jax.kernels.scales import check_resolvable
-from contdpp_jax.kernels.similarities.base import ScaledSimilarity, Similarity
-from contdpp_jax.numerics.checks import as_finite, concrete
+from contdpp_jax.kernels.similarities.base import Similarity
+from contdpp_jax.numerics.checks import as_finite
 from contdpp_jax.numerics.devices import where_committed
 from contdpp_jax.numerics.module import Module, replace
 from contdpp_jax.numerics.transforms import compiled
@@ -141,16 +140,8 @@ def _resolved(kernel: Kernel) -> Kernel:
     """Cast the quality's positions to the default precision, and check the scales against them."""
     quality = kernel.quality._resolved()
     similarity = kernel.similarity
-    if not isinstance(similarity, ScaledSimilarity):
-        return replace(kernel, quality=quality)
-    name = f"{type(similarity).__name__} similarity: scale"
     for position in quality._extent():
-        checked = check_resolvable(position, similarity._length(), name)
-        if concrete(checked) is None:
-            # A traced check cannot raise, and fails by giving NaN. Pass that on to the scale.
-            one_or_nan = 1 + 0 * lax.stop_gradient(checked).sum()
-            field = "cov" if similarity.scale is None else "scale"
-            similarity = replace(similarity, **{field: getattr(similarity, field) * one_or_nan})
+        similarity = similarity._resolved_at(position)
     return replace(kernel, quality=quality, similarity=similarity)
 
 

@@ -7,6 +7,7 @@ keeps its points embedded, so that it never does that work twice.
 A set of varying size is held as ``(n, d)`` points and an ``(n,)`` mask, which is false on padding.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -97,21 +98,52 @@ def is_trusted(similarity: Similarity) -> bool:
 
 
 def kernel_rank(kernel: Kernel) -> float:
-    """The most points that a set can have. It is finite only for a polynomial similarity."""
+    """The most points that a set can have. It is finite for a polynomial or a cosine."""
     return kernel.similarity._rank(kernel.dim)
 
 
-def check_rank(kernel: Kernel, k: int) -> None:
-    """Raise if ``k`` is more points than the rank of a polynomial similarity allows."""
-    rank, similarity = kernel_rank(kernel), kernel.similarity
+def check_rank(similarity: Similarity, dim: int, k: int) -> None:
+    """Raise if ``k`` is more points of ``dim`` coordinates than the similarity's rank allows."""
+    rank = similarity._rank(dim)
     if isinstance(similarity, Polynomial) and concrete(similarity.offset) == 0:
         # With no offset, only the monomials of the highest degree are left.
-        rank = math.comb(kernel.dim + similarity.degree - 1, similarity.degree)
+        rank = math.comb(dim + similarity.degree - 1, similarity.degree)
     if k > rank:
         raise ValueError(
-            f"k={k} is above this polynomial similarity's rank of {rank}. Lower k, or raise the "
-            "degree."
+            f"k={k} is above this similarity's rank of {rank}. Lower k, raise a polynomial's "
+            "degree, or add a ridge, as in similarity + 0.01 * cd.similarity.Equal()."
         )
+
+
+def prepared(similarity: Any, dim: int, header: Header) -> Similarity:
+    """Check a user's similarity against rows with this ``header``, and return its snapshot."""
+    if not isinstance(similarity, Similarity):
+        raise ValueError(
+            f"similarity must be one of cd.similarity, such as Cosine(), got {similarity!r:.60}."
+        )
+    similarity = similarity._in_units_of(header)._validated()
+    similarity._check_dim(dim)
+    return similarity._snapshot(dim)
+
+
+def resolved_at(similarity: Similarity, position: Array) -> Similarity:
+    """Return the similarity, if floats near the ``(d,)`` ``position`` resolve its scales."""
+    return similarity._resolved_at(position)
+
+
+def rank_of(similarity: Similarity, dim: int) -> float:
+    """The most points of ``dim`` coordinates that a set can have under this similarity."""
+    return similarity._rank(dim)
+
+
+def is_stationary(similarity: Any) -> bool:
+    """Whether a user's value is a similarity that depends on x - y alone."""
+    return isinstance(similarity, Similarity) and similarity._is_stationary()
+
+
+def is_a_product(similarity: Similarity) -> bool:
+    """Whether ``between`` costs no more than a matrix product, even for long rows."""
+    return similarity._is_a_product()
 
 
 def check_rows(status: Array, quality: Quality, k: int, given: Array) -> Array:
@@ -135,17 +167,20 @@ def check_rows(status: Array, quality: Quality, k: int, given: Array) -> Array:
     if len(given):
         count = call_unoptimised(_count_beside, True, detached(quality), given)
 
-    def check(count: Any) -> None:
-        if count < k:
-            raise ValueError(
-                f"A set of {k} points needs as many distinct rows with weight"
-                f"{' beside those given' * bool(len(given))}, and there are only {count}. Ask for "
-                "fewer, or add rows."
-            )
-
+    check = functools.partial(refuse_too_few, k=k, has_given=len(given) > 0)
     if concrete(count) is None:
         status = jnp.maximum(status, worst((count < k, Status.LOST_IN_ROUNDING)))
     return with_check(status, lambda: count < k, check, count)
+
+
+def refuse_too_few(count: Any, k: int, has_given: bool) -> None:
+    """Raise if ``count`` distinct rows with weight are too few for ``k`` points."""
+    if count < k:
+        raise ValueError(
+            f"A set of {k} points needs as many distinct rows with weight"
+            f"{' beside those given' * has_given}, and there are only {count}. Ask for fewer, or "
+            "add rows. The functions of cd.finite can pad a short list, with at_most=True."
+        )
 
 
 @compiled()
@@ -154,11 +189,6 @@ def _count_beside(rows: Rows, given: Array) -> Array:
     is_repeat = jnp.tril(are_equal(given, given), -1).any(1)
     is_taken = (rows.log_value(given) > -jnp.inf) & ~is_repeat
     return rows.ranking.distinct - is_taken.sum(dtype=jnp.int32)
-
-
-def snapshot_similarity(kernel: Kernel) -> Similarity:
-    """Return ``snapshot(kernel).similarity``, without building the quality's tables."""
-    return kernel.similarity._snapshot(kernel.dim)
 
 
 def with_safe_padding(quality: Quality, x: Array, mask: Array) -> Array:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from contdpp_jax.kernels.matrices import Embedded, between
+from contdpp_jax.kernels.matrices import Embedded, between, is_a_product
 from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.kernels.similarities.families import Gaussian
 
@@ -45,6 +45,8 @@ def against_many(similarity: Similarity, pool: Embedded) -> tuple[Callable[..., 
     def exactly(few: Embedded, count: Any) -> Array:
         return one_by_one(similarity, pool, few, count).T
 
+    if is_a_product(similarity):
+        return lambda few, count: between(similarity, pool, few), 1
     if type(similarity) is not Gaussian or similarity.cov is not None or x.shape[1] < min_dim:
         return exactly, 1
     precision = jnp.broadcast_to(similarity.scale**-2, x.shape[1:])[None]

@@ -9,6 +9,7 @@ from contdpp_jax.kernels.qualities.families import Cauchy, Gaussian, Laplacian, 
 from contdpp_jax.kernels.qualities.image import Image
 from contdpp_jax.kernels.qualities.points import Points
 from contdpp_jax.kernels.qualities.polygon import Polygon
+from contdpp_jax.kernels.qualities.product import Product
 from contdpp_jax.kernels.qualities.sphere import Sphere
 from contdpp_jax.kernels.qualities.wrappers import Density, Weighted
 
@@ -20,6 +21,7 @@ __all__ = [
     "Laplacian",
     "Points",
     "Polygon",
+    "Product",
     "Quality",
     "SeparableQuality",
     "Sphere",

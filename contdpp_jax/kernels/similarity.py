@@ -5,6 +5,7 @@ points with k near 1 are seldom drawn together, and points with k near 0 barely 
 """
 
 from contdpp_jax.kernels.similarities.base import SeparableSimilarity, Similarity
+from contdpp_jax.kernels.similarities.embedded import Cosine, Equal, Periodic
 from contdpp_jax.kernels.similarities.families import (
     Cauchy,
     Gaussian,
@@ -17,11 +18,14 @@ from contdpp_jax.kernels.similarities.wrappers import Function, Warped
 
 __all__ = [
     "Cauchy",
+    "Cosine",
+    "Equal",
     "Function",
     "Gaussian",
     "Laplacian",
     "Linear",
     "Matern",
+    "Periodic",
     "Polynomial",
     "RationalQuadratic",
     "SeparableSimilarity",

@@ -18,7 +18,6 @@ from contdpp_jax.kernels.qualities.nodes import Nodes
 from contdpp_jax.kernels.qualities.proposers import Proposer
 from contdpp_jax.kernels.qualities.rows import Rows
 from contdpp_jax.kernels.qualities.wrappers import Weighted
-from contdpp_jax.kernels.similarities.base import ScaledSimilarity
 from contdpp_jax.numerics.checks import as_float, float_type, is_traced
 from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import tangent_of
@@ -44,6 +43,14 @@ def guard_for_nodes(kernel: Kernel, x: Array) -> Array:
 def box_of(quality: Quality) -> tuple[Array, Array] | None:
     """The ``(d,)`` corners of a box that holds the support, if one is known."""
     return quality._box()
+
+
+def covering(quality: Quality, u: Array) -> Array | None:
+    """Spread ``(n, d)`` points of the unit cube evenly over all of a bounded support, and beyond.
+
+    The result is None if the support is not known to be bounded, or is too many rows to cover.
+    """
+    return quality._covering(u)
 
 
 def unweighted(quality: Quality) -> Quality:
@@ -95,9 +102,9 @@ def reparametrised(kernel: Kernel, sets: PointSet) -> tuple[PointSet, Array]:
 
 def is_movable(kernel: Kernel) -> bool:
     """Whether ``translated`` can shift the process: no factor depends on absolute coordinates."""
-    has_position = bool(kernel.quality._extent()) and unweighted(kernel.quality) is kernel.quality
-    is_stationary = isinstance(kernel.similarity, ScaledSimilarity)
-    return has_position and is_stationary and data_rows(kernel.quality) is None
+    quality = kernel.quality
+    can_move = type(quality)._moved is not Quality._moved and unweighted(quality) is quality
+    return can_move and kernel.similarity._is_stationary()
 
 
 def translated(quality: Quality, offset: np.ndarray) -> Quality:

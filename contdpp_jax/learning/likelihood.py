@@ -19,6 +19,7 @@ from contdpp_jax.execution.mapping import over_batch
 from contdpp_jax.kernels.kernel import Kernel, checked_kernel, snapshot
 from contdpp_jax.kernels.matrices import can_hold, kernel_rank, with_safe_padding
 from contdpp_jax.kernels.separable import on_a_line
+from contdpp_jax.kernels.simplifying import simplified
 from contdpp_jax.kernels.support import is_movable
 from contdpp_jax.learning.patterns import Patterns, observed_patterns, origin_for, placed
 from contdpp_jax.normalizers.axes import Resolved, has_axes
@@ -134,7 +135,7 @@ def methods_of(
             "or a polynomial. For any other use model='dpp', which reads the kernel as L, "
             "or 'kdpp'."
         )
-    size = data.mask.shape[1]
+    kernel, size = simplified(kernel), data.mask.shape[1]
     if is_estimated(kernel, options) and (known := concrete(data.mask)) is not None:
         size = max(int(known.sum(1).max()), 1)  # Growing sets any larger would be costly.
         size = size if model == "kdpp" else round_up(0.75 * size + 2, 4)
@@ -145,7 +146,7 @@ def methods_of(
 def _log_likelihood(
     kernel: Kernel, data: Patterns, model: str, options: NormalizerOptions
 ) -> Array:
-    kernel = on_a_line(kernel) if model == "marginal" else snapshot(kernel)
+    kernel = (on_a_line if model == "marginal" else snapshot)(simplified(kernel))
     if not has_axes(kernel):
         check_kernel(kernel, needs_bounds=False)
     judge = functools.partial(eagerly, normalizers_of, model=model)

@@ -12,6 +12,7 @@ from jax import Array
 
 from contdpp_jax.execution.status import Status
 from contdpp_jax.kernels.kernel import Kernel, snapshot
+from contdpp_jax.kernels.simplifying import simplified
 from contdpp_jax.learning.likelihood import TOLERATED, methods_of, normalizers_of, score
 from contdpp_jax.learning.parameters import Coordinates
 from contdpp_jax.learning.patterns import Patterns
@@ -60,7 +61,7 @@ class Objective(Module):
 
     def loss(self, x: Array, method: Any) -> tuple[Array, tuple[Array, Array]]:
         """Return the loss at ``x``, with a change of log amplitude and the normaliser's error."""
-        kernel = snapshot(self.coordinates.kernel(x))
+        kernel = snapshot(simplified(self.coordinates.kernel(x)))
         normalizer, change = method.build(kernel, count=method.count), 0 * kernel.log_amplitude
         if self.is_capped:
             logit = kernel.log_amplitude - self.coordinates.start.log_amplitude

@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.leaves import named_leaves
+from contdpp_jax.kernels.similarity import Periodic
 from contdpp_jax.learning.parameters import Coordinates
 from contdpp_jax.learning.patterns import Patterns
 from contdpp_jax.numerics.module import replace
@@ -55,12 +56,12 @@ def sees_no_pair(kernel: Kernel, names: tuple[str, ...], data: Patterns) -> bool
 def _spacing(kernel: Kernel, names: tuple[str, ...], data: Patterns) -> float:
     """Return the median distance between nearest neighbours, in units of the trained scale.
 
-    It is 0 if no scale is trained, or if no pattern has two points.
+    It is 0 if no length is trained, or if no pattern has two points.
     """
     sets = [x[mask] for x, mask in zip(np.asarray(data.points), data.mask, strict=True)]
     sets = [x for x in sets if len(x) > 1]
     name = next((name for name in _WIDTHS if name in names), None)
-    if name is None or not sets:
+    if name is None or not sets or isinstance(kernel.similarity, Periodic):
         return 0.0
     width = np.asarray(named_leaves(kernel)[name])
     is_cov = name.endswith("cov")

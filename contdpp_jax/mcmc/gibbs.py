@@ -84,7 +84,7 @@ class Gibbs(Sampler):
         self.kernel = kernel = as_chain_kernel(kernel)
         self.k = as_count(k, "k", 1, MAX_CHAIN_POINTS)
         method = as_choice(method, "method", ("auto", "reject", "inverse_cdf", "resample", "slice"))
-        check_rank(kernel, self.k)
+        check_rank(kernel.similarity, kernel.dim, self.k)
         self._measure = "volume"
         self._is_starved = False
         if not is_separable(kernel.quality):

@@ -54,7 +54,7 @@ class _InTurn(Rule):
             free = (~mask | (jnp.arange(self.slots, dtype=jnp.int32) == slot)).sum(
                 dtype=spare.dtype
             )
-            odds = free * jnp.exp(-self.log_rate) / verdict.pace
+            odds = free * jnp.exp(-self.log_rate - verdict.log_pace)
             # Whether "no point" comes before the last proposal that was used.
             empties = -jnp.log(spare[0]) < (verdict.last + 1).astype(odds.dtype) * jnp.log1p(odds)
             birth, death = birth & ~empties, birth | empties

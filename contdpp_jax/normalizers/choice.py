@@ -97,11 +97,9 @@ def methods_for(
     if options.num_samples is None and rows is None and kernel.dim <= 3:
         per_point = 8 if is_fixed else 5  # A DPP's ``size`` errs on the high side.
         return doubling(on_landmarks, min(round_up(per_point * size, 128), 1024), 0.03)
-    if options.num_samples is None and rows is not None:
-        # With more rows, or more differences between their coordinates, an estimate costs less.
-        is_cheap = len(rows) <= 512 and len(rows) * rows.size <= 2**25
-        if is_cheap or len(rows) <= (resolution or 0):
-            return [Method(on_rows, 0)]
+    most_rows = max(resolution or 0, 512)  # With more rows, an estimate costs less.
+    if options.num_samples is None and rows is not None and len(rows) <= most_rows:
+        return [Method(on_rows, 0)]
     spare_points = 8  # A DPP's sets are grown to this many more than twice their mean size.
     sizes = [size] if is_fixed else _doubled(max(2 * size, 16) + spare_points, MAX_POINTS)
     return [Method(None, n) for n in sizes]

@@ -8,7 +8,7 @@ of exactly k points, and that chance follows from the eigenvalues of A, which li
 """
 
 import abc
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +17,15 @@ from jax import Array, lax
 from contdpp_jax.execution.status import Status, worst
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.matrices import among, embed, rounding_scale
-from contdpp_jax.kernels.qualities.rows import Rows
+from contdpp_jax.kernels.qualities.rows import with_filler
+from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.kernels.support import indexed
 from contdpp_jax.normalizers.base import Computed, Found
 from contdpp_jax.numerics.arrays import LOG_ZERO, safe_log
 from contdpp_jax.numerics.checks import epsilon
 from contdpp_jax.numerics.determinants import log_det_and_inverse
 from contdpp_jax.numerics.linalg import safe_eigh, sequential_decompositions
+from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.symmetric import Contour, solve_for_size
 from contdpp_jax.numerics.transforms import compiled, stop_first_gradient, tangent_of
 
@@ -136,7 +138,7 @@ class OnRows(OnMatrix):
     ``noise`` is about how far rounding may have moved each diagonal entry of the matrix.
     """
 
-    rows: Rows
+    rows: Any  # The ``Rows``, which only ``intensity`` needs.
     noise: Array
 
     def remainder(self, log_z: Array, inverse: Array) -> Array:
@@ -156,11 +158,19 @@ class OnRows(OnMatrix):
 @compiled("count")
 def on_rows(kernel: Kernel, count: int) -> OnRows:
     """Build the normaliser of a kernel on rows. The first of equal rows has all their weight."""
-    rows, similarity = indexed(kernel.quality), kernel.similarity
-    embedded = embed(similarity, rows.points + rows.motion(rows.points) - tangent_of(rows.points))
-    log_weights = jnp.maximum(rows.ranking.log_masses + kernel.log_amplitude, LOG_ZERO)
-    has_weight = rows.ranking.log_masses != -jnp.inf
+    rows = indexed(kernel.quality)
+    x = rows.points + rows.motion(rows.points) - tangent_of(rows.points)
+    log_weights = rows.ranking.log_masses + kernel.log_amplitude
+    return replace(
+        on_matrix(kernel.similarity, with_filler(x, log_weights), log_weights), rows=rows
+    )
+
+
+def on_matrix(similarity: Similarity, x: Array, log_weights: Array) -> OnRows:
+    """Build the normaliser of ``(N, d)`` rows, whose ``log_weights`` may be -inf."""
+    embedded = embed(similarity, x)
+    has_weight = log_weights != -jnp.inf
     matrix = jnp.where(has_weight[:, None] & has_weight[None], among(similarity, embedded), 0)
     noise = jnp.where(has_weight, rounding_scale(similarity, embedded), 0)
     status = worst((jnp.isnan(matrix) | jnp.isnan(log_weights)[None], Status.NAN_KERNEL))
-    return OnRows(status, matrix, log_weights, rows, noise)
+    return OnRows(status, matrix, jnp.maximum(log_weights, LOG_ZERO), None, noise)

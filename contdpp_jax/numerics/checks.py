@@ -76,6 +76,7 @@ def as_numpy(value: Any, name: str) -> np.ndarray:
     """
     refuse_masked(value, name)
     refuse_units(value, name)
+    value = densified(value)
     array = np.empty(0)
     try:
         array = np.asarray(value)
@@ -97,6 +98,18 @@ def as_numpy(value: Any, name: str) -> np.ndarray:
             f"{name} must be a rectangular array of real numbers ({error}). {remedy}"
         ) from None
     raise ValueError(f"{name} has a missing value{_located(missing, value)}. Drop or replace it.")
+
+
+def densified(value: Any) -> Any:
+    """Return a PyTorch tensor or a SciPy sparse matrix, or a list of them, as NumPy can read it."""
+    if isinstance(value, list | tuple) and value and densified(value[0]) is not value[0]:
+        return list(map(densified, value))
+    if hasattr(type(value), "toarray"):
+        return value.toarray()
+    if not hasattr(type(value), "detach"):
+        return value
+    value = value.detach().cpu().to_dense()
+    return (value.float() if value.is_floating_point() and value.itemsize < 4 else value).numpy()
 
 
 def refuse_masked(value: Any, name: str) -> None:
@@ -246,8 +259,8 @@ def as_finite(value: Any, name: str) -> Array:
     known = concrete(array)
     if known is None:
         is_finite = jnp.isfinite(array).all()
-        return nan_unless(is_finite, array, lambda seen: _refuse_infinite(seen, None, name), array)
-    _refuse_infinite(known, value, name)
+        return nan_unless(is_finite, array, lambda seen: refuse_infinite(seen, None, name), array)
+    refuse_infinite(known, value, name)
     return array
 
 
@@ -259,11 +272,11 @@ def as_data(value: Any, name: str) -> Any:
     if is_traced(value):
         return as_finite(value, name)
     array = as_numpy(value, name)
-    _refuse_infinite(array, value, name)
+    refuse_infinite(array, value, name)
     return array
 
 
-def _refuse_infinite(array: np.ndarray, value: Any, name: str) -> None:
+def refuse_infinite(array: np.ndarray, value: Any, name: str) -> None:
     """Raise ``ValueError`` if ``array`` is not finite. The user's ``value`` names the columns."""
     if not np.isfinite(array).all():
         raise ValueError(

@@ -29,7 +29,7 @@ class RowIndex(Module):
     def of(table: Array, is_single: bool) -> "RowIndex":
         """Build the index of an ``(N, d)`` table."""
         indices = jnp.arange(len(table), dtype=jnp.int32)
-        high, low, order = lax.sort((*_hash(_canonical(table, is_single)), indices), num_keys=3)
+        high, low, order = lax.sort((*hashed(table, is_single), indices), num_keys=3)
         is_new = (high != jnp.roll(high, 1)) | (low != jnp.roll(low, 1))
         starts = lax.cummax(jnp.where(is_new, indices, 0))
         first = indices.at[order].set(order[starts], unique_indices=True)
@@ -48,7 +48,7 @@ class RowIndex(Module):
 
     def place_of(self, x: Array) -> Array:
         """Return where the rows equal to each of ``(..., d)`` points begin in ``order``, if any."""
-        high, low = _hash(_canonical(x, self.is_single))
+        high, low = hashed(x, self.is_single)
 
         def is_reached(position: Array) -> Array:
             there = self.hashes[:, position]
@@ -63,11 +63,12 @@ def _canonical(x: Array, is_single: bool) -> Array:
     return jnp.where(x == 0, 0, x)
 
 
-def _hash(x: Array) -> tuple[Array, Array]:
+def hashed(x: Array, is_single: bool = False) -> tuple[Array, Array]:
     """Return the high and the low word of a hash of each of ``(..., d)`` points.
 
     Each word is a fixed random linear form in the scrambled bits of the coordinates.
     """
+    x = _canonical(x, is_single)
     words = x.shape[-1] * x.dtype.itemsize // 4
     bits = lax.bitcast_convert_type(x, jnp.uint32).reshape(*x.shape[:-1], words)
     odd = np.random.default_rng(0).integers(2**32, size=(3, *[1] * (x.ndim - 1), words)) | 1

@@ -10,6 +10,7 @@ from jax import Array
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.kernels.kernel import Kernel, points_in, refuse_batch
 from contdpp_jax.kernels.separable import has_spectrum, on_a_line
+from contdpp_jax.kernels.simplifying import simplified
 from contdpp_jax.normalizers.choice import NormalizerOptions, as_resolution, is_estimated
 from contdpp_jax.numerics.checks import as_choice, as_key, as_shape
 from contdpp_jax.numerics.devices import on_device_of, reshaped, where_committed
@@ -36,6 +37,7 @@ class Process(Module):
     # spectrum, because conditioning then chooses a route afresh.
     _request: Request | None
     _resolution: int | None = static()
+    _composed: Kernel | None  # The user's kernel, if the route has an equal one that is simpler.
     _shown = ("kernel", "route")
 
     @property
@@ -49,7 +51,7 @@ class Process(Module):
     @property
     def kernel(self) -> Kernel:
         """The kernel that the process came from, before any conditioning or ``from_marginal``."""
-        return self._route.kernel
+        return self._composed or self._route.kernel
 
     @property
     def spectrum(self) -> Spectrum:
@@ -61,7 +63,7 @@ class Process(Module):
         """
         if not isinstance(self._route, SpectrumRoute):
             remedy = "Use its .kernel"
-            if has_spectrum(on_a_line(self.kernel)):
+            if has_spectrum(on_a_line(self._route.kernel)):
                 remedy += ", or build it with route='spectrum'"
             raise _NoSpectrumError(f"This process takes the walk, so it has no spectrum. {remedy}.")
         return Spectrum(self._route.expansion)
@@ -226,13 +228,16 @@ def routed(
     tolerance: Any,
     route: str,
     resolution: Any,
-) -> tuple[Route, Request | None, int | None]:
-    """Return a ``Process``'s three fields. ``k`` is None for a random size."""
+) -> tuple[Route, Request | None, int | None, Kernel | None]:
+    """Return a ``Process``'s four fields. ``k`` is None for a random size."""
     tolerance = as_tolerance(tolerance)
     if not isinstance(source, Kernel):
-        return on_spectrum(source, k, max_points, tolerance), None, as_resolution(resolution, None)
-    request = Request.of(source, k, max_points, tolerance, route)
-    return *_route_and_request(request), as_resolution(resolution, source)
+        found = on_spectrum(source, k, max_points, tolerance)
+        return found, None, as_resolution(resolution, None), None
+    plain = simplified(source)
+    request = Request.of(plain, k, max_points, tolerance, route)
+    composed = None if plain is source else source
+    return *_route_and_request(request), as_resolution(resolution, plain), composed
 
 
 def _route_and_request(request: Request) -> tuple[Route, Request | None]:

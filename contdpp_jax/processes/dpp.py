@@ -10,14 +10,18 @@ from contdpp_jax.execution.policy import Options
 from contdpp_jax.kernels.kernel import Kernel, as_kernel
 from contdpp_jax.kernels.qualities.base import header_of
 from contdpp_jax.kernels.separable import has_spectrum, on_a_line
+from contdpp_jax.kernels.simplifying import simplified
 from contdpp_jax.limits import MAX_POINTS
-from contdpp_jax.normalizers.choice import as_resolution
-from contdpp_jax.numerics.checks import as_count, as_finite, require
+from contdpp_jax.normalizers.choice import NormalizerOptions, as_resolution
+from contdpp_jax.numerics.checks import as_count, as_finite, as_key, require
 from contdpp_jax.numerics.devices import where_committed
-from contdpp_jax.numerics.module import static
+from contdpp_jax.numerics.module import replace, static
 from contdpp_jax.numerics.pointset import PointSet
+from contdpp_jax.numerics.transforms import eagerly
 from contdpp_jax.processes.base import Process, as_route, routed
+from contdpp_jax.processes.mode import mode_of
 from contdpp_jax.processes.routing import Request, as_source, as_tolerance
+from contdpp_jax.processes.totals import likeliest_size
 from contdpp_jax.reading.points import as_patterns
 from contdpp_jax.routes.base import log_dets
 from contdpp_jax.routes.spectrum.random import read_as_marginal, scaled_to_size
@@ -45,7 +49,6 @@ class DPP(Process):
             ``jit``.
         resolution: The size of the normaliser's matrix, as for ``KDPP``. It is static under
             ``jit``.
-        spectrum: Another name for ``kernel``. Give only one of the two.
 
     Raises:
         ValueError: If an argument is invalid, if the default ``max_points`` cannot be found or is
@@ -64,18 +67,17 @@ class DPP(Process):
 
     def __init__(
         self,
-        kernel: Kernel | Spectrum | None = None,
+        kernel: Kernel | Spectrum,
         max_points: int | None = None,
         tolerance: float | None = None,
         route: str = "auto",
         *,
         resolution: int | None = None,
-        spectrum: Spectrum | None = None,
     ) -> None:
-        source = as_source(kernel, spectrum, route)
+        source = as_source(kernel, route)
         max_points = _as_max_points(max_points)
         parts = routed(source, None, max_points, tolerance, route, resolution)
-        self._route, self._request, self._resolution = parts
+        self._route, self._request, self._resolution, self._composed = parts
         self.max_points = self._route.size
 
     @classmethod
@@ -112,7 +114,7 @@ class DPP(Process):
             Array(5., dtype=float32)
         """
         if isinstance(spectrum, Kernel):
-            if not has_spectrum(on_a_line(as_kernel(spectrum))):
+            if not has_spectrum(on_a_line(simplified(as_kernel(spectrum)))):
                 raise ValueError(
                     "from_marginal needs a spectrum, and so a kernel that is a product over axes. "
                     "Read this one as L, with cd.DPP(kernel) or DPP.with_expected_size."
@@ -123,21 +125,20 @@ class DPP(Process):
     @classmethod
     def with_expected_size(
         cls,
-        kernel: Kernel | Spectrum | None = None,
-        size: Any = None,
+        kernel: Kernel | Spectrum,
+        size: Any,
         max_points: int | None = None,
         tolerance: float | None = None,
         route: str = "auto",
         *,
         resolution: int | None = None,
-        spectrum: Spectrum | None = None,
     ) -> "DPP":
         """Build the DPP whose amplitude gives ``size`` points on average.
 
         Args:
             kernel: A ``Kernel`` or a ``Spectrum``, whose amplitude is replaced.
-            size: The mean number of points, a scalar in (0, 4096]. It is required, and may be
-                traced. A concrete one also sets the default ``max_points``, under a trace too.
+            size: The mean number of points, a scalar in (0, 4096]. It may be traced. A
+                concrete one also sets the default ``max_points``, under a trace too.
             max_points: The length to which draws are padded, as for ``DPP``. It is static under
                 ``jit``.
             tolerance: The greatest total variation from the true process, as for ``DPP``. It is
@@ -146,7 +147,6 @@ class DPP(Process):
                 ``jit``.
             resolution: The size of the normaliser's matrix, as for ``KDPP``. It is static under
                 ``jit``.
-            spectrum: Another name for ``kernel``. Give only one of the two.
 
         Returns:
             A ``DPP``. The amplitude that was found is in its ``.kernel.log_amplitude``, and is
@@ -162,7 +162,7 @@ class DPP(Process):
             >>> cd.DPP.with_expected_size(kernel, 6.0).expected_size().round(2)
             Array(6., dtype=float32)
         """
-        source = as_source(kernel, spectrum, route)
+        source = as_source(kernel, route)
         max_points = _as_max_points(max_points)
         message = f"size must be a scalar in (0, {MAX_POINTS}], got {{}}."
         size = require(
@@ -173,9 +173,12 @@ class DPP(Process):
         if not isinstance(source, Kernel):
             scaled = Spectrum(scaled_to_size(source, size))
             return cls(scaled, max_points, tolerance, resolution=resolution)
-        request = Request.of(source, None, max_points, as_tolerance(tolerance), route)
-        sized = request.with_size(size, as_resolution(resolution, source))
-        return cls(sized.kernel, sized.max_points, tolerance, sized.route, resolution=resolution)
+        plain = simplified(source)
+        request = Request.of(plain, None, max_points, as_tolerance(tolerance), route)
+        sized = request.with_size(size, as_resolution(resolution, plain))
+        amplitudes = sized.kernel.log_amplitude, source.log_amplitude, plain.log_amplitude
+        found = replace(source, log_amplitude=eagerly(lambda a, b, c: a + (b - c), *amplitudes))
+        return cls(found, sized.max_points, tolerance, sized.route, resolution=resolution)
 
     def sample(
         self,
@@ -236,6 +239,34 @@ class DPP(Process):
         route = as_route(self)
         sets = as_patterns(x, self.kernel.dim, "x", like=header_of(self.kernel.quality))
         return log_dets(route, sets) - self._total("log_normalizer", key, num_samples)
+
+    @where_committed
+    def mode(self, key: Array) -> PointSet:
+        """The likeliest size, and the likeliest set of that size that a search finds.
+
+        The densities of sets of unlike sizes have unlike units, so they are not compared. The size
+        is chosen first, and then the search is that of ``KDPP.mode``. So the result does not depend
+        on the units of the coordinates.
+
+        Args:
+            key: A PRNG key, which varies the starts.
+
+        Returns:
+            A ``PointSet`` of ``(max_points, d)`` points, whose padding comes last. It has no
+            gradient.
+
+        Raises:
+            ValueError: If the process is differentiated, if the normaliser fails, or if the
+                likeliest size is above ``max_points``. Under a trace a failure gives NaN.
+
+        Examples:
+            >>> kernel = cd.Kernel(cd.quality.Points([0, 1, 9], [4, 3, 2]), cd.similarity.Matern(3))
+            >>> best = cd.DPP(kernel).mode(jax.random.key(0))
+            >>> best.points[best.mask].ravel().sort()
+            Array([0., 9.], dtype=float32)
+        """
+        options = NormalizerOptions(resolution=self._resolution)
+        return mode_of(as_route(self), as_key(key), lambda route: likeliest_size(route, options))
 
     @where_committed
     def condition(self, points: Any) -> "DPP":

@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.kernels.kernel import Kernel, points_in
 from contdpp_jax.limits import MAX_POINTS
-from contdpp_jax.numerics.checks import as_count, as_key
+from contdpp_jax.numerics.checks import as_count, as_float, as_key
 from contdpp_jax.numerics.devices import where_committed
 from contdpp_jax.numerics.module import replace, static
 from contdpp_jax.numerics.pointset import PointSet
@@ -31,7 +31,7 @@ class KDPP(Process):
 
     Args:
         kernel: Any ``Kernel``; or a ``Spectrum``, whose L~ then stands for L.
-        k: The number of points, from 0 to 4,096. It is required, and static under ``jit``.
+        k: The number of points, from 0 to 4,096. It is static under ``jit``.
         tolerance: The greatest total variation between the draws and the true process, a number
             between 0 and 1 that is static under ``jit``. For a kernel the default is 0.001. For
             a spectrum it is 0.01 under a trace, and an eager call only warns beyond that.
@@ -42,7 +42,6 @@ class KDPP(Process):
         resolution: The size of the matrix from which the normaliser is computed, from 8 to 2,048.
             It is static under ``jit``. The default follows from the size of the sets, and is 128
             for up to 16 points. An eager call then doubles it until the error is small.
-        spectrum: Another name for ``kernel``. Give only one of the two.
 
     Raises:
         ValueError: If an argument is invalid, if the kernel cannot hold ``k`` points, or if a
@@ -60,18 +59,17 @@ class KDPP(Process):
 
     def __init__(
         self,
-        kernel: Kernel | Spectrum | None = None,
-        k: int | None = None,
+        kernel: Kernel | Spectrum,
+        k: int,
         tolerance: float | None = None,
         route: str = "auto",
         *,
         resolution: int | None = None,
-        spectrum: Spectrum | None = None,
     ) -> None:
-        source = as_source(kernel, spectrum, route)
+        source = as_source(kernel, route)
         self.k = as_count(k, "k", 0, MAX_POINTS)
         parts = routed(source, self.k, None, tolerance, route, resolution)
-        self._route, self._request, self._resolution = parts
+        self._route, self._request, self._resolution, self._composed = parts
 
     def sample(
         self,
@@ -164,7 +162,9 @@ class KDPP(Process):
         """
         route = as_route(self)
         key = as_key(key)
-        return mode_of(route, key) if self.k else jnp.zeros((0, self.kernel.dim))
+        if not self.k:
+            return jnp.zeros((0, self.kernel.dim))
+        return mode_of(route, key, lambda route: as_float(route.size, "k")).points
 
     @where_committed
     def condition(self, points: Any) -> "KDPP":

@@ -1,5 +1,6 @@
-"""The search behind ``KDPP.mode``: climb from a few likely sets, and keep the best."""
+"""The search behind ``mode``: climb from a few likely sets, and keep the best."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from contdpp_jax.kernels.qualities.checking import measure_of
 from contdpp_jax.kernels.qualities.sphere import at_radius_of
 from contdpp_jax.kernels.support import box_of
 from contdpp_jax.numerics.checks import epsilon
+from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import (
     compiled,
     detached,
@@ -26,19 +28,23 @@ _NO_GRADIENT = (
 )
 
 
-def mode_of(route: Route, key: Array) -> Array:
-    """Return the likeliest ``(k, d)`` set found, for the snapshot of a route of fixed size."""
+def mode_of(route: Route, key: Array, size_of: Callable[[Route], Array]) -> PointSet:
+    """Return the likeliest set found of the size ``size_of(route)``, for a route's snapshot."""
     max_starts = 16  # The most sets from which to climb.
     forbid_derivative(traced_reals(route), _NO_GRADIENT)
     route = detached(route)
-    starts = route.likely_sets(key, max_starts)
+    size = size_of(route)
+    slots = jnp.arange(route.size, dtype=size.dtype)
+    starts = route.likely_sets(key, max_starts, (slots < size).sum(dtype=jnp.int32))
     measure = measure_of(route.kernel.quality)
-    best, status = eagerly(_best, route, starts, measure=measure)
-    return unless_failed(best, status)
+    best, status = eagerly(_best, route, starts, slots < size, measure=measure)
+    status = jnp.maximum(status, worst((size > route.size, Status.TRUNCATED)))
+    best = unless_failed(best + 0 * size, status)  # A size that has failed is NaN.
+    return PointSet(best, (slots < size) | jnp.isnan(best[:, 0]))
 
 
 @compiled("measure")
-def _best(route: Route, starts: Array, measure: str) -> tuple[Array, Array]:
+def _best(route: Route, starts: Array, mask: Array, measure: str) -> tuple[Array, Array]:
     """Climb from each of the ``(m, k, d)`` ``starts``, and return the best set and a status.
 
     ``measure`` is the quality's reference measure. Points can move in a ``"volume"`` or on a
@@ -46,12 +52,12 @@ def _best(route: Route, starts: Array, measure: str) -> tuple[Array, Array]:
     """
 
     def finish(x: Array) -> tuple[Array, Array]:
-        x = x if measure == "other" else _climbed(route, x, spreads, measure)
-        value = route.log_det(x, jnp.ones(len(x), bool))
-        return x, jnp.nan_to_num(value, nan=-jnp.inf, neginf=-jnp.inf)
+        x = x if measure == "other" else _climbed(route, x, mask, spreads, measure)
+        value = route.log_det(x, mask)
+        return jnp.where(mask[:, None], x, 0), jnp.nan_to_num(value, nan=-jnp.inf, neginf=-jnp.inf)
 
-    centred = starts - jnp.nanmean(starts, (0, 1), keepdims=True)
-    spreads = jnp.sqrt(jnp.nanmean(centred**2, (0, 1)))
+    spreads = jnp.nanstd(jnp.where(mask[None, :, None], starts, jnp.nan), (0, 1))
+    starts = jnp.where(mask[None, :, None], starts, starts[:, :1])
     sets, values = lax.map(finish, starts)
     return sets[jnp.argmax(values)], worst((values.max() == -jnp.inf, Status.LOST_IN_ROUNDING))
 
@@ -65,7 +71,7 @@ class _Climb(NamedTuple):
     best_value: Array
 
 
-def _climbed(route: Route, start: Array, spreads: Array, measure: str) -> Array:
+def _climbed(route: Route, start: Array, mask: Array, spreads: Array, measure: str) -> Array:
     """Ascend log det L by Rprop (Riedmiller and Braun, 1993), within the quality's support.
 
     Each coordinate has a step of its own, which grows while its gradient keeps one sign. So no
@@ -80,9 +86,8 @@ def _climbed(route: Route, start: Array, spreads: Array, measure: str) -> Array:
     shorter = 0.5  # Otherwise it reverses, and shrinks by this factor.
 
     quality = route.kernel.quality
-    count, dim = start.shape
+    count, dim = mask.sum(dtype=start.dtype), start.shape[1]
     box = box_of(quality)
-    mask = jnp.ones(count, bool)
     # No step may be longer than the typical spacing of the points.
     longest = jnp.broadcast_to(jnp.maximum(spreads, epsilon()) / count ** (1 / dim), start.shape)
 

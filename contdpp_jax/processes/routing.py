@@ -37,6 +37,7 @@ from contdpp_jax.spectra.spectral import spectral
 from contdpp_jax.spectra.spectrum import Spectrum, as_expansion
 
 ROUTES = ("auto", "spectrum", "walk")
+DEFAULT_TOLERANCE = 1e-3
 
 
 class Request(Module):
@@ -62,11 +63,9 @@ class Request(Module):
     def of(
         kernel: Kernel, k: int | None, max_points: int | None, tolerance: float | None, route: str
     ) -> "Request":
-        """Return the request for a process with no given points."""
-        default_tolerance = 1e-3
-        kernel = as_kernel(kernel)
+        """Return the request for a checked kernel's process, with no given points."""
         given = as_float(np.zeros((0, kernel.dim)), "points")
-        return Request(kernel, given, k, max_points, tolerance or default_tolerance, route)
+        return Request(kernel, given, k, max_points, tolerance or DEFAULT_TOLERANCE, route)
 
     def build_route(self) -> Route:
         """Return a spectrum's route if one is cheap or was asked for, and otherwise the walk."""
@@ -145,17 +144,16 @@ def on_spectrum(
     return FixedSize.of(expansion, k, tolerance)
 
 
-def as_source(kernel: Any, spectrum: Any, route: Any) -> Kernel | Expansion:
-    """Check a process's first argument, under either of its names, and unwrap a ``Spectrum``."""
+def as_source(source: Any, route: Any) -> Kernel | Expansion:
+    """Check a process's first argument, and unwrap a ``Spectrum``."""
     as_choice(route, "route", ROUTES)
-    source = spectrum if kernel is None else kernel
-    if not isinstance(source, Kernel | Spectrum) or (kernel is not None and spectrum is not None):
+    if not isinstance(source, Kernel | Spectrum):
         raise ValueError(
             "A process takes one cd.Kernel, or one cd.Spectrum such as cd.spectral(kernel); got "
             f"{type(source).__name__}."
         )
     if isinstance(source, Kernel):
-        return source
+        return as_kernel(source)
     if route == "walk":
         raise ValueError("route='walk' needs no spectrum. Pass the kernel itself.")
     return as_expansion(source)

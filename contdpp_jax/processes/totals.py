@@ -7,6 +7,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,6 +15,7 @@ from contdpp_jax.execution.blocks import with_progress
 from contdpp_jax.normalizers.base import Normalizer, Total
 from contdpp_jax.normalizers.choice import NormalizerOptions, methods_for, refined, trusted
 from contdpp_jax.numerics.branches import attempted, or_else
+from contdpp_jax.numerics.symmetric import Contour
 from contdpp_jax.numerics.transforms import compiled, detached, eagerly
 from contdpp_jax.routes.base import Route
 from contdpp_jax.routes.deferred import spectra
@@ -47,6 +49,41 @@ def intensity(route: Route, x: Array, options: NormalizerOptions) -> Array:
 
     has_list = isinstance(route, Deferred) and not spectra.is_exact(route.walk)
     return _from_route(route, SpectrumRoute.intensity, compute, has_list, x)
+
+
+def likeliest_size(route: Route, options: NormalizerOptions) -> Array:
+    """Return the size that a DPP has most often, as a float.
+
+    A size n has a chance in proportion to e_n. The likeliest is one of the two whole numbers around
+    the mean (Darroch, 1964).
+    """
+    if isinstance(route, SpectrumRoute):
+        values, mean = route.expansion.values, route.summary.expected_size
+        return eagerly(_likeliest_listed, values, mean, most=route.size + 1)
+    walk: Any = route.walk if isinstance(route, Deferred) else route
+    normalizer, total = _normalizer(walk, options)
+    return trusted(eagerly(_likeliest, normalizer, most=route.size + 1), total)
+
+
+def _around(mean: Array, log_e: Callable[[Array], Array], most: int) -> Array:
+    """Return whichever size around ``mean`` has the larger e_n. ``log_e`` takes positive sizes."""
+    lower = jnp.floor(mean)
+    sizes = jnp.clip(jnp.stack([lower, lower + 1]), 1, most).astype(jnp.int32)
+    below, above = log_e(sizes)
+    return jnp.where(above > jnp.where(lower > 0, below, 0), lower + 1, lower)
+
+
+@compiled("most")
+def _likeliest(normalizer: Normalizer, most: int) -> Array:
+    return _around(_mean_size(normalizer), lambda n: normalizer.fixed(n, most).value, most)
+
+
+@compiled("most")
+def _likeliest_listed(values: Any, mean: Array, most: int) -> Array:
+    def log_e(size: Array) -> Array:
+        return Contour.around(values.logs, size, most, values.log_unlisted()[None]).log_value
+
+    return _around(mean, jax.vmap(log_e), most)
 
 
 def log_amplitude_for(walk: WalkRoute, size: Array, options: NormalizerOptions) -> Array:

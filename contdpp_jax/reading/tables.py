@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from contdpp_jax.numerics.checks import as_data, is_traced, refuse_masked
+from contdpp_jax.numerics.checks import as_data, as_numpy, densified, is_traced, refuse_masked
 from contdpp_jax.numerics.metadata import refuse_units
 from contdpp_jax.reading import times
 from contdpp_jax.reading.layers import is_layer, rows_of_layer
@@ -82,6 +82,7 @@ def read(value: Any, name: str, like: Header = BLANK, dim: int | None = None) ->
         the data.
     """
     refuse_units(value, name)
+    value = densified(value)
     if _is_plain(value):
         return value, like
     if is_layer(value):
@@ -195,6 +196,8 @@ def _read_columns(
     names: tuple[str, ...], columns: list[Any], name: str, like: Header, dim: int | None
 ) -> tuple[Any, Header]:
     """Do the work of ``read`` for named columns: choose them, order them and count their times."""
+    if len(columns) == 1 and _holds_vectors(columns[0]):
+        return as_numpy(columns[0], name), like
     if like.names is not None and (like.is_binding or are_related(names, like.names)):
         indices = matching_columns(names, like.names, name)
     else:
@@ -216,6 +219,14 @@ def _read_columns(
         raise ValueError(f"{name} has columns of unlike lengths, {[len(a) for a in arrays]}.")
     values = np.moveaxis(np.array(arrays), 0, -1) if arrays else np.zeros((0, 0))
     return _Chosen(names, values), dataclasses.replace(like, time_unit=unit)
+
+
+def _holds_vectors(column: Any) -> bool:
+    """Whether each cell of a table's column is a whole row, as an embedding is."""
+    if is_traced(column):
+        return False
+    cells = np.asarray(column)
+    return cells.ndim == 1 + (cells.dtype != object) and cells.size > 0 and np.ndim(cells[0]) == 1
 
 
 def read_row(

@@ -86,9 +86,13 @@ class Route(Module):
         derivative, or raises.
         """
 
-    def likely_sets(self, key: Array, most: int) -> Array:
-        """Return ``(m, k, d)`` sets, with m ≤ ``most``, from which to seek a k-DPP's mode."""
-        return self.draw(key, most, "auto", Options()).points
+    def likely_sets(self, key: Array, most: int, size: Array) -> Array:
+        """Return up to ``most`` sets from which to seek a mode. Their first ``size`` points count.
+
+        About half of a DPP's draws reach its likeliest size, so the largest of more are taken.
+        """
+        points, mask = self.draw(key, 3 * most, "auto", Options())
+        return points[jnp.argsort(mask.sum(1, dtype=size.dtype) < size, stable=True)[:most]]
 
     @abc.abstractmethod
     def log_det(self, x: Array, mask: Array) -> Array:

@@ -17,6 +17,7 @@ from contdpp_jax.kernels.kernel import Kernel, as_kernel, points_in
 from contdpp_jax.kernels.qualities.densities import AxisDensity
 from contdpp_jax.kernels.separable import axis_factors, common_axes, standardise
 from contdpp_jax.kernels.similarity import Polynomial
+from contdpp_jax.kernels.simplifying import simplified
 from contdpp_jax.limits import MAX_DENSE_RANK, MAX_PANELS
 from contdpp_jax.numerics.arrays import masked, pad_identity
 from contdpp_jax.numerics.checks import as_choice, as_count, as_key, epsilon, round_up
@@ -84,7 +85,7 @@ def nystrom(key: Array, kernel: Kernel, rank: int, landmarks: Any = "pivoted") -
         Array(0.89, dtype=float32)
     """
     key = as_key(key)
-    kernel = as_kernel(kernel)
+    kernel = simplified(as_kernel(kernel))
     rank = as_count(rank, "rank", 1, MAX_DENSE_RANK)
     given = None
     pivoted = False

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from contdpp_jax.kernels.kernel import Kernel, as_kernel
 from contdpp_jax.kernels.separable import TO_THE_WALK, draw_frequencies, has_kink, standardise
+from contdpp_jax.kernels.simplifying import simplified
 from contdpp_jax.limits import MAX_DENSE_RANK
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.checks import as_count, as_key, epsilon, precision_hint, with_check
@@ -59,7 +60,7 @@ def rff(key: Array, kernel: Kernel, rank: int) -> Spectrum:
         (64,)
     """
     key = as_key(key)
-    kernel = as_kernel(kernel)
+    kernel = simplified(as_kernel(kernel))
     rank = as_count(rank, "rank", 1, MAX_DENSE_RANK)
     expansion, is_lost = eagerly(_expand, key, kernel, rank=rank)
     logs = with_check(expansion.values.logs, lambda: is_lost, _refuse_lost_phases, is_lost)

@@ -5,6 +5,7 @@ import numpy as np
 from contdpp_jax.kernels.kernel import Kernel, as_kernel
 from contdpp_jax.kernels.separable import axis_factors, is_gaussian, on_a_line
 from contdpp_jax.kernels.similarity import Polynomial
+from contdpp_jax.kernels.simplifying import simplified
 from contdpp_jax.limits import MAX_RANK
 from contdpp_jax.numerics.checks import as_count, concrete
 from contdpp_jax.numerics.module import replace
@@ -44,7 +45,7 @@ def spectral(kernel: Kernel, rank: int | None = None, *, exact: bool | None = No
         >>> cd.spectral(kernel, rank=100).log_eigenvalues.shape
         (100,)
     """
-    kernel = as_kernel(kernel)
+    kernel = simplified(as_kernel(kernel))
     if rank is not None:
         rank = as_count(rank, "rank", 1, MAX_RANK)
     if exact is not None and not isinstance(exact, bool | np.bool_):

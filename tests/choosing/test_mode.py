@@ -1,12 +1,13 @@
-"""``KDPP.mode``, against sets that are known to be the best."""
+"""``mode``, against sets that are known to be the best."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.polynomial import hermite, legendre
 
 import contdpp_jax as cd
-from tests import models
+from tests import models, oracles
 from tests.choosing.enumeration import GROUNDS, ROWS
 from tests.tables import cases
 
@@ -78,3 +79,40 @@ def test_no_exchange_improves_the_mode_of_rows(name):
 def test_the_mode_is_likelier_than_any_draw(similarity):
     process = cd.KDPP(cd.Kernel(Q.Gaussian(np.zeros(2), 1.0), similarity(0.7)), 12)
     assert process.log_prob(process.mode(KEY)) > process.log_prob(process.sample(KEY, 1000)).max()
+
+
+@pytest.mark.parametrize("log_amplitude", [-4.0, -1.5, 0.0, 2.0])
+def test_a_dpps_mode_has_the_likeliest_size_and_the_best_set_of_it(log_amplitude):
+    ground = GROUNDS["few"]
+    law = ground._replace(weights=ground.weights * np.exp(log_amplitude)).law()
+    size = np.bincount(list(map(len, law)), list(law.values())).argmax()
+    best = cd.DPP(ground.kernel(log_amplitude), 8).mode(KEY)
+    found = ground.subsets(best.points[None], best.mask[None])[0]
+    assert tuple(sorted(found)) == max((s for s in law if len(s) == size), key=law.get)
+    assert not best.points[size:].any()
+
+
+@pytest.mark.exhaustive
+@pytest.mark.optimised
+@pytest.mark.parametrize("is_traced", [False, True])
+@pytest.mark.parametrize("family", ["Gaussian", "Matern"])
+def test_a_dpps_mode_does_not_depend_on_the_units(family, is_traced):
+    def mode(unit):
+        quality, similarity = cd.quality.Gaussian(0.0, unit), getattr(cd.similarity, family)
+        best = cd.DPP(cd.Kernel(quality, similarity(unit / 2), 2 - jnp.log(unit)), 16).mode(KEY)
+        return jnp.sort(jnp.where(best.mask, best.points[:, 0] / unit, jnp.inf))
+
+    small, large = map(jax.jit(mode) if is_traced else mode, (1e-3, 1e3))
+    np.testing.assert_allclose(small, large, atol=0.01)
+    kernel = oracles.make_kernel("Gaussian", family, log_amplitude=2.0)
+    x, w = oracles.grid(kernel, 400)
+    values = np.linalg.eigvalsh(np.sqrt(np.outer(w, w)) * np.asarray(kernel.matrix(x, x), float))
+    size = np.argmax([oracles.log_normalizer(values, k) for k in range(9)])
+    assert np.isfinite(small).sum() == size
+    np.testing.assert_allclose(small[:size], -small[:size][::-1], atol=0.01)
+
+
+@pytest.mark.exhaustive
+def test_a_dpps_mode_that_does_not_fit_is_refused():
+    with pytest.raises(ValueError, match="Raise max_points"):
+        cd.DPP(GROUNDS["few"].kernel(3.0), 2).mode(KEY)

@@ -95,14 +95,6 @@ def test_auto_falls_back_only_when_the_spectrum_is_at_its_limit(monkeypatch):
         route_after(ValueError("a fault"))
 
 
-def test_the_released_keyword_still_works():
-    spectrum = cd.spectral(make_kernel(), 12)
-    assert cd.KDPP(spectrum=spectrum, k=3).k == 3 and cd.DPP(spectrum=spectrum).route == "spectrum"
-    assert cd.DPP.with_expected_size(spectrum=spectrum, size=2.0).expected_size() == pytest.approx(
-        2
-    )
-
-
 @pytest.mark.parametrize(
     "call, message",
     [

@@ -10,6 +10,7 @@ import rioxarray  # noqa: F401
 from astropy import units
 
 import contdpp_jax as cd
+from tests.choosing.test_embeddings import assert_read_as
 from tests.reading.test_metadata import GRIDDED, grid
 
 P, Q, S = cd.spatial, cd.quality, cd.similarity
@@ -65,3 +66,10 @@ def test_a_struct_is_read_by_its_names():
     records = [{"y": 0.5, "x": 7.0}, {"y": 0.2, "x": 3.0}]
     for points in (pl.Series(records), pa.array(records), pa.chunked_array([pa.array(records)])):
         assert P.Window.box([0, 0], [10, 1]).contains(points).all()
+
+
+def test_a_table_whose_one_column_holds_the_vectors():
+    rows = np.random.default_rng(0).normal(size=(40, 24))
+    columns = {"embedding": rows.tolist()}
+    for table in (pl.DataFrame(columns), pl.DataFrame({"embedding": rows}), pa.table(columns)):
+        assert_read_as(table, rows)

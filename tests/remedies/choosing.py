@@ -1,7 +1,10 @@
 """Messages about choosing from data or from a log density, each with its remedies."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 
 import contdpp_jax as cd
@@ -10,6 +13,7 @@ from tests.remedies.inputs import UNIT, chain, instead, mend, on
 from tests.remedies.routes import KEY, Q, X, draw
 
 SQUARE, ROWS_OF_X = Q.Uniform([0, 0], 1.0), cd.Kernel(Q.Points(X), cd.similarity.Matern(0.2))
+MANY = np.linspace(0, 1, 9000)[:, None]
 
 
 def points(log_density, base=UNIT, count=1024):
@@ -28,8 +32,27 @@ ROWS = {
     "and not their row numbers": mend(
         lambda given: cd.finite.select(X, 1, given=given), jnp.array([0, 1]), X[:2]
     ),
-    "For scores or logarithms": mend(
-        lambda w: Q.Points(X, w), X[:, 0] - 1, jnp.exp(X[:, 0] - X[:, 0].max())
+    "For scores or logarithms": instead(
+        lambda: Q.Points(X, X[:, 0] - 1), lambda: Q.Points(X, log_weights=X[:, 0] - 1)
+    ),
+    "can pad a short list": mend(lambda flag: cd.finite.select(X, 9, at_most=flag), False, True),
+    "add a ridge, as in similarity": mend(
+        lambda similarity: cd.finite.select(X, 3, similarity),
+        cd.similarity.Polynomial(1, 0.0),
+        cd.similarity.Polynomial(3, 0.0),
+        cd.similarity.Cosine() + 0.01 * cd.similarity.Equal(),
+    ),
+    "estimates its normaliser in linear memory": instead(
+        lambda: cd.finite.log_prob(MANY, [0, 900], ROWS_OF_X.similarity),
+        lambda: cd.KDPP(on(Q.Points(MANY)), 2).log_prob(MANY[np.array([0, 900])]),
+    ),
+    "pass a pool of its samples": instead(
+        lambda: Q.Density(SimpleNamespace(sample=UNIT.sample)),
+        lambda: draw(on(Q.Points(UNIT.sample(KEY, 64)))),
+        lambda: draw(cd.Kernel(UNIT, cd.similarity.Warped(ROWS_OF_X.similarity, jnp.exp))),
+    ),
+    "method='reject' takes no tilt": mend(
+        lambda method: chain(cd.Gibbs(on(UNIT), 2, method, lambda i, x: x[0])), "reject", "resample"
     ),
     "If the items are the rows": instead(
         lambda: cd.finite.sample_dual(KEY, X, 2),

@@ -161,6 +161,11 @@ class Quality(Module):
         """The corners of a box that holds the support, if one is known."""
         return None
 
+    def _covering(self, u: Array) -> Array | None:
+        """Do the work of ``support.covering``."""
+        box = self._box()
+        return None if box is None else box[0][None] + u * (box[1] - box[0])[None]
+
     def _moving_frame(self) -> Frame | None:
         """Return a frame that moves with the leaves, and in which q stays fixed, or None.
 

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from contdpp_jax.kernels.qualities.base import Quality, TracedQuality
+from contdpp_jax.kernels.qualities.product import Product
 from contdpp_jax.kernels.qualities.sphere import directions, log_area, stepped
 from contdpp_jax.kernels.support import unweighted
 from contdpp_jax.numerics import streams
@@ -31,6 +32,8 @@ def measure_of(quality: Quality) -> str:
     "other", under which nothing is assumed.
     """
     quality = unweighted(quality)
+    if isinstance(quality, Product):
+        return "volume" if {*map(measure_of, quality.factors)} == {"volume"} else "other"
     if not isinstance(quality, TracedQuality):
         return quality.reference_measure or "other"
     if quality.measure is not None:
@@ -57,6 +60,9 @@ def _infer_measure(x: np.ndarray) -> str:
 def check_quality(quality: Quality) -> None:
     """Raise if the methods of a user's own quality disagree. It must be a concrete snapshot."""
     quality = unweighted(quality)
+    if isinstance(quality, Product):
+        for factor in quality.factors:
+            check_quality(factor)
     if not isinstance(quality, TracedQuality):
         return
     # A correct quality exceeds this many standard errors about twice in 1e9, for each statistic.

@@ -1,5 +1,6 @@
 """A quality on the rows of a data set."""
 
+import math
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -9,21 +10,26 @@ from jax import Array
 
 from contdpp_jax.kernels.qualities import tempering
 from contdpp_jax.kernels.qualities.base import Quality
-from contdpp_jax.kernels.qualities.rows import Rows
+from contdpp_jax.kernels.qualities.rows import Rows, log_of_weights, with_filler
 from contdpp_jax.kernels.qualities.thinned import ThinnedQuality
 from contdpp_jax.numerics.checks import (
     as_count,
     as_finite,
     as_float,
     as_key,
+    as_numpy,
     concrete,
     float_type,
-    require,
+    is_traced,
+    nan_unless,
+    refuse_infinite,
 )
 from contdpp_jax.numerics.memo import cached_by_identity
 from contdpp_jax.numerics.module import replace, static
 from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.reading.tables import read, refuse_reordered
+
+_NAME = "Points quality: points"
 
 
 class Points(ThinnedQuality):
@@ -41,12 +47,14 @@ class Points(ThinnedQuality):
         points: An ``(N, d)`` array or data frame. A vector is read as one column. A point that is
             scored must equal one of these rows exactly.
         weights: ``(N,)`` numbers, none negative. A heavier row is chosen more often, and one of
-            weight 0 never. By default each is 1. ``fit`` trains them only if ``"quality.weights"``
-            is named.
+            weight 0 is ignored, even if it holds NaN. By default each is 1. ``fit`` trains them
+            only if ``"quality.weights"`` is named.
+        log_weights: Their logarithms, in place of ``weights``, which is then None. They may span
+            any range, and may be -inf. Weights beyond the precision's range are kept in this form.
 
     Raises:
         ValueError: If ``points`` is empty, is not finite or has more than two axes, or if
-            ``weights`` has the wrong shape, has a negative or non-finite entry, or is all 0.
+            the weights have the wrong shape, have a negative or non-finite entry, or are all 0.
 
     Examples:
         >>> quality = cd.quality.Points([[0.0], [0.001], [5.0]], weights=[1.0, 0.0, 2.0])
@@ -56,19 +64,20 @@ class Points(ThinnedQuality):
     """
 
     points: Array
-    weights: Array
+    weights: Array | None
+    log_weights: Array | None
     # Whether the rows were rounded to float32. If so, a point is rounded before it is looked up.
     _is_single: bool = static()
     reference_measure = "other"
     positive = ("weights",)
-    _untrained = ("points", "weights")
+    _untrained = ("points", "weights", "log_weights")
     _is_discrete = True
 
-    def __init__(self, points: Any, weights: Any = None) -> None:
-        name = "Points quality: points"
+    def __init__(self, points: Any, weights: Any = None, *, log_weights: Any = None) -> None:
         refuse_reordered(weights, points, "weights")
-        points, header = read(points, name)
-        self.points, self.weights = checked_rows(points, weights, name)
+        refuse_reordered(log_weights, points, "log_weights")
+        points, header = read(points, _NAME)
+        self.points, self.weights, self.log_weights = _checked(points, weights, log_weights)
         self._remember(header)
         self._is_single = float_type() == np.float32
 
@@ -125,42 +134,90 @@ class Points(ThinnedQuality):
         return self._validated()._snapshot().log_mass()
 
     def _validated(self) -> Self:
-        points, weights = checked_rows(self.points, self.weights, "Points quality: points")
-        return replace(self, points=points, weights=weights)
+        points, weights, logs = _checked(self.points, self.weights, self.log_weights)
+        return replace(self, points=points, weights=weights, log_weights=logs)
 
     def _snapshot(self) -> Rows:
-        return Rows.of(self.points, self.weights, self._is_single)
+        return Rows.of(self.points, self._merits(), self.weights is None, self._is_single)
+
+    def _merits(self) -> Any:
+        """Return the weights or their logarithms, whichever is held."""
+        return self.log_weights if self.weights is None else self.weights
 
     def _extent(self) -> tuple[Any, ...]:
         return (cached_by_identity(_reach, self.points),)
 
     def _typical_point(self) -> Array:
-        return self.points[jnp.argmax(self.weights)]
+        return self.points[jnp.argmax(self._merits())]
 
 
-def checked_rows(points: Any, weights: Any, name: str) -> tuple[Array, Array]:
-    """Return finite ``(N, d)`` rows and valid ``(N,)`` weights. Errors call the rows ``name``."""
-    rows = as_float(points, name)
+def as_log_weights(weights: Any, log_weights: Any) -> Any:
+    """Return whichever was given as logarithms, which are taken in float64 if they are concrete.
+
+    An invalid weight gives NaN or +inf, for ``refuse_weights`` to report. With neither, it is 0.
+    """
+    if weights is not None and log_weights is not None:
+        raise ValueError("Give weights or log_weights, and not both.")
+    if weights is None:
+        convert = as_float if is_traced(log_weights) else as_numpy
+        return np.zeros(()) if log_weights is None else convert(log_weights, "log_weights")
+    if is_traced(weights):
+        return log_of_weights(as_float(weights, "weights"))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.log(as_numpy(weights, "weights"))
+
+
+def refuse_weights(log_weights: np.ndarray, may_be_empty: bool = True) -> None:
+    """Raise if a weight is invalid, given its logarithm."""
+    is_invalid = ~(log_weights < np.inf)
+    if is_invalid.any() or not (may_be_empty or (log_weights > -np.inf).any()):
+        where = f" at index {np.argwhere(is_invalid)[0].tolist()}" if is_invalid.any() else ""
+        raise ValueError(
+            f"weights must not be negative, NaN or infinite, nor all 0, as they are{where}. For "
+            "scores or logarithms, pass log_weights."
+        )
+
+
+def _checked(points: Any, weights: Any, log_weights: Any) -> tuple[Array, Any, Any]:
+    """Return finite ``(N, d)`` rows, and ``(N,)`` weights and logarithms, of which one is None."""
+    rows = as_float(points, _NAME)
     rows = eagerly(jnp.expand_dims, rows, axis=1) if rows.ndim == 1 else rows
     if rows.ndim != 2 or not rows.size:
         raise ValueError(
-            f"{name} must have shape (N, d) and not be empty, got {rows.shape}. Put one item in "
+            f"{_NAME} must have shape (N, d) and not be empty, got {rows.shape}. Put one item in "
             "each row, and flatten any further axes."
         )
+    if weights is None and log_weights is None:
+        weights = np.ones(len(rows), float_type())
+    logs = as_log_weights(weights, log_weights)
+    if logs.shape != rows.shape[:1]:
+        raise ValueError(
+            f"weights must have shape ({len(rows)},), one for each row, got {logs.shape}."
+        )
+    is_log = weights is None
+    if not is_traced(logs):
+        out_of_range = -math.log(np.finfo(float_type()).tiny)
+        is_log |= bool(np.any(np.isfinite(logs) & (np.abs(logs) >= out_of_range)))
+    kept = weights if not is_log else logs if log_weights is None else log_weights
+    kept = as_float(kept, "weights")
+    if (known := concrete(logs)) is not None:
+        refuse_weights(known, may_be_empty=False)
+    else:
+        is_valid = (logs < jnp.inf).all() & (logs > -jnp.inf).any()
+        kept = nan_unless(is_valid, kept, lambda seen: refuse_weights(seen, False), logs)
     reach = concrete(cached_by_identity(_reach, rows))
     if reach is None or not np.isfinite(reach).all():
-        rows = as_finite(rows if reach is None else points, name)
-    weights = as_finite(np.ones(len(rows), float_type()) if weights is None else weights, "weights")
-    if weights.shape != rows.shape[:1]:
-        raise ValueError(
-            f"weights must have shape ({len(rows)},), one for each row, got {weights.shape}."
-        )
-    return rows, require(
-        weights,
-        lambda v, xp: (v.min() >= 0) & (v.max() > 0),
-        "weights must not be negative, nor all 0; got {}. For scores or logarithms, pass "
-        "jnp.exp(scores - scores.max()).",
-    )
+        rows = eagerly(_without_ignored, rows, as_float(logs, "weights"))
+        if (known := concrete(rows)) is not None:
+            refuse_infinite(known, points, _NAME)
+        rows = as_finite(rows, _NAME)
+    return (rows, None, kept) if is_log else (rows, kept, None)
+
+
+def _without_ignored(rows: Array, log_weights: Array) -> Array:
+    """Replace the rows that have no weight and are not finite."""
+    is_finite = jnp.isfinite(rows).all(1, keepdims=True)
+    return jnp.where(is_finite, rows, with_filler(rows, log_weights))
 
 
 @compiled()

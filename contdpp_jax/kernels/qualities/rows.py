@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from contdpp_jax.kernels.qualities.edges import refuse_moving_edges
+from contdpp_jax.kernels.qualities.nodes import Nodes
 from contdpp_jax.kernels.qualities.proposers import Proposer
 from contdpp_jax.kernels.qualities.thinned import ThinnedQuality
 from contdpp_jax.numerics import streams
@@ -55,10 +56,10 @@ class Rows(ThinnedQuality):
     _is_discrete = True
 
     @staticmethod
-    def of(points: Array, weights: Array, is_single: bool) -> "Rows":
+    def of(points: Array, weights: Array, is_log: bool, is_single: bool) -> "Rows":
         """Build the tables from checked arrays. For concrete arrays they are cached."""
         index = cached_by_identity(_index, points, is_single=is_single)
-        log_weights, ranking = cached_by_identity(_from_weights, index.first, weights)
+        log_weights, ranking = cached_by_identity(_ranked, index.first, weights, is_log=is_log)
         return Rows(points, log_weights, index, ranking)
 
     def reweighted(self, log_factors: Array) -> "Rows":
@@ -119,6 +120,19 @@ class Rows(ThinnedQuality):
 
     def _proposer(self) -> "RankedProposer":
         return RankedProposer(self, self.ranking.log_heights)
+
+    def _nodes(self, cube: Nodes) -> Nodes:
+        """The first coordinate of the cube picks a row. A light row gets more than its share."""
+        log_chances = jax.nn.log_softmax(lax.stop_gradient(self.log_weights) / 2)
+        ends = jnp.cumsum(jnp.exp(log_chances))
+        rows = jnp.searchsorted(ends, cube.points[..., 0] * ends[-1])
+        log_masses = cube.log_masses + self.log_weights[rows] - log_chances[rows]
+        return Nodes(self.points[rows], log_masses).scaled_to(self.log_mass())
+
+    def _covering(self, u: Array) -> Array | None:
+        count = len(self.points)
+        rows = jnp.minimum((u[:, 0] * count).astype(jnp.int32), count - 1)
+        return self.points[rows] if 32 * count <= len(u) else None
 
     def _typical_point(self) -> Array:
         return self.points[self.ranking.order[0]]
@@ -200,10 +214,10 @@ def _edges(count: int) -> np.ndarray:
 _index = compiled("is_single")(RowIndex.of)
 
 
-@compiled()
-def _from_weights(first: Array, weights: Array) -> tuple[Array, Ranking]:
+@compiled("is_log")
+def _ranked(first: Array, weights: Array, is_log: bool) -> tuple[Array, Ranking]:
     """Return the logarithms of the weights, and their ranking."""
-    log_weights = _log(weights)
+    log_weights = jnp.copy(weights) if is_log else log_of_weights(weights)
     return log_weights, _rank(first, log_weights)
 
 
@@ -215,7 +229,7 @@ def _rank(first: Array, log_weights: Array) -> Ranking:
     peaks = jax.ops.segment_max(lax.stop_gradient(log_weights), first, count)
     peaks = jnp.where(peaks == -jnp.inf, 0, peaks)
     sums = jax.ops.segment_sum(jnp.exp(log_weights - peaks[first]), first, count)
-    log_masses = peaks + _log(sums)
+    log_masses = peaks + log_of_weights(sums)
     fixed = lax.stop_gradient(log_masses)
     ranks = jnp.arange(count, dtype=jnp.int32)
     order = lax.sort((-fixed, ranks), num_keys=2)[1]
@@ -227,9 +241,18 @@ def _rank(first: Array, log_weights: Array) -> Ranking:
     return Ranking(log_masses, order, blocks, log_heights, distinct)
 
 
-def _log(weights: Array) -> Array:
+def log_of_weights(weights: Array) -> Array:
     """The logarithm, with a derivative of 0 at 0."""
     return jnp.where(weights == 0, -jnp.inf, jnp.log(jnp.where(weights == 0, 1, weights)))
+
+
+def with_filler(x: Array, log_weights: Array) -> Array:
+    """Replace each of ``(N, d)`` rows that has no weight by the heaviest, with no derivative.
+
+    The similarity is defined there, whatever such a row held.
+    """
+    filler = jnp.nan_to_num(lax.stop_gradient(x[jnp.argmax(log_weights)]))
+    return jnp.where((log_weights == -jnp.inf)[:, None], filler[None], x)
 
 
 def _mean_position(points: Array, shares: Array, first: Array, rows: Any) -> Array:

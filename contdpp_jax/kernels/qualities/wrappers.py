@@ -123,6 +123,9 @@ class Weighted(ThinnedQuality):
     def _box(self) -> tuple[Array, Array] | None:
         return self.base._box()
 
+    def _covering(self, u: Array) -> Array | None:
+        return self.base._covering(u)
+
     def _edge_guard(self, points: Array) -> Array:
         weight = guard_by_probing(replace(self, base=lax.stop_gradient(self.base)), points)
         return weight + self.base._edge_guard(points)
@@ -206,7 +209,9 @@ class Density(Quality):
         if not (hasattr(distribution, "sample") and hasattr(distribution, "log_prob")):
             raise ValueError(
                 "Density needs an object with sample(key, shape) and log_prob(x), such as a "
-                f"NumPyro distribution; got {type(distribution).__name__}."
+                f"NumPyro distribution; got {type(distribution).__name__}. If it can only sample, "
+                "pass a pool of its samples to cd.quality.Points, or put the quality on its latent "
+                "space and compare the outputs with cd.similarity.Warped."
             )
         draw = jax.eval_shape(lambda: distribution.sample(jax.random.key(0), ()))
         if draw.ndim > 1 or not 1 <= draw.size <= MAX_DIM or not is_real(draw):

@@ -6,7 +6,9 @@ Their underscore methods are hooks that only ``kernels/`` calls. Other folders u
 
 import abc
 import functools
+import importlib
 import math
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 import jax
@@ -16,10 +18,18 @@ from jax import Array, lax
 
 from contdpp_jax.kernels.frames import Frame
 from contdpp_jax.kernels.qualities.base import Quality
-from contdpp_jax.kernels.scales import as_scale, check_dim
+from contdpp_jax.kernels.scales import as_scale, check_dim, check_resolvable
 from contdpp_jax.kernels.similarities.correlations import Correlation
 from contdpp_jax.numerics.arrays import fold_last
-from contdpp_jax.numerics.checks import as_float, as_numpy, epsilon, float_type, is_traced, require
+from contdpp_jax.numerics.checks import (
+    as_float,
+    as_numpy,
+    epsilon,
+    float_type,
+    is_known,
+    is_traced,
+    require,
+)
 from contdpp_jax.numerics.linalg import eigh_with_noise
 from contdpp_jax.numerics.metadata import refuse_units
 from contdpp_jax.numerics.module import Module, replace, static
@@ -40,6 +50,9 @@ class Similarity(Module):
     ``fit`` and the Markov chains. Annotated fields become constructor arguments and pytree leaves.
     Mark a fixed choice with ``cd.static()``.
 
+    Similarities compose: ``a + b``, ``a * b``, ``c * a`` and ``c + a`` are similarities too, for a
+    number c ≥ 0. So is ``a.on(columns)``.
+
     Examples:
         >>> class Matern32(cd.similarity.Similarity):
         ...     scale: jax.Array
@@ -53,6 +66,7 @@ class Similarity(Module):
 
     _holds_functions = True
     _untrained: ClassVar[tuple[str, ...]] = ()  # Fields that learning leaves alone by default.
+    __array_ufunc__ = None  # NumPy then leaves ``c * a`` to the methods below.
 
     @abc.abstractmethod
     def __call__(self, x: Array, y: Array) -> Array:
@@ -67,13 +81,42 @@ class Similarity(Module):
             ``x[:, None]`` and ``y[None]``.
         """
 
+    def on(self, columns: int | Sequence[int]) -> "Similarity":
+        """Apply this similarity to some coordinates alone.
+
+        Args:
+            columns: The index of one coordinate, or a sequence of them. It is static under ``jit``.
+
+        Returns:
+            A similarity that ignores the other coordinates. Multiply it by one that reads those.
+
+        Raises:
+            ValueError: If ``columns`` is empty, or holds anything but distinct integers.
+
+        Examples:
+            >>> cd.similarity.Equal().on(1)(jnp.array([0.2, 1.0]), jnp.array([0.7, 1.0]))
+            Array(1., dtype=float32)
+        """
+        return _composed().OnColumns.of(self, columns)
+
+    def __add__(self, other: Any) -> "Similarity":
+        return _composed().added(self, other)
+
+    def __radd__(self, other: Any) -> "Similarity":
+        return _composed().added(other, self)
+
+    def __mul__(self, other: Any) -> "Similarity":
+        return _composed().multiplied(self, other)
+
+    __rmul__ = __mul__
+
     def _embed(self, x: Array) -> Any:
         """Compute whatever k needs of each of ``(n, d)`` points alone, so that it can be reused."""
         return x
 
     def _between(self, a: Any, b: Any) -> Array:
         """Return the ``(n, m)`` similarities between n embedded points and m others."""
-        return self(a[:, None], b[None])
+        return _all_pairs(self, a, b)
 
     def _self_similarity(self, a: Any) -> Array:
         """k(x, x) at each embedded point."""
@@ -125,6 +168,33 @@ class Similarity(Module):
         """The most points that can have a positive determinant."""
         return math.inf
 
+    def _is_stationary(self) -> bool:
+        """Whether k depends on x - y alone, so that the origin may be moved."""
+        return False
+
+    def _is_a_product(self) -> bool:
+        """Whether ``_between`` costs no more than a matrix product, even for long rows."""
+        return False
+
+    def _resolved_at(self, position: Array) -> Self:
+        """Return this similarity, if floats near the ``(d,)`` position resolve its scales."""
+        return self
+
+
+def _composed() -> Any:
+    """Return the module of sums and products, which imports this one."""
+    return importlib.import_module("contdpp_jax.kernels.similarities.composed")
+
+
+def _all_pairs(pair: Callable[[Array, Array], Array], a: Array, b: Array) -> Array:
+    """Return ``pair(a[:, None], b[None])``, a row at a time if there are many long differences.
+
+    XLA would keep every coordinate of every difference in memory, and so would a gradient.
+    """
+    if len(a) == 1 or a.shape[-1] <= 16 or len(a) * b.size <= 2**22:
+        return pair(a[:, None], b[None])
+    return lax.map(jax.checkpoint(lambda row: pair(row[None, None], b[None])[0]), a)
+
 
 class TracedSimilarity(Similarity):
     """The snapshot of a user's own k(x, y).
@@ -151,12 +221,15 @@ class TracedSimilarity(Similarity):
         return value
 
     def _among(self, a: Array) -> Array:
-        x, y = jnp.broadcast_arrays(a[:, None], a[None])
-        same = jnp.all(x == y, axis=-1)
+        step = _tiny_step(a)
+
+        def apart(x: Array, y: Array) -> Array:
+            return self(x, y + jnp.where(jnp.all(x == y, axis=-1, keepdims=True), step, 0))
+
         # The derivative at equal points may be NaN, and ``where`` would not mask that. So those
         # pairs are moved apart here, and take their values from ``_self_similarity``.
-        apart = self(x, y + jnp.where(same[..., None], _tiny_step(a), 0))
-        return jnp.where(same, self._self_similarity(a)[:, None], apart)
+        same = _all_pairs(lambda x, y: jnp.all(x == y, axis=-1), a, a)
+        return jnp.where(same, self._self_similarity(a)[:, None], _all_pairs(apart, a, a))
 
     def _bound(self) -> Array | None:
         return self.bound
@@ -269,6 +342,19 @@ class ScaledSimilarity(Similarity):
 
     def _check_dim(self, dim: int) -> None:
         check_dim(self.scale, dim, f"{type(self).__name__} similarity: scale")
+
+    def _is_stationary(self) -> bool:
+        return True
+
+    def _resolved_at(self, position: Array) -> Self:
+        name = f"{type(self).__name__} similarity: scale"
+        checked = check_resolvable(position, self._length(), name)
+        if is_known(checked):
+            return self
+        # A traced check cannot raise, and fails by giving NaN. Pass that on to the scale.
+        field = "cov" if self.scale is None else "scale"
+        one_or_nan = 1 + 0 * lax.stop_gradient(checked).sum()
+        return replace(self, **{field: getattr(self, field) * one_or_nan})
 
 
 class SeparableSimilarity(ScaledSimilarity):

@@ -17,7 +17,7 @@ from contdpp_jax.kernels.similarities.correlations import (
     LaplaceCorrelation,
 )
 from contdpp_jax.limits import MAX_DEGREE
-from contdpp_jax.numerics.checks import as_count, as_scalar, require
+from contdpp_jax.numerics.checks import as_count, as_float, as_scalar, require
 from contdpp_jax.numerics.module import replace, static
 from contdpp_jax.numerics.streams import from_key, to_laplace, to_normal
 from contdpp_jax.numerics.transforms import eagerly
@@ -193,8 +193,17 @@ class Polynomial(Similarity):
         self.offset: Array | None = _as_offset(offset)
 
     def __call__(self, x: Array, y: Array) -> Array:
-        dot = jnp.multiply(*jnp.broadcast_arrays(jnp.asarray(x), jnp.asarray(y))).sum(-1)
+        pair = jnp.broadcast_arrays(as_float(x, "x"), as_float(y, "y"))
+        return self._of_dot(jnp.multiply(*pair).sum(-1))
+
+    def _of_dot(self, dot: Array) -> Array:
         return (dot if self.offset is None else dot + self.offset) ** self.degree
+
+    def _between(self, a: Array, b: Array) -> Array:
+        return self._of_dot(a @ b.T)
+
+    def _is_a_product(self) -> bool:
+        return True
 
     def _rank(self, dim: int) -> int:
         return dim if self.offset is None else math.comb(dim + self.degree, dim)

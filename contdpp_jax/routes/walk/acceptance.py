@@ -29,15 +29,15 @@ class Verdict(NamedTuple):
         last: The index of the last proposal that was used.
         is_accepted: Whether that one was accepted.
         point: The point that it gives, which may be a heavy row.
-        pace: The mass of this iteration's envelope, as a share of the target's own. It is 1 unless
-            there are heavy rows.
+        log_pace: The log of the mass of this iteration's envelope, as a share of the target's own.
+            It is 0 unless there are heavy rows.
         residuals: The residuals that were computed.
     """
 
     last: Array
     is_accepted: Array
     point: Trial
-    pace: Any
+    log_pace: Any
     residuals: Array
 
 
@@ -62,17 +62,18 @@ def tested(
     odds = pool.weight * residuals
     if heavy is None:
         last, is_accepted = _first(uniforms * target.bound < odds)
-        return Verdict(last, is_accepted, trial.pick(last), 1, residuals)
+        return Verdict(last, is_accepted, trial.pick(last), 0.0, residuals)
     # The envelope is the heavy rows' exact mass, followed by the bound on all the others' mass.
     # A uniform that falls in the first part, where its level is negative, takes the heavy row.
     rows, uniform = heavy
     offer = rows.offer(factor, target.similarity, without, uniform)
-    envelope = offer.mass + rows.rest * target.bound
-    level = uniforms * envelope - offer.mass
-    last, is_accepted = _first((level < 0) | (level < rows.rest * odds))
+    log_bound = jnp.log(target.bound)
+    log_envelope = jnp.logaddexp(offer.log_mass, rows.log_rest + log_bound)
+    level = uniforms - jnp.exp(offer.log_mass - log_envelope)
+    last, is_accepted = _first((level < 0) | (level < jnp.exp(rows.log_rest - log_envelope) * odds))
     pick = functools.partial(jnp.where, level[last] < 0)
     point = jax.tree.map(pick, offer.point, trial.pick(last))
-    return Verdict(last, is_accepted, point, envelope / target.bound, residuals)
+    return Verdict(last, is_accepted, point, log_envelope - log_bound, residuals)
 
 
 def screened(

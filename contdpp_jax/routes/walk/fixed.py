@@ -35,11 +35,9 @@ from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.matrices import check_rank
 from contdpp_jax.numerics.checks import as_float
 from contdpp_jax.numerics.module import replace, static
-from contdpp_jax.numerics.transforms import eagerly
 from contdpp_jax.routes.base import Route
 from contdpp_jax.routes.walk.acceptance import Verdict
 from contdpp_jax.routes.walk.route import SAFETY, WalkRoute
-from contdpp_jax.routes.walk.search import likely_sets
 from contdpp_jax.routes.walk.target import Target
 from contdpp_jax.routes.walk.walking import Move, Rule, Walk
 
@@ -62,16 +60,18 @@ class _Updates(Rule):
 
     The first k points fill the slots in order, and each later one replaces the point in a random
     slot. The slot changes only after an acceptance, so that an update is one exact draw however
-    many iterations it takes.
+    many iterations it takes. A traced ``size`` leaves the slots from that one on empty.
     """
 
+    size: Array | None = None
     redraws = True
 
     def move(self, clock: Array, slot: Array, mask: Array, verdict: Verdict, spare: Array) -> Move:
         birth = verdict.is_accepted
         clock += birth.astype(clock.dtype)
-        random_slot = jnp.minimum((spare[0] * self.slots).astype(jnp.int32), self.slots - 1)
-        next_slot = jnp.where(clock < self.slots, clock, random_slot)
+        size = np.int32(self.slots) if self.size is None else self.size
+        random_slot = jnp.minimum((spare[0] * size.astype(spare.dtype)).astype(jnp.int32), size - 1)
+        next_slot = jnp.where(clock < size, clock, random_slot)
         upcoming = jnp.where(birth, next_slot, slot)
         # Every birth is also the death of the slot's old point, if it has one.
         return Move(clock, birth, birth, slot, upcoming)
@@ -85,21 +85,19 @@ class FixedWalk(WalkRoute):
     @staticmethod
     def of(kernel: Kernel, given: Array, k: int, tolerance: float) -> "FixedWalk":
         """Return the checked route for ``k`` points beside the ``(n, d)`` ``given`` ones."""
-        check_rank(kernel, k + len(given))
+        check_rank(kernel.similarity, kernel.dim, k + len(given))
         return FixedWalk(kernel, given, tolerance, k).checked()
 
     @property
     def size(self) -> int:
         return self.k
 
-    def likely_sets(self, key: Array, most: int) -> Array:
-        sets, status = eagerly(likely_sets, self.target(), key, k=self.k, most=most)
-        return unless_failed(sets, status)
-
-    def walk(self, target: Target) -> Walk:
-        changes = self.k + updates_for(self.k, self.tolerance)
+    def walk(self, target: Target, size: Array | None = None) -> Walk:
+        """With ``size``, the walk draws that many points, and pads them to k."""
+        changes = self.k + updates_for(self.k, self.tolerance)  # A smaller set needs no more.
         end: Any = np.int32(changes)
-        return Walk.of(target, _Updates(end, self.k), self.k, changes)
+        end = end if size is None else end * (size > 0).astype(np.int32)
+        return Walk.of(target, _Updates(end, self.k, size), self.k, changes)
 
     def condition(self, points: Array) -> Route:
         return replace(self.with_more_given(points), k=self.k - len(points)).checked()

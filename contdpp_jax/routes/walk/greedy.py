@@ -1,20 +1,30 @@
 """The greedy set of a pool of points, by a pivoted Cholesky factorisation.
 
 Each *pivot* is the point with the largest weight times residual, given the earlier pivots. So it is
-the point that most raises det L. A pass over all N points is bound by memory, so pivots are first
-found among a *shortlist* of the best. Residuals only fall, so that is exact for as long as the best
-on the shortlist beats the best that was left off it. One pass then brings all the points up to date
-with those pivots.
+the point that most raises det L. A short pool is brought up to date after each pivot.
+
+A pass over a long pool is bound by memory, so there pivots are first found among a *shortlist* of
+the best. Residuals only fall, so that is exact for as long as the best on the shortlist beats the
+best that was left off it. One pass then brings all the points up to date with those pivots.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from contdpp_jax.execution.status import Status, worst
-from contdpp_jax.kernels.matrices import Embedded, between, embed, is_trusted, self_similarity
+from contdpp_jax.kernels.matrices import (
+    Embedded,
+    between,
+    embed,
+    is_a_product,
+    is_trusted,
+    rank_of,
+    self_similarity,
+)
 from contdpp_jax.kernels.pools import against_many
 from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.numerics.arrays import fold_last
@@ -28,30 +38,87 @@ class _State(NamedTuple):
     residuals: Array  # Each point's residual, given the pivots so far.
     pivots: Array  # Their indices in the pool.
     taken: Array  # How many pivots there are so far.
-    wanted: Array  # How many more of the pool's own points to choose, or -1 if none can be found.
+    wanted: Array  # How many more of the pool's own points to choose.
+    is_stuck: Array  # Whether none can be found.
 
 
 def greedy(
-    similarity: Similarity, x: Array, log_weights: Array, given: Array, k: int
+    similarity: Similarity, x: Array, log_weights: Array, given: Array, k: int, least: float = 32
 ) -> tuple[Array, Array]:
     """Choose ``k`` of the ``(N, d)`` points ``x`` greedily, given their ``(N,)`` log weights.
 
-    The ``(m, d)`` ``given`` points become pivots first, except for any that the others explain.
+    The ``(m, d)`` ``given`` points become pivots first, except for any that the others explain. A
+    relative residual under ``least`` times ε counts as rounding, and cannot be a pivot.
 
     Returns:
-        The ``(k,)`` row numbers in the order chosen, and a status.
+        The ``(k,)`` row numbers in the order chosen, which end in -1 if the pool runs out of rows
+        or of rank. Also a status, for the faults of the similarity alone.
     """
-    min_residual = 32  # A relative residual under this many ε is rounding, and cannot be a pivot.
     slack = 1e-2  # A relative residual below minus this shows an indefinite similarity.
-
-    count = len(x)
-    size = k + len(given)
     pool = embed(similarity, jnp.concatenate([x, given]) if len(given) else x)
     diagonal = self_similarity(similarity, pool)
+    is_short = len(diagonal) <= 4096 and k + len(given) <= 512
+    search = _one_by_one if is_short else _in_passes
+    chosen, residuals = search(similarity, pool, diagonal, least * epsilon(), log_weights, k)
+    is_negative = residuals < -slack * jnp.abs(diagonal)
+    status = worst(
+        (is_negative & (not is_trusted(similarity)), Status.INDEFINITE),
+        (jnp.isnan(residuals), Status.NAN_KERNEL),
+    )
+    return jnp.where(np.arange(k) < rank_of(similarity, x.shape[1]), chosen, -1), status
+
+
+def _one_by_one(
+    similarity: Similarity,
+    pool: Embedded,
+    diagonal: Array,
+    floor: float,
+    log_weights: Array,
+    k: int,
+) -> tuple[Array, Array]:
+    """Return the choices and the last residuals. The points beyond ``log_weights`` are given."""
+    count, extra = len(log_weights), len(diagonal) - len(log_weights)
+    indices = jnp.arange(len(diagonal), dtype=jnp.int32)
+    log_weights = jnp.pad(log_weights, (0, extra))
+    # One product gives every row of the matrix in about the time of an eighth of them.
+    is_whole = is_a_product(similarity) and len(diagonal) <= 8 * (k + extra)
+    matrix = between(similarity, pool, pool) if is_whole else None
+
+    def step(state: tuple[Array, ...], slot: Array) -> tuple[tuple[Array, ...], Array]:
+        rows, residuals, floors = state
+        weights = jnp.where((indices >= count) == (slot < extra), log_weights, -jnp.inf)
+        scores = _scores(weights, residuals, floors)
+        pick = lax.argmax(scores, 0, jnp.int32)
+        is_taken = scores[pick] > -jnp.inf
+        pivot = jax.tree.map(lambda a: a[pick][None], pool)
+        cross = between(similarity, pool, pivot)[:, 0] if matrix is None else matrix[pick]
+        inverse = jnp.where(is_taken, 1 / residuals[pick], 0)
+        row = (cross - rows[:, pick] @ rows) * jnp.sqrt(inverse)
+        # A small pivot passes its own rounding on, magnified.
+        floors += epsilon() * row * row * diagonal[pick] * inverse
+        residuals = jnp.where(is_taken & (indices == pick), 0, residuals - row * row)
+        return (rows.at[slot].set(row), residuals, floors), jnp.where(is_taken, pick, -1)
+
+    start: tuple[Array, ...] = jnp.zeros((k + extra, len(diagonal))), diagonal, floor * diagonal
+    end, picks = lax.scan(step, start, jnp.arange(k + extra, dtype=jnp.int32))
+    return picks[extra:], end[1]
+
+
+def _in_passes(
+    similarity: Similarity,
+    pool: Embedded,
+    diagonal: Array,
+    floor: float,
+    log_weights: Array,
+    k: int,
+) -> tuple[Array, Array]:
+    """Do what ``_one_by_one`` does, for a long pool."""
+    count, extra = len(log_weights), len(diagonal) - len(log_weights)
+    size = k + extra
     against_pool, roundings = against_many(similarity, pool)
-    floors = min_residual * epsilon() * roundings * diagonal
+    floors = floor * roundings * diagonal
     is_given = jnp.arange(len(diagonal)) >= count
-    log_weights = jnp.pad(log_weights, (0, len(given)))
+    log_weights = jnp.pad(log_weights, (0, extra))
 
     def one_pass(state: _State) -> _State:
         """Take some pivots, all given or all from ``x``, and update every point's residual."""
@@ -77,7 +144,8 @@ def greedy(
             residuals.at[spent].set(0, mode="drop"),
             lax.dynamic_update_slice_in_dim(state.pivots, pivots, state.taken, 0),
             state.taken + taken,
-            jnp.where(taken == 0, -1, state.wanted - jnp.where(takes_given, 0, taken)),
+            state.wanted - jnp.where(takes_given, 0, taken),
+            taken == 0,
         )
 
     start = _State(
@@ -86,15 +154,12 @@ def greedy(
         jnp.zeros(size + _PIVOTS, jnp.int32),
         jnp.int32(0),
         jnp.int32(k),
+        jnp.bool_(False),
     )
-    end = lax.while_loop(lambda state: state.wanted > 0, one_pass, start)
-    is_negative = end.residuals < -slack * jnp.abs(diagonal)
-    status = worst(
-        (end.wanted != 0, Status.LOST_IN_ROUNDING),
-        (is_negative & (not is_trusted(similarity)), Status.INDEFINITE),
-        (jnp.isnan(end.residuals), Status.NAN_KERNEL),
-    )
-    return lax.dynamic_slice_in_dim(end.pivots, jnp.maximum(end.taken - k, 0), k), status
+    end = lax.while_loop(lambda state: (state.wanted > 0) & ~state.is_stuck, one_pass, start)
+    found = k - end.wanted
+    chosen = lax.dynamic_slice_in_dim(end.pivots, end.taken - found, k)
+    return jnp.where(jnp.arange(k, dtype=jnp.int32) < found, chosen, -1), end.residuals
 
 
 def _scores(log_weights: Array, residuals: Array, floors: Array) -> Array:

@@ -20,6 +20,7 @@ from jax import Array, lax
 from contdpp_jax.kernels.matrices import Embedded, embed, self_similarity
 from contdpp_jax.kernels.qualities.rows import RankedProposer
 from contdpp_jax.kernels.similarities.base import Similarity
+from contdpp_jax.numerics.arrays import LOG_ZERO
 from contdpp_jax.numerics.branches import Branching
 from contdpp_jax.numerics.checks import concrete
 from contdpp_jax.numerics.loops import in_any_lane
@@ -33,10 +34,10 @@ _FEW_ROWS = 32  # A data set of up to this many rows is all heavy. It is also th
 
 
 class Offer(NamedTuple):
-    """One heavy row drawn given a set, and the ``mass``: weight × residual summed over them all."""
+    """One heavy row drawn given a set, and the log of weight × residual summed over them all."""
 
     point: Trial
-    mass: Array
+    log_mass: Array
 
 
 class HeavyRows(Module, Branching):
@@ -45,16 +46,16 @@ class HeavyRows(Module, Branching):
     Attributes:
         embedded: The rows, in the form in which the similarity compares them.
         self_similarity: ``(m,)`` values of k(x, x).
-        weights: ``(m,)`` shares of the whole proposer's mass. A given point's share is set to 0.
-        rest: The share of that mass that is still proposed.
+        log_weights: ``(m,)`` log shares of the whole proposer's mass. A given point has no share.
+        log_rest: The log share of that mass that is still proposed.
         is_needed: None if the split is known to be needed. For traced weights it is a flag, and
-            where that is false, ``weights`` are 0 and ``rest`` is 1.
+            where that is false, the heavy rows have no share.
     """
 
     embedded: Embedded
     self_similarity: Array
-    weights: Array
-    rest: Array
+    log_weights: Array
+    log_rest: Array
     is_needed: Array | None
 
     def is_special(self) -> Array:
@@ -71,14 +72,18 @@ class HeavyRows(Module, Branching):
         def weigh() -> Offer:
             v = factor.explain(similarity, self.embedded)
             trial = factor.tried(self.embedded, self.self_similarity, v, without)
-            is_free = (self.weights > 0) & ~factor.holds(self.embedded.points, without)
-            odds = jnp.where(is_free, self.weights * jnp.maximum(trial.residual, 0), 0)
-            return Offer(trial.pick(choose(uniform, odds)), odds.sum())
+            is_free = (self.log_weights > -jnp.inf) & ~factor.holds(self.embedded.points, without)
+            top = jnp.where(is_free, self.log_weights, LOG_ZERO).max()
+            odds = jnp.exp(self.log_weights - top) * jnp.maximum(trial.residual, 0)
+            odds = jnp.where(is_free, odds, 0)
+            return Offer(trial.pick(choose(uniform, odds)), top + jnp.log(odds.sum()))
 
         if self.is_needed is None:
             return weigh()
-        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(weigh))
-        return lax.cond(in_any_lane(self.is_needed), weigh, lambda: nothing)
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(weigh))
+        return lax.cond(
+            in_any_lane(self.is_needed), weigh, lambda: Offer(zeros.point, zeros.log_mass - jnp.inf)
+        )
 
 
 def split_off(target: Target, slots: int) -> tuple[Target, HeavyRows | None]:
@@ -124,10 +129,10 @@ def _split(target: Any, is_needed: Array, count: int) -> tuple[Array, HeavyRows]
     proposer = target.proposer
     x, log_masses = proposer.rows.heaviest(count)
     lighter = proposer.without_heaviest(jnp.where(is_needed, jnp.int32(count), 0))
-    weights = jnp.exp(log_masses - proposer.log_mass())
-    weights = jnp.where(is_needed & ~target.is_given(x), weights, 0)
-    rest = jnp.where(is_needed, jnp.exp(lighter.log_mass() - proposer.log_mass()), 1)
+    has_share = is_needed & ~target.is_given(x)
+    log_weights = jnp.where(has_share, log_masses - proposer.log_mass(), -jnp.inf)
+    log_rest = jnp.where(is_needed, lighter.log_mass() - proposer.log_mass(), 0)
     embedded = embed(target.similarity, x)
     diagonal = self_similarity(target.similarity, embedded)
-    heavy = HeavyRows(embedded, diagonal, weights, rest, is_needed)
+    heavy = HeavyRows(embedded, diagonal, log_weights, log_rest, is_needed)
     return lighter.log_heights, heavy

@@ -60,7 +60,7 @@ class _Lifetimes(Rule):
         # Proposals arrive at exponential intervals, at rate T × pace, up to the last one used.
         used = jnp.arange(len(gaps), dtype=jnp.int32) <= verdict.last
         unit_wait = jnp.where(used, -jnp.log1p(-gaps), 0).sum()
-        arrival = unit_wait * jnp.exp(-self.log_rate - jnp.log(verdict.pace))
+        arrival = unit_wait * jnp.exp(-self.log_rate - verdict.log_pace)
         # The first death among n points comes at rate n, and so never in an empty set.
         lifetime = -jnp.log1p(-death_uniforms[0]) / mask.sum(dtype=clock.dtype)
         clock += jnp.minimum(arrival, lifetime)

@@ -18,6 +18,7 @@ from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.transforms import eagerly
 from contdpp_jax.routes.base import Route
 from contdpp_jax.routes.refusals import refuse_gradient
+from contdpp_jax.routes.walk.search import likely_sets
 from contdpp_jax.routes.walk.target import Target, check_kernel, given_kernel, target_of
 from contdpp_jax.routes.walk.walking import Walk
 
@@ -83,6 +84,10 @@ class WalkRoute(Route):
         walk = self.walk(self.target())
         raise_on_failure(walk.target.status)
         return run_draws(walk, key, count, options)
+
+    def likely_sets(self, key: Array, most: int, size: Array) -> Array:
+        sets, status = eagerly(likely_sets, self.target(), key, size, k=self.size, most=most)
+        return unless_failed(sets, status)
 
     def log_det(self, x: Array, mask: Array) -> Array:
         found = kernel_log_det(self.conditioned(), x, mask)

@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from contdpp_jax.execution.status import OK
+from contdpp_jax.execution.status import OK, Status, worst
 from contdpp_jax.kernels.matrices import embed, self_similarity
 from contdpp_jax.kernels.pools import one_by_one
-from contdpp_jax.kernels.qualities.rows import Rows
+from contdpp_jax.kernels.qualities.rows import Rows, with_filler
 from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.numerics import streams
+from contdpp_jax.numerics.arrays import pad_identity
 from contdpp_jax.numerics.linalg import cholesky_pair
 from contdpp_jax.numerics.transforms import compiled
 from contdpp_jax.routes.walk.greedy import greedy
@@ -22,8 +23,8 @@ from contdpp_jax.routes.walk.target import Target
 
 
 @compiled("k", "most")
-def likely_sets(target: Target, key: Array, k: int, most: int) -> tuple[Array, Array]:
-    """Search for up to ``most`` likely sets of ``k`` points.
+def likely_sets(target: Target, key: Array, used: Array, k: int, most: int) -> tuple[Array, Array]:
+    """Search for up to ``most`` likely sets, each in the first ``used`` of ``k`` slots.
 
     Returns:
         ``(m, k, d)`` sets, which are NaN where a search failed; and a status, which is a failure if
@@ -43,8 +44,8 @@ def likely_sets(target: Target, key: Array, k: int, most: int) -> tuple[Array, A
         """Make one search. On a data set the pool is fixed, so noise varies all but the first."""
         bits = streams.words(streams.seeds(key), number, (target.proposer.words, size))
         if isinstance(quality, Rows):
-            x = quality.points
-            rows, is_row = quality.index.find(x, target.given)
+            x = with_filler(quality.points, quality.log_weights)
+            rows, is_row = quality.index.find(quality.points, target.given)
             taken = jnp.where(is_row, rows, len(x))
             log_weights = quality.ranking.log_masses.at[taken].set(-jnp.inf, mode="drop")
         else:
@@ -53,15 +54,20 @@ def likely_sets(target: Target, key: Array, k: int, most: int) -> tuple[Array, A
         gumbels = -jnp.log(-jnp.log(streams.to_uniform(bits[0])))
         noise = jnp.where(target.is_discrete & (number > 0), gumbels, 0)
         chosen, status = greedy(target.similarity, x, log_weights + noise, x[:0], k)
-        chosen = _exchanged(target.similarity, x, log_weights, chosen)
+        mask = jnp.arange(k, dtype=jnp.int32) < used
+        status = jnp.maximum(status, worst((mask & (chosen < 0), Status.LOST_IN_ROUNDING)))
+        chosen = jnp.where(mask, chosen, chosen[0])
+        chosen = _exchanged(target.similarity, x, log_weights, chosen, mask)
         return jnp.where(status == OK, x[chosen], jnp.nan), status
 
     sets, codes = lax.map(search, jnp.arange(count))
     return sets, jnp.maximum(codes.min(), target.status)
 
 
-def _exchanged(similarity: Similarity, x: Array, log_weights: Array, chosen: Array) -> Array:
-    """Improve the indices ``chosen`` by making the best exchange, for as long as one gains.
+def _exchanged(
+    similarity: Similarity, x: Array, log_weights: Array, chosen: Array, mask: Array
+) -> Array:
+    """Improve the masked ``chosen`` indices by the best exchange, for as long as one gains.
 
     ``x`` is the ``(N, d)`` pool, and ``log_weights`` has its log q². Putting a point with residual
     r in slot s multiplies det K by r (K⁻¹)_ss + (K⁻¹ k_x)_s².
@@ -77,12 +83,13 @@ def _exchanged(similarity: Similarity, x: Array, log_weights: Array, chosen: Arr
     def exchange(state: tuple[Array, ...]) -> tuple[Array, ...]:
         """Make one exchange. ``cross`` has the ``(k, N)`` similarities of the set to the pool."""
         chosen, cross, left = state
-        root = cholesky_pair(cross[:, chosen])[1]
+        root = cholesky_pair(pad_identity(cross[:, chosen], mask))[1] * mask[None].astype(x.dtype)
         v = root @ cross
         residuals = jnp.maximum(diagonal - (v * v).sum(0), 0)
         ratios = (root * root).sum(0)[:, None] * residuals[None] + (root.T @ v) ** 2
-        free = log_weights.at[chosen].set(-jnp.inf)
+        free = log_weights.at[jnp.where(mask, chosen, len(x))].set(-jnp.inf, mode="drop")
         gains = jnp.log(ratios) + free[None] - log_weights[chosen][:, None]
+        gains = jnp.where(mask[:, None], gains, -jnp.inf)
         slot = jnp.argmax(gains.max(1))
         new = jnp.argmax(gains[slot]).astype(chosen.dtype)
         is_better = gains[slot, new] > min_gain

@@ -40,6 +40,7 @@ from contdpp_jax.numerics.traced import traced_functions
 from contdpp_jax.numerics.transforms import eagerly
 from contdpp_jax.routes.walk.acceptance import Verdict, screened, tested
 from contdpp_jax.routes.walk.factor import Factor, has_drifted, rounding_share
+from contdpp_jax.routes.walk.guessing import guessed_bound
 from contdpp_jax.routes.walk.heavy import HeavyRows, split_off
 from contdpp_jax.routes.walk.target import MAX_ROUNDING_SHARE, Candidates, Target
 
@@ -127,6 +128,7 @@ class Walk(Draw):
     Attributes:
         target: The kernel and its proposals, less any heavy rows.
         heavy: The rows of data that are offered with their exact chances, if there are any.
+        guess: For a conditioned kernel, a lower bound than the target's that should hold too.
         rule: The chain.
         size: The most points in the result.
         pool: The number of proposals in an iteration.
@@ -139,6 +141,7 @@ class Walk(Draw):
     copies = 16  # The proposals of a whole run are made together.
     target: Target
     heavy: HeavyRows | None
+    guess: Array | None
     rule: Rule
     size: int = static()
     pool: int = static()
@@ -169,13 +172,14 @@ class Walk(Draw):
             per_run = _UNROLLED * math.ceil(per_step / (runs * _UNROLLED))
 
         status = eagerly(jnp.maximum, target.status, target.thinning_status)
+        guess = guessed_bound(target)
         target, heavy = split_off(replace(target, status=status), rule.slots)
         pool = step_size(BLOCK, 2 * BLOCK)
         is_small = heavy is None and suits_lanes_last(rule.slots, target.kernel.dim)
         if is_small:  # A short pool pays where proposals are costly beside the update.
             is_short = rule.slots <= 12 or target.kernel.dim > 3 or not rule.redraws
             pool, per_run, runs = 4 if is_short else 6, 1, per_step
-        return Walk(target, heavy, rule, size, pool, per_run, runs, steps, is_small)
+        return Walk(target, heavy, guess, rule, size, pool, per_run, runs, steps, is_small)
 
     def elements(self) -> int:
         slots = self.rule.slots
@@ -291,10 +295,22 @@ class Walk(Draw):
 
         Later steps use new random words, so the two attempts are independent. A draw that succeeds
         therefore has the same law, whichever attempt made it.
+
+        A walk also starts over if it meets a point above ``guess``, and then does without that.
         """
-        restarts = (state.status == Status.LOST_IN_ROUNDING.code) & ~state.has_restarted
+        restarts = state.status == Status.LOST_IN_ROUNDING.code
+        if self.guess is not None:
+            restarts |= state.status == Status.ABOVE_BOUND.code
+        restarts &= ~state.has_restarted
         fresh = self.start(seed)._replace(has_restarted=jnp.bool_(True))
         return jax.tree.map(functools.partial(jnp.where, restarts), fresh, state)
+
+    def _tightened(self, state: _State) -> Target:
+        """Return the target with the bound that this attempt tests its proposals against."""
+        if self.guess is None:
+            return self.target
+        bound = jnp.where(state.has_restarted, self.target.bound, self.guess)
+        return replace(self.target, bound=bound)
 
     def _run(self, seed: Array, number: Array, state: _State) -> _State:
         """Make one run. ``number`` counts the walk's runs, and selects its random words."""
@@ -304,7 +320,7 @@ class Walk(Draw):
         spares = self.rule.spares(self.pool) + (self.heavy is not None)
         own = self.target.proposer.words * count
         bits = streams.words(seed, number, (own + count + self.turns * spares,))
-        proposals = self.target.candidates(bits[:own].reshape(-1, count))
+        proposals = self._tightened(state).candidates(bits[:own].reshape(-1, count))
         status = jnp.where(self._is_running(state), proposals.status, state.status)
         uniforms = streams.to_uniform(bits[own:])
         pools = jax.tree.map(
@@ -335,17 +351,21 @@ class Walk(Draw):
             allowance, slack = 0.005, 0.25
 
         # Find the first proposal that is accepted.
-        target = self.target
+        target, tight = self.target, self._tightened(state)
         factor = state.factor
         running = self._is_running(state) & ~state.drift.is_waiting
         proposals, uniforms, spare = pool
         without = state.slot if self.rule.redraws else None
         if self.is_small and is_trusted(target.similarity):
-            verdict = screened(target, factor, without, proposals, uniforms)
+            verdict = screened(tight, factor, without, proposals, uniforms)
         else:
             heavy = None if self.heavy is None else (self.heavy, spare[-1])
-            verdict = tested(target, factor, without, proposals, uniforms, heavy)
+            verdict = tested(tight, factor, without, proposals, uniforms, heavy)
         point, residuals = verdict.point, verdict.residuals
+        if self.guess is not None:
+            verdict = verdict._replace(
+                log_pace=verdict.log_pace + jnp.log(tight.bound / target.bound)
+            )
 
         # Make the move that the rule decides on, unless the walk has ended.
         move = self.rule.move(state.clock, state.slot, factor.mask, verdict, spare)
