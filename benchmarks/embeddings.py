@@ -7,6 +7,7 @@ counts. Then a composed similarity is timed beside its parts, and a posterior be
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jax import Array
 
 import contdpp_jax as cd
 from benchmarks.common import best, duration, once, print_table
+from contdpp_jax.routes.walk import walking
 
 S, K = cd.similarity, 10
 RANDOM = np.random.default_rng(0)
@@ -124,8 +126,9 @@ def composed() -> str:
 
 def posterior() -> str:
     seen, noisy = RANDOM.uniform(size=(40, 2)), S.Matern(0.6, 2.5) + 0.01 * S.Equal()
-    loose = S.Function(noisy, bound=1.01)  # A user's own function is not probed for its variance.
-    ours, unprobed = best(draws(noisy, seen), draws(loose, seen))
+    work = draws(noisy, seen)
+    unguessed = mock.patch.object(walking, "guessed_bound", lambda target: None)(work)
+    ours, unprobed = best(work, unguessed)
     return (
         f"A batch of 10 from a noisy posterior, given 40 points, takes {duration(ours / 2048)}. "
         f"Under the prior's bound it takes {duration(unprobed / 2048)}: {unprobed / ours:.1f}×."

@@ -237,7 +237,7 @@ def _survey(lists: Lists, k: int, at_most: bool) -> tuple[Any, Array]:
     least = 1024  # A draw needs relative residuals of this many ε, which is more than greed does.
 
     def survey(one: Lists) -> tuple[Any, Array]:
-        default = None if one.similarity else gaussian_for(*one[:2], k)
+        default: Any = None if one.similarity else gaussian_for(*one[:2], k)
         if not at_most:
             return (default, None), worst(
                 (~(one.log_weights > -jnp.inf).any(), Status.LOST_IN_ROUNDING)

@@ -19,6 +19,7 @@ from contdpp_jax.execution.status import OK, Status, raise_on_failure, worst
 from contdpp_jax.kernels.matrices import is_stationary, prepared, refuse_too_few, resolved_at
 from contdpp_jax.kernels.qualities.points import as_log_weights, refuse_weights
 from contdpp_jax.kernels.qualities.rows import with_filler
+from contdpp_jax.normalizers.matrix import SLOPES
 from contdpp_jax.numerics.batching import map_chunks
 from contdpp_jax.numerics.checks import (
     as_float,
@@ -101,7 +102,7 @@ def read_lists(
         logs = xp.where(spread(flags, batch, 1).astype(bool), spread(logs, batch, 1), -np.inf)
     lists = Lists(x, logs, None).over(x.shape[:-2], "items")
 
-    origin = 0.0
+    origin: Any = 0.0
     if not is_traced(x) and (similarity is None or is_stationary(similarity)):
         origin = _origin(lists)
     x = np.asarray(lists.points) - origin if np.any(origin) else lists.points
@@ -152,7 +153,8 @@ def for_each(function: Callable[..., Any], lists: Lists, elements: int, *arrays:
 
     The function gets a list whose absent rows are harmless, and returns a result and a status.
     A CPU takes one list at a time, which stays in its cache. An accelerator takes as many as fit,
-    if each needs ``elements`` numbers.
+    if each needs ``elements`` numbers. A gradient computes again what is cheap, and does not keep
+    it for every list.
     """
 
     def run(item: tuple[Array, ...]) -> tuple[Any, Array]:
@@ -168,6 +170,7 @@ def for_each(function: Callable[..., Any], lists: Lists, elements: int, *arrays:
     batch, items = lists.batch, (*lists[:2], *arrays)
     if not batch:
         return run(items)
+    run = jax.checkpoint(run, policy=jax.checkpoint_policies.save_only_these_names(SLOPES))
     flat = jax.tree.map(lambda a: a.reshape(math.prod(batch), *a.shape[len(batch) :]), items)
     chunk = chunk_size(1, elements)
     found = lax.map(run, flat) if chunk == 1 else map_chunks(jax.vmap(run), flat, chunk)

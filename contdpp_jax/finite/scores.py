@@ -193,7 +193,8 @@ def _log_probs(lists: Lists, chosen: Array) -> tuple[Array, Array]:
             return values - total.value, total.status
 
         def above(rows: Array) -> Array:
-            return _weighted(matrix[rows[:, None], rows[None]], one[1][rows], rows >= 0, rank)
+            own = among(one.similarity, embed(one.similarity, one.points[rows]))
+            return _weighted(own, one.log_weights[rows], rows >= 0, rank)
 
         subsets = jnp.pad(subsets, ((0, 0), (0, not subsets.shape[1])), constant_values=-1)
         values = jax.vmap(above)(subsets)

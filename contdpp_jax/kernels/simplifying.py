@@ -18,7 +18,7 @@ from contdpp_jax.numerics.transforms import eagerly
 
 # On an axis that several factors of such a family share, scale^-power adds up.
 _POWERS = {similarities.Gaussian: 2, similarities.Laplacian: 1, similarities.Cauchy: None}
-_FIELDS = {
+_FIELDS: dict[Any, tuple[str, str]] = {
     qualities.Uniform: ("low", "high"),
     **dict.fromkeys((qualities.Gaussian, qualities.Laplacian, qualities.Cauchy), ("loc", "scale")),
 }

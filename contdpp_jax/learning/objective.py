@@ -62,7 +62,7 @@ class Objective(Module):
     def loss(self, x: Array, method: Any) -> tuple[Array, tuple[Array, Array]]:
         """Return the loss at ``x``, with a change of log amplitude and the normaliser's error."""
         kernel = snapshot(simplified(self.coordinates.kernel(x)))
-        normalizer, change = method.build(kernel, count=method.count), 0 * kernel.log_amplitude
+        normalizer, change = method.build(kernel, count=method.size), 0 * kernel.log_amplitude
         if self.is_capped:
             logit = kernel.log_amplitude - self.coordinates.start.log_amplitude
             margin = 1e-4  # This keeps the largest eigenvalue below 1 after rounding to float32.

@@ -49,14 +49,14 @@ class Method(NamedTuple):
     """One way to a normaliser. It is hashable, so it may be a static argument.
 
     Attributes:
-        build: Makes a computed normaliser from a kernel's snapshot and ``count``. It is None for an
+        build: Makes a computed normaliser from a kernel's snapshot and ``size``. It is None for an
             estimate.
-        count: The resolution; or for an estimate, the size to which sets are grown.
+        size: The resolution; or for an estimate, the size to which sets are grown.
         aim: The error below which an eager call tries no finer method.
     """
 
     build: Callable[..., Normalizer] | None
-    count: int
+    size: int
     aim: float = math.inf
 
 
@@ -151,9 +151,9 @@ def refined(
     conditioned = eagerly(_conditioned, kernel, given) if is_conditioned else kernel
     for method in methods:
         if method.build is None:
-            normalizer = estimated(conditioned, target(), method.count, *options[:2])
+            normalizer: Normalizer = estimated(conditioned, target(), method.size, *options[:2])
         else:
-            normalizer = eagerly(method.build, conditioned, count=method.count)
+            normalizer = eagerly(method.build, conditioned, count=method.size)
         total = judge(normalizer)
         known = concrete(total[1:])
         if known is None or not _is_refinable(method, *known):

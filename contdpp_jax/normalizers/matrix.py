@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 
 from contdpp_jax.execution.status import Status, worst
 from contdpp_jax.kernels.kernel import Kernel
@@ -24,10 +25,18 @@ from contdpp_jax.normalizers.base import Computed, Found
 from contdpp_jax.numerics.arrays import LOG_ZERO, safe_log
 from contdpp_jax.numerics.checks import epsilon
 from contdpp_jax.numerics.determinants import log_det_and_inverse
-from contdpp_jax.numerics.linalg import safe_eigh, sequential_decompositions
+from contdpp_jax.numerics.linalg import cholesky_pair, safe_eigh, sequential_decompositions
 from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.symmetric import Contour, solve_for_size
-from contdpp_jax.numerics.transforms import compiled, stop_first_gradient, tangent_of
+from contdpp_jax.numerics.transforms import (
+    compiled,
+    once_differentiable,
+    stop_first_gradient,
+    tangent_of,
+)
+
+SLOPES = "slopes"
+"""The name under which ``jax.checkpoint`` can save all that a gradient of e_k on rows needs."""
 
 
 class Shifted(NamedTuple):
@@ -148,11 +157,58 @@ class OnRows(OnMatrix):
         log_effects = safe_log(self.noise * jnp.diag(inverse)) + self.log_weights + log_z
         return jnp.zeros_like(log_z), jnp.exp(log_effects).sum()
 
+    def log_e(self, k: Array, most: int) -> Found:
+        """With no remainder, one factorisation and one eigensystem give the gradient too."""
+        matrix, log_weights = stop_first_gradient(self.matrix), lax.stop_gradient(self.log_weights)
+        log_z = _log_z_by_pivots(matrix, log_weights, k, most)
+        logs = log_weights + log_z
+        inner, outer = (jnp.exp(-jax.nn.softplus(sign * logs) / 2) for sign in (-1, 1))
+        root = cholesky_pair(jnp.diag(outer**2) + inner[:, None] * matrix * inner[None])[1]
+        half = root * outer[None]  # A is its square.
+        with sequential_decompositions():
+            vectors = safe_eigh(half @ half.T)[1]
+        turned = vectors.T @ root
+        values = ((turned * outer[None]) ** 2).sum(1) / (vectors**2).sum(0)
+        values = jnp.clip(values, epsilon(), 1 - epsilon())
+        contour = Contour.around(jnp.log1p(-values) - jnp.log(values), k, most)
+        log_det = (jax.nn.softplus(logs) - 2 * jnp.log(jnp.diag(root))).sum()
+        value = contour.log_value + jnp.log(values).sum() + log_det - k.astype(log_z.dtype) * log_z
+
+        t = (contour.phases * jnp.exp(contour.log_radius).astype(contour.phases.dtype))[:, None]
+        shares = contour.average(t / (t + (1 - t) * values.astype(t.dtype)[None]))
+        turned *= inner[None]
+        slopes = turned.T @ (shares[:, None] * turned)  # The gradient in ``matrix``.
+        slopes, chances = (checkpoint_name(a, SLOPES) for a in (slopes, (slopes * matrix).sum(1)))
+        change = (slopes * tangent_of(self.matrix)).sum()
+        change += chances @ tangent_of(once_differentiable(self.log_weights))
+        rounding = lax.stop_gradient(self.noise) @ ((root * inner[None]) ** 2).sum(0)
+        rounding = (rounding + len(values) * epsilon()) * jnp.exp(jax.nn.relu(contour.log_radius))
+        return Found(value + change, jnp.zeros_like(value), rounding)
+
     def intensity(self, x: Array, k: int | None) -> Array:
         _, found, mixing, _ = self.for_size(k)
         marginal = jnp.fill_diagonal(-found.inverse, found.chances, inplace=False)
         row, is_row = self.rows.index.find(self.rows.points, x)
         return jnp.where(is_row, jnp.clip((marginal * mixing).sum(1), 0, 1)[row], 0)
+
+
+def _log_z_by_pivots(matrix: Array, log_weights: Array, k: Array, most: int) -> Array:
+    """Return a log z at which the DPP has nearly k points.
+
+    Beside j greedy pivots, it has at most z times the trace that they leave.
+    """
+
+    def step(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
+        rows, residuals = state
+        scores = log_weights + safe_log(residuals)
+        pick = jnp.argmax(scores)
+        row = (matrix[pick] - rows[:, pick] @ rows) * lax.rsqrt(residuals[pick])
+        log_z = jnp.log((k - j).astype(row.dtype)) - jax.nn.logsumexp(scores)
+        state = rows.at[j].set(row), (residuals - row * row).at[pick].set(0)
+        return state, jnp.where(j < k, log_z, -jnp.inf)
+
+    start = jnp.zeros((most, len(matrix)), matrix.dtype), jnp.diag(matrix)
+    return lax.scan(step, start, jnp.arange(most, dtype=k.dtype))[1].max()
 
 
 @compiled("count")

@@ -25,7 +25,6 @@ from jax.extend import core
 
 from contdpp_jax.numerics.checks import is_key
 from contdpp_jax.numerics.loops import repeat_while
-from contdpp_jax.numerics.transforms import materialised
 
 T = TypeVar("T")
 
@@ -56,7 +55,9 @@ def repeat_in_lanes(
     test, step = jax.jit(is_going), jax.jit(body)  # Each is traced only once.
 
     def plainly(shared: Any, state: T) -> T:
-        return repeat_while(*(functools.partial(f, shared) for f in (test, step)), state, 1)
+        return repeat_while(
+            functools.partial(test, shared), functools.partial(step, shared), state, 1
+        )
 
     loop = jax.custom_batching.custom_vmap(plainly)
 
@@ -148,7 +149,7 @@ class _LanesLast:
         bind = functools.partial(equation.primitive.bind, **params)
         if name in ("jit", "custom_jvp_call", "custom_vjp_call"):
             inner = params.get("call_jaxpr") or params["jaxpr"]
-            if inner.jaxpr.debug_info.func_name == materialised.__name__ and all(varies):
+            if inner.jaxpr.debug_info.func_name == "materialised" and all(varies):
                 return self._stored_copy(*args)
             return self.evaluate(inner, args)
         if not any(varies):

@@ -22,6 +22,19 @@ from contdpp_jax.numerics.transforms import precise, stop_first_gradient, tangen
 _ONE_AT_A_TIME = jax.make_user_context(False)
 
 
+@jax.custom_jvp
+def dot_products(rows: Array) -> Array:
+    """Return ``rows @ rows.T``. By symmetry, its derivative takes one product and not two."""
+    return rows @ rows.T
+
+
+@dot_products.defjvp
+@precise
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    half = tangents[0] @ primals[0].T
+    return dot_products(primals[0]), half + half.T
+
+
 def inverse_lower(factor: Array) -> Array:
     """The inverse of a lower-triangular matrix."""
     return solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)

@@ -124,7 +124,7 @@ def solve_for_size(
         return new, low, high, is_near | ~(high - low > tolerance), count + 1
 
     reach = most_steps * longest_step
-    first = start, start - reach, start + reach, jnp.bool_(False), jnp.int32(0)
+    first: tuple[Array, ...] = start, start - reach, start + reach, jnp.bool_(False), jnp.int32(0)
     return lax.while_loop(lambda s: ~s[3] & (s[4] < most_steps), step, first)[0]
 
 

@@ -148,7 +148,7 @@ def _without_numbers(jaxpr: Any) -> tuple[Any, np.ndarray]:
     numbers: dict[Any, Any] = {}
 
     def as_input(atom: Any) -> Any:
-        is_float = isinstance(atom, core.Literal) and atom.aval.dtype == float_type()
+        is_float = isinstance(atom, core.Literal) and getattr(atom.aval, "dtype", 0) == float_type()
         if not (is_float and not atom.aval.shape and np.isfinite(atom.val)):
             return atom
         numbers[variable := core.Var(atom.aval)] = atom.val

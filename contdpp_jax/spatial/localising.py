@@ -69,7 +69,7 @@ def _unchecked(
     field = None
     probes = None
     values = None
-    weights = np.ones(1)
+    weights: Any = np.ones(1)
     if trend is not None:
         field = Field.of(trend, site, "trend")
         probes = probes_of(site, field.grids())

@@ -143,7 +143,8 @@ def _at(theta: Array, coordinates: Coordinates, sample: Sample, dim: int) -> tup
         survey = sample.at_survey and Shares(
             jnp.exp(sample.at_survey[0] @ betas - peak), sample.at_survey[1]
         )
-        trend = Trend(*(jnp.exp(z @ betas - peak) for z in sample[2:4]), survey, sample.faint)
+        at_points, at_nodes = (jnp.exp(z @ betas - peak) for z in sample[2:4])
+        trend = Trend(at_points, at_nodes, survey, sample.faint)
     return model, trend
 
 

@@ -175,7 +175,7 @@ class Problem:
         share = coarser[method.design is not None]
         share = 1 if self.family._can_be_sharp else share
         self.method = method
-        self._layout = cast(Any, None)
+        self._layout: Any = None
         if method.design is not None:
             band = method.design.band * share ** (1 / site.dim)
             tiling = tiling_of(site.region, method.design._replace(band=band), has_trend)

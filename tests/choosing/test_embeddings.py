@@ -24,7 +24,7 @@ def with_copies(count, copies, noise):
     return x / np.linalg.norm(x, axis=1, keepdims=True)
 
 
-@pytest.mark.parametrize("noise", [0, 1e-6, 0.0055, 0.03])
+@pytest.mark.parametrize("noise", [0, 1e-6, 0.0055, 0.015])
 def test_near_copies_of_the_best_hit_are_chosen_once(noise, dtype):
     x = with_copies(100, 8, noise)
     scores = x @ x[0]

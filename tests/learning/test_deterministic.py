@@ -58,7 +58,8 @@ def quantities(name, kernel, x):
             and name == "spectral"
             else 6,
         )
-    fixed, free = cd.KDPP(spectrum, 3), cd.DPP(spectrum, 6)
+    any_error = None if name == "rff" else 1.0  # These ranks are coarse on purpose.
+    fixed, free = cd.KDPP(spectrum, 3, any_error), cd.DPP(spectrum, 6, any_error)
     values = [fixed.log_prob(x), fixed.log_normalizer(), fixed.intensity(x)]
     values += [free.log_prob(x), free.log_normalizer(), free.expected_size(), free.intensity(x)]
     return jnp.hstack(values)

@@ -11,6 +11,7 @@ from contdpp_jax.kernels.scales import as_scale, check_dim
 from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.numerics.arrays import fold_last
 from contdpp_jax.numerics.checks import as_float, float_type
+from contdpp_jax.numerics.linalg import dot_products
 from contdpp_jax.numerics.lookup import hashed
 from contdpp_jax.numerics.module import replace
 
@@ -56,6 +57,9 @@ class Cosine(_Mapped):
 
     def _between(self, a: Array, b: Array) -> Array:
         return a @ b.T
+
+    def _among(self, a: Array) -> Array:
+        return dot_products(a)
 
     def _self_similarity(self, a: Array) -> Array:
         # It is exactly 1 or 0, so that rounding cannot break a tie. NaN stays NaN.

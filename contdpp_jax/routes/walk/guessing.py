@@ -35,7 +35,7 @@ def _guess(target: Target) -> Array | None:
         u, picks = streams.uniforms(jnp.zeros(2, jnp.uint32), 0, (2, *shape))
         # Of each four probes, two are anywhere, one is on some faces, and one is at a corner.
         on_face = jnp.tile(jnp.array([0, 0, 0.5, 1]), shape[0] // 4)[:, None] > picks
-        x, headroom = covering(quality, jnp.where(on_face, jnp.round(u), u)), 1.5
+        x, headroom = covering(quality, jnp.where(on_face, jnp.round(u), u)), 1.25
     if x is None:
         return None
     values = diagonal(similarity, x) + 8 * rounding_scale(similarity, embed(similarity, x))

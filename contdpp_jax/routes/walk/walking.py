@@ -261,7 +261,7 @@ class Walk(Draw):
         shared = self, seed, number
         if self.is_small:
             return repeat_in_lanes(is_going, run, shared, start)[1]
-        loop = (functools.partial(function, shared) for function in (is_going, run))
+        loop = functools.partial(is_going, shared), functools.partial(run, shared)
         return repeat_while(*loop, start, self.runs, self.runs)[1]
 
     def is_done(self, state: _State) -> Array:
@@ -345,10 +345,11 @@ class Walk(Draw):
         saved_moves = 20
         # It also fails when the rounding in its points is this far over their allowance. The slack
         # lets a short walk meet a point or two whose residual is mostly rounding.
-        # The rounding of heavy rows is the same at every visit, and so does not average out.
-        allowance, slack = MAX_ROUNDING_SHARE, self.rule.rounding_slack()
+        # The rounding of heavy rows is the same at every visit, and so does not average out. But
+        # one rare visit is harmless, so no point counts for more than ``most``.
+        allowance, slack, most = MAX_ROUNDING_SHARE, self.rule.rounding_slack(), 1.0
         if self.heavy is not None:
-            allowance, slack = 0.005, 0.25
+            allowance, slack, most = 0.005, 0.25, 0.06
 
         # Find the first proposal that is accepted.
         target, tight = self.target, self._tightened(state)
@@ -377,7 +378,7 @@ class Walk(Draw):
         earned = jnp.where(birth | death, jnp.int32(proposals_per_move), 0)
         debt = jnp.maximum(state.debt + jnp.where(running, verdict.last + 1 - earned, 0), 0)
         rounding = rounding_share(magnification, point.residual, target.bound)
-        excess = jnp.where(birth, rounding - allowance, 0)
+        excess = jnp.where(birth, jnp.minimum(rounding, most) - allowance, 0)
         excess = jnp.maximum(state.excess + excess, 0)
         status = worst(
             (birth & ~death & factor.mask.all(), Status.OVERFLOW),
