@@ -22,7 +22,7 @@ from contdpp_jax.normalizers import axes
 from contdpp_jax.normalizers.base import Normalizer, Total
 from contdpp_jax.normalizers.estimated import estimated
 from contdpp_jax.normalizers.landmarks import on_landmarks
-from contdpp_jax.normalizers.matrix import on_rows
+from contdpp_jax.normalizers.matrix import on_rows, without_rows
 from contdpp_jax.numerics.checks import as_count, as_key, concrete, round_up, warn, warn_from
 from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.routes.walk.target import given_kernel, target_of
@@ -149,6 +149,8 @@ def refined(
     target = functools.cache(lambda: target_of(kernel, given, k))
     is_conditioned = given is not None and len(given) > 0
     conditioned = eagerly(_conditioned, kernel, given) if is_conditioned else kernel
+    if is_conditioned and methods[0].build is on_rows:
+        conditioned = eagerly(without_rows, conditioned, given)
     for method in methods:
         if method.build is None:
             normalizer: Normalizer = estimated(conditioned, target(), method.size, *options[:2])

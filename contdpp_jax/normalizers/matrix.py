@@ -22,7 +22,7 @@ from contdpp_jax.kernels.qualities.rows import with_filler
 from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.kernels.support import indexed
 from contdpp_jax.normalizers.base import Computed, Found
-from contdpp_jax.numerics.arrays import LOG_ZERO, safe_log
+from contdpp_jax.numerics.arrays import LOG_ZERO, are_equal, safe_log
 from contdpp_jax.numerics.checks import epsilon
 from contdpp_jax.numerics.determinants import log_det_and_inverse
 from contdpp_jax.numerics.linalg import cholesky_pair, safe_eigh, sequential_decompositions
@@ -220,6 +220,14 @@ def on_rows(kernel: Kernel, count: int) -> OnRows:
     return replace(
         on_matrix(kernel.similarity, with_filler(x, log_weights), log_weights), rows=rows
     )
+
+
+@compiled()
+def without_rows(kernel: Kernel, given: Array) -> Kernel:
+    """Take their weight from the rows that are ``given``. It would magnify their rounding."""
+    rows = indexed(kernel.quality)
+    is_given = are_equal(rows.points, given).any(1)
+    return replace(kernel, quality=rows.reweighted(jnp.where(is_given, -jnp.inf, 0)))
 
 
 def on_matrix(similarity: Similarity, x: Array, log_weights: Array) -> OnRows:

@@ -20,6 +20,8 @@ from tests.tables import cases
 Q, S = cd.quality, cd.similarity
 KEY, DRAWS, FEW = jax.random.key(0), 40000, GROUNDS["few"]
 SIZES = {"few": 3, "many": 2, "peaked": 4}
+# Pairs feel the scale least, so more of them are needed to reject one that is 10% off.
+COUNTS = {"few": DRAWS, "many": 4 * DRAWS, "peaked": DRAWS}
 
 
 def usual(*row):
@@ -43,7 +45,7 @@ def test_the_law_of_k_rows(name, how, policy, dtype):
     ground, k = GROUNDS[name], SIZES[name]
 
     def draw(*fields):
-        return cd.KDPP(Ground(*fields).kernel(), k).sample(KEY, DRAWS)
+        return cd.KDPP(Ground(*fields).kernel(), k).sample(KEY, COUNTS[name])
 
     draws = (jax.jit(draw) if how == "traced" else draw)(*ground)
     assert_law(ground.subsets(draws), ground, k)
@@ -77,7 +79,7 @@ def test_rows_that_the_heaviest_leave_out_are_still_proposed():
 def test_the_law_given_a_row_and_a_point_that_is_none(name):
     ground, known = GROUNDS[name], np.array([ROWS[0], [0.5, 0.45]])
     process = cd.KDPP(ground.kernel(), 4).condition(known)
-    assert_law(ground.subsets(process.sample(KEY, DRAWS)), ground, 2, known)
+    assert_law(ground.subsets(process.sample(KEY, COUNTS[name])), ground, 2, known)
     subset, chance = max(ground.law(2, known).items(), key=lambda item: item[1])
     error = oracles.LIMIT * process.log_normalizer_error() + 1e-4
     assert process.log_prob(ground.rows[list(subset)]) == oracles.approx(

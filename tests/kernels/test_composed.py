@@ -147,7 +147,7 @@ def test_a_fit_recovers_the_repulsion_within_and_between_two_species():
         quality = Q.Product(SQUARE, Q.Points([0, 1]))
         return cd.Kernel(quality, S.Gaussian(scale).on([0, 1]) * (shared + S.Equal().on(2)))
 
-    patterns = cd.KDPP(kernel(0.15, 1.5), 12).sample(KEY, 1000)
+    patterns = cd.KDPP(kernel(0.15, 1.5), 12).sample(KEY, 2500)
     names = {"similarity.factors.0.similarity.scale": 0.15, "similarity.factors.1.constant": 1.5}
     result = cd.fit(kernel(0.08, 0.5), patterns, "kdpp", trainable=list(names))
     found = cd.unconstrain(result.kernel)

@@ -175,7 +175,8 @@ class Walk(Draw):
         guess = guessed_bound(target)
         target, heavy = split_off(replace(target, status=status), rule.slots)
         pool = step_size(BLOCK, 2 * BLOCK)
-        is_small = heavy is None and suits_lanes_last(rule.slots, target.kernel.dim)
+        # Traced weights may have heavy rows, and must give the draws that concrete ones do.
+        is_small = not target.is_discrete and suits_lanes_last(rule.slots, target.kernel.dim)
         if is_small:  # A short pool pays where proposals are costly beside the update.
             is_short = rule.slots <= 12 or target.kernel.dim > 3 or not rule.redraws
             pool, per_run, runs = 4 if is_short else 6, 1, per_step
@@ -317,7 +318,7 @@ class Walk(Draw):
         # A word is 32 random bits. Beside the words that make it, a proposal has one for its test.
         # An iteration has some for the rule, and one to choose a heavy row.
         count = self.turns * self.pool
-        spares = self.rule.spares(self.pool) + (self.heavy is not None)
+        spares = self.rule.spares(self.pool) + self.target.is_discrete
         own = self.target.proposer.words * count
         bits = streams.words(seed, number, (own + count + self.turns * spares,))
         proposals = self._tightened(state).candidates(bits[:own].reshape(-1, count))
