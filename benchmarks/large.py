@@ -20,8 +20,9 @@ import numpy as np
 import contdpp_jax as cd
 from benchmarks.common import duration, peak_bytes, print_table, steady
 from benchmarks.spatial import SQUARE, dppm, process_of
-from contdpp_jax.numerics.module import replace
-from contdpp_jax.spatial import drawing, methods, scoring
+from contdpp_jax.plumbing.module import replace
+from contdpp_jax.spatial.draws import drawing
+from contdpp_jax.spatial.scores import methods, scoring
 
 KEY, SIZES, SIMULATIONS = jax.random.key(0), (10_000, 100_000), 30
 

@@ -27,9 +27,9 @@ from contdpp_jax.mcmc.gibbs import Gibbs
 from contdpp_jax.mcmc.metropolis import Metropolis
 from contdpp_jax.mcmc.sampler import ChainState
 from contdpp_jax.mcmc.tilts import GaussianTilt
-from contdpp_jax.numerics.module import static
-from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.numerics.runtime_checks import checked
+from contdpp_jax.plumbing.module import static
+from contdpp_jax.plumbing.pointset import PointSet
+from contdpp_jax.plumbing.runtime_checks import checked
 from contdpp_jax.processes.dpp import DPP
 from contdpp_jax.processes.kdpp import KDPP
 from contdpp_jax.routes.base import TruncationWarning

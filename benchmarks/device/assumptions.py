@@ -16,7 +16,7 @@ from benchmarks.common import duration, steady
 from benchmarks.device import answers
 from benchmarks.device.jobs import Verdict
 from contdpp_jax.numerics.linalg import eigh_with_noise, safe_eigh, svd_with_noise, thin_svd
-from contdpp_jax.numerics.transforms import precise
+from contdpp_jax.plumbing.transforms import precise
 
 Measure = tuple[Verdict, Callable[[], str]]
 

@@ -16,7 +16,7 @@ from jax import Array
 from contdpp_jax.kernels import quality, similarity
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.scales import check_resolvable
-from contdpp_jax.numerics.checks import (
+from contdpp_jax.plumbing.checks import (
     as_choice,
     as_count,
     as_data,
@@ -26,7 +26,7 @@ from contdpp_jax.numerics.checks import (
     round_up,
     warn,
 )
-from contdpp_jax.numerics.units import Units, in_data_precision
+from contdpp_jax.plumbing.units import Units, in_data_precision
 from contdpp_jax.processes.kdpp import KDPP
 from contdpp_jax.reading.tables import as_table, read_row, rounding
 from contdpp_jax.spectra.nystrom import nystrom

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from contdpp_jax.kernels.separable import has_spectrum
-from contdpp_jax.numerics.checks import as_count, concrete
-from contdpp_jax.numerics.transforms import detached
+from contdpp_jax.plumbing.checks import as_count, concrete
+from contdpp_jax.plumbing.transforms import detached
 from contdpp_jax.processes.base import as_route
 from contdpp_jax.processes.dpp import DPP
 from contdpp_jax.processes.kdpp import KDPP

@@ -12,10 +12,10 @@ from jax import Array
 
 from contdpp_jax.mcmc.chains import Chains
 from contdpp_jax.numerics.autocorrelation import geyer_coefficient, rank_rhat
-from contdpp_jax.numerics.checks import as_data, as_float, as_numpy, concrete, is_traced
-from contdpp_jax.numerics.pointset import PointSet, in_units
-from contdpp_jax.numerics.transforms import compiled
-from contdpp_jax.numerics.units import Units, in_data_precision
+from contdpp_jax.plumbing.checks import as_data, as_float, as_numpy, concrete, is_traced
+from contdpp_jax.plumbing.pointset import PointSet, in_units
+from contdpp_jax.plumbing.transforms import compiled
+from contdpp_jax.plumbing.units import Units, in_data_precision
 from contdpp_jax.processes.statistics import set_statistics
 from contdpp_jax.reading.points import as_point_set, read_patterns
 from contdpp_jax.reading.tables import BLANK

@@ -16,7 +16,8 @@ from contdpp_jax.execution.mapping import over_batch
 from contdpp_jax.kernels.qualities.base import header_of
 from contdpp_jax.kernels.quality import Uniform
 from contdpp_jax.kernels.support import box_of
-from contdpp_jax.numerics.checks import (
+from contdpp_jax.numerics.isotropic import ball
+from contdpp_jax.plumbing.checks import (
     as_data,
     as_float,
     concrete,
@@ -24,10 +25,9 @@ from contdpp_jax.numerics.checks import (
     is_traced,
     require,
 )
-from contdpp_jax.numerics.isotropic import ball
-from contdpp_jax.numerics.pointset import PointSet, in_units
-from contdpp_jax.numerics.transforms import compiled, eagerly
-from contdpp_jax.numerics.units import Units, in_data_precision, onto_box
+from contdpp_jax.plumbing.pointset import PointSet, in_units
+from contdpp_jax.plumbing.transforms import compiled, eagerly
+from contdpp_jax.plumbing.units import Units, in_data_precision, onto_box
 from contdpp_jax.reading.points import as_patterns
 from contdpp_jax.reading.tables import as_distances, read
 from contdpp_jax.windows.neighbours import shell_sums_by_tree, takes_a_tree

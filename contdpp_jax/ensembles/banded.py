@@ -26,8 +26,8 @@ from contdpp_jax.execution.mapping import over_batch
 from contdpp_jax.execution.policy import Options, step_size
 from contdpp_jax.execution.status import Status, worst
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.checks import epsilon, is_traced
-from contdpp_jax.numerics.transforms import compiled, detached, first_order, tangent_only
+from contdpp_jax.plumbing.checks import epsilon, is_traced
+from contdpp_jax.plumbing.transforms import compiled, detached, first_order, tangent_only
 
 
 class Banded(Ensemble):

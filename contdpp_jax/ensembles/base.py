@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from contdpp_jax.execution.mapping import over_batch
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.numerics.arrays import has_repeat
-from contdpp_jax.numerics.checks import (
+from contdpp_jax.plumbing.checks import (
     as_key,
     as_scalar,
     as_shape,
@@ -23,10 +23,10 @@ from contdpp_jax.numerics.checks import (
     refuse_nan,
     require,
 )
-from contdpp_jax.numerics.devices import on_device_of, reshaped, where_committed
-from contdpp_jax.numerics.meshes import as_constants
-from contdpp_jax.numerics.module import Module, static
-from contdpp_jax.numerics.transforms import compiled, detached, eagerly
+from contdpp_jax.plumbing.devices import on_device_of, reshaped, where_committed
+from contdpp_jax.plumbing.meshes import as_constants
+from contdpp_jax.plumbing.module import Module, static
+from contdpp_jax.plumbing.transforms import compiled, detached, eagerly
 from contdpp_jax.reading.points import as_points
 
 

@@ -17,7 +17,7 @@ from contdpp_jax.ensembles.banded import Banded
 from contdpp_jax.ensembles.base import as_parameter, log_distance_sums
 from contdpp_jax.ensembles.recurrences import Bidiagonal, Szego, Tridiagonal
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.checks import as_count, epsilon, float_type
+from contdpp_jax.plumbing.checks import as_count, epsilon, float_type
 
 
 class _BetaEnsemble(Banded):

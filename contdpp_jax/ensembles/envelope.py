@@ -14,10 +14,10 @@ from jax import Array
 
 from contdpp_jax.ensembles.polynomials import degrees, unit_values
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.checks import float_type
-from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.roots import bisect
-from contdpp_jax.numerics.transforms import compiled, materialised
+from contdpp_jax.plumbing.checks import float_type
+from contdpp_jax.plumbing.module import static
+from contdpp_jax.plumbing.transforms import compiled, materialised
 from contdpp_jax.spectra.eigenfunctions.base import Enveloped
 from contdpp_jax.spectra.eigenfunctions.bases.base import Proposals
 

@@ -17,7 +17,9 @@ from contdpp_jax.execution.mapping import over_batch
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.limits import MAX_POINTS
 from contdpp_jax.numerics.arrays import has_repeat
-from contdpp_jax.numerics.checks import (
+from contdpp_jax.numerics.determinants import log_det_gram
+from contdpp_jax.numerics.linalg import sequential_on_cpu
+from contdpp_jax.plumbing.checks import (
     as_choice,
     as_count,
     as_finite,
@@ -26,10 +28,8 @@ from contdpp_jax.numerics.checks import (
     refuse_nan,
     require,
 )
-from contdpp_jax.numerics.determinants import log_det_gram
-from contdpp_jax.numerics.devices import where_committed
-from contdpp_jax.numerics.linalg import sequential_on_cpu
-from contdpp_jax.numerics.transforms import (
+from contdpp_jax.plumbing.devices import where_committed
+from contdpp_jax.plumbing.transforms import (
     call_unoptimised,
     compiled,
     detached,

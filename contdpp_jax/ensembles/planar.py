@@ -21,10 +21,10 @@ from contdpp_jax.execution.policy import Options
 from contdpp_jax.kernels.qualities.sphere import Sphere
 from contdpp_jax.limits import MAX_POINTS
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.checks import as_count, float_type
-from contdpp_jax.numerics.devices import where_committed
-from contdpp_jax.numerics.transforms import materialised
 from contdpp_jax.numerics.waves import wave
+from contdpp_jax.plumbing.checks import as_count, float_type
+from contdpp_jax.plumbing.devices import where_committed
+from contdpp_jax.plumbing.transforms import materialised
 from contdpp_jax.reading.points import as_points
 from contdpp_jax.spectra.eigenfunctions.base import Enveloped
 from contdpp_jax.spectra.eigenfunctions.bases.base import Proposals

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from contdpp_jax.numerics.checks import float_type
-from contdpp_jax.numerics.loops import unrolling
+from contdpp_jax.plumbing.checks import float_type
+from contdpp_jax.plumbing.loops import unrolling
 
 
 @functools.lru_cache(maxsize=32)

@@ -7,7 +7,7 @@ from jax import Array
 
 from contdpp_jax.execution.lane import Draw
 from contdpp_jax.execution.status import Status, worst
-from contdpp_jax.numerics.module import static
+from contdpp_jax.plumbing.module import static
 from contdpp_jax.routes.spectrum.placing import Placing, points_in_pool
 from contdpp_jax.spectra.eigenfunctions.base import Enveloped, pool_size
 

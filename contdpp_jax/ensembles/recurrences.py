@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from contdpp_jax.numerics.module import Module
+from contdpp_jax.plumbing.module import Module
 
 Pair = tuple[Array, Array]
 

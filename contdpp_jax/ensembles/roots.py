@@ -15,9 +15,9 @@ from jax import Array, lax
 from contdpp_jax.ensembles.base import least_positive
 from contdpp_jax.ensembles.recurrences import Pair, Recurrence
 from contdpp_jax.execution.policy import step_size
-from contdpp_jax.numerics.checks import epsilon
-from contdpp_jax.numerics.loops import unrolling
 from contdpp_jax.numerics.roots import bisect
+from contdpp_jax.plumbing.checks import epsilon
+from contdpp_jax.plumbing.loops import unrolling
 
 
 class Brackets(NamedTuple):

@@ -22,8 +22,8 @@ import numpy as np
 from contdpp_jax.execution.policy import policy
 from contdpp_jax.execution.progress import progress_bar
 from contdpp_jax.execution.threads import is_threadsafe, share_out
-from contdpp_jax.numerics.checks import is_eager
-from contdpp_jax.numerics.devices import device_of, on_cpu
+from contdpp_jax.plumbing.checks import is_eager
+from contdpp_jax.plumbing.devices import device_of, on_cpu
 
 
 def cut(total: int, most: int, threads: int = 1, grain: int = 1) -> list[range]:

@@ -26,11 +26,11 @@ from contdpp_jax.execution.policy import Options, policy
 from contdpp_jax.execution.progress import progress_bar
 from contdpp_jax.execution.threads import is_threadsafe, share_out
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.batching import map_chunks
-from contdpp_jax.numerics.branches import branch_outside
-from contdpp_jax.numerics.checks import as_count, is_eager
-from contdpp_jax.numerics.devices import device_of, on_device_of
-from contdpp_jax.numerics.transforms import cached_by_types, compiled, detached
+from contdpp_jax.plumbing.batching import map_chunks
+from contdpp_jax.plumbing.branches import branch_outside
+from contdpp_jax.plumbing.checks import as_count, is_eager
+from contdpp_jax.plumbing.devices import device_of, on_device_of
+from contdpp_jax.plumbing.transforms import cached_by_types, compiled, detached
 
 # The most chains that run in step on a CPU.
 _CPU_LANES = 512

@@ -34,11 +34,11 @@ from contdpp_jax.execution.status import (
 )
 from contdpp_jax.execution.threads import is_threadsafe, share_out
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.batching import scan_chunks
-from contdpp_jax.numerics.branches import when
-from contdpp_jax.numerics.checks import is_eager
-from contdpp_jax.numerics.devices import device_of, on_device_of
-from contdpp_jax.numerics.transforms import call_unoptimised, compiled, detached, on_one_core
+from contdpp_jax.plumbing.batching import scan_chunks
+from contdpp_jax.plumbing.branches import when
+from contdpp_jax.plumbing.checks import is_eager
+from contdpp_jax.plumbing.devices import device_of, on_device_of
+from contdpp_jax.plumbing.transforms import call_unoptimised, compiled, detached, on_one_core
 
 # A thread is started only if each step gives it this many numbers to work on. One thread does less
 # than this sooner than two would.

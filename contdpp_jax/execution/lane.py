@@ -25,7 +25,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from contdpp_jax.execution.status import OK
-from contdpp_jax.numerics.module import Module
+from contdpp_jax.plumbing.module import Module
 
 
 class Lane(Module):

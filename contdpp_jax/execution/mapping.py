@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from contdpp_jax.execution.policy import chunk_size
-from contdpp_jax.numerics.batching import map_chunks, padded_to
+from contdpp_jax.plumbing.batching import map_chunks, padded_to
 
 
 def map_devices(

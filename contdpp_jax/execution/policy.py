@@ -15,8 +15,8 @@ import jax
 from jax.sharding import Mesh
 
 from contdpp_jax.execution.lane import Lane
-from contdpp_jax.numerics.checks import as_count, float_type, round_up
-from contdpp_jax.numerics.devices import on_cpu
+from contdpp_jax.plumbing.checks import as_count, float_type, round_up
+from contdpp_jax.plumbing.devices import on_cpu
 
 CACHE_ELEMENTS = 2**18
 """About how many numbers stay in the cache of one CPU core."""

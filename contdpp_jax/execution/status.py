@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from contdpp_jax.numerics.checks import concrete, is_traced, nan_unless, precision_hint
-from contdpp_jax.numerics.runtime_checks import with_runtime_check
+from contdpp_jax.plumbing.checks import concrete, is_traced, nan_unless, precision_hint
+from contdpp_jax.plumbing.runtime_checks import with_runtime_check
 
 
 class ConvergenceWarning(UserWarning):

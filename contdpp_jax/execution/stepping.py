@@ -30,9 +30,9 @@ from jax import Array, lax
 from contdpp_jax.execution.lane import Draw
 from contdpp_jax.execution.policy import policy
 from contdpp_jax.execution.status import OK, batch_failure_in
-from contdpp_jax.numerics.branches import branch_outside
-from contdpp_jax.numerics.loops import in_any_lane
-from contdpp_jax.numerics.transforms import compiled
+from contdpp_jax.plumbing.branches import branch_outside
+from contdpp_jax.plumbing.loops import in_any_lane
+from contdpp_jax.plumbing.transforms import compiled
 
 # On an accelerator, stragglers and fallbacks run in a batch that is this many times narrower.
 _NARROWING = 8

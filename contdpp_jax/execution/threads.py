@@ -18,7 +18,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from contdpp_jax.numerics.transforms import cached_by_types
+from contdpp_jax.plumbing.transforms import cached_by_types
 
 
 def share_out(

@@ -36,7 +36,7 @@ from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.kernels.support import indexed
 from contdpp_jax.limits import MAX_POINTS
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.checks import (
+from contdpp_jax.plumbing.checks import (
     as_count,
     as_data,
     as_float,
@@ -46,9 +46,9 @@ from contdpp_jax.numerics.checks import (
     float_type,
     is_eager,
 )
-from contdpp_jax.numerics.devices import device_of, on_cpu, reshaped, where_committed
-from contdpp_jax.numerics.transforms import compiled, detached, eagerly
-from contdpp_jax.numerics.units import Units
+from contdpp_jax.plumbing.devices import device_of, on_cpu, reshaped, where_committed
+from contdpp_jax.plumbing.transforms import compiled, detached, eagerly
+from contdpp_jax.plumbing.units import Units
 from contdpp_jax.processes.routing import DEFAULT_TOLERANCE
 from contdpp_jax.reading.points import as_points
 from contdpp_jax.routes.walk.fixed import FixedWalk

@@ -20,8 +20,8 @@ from contdpp_jax.kernels.matrices import is_stationary, prepared, refuse_too_few
 from contdpp_jax.kernels.qualities.points import as_log_weights, refuse_weights
 from contdpp_jax.kernels.qualities.rows import with_filler
 from contdpp_jax.normalizers.matrix import SLOPES
-from contdpp_jax.numerics.batching import map_chunks
-from contdpp_jax.numerics.checks import (
+from contdpp_jax.plumbing.batching import map_chunks
+from contdpp_jax.plumbing.checks import (
     as_float,
     as_numpy,
     concrete,

@@ -25,7 +25,10 @@ from contdpp_jax.execution.policy import Options
 from contdpp_jax.execution.status import Status, worst
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.arrays import safe_log
-from contdpp_jax.numerics.checks import (
+from contdpp_jax.numerics.linalg import eigh_with_noise, svd_with_noise
+from contdpp_jax.numerics.projectors import deflate
+from contdpp_jax.numerics.roots import choose
+from contdpp_jax.plumbing.checks import (
     as_count,
     as_finite,
     as_key,
@@ -40,12 +43,9 @@ from contdpp_jax.numerics.checks import (
     warn,
     with_check,
 )
-from contdpp_jax.numerics.devices import device_of, has_float64, reshaped
-from contdpp_jax.numerics.linalg import eigh_with_noise, svd_with_noise
-from contdpp_jax.numerics.loops import repeat_while
-from contdpp_jax.numerics.projectors import deflate
-from contdpp_jax.numerics.roots import choose
-from contdpp_jax.numerics.transforms import compiled, eagerly
+from contdpp_jax.plumbing.devices import device_of, has_float64, reshaped
+from contdpp_jax.plumbing.loops import repeat_while
+from contdpp_jax.plumbing.transforms import compiled, eagerly
 from contdpp_jax.spectra.eigenvalues.base import Table
 from contdpp_jax.spectra.eigenvalues.listed import Listed
 

@@ -22,10 +22,10 @@ from contdpp_jax.kernels.matrices import among, embed, prepared, rank_of
 from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.normalizers.matrix import on_matrix
 from contdpp_jax.numerics import determinants
-from contdpp_jax.numerics.checks import densified, is_traced, require
-from contdpp_jax.numerics.devices import where_committed
-from contdpp_jax.numerics.module import replace
-from contdpp_jax.numerics.transforms import compiled, eagerly
+from contdpp_jax.plumbing.checks import densified, is_traced, require
+from contdpp_jax.plumbing.devices import where_committed
+from contdpp_jax.plumbing.module import replace
+from contdpp_jax.plumbing.transforms import compiled, eagerly
 from contdpp_jax.reading.tables import BLANK, refuse_reordered
 
 _MOST_ROWS = 8192  # A score holds a few matrices with this many rows and columns.

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from contdpp_jax.kernels.similarities.families import Gaussian
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.module import replace
+from contdpp_jax.plumbing.module import replace
 
 _NEAR = 1 / 5  # Rows are near-copies within this share of the distance between well-spread rows.
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from contdpp_jax.numerics.linalg import cholesky_pair
-from contdpp_jax.numerics.module import Module
+from contdpp_jax.plumbing.module import Module
 
 
 class Frame(Module):

@@ -12,10 +12,10 @@ from jax import Array
 
 from contdpp_jax.kernels.qualities.base import Quality, header_of
 from contdpp_jax.kernels.similarities.base import Similarity
-from contdpp_jax.numerics.checks import as_finite
-from contdpp_jax.numerics.devices import where_committed
-from contdpp_jax.numerics.module import Module, replace
-from contdpp_jax.numerics.transforms import compiled
+from contdpp_jax.plumbing.checks import as_finite
+from contdpp_jax.plumbing.devices import where_committed
+from contdpp_jax.plumbing.module import Module, replace
+from contdpp_jax.plumbing.transforms import compiled
 from contdpp_jax.reading.points import as_points
 from contdpp_jax.reading.tables import read
 

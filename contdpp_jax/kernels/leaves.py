@@ -14,8 +14,8 @@ import jax
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.similarities.base import Similarity
-from contdpp_jax.numerics.checks import is_key
-from contdpp_jax.numerics.transforms import is_real
+from contdpp_jax.plumbing.checks import is_key
+from contdpp_jax.plumbing.transforms import is_real
 
 
 class Leaf(NamedTuple):

@@ -23,9 +23,9 @@ from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.kernels.similarities.families import Polynomial
 from contdpp_jax.kernels.similarities.residual import Residual
 from contdpp_jax.numerics.arrays import are_equal, has_repeat
-from contdpp_jax.numerics.checks import concrete, epsilon, with_check
 from contdpp_jax.numerics.determinants import LogDet, log_det
-from contdpp_jax.numerics.transforms import call_unoptimised, compiled, detached
+from contdpp_jax.plumbing.checks import concrete, epsilon, with_check
+from contdpp_jax.plumbing.transforms import call_unoptimised, compiled, detached
 from contdpp_jax.reading.tables import Header
 
 

@@ -16,7 +16,8 @@ import numpy as np
 from jax import Array
 
 from contdpp_jax.limits import MAX_DIM
-from contdpp_jax.numerics.checks import (
+from contdpp_jax.numerics.linalg import cholesky_pair
+from contdpp_jax.plumbing.checks import (
     as_data,
     as_finite,
     concrete,
@@ -28,8 +29,7 @@ from contdpp_jax.numerics.checks import (
     require,
     with_check,
 )
-from contdpp_jax.numerics.linalg import cholesky_pair
-from contdpp_jax.numerics.units import is_far
+from contdpp_jax.plumbing.units import is_far
 
 
 def as_vector(value: Any, name: str) -> Array:

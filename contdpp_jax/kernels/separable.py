@@ -20,10 +20,10 @@ from contdpp_jax.kernels.qualities.densities import AxisDensity
 from contdpp_jax.kernels.similarities.base import SeparableSimilarity, Similarity
 from contdpp_jax.kernels.similarities.correlations import Correlation
 from contdpp_jax.kernels.similarities.radial import OnALine
-from contdpp_jax.numerics.checks import concrete
 from contdpp_jax.numerics.linalg import eigh_with_ties, safe_eigh, sequential_decompositions
-from contdpp_jax.numerics.module import replace
-from contdpp_jax.numerics.transforms import compiled, eagerly
+from contdpp_jax.plumbing.checks import concrete
+from contdpp_jax.plumbing.module import replace
+from contdpp_jax.plumbing.transforms import compiled, eagerly
 
 TO_THE_WALK = (
     "The walk serves any kernel: pass the kernel itself, as in cd.KDPP(kernel, k) or "

@@ -13,8 +13,8 @@ from contdpp_jax.kernels.qualities.base import Quality, header_attribute
 from contdpp_jax.kernels.separable import has_spectrum
 from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.kernels.similarities.composed import Multiple, OnColumns, Product
-from contdpp_jax.numerics.module import replace
-from contdpp_jax.numerics.transforms import eagerly
+from contdpp_jax.plumbing.module import replace
+from contdpp_jax.plumbing.transforms import eagerly
 
 # On an axis that several factors of such a family share, scale^-power adds up.
 _POWERS = {similarities.Gaussian: 2, similarities.Laplacian: 1, similarities.Cauchy: None}

@@ -18,9 +18,9 @@ from contdpp_jax.kernels.qualities.nodes import Nodes
 from contdpp_jax.kernels.qualities.proposers import Proposer
 from contdpp_jax.kernels.qualities.rows import Rows
 from contdpp_jax.kernels.qualities.wrappers import Weighted
-from contdpp_jax.numerics.checks import as_float, float_type, is_traced
-from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.numerics.transforms import tangent_of
+from contdpp_jax.plumbing.checks import as_float, float_type, is_traced
+from contdpp_jax.plumbing.pointset import PointSet
+from contdpp_jax.plumbing.transforms import tangent_of
 
 
 def proposer_of(quality: Quality) -> Proposer:

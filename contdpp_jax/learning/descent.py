@@ -42,8 +42,8 @@ from contdpp_jax.learning.result import (
 from contdpp_jax.learning.starting import NO_START, narrowings, sees_no_pair
 from contdpp_jax.normalizers.axes import has_axes, least_resolution
 from contdpp_jax.normalizers.choice import Method
-from contdpp_jax.numerics.checks import epsilon, warn
-from contdpp_jax.numerics.transforms import allow_promotion, compiled
+from contdpp_jax.plumbing.checks import epsilon, warn
+from contdpp_jax.plumbing.transforms import allow_promotion, compiled
 
 # This gives only the L-BFGS direction. The line search is ``_backtrack``.
 _LBFGS = optax.chain(optax.scale_by_lbfgs(), optax.scale(-1.0))

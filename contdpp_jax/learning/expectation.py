@@ -15,10 +15,10 @@ from jax import Array, lax
 from contdpp_jax.ensembles.base import Ensemble, draw_with_scores
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.kernels.support import edge_guard, reparametrised
-from contdpp_jax.numerics.checks import as_count, as_key, float_type, is_traced
-from contdpp_jax.numerics.devices import where_committed
-from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.numerics.transforms import (
+from contdpp_jax.plumbing.checks import as_count, as_key, float_type, is_traced
+from contdpp_jax.plumbing.devices import where_committed
+from contdpp_jax.plumbing.pointset import PointSet
+from contdpp_jax.plumbing.transforms import (
     detached,
     forbid_derivative,
     tangent_of,

@@ -25,7 +25,7 @@ from contdpp_jax.learning.result import Fit, Optimum
 from contdpp_jax.learning.starting import near_the_data
 from contdpp_jax.normalizers.axes import has_axes
 from contdpp_jax.normalizers.choice import NormalizerOptions
-from contdpp_jax.numerics.checks import (
+from contdpp_jax.plumbing.checks import (
     as_choice,
     as_count,
     as_float,
@@ -33,8 +33,8 @@ from contdpp_jax.numerics.checks import (
     float_type,
     is_traced,
 )
-from contdpp_jax.numerics.devices import in_enough_digits
-from contdpp_jax.numerics.module import replace
+from contdpp_jax.plumbing.devices import in_enough_digits
+from contdpp_jax.plumbing.module import replace
 from contdpp_jax.routes.walk.target import check_kernel, target_of
 
 _UNBOUNDED = "The fitted kernel passes its log_bound or bound. Raise that before drawing from it."

@@ -33,7 +33,8 @@ from contdpp_jax.normalizers.choice import (
     refined,
     trusted,
 )
-from contdpp_jax.numerics.checks import (
+from contdpp_jax.numerics.determinants import log_det
+from contdpp_jax.plumbing.checks import (
     as_choice,
     as_float,
     concrete,
@@ -44,10 +45,9 @@ from contdpp_jax.numerics.checks import (
     round_up,
     with_check,
 )
-from contdpp_jax.numerics.determinants import log_det
-from contdpp_jax.numerics.devices import has_float64, where_committed
-from contdpp_jax.numerics.transforms import compiled, eagerly
-from contdpp_jax.numerics.units import is_far
+from contdpp_jax.plumbing.devices import has_float64, where_committed
+from contdpp_jax.plumbing.transforms import compiled, eagerly
+from contdpp_jax.plumbing.units import is_far
 from contdpp_jax.routes.walk.target import check_kernel
 from contdpp_jax.spectra.determinant import accurate_log_det
 from contdpp_jax.spectra.marginal import check_marginal

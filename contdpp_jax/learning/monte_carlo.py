@@ -46,8 +46,8 @@ from contdpp_jax.normalizers.base import Total
 from contdpp_jax.normalizers.choice import NormalizerOptions, refined
 from contdpp_jax.normalizers.estimated import Estimated, set_log_dets
 from contdpp_jax.normalizers.growth import ISLANDS
-from contdpp_jax.numerics.checks import as_float
-from contdpp_jax.numerics.transforms import allow_promotion, compiled
+from contdpp_jax.plumbing.checks import as_float
+from contdpp_jax.plumbing.transforms import allow_promotion, compiled
 
 # A step that fails is halved, and the search gives up after this many tries.
 _HALVINGS = 8

@@ -17,9 +17,9 @@ from contdpp_jax.learning.likelihood import TOLERATED, methods_of, normalizers_o
 from contdpp_jax.learning.parameters import Coordinates
 from contdpp_jax.learning.patterns import Patterns
 from contdpp_jax.normalizers.choice import Method, NormalizerOptions
-from contdpp_jax.numerics.module import Module, replace, static
-from contdpp_jax.numerics.traced import traced_functions
-from contdpp_jax.numerics.transforms import compiled
+from contdpp_jax.plumbing.module import Module, replace, static
+from contdpp_jax.plumbing.traced import traced_functions
+from contdpp_jax.plumbing.transforms import compiled
 
 
 class Point(NamedTuple):

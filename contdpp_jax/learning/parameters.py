@@ -21,8 +21,8 @@ from contdpp_jax.kernels.qualities.image import Image
 from contdpp_jax.kernels.quality import Uniform
 from contdpp_jax.kernels.separable import is_separable, standardise
 from contdpp_jax.kernels.support import unweighted
-from contdpp_jax.numerics.checks import as_float, as_numpy, float_type
-from contdpp_jax.numerics.module import Module, static
+from contdpp_jax.plumbing.checks import as_float, as_numpy, float_type
+from contdpp_jax.plumbing.module import Module, static
 
 
 def leaf_names(kernel: Kernel, names: str | Iterable[str] | None, argument: str) -> tuple[str, ...]:

@@ -19,11 +19,11 @@ from contdpp_jax.kernels.qualities.base import Quality, header_of
 from contdpp_jax.kernels.support import box_of, is_movable, translated
 from contdpp_jax.limits import MAX_POINTS
 from contdpp_jax.numerics.arrays import has_repeat
-from contdpp_jax.numerics.checks import as_data, as_float, concrete, is_traced, round_up
-from contdpp_jax.numerics.module import replace
-from contdpp_jax.numerics.runtime_checks import is_inside_checked, with_runtime_check
-from contdpp_jax.numerics.transforms import compiled, eagerly
-from contdpp_jax.numerics.units import Units, onto_box
+from contdpp_jax.plumbing.checks import as_data, as_float, concrete, is_traced, round_up
+from contdpp_jax.plumbing.module import replace
+from contdpp_jax.plumbing.runtime_checks import is_inside_checked, with_runtime_check
+from contdpp_jax.plumbing.transforms import compiled, eagerly
+from contdpp_jax.plumbing.units import Units, onto_box
 from contdpp_jax.reading.points import as_patterns, read_patterns
 
 

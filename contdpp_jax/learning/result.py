@@ -8,8 +8,8 @@ from jax import Array
 
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.leaves import named_leaves
-from contdpp_jax.numerics.module import Module, static
-from contdpp_jax.numerics.text import align, to_precision
+from contdpp_jax.plumbing.module import Module, static
+from contdpp_jax.plumbing.text import align, to_precision
 from contdpp_jax.processes.dpp import DPP
 from contdpp_jax.processes.kdpp import KDPP
 

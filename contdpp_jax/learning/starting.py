@@ -16,7 +16,7 @@ from contdpp_jax.kernels.leaves import named_leaves
 from contdpp_jax.kernels.similarity import Periodic
 from contdpp_jax.learning.parameters import Coordinates
 from contdpp_jax.learning.patterns import Patterns
-from contdpp_jax.numerics.module import replace
+from contdpp_jax.plumbing.module import replace
 
 NO_START = (
     "The likelihood or its gradient is not finite at the start: the similarity is far too wide or "

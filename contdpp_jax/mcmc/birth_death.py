@@ -19,10 +19,10 @@ from contdpp_jax.mcmc.conditional import CANDIDATES, Conditional
 from contdpp_jax.mcmc.rejection import suits_rejection, sweep_of
 from contdpp_jax.mcmc.sampler import ChainState, Sampler, as_chain_kernel, marked_failed
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.checks import as_count
-from contdpp_jax.numerics.loops import unrolling
-from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.roots import choose_by_logs
+from contdpp_jax.plumbing.checks import as_count
+from contdpp_jax.plumbing.loops import unrolling
+from contdpp_jax.plumbing.module import static
 from contdpp_jax.routes.walk.factor import Factor
 from contdpp_jax.routes.walk.target import target_of
 from contdpp_jax.routes.walk.walking import Walk

@@ -17,11 +17,11 @@ from contdpp_jax.execution.chains import Schedule, run_steps
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.mcmc.convergence import warn_if_unmixed
 from contdpp_jax.mcmc.sampler import ChainState, Sampler, unless_nan
-from contdpp_jax.numerics.checks import as_count, as_key, is_traced, warn, warn_from
-from contdpp_jax.numerics.devices import on_cpu
-from contdpp_jax.numerics.module import Module
-from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.numerics.runtime_checks import is_inside_checked
+from contdpp_jax.plumbing.checks import as_count, as_key, is_traced, warn, warn_from
+from contdpp_jax.plumbing.devices import on_cpu
+from contdpp_jax.plumbing.module import Module
+from contdpp_jax.plumbing.pointset import PointSet
+from contdpp_jax.plumbing.runtime_checks import is_inside_checked
 from contdpp_jax.processes.statistics import set_statistics
 from contdpp_jax.routes.base import TruncationWarning
 from contdpp_jax.routes.refusals import refuse_gradient

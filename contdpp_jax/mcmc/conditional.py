@@ -26,10 +26,10 @@ from contdpp_jax.kernels.separable import is_separable, standardise
 from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.kernels.support import proposer_of
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.checks import epsilon, float_type
-from contdpp_jax.numerics.loops import in_any_lane, unrolling
 from contdpp_jax.numerics.roots import choose_among, choose_by_logs, uniforms_to_choose
-from contdpp_jax.numerics.transforms import materialised
+from contdpp_jax.plumbing.checks import epsilon, float_type
+from contdpp_jax.plumbing.loops import in_any_lane, unrolling
+from contdpp_jax.plumbing.transforms import materialised
 from contdpp_jax.routes.walk.factor import JITTER, Factor, Trial, has_drifted
 
 CANDIDATES = 32

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from contdpp_jax.execution.status import ConvergenceWarning
-from contdpp_jax.numerics.checks import warn
+from contdpp_jax.plumbing.checks import warn
 
 
 def warn_if_unmixed(series: np.ndarray, advice: str = "") -> None:

@@ -20,8 +20,8 @@ from contdpp_jax.mcmc.rejection import Redraws, suits_rejection, sweep_of
 from contdpp_jax.mcmc.sampler import Sampler, as_chain_kernel
 from contdpp_jax.mcmc.sweep import Sweep
 from contdpp_jax.mcmc.tilts import GaussianTilt, snapshot_tilt
-from contdpp_jax.numerics.checks import as_choice, as_count, is_known
-from contdpp_jax.numerics.module import static
+from contdpp_jax.plumbing.checks import as_choice, as_count, is_known
+from contdpp_jax.plumbing.module import static
 from contdpp_jax.routes.walk.target import target_of
 
 

@@ -21,10 +21,10 @@ from contdpp_jax.kernels.support import box_of, unweighted
 from contdpp_jax.mcmc.sampler import ChainState, Sampler, as_chain_kernel, marked_failed
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.arrays import pad_identity
-from contdpp_jax.numerics.checks import concrete, warn
 from contdpp_jax.numerics.linalg import safe_eigh
-from contdpp_jax.numerics.module import static
-from contdpp_jax.numerics.transforms import compiled, eagerly
+from contdpp_jax.plumbing.checks import concrete, warn
+from contdpp_jax.plumbing.module import static
+from contdpp_jax.plumbing.transforms import compiled, eagerly
 from contdpp_jax.processes.base import as_route
 from contdpp_jax.processes.dpp import DPP
 from contdpp_jax.processes.kdpp import KDPP

@@ -18,10 +18,10 @@ from contdpp_jax.kernels.qualities.rows import Rows
 from contdpp_jax.mcmc.sampler import ChainState, marked_failed
 from contdpp_jax.mcmc.sweep import GibbsInfo
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.checks import is_known, round_up
-from contdpp_jax.numerics.devices import on_cpu
-from contdpp_jax.numerics.module import replace, static
-from contdpp_jax.numerics.transforms import call_unoptimised, compiled, eagerly
+from contdpp_jax.plumbing.checks import is_known, round_up
+from contdpp_jax.plumbing.devices import on_cpu
+from contdpp_jax.plumbing.module import replace, static
+from contdpp_jax.plumbing.transforms import call_unoptimised, compiled, eagerly
 from contdpp_jax.routes.walk.acceptance import Verdict
 from contdpp_jax.routes.walk.target import Target, target_of
 from contdpp_jax.routes.walk.walking import Move, Rule, Walk

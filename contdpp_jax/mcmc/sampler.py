@@ -17,11 +17,11 @@ from contdpp_jax.kernels.qualities.base import header_of
 from contdpp_jax.kernels.separable import has_spectrum
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.arrays import has_repeat
-from contdpp_jax.numerics.checks import as_key, concrete, is_traced, precision_hint, refuse_nan
-from contdpp_jax.numerics.module import Module
-from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.numerics.runtime_checks import with_runtime_check
-from contdpp_jax.numerics.transforms import compiled, detached, eagerly
+from contdpp_jax.plumbing.checks import as_key, concrete, is_traced, precision_hint, refuse_nan
+from contdpp_jax.plumbing.module import Module
+from contdpp_jax.plumbing.pointset import PointSet
+from contdpp_jax.plumbing.runtime_checks import with_runtime_check
+from contdpp_jax.plumbing.transforms import compiled, detached, eagerly
 from contdpp_jax.reading.points import as_point_set
 from contdpp_jax.routes.refusals import refuse_gradient
 from contdpp_jax.routes.walk.target import check_kernel

@@ -23,10 +23,10 @@ from contdpp_jax.mcmc.conditional import CANDIDATES, Conditional, table_nodes
 from contdpp_jax.mcmc.sampler import ChainState, marked_failed
 from contdpp_jax.mcmc.tilts import GaussianTilt
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.batching import padded_to
-from contdpp_jax.numerics.checks import float_type
-from contdpp_jax.numerics.loops import unrolling
-from contdpp_jax.numerics.module import static
+from contdpp_jax.plumbing.batching import padded_to
+from contdpp_jax.plumbing.checks import float_type
+from contdpp_jax.plumbing.loops import unrolling
+from contdpp_jax.plumbing.module import static
 from contdpp_jax.routes.walk.factor import Factor
 
 

@@ -8,10 +8,10 @@ from jax import Array
 
 from contdpp_jax.kernels.quality import Gaussian
 from contdpp_jax.kernels.separable import standardise
-from contdpp_jax.numerics.checks import as_finite
 from contdpp_jax.numerics.linalg import inverse_lower
-from contdpp_jax.numerics.module import Module, replace
-from contdpp_jax.numerics.traced import point_like, trace_call
+from contdpp_jax.plumbing.checks import as_finite
+from contdpp_jax.plumbing.module import Module, replace
+from contdpp_jax.plumbing.traced import point_like, trace_call
 
 
 class GaussianTilt(Module):
@@ -68,7 +68,7 @@ class GaussianTilt(Module):
 
 
 def snapshot_tilt(tilt: Any, dim: int) -> Any:
-    """Trace a user's ``tilt(i, x)`` as it is now. See ``numerics.traced`` for why."""
+    """Trace a user's ``tilt(i, x)`` as it is now. See ``plumbing.traced`` for why."""
     if tilt is None or type(tilt) is GaussianTilt:
         return tilt
     return trace_call(tilt, "tilt(i, x)", jax.ShapeDtypeStruct((), jnp.int32), point_like(dim))

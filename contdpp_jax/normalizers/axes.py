@@ -29,11 +29,11 @@ from contdpp_jax.kernels.similarity import Polynomial
 from contdpp_jax.limits import MAX_DENSE_RANK, MAX_RANK
 from contdpp_jax.normalizers.base import Computed, Found, Total
 from contdpp_jax.numerics.arrays import LOG_ZERO, is_log_of_nonzero
-from contdpp_jax.numerics.checks import float_type
 from contdpp_jax.numerics.linalg import sequential_decompositions
-from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.symmetric import Contour, log_series, saddle, shift_powers
-from contdpp_jax.numerics.transforms import compiled
+from contdpp_jax.plumbing.checks import float_type
+from contdpp_jax.plumbing.module import replace
+from contdpp_jax.plumbing.transforms import compiled
 from contdpp_jax.spectra import hermite, numerical, polynomial
 from contdpp_jax.spectra.eigenfunctions.bases.tensor import TensorBasis
 from contdpp_jax.spectra.eigenvalues.base import Eigenvalues

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from contdpp_jax.execution.status import Status, worst
-from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.symmetric import tilt_for_size
+from contdpp_jax.plumbing.module import Module
 
 MOST_ERROR = 0.5
 """A computed log normaliser fails if its estimated error is larger than this.

@@ -10,8 +10,8 @@ from contdpp_jax.execution.status import raise_on_failure
 from contdpp_jax.limits import MAX_POINTS
 from contdpp_jax.normalizers.growth import Growth
 from contdpp_jax.numerics.arrays import LOG_ZERO, is_log_of_nonzero
-from contdpp_jax.numerics.checks import concrete, round_up
-from contdpp_jax.numerics.transforms import eagerly
+from contdpp_jax.plumbing.checks import concrete, round_up
+from contdpp_jax.plumbing.transforms import eagerly
 from contdpp_jax.routes.base import NO_MAX_POINTS, OVERFLOW_CHANCE, PADDING, capacity_for
 from contdpp_jax.routes.walk.target import Target
 

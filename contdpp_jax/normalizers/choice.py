@@ -23,8 +23,8 @@ from contdpp_jax.normalizers.base import Normalizer, Total
 from contdpp_jax.normalizers.estimated import estimated
 from contdpp_jax.normalizers.landmarks import on_landmarks
 from contdpp_jax.normalizers.matrix import on_rows, without_rows
-from contdpp_jax.numerics.checks import as_count, as_key, concrete, round_up, warn, warn_from
-from contdpp_jax.numerics.transforms import compiled, eagerly
+from contdpp_jax.plumbing.checks import as_count, as_key, concrete, round_up, warn, warn_from
+from contdpp_jax.plumbing.transforms import compiled, eagerly
 from contdpp_jax.routes.walk.target import given_kernel, target_of
 
 MOST_RESOLUTION = 2048

@@ -22,10 +22,10 @@ from contdpp_jax.kernels.support import reparametrised
 from contdpp_jax.normalizers.base import Normalizer, Total
 from contdpp_jax.normalizers.growth import ISLANDS, Growth
 from contdpp_jax.numerics.arrays import are_equal, masked, pad_identity
-from contdpp_jax.numerics.batching import map_chunks
 from contdpp_jax.numerics.linalg import inverse_lower
-from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.numerics.transforms import compiled, tangent_only
+from contdpp_jax.plumbing.batching import map_chunks
+from contdpp_jax.plumbing.pointset import PointSet
+from contdpp_jax.plumbing.transforms import compiled, tangent_only
 from contdpp_jax.routes.walk.target import Target
 
 

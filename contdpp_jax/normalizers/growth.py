@@ -26,14 +26,14 @@ from contdpp_jax.execution.blocks import with_progress
 from contdpp_jax.execution.policy import chunk_size
 from contdpp_jax.execution.status import OK, Status, worst
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.batching import map_chunks
-from contdpp_jax.numerics.branches import branch_outside
-from contdpp_jax.numerics.checks import epsilon, is_known
-from contdpp_jax.numerics.module import Module
-from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.roots import choose
 from contdpp_jax.numerics.symmetric import solve_for_size
-from contdpp_jax.numerics.transforms import compiled, eagerly, materialised
+from contdpp_jax.plumbing.batching import map_chunks
+from contdpp_jax.plumbing.branches import branch_outside
+from contdpp_jax.plumbing.checks import epsilon, is_known
+from contdpp_jax.plumbing.module import Module
+from contdpp_jax.plumbing.pointset import PointSet
+from contdpp_jax.plumbing.transforms import compiled, eagerly, materialised
 from contdpp_jax.routes.walk.factor import Factor, rounding_share
 from contdpp_jax.routes.walk.target import MAX_ROUNDING_SHARE, Target
 

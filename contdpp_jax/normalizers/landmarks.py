@@ -39,11 +39,11 @@ from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.kernels.support import guard_for_nodes, nodes_of
 from contdpp_jax.normalizers.matrix import OnMatrix
 from contdpp_jax.numerics.arrays import safe_log
-from contdpp_jax.numerics.checks import float_type
 from contdpp_jax.numerics.lattices import lattice, sequences
 from contdpp_jax.numerics.linalg import cholesky_pair, sequential_on_cpu
-from contdpp_jax.numerics.module import replace
-from contdpp_jax.numerics.transforms import compiled
+from contdpp_jax.plumbing.checks import float_type
+from contdpp_jax.plumbing.module import replace
+from contdpp_jax.plumbing.transforms import compiled
 from contdpp_jax.spectra.expansion import map_points
 
 

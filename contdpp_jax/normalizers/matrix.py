@@ -23,12 +23,12 @@ from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.kernels.support import indexed
 from contdpp_jax.normalizers.base import Computed, Found
 from contdpp_jax.numerics.arrays import LOG_ZERO, are_equal, safe_log
-from contdpp_jax.numerics.checks import epsilon
 from contdpp_jax.numerics.determinants import log_det_and_inverse
 from contdpp_jax.numerics.linalg import cholesky_pair, safe_eigh, sequential_decompositions
-from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.symmetric import Contour, solve_for_size
-from contdpp_jax.numerics.transforms import (
+from contdpp_jax.plumbing.checks import epsilon
+from contdpp_jax.plumbing.module import replace
+from contdpp_jax.plumbing.transforms import (
     compiled,
     once_differentiable,
     stop_first_gradient,

@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from contdpp_jax.numerics.devices import on_cpu
+from contdpp_jax.plumbing.devices import on_cpu
 
 LOG_ZERO = -1e30
 """Stands for log 0. Unlike -inf it gives no NaN in a difference or a derivative."""

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.roots import first_true
 from contdpp_jax.numerics.streams import to_index, to_uniform
+from contdpp_jax.plumbing.module import Module
 
 
 class Cells(Module):

@@ -11,9 +11,9 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from contdpp_jax.numerics.arrays import masked, pad_identity
-from contdpp_jax.numerics.checks import epsilon
 from contdpp_jax.numerics.linalg import cholesky_pair, inverse_root
-from contdpp_jax.numerics.transforms import precise
+from contdpp_jax.plumbing.checks import epsilon
+from contdpp_jax.plumbing.transforms import precise
 
 
 class LogDet(NamedTuple):

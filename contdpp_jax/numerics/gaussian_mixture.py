@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.linalg import inverse_root
-from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.roots import choose
+from contdpp_jax.plumbing.module import Module
 
 
 class GaussianMixture(Module):

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from contdpp_jax.numerics.devices import on_gpu
-from contdpp_jax.numerics.loops import shared_max
+from contdpp_jax.plumbing.devices import on_gpu
+from contdpp_jax.plumbing.loops import shared_max
 
 _State = tuple[Array, Array, Array]
 

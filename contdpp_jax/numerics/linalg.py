@@ -14,9 +14,9 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from contdpp_jax.numerics.arrays import masked
-from contdpp_jax.numerics.checks import epsilon
-from contdpp_jax.numerics.devices import on_cpu
-from contdpp_jax.numerics.transforms import precise, stop_first_gradient, tangent_of
+from contdpp_jax.plumbing.checks import epsilon
+from contdpp_jax.plumbing.devices import on_cpu
+from contdpp_jax.plumbing.transforms import precise, stop_first_gradient, tangent_of
 
 # True inside ``sequential_decompositions``. As a JAX context, it is part of the key of jit's cache.
 _ONE_AT_A_TIME = jax.make_user_context(False)

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from contdpp_jax.numerics.module import Module, static
 from contdpp_jax.numerics.roots import first_true
+from contdpp_jax.plumbing.module import Module, static
 
 
 class RowIndex(Module):

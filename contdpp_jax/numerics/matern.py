@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from contdpp_jax.numerics.checks import is_traced
-from contdpp_jax.numerics.devices import on_cpu
-from contdpp_jax.numerics.transforms import materialised, tangent_only
+from contdpp_jax.plumbing.checks import is_traced
+from contdpp_jax.plumbing.devices import on_cpu
+from contdpp_jax.plumbing.transforms import materialised, tangent_only
 
 
 class _Rule(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre as _legendre
 
-from contdpp_jax.numerics.checks import float_type
+from contdpp_jax.plumbing.checks import float_type
 
 ORDER = 16
 """The number of nodes in a panel, unless a caller asks for another."""

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from contdpp_jax.numerics.checks import epsilon, float_type
-from contdpp_jax.numerics.devices import on_cpu, on_gpu
-from contdpp_jax.numerics.loops import repeat_while, unrolling
 from contdpp_jax.numerics.quadrature import panel_rule
+from contdpp_jax.plumbing.checks import epsilon, float_type
+from contdpp_jax.plumbing.devices import on_cpu, on_gpu
+from contdpp_jax.plumbing.loops import repeat_while, unrolling
 
 
 def find_root(f: Callable[[Array], tuple[Array, Array]], low: Array, high: Array) -> Array:

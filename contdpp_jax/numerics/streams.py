@@ -18,11 +18,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from contdpp_jax.numerics.checks import as_key, float_type, is_traced
-from contdpp_jax.numerics.devices import device_of, on_cpu
-from contdpp_jax.numerics.loops import repeat_while
-from contdpp_jax.numerics.meshes import outside_the_trace
-from contdpp_jax.numerics.transforms import materialised
+from contdpp_jax.plumbing.checks import as_key, float_type, is_traced
+from contdpp_jax.plumbing.devices import device_of, on_cpu
+from contdpp_jax.plumbing.loops import repeat_while
+from contdpp_jax.plumbing.meshes import outside_the_trace
+from contdpp_jax.plumbing.transforms import materialised
 
 
 def seeds(key: Array, shape: tuple[int, ...] = ()) -> Array:

@@ -21,9 +21,9 @@ import numpy as np
 from jax import Array, lax
 
 from contdpp_jax.numerics.arrays import LOG_ZERO, is_log_of_nonzero
-from contdpp_jax.numerics.checks import float_type
-from contdpp_jax.numerics.loops import unrolling
-from contdpp_jax.numerics.module import Module
+from contdpp_jax.plumbing.checks import float_type
+from contdpp_jax.plumbing.loops import unrolling
+from contdpp_jax.plumbing.module import Module
 
 T = TypeVar("T")
 

@@ -17,10 +17,10 @@ from contdpp_jax.ensembles.base import Ensemble
 from contdpp_jax.kernels.qualities.base import header_of
 from contdpp_jax.kernels.separable import has_spectrum
 from contdpp_jax.kernels.support import unweighted
-from contdpp_jax.numerics.checks import as_data, is_traced
-from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.numerics.refusal import refuse_if_used
-from contdpp_jax.numerics.transforms import detached, forbid_derivative, traced_reals
+from contdpp_jax.plumbing.checks import as_data, is_traced
+from contdpp_jax.plumbing.pointset import PointSet
+from contdpp_jax.plumbing.refusal import refuse_if_used
+from contdpp_jax.plumbing.transforms import detached, forbid_derivative, traced_reals
 from contdpp_jax.processes.base import as_route, has_estimated_normalizer
 from contdpp_jax.processes.dpp import DPP
 from contdpp_jax.processes.kdpp import KDPP

@@ -14,7 +14,7 @@ from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.qualities.sphere import Sphere
 from contdpp_jax.kernels.separable import is_separable, standardise
 from contdpp_jax.kernels.support import box_of, unweighted
-from contdpp_jax.numerics.transforms import detached
+from contdpp_jax.plumbing.transforms import detached
 
 
 class QualitySupport(distributions.constraints.interval):

@@ -6,8 +6,8 @@ import numpy as np
 
 from contdpp_jax.applications.mixtures.result import MixtureFit, table_for
 from contdpp_jax.applications.mocap import Skeleton, forward_kinematics
-from contdpp_jax.numerics.checks import as_numpy
 from contdpp_jax.plot.axes import Axes, axes_or_new
+from contdpp_jax.plumbing.checks import as_numpy
 
 
 def mixture(

@@ -16,10 +16,10 @@ from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.separable import is_separable, standardise
 from contdpp_jax.kernels.support import box_of, data_rows, unweighted
 from contdpp_jax.numerics.arrays import is_log_of_nonzero
-from contdpp_jax.numerics.checks import as_choice, as_numpy
-from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.plot.axes import Axes, axes_or_new, dots
 from contdpp_jax.plot.spatial import spatial_intensity
+from contdpp_jax.plumbing.checks import as_choice, as_numpy
+from contdpp_jax.plumbing.pointset import PointSet
 from contdpp_jax.processes.dpp import DPP
 from contdpp_jax.processes.kdpp import KDPP
 from contdpp_jax.processes.statistics import set_statistics

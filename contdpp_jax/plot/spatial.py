@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from contdpp_jax.numerics.checks import as_numpy
 from contdpp_jax.numerics.isotropic import ball
 from contdpp_jax.plot.axes import Axes, Path, PathPatch, axes_or_new, dots
+from contdpp_jax.plumbing.checks import as_numpy
 from contdpp_jax.reading.tables import as_distances
 from contdpp_jax.spatial import summaries
 from contdpp_jax.spatial.envelopes import Envelope

@@ -12,11 +12,11 @@ from contdpp_jax.kernels.kernel import Kernel, points_in, refuse_batch
 from contdpp_jax.kernels.separable import has_spectrum, on_a_line
 from contdpp_jax.kernels.simplifying import simplified
 from contdpp_jax.normalizers.choice import NormalizerOptions, as_resolution, is_estimated
-from contdpp_jax.numerics.checks import as_choice, as_key, as_shape
-from contdpp_jax.numerics.devices import on_device_of, reshaped, where_committed
-from contdpp_jax.numerics.meshes import as_constants
-from contdpp_jax.numerics.module import Module, replace, static
-from contdpp_jax.numerics.pointset import PointSet
+from contdpp_jax.plumbing.checks import as_choice, as_key, as_shape
+from contdpp_jax.plumbing.devices import on_device_of, reshaped, where_committed
+from contdpp_jax.plumbing.meshes import as_constants
+from contdpp_jax.plumbing.module import Module, replace, static
+from contdpp_jax.plumbing.pointset import PointSet
 from contdpp_jax.processes import totals
 from contdpp_jax.processes.routing import Request, as_tolerance, on_spectrum
 from contdpp_jax.routes.base import Route

@@ -13,11 +13,11 @@ from contdpp_jax.kernels.separable import has_spectrum, on_a_line
 from contdpp_jax.kernels.simplifying import simplified
 from contdpp_jax.limits import MAX_POINTS
 from contdpp_jax.normalizers.choice import NormalizerOptions, as_resolution
-from contdpp_jax.numerics.checks import as_count, as_finite, as_key, require
-from contdpp_jax.numerics.devices import where_committed
-from contdpp_jax.numerics.module import replace, static
-from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.numerics.transforms import eagerly
+from contdpp_jax.plumbing.checks import as_count, as_finite, as_key, require
+from contdpp_jax.plumbing.devices import where_committed
+from contdpp_jax.plumbing.module import replace, static
+from contdpp_jax.plumbing.pointset import PointSet
+from contdpp_jax.plumbing.transforms import eagerly
 from contdpp_jax.processes.base import Process, as_route, routed
 from contdpp_jax.processes.mode import mode_of
 from contdpp_jax.processes.routing import Request, as_source, as_tolerance

@@ -11,10 +11,10 @@ from jax.sharding import Mesh
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.kernels.kernel import Kernel, points_in
 from contdpp_jax.limits import MAX_POINTS
-from contdpp_jax.numerics.checks import as_count, as_float, as_key
-from contdpp_jax.numerics.devices import where_committed
-from contdpp_jax.numerics.module import replace, static
-from contdpp_jax.numerics.pointset import PointSet
+from contdpp_jax.plumbing.checks import as_count, as_float, as_key
+from contdpp_jax.plumbing.devices import where_committed
+from contdpp_jax.plumbing.module import replace, static
+from contdpp_jax.plumbing.pointset import PointSet
 from contdpp_jax.processes.base import Process, as_route, routed
 from contdpp_jax.processes.mode import mode_of
 from contdpp_jax.processes.routing import as_source

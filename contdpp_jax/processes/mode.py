@@ -11,9 +11,9 @@ from contdpp_jax.execution.status import Status, unless_failed, worst
 from contdpp_jax.kernels.qualities.checking import measure_of
 from contdpp_jax.kernels.qualities.sphere import at_radius_of
 from contdpp_jax.kernels.support import box_of
-from contdpp_jax.numerics.checks import epsilon
-from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.numerics.transforms import (
+from contdpp_jax.plumbing.checks import epsilon
+from contdpp_jax.plumbing.pointset import PointSet
+from contdpp_jax.plumbing.transforms import (
     compiled,
     detached,
     eagerly,

@@ -18,9 +18,9 @@ from contdpp_jax.kernels.matrices import kernel_rank
 from contdpp_jax.kernels.support import data_rows
 from contdpp_jax.normalizers.capacity import safe_size
 from contdpp_jax.normalizers.choice import NormalizerOptions
-from contdpp_jax.numerics.checks import as_choice, as_float, as_numpy, concrete, is_traced
-from contdpp_jax.numerics.module import Module, replace, static
-from contdpp_jax.numerics.transforms import eagerly
+from contdpp_jax.plumbing.checks import as_choice, as_float, as_numpy, concrete, is_traced
+from contdpp_jax.plumbing.module import Module, replace, static
+from contdpp_jax.plumbing.transforms import eagerly
 from contdpp_jax.processes.totals import log_amplitude_for
 from contdpp_jax.routes.base import Route
 from contdpp_jax.routes.deferred.route import Deferred

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from contdpp_jax.execution.mapping import over_batch
-from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.numerics.transforms import compiled
+from contdpp_jax.plumbing.pointset import PointSet
+from contdpp_jax.plumbing.transforms import compiled
 
 
 @compiled()

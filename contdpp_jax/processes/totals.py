@@ -14,9 +14,9 @@ from jax import Array
 from contdpp_jax.execution.blocks import with_progress
 from contdpp_jax.normalizers.base import Normalizer, Total
 from contdpp_jax.normalizers.choice import NormalizerOptions, methods_for, refined, trusted
-from contdpp_jax.numerics.branches import attempted, or_else
 from contdpp_jax.numerics.symmetric import Contour
-from contdpp_jax.numerics.transforms import compiled, detached, eagerly
+from contdpp_jax.plumbing.branches import attempted, or_else
+from contdpp_jax.plumbing.transforms import compiled, detached, eagerly
 from contdpp_jax.routes.base import Route
 from contdpp_jax.routes.deferred import spectra
 from contdpp_jax.routes.deferred.route import Deferred

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from contdpp_jax.numerics.checks import is_traced
-from contdpp_jax.numerics.metadata import refuse_units
+from contdpp_jax.plumbing.checks import is_traced
+from contdpp_jax.plumbing.metadata import refuse_units
 from contdpp_jax.reading.names import in_axis_order, named_axes
 from contdpp_jax.reading.systems import System, agreed
 from contdpp_jax.reading.tables import Header, read

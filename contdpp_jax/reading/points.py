@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from contdpp_jax.numerics.checks import (
+from contdpp_jax.plumbing.checks import (
     as_data,
     as_finite,
     as_float,
@@ -25,9 +25,9 @@ from contdpp_jax.numerics.checks import (
     is_traced,
     refuse_masked,
 )
-from contdpp_jax.numerics.devices import device_of
-from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.numerics.transforms import eagerly
+from contdpp_jax.plumbing.devices import device_of
+from contdpp_jax.plumbing.pointset import PointSet
+from contdpp_jax.plumbing.transforms import eagerly
 from contdpp_jax.reading.tables import BLANK, Header, read
 
 

@@ -13,8 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from contdpp_jax.numerics.checks import as_data, as_numpy, densified, is_traced, refuse_masked
-from contdpp_jax.numerics.metadata import refuse_units
+from contdpp_jax.plumbing.checks import as_data, as_numpy, densified, is_traced, refuse_masked
+from contdpp_jax.plumbing.metadata import refuse_units
 from contdpp_jax.reading import times
 from contdpp_jax.reading.layers import is_layer, rows_of_layer
 from contdpp_jax.reading.names import (

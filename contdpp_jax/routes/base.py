@@ -12,9 +12,9 @@ from contdpp_jax.execution.blocks import with_progress
 from contdpp_jax.execution.mapping import over_batch
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.kernels.kernel import Kernel
-from contdpp_jax.numerics.module import Module
-from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.numerics.transforms import compiled
+from contdpp_jax.plumbing.module import Module
+from contdpp_jax.plumbing.pointset import PointSet
+from contdpp_jax.plumbing.transforms import compiled
 
 OVERFLOW_CHANCE = 1e-9
 """The chance that a set does not fit in the default ``max_points``."""

@@ -2,7 +2,7 @@
 
 from typing import Any, TypeVar
 
-from contdpp_jax.numerics.transforms import forbid_derivative, traced_reals
+from contdpp_jax.plumbing.transforms import forbid_derivative, traced_reals
 
 T = TypeVar("T")
 

@@ -8,11 +8,11 @@ points per unit area. "Area" means length on a line, and volume in three dimensi
 """
 
 from contdpp_jax.spatial.envelopes import Envelope, envelope
-from contdpp_jax.spatial.fitting import fit
-from contdpp_jax.spatial.models import Bessel, Cauchy, Gauss, Matern, PowerExp
+from contdpp_jax.spatial.fields.raster import Raster
+from contdpp_jax.spatial.fits.fitting import fit
+from contdpp_jax.spatial.fits.result import Fit
 from contdpp_jax.spatial.process import Process
-from contdpp_jax.spatial.raster import Raster
-from contdpp_jax.spatial.result import Fit
+from contdpp_jax.spatial.stationary.models import Bessel, Cauchy, Gauss, Matern, PowerExp
 from contdpp_jax.spatial.summaries import empty_space, nearest_neighbour, ripley_k, ripley_l
 from contdpp_jax.windows.window import Window
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from contdpp_jax.execution.blocks import cut
 from contdpp_jax.execution.progress import progress_bar
-from contdpp_jax.numerics.checks import as_count, as_key, as_numpy, is_eager
+from contdpp_jax.plumbing.checks import as_count, as_key, as_numpy, is_eager
 from contdpp_jax.reading.tables import as_distances
 from contdpp_jax.spatial import summaries
 from contdpp_jax.spatial.process import Process

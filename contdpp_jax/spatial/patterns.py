@@ -5,8 +5,8 @@ import math
 import jax.numpy as jnp
 import numpy as np
 
-from contdpp_jax.numerics.checks import is_traced, round_up
-from contdpp_jax.numerics.pointset import PointSet
+from contdpp_jax.plumbing.checks import is_traced, round_up
+from contdpp_jax.plumbing.pointset import PointSet
 
 
 def compact(sets: PointSet) -> PointSet:

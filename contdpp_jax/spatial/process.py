@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.limits import MAX_SPATIAL_POINTS
-from contdpp_jax.numerics.checks import (
+from contdpp_jax.plumbing.checks import (
     as_count,
     as_float,
     as_key,
@@ -25,20 +25,25 @@ from contdpp_jax.numerics.checks import (
     precision_hint,
     refuse_nan,
 )
-from contdpp_jax.numerics.devices import reshaped, where_committed
-from contdpp_jax.numerics.module import Module, static
-from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.numerics.transforms import (
+from contdpp_jax.plumbing.devices import reshaped, where_committed
+from contdpp_jax.plumbing.module import Module, static
+from contdpp_jax.plumbing.pointset import PointSet
+from contdpp_jax.plumbing.transforms import (
     compiled,
     forbid_derivative,
     traced_reals,
 )
-from contdpp_jax.spatial.drawing import DrawPlan, drawn, needs_float64, plan_for
-from contdpp_jax.spatial.localising import Local, localised
-from contdpp_jax.spatial.methods import as_resolution
-from contdpp_jax.spatial.models import Model
-from contdpp_jax.spatial.scoring import ScoringRequirements, chosen_method, log_densities, trend_at
-from contdpp_jax.spatial.trends import Field
+from contdpp_jax.spatial.draws.drawing import DrawPlan, drawn, needs_float64, plan_for
+from contdpp_jax.spatial.fields.trends import Field
+from contdpp_jax.spatial.scores.methods import as_resolution
+from contdpp_jax.spatial.scores.scoring import (
+    ScoringRequirements,
+    chosen_method,
+    log_densities,
+    trend_at,
+)
+from contdpp_jax.spatial.stationary.localising import Local, localised
+from contdpp_jax.spatial.stationary.models import Model
 from contdpp_jax.windows.site import LocalPatterns, Site
 from contdpp_jax.windows.window import Window, as_site
 

@@ -19,11 +19,11 @@ from scipy.spatial import cKDTree
 
 from contdpp_jax.execution.mapping import over_batch
 from contdpp_jax.numerics.arrays import fold_last
-from contdpp_jax.numerics.batching import map_chunks
-from contdpp_jax.numerics.checks import as_float, epsilon, require, warn, with_check
 from contdpp_jax.numerics.isotropic import ball
-from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.numerics.transforms import compiled
+from contdpp_jax.plumbing.batching import map_chunks
+from contdpp_jax.plumbing.checks import as_float, epsilon, require, warn, with_check
+from contdpp_jax.plumbing.pointset import PointSet
+from contdpp_jax.plumbing.transforms import compiled
 from contdpp_jax.reading.tables import as_distances
 from contdpp_jax.spatial.patterns import compact
 from contdpp_jax.windows.neighbours import (

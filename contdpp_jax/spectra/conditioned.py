@@ -10,9 +10,9 @@ from jax import Array, lax
 
 from contdpp_jax.kernels.matrices import gram
 from contdpp_jax.numerics.arrays import has_repeat, is_log_of_nonzero
-from contdpp_jax.numerics.checks import epsilon
 from contdpp_jax.numerics.linalg import inverse_lower, sequential_on_cpu
-from contdpp_jax.numerics.transforms import compiled, stop_first_gradient, tangent_of
+from contdpp_jax.plumbing.checks import epsilon
+from contdpp_jax.plumbing.transforms import compiled, stop_first_gradient, tangent_of
 from contdpp_jax.spectra.eigenfunctions.bases.base import combine
 from contdpp_jax.spectra.eigenvalues.listed import Listed
 from contdpp_jax.spectra.expansion import Expansion

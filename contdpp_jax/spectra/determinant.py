@@ -21,12 +21,12 @@ from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.matrices import kernel_log_det
 from contdpp_jax.kernels.separable import has_gaussian_similarity, whitened
 from contdpp_jax.numerics.arrays import fold_last, masked
-from contdpp_jax.numerics.batching import map_chunks
-from contdpp_jax.numerics.checks import epsilon
 from contdpp_jax.numerics.determinants import LogDet, log_det
 from contdpp_jax.numerics.hermite import hermite_functions
-from contdpp_jax.numerics.loops import in_any_lane
-from contdpp_jax.numerics.transforms import precise
+from contdpp_jax.plumbing.batching import map_chunks
+from contdpp_jax.plumbing.checks import epsilon
+from contdpp_jax.plumbing.loops import in_any_lane
+from contdpp_jax.plumbing.transforms import precise
 from contdpp_jax.spectra.eigenvalues.multi_indices import top_products
 
 

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from contdpp_jax.numerics.arrays import safe_log
-from contdpp_jax.numerics.checks import epsilon
-from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.symmetric import Contour
-from contdpp_jax.numerics.transforms import tangent_only
+from contdpp_jax.plumbing.checks import epsilon
+from contdpp_jax.plumbing.module import replace
+from contdpp_jax.plumbing.transforms import tangent_only
 from contdpp_jax.spectra.determinant import accurate_log_det
 from contdpp_jax.spectra.eigenfunctions.products import Products
 from contdpp_jax.spectra.eigenfunctions.ties import NoTies

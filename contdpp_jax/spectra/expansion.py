@@ -14,11 +14,11 @@ from jax import Array, lax
 from contdpp_jax.execution.policy import CACHE_ELEMENTS, chunk_size
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.numerics.arrays import LOG_ZERO, has_repeat, is_log_of_nonzero, safe_log
-from contdpp_jax.numerics.batching import map_chunks
-from contdpp_jax.numerics.checks import concrete
 from contdpp_jax.numerics.determinants import log_det_gram
-from contdpp_jax.numerics.module import Module, replace, static
 from contdpp_jax.numerics.symmetric import Contour
+from contdpp_jax.plumbing.batching import map_chunks
+from contdpp_jax.plumbing.checks import concrete
+from contdpp_jax.plumbing.module import Module, replace, static
 from contdpp_jax.spectra.eigenfunctions.base import Eigenfunctions
 from contdpp_jax.spectra.eigenvalues.base import Eigenvalues
 from contdpp_jax.spectra.eigenvalues.listed import Listed

@@ -31,10 +31,10 @@ from contdpp_jax.kernels.separable import (
     known_scales,
 )
 from contdpp_jax.kernels.similarities.correlations import Correlation
-from contdpp_jax.numerics.checks import concrete, epsilon, float_type
-from contdpp_jax.numerics.devices import has_float64
 from contdpp_jax.numerics.quadrature import ORDER
-from contdpp_jax.numerics.transforms import compiled, eagerly
+from contdpp_jax.plumbing.checks import concrete, epsilon, float_type
+from contdpp_jax.plumbing.devices import has_float64
+from contdpp_jax.plumbing.transforms import compiled, eagerly
 from contdpp_jax.spectra import hermite, numerical, polynomial
 from contdpp_jax.spectra.eigenvalues import ranks
 from contdpp_jax.spectra.expansion import Expansion

@@ -34,9 +34,9 @@ from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.separable import common_axes, is_isotropic, known_log_trace, known_scales
 from contdpp_jax.limits import MAX_AXIS_RANK, MAX_RANK
 from contdpp_jax.numerics.cells import Cells
-from contdpp_jax.numerics.checks import concrete, float_type, is_traced, round_up
-from contdpp_jax.numerics.module import replace
-from contdpp_jax.numerics.transforms import call_unoptimised, compiled, eagerly
+from contdpp_jax.plumbing.checks import concrete, float_type, is_traced, round_up
+from contdpp_jax.plumbing.module import replace
+from contdpp_jax.plumbing.transforms import call_unoptimised, compiled, eagerly
 from contdpp_jax.spectra.eigenfunctions.bases.axes import HermiteAxes
 from contdpp_jax.spectra.eigenfunctions.bases.tensor import TensorBasis
 from contdpp_jax.spectra.eigenfunctions.products import Products

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from contdpp_jax.numerics.arrays import LOG_ZERO
-from contdpp_jax.numerics.checks import epsilon
-from contdpp_jax.numerics.module import replace
-from contdpp_jax.numerics.transforms import compiled
+from contdpp_jax.plumbing.checks import epsilon
+from contdpp_jax.plumbing.module import replace
+from contdpp_jax.plumbing.transforms import compiled
 from contdpp_jax.spectra.eigenvalues.listed import Listed
 from contdpp_jax.spectra.expansion import Expansion
 

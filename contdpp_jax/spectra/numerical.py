@@ -15,9 +15,9 @@ from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.separable import common_axes
 from contdpp_jax.limits import MAX_AXIS_RANK
 from contdpp_jax.numerics.arrays import LOG_ZERO
-from contdpp_jax.numerics.checks import concrete, round_up
-from contdpp_jax.numerics.module import replace
-from contdpp_jax.numerics.transforms import compiled, eagerly
+from contdpp_jax.plumbing.checks import concrete, round_up
+from contdpp_jax.plumbing.module import replace
+from contdpp_jax.plumbing.transforms import compiled, eagerly
 from contdpp_jax.spectra.eigenfunctions.bases.axes import PiecewiseAxes
 from contdpp_jax.spectra.eigenfunctions.bases.tensor import TensorBasis
 from contdpp_jax.spectra.eigenfunctions.products import Products

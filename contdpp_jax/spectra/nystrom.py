@@ -20,12 +20,12 @@ from contdpp_jax.kernels.similarity import Polynomial
 from contdpp_jax.kernels.simplifying import simplified
 from contdpp_jax.limits import MAX_DENSE_RANK, MAX_PANELS
 from contdpp_jax.numerics.arrays import masked, pad_identity
-from contdpp_jax.numerics.checks import as_choice, as_count, as_key, epsilon, round_up
 from contdpp_jax.numerics.linalg import hadamard_root, inverse_lower, thin_svd
-from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.quadrature import even_edges, panel_rule
 from contdpp_jax.numerics.streams import from_key
-from contdpp_jax.numerics.transforms import (
+from contdpp_jax.plumbing.checks import as_choice, as_count, as_key, epsilon, round_up
+from contdpp_jax.plumbing.module import replace
+from contdpp_jax.plumbing.transforms import (
     compiled,
     eagerly,
     stop_first_gradient,

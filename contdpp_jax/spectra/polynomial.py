@@ -20,7 +20,7 @@ from contdpp_jax.kernels.separable import TO_THE_WALK, standardise
 from contdpp_jax.kernels.similarity import Polynomial
 from contdpp_jax.limits import MAX_DENSE_RANK
 from contdpp_jax.numerics.arrays import LOG_ZERO
-from contdpp_jax.numerics.transforms import compiled, eagerly, nan_derivative
+from contdpp_jax.plumbing.transforms import compiled, eagerly, nan_derivative
 from contdpp_jax.spectra.eigenfunctions.bases.axes import PolynomialAxes
 from contdpp_jax.spectra.eigenfunctions.bases.tensor import TensorBasis
 from contdpp_jax.spectra.eigenfunctions.envelopes import CellEnvelope

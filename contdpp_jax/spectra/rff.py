@@ -16,11 +16,11 @@ from contdpp_jax.kernels.separable import TO_THE_WALK, draw_frequencies, has_kin
 from contdpp_jax.kernels.simplifying import simplified
 from contdpp_jax.limits import MAX_DENSE_RANK
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.checks import as_count, as_key, epsilon, precision_hint, with_check
 from contdpp_jax.numerics.linalg import thin_svd
 from contdpp_jax.numerics.quadrature import even_edges, panel_rule
-from contdpp_jax.numerics.transforms import compiled, eagerly
 from contdpp_jax.numerics.waves import wave
+from contdpp_jax.plumbing.checks import as_count, as_key, epsilon, precision_hint, with_check
+from contdpp_jax.plumbing.transforms import compiled, eagerly
 from contdpp_jax.spectra.eigenfunctions.bases.fourier import FourierBasis, real_gram
 from contdpp_jax.spectra.eigenfunctions.envelopes import Envelope, QualityEnvelope, StepEnvelope
 from contdpp_jax.spectra.eigenfunctions.mixtures import Mixtures

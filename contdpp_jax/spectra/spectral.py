@@ -7,8 +7,8 @@ from contdpp_jax.kernels.separable import axis_factors, is_gaussian, on_a_line
 from contdpp_jax.kernels.similarity import Polynomial
 from contdpp_jax.kernels.simplifying import simplified
 from contdpp_jax.limits import MAX_RANK
-from contdpp_jax.numerics.checks import as_count, concrete
-from contdpp_jax.numerics.module import replace
+from contdpp_jax.plumbing.checks import as_count, concrete
+from contdpp_jax.plumbing.module import replace
 from contdpp_jax.spectra import hermite, numerical, polynomial
 from contdpp_jax.spectra.spectrum import Spectrum, checked_spectrum
 

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from contdpp_jax.kernels.kernel import Kernel, both_in, points_in, refuse_batch
-from contdpp_jax.numerics.checks import refuse_nan
-from contdpp_jax.numerics.devices import where_committed
-from contdpp_jax.numerics.module import Module
-from contdpp_jax.numerics.transforms import compiled
+from contdpp_jax.plumbing.checks import refuse_nan
+from contdpp_jax.plumbing.devices import where_committed
+from contdpp_jax.plumbing.module import Module
+from contdpp_jax.plumbing.transforms import compiled
 from contdpp_jax.spectra.expansion import Expansion
 
 

@@ -13,7 +13,7 @@ from jax import Array
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.matrices import kernel_rank
 from contdpp_jax.kernels.separable import axis_factors, common_axes, has_spectrum, is_gaussian
-from contdpp_jax.numerics.checks import round_up
+from contdpp_jax.plumbing.checks import round_up
 from contdpp_jax.spectra import hermite, numerical
 from contdpp_jax.spectra.eigenvalues import ranks
 from contdpp_jax.spectra.eigenvalues.multi_indices import listed_logs, top_products

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from contdpp_jax.numerics.checks import as_data
-from contdpp_jax.numerics.metadata import refuse_units
+from contdpp_jax.plumbing.checks import as_data
+from contdpp_jax.plumbing.metadata import refuse_units
 from contdpp_jax.reading.systems import System, is_geojson, refuse_degrees, system_of
 from contdpp_jax.reading.tables import read
 from contdpp_jax.windows.site import refuse_named_degrees

@@ -9,9 +9,9 @@ from scipy.spatial import cKDTree
 
 from contdpp_jax.execution.policy import step_size
 from contdpp_jax.execution.progress import progress_bar
-from contdpp_jax.numerics.checks import as_float, is_traced
-from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.numerics.transforms import compiled, eagerly
+from contdpp_jax.plumbing.checks import as_float, is_traced
+from contdpp_jax.plumbing.pointset import PointSet
+from contdpp_jax.plumbing.transforms import compiled, eagerly
 from contdpp_jax.windows.pairs import pair_weights
 from contdpp_jax.windows.shapes import Overlap
 

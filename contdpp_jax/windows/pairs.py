@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from contdpp_jax.numerics.batching import map_chunks
+from contdpp_jax.plumbing.batching import map_chunks
 from contdpp_jax.windows.shapes import Overlap
 
 PAIRS_AT_ONCE = 2**20

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from contdpp_jax.numerics.checks import as_float
-from contdpp_jax.numerics.meshes import outside_the_trace
+from contdpp_jax.plumbing.checks import as_float
+from contdpp_jax.plumbing.meshes import outside_the_trace
 from contdpp_jax.windows.shapes import Cover, Outline, Overlap
 
 T = TypeVar("T")

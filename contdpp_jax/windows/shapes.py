@@ -14,8 +14,8 @@ from jax import Array
 from jax.scipy.ndimage import map_coordinates
 
 from contdpp_jax.numerics import polygons
-from contdpp_jax.numerics.batching import map_chunks
-from contdpp_jax.numerics.module import Module
+from contdpp_jax.plumbing.batching import map_chunks
+from contdpp_jax.plumbing.module import Module
 
 
 class Outline(Module):

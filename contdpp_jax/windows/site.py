@@ -14,10 +14,10 @@ import numpy as np
 
 from contdpp_jax.execution.mapping import over_batch
 from contdpp_jax.numerics.arrays import has_repeat
-from contdpp_jax.numerics.checks import as_data, as_float, concrete, epsilon, is_traced
-from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.numerics.runtime_checks import with_runtime_check
-from contdpp_jax.numerics.units import Units, is_far
+from contdpp_jax.plumbing.checks import as_data, as_float, concrete, epsilon, is_traced
+from contdpp_jax.plumbing.pointset import PointSet
+from contdpp_jax.plumbing.runtime_checks import with_runtime_check
+from contdpp_jax.plumbing.units import Units, is_far
 from contdpp_jax.reading.names import are_degrees
 from contdpp_jax.reading.points import as_patterns, read_patterns
 from contdpp_jax.reading.systems import may_be_degrees

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from contdpp_jax.numerics.checks import as_data, as_numpy, is_traced
-from contdpp_jax.numerics.module import Module, replace, static
-from contdpp_jax.numerics.units import Units
+from contdpp_jax.plumbing.checks import as_data, as_numpy, is_traced
+from contdpp_jax.plumbing.module import Module, replace, static
+from contdpp_jax.plumbing.units import Units
 from contdpp_jax.reading.grids import read_grid
 from contdpp_jax.reading.tables import Header, read_row, read_rows
 from contdpp_jax.windows.box import Box

@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import contdpp_jax as cd
-from contdpp_jax.numerics import memo
 from contdpp_jax.numpyro import KDPPDistribution
+from contdpp_jax.plumbing import memo
 from tests import oracles
 from tests.choosing.enumeration import GROUNDS, ROWS, Ground, assert_law
 from tests.tables import cases

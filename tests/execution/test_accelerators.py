@@ -13,7 +13,7 @@ import pytest
 import contdpp_jax as cd
 from contdpp_jax.execution.chains import Schedule, run_steps
 from contdpp_jax.execution.policy import Options, chunk_size
-from contdpp_jax.numerics.devices import in_enough_digits
+from contdpp_jax.plumbing.devices import in_enough_digits
 from tests import oracles
 from tests.applications import test_mixture
 from tests.models import MODELS

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import contdpp_jax as cd
-from contdpp_jax.numerics import devices
+from contdpp_jax.plumbing import devices
 from tests.oracles import make_kernel
 from tests.tables import cases
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from contdpp_jax.numerics.lanes import repeat_in_lanes
+from contdpp_jax.plumbing.lanes import repeat_in_lanes
 
 BODIES = {
     "products": lambda w, m, i: jnp.tanh(m @ w + (m[0] @ m)[None] + m @ m.T),

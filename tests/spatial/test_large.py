@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import contdpp_jax as cd
-from contdpp_jax.spatial import methods, scoring
+from contdpp_jax.spatial.scores import methods, scoring
 from contdpp_jax.windows import neighbours
 from contdpp_jax.windows.window import as_site
 from tests import oracles

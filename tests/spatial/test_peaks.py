@@ -111,7 +111,7 @@ def test_a_score_on_a_road(width, strength, fill):
 
 @pytest.mark.exhaustive
 def test_a_fit_on_a_road_needs_nodes_on_the_road_alone(monkeypatch):
-    monkeypatch.setattr("contdpp_jax.spatial.problem.Problem._prepare", None)
+    monkeypatch.setattr("contdpp_jax.spatial.fits.problem.Problem._prepare", None)
     values, points = road(1, 2)
     found = P.fit(points, SQUARE, covariates={"road": P.Raster(values - 1, 0, 1)})
     strength = math.exp(found.parameters["road"])
@@ -132,6 +132,6 @@ def test_a_score_under_a_functions_peak_matches_one_grid(monkeypatch):
     assert np.asarray(jax.jit(lambda: process.log_prob(points))()) == pytest.approx(
         focused, abs=0.01
     )
-    monkeypatch.setattr("contdpp_jax.spatial.focus._LARGEST", 0)
+    monkeypatch.setattr("contdpp_jax.spatial.scores.focus._LARGEST", 0)
     whole = np.asarray(process.log_prob(points))
     assert (focused != whole).all() and focused == pytest.approx(whole, abs=0.08)

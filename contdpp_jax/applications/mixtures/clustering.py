@@ -9,7 +9,7 @@ from jax import Array, lax
 from scipy.special import entr
 
 from contdpp_jax.applications.mixtures.components import Components
-from contdpp_jax.numerics.transforms import compiled
+from contdpp_jax.plumbing.transforms import compiled
 
 
 def clustering(draws: Components, x: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from scipy.special import entr
 
 from contdpp_jax.applications.mixtures.components import Components
 from contdpp_jax.mcmc.convergence import warn_if_unmixed
-from contdpp_jax.numerics.checks import warn
+from contdpp_jax.plumbing.checks import warn
 
 
 def warn_of_chains(counts: np.ndarray, is_sized: bool) -> None:

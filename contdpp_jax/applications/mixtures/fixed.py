@@ -23,11 +23,11 @@ from contdpp_jax.applications.mixtures.repulsion import Means, similarity_of
 from contdpp_jax.execution.lane import Chain
 from contdpp_jax.mcmc.conditional import is_resolved
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.checks import epsilon
 from contdpp_jax.numerics.linalg import inverse_root
-from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.roots import choose
-from contdpp_jax.numerics.transforms import materialised
+from contdpp_jax.plumbing.checks import epsilon
+from contdpp_jax.plumbing.module import static
+from contdpp_jax.plumbing.transforms import materialised
 from contdpp_jax.routes.walk.factor import JITTER, Factor
 
 # A mean's update draws one proposal for each component that may be in its way, within these limits.

@@ -15,9 +15,9 @@ from jax.scipy.special import gammaln
 from contdpp_jax.applications.mixtures import noise
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.arrays import fold_last
-from contdpp_jax.numerics.checks import epsilon
 from contdpp_jax.numerics.linalg import inverse_root
-from contdpp_jax.numerics.transforms import materialised
+from contdpp_jax.plumbing.checks import epsilon
+from contdpp_jax.plumbing.transforms import materialised
 
 _LOG_2PI = math.log(2 * math.pi)
 

@@ -33,9 +33,9 @@ from contdpp_jax.applications.mixtures.splitting import (
 )
 from contdpp_jax.execution.lane import Chain
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.module import static
 from contdpp_jax.numerics.roots import choose
-from contdpp_jax.numerics.transforms import materialised
+from contdpp_jax.plumbing.module import static
+from contdpp_jax.plumbing.transforms import materialised
 
 
 class State(NamedTuple):

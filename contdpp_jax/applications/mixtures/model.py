@@ -23,7 +23,7 @@ from contdpp_jax.applications.mixtures.result import MixtureFit
 from contdpp_jax.execution.chains import Schedule, run_steps
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.limits import MAX_COMPONENTS
-from contdpp_jax.numerics.checks import (
+from contdpp_jax.plumbing.checks import (
     as_count,
     as_finite,
     as_float,
@@ -33,9 +33,9 @@ from contdpp_jax.numerics.checks import (
     require,
     round_up,
 )
-from contdpp_jax.numerics.devices import has_float64
-from contdpp_jax.numerics.module import Module, static
-from contdpp_jax.numerics.units import Units
+from contdpp_jax.plumbing.devices import has_float64
+from contdpp_jax.plumbing.module import Module, static
+from contdpp_jax.plumbing.units import Units
 from contdpp_jax.reading.tables import as_table, rounding
 
 # The value of an argument that asks for that hyperparameter to be inferred from the data.

@@ -7,7 +7,7 @@ seed, different values of ``counter`` give independent numbers.
 from jax import Array
 
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.transforms import materialised
+from contdpp_jax.plumbing.transforms import materialised
 
 
 def words(seed: Array, counter: Array | int, shape: tuple[int, ...]) -> Array:

@@ -14,7 +14,7 @@ from jax import Array, lax
 from scipy.optimize import linear_sum_assignment
 
 from contdpp_jax.applications.mixtures.components import Components
-from contdpp_jax.numerics.transforms import compiled
+from contdpp_jax.plumbing.transforms import compiled
 
 
 def relabelled(draws: Components, counts: np.ndarray, data: np.ndarray) -> tuple[Components, Any]:

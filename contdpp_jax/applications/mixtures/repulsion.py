@@ -20,9 +20,9 @@ from scipy.special import logsumexp
 
 from contdpp_jax.kernels import similarity
 from contdpp_jax.kernels.matrices import embed
-from contdpp_jax.numerics.checks import epsilon
-from contdpp_jax.numerics.loops import shared_max
-from contdpp_jax.numerics.module import replace
+from contdpp_jax.plumbing.checks import epsilon
+from contdpp_jax.plumbing.loops import shared_max
+from contdpp_jax.plumbing.module import replace
 from contdpp_jax.routes.walk.factor import Factor
 from contdpp_jax.spectra.hermite import log_geometry
 

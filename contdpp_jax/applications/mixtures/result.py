@@ -17,11 +17,11 @@ from jax.scipy.special import entr
 from contdpp_jax.applications.mixtures.clustering import clustering
 from contdpp_jax.applications.mixtures.components import Components
 from contdpp_jax.numerics.autocorrelation import bulk_ess, rank_rhat
-from contdpp_jax.numerics.checks import as_finite, as_float, float_type, is_traced
-from contdpp_jax.numerics.module import Module, replace, static
-from contdpp_jax.numerics.text import align, to_precision
-from contdpp_jax.numerics.transforms import compiled
-from contdpp_jax.numerics.units import Units, in_data_precision, is_far
+from contdpp_jax.plumbing.checks import as_finite, as_float, float_type, is_traced
+from contdpp_jax.plumbing.module import Module, replace, static
+from contdpp_jax.plumbing.text import align, to_precision
+from contdpp_jax.plumbing.transforms import compiled
+from contdpp_jax.plumbing.units import Units, in_data_precision, is_far
 from contdpp_jax.reading.tables import Header, as_table, read
 
 # A row further out than this many standard deviations of the data is moved in along its ray before

@@ -30,7 +30,7 @@ from contdpp_jax.applications.mixtures.gaussians import (
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.linalg import inverse_root
 from contdpp_jax.numerics.roots import choose
-from contdpp_jax.numerics.transforms import materialised
+from contdpp_jax.plumbing.transforms import materialised
 
 
 class Sides(NamedTuple):

@@ -13,7 +13,7 @@ import numpy as np
 
 from contdpp_jax.applications.mocap.skeleton import Skeleton
 from contdpp_jax.applications.mocap.text import FilePath, Line, in_order, read_lines
-from contdpp_jax.numerics.module import Module, static
+from contdpp_jax.plumbing.module import Module, static
 from contdpp_jax.reading.tables import as_table, by_names
 
 

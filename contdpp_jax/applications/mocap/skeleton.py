@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from contdpp_jax.numerics.checks import as_finite
-from contdpp_jax.numerics.module import Module, static
-from contdpp_jax.numerics.transforms import compiled
+from contdpp_jax.plumbing.checks import as_finite
+from contdpp_jax.plumbing.module import Module, static
+from contdpp_jax.plumbing.transforms import compiled
 from contdpp_jax.reading.tables import by_names
 
 

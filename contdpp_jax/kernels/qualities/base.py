@@ -27,10 +27,10 @@ from contdpp_jax.kernels.qualities.proposers import (
 )
 from contdpp_jax.kernels.scales import as_position, as_scale, as_vector, check_dim
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.checks import as_choice, as_float, as_shape, float_type
-from contdpp_jax.numerics.module import Module, replace, static
 from contdpp_jax.numerics.streams import from_key
-from contdpp_jax.numerics.traced import Traced, point_like, with_fingerprint
+from contdpp_jax.plumbing.checks import as_choice, as_float, as_shape, float_type
+from contdpp_jax.plumbing.module import Module, replace, static
+from contdpp_jax.plumbing.traced import Traced, point_like, with_fingerprint
 from contdpp_jax.reading.tables import BLANK, Header, read_row, read_rows
 
 OFF_CENTRE = 0.377
@@ -128,7 +128,7 @@ class Quality(Module):
         return self
 
     def _snapshot(self) -> "Quality":
-        """Return this quality with the user's functions traced; see ``numerics.traced``."""
+        """Return this quality with the user's functions traced; see ``plumbing.traced``."""
         return TracedQuality.of(self)
 
     def _proposer(self) -> Proposer:

@@ -19,8 +19,8 @@ from contdpp_jax.kernels.qualities.product import Product
 from contdpp_jax.kernels.qualities.sphere import directions, log_area, stepped
 from contdpp_jax.kernels.support import unweighted
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.checks import concrete, epsilon
-from contdpp_jax.numerics.transforms import compiled, detached, eagerly
+from contdpp_jax.plumbing.checks import concrete, epsilon
+from contdpp_jax.plumbing.transforms import compiled, detached, eagerly
 
 _POINTS = 4096  # The number of draws that are tested.
 

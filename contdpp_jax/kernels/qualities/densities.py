@@ -15,10 +15,10 @@ from jax import Array, lax
 from jax.scipy.special import wofz
 
 from contdpp_jax.kernels.qualities.nodes import Nodes, unbounded
-from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.quadrature import even_edges, panel_rule, widening_edges
 from contdpp_jax.numerics.roots import invert_cdf, panel_masses
 from contdpp_jax.numerics.streams import to_laplace
+from contdpp_jax.plumbing.module import Module
 
 _PANELS = 128  # The number of 16-node panels in a quadrature over one axis.
 

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from contdpp_jax.numerics.checks import concrete, float_type, is_traced
-from contdpp_jax.numerics.transforms import compiled, forbid_derivative, is_real, nan_derivative_in
+from contdpp_jax.plumbing.checks import concrete, float_type, is_traced
+from contdpp_jax.plumbing.transforms import compiled, forbid_derivative, is_real, nan_derivative_in
 
 # The error of both guards, with a gap for the name of the edge.
 _MESSAGE = (

@@ -24,9 +24,9 @@ from contdpp_jax.kernels.scales import (
     as_vector,
     check_dim,
 )
-from contdpp_jax.numerics.checks import as_data
-from contdpp_jax.numerics.module import replace
-from contdpp_jax.numerics.transforms import eagerly
+from contdpp_jax.plumbing.checks import as_data
+from contdpp_jax.plumbing.module import replace
+from contdpp_jax.plumbing.transforms import eagerly
 from contdpp_jax.reading.names import are_related, matching_columns
 from contdpp_jax.reading.tables import read, read_row, read_rows
 

@@ -21,10 +21,10 @@ from contdpp_jax.limits import MAX_IMAGE_CELLS
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.arrays import safe_log
 from contdpp_jax.numerics.cells import Cells
-from contdpp_jax.numerics.checks import as_data, as_float, is_traced, require
-from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.roots import bisect
-from contdpp_jax.numerics.transforms import eagerly
+from contdpp_jax.plumbing.checks import as_data, as_float, is_traced, require
+from contdpp_jax.plumbing.module import replace
+from contdpp_jax.plumbing.transforms import eagerly
 from contdpp_jax.reading.grids import read_grid
 from contdpp_jax.reading.tables import read_rows
 

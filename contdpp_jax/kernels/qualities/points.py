@@ -12,7 +12,7 @@ from contdpp_jax.kernels.qualities import tempering
 from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.qualities.rows import Rows, log_of_weights, with_filler
 from contdpp_jax.kernels.qualities.thinned import ThinnedQuality
-from contdpp_jax.numerics.checks import (
+from contdpp_jax.plumbing.checks import (
     as_count,
     as_finite,
     as_float,
@@ -24,9 +24,9 @@ from contdpp_jax.numerics.checks import (
     nan_unless,
     refuse_infinite,
 )
-from contdpp_jax.numerics.memo import cached_by_identity
-from contdpp_jax.numerics.module import replace, static
-from contdpp_jax.numerics.transforms import compiled, eagerly
+from contdpp_jax.plumbing.memo import cached_by_identity
+from contdpp_jax.plumbing.module import replace, static
+from contdpp_jax.plumbing.transforms import compiled, eagerly
 from contdpp_jax.reading.tables import read, refuse_reordered
 
 _NAME = "Points quality: points"

@@ -15,9 +15,9 @@ from contdpp_jax.kernels.qualities.proposers import Proposer
 from contdpp_jax.kernels.qualities.thinned import ThinnedQuality
 from contdpp_jax.kernels.scales import as_position
 from contdpp_jax.numerics import polygons, streams
-from contdpp_jax.numerics.checks import as_data, as_float, epsilon, is_traced, require
-from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.roots import choose
+from contdpp_jax.plumbing.checks import as_data, as_float, epsilon, is_traced, require
+from contdpp_jax.plumbing.module import replace
 from contdpp_jax.reading.tables import read
 
 

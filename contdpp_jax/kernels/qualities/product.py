@@ -13,9 +13,9 @@ from contdpp_jax.kernels.qualities.nodes import Nodes
 from contdpp_jax.kernels.qualities.proposers import Proposer
 from contdpp_jax.kernels.qualities.thinned import ThinnedQuality
 from contdpp_jax.limits import MAX_DIM
-from contdpp_jax.numerics.checks import as_count
-from contdpp_jax.numerics.module import replace, static
-from contdpp_jax.numerics.transforms import eagerly
+from contdpp_jax.plumbing.checks import as_count
+from contdpp_jax.plumbing.module import replace, static
+from contdpp_jax.plumbing.transforms import eagerly
 from contdpp_jax.reading.tables import Header
 
 

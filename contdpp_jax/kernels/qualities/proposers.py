@@ -18,7 +18,7 @@ from jax import Array
 from contdpp_jax.kernels.frames import Frame
 from contdpp_jax.kernels.qualities.densities import AxisDensity
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.module import Module, replace
+from contdpp_jax.plumbing.module import Module, replace
 
 BLOCK = 8
 """A quality that has only ``sample`` is asked for this many points at a time."""

@@ -20,10 +20,10 @@ from contdpp_jax.kernels.qualities.proposers import Proposer
 from contdpp_jax.kernels.qualities.thinned import ThinnedQuality
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.lookup import RowIndex
-from contdpp_jax.numerics.memo import cached_by_identity
-from contdpp_jax.numerics.module import replace
 from contdpp_jax.numerics.roots import choose, first_true
-from contdpp_jax.numerics.transforms import compiled, tangent_only
+from contdpp_jax.plumbing.memo import cached_by_identity
+from contdpp_jax.plumbing.module import replace
+from contdpp_jax.plumbing.transforms import compiled, tangent_only
 
 
 class Ranking(NamedTuple):

@@ -10,8 +10,8 @@ from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.qualities.nodes import Nodes
 from contdpp_jax.kernels.qualities.proposers import Proposer
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.checks import as_count, as_key, as_shape, float_type
-from contdpp_jax.numerics.module import static
+from contdpp_jax.plumbing.checks import as_count, as_key, as_shape, float_type
+from contdpp_jax.plumbing.module import static
 
 
 class Sphere(Quality):

@@ -25,13 +25,13 @@ from contdpp_jax.kernels.qualities.peaks import peaks_of
 from contdpp_jax.kernels.qualities.rows import Rows
 from contdpp_jax.kernels.qualities.sphere import stepped
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.checks import is_eager, warn, warn_from
 from contdpp_jax.numerics.gaussian_mixture import GaussianMixture
-from contdpp_jax.numerics.loops import in_any_lane
-from contdpp_jax.numerics.module import Module, replace, static
 from contdpp_jax.numerics.roots import choose
-from contdpp_jax.numerics.traced import Traced, point_like, trace_call
-from contdpp_jax.numerics.transforms import (
+from contdpp_jax.plumbing.checks import is_eager, warn, warn_from
+from contdpp_jax.plumbing.loops import in_any_lane
+from contdpp_jax.plumbing.module import Module, replace, static
+from contdpp_jax.plumbing.traced import Traced, point_like, trace_call
+from contdpp_jax.plumbing.transforms import (
     compiled,
     detached,
     eagerly,

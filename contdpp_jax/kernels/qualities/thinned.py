@@ -18,9 +18,9 @@ from contdpp_jax.execution.status import OK, Status, worst
 from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.qualities.proposers import Proposer
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.checks import as_key, as_shape, float_type, is_traced
-from contdpp_jax.numerics.devices import reshaped
-from contdpp_jax.numerics.transforms import forbid_derivative
+from contdpp_jax.plumbing.checks import as_key, as_shape, float_type, is_traced
+from contdpp_jax.plumbing.devices import reshaped
+from contdpp_jax.plumbing.transforms import forbid_derivative
 
 _POOL = 32  # The number of proposals that one step makes for each point.
 

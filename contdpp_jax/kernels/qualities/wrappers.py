@@ -15,10 +15,10 @@ from contdpp_jax.kernels.qualities.proposers import Proposer
 from contdpp_jax.kernels.qualities.rows import Rows
 from contdpp_jax.kernels.qualities.thinned import ThinnedQuality
 from contdpp_jax.limits import MAX_DIM
-from contdpp_jax.numerics.checks import as_key, as_scalar, as_shape, float_type
-from contdpp_jax.numerics.module import StaticValue, replace, static
-from contdpp_jax.numerics.traced import point_like, trace_call
-from contdpp_jax.numerics.transforms import compiled, eagerly, is_real
+from contdpp_jax.plumbing.checks import as_key, as_scalar, as_shape, float_type
+from contdpp_jax.plumbing.module import StaticValue, replace, static
+from contdpp_jax.plumbing.traced import point_like, trace_call
+from contdpp_jax.plumbing.transforms import compiled, eagerly, is_real
 
 
 class Weighted(ThinnedQuality):

@@ -21,7 +21,8 @@ from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.scales import as_scale, check_dim, check_resolvable
 from contdpp_jax.kernels.similarities.correlations import Correlation
 from contdpp_jax.numerics.arrays import fold_last
-from contdpp_jax.numerics.checks import (
+from contdpp_jax.numerics.linalg import eigh_with_noise
+from contdpp_jax.plumbing.checks import (
     as_float,
     as_numpy,
     epsilon,
@@ -30,11 +31,10 @@ from contdpp_jax.numerics.checks import (
     is_traced,
     require,
 )
-from contdpp_jax.numerics.linalg import eigh_with_noise
-from contdpp_jax.numerics.metadata import refuse_units
-from contdpp_jax.numerics.module import Module, replace, static
-from contdpp_jax.numerics.traced import Traced, point_like, with_fingerprint
-from contdpp_jax.numerics.transforms import compiled, eagerly, is_real, tangent_only
+from contdpp_jax.plumbing.metadata import refuse_units
+from contdpp_jax.plumbing.module import Module, replace, static
+from contdpp_jax.plumbing.traced import Traced, point_like, with_fingerprint
+from contdpp_jax.plumbing.transforms import compiled, eagerly, is_real, tangent_only
 from contdpp_jax.reading import times
 from contdpp_jax.reading.tables import BLANK, Header, read_rows
 
@@ -140,7 +140,7 @@ class Similarity(Module):
         return type(self).__module__.startswith("contdpp_jax.")
 
     def _snapshot(self, dim: int) -> "Similarity":
-        """Return this similarity with the user's functions traced; see ``numerics.traced``."""
+        """Return this similarity with the user's functions traced; see ``plumbing.traced``."""
         if self._is_built_in():
             return self
         call = Traced.of(

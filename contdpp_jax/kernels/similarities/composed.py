@@ -17,9 +17,9 @@ from jax import Array
 
 from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.similarities.base import Similarity
-from contdpp_jax.numerics.checks import as_count, as_float, as_scalar, require
-from contdpp_jax.numerics.module import replace, static
-from contdpp_jax.numerics.transforms import eagerly
+from contdpp_jax.plumbing.checks import as_count, as_float, as_scalar, require
+from contdpp_jax.plumbing.module import replace, static
+from contdpp_jax.plumbing.transforms import eagerly
 from contdpp_jax.reading.tables import Header
 
 

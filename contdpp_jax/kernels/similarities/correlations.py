@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from contdpp_jax.numerics.arrays import fold_last, safe_log
-from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.quadrature import panel_rule
+from contdpp_jax.plumbing.module import Module
 
 
 class Correlation(Module):

@@ -10,10 +10,10 @@ from jax import Array, lax
 from contdpp_jax.kernels.scales import as_scale, check_dim
 from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.numerics.arrays import fold_last
-from contdpp_jax.numerics.checks import as_float, float_type
 from contdpp_jax.numerics.linalg import dot_products
 from contdpp_jax.numerics.lookup import hashed
-from contdpp_jax.numerics.module import replace
+from contdpp_jax.plumbing.checks import as_float, float_type
+from contdpp_jax.plumbing.module import replace
 
 
 class _Mapped(Similarity):

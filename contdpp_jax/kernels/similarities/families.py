@@ -17,10 +17,10 @@ from contdpp_jax.kernels.similarities.correlations import (
     LaplaceCorrelation,
 )
 from contdpp_jax.limits import MAX_DEGREE
-from contdpp_jax.numerics.checks import as_count, as_float, as_scalar, require
-from contdpp_jax.numerics.module import replace, static
 from contdpp_jax.numerics.streams import from_key, to_laplace, to_normal
-from contdpp_jax.numerics.transforms import eagerly
+from contdpp_jax.plumbing.checks import as_count, as_float, as_scalar, require
+from contdpp_jax.plumbing.module import replace, static
+from contdpp_jax.plumbing.transforms import eagerly
 
 
 class Gaussian(SeparableSimilarity):

@@ -12,10 +12,10 @@ from jax import Array
 
 from contdpp_jax.kernels.similarities.base import ScaledSimilarity, SeparableSimilarity, Similarity
 from contdpp_jax.kernels.similarities.correlations import Correlation
-from contdpp_jax.numerics.branches import Branching
-from contdpp_jax.numerics.checks import as_scalar, is_traced
 from contdpp_jax.numerics.matern import has_closed_form, matern
-from contdpp_jax.numerics.module import replace, static
+from contdpp_jax.plumbing.branches import Branching
+from contdpp_jax.plumbing.checks import as_scalar, is_traced
+from contdpp_jax.plumbing.module import replace, static
 
 
 class _Radial(ScaledSimilarity):

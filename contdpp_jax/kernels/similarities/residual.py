@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from contdpp_jax.kernels.similarities.base import Similarity
-from contdpp_jax.numerics.checks import epsilon
 from contdpp_jax.numerics.linalg import cholesky_pair
+from contdpp_jax.plumbing.checks import epsilon
 
 
 class Residual(Similarity):

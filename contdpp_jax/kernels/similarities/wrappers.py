@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from contdpp_jax.kernels.similarities.base import Similarity, TracedSimilarity
-from contdpp_jax.numerics.checks import as_float, as_scalar
-from contdpp_jax.numerics.module import replace
-from contdpp_jax.numerics.traced import point_like, trace_call
+from contdpp_jax.plumbing.checks import as_float, as_scalar
+from contdpp_jax.plumbing.module import replace
+from contdpp_jax.plumbing.traced import point_like, trace_call
 from contdpp_jax.reading.tables import BLANK
 
 

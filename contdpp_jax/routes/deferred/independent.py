@@ -17,8 +17,8 @@ from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.matrices import gram
 from contdpp_jax.kernels.support import proposer_of
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.module import static
-from contdpp_jax.numerics.pointset import PointSet
+from contdpp_jax.plumbing.module import static
+from contdpp_jax.plumbing.pointset import PointSet
 
 MOST_POINTS = 8
 """The largest k for this method.

@@ -17,11 +17,11 @@ from contdpp_jax.execution.policy import Options
 from contdpp_jax.execution.status import unless_failed
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.separable import has_gaussian_similarity
-from contdpp_jax.numerics.branches import or_else
-from contdpp_jax.numerics.checks import concrete, is_known
-from contdpp_jax.numerics.module import replace
-from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.numerics.transforms import (
+from contdpp_jax.plumbing.branches import or_else
+from contdpp_jax.plumbing.checks import concrete, is_known
+from contdpp_jax.plumbing.module import replace
+from contdpp_jax.plumbing.pointset import PointSet
+from contdpp_jax.plumbing.transforms import (
     detached,
     eagerly,
 )

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from contdpp_jax.kernels.separable import is_gaussian
-from contdpp_jax.numerics.branches import when
 from contdpp_jax.numerics.linalg import sequential_decompositions
-from contdpp_jax.numerics.transforms import compiled
+from contdpp_jax.plumbing.branches import when
+from contdpp_jax.plumbing.transforms import compiled
 from contdpp_jax.routes.deferred import independent
 from contdpp_jax.routes.spectrum.fixed import FixedSize
 from contdpp_jax.routes.spectrum.random import RandomSize

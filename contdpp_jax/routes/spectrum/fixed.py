@@ -9,11 +9,11 @@ import functools
 from jax import Array
 
 from contdpp_jax.execution.policy import Options
-from contdpp_jax.numerics.checks import is_traced, precision_hint
-from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.numerics.runtime_checks import with_runtime_check
 from contdpp_jax.numerics.symmetric import Contour
-from contdpp_jax.numerics.transforms import call_unoptimised, compiled
+from contdpp_jax.plumbing.checks import is_traced, precision_hint
+from contdpp_jax.plumbing.pointset import PointSet
+from contdpp_jax.plumbing.runtime_checks import with_runtime_check
+from contdpp_jax.plumbing.transforms import call_unoptimised, compiled
 from contdpp_jax.routes.base import Route
 from contdpp_jax.routes.spectrum.pathwise import is_covered, with_gradient
 from contdpp_jax.routes.spectrum.route import SpectrumRoute, Summary, checked_summary

@@ -18,11 +18,11 @@ from contdpp_jax.kernels.frames import Frame
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.limits import MAX_PATHWISE_RANK
 from contdpp_jax.numerics.arrays import LOG_ZERO
-from contdpp_jax.numerics.batching import map_chunks
-from contdpp_jax.numerics.checks import concrete, precision_hint, round_up
-from contdpp_jax.numerics.runtime_checks import with_runtime_check
 from contdpp_jax.numerics.symmetric import saddle
-from contdpp_jax.numerics.transforms import compiled, first_order, is_real
+from contdpp_jax.plumbing.batching import map_chunks
+from contdpp_jax.plumbing.checks import concrete, precision_hint, round_up
+from contdpp_jax.plumbing.runtime_checks import with_runtime_check
+from contdpp_jax.plumbing.transforms import compiled, first_order, is_real
 from contdpp_jax.routes.refusals import refusal
 from contdpp_jax.routes.spectrum.transport import Features, frame_velocity
 from contdpp_jax.spectra.eigenvalues.ranks import log_tilt

@@ -23,9 +23,9 @@ from jax import Array, lax
 from contdpp_jax.execution.policy import step_size
 from contdpp_jax.execution.status import Status, worst
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.loops import repeat_while
-from contdpp_jax.numerics.pointset import PointSet
 from contdpp_jax.numerics.projectors import deflate, deflate_rows, orthonormalised
+from contdpp_jax.plumbing.loops import repeat_while
+from contdpp_jax.plumbing.pointset import PointSet
 from contdpp_jax.spectra.eigenfunctions.base import Eigenfunctions, Enveloped, Span
 
 

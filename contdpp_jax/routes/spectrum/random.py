@@ -14,12 +14,12 @@ from scipy.special import expit
 
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.limits import MAX_POINTS
-from contdpp_jax.numerics.checks import concrete, require
-from contdpp_jax.numerics.module import static
-from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.numerics.runtime_checks import with_runtime_check
 from contdpp_jax.numerics.symmetric import Contour, saddle, tilt_for_size
-from contdpp_jax.numerics.transforms import call_unoptimised, compiled, eagerly
+from contdpp_jax.plumbing.checks import concrete, require
+from contdpp_jax.plumbing.module import static
+from contdpp_jax.plumbing.pointset import PointSet
+from contdpp_jax.plumbing.runtime_checks import with_runtime_check
+from contdpp_jax.plumbing.transforms import call_unoptimised, compiled, eagerly
 from contdpp_jax.routes.base import NO_MAX_POINTS, OVERFLOW_CHANCE, PADDING, Route
 from contdpp_jax.routes.refusals import refuse_gradient
 from contdpp_jax.routes.spectrum.route import SpectrumRoute, Summary, checked_summary

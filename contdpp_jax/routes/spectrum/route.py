@@ -14,11 +14,11 @@ from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.matrices import with_safe_padding
 from contdpp_jax.kernels.separable import TO_THE_WALK, standardise
 from contdpp_jax.limits import MAX_AXIS_RANK
-from contdpp_jax.numerics.checks import concrete, precision_hint, refuse_nan, warn, warn_from
-from contdpp_jax.numerics.module import static
-from contdpp_jax.numerics.runtime_checks import with_runtime_check
 from contdpp_jax.numerics.symmetric import Contour
-from contdpp_jax.numerics.transforms import compiled, detached, eagerly
+from contdpp_jax.plumbing.checks import concrete, precision_hint, refuse_nan, warn, warn_from
+from contdpp_jax.plumbing.module import static
+from contdpp_jax.plumbing.runtime_checks import with_runtime_check
+from contdpp_jax.plumbing.transforms import compiled, detached, eagerly
 from contdpp_jax.routes.base import Route, TruncationWarning
 from contdpp_jax.spectra.conditioned import conditioned
 from contdpp_jax.spectra.eigenvalues.base import Choice

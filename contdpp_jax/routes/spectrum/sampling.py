@@ -16,7 +16,7 @@ from contdpp_jax.execution.draws import run_draws
 from contdpp_jax.execution.lane import Draw
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.execution.status import OK, Status, worst
-from contdpp_jax.numerics.pointset import PointSet
+from contdpp_jax.plumbing.pointset import PointSet
 from contdpp_jax.routes.spectrum.placing import Placing, as_result, points_in_pool
 from contdpp_jax.routes.spectrum.route import SpectrumRoute
 from contdpp_jax.spectra.eigenfunctions.base import Eigenfunctions, Span

@@ -25,10 +25,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from contdpp_jax.numerics.checks import epsilon
 from contdpp_jax.numerics.linalg import safe_eigh
 from contdpp_jax.numerics.projectors import deflate
 from contdpp_jax.numerics.symmetric import Contour
+from contdpp_jax.plumbing.checks import epsilon
 from contdpp_jax.spectra.eigenfunctions.bases.base import Basis, combine
 from contdpp_jax.spectra.expansion import Expansion
 

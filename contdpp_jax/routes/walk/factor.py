@@ -21,9 +21,9 @@ from jax import Array, lax
 from contdpp_jax.kernels.matrices import Embedded, between, embed
 from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.numerics.arrays import are_equal, pad_identity, weighted_sums
-from contdpp_jax.numerics.checks import epsilon, float_type
-from contdpp_jax.numerics.devices import on_cpu
 from contdpp_jax.numerics.linalg import inverse_root
+from contdpp_jax.plumbing.checks import epsilon, float_type
+from contdpp_jax.plumbing.devices import on_cpu
 
 JITTER = 2
 """``Factor.of`` raises K's diagonal by this many ε of itself, so that rounding cannot fail it."""

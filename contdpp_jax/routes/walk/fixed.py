@@ -33,8 +33,8 @@ from jax import Array
 from contdpp_jax.execution.status import unless_failed
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.matrices import check_rank
-from contdpp_jax.numerics.checks import as_float
-from contdpp_jax.numerics.module import replace, static
+from contdpp_jax.plumbing.checks import as_float
+from contdpp_jax.plumbing.module import replace, static
 from contdpp_jax.routes.base import Route
 from contdpp_jax.routes.walk.acceptance import Verdict
 from contdpp_jax.routes.walk.route import SAFETY, WalkRoute

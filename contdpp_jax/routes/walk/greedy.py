@@ -28,7 +28,7 @@ from contdpp_jax.kernels.matrices import (
 from contdpp_jax.kernels.pools import against_many
 from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.numerics.arrays import fold_last
-from contdpp_jax.numerics.checks import epsilon
+from contdpp_jax.plumbing.checks import epsilon
 
 _PIVOTS = 16  # The most pivots that one pass takes.
 

@@ -13,7 +13,7 @@ from jax import Array
 from contdpp_jax.kernels.matrices import diagonal, embed, is_trusted, rounding_scale
 from contdpp_jax.kernels.support import covering, data_rows
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.transforms import compiled, eagerly
+from contdpp_jax.plumbing.transforms import compiled, eagerly
 from contdpp_jax.routes.walk.target import Target
 
 

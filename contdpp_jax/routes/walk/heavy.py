@@ -21,12 +21,12 @@ from contdpp_jax.kernels.matrices import Embedded, embed, self_similarity
 from contdpp_jax.kernels.qualities.rows import RankedProposer
 from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.numerics.arrays import LOG_ZERO
-from contdpp_jax.numerics.branches import Branching
-from contdpp_jax.numerics.checks import concrete
-from contdpp_jax.numerics.loops import in_any_lane
-from contdpp_jax.numerics.module import Module, replace
 from contdpp_jax.numerics.roots import choose
-from contdpp_jax.numerics.transforms import call_unoptimised, compiled
+from contdpp_jax.plumbing.branches import Branching
+from contdpp_jax.plumbing.checks import concrete
+from contdpp_jax.plumbing.loops import in_any_lane
+from contdpp_jax.plumbing.module import Module, replace
+from contdpp_jax.plumbing.transforms import call_unoptimised, compiled
 from contdpp_jax.routes.walk.factor import Factor, Trial
 from contdpp_jax.routes.walk.target import Target
 

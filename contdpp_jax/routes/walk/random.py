@@ -25,9 +25,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from contdpp_jax.execution.status import Status, unless_failed, worst
-from contdpp_jax.numerics.module import replace, static
 from contdpp_jax.numerics.roots import choose
-from contdpp_jax.numerics.transforms import compiled, eagerly
+from contdpp_jax.plumbing.module import replace, static
+from contdpp_jax.plumbing.transforms import compiled, eagerly
 from contdpp_jax.routes.base import (
     Route,
 )

@@ -12,10 +12,10 @@ from contdpp_jax.execution.status import raise_on_failure, unless_failed
 from contdpp_jax.kernels.kernel import Kernel, snapshot
 from contdpp_jax.kernels.matrices import kernel_log_det
 from contdpp_jax.numerics.arrays import are_equal
-from contdpp_jax.numerics.checks import as_float, float_type
-from contdpp_jax.numerics.module import replace, static
-from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.numerics.transforms import eagerly
+from contdpp_jax.plumbing.checks import as_float, float_type
+from contdpp_jax.plumbing.module import replace, static
+from contdpp_jax.plumbing.pointset import PointSet
+from contdpp_jax.plumbing.transforms import eagerly
 from contdpp_jax.routes.base import Route
 from contdpp_jax.routes.refusals import refuse_gradient
 from contdpp_jax.routes.walk.search import likely_sets

@@ -17,7 +17,7 @@ from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.arrays import pad_identity
 from contdpp_jax.numerics.linalg import cholesky_pair
-from contdpp_jax.numerics.transforms import compiled
+from contdpp_jax.plumbing.transforms import compiled
 from contdpp_jax.routes.walk.greedy import greedy
 from contdpp_jax.routes.walk.target import Target
 

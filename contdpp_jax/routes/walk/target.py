@@ -43,9 +43,9 @@ from contdpp_jax.kernels.similarities.residual import Residual
 from contdpp_jax.kernels.support import proposer_of, unweighted
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.arrays import are_equal
-from contdpp_jax.numerics.checks import as_float, epsilon, is_known
-from contdpp_jax.numerics.module import Module, replace
-from contdpp_jax.numerics.transforms import compiled, detached, eagerly
+from contdpp_jax.plumbing.checks import as_float, epsilon, is_known
+from contdpp_jax.plumbing.module import Module, replace
+from contdpp_jax.plumbing.transforms import compiled, detached, eagerly
 
 MAX_ROUNDING_SHARE = 0.02
 """The most that rounding may change the density of a typical point, as a share of it."""

@@ -31,13 +31,13 @@ from contdpp_jax.execution.status import OK, Status, worst
 from contdpp_jax.kernels.matrices import embed, is_trusted
 from contdpp_jax.kernels.qualities.proposers import BLOCK
 from contdpp_jax.numerics import streams
-from contdpp_jax.numerics.checks import epsilon, float_type
-from contdpp_jax.numerics.lanes import repeat_in_lanes
-from contdpp_jax.numerics.loops import repeat_while, unrolling
-from contdpp_jax.numerics.module import Module, replace, static
-from contdpp_jax.numerics.pointset import PointSet
-from contdpp_jax.numerics.traced import traced_functions
-from contdpp_jax.numerics.transforms import eagerly
+from contdpp_jax.plumbing.checks import epsilon, float_type
+from contdpp_jax.plumbing.lanes import repeat_in_lanes
+from contdpp_jax.plumbing.loops import repeat_while, unrolling
+from contdpp_jax.plumbing.module import Module, replace, static
+from contdpp_jax.plumbing.pointset import PointSet
+from contdpp_jax.plumbing.traced import traced_functions
+from contdpp_jax.plumbing.transforms import eagerly
 from contdpp_jax.routes.walk.acceptance import Verdict, screened, tested
 from contdpp_jax.routes.walk.factor import Factor, has_drifted, rounding_share
 from contdpp_jax.routes.walk.guessing import guessed_bound

@@ -22,7 +22,7 @@ from jax import Array
 
 from contdpp_jax.execution.policy import step_size
 from contdpp_jax.kernels.frames import Frame
-from contdpp_jax.numerics.module import Module
+from contdpp_jax.plumbing.module import Module
 from contdpp_jax.spectra.eigenfunctions.bases.base import Basis, Proposals
 from contdpp_jax.spectra.eigenfunctions.ties import Ties
 from contdpp_jax.spectra.solvers.dual import Dual

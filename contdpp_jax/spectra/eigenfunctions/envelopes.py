@@ -15,7 +15,7 @@ from contdpp_jax.kernels.qualities.densities import AxisDensity
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.arrays import fold_last, is_log_of_nonzero
 from contdpp_jax.numerics.linalg import norm_bound
-from contdpp_jax.numerics.module import Module, replace, static
+from contdpp_jax.plumbing.module import Module, replace, static
 from contdpp_jax.spectra.eigenfunctions.bases.base import Basis, Proposals
 from contdpp_jax.spectra.eigenfunctions.bases.tensor import TensorBasis
 from contdpp_jax.spectra.eigenfunctions.steps import Steps

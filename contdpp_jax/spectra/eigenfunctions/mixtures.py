@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from contdpp_jax.kernels.frames import Frame
-from contdpp_jax.numerics.module import replace
+from contdpp_jax.plumbing.module import replace
 from contdpp_jax.spectra.eigenfunctions.base import Eigenfunctions, Span, pool_size
 from contdpp_jax.spectra.eigenfunctions.bases.base import Basis, Proposals, combine
 from contdpp_jax.spectra.eigenfunctions.envelopes import Envelope

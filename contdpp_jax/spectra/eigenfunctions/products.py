@@ -17,7 +17,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from contdpp_jax.numerics.module import replace
+from contdpp_jax.plumbing.module import replace
 from contdpp_jax.spectra.eigenfunctions.base import Eigenfunctions, Span, pool_size
 from contdpp_jax.spectra.eigenfunctions.bases.axes import SELECTED_AT_ONCE
 from contdpp_jax.spectra.eigenfunctions.bases.base import Proposals

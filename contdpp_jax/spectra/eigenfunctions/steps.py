@@ -22,12 +22,12 @@ from jax import Array, lax
 
 from contdpp_jax.numerics.arrays import masked
 from contdpp_jax.numerics.cells import Cells
-from contdpp_jax.numerics.checks import epsilon
 from contdpp_jax.numerics.linalg import norm_bound
-from contdpp_jax.numerics.module import Module, static
 from contdpp_jax.numerics.quadrature import even_edges
 from contdpp_jax.numerics.roots import choose
 from contdpp_jax.numerics.streams import to_uniform
+from contdpp_jax.plumbing.checks import epsilon
+from contdpp_jax.plumbing.module import Module, static
 from contdpp_jax.spectra.eigenfunctions.bases.axes import PiecewiseAxes, split_edges
 from contdpp_jax.spectra.eigenfunctions.bases.base import Basis
 from contdpp_jax.spectra.eigenfunctions.bases.landmarks import LandmarkBasis

@@ -11,8 +11,8 @@ import abc
 import jax.numpy as jnp
 from jax import Array, lax
 
-from contdpp_jax.numerics.module import Module
-from contdpp_jax.numerics.transforms import tangent_only
+from contdpp_jax.plumbing.module import Module
+from contdpp_jax.plumbing.transforms import tangent_only
 
 
 class Ties(Module):

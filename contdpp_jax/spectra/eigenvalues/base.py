@@ -18,8 +18,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from contdpp_jax.numerics.module import Module
 from contdpp_jax.numerics.symmetric import Contour, symmetric_table
+from contdpp_jax.plumbing.module import Module
 
 
 class Choice(NamedTuple):

@@ -9,9 +9,9 @@ from jax import Array, lax
 from contdpp_jax.execution.status import Status, worst
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.arrays import LOG_ZERO, is_log_of_nonzero
-from contdpp_jax.numerics.checks import concrete
 from contdpp_jax.numerics.roots import bisect
 from contdpp_jax.numerics.symmetric import Contour, choose_subset
+from contdpp_jax.plumbing.checks import concrete
 from contdpp_jax.spectra.eigenvalues.base import Choice, Eigenvalues, Table
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import expit
 
 from contdpp_jax.limits import MAX_AXIS_RANK, MAX_RANK
-from contdpp_jax.numerics.checks import round_up
+from contdpp_jax.plumbing.checks import round_up
 from contdpp_jax.spectra.eigenvalues.multi_indices import candidate_pairs
 from contdpp_jax.spectra.errors import SpectrumLimitError
 

@@ -33,9 +33,9 @@ from jax import Array, lax
 from contdpp_jax.execution.status import Status, worst
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.arrays import has_repeat
-from contdpp_jax.numerics.module import replace, static
 from contdpp_jax.numerics.roots import choose, running_sum, search
 from contdpp_jax.numerics.symmetric import Contour, choose_subset, log_series, shift_powers
+from contdpp_jax.plumbing.module import replace, static
 from contdpp_jax.spectra.eigenvalues.base import Choice, Eigenvalues, Table
 from contdpp_jax.spectra.eigenvalues.listed import flip_coins
 from contdpp_jax.spectra.eigenvalues.multi_indices import listed_logs, top_products

@@ -16,10 +16,10 @@ from contdpp_jax.kernels.qualities.densities import AxisDensity
 from contdpp_jax.kernels.separable import axis_factors, common_axes, is_isotropic
 from contdpp_jax.kernels.similarities.correlations import Correlation
 from contdpp_jax.numerics.arrays import masked, safe_log
-from contdpp_jax.numerics.checks import epsilon
 from contdpp_jax.numerics.linalg import eigh_with_noise, perturbation, svd_with_noise
 from contdpp_jax.numerics.quadrature import even_edges, panel_rule
-from contdpp_jax.numerics.transforms import (
+from contdpp_jax.plumbing.checks import epsilon
+from contdpp_jax.plumbing.transforms import (
     compiled,
     once_differentiable,
     stop_first_gradient,

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from contdpp_jax.numerics.arrays import LOG_ZERO, masked, safe_log
-from contdpp_jax.numerics.checks import epsilon
 from contdpp_jax.numerics.linalg import eigh_with_noise, perturbation, svd_with_noise
-from contdpp_jax.numerics.transforms import stop_first_gradient, tangent_of
+from contdpp_jax.plumbing.checks import epsilon
+from contdpp_jax.plumbing.transforms import stop_first_gradient, tangent_of
 
 _TOLERATED_ERROR = 0.02
 """An eigenfunction that rounding may have changed by more than this share is dropped."""

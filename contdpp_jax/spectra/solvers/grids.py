@@ -15,7 +15,7 @@ from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.qualities.densities import AxisDensity
 from contdpp_jax.kernels.separable import TO_THE_WALK, axis_factors, known_scales
 from contdpp_jax.limits import MAX_PANELS
-from contdpp_jax.numerics.checks import round_up
+from contdpp_jax.plumbing.checks import round_up
 from contdpp_jax.spectra.errors import SpectrumLimitError
 
 # The usual budget of panels. Their 1,024 nodes take about a second to decompose.

@@ -10,10 +10,7 @@ from jax import Array, lax
 
 from contdpp_jax.kernels.qualities.densities import AxisDensity
 from contdpp_jax.numerics.cells import Cells
-from contdpp_jax.numerics.checks import float_type, round_up
 from contdpp_jax.numerics.hermite import hermite_functions, hermite_reach, hermite_select
-from contdpp_jax.numerics.loops import shared_max
-from contdpp_jax.numerics.module import Module, replace, static
 from contdpp_jax.numerics.quadrature import (
     ORDER,
     even_edges,
@@ -21,6 +18,9 @@ from contdpp_jax.numerics.quadrature import (
     piecewise,
     to_legendre,
 )
+from contdpp_jax.plumbing.checks import float_type, round_up
+from contdpp_jax.plumbing.loops import shared_max
+from contdpp_jax.plumbing.module import Module, replace, static
 
 SELECTED_AT_ONCE = 16
 """The number of functions that ``select`` evaluates together."""

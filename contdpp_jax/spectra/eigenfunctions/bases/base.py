@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from contdpp_jax.numerics.module import Module
+from contdpp_jax.plumbing.module import Module
 
 FEW_AXES = 4
 """A product over up to this many axes is written out term by term, and cannot underflow."""

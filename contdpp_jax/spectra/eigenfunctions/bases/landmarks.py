@@ -8,7 +8,7 @@ from contdpp_jax.kernels.similarities.correlations import Correlation
 from contdpp_jax.numerics.arrays import masked
 from contdpp_jax.numerics.quadrature import ORDER, panel_rule
 from contdpp_jax.numerics.roots import invert_cdf
-from contdpp_jax.numerics.transforms import tangent_only
+from contdpp_jax.plumbing.transforms import tangent_only
 from contdpp_jax.spectra.eigenfunctions.bases.base import (
     FEW_AXES,
     Basis,

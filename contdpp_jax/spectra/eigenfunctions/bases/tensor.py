@@ -15,7 +15,7 @@ from contdpp_jax.numerics.arrays import fold_last, masked
 from contdpp_jax.numerics.cells import Cells
 from contdpp_jax.numerics.quadrature import ORDER, panel_rule
 from contdpp_jax.numerics.roots import choose, invert_cdf, panel_masses
-from contdpp_jax.numerics.transforms import materialised
+from contdpp_jax.plumbing.transforms import materialised
 from contdpp_jax.spectra.eigenfunctions.bases.axes import Axes
 from contdpp_jax.spectra.eigenfunctions.bases.base import (
     FEW_AXES,

@@ -1,0 +1,1 @@
+"""Drawing patterns. ``drawing`` chooses between a small draw and a large one."""

@@ -1,0 +1,1 @@
+"""Fitting a model by maximum likelihood. ``fitting`` has the public function."""

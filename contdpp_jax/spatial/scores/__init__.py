@@ -1,0 +1,1 @@
+"""The density of a pattern. ``methods`` chooses between one grid and blocks."""

@@ -1,0 +1,1 @@
+"""The stationary models, and the tables of them that draws and scores share."""
