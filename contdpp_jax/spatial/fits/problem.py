@@ -157,7 +157,7 @@ class Problem:
             return False
         faint = tuple(trend(z) <= focus.faint for z in (sample.at_points, sample.at_survey[0]))
         self.method = Method(round(self._wanted))
-        self._layout = focus.grid
+        self._layout: Any = focus.grid
         self._search_in(sample._replace(at_places=covariates.at(focus.places), faint=faint))
         return True
 
@@ -175,7 +175,7 @@ class Problem:
         share = coarser[method.design is not None]
         share = 1 if self.family._can_be_sharp else share
         self.method = method
-        self._layout: Any = None
+        self._layout = None
         if method.design is not None:
             band = method.design.band * share ** (1 / site.dim)
             tiling = tiling_of(site.region, method.design._replace(band=band), has_trend)
