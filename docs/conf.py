@@ -64,7 +64,7 @@ def table_of_contents(caption, pages):
 
 def add_navigation(app, page, source):
     if page == "README":
-        listed = re.findall(r"(?m)^\|.*\| \[[^]]+\]\((docs/\w+)\.md\) \|$", source[0])
+        listed = re.findall(r"(?m)^\|.*\| \[[^]]+\]\((docs/\w+|CHANGELOG)\.md\) \|$", source[0])
         notebooks = [f"notebooks/{path.stem}" for path in ROOT.glob("notebooks/*.ipynb")]
         notebooks.sort(key=lambda name: int(re.search(r"\d+", name)[0]))
         source[0] += table_of_contents("Manual", listed)

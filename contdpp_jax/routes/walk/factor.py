@@ -111,9 +111,11 @@ class Factor(NamedTuple):
         squares = self.mask.astype(v.dtype), v * v
         if without is None:
             return Trial(embedded, v, diagonal - weighted_sums(squares)[0])
-        direction = self._direction(without)
-        explained, along = weighted_sums(squares, (direction, v))
-        v -= direction[:, None] * along[None]
+        column = _row(self.root, without, 1)
+        explained, along, square = weighted_sums(squares, (column, v), (column, column[:, None]))
+        scale = lax.rsqrt(jnp.where(square > 0, square, 1))  # Unscaled, a square may overflow.
+        along *= scale
+        v -= column[:, None] * (scale * along)[None]
         return Trial(embedded, v, diagonal - explained + along**2)
 
     def added(
