@@ -92,9 +92,11 @@ def test_chains_have_their_law(name):
 @pytest.mark.exhaustive
 @pytest.mark.optimised
 def test_the_walks_normaliser():
-    process, exact = PROCESSES["walk"](), REFERENCE["Gaussian-Gaussian-1"]["kdpp"]
-    miss = process.log_normalizer() - (exact["log_normalizer"] + 2 * process.k)
-    assert abs(miss) < oracles.LIMIT * process.log_normalizer_error() < 0.1
+    kernel, exact = PROCESSES["walk"]().kernel, REFERENCE["Gaussian-Gaussian-1"]["kdpp"]
+    hidden = cd.similarity.Warped(kernel.similarity, jnp.positive)  # It has no closed form.
+    process = cd.KDPP(cd.Kernel(kernel.quality, hidden, kernel.log_amplitude), exact["k"])
+    miss = process.log_normalizer(num_samples=8192) - (exact["log_normalizer"] + 2 * process.k)
+    assert abs(miss) < oracles.LIMIT * process.log_normalizer_error(num_samples=8192) < 0.1
 
 
 @pytest.mark.exhaustive

@@ -19,7 +19,7 @@ CALLS = {
     "likelihood": lambda: functools.partial(cd.log_likelihood, make_kernel()),
     "ensemble": lambda: cd.ensembles.Hermite(3).log_prob,
     "spatial": lambda: cd.spatial.Process(cd.spatial.Gauss(3, 0.1), WINDOW).log_prob,
-    "select": lambda: lambda x: cd.finite.select(x, 2),
+    "select": lambda: lambda x: cd.finite.select(x[None], 2),
 }
 
 

@@ -81,7 +81,7 @@ def test_a_faulty_kernel_never_gives_draws(name, count, dtype):
 
 
 @pytest.mark.parametrize(
-    "name", cases([["weight"], ["too wide"], ["finite rank"]], lambda n: n == "too wide")
+    "name", cases([["NaN weight"], ["too wide"], ["finite rank"]], lambda n: n == "too wide")
 )
 def test_nor_a_normaliser(name):
     build, message = FAULTS[name]

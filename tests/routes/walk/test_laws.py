@@ -102,7 +102,7 @@ def test_high_dimension_agrees_with_the_exact_spectrum(dim, dtype):
 
     def draws(scale, route, key):
         kernel = oracles.make_kernel(dim=dim, scale=scale)
-        return np.asarray(cd.KDPP(kernel, 12, route=route).sample(key, (6000,), progress=False))
+        return np.asarray(cd.KDPP(kernel, 12, route=route).sample(key, (15000,), progress=False))
 
     def z(points):
         ours = log_dets(points)
