@@ -14,8 +14,9 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from contdpp_jax.numerics.arrays import masked
+from contdpp_jax.numerics.svd import svd
 from contdpp_jax.plumbing.checks import epsilon
-from contdpp_jax.plumbing.devices import on_cpu, on_gpu
+from contdpp_jax.plumbing.devices import on_cpu
 from contdpp_jax.plumbing.transforms import precise, stop_first_gradient, tangent_of
 
 # True inside ``sequential_decompositions``. As a JAX context, it is part of the key of jit's cache.
@@ -235,14 +236,7 @@ def _nudged(matrix: Array) -> Array:
 
 def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
     """Return U, the singular values and Vᴴ, for a matrix of any rank. It is not differentiable."""
-
-    # A GPU's default is Jacobi's method, which gives NaN if it does not converge. A TPU has no QR.
-    algorithm = lax.linalg.SvdAlgorithm.QR if on_gpu() else None
-
-    def decompose(a: Array) -> tuple:
-        return tuple(lax.linalg.svd(a, full_matrices=False, algorithm=algorithm))
-
-    return _without_nan(decompose, _nudged(matrix))
+    return _without_nan(svd, _nudged(matrix))
 
 
 def svd_with_noise(matrix: Array) -> tuple[Array, Array, Array, Array]:

@@ -81,6 +81,6 @@ def test_a_rough_solver_does_not_condemn_a_valid_profile(rough_solvers):
     assert kernel.matrix(jnp.zeros(1), jnp.ones(1)).item() == pytest.approx(np.exp(-1 / 64))
 
 
-def test_a_gpu_is_asked_for_the_qr_algorithm(accelerator):
+def test_a_gpu_is_asked_for_the_qr_algorithm():
     exported = jax.export.export(jax.jit(linalg.thin_svd), platforms=["cuda"])(jnp.ones((8, 4)))
     assert "gesvd" in exported.mlir_module() and "gesvdj" not in exported.mlir_module()

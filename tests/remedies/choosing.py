@@ -65,7 +65,7 @@ ROWS = {
         lambda: points(peak, SQUARE, 4096),
     ),
     "is far above every log_weight seen": mend(
-        lambda make: cd.KDPP(on(make(lambda x: -137 - x[0])), 3).log_normalizer(),
+        lambda make: draw(on(make(lambda x: -137 - x[0]))),
         lambda f: Q.Weighted(UNIT, f),
         lambda f: Q.Weighted(UNIT, f, -137.0),
         points,

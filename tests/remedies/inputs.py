@@ -141,7 +141,7 @@ KERNELS = {
         lambda f: f,
         jax.vmap,
     ),
-    "above this polynomial similarity's rank": mend(
+    "above this similarity's rank": mend(
         lambda pair: draw(cd.Kernel(UNIT, S.Polynomial(pair[0], 1.0)), pair[1], route="walk"),
         (1, 3),
         (1, 2),
@@ -313,7 +313,7 @@ LEARNING = {
         0.03,
     ),
     "the optimiser must need gradients alone": mend(
-        lambda o: fit(kernel=weighted(), optimizer=o, max_steps=2),
+        lambda o: fit(kernel=weighted(), optimizer=o, max_steps=2, num_samples=256),
         optax.lbfgs(),
         optax.adam(0.05),
         None,

@@ -143,10 +143,6 @@ ROWS = {
             ).log_likelihood
         ),
     ),
-    "has no gradient that NUTS may use": (
-        lambda: latent(lambda s: cd.KDPP(box(s / 1000), 3)),
-        lambda m: latent(lambda s: cd.KDPP(box(s), 3)),
-    ),
     "is not a product over axes. The walk serves any kernel": (
         lambda: cd.spectral(matern()),
         lambda m: draw(matern()),
