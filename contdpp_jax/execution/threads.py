@@ -18,6 +18,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from contdpp_jax.numerics.svd import svd_p
 from contdpp_jax.plumbing.transforms import cached_by_types
 
 
@@ -132,4 +133,5 @@ def _suspects() -> tuple[set[core.Primitive], set[core.Primitive]]:
 
     foreign = {equation.primitive for equation in jax.make_jaxpr(leave_xla)(np.float32(0)).eqns}
     factorisations = {p for p in vars(jax.lax.linalg).values() if isinstance(p, core.Primitive)}
+    factorisations.add(svd_p)
     return factorisations, foreign

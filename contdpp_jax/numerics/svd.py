@@ -14,11 +14,12 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from contdpp_jax.plumbing.devices import on_gpu
 
-@jax.jit
+
 def svd(matrix: Array) -> tuple[Array, ...]:
     """Return U, the singular values and Vᴴ. It has no derivative."""
-    return tuple(_svd.bind(matrix))
+    return tuple(svd_p.bind(matrix))
 
 
 def _by(algorithm: Any, matrix: Array) -> tuple[Array, ...]:
@@ -36,10 +37,10 @@ def _batched(matrices: Any, axes: Any) -> tuple[Any, tuple[int, ...]]:
     return svd(jnp.moveaxis(matrices[0], axes[0], 0)), (0, 0, 0)
 
 
-_svd = Primitive("svd")  # ``execution.threads`` knows a factorisation by its name.
-_svd.multiple_results = True
-_svd.def_impl(functools.partial(_by, None))
-_svd.def_abstract_eval(_shapes)
-batching.primitive_batchers[_svd] = _batched
+svd_p = Primitive("thin_svd")
+svd_p.multiple_results = True
+svd_p.def_impl(lambda matrix: _by(lax.linalg.SvdAlgorithm.QR if on_gpu() else None, matrix))
+svd_p.def_abstract_eval(_shapes)
+batching.primitive_batchers[svd_p] = _batched
 for _platform, _algorithm in ((None, None), ("gpu", lax.linalg.SvdAlgorithm.QR)):
-    mlir.register_lowering(_svd, mlir.lower_fun(functools.partial(_by, _algorithm)), _platform)
+    mlir.register_lowering(svd_p, mlir.lower_fun(functools.partial(_by, _algorithm)), _platform)

@@ -26,11 +26,11 @@ def gaussian(x, y, s):
 class Blobs:
     def sample(self, key, shape):
         which, offsets = jax.random.split(key)
-        centres = jnp.asarray(BLOBS)[jax.random.randint(which, shape, 0, 3)]
+        centres = jnp.asarray(BLOBS, float)[jax.random.randint(which, shape, 0, 3)]
         return centres + 0.08 * jax.random.normal(offsets, (*shape, 2))
 
     def log_prob(self, x):
-        each = jax.scipy.stats.norm.logpdf(x[None], BLOBS, 0.08).sum(1)
+        each = jax.scipy.stats.norm.logpdf(x[None], BLOBS.astype(x.dtype), 0.08).sum(1)
         return jax.nn.logsumexp(each) - float(np.log(3))
 
 

@@ -132,7 +132,7 @@ def test_the_posterior_of_a_scale_matches_quadrature(name):
         kernel = twin.kernel(scale)
         return cd.KDPP(kernel, k) if given is None else cd.KDPP(kernel, k + 2).condition(given)
 
-    sets = np.asarray(process(twin.scale).sample(KEY, 30), float)
+    sets = np.asarray(process(twin.scale).sample(KEY, 120 if name == "cube" else 30), float)
 
     def model():
         scale = numpyro.sample("scale", numpyro.distributions.Uniform(low, high))

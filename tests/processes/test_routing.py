@@ -101,7 +101,7 @@ def test_auto_falls_back_only_when_the_spectrum_is_at_its_limit(monkeypatch):
         (lambda: cd.KDPP(make_kernel(), 3, route="gibbs"), "route must be one of"),
         (lambda: cd.KDPP(make_kernel(), 3, tolerance=0), "between 0 and 1"),
         (lambda: cd.KDPP(make_kernel().quality, 3), "cd.Kernel"),
-        (lambda: cd.KDPP(make_kernel()), "k must be"),
+        (lambda: cd.KDPP(make_kernel(), None), "k must be"),
         (lambda: cd.KDPP(cd.spectral(make_kernel(), 12), 3, route="walk"), "kernel itself"),
         (lambda: cd.KDPP(cd.rff(KEY, make_kernel(), 8), 3, 0.1), "no certificate"),
         (lambda: cd.KDPP(MODELS["Matern"].kernel(), 3, route="spectrum"), "walk"),
