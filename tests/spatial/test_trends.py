@@ -44,7 +44,9 @@ def test_a_grid_that_ends_with_the_window_is_read_in_the_right_cells(form, dtype
 @pytest.mark.exhaustive
 def test_every_form_of_a_grid_gives_one_score_one_draw_and_one_fit():
     processes = [P.Process(MODEL, BOX, trend) for trend in FORMS.values()]
-    scores = [process.log_prob(TREES) for process in processes]
+    # A raster's integral is exact, and a function's comes from a survey. All else agrees.
+    assert processes[0].expected_size() == pytest.approx(50 * HEIGHTS.mean(), rel=1e-6)
+    scores = [process.log_prob(TREES) + process.expected_size() for process in processes]
     np.testing.assert_allclose(scores, scores[0], atol=1e-3)
     draws = [process.sample(KEY, 2).points for process in processes]
     np.testing.assert_array_equal(draws, [draws[0]] * 3)
