@@ -124,7 +124,8 @@ def test_location_quality_scale_and_similarity_scale(quality, name, dim, estimat
                 [[-1, 0, 1, -0.6, 0.5], [0, 1, -0.5, -1, 0.2], [1, -1, 0, 0.4, -0.7]]
             )
             return cd.KDPP(cd.nystrom(KEY, kernel, 5, landmarks[:dim].T / 2), 3)
-        return cd.KDPP(decompose(name, kernel, 10 if dim == 3 else 6), 3)
+        any_error = 1.0 if name == "spectral" else None  # These ranks are coarse on purpose.
+        return cd.KDPP(decompose(name, kernel, 10 if dim == 3 else 6), 3, any_error)
 
     theta = np.array([-0.5, 1.0, 0.6])
     values = estimates(build, theta, estimator, 100 if estimator == "pathwise" else 1000)
