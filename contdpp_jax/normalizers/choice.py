@@ -95,8 +95,9 @@ def methods_for(
         size = size if is_fixed else max(2 * size, 168 * (use == "total"))
         return [Method(axes.for_gaussian_sets, size, 1e-3), *finer[1:]]
     if options.num_samples is None and rows is None and kernel.dim <= 3:
-        per_point = 8 if is_fixed else 5  # A DPP's ``size`` errs on the high side.
-        return doubling(on_landmarks, min(round_up(per_point * size, 128), 1024), 0.03)
+        # A DPP's ``size`` errs on the high side.
+        count = round_up(8 * size, 128) if is_fixed else round_up(max(5 * size, 96))
+        return doubling(on_landmarks, min(count, 1024), 0.03)
     most_rows = max(resolution or 0, 512)  # With more rows, an estimate costs less.
     if options.num_samples is None and rows is not None and len(rows) <= most_rows:
         return [Method(on_rows, 0)]

@@ -40,7 +40,7 @@ from contdpp_jax.kernels.support import guard_for_nodes, nodes_of
 from contdpp_jax.normalizers.matrix import OnMatrix
 from contdpp_jax.numerics.arrays import safe_log
 from contdpp_jax.numerics.lattices import lattice, sequences
-from contdpp_jax.numerics.linalg import cholesky_pair, sequential_on_cpu
+from contdpp_jax.numerics.linalg import cholesky_pair, dot_products, sequential_on_cpu
 from contdpp_jax.plumbing.checks import float_type
 from contdpp_jax.plumbing.module import replace
 from contdpp_jax.plumbing.transforms import compiled
@@ -63,16 +63,16 @@ class _Split(NamedTuple):
     landmarks: Embedded
     root: Array  # φ(x) is this matrix times the similarities of x to the landmarks.
     nodes: Embedded
-    masses: Array
-    features: Array  # φ at the nodes.
+    roots: Array  # The square roots of the nodes' masses.
+    features: Array  # φ at the nodes, times those.
 
     def at(self, y: Array) -> _Seen:
         there = embed(self.similarity, y)
         features = between(self.similarity, there, self.landmarks) @ self.root.T
-        cross = between(self.similarity, there, self.nodes) - features @ self.features.T
-        weighted = cross * self.masses[None]
+        cross = between(self.similarity, there, self.nodes) * self.roots[None]
+        cross -= features @ self.features.T
         residual = self_similarity(self.similarity, there) - (features**2).sum(1)
-        return _Seen(features, residual, weighted @ self.features, (weighted * cross).sum(1))
+        return _Seen(features, residual, cross @ self.features, (cross**2).sum(1))
 
 
 class OnLandmarks(OnMatrix):
@@ -144,7 +144,7 @@ class OnLandmarks(OnMatrix):
             value = (solved * (features @ mixing)).sum(1) + small * rest
             return jnp.maximum(value, 0) * jnp.exp(log_weight + self.kernel.log_amplitude + log_z)
 
-        return map_points(at, x, len(self.split.masses))
+        return map_points(at, x, len(self.split.roots))
 
     def _unit(self, log_z: Array) -> Array:
         return jnp.exp(log_z + self.log_weights[0])
@@ -181,20 +181,20 @@ def _build(kernel: Kernel, count: int) -> OnLandmarks:
     u = np.concatenate([lattice(2 * half, dim), sequences(half, dim)]).astype(float_type())
     x, log_masses = nodes_of(kernel.quality, jnp.asarray(u))
     log_mass = lax.stop_gradient(jax.nn.logsumexp(log_masses[:2]) - math.log(2))
-    masses = jnp.exp(log_masses - log_mass)
+    log_shares = log_masses - log_mass
     picks, chances = _picks(*lax.stop_gradient((kernel.quality, x[2:], log_masses[2:])), count)
 
     landmarks = embed(similarity, x[2][picks[0]])
     root = _inverse_root(among(similarity, landmarks), rounding_scale(similarity, landmarks))
-    nodes, weights = embed(similarity, x[:2].reshape(-1, dim)), masses[:2].ravel() / 2
-    features = between(similarity, nodes, landmarks) @ root.T
-    split = _Split(similarity, landmarks, root, nodes, weights, features)
-    diagonal = self_similarity(similarity, nodes)
-    traces = (weights * (diagonal - (features**2).sum(1))).reshape(2, half).sum(1)
-    halves = features.reshape(2, half, count)
-    duals = jnp.einsum("hmi,hmj->hij", halves * weights.reshape(2, half, 1), halves)
+    nodes = embed(similarity, x[:2].reshape(-1, dim))
+    roots = jnp.exp((log_shares[:2].ravel() - math.log(2)) / 2)
+    features = (roots[:, None] * between(similarity, nodes, landmarks)) @ root.T
+    split = _Split(similarity, landmarks, root, nodes, roots, features)
+    residuals = roots**2 * self_similarity(similarity, nodes) - (features**2).sum(1)
+    traces = residuals.reshape(2, half).sum(1)
+    duals = jax.vmap(lambda part: dot_products(part.T))(features.reshape(2, half, count))
 
-    probes, shares = split.at(x[3][picks[1]]), masses[3][picks[1]] / chances[1]
+    probes, shares = split.at(x[3][picks[1]]), jnp.exp(log_shares[3][picks[1]]) / chances[1]
     coupling = probes.features.T @ (shares[:, None] * probes.images)
     log_unit = kernel.log_amplitude + log_mass
     is_nan = jnp.isnan(log_masses).any() | jnp.isnan(log_unit + traces.sum() + coupling.sum())
@@ -210,7 +210,7 @@ def _build(kernel: Kernel, count: int) -> OnLandmarks:
         traces.sum(),
         coupling,
         (duals[0] - duals[1], traces[0] - traces[1]),
-        weights @ rounding_scale(similarity, nodes),
+        roots**2 @ rounding_scale(similarity, nodes),
     )
 
 

@@ -316,8 +316,17 @@ class ScaledSimilarity(Similarity):
         return self._in_units_of(header)._frame(r.shape[-1]).to_frame(r)
 
     def _squares(self, x: Array, y: Array) -> Array:
-        """Return ‖r‖² for each pair of points."""
-        return fold_last(jnp.add, self._difference(x, y) ** 2)
+        """Return ‖r‖² for each pair of points.
+
+        Among many pairs, one scale's derivative comes from ‖r‖² itself, so that r is not stored.
+        """
+        fixed = lax.stop_gradient(self) if self._has_many_pairs(x, y) else self
+        squares = fold_last(jnp.add, fixed._difference(x, y) ** 2)
+        return squares if fixed is self else squares * (fixed.scale / self.scale) ** 2
+
+    def _has_many_pairs(self, x: Array, y: Array) -> bool:
+        is_grid = isinstance(x, Array) and isinstance(y, Array) and x.ndim == y.ndim == 3
+        return is_grid and not self.scale.ndim and len(x) * y.shape[1] >= 2**13
 
     def _nearest(self, a: Array, mask: Array, b: Array) -> Array:
         """Return the least ‖r‖² from each point of ``b`` to the points of ``a`` in ``mask``."""

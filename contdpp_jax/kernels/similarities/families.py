@@ -86,6 +86,8 @@ class Gaussian(SeparableSimilarity):
         return self.scale if self.cov is None else eagerly(lambda c: jnp.diag(c) ** 0.5, self.cov)
 
     def _between(self, a: Array, b: Array) -> Array:
+        if self.cov is None and self._is_built_in() and self._has_many_pairs(a[:, None], b[None]):
+            return jnp.exp(-self._squares(a[:, None], b[None]) / 2)
         if self.cov is None or not len(b):
             return super()._between(a, b)
         # Whitening points, not pairs, keeps the cost of a pair linear in d.
