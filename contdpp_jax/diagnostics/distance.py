@@ -67,8 +67,8 @@ def total_variation(
         kernel = process.kernel
         is_known = concrete(process.kernel) is not None
         source = spectral(kernel) if is_known and has_spectrum(kernel) else kernel
-        if isinstance(process, KDPP):
-            reference = KDPP(source, process.k)
+        if process.fixed_size is not None:
+            reference = KDPP(source, process.fixed_size)
         else:
             reference = DPP(source, None if is_known else process.max_points)
     if type(process) is not type(reference):

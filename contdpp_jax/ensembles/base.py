@@ -2,35 +2,41 @@
 
 import abc
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh
 
 from contdpp_jax.execution.mapping import over_batch
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.numerics.arrays import has_repeat
 from contdpp_jax.plumbing.checks import (
-    as_key,
     as_scalar,
-    as_shape,
     epsilon,
     float_type,
+    is_traced,
     precision_hint,
     refuse_nan,
     require,
 )
-from contdpp_jax.plumbing.devices import on_device_of, reshaped, where_committed
+from contdpp_jax.plumbing.devices import where_committed
 from contdpp_jax.plumbing.meshes import as_constants
-from contdpp_jax.plumbing.module import Module, static
-from contdpp_jax.plumbing.transforms import compiled, detached, eagerly
+from contdpp_jax.plumbing.module import static
+from contdpp_jax.plumbing.pointset import PointSet
+from contdpp_jax.plumbing.transforms import (
+    compiled,
+    detached,
+    eagerly,
+    forbid_derivative,
+    traced_reals,
+)
+from contdpp_jax.processes.interface import PointProcess
 from contdpp_jax.reading.points import as_points
 
 
-class Ensemble(Module):
+class Ensemble(PointProcess):
     """A random set of ``n`` points whose density has a closed form."""
 
     n: int = static()
@@ -50,38 +56,9 @@ class Ensemble(Module):
         """Whether ``jax.grad`` can pass through ``sample``."""
         return True
 
-    def sample(
-        self,
-        key: Array,
-        shape: int | Sequence[int] = (),
-        *,
-        mesh: Mesh | None = None,
-        progress: bool | None = None,
-        batch_size: int | None = None,
-    ) -> Array:
-        """Draw independent sets of points, exactly.
-
-        Args:
-            key: A PRNG key.
-            shape: The shape of the batch of sets. It is static under ``jit``.
-            mesh: A mesh of devices, over which the draws are split.
-            progress: Whether to show a bar. By default one appears after two seconds of an
-                eager call.
-            batch_size: The most draws to work on at once. By default it suits the device. Like
-                ``mesh``, it changes speed and memory, and not the draws.
-
-        Returns:
-            ``(*shape, n, d)`` points, each set in random order. Their first derivative in the
-            parameters is unbiased for any continuous function of the points.
-
-        Raises:
-            ValueError: If the draws are differentiated and ``has_pathwise_gradient`` is false.
-        """
-        key, shape = as_key(key), as_shape(shape)
-        options = Options.of(mesh, progress, batch_size)
-        with on_device_of((key, self)):
-            points = revalidated(self)._draw(key, math.prod(shape), options)
-        return reshaped(points, (*shape, self.n, self.dim))
+    @property
+    def fixed_size(self) -> int:
+        return self.n
 
     @where_committed
     def log_prob(self, points: Any) -> Array:
@@ -107,6 +84,24 @@ class Ensemble(Module):
         )
         return _log_probs(ensemble, x, is_accurate)
 
+    def _draws(self, key: Array, count: int, method: str, options: Options) -> Array:
+        return revalidated(self)._draw(key, count, options)
+
+    def _inferred_log_prob(self, x: Any) -> Array:
+        return self.log_prob(x)
+
+    def _scored_draws(self, key: Array, count: int, smooth: bool) -> tuple[PointSet, Array]:
+        if not is_traced(self) or (smooth and self.has_pathwise_gradient):
+            points, scores = self.sample(key, count), jnp.zeros(count)
+        else:
+            if count == 1:
+                message = (
+                    "For an ensemble, a gradient needs num_samples of 2 or more, for its baseline."
+                )
+                forbid_derivative(traced_reals(self), message)
+            points, scores = revalidated(self)._draw_with_scores(key, count)
+        return PointSet(points, jnp.ones(points.shape[:-1], bool)), scores
+
     def _as_sets(self, points: Any) -> Array:
         """A user's points, as ``(..., n, d)``."""
         x = as_points(points, self.dim)
@@ -126,7 +121,10 @@ class Ensemble(Module):
         """``(count, n, d)`` points."""
 
     def _draw_with_scores(self, key: Array, count: int) -> tuple[Array, Array]:
-        """See ``draw_with_scores``. An ensemble with parameters must override this."""
+        """Return draws with no derivative, and zeros with that of their random variables' scores.
+
+        An ensemble with parameters must override this.
+        """
         return self._draw(key, count, Options()), jnp.zeros(count)
 
     @abc.abstractmethod
@@ -149,16 +147,6 @@ def revalidated(ensemble: Ensemble) -> Any:
         raise ValueError("This is a batch of ensembles, which can be used only inside jax.vmap.")
     arguments = as_constants(ensemble._arguments())
     return type(ensemble)(ensemble.n, *arguments)
-
-
-def draw_with_scores(ensemble: Ensemble, key: Array, count: int) -> tuple[Array, Array]:
-    """Draws with no derivative, for the score-function estimator of a gradient.
-
-    Returns:
-        ``(count, n, d)`` points, and ``(count,)`` zeros. The derivative of each zero is that of
-        the log density of the draw's random variables, up to a term common to the batch.
-    """
-    return revalidated(ensemble)._draw_with_scores(key, count)
 
 
 def as_parameter(value: Any, name: str) -> Array:

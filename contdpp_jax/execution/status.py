@@ -185,7 +185,9 @@ def unless_failed(value: Array, code: Array) -> Array:
     A concrete failure raises ``ValueError``. A traced one makes the value and its derivative NaN.
     """
     raise_on_failure(code)
-    return nan_unless(code == OK, value, raise_on_failure, code) if is_traced(code) else value
+    return (
+        nan_unless(lambda: code == OK, value, raise_on_failure, code) if is_traced(code) else value
+    )
 
 
 def reported(results: Any, codes: Array) -> Any:

@@ -22,6 +22,7 @@ from contdpp_jax.kernels.qualities.rows import with_filler
 from contdpp_jax.normalizers.matrix import SLOPES
 from contdpp_jax.plumbing.batching import map_chunks
 from contdpp_jax.plumbing.checks import (
+    array_module,
     as_float,
     as_numpy,
     concrete,
@@ -98,7 +99,7 @@ def read_lists(
         flags = jnp.asarray(mask) if is_traced(mask) else as_numpy(mask, "mask")
         _check_length(flags, x, "mask")
         batch = broadcast(logs.shape[:-1], flags.shape[:-1], "mask")
-        xp: Any = jnp if is_traced((flags, logs)) else np
+        xp = array_module(flags, logs)
         logs = xp.where(spread(flags, batch, 1).astype(bool), spread(logs, batch, 1), -np.inf)
     lists = Lists(x, logs, None).over(x.shape[:-2], "items")
 
@@ -132,7 +133,7 @@ def broadcast(batch: tuple[int, ...], other: tuple[int, ...], name: str) -> tupl
 def spread(array: Any, batch: tuple[int, ...], core: int) -> Any:
     """Broadcast all but the last ``core`` axes of an array to ``batch``."""
     shape = batch + array.shape[array.ndim - core :]
-    xp: Any = jnp if is_traced(array) else np
+    xp = array_module(array)
     return array if array.shape == shape else xp.broadcast_to(array, shape)
 
 

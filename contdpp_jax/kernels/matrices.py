@@ -82,11 +82,6 @@ def rounding_scale(similarity: Similarity, a: Embedded) -> Array:
     return epsilon() * self_similarity(similarity, a)
 
 
-def in_units_of(similarity: Any, header: Header) -> Any:
-    """Count a scale that is a duration in the unit of data with this ``header``."""
-    return similarity._in_units_of(header) if isinstance(similarity, Similarity) else similarity
-
-
 def diagonal_bound(similarity: Similarity) -> Array | None:
     """An upper bound on k(x, x), if one is known."""
     return similarity._bound()
@@ -99,7 +94,7 @@ def is_trusted(similarity: Similarity) -> bool:
 
 def kernel_rank(kernel: Kernel) -> float:
     """The most points that a set can have. It is finite for a polynomial or a cosine."""
-    return kernel.similarity._rank(kernel.dim)
+    return rank_of(kernel.similarity, kernel.dim)
 
 
 def check_rank(similarity: Similarity, dim: int, k: int) -> None:

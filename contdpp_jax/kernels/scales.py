@@ -123,26 +123,21 @@ def check_resolvable(position: Array, length: Any, what: str) -> Array:
     Otherwise this raises, or gives NaN if either value is traced.
     """
     min_floats = 256  # A length must span this many floats, or the points in it lie on a lattice.
-    lengths = concrete(length)
-    min_ratio = min_floats * epsilon()
-    message = (
-        f"{what} is too narrow for the precision: near {{}} neighbouring {float_type()} "
-        f"numbers are too far apart to tell points in it apart. Centre the "
-        f"coordinates{precision_hint()}."
-    )
-    if lengths is None:
 
-        def complain(seen: Any) -> None:
-            require(seen, lambda v, xp: False, message)
+    def resolves(position: Any, length: Any, xp: Any = jnp) -> Any:
+        shortest = xp.abs(position) * (min_floats * epsilon())
+        return xp.less_equal(*xp.broadcast_arrays(shortest, length)).all()
 
-        shortest = jnp.abs(position) * min_ratio
-        is_resolvable = jnp.all(jnp.less_equal(*jnp.broadcast_arrays(shortest, length)))
-        return nan_unless(is_resolvable, position, complain, position)
-    return require(
-        position,
-        lambda v, xp: xp.less_equal(*xp.broadcast_arrays(xp.abs(v) * min_ratio, lengths)),
-        message,
-    )
+    def check(position: np.ndarray, length: np.ndarray) -> None:
+        if not resolves(position, length, np):
+            raise ValueError(
+                f"{what} is too narrow for the precision: near "
+                f"{np.array2string(position, precision=6, threshold=8)} neighbouring "
+                f"{float_type()} numbers are too far apart to tell points in it apart. Centre the "
+                f"coordinates{precision_hint()}."
+            )
+
+    return nan_unless(lambda: resolves(position, length), position, check, position, length)
 
 
 def as_box(low: Any, high: Any, name: str) -> tuple[Array, Array]:

@@ -17,9 +17,10 @@ from contdpp_jax.kernels.frames import Frame
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.qualities.base import Quality, SeparableQuality
 from contdpp_jax.kernels.qualities.densities import AxisDensity
-from contdpp_jax.kernels.similarities.base import SeparableSimilarity, Similarity
+from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.kernels.similarities.correlations import Correlation
 from contdpp_jax.kernels.similarities.radial import OnALine
+from contdpp_jax.kernels.similarities.scaled import SeparableSimilarity
 from contdpp_jax.numerics.linalg import eigh_with_ties, safe_eigh, sequential_decompositions
 from contdpp_jax.plumbing.checks import concrete
 from contdpp_jax.plumbing.module import replace

@@ -4,7 +4,7 @@ Where k(x, x) = 1, the similarity multiplies the density of a pair of points by 
 points with k near 1 are seldom drawn together, and points with k near 0 barely affect each other.
 """
 
-from contdpp_jax.kernels.similarities.base import SeparableSimilarity, Similarity
+from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.kernels.similarities.embedded import Cosine, Equal, Periodic
 from contdpp_jax.kernels.similarities.families import (
     Cauchy,
@@ -14,6 +14,7 @@ from contdpp_jax.kernels.similarities.families import (
     Polynomial,
 )
 from contdpp_jax.kernels.similarities.radial import Matern, RationalQuadratic
+from contdpp_jax.kernels.similarities.scaled import SeparableSimilarity
 from contdpp_jax.kernels.similarities.wrappers import Function, Warped
 
 __all__ = [

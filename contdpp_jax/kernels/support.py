@@ -58,6 +58,24 @@ def unweighted(quality: Quality) -> Quality:
     return unweighted(quality.base) if isinstance(quality, Weighted) else quality
 
 
+def is_discrete(quality: Quality) -> bool:
+    """Whether a snapshot's mass is all on single points, so that two draws may be equal."""
+    return quality._is_discrete
+
+
+def atoms_of(quality: Quality) -> tuple[Array, Array] | None:
+    """Return a discrete snapshot's ``(N, d)`` points and their log masses, and else None.
+
+    The first of equal points has all their mass. Those with none are finite all the same.
+    """
+    return quality._atoms()
+
+
+def first_points(quality: Quality, key: Array, count: int) -> Array:
+    """Return ``(count, d)`` distinct points in a snapshot's support, from which a chain starts."""
+    return quality._first_points(key, count)
+
+
 def data_rows(quality: Quality) -> Array | None:
     """Return the ``(N, d)`` rows of a ``Points``, weighted or not, or None for another quality."""
     base: Any = unweighted(quality)

@@ -12,31 +12,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from contdpp_jax.ensembles.base import Ensemble, draw_with_scores
-from contdpp_jax.execution.policy import Options
-from contdpp_jax.kernels.support import edge_guard, reparametrised
-from contdpp_jax.plumbing.checks import as_count, as_key, float_type, is_traced
+from contdpp_jax.plumbing.checks import as_count, float_type
 from contdpp_jax.plumbing.devices import where_committed
-from contdpp_jax.plumbing.pointset import PointSet
-from contdpp_jax.plumbing.transforms import (
-    detached,
-    forbid_derivative,
-    tangent_of,
-    tangent_only,
-    traced_reals,
-)
-from contdpp_jax.processes.base import as_route
-from contdpp_jax.processes.dpp import DPP
-from contdpp_jax.processes.kdpp import KDPP
-from contdpp_jax.routes.base import Route, log_dets
-from contdpp_jax.routes.spectrum.route import SpectrumRoute
+from contdpp_jax.processes.interface import PointProcess, scored_draws
 
 
 @where_committed
 def expectation(
     key: Array,
     f: Callable[[Any], Any],
-    process: KDPP | DPP | Ensemble,
+    process: PointProcess,
     num_samples: int,
     smooth: bool = False,
 ) -> Any:
@@ -73,8 +58,7 @@ def expectation(
         True
     """
     count = as_count(num_samples, "num_samples", 1)
-    draw = _from_ensemble if isinstance(process, Ensemble) else _from_process
-    sets, score = draw(key, process, count, smooth)
+    sets, score = scored_draws(process, key, count, smooth)
     failed = jnp.isnan(sets.points).any()
 
     def average(values: Array) -> Array:
@@ -86,53 +70,5 @@ def expectation(
         correction = score.astype(values.dtype).reshape(count, *[1] * (values.ndim - 1)) * excess
         return (values + correction).mean(0) * jnp.where(failed, jnp.nan, 1.0)
 
-    results = jax.vmap(f)(sets if isinstance(process, DPP) else sets.points)
+    results = jax.vmap(f)(sets if process.fixed_size is None else sets.points)
     return jax.tree.map(average, results)
-
-
-def _from_process(key: Array, process: Any, count: int, smooth: bool) -> tuple[PointSet, Array]:
-    """Return ``count`` draws, and for each a zero whose derivative is its score."""
-    route = as_route(process)
-    sets = PointSet(jnp.zeros((count, 0, route.kernel.dim)), jnp.zeros((count, 0), bool))
-    if route.size:
-        sets = detached(route).draw(as_key(key), count, "auto", Options())
-    if is_traced(route) and route.size:
-        return _scores(route, sets, smooth)
-    return sets, jnp.zeros(count)
-
-
-def _from_ensemble(key: Array, ensemble: Any, count: int, smooth: bool) -> tuple[PointSet, Array]:
-    """Return an ensemble's draws and scores, in the form of ``_from_process``.
-
-    The scores have no derivative if the points carry it themselves.
-    """
-    if not is_traced(ensemble) or (smooth and ensemble.has_pathwise_gradient):
-        points = ensemble.sample(key, count)
-        scores = jnp.zeros(count)
-    else:
-        if count == 1:
-            message = (
-                "For an ensemble, a gradient needs num_samples of 2 or more, for its baseline."
-            )
-            forbid_derivative(traced_reals(ensemble), message)
-        points, scores = draw_with_scores(ensemble, as_key(key), count)
-    return PointSet(points, jnp.ones(points.shape[:-1], bool)), scores
-
-
-def _scores(route: Route, sets: PointSet, smooth: bool) -> tuple[PointSet, Array]:
-    """Return the sets, and zeros with the derivative of their log density, up to a common term.
-
-    If ``smooth``, the returned sets move with the quality's location and scale.
-    """
-    if smooth:
-        sets, extra_score = reparametrised(route.kernel, sets)
-    else:
-        extra_score = edge_guard(route.kernel, sets)
-    score = tangent_only(log_dets, route, sets) + extra_score
-    if len(score) > 1:  # The baseline cancels the normaliser's derivative.
-        return sets, score
-    if not isinstance(route, SpectrumRoute):
-        message = "On the walk, a gradient needs num_samples of 2 or more, for its baseline."
-        forbid_derivative(traced_reals(route), message)
-        return sets, score
-    return sets, score - tangent_of(route.summary.log_normalizer)

@@ -157,10 +157,7 @@ def _log_likelihood(
     if marginal is not None:
         seen = eagerly(lambda m: m.values.logs[0], marginal), kernel.log_amplitude
         value = with_check(value, lambda: jnp.isnan(value), check_marginal, *seen)
-    if (known := concrete(rounding)) is None:
-        value = nan_unless(rounding <= TOLERATED, value, _refuse_singular, rounding)
-    else:
-        _refuse_singular(known)
+    value = nan_unless(lambda: rounding <= TOLERATED, value, _refuse_singular, rounding)
     return trusted(value, total)
 
 

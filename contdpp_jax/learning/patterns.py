@@ -19,7 +19,14 @@ from contdpp_jax.kernels.qualities.base import Quality, header_of
 from contdpp_jax.kernels.support import box_of, is_movable, translated
 from contdpp_jax.limits import MAX_POINTS
 from contdpp_jax.numerics.arrays import has_repeat
-from contdpp_jax.plumbing.checks import as_data, as_float, concrete, is_traced, round_up
+from contdpp_jax.plumbing.checks import (
+    array_module,
+    as_data,
+    as_float,
+    concrete,
+    is_traced,
+    round_up,
+)
 from contdpp_jax.plumbing.module import replace
 from contdpp_jax.plumbing.runtime_checks import is_inside_checked, with_runtime_check
 from contdpp_jax.plumbing.transforms import compiled, eagerly
@@ -63,9 +70,9 @@ def observed_patterns(patterns: Any, kernel: Kernel) -> Patterns:
     total = round_up(count, 2) if count > 1 else 1
     least_slots = 16  # Every pattern gets this many or more, so small ones share a compilation.
     padding = (0, total - count), (0, round_up(size, least_slots) - size)
-    pad_points = (jnp if is_traced(points) else np).pad
+    pad_points = array_module(points).pad
     points = pad_points(points.reshape(count, size, dim), (*padding, (0, 0)))
-    mask = (jnp if is_traced(mask) else np).pad(mask.reshape(count, size), padding)
+    mask = array_module(mask).pad(mask.reshape(count, size), padding)
     return Patterns(points, mask, as_float(np.arange(total) < count, "weights"))
 
 

@@ -20,11 +20,10 @@ from jax import Array, lax
 from contdpp_jax.kernels.frames import Frame
 from contdpp_jax.kernels.matrices import embed, is_trusted, self_similarity
 from contdpp_jax.kernels.qualities.base import Quality
-from contdpp_jax.kernels.qualities.rows import Rows
 from contdpp_jax.kernels.qualities.thinned import EXCESS
 from contdpp_jax.kernels.separable import is_separable, standardise
 from contdpp_jax.kernels.similarities.base import Similarity
-from contdpp_jax.kernels.support import proposer_of
+from contdpp_jax.kernels.support import is_discrete, proposer_of
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.roots import choose_among, choose_by_logs, uniforms_to_choose
 from contdpp_jax.plumbing.checks import epsilon, float_type
@@ -96,7 +95,7 @@ class Conditional:
         jitter = JITTER * epsilon() * self._self_similarity(point)
         point = point._replace(residual=residual + jitter)
         factor = self.factor.replaced(self.slot, point, True, is_present)[0]
-        if not isinstance(self.quality, Rows):
+        if not is_discrete(self.quality):
             return factor
         # The rounding of a close pair of rows is the same at every visit, so it must not remain.
         precision = jnp.maximum(factor.largest_precision(), self.factor.largest_precision())
@@ -134,7 +133,7 @@ class Conditional:
         # Far from the origin a polynomial similarity overflows, to ∞ or to NaN depending on the
         # point being updated. Both must get weight 0, or a table would depend on that point.
         is_usable = (trial.residual > 0) & (trial.residual < jnp.inf)
-        if isinstance(self.quality, Rows):
+        if is_discrete(self.quality):
             is_usable &= ~factor.holds(x, self.slot)
         log_weight = jnp.log(jnp.where(is_usable, trial.residual, 0))
         if self.log_tilt is not None:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from contdpp_jax.execution.status import ConvergenceWarning
+from contdpp_jax.numerics.autocorrelation import chain_variances, split_chains
 from contdpp_jax.plumbing.checks import warn
 
 
@@ -26,16 +27,14 @@ def warn_if_unmixed(series: np.ndarray, advice: str = "") -> None:
     half = series.shape[1] // 2
     if 2 * half < least_draws:
         return
-    halves = np.concatenate([series[:, :half], series[:, -half:]])
-    within = halves.var(1, ddof=1).mean(0)
-    between = halves.mean(1).var(0, ddof=1)
+    halves = split_chains(series)
+    within, total = chain_variances(halves)
     varies = np.ptp(halves, axis=(0, 1)) > 1e-9 * np.abs(halves).max((0, 1))
     with np.errstate(divide="ignore"):
-        ratio = (between[varies] / within[varies]).max(initial=0)
-    rhat = math.sqrt(1 - 1 / half + ratio)
+        rhat = math.sqrt((total[varies] / within[varies]).max(initial=0))
     level = 1 - false_alarm_rate / series.shape[2]
     by_chance = special.fdtri(len(halves) - 1, len(halves) * (half - 1), level) / half
-    if rhat > least_rhat and ratio > by_chance:
+    if rhat > least_rhat and rhat**2 > 1 - 1 / half + by_chance:
         warn(
             f"The chains have not mixed: R-hat is {rhat:.3g}, so the draws do not follow the "
             f"target yet. Raise burn_in, thin or num_draws. {advice}".strip(),

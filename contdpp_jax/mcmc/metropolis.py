@@ -105,7 +105,7 @@ class Metropolis(Sampler):
             )
 
     def _slots(self) -> tuple[int, bool]:
-        return as_route(self.proposal).size, isinstance(self.proposal, KDPP)
+        return as_route(self.proposal).size, self.proposal.fixed_size is not None
 
     def _chain(self) -> Chain:
         return _Independence(snapshot(self.kernel), as_route(self.proposal), self._slots()[1])

@@ -14,7 +14,7 @@ from jax import Array
 from contdpp_jax.execution.lane import Chain
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.matrices import between, diagonal_bound, is_trusted
-from contdpp_jax.kernels.qualities.rows import Rows
+from contdpp_jax.kernels.support import is_discrete
 from contdpp_jax.mcmc.sampler import ChainState, marked_failed
 from contdpp_jax.mcmc.sweep import GibbsInfo
 from contdpp_jax.numerics import streams
@@ -113,7 +113,7 @@ def suits_rejection(kernel: Kernel, slots: int, is_random: bool) -> bool:
     similarity = kernel.similarity
     if not (on_cpu() and is_known(kernel) and is_trusted(similarity)):
         return False
-    if isinstance(kernel.quality, Rows) or eagerly(diagonal_bound, similarity) is None:
+    if is_discrete(kernel.quality) or eagerly(diagonal_bound, similarity) is None:
         return False
     target = target_of(kernel)
     if np.asarray(target.status) or np.asarray(target.thinning_status):

@@ -14,17 +14,14 @@ from jax import Array, lax
 from contdpp_jax.execution.lane import Chain
 from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.matrices import gram
-from contdpp_jax.kernels.qualities.rows import Rows
 from contdpp_jax.kernels.quality import Gaussian, Uniform
 from contdpp_jax.kernels.separable import standardise
-from contdpp_jax.kernels.support import unweighted
+from contdpp_jax.kernels.support import first_points, is_discrete, unweighted
 from contdpp_jax.mcmc import slicing
 from contdpp_jax.mcmc.conditional import CANDIDATES, Conditional, table_nodes
 from contdpp_jax.mcmc.sampler import ChainState, marked_failed
 from contdpp_jax.mcmc.tilts import GaussianTilt
 from contdpp_jax.numerics import streams
-from contdpp_jax.plumbing.batching import padded_to
-from contdpp_jax.plumbing.checks import float_type
 from contdpp_jax.plumbing.loops import unrolling
 from contdpp_jax.plumbing.module import static
 from contdpp_jax.routes.walk.factor import Factor
@@ -70,11 +67,7 @@ class Sweep(Chain):
         """
         key = streams.to_key(streams.words(seed, -1, (2,)))
         quality = unweighted(self.kernel.quality) if self.starts_unweighted else self.kernel.quality
-        if isinstance(quality, Rows):  # Independent draws would repeat rows.
-            points = padded_to(quality.heaviest(self.k)[0], self.k)
-        else:
-            points = quality.sample(key, (self.k,)).astype(float_type())
-        return self._sweep(seed, points, growing=True)[0]
+        return self._sweep(seed, first_points(quality, key, self.k), growing=True)[0]
 
     def step(self, seed: Array, state: ChainState) -> tuple[ChainState, GibbsInfo]:
         return self._sweep(seed, state.position, growing=False)
@@ -119,7 +112,7 @@ class Sweep(Chain):
             conditional = self._conditional(factor, i, table)
             move = conditional.invert if self.method == "inverse_cdf" else conditional.resample
             current = factor.embedded.points[i]
-            if growing and isinstance(quality, Rows):  # An earlier point may have taken that row.
+            if growing and is_discrete(quality):  # An earlier point may have taken that row.
                 current = points[jnp.argmin(factor.holds(points))]
             outcome = move(seed, i, current)
             if steps:
@@ -139,8 +132,6 @@ class Sweep(Chain):
         unroll = unrolling(2 if self.method == "resample" else 1)
         factor, _, (moved, resolved, definite) = lax.scan(update, start, labels, unroll=unroll)[0]
         new = factor.embedded.points
-        valid = (definite == self.k) & (2 * resolved >= self.k) & jnp.isfinite(new).all()
-        if isinstance(quality, Rows):
-            valid &= quality.ranking.distinct >= self.k
+        valid = (definite == self.k) & (2 * resolved >= self.k) & jnp.isfinite(points + new).all()
         state = marked_failed(ChainState(new, jnp.ones(self.k, bool)), valid)
         return state, GibbsInfo(moved.astype(new.dtype) / self.k, valid)

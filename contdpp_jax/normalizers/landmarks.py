@@ -239,10 +239,13 @@ def _inverse_root(matrix: Array, noise: Array) -> Array:
     fixed, noise = lax.stop_gradient((matrix, noise))
     ridge = jnp.diag(4 * math.sqrt(len(matrix)) * jnp.where(noise > 0, noise, 1))
 
-    cholesky = sequential_on_cpu(jnp.linalg.cholesky)
+    def enough(pair: tuple[Array, Array]) -> Array:
+        """A user's own function may round more coarsely than ours."""
 
-    def fails(factor: Array) -> Array:  # A user's own function may round more coarsely than ours.
-        return jnp.isnan(cholesky(fixed + factor * ridge / 2)).any() & (factor < 1e9)
+        def fails(factor: Array) -> Array:
+            root = lax.linalg.cholesky(pair[0] + factor * pair[1] / 2, symmetrize_input=False)
+            return jnp.isnan(root[-1, -1]) & (factor < 1e9)
 
-    factor = lax.while_loop(fails, lambda factor: 8 * factor, jnp.ones((), matrix.dtype))
-    return cholesky_pair(matrix + factor * ridge)[1][::-1]
+        return lax.while_loop(fails, lambda factor: 8 * factor, jnp.ones((), matrix.dtype))
+
+    return cholesky_pair(matrix + sequential_on_cpu(enough)((fixed, ridge)) * ridge)[1][::-1]

@@ -64,7 +64,7 @@ class OnMatrix(Computed):
     def shifted(self, log_z: Array) -> Shifted:
         """Factorise I + zC, with its rows and columns scaled so that no weight can overflow."""
         logs = self.log_weights + log_z
-        inner, outer = (jnp.exp(-jax.nn.softplus(sign * logs) / 2) for sign in (-1, 1))
+        inner, outer = _scalings(logs)
         scaled = inner[:, None] * self.matrix * inner[None]
         found, inverse = log_det_and_inverse(jnp.diag(outer**2) + scaled)
         log_det = found + jax.nn.softplus(logs).sum()
@@ -111,8 +111,7 @@ class OnMatrix(Computed):
         found = self.shifted(log_z)
         contour, _, values, vectors = self._contour(found.inverse, log_z, k, k)
         # J is the contour's mean of a function of A. Its derivative needs no eigenvector's.
-        t = (contour.phases * jnp.exp(contour.log_radius).astype(contour.phases.dtype))[:, None]
-        terms = 1 / (t + (1 - t) * values.astype(t.dtype)[None])
+        t, terms = _resolvents(contour, values)
         slopes = ((contour.weights[:, None] * t * (t - 1) * terms).T @ terms).real
         change = vectors.T @ tangent_of(found.inverse) @ vectors
         middle = jnp.diag(contour.average(t * terms)) + slopes * change
@@ -162,7 +161,7 @@ class OnRows(OnMatrix):
         matrix, log_weights = stop_first_gradient(self.matrix), lax.stop_gradient(self.log_weights)
         log_z = _log_z_by_pivots(matrix, log_weights, k, most)
         logs = log_weights + log_z
-        inner, outer = (jnp.exp(-jax.nn.softplus(sign * logs) / 2) for sign in (-1, 1))
+        inner, outer = _scalings(logs)
         root = cholesky_pair(jnp.diag(outer**2) + inner[:, None] * matrix * inner[None])[1]
         half = root * outer[None]  # A is its square.
         with sequential_decompositions():
@@ -174,8 +173,7 @@ class OnRows(OnMatrix):
         log_det = (jax.nn.softplus(logs) - 2 * jnp.log(jnp.diag(root))).sum()
         value = contour.log_value + jnp.log(values).sum() + log_det - k.astype(log_z.dtype) * log_z
 
-        t = (contour.phases * jnp.exp(contour.log_radius).astype(contour.phases.dtype))[:, None]
-        shares = contour.average(t / (t + (1 - t) * values.astype(t.dtype)[None]))
+        shares = contour.average(jnp.multiply(*_resolvents(contour, values)))
         turned *= inner[None]
         slopes = turned.T @ (shares[:, None] * turned)  # The gradient in ``matrix``.
         slopes, chances = (checkpoint_name(a, SLOPES) for a in (slopes, (slopes * matrix).sum(1)))
@@ -190,6 +188,17 @@ class OnRows(OnMatrix):
         marginal = jnp.fill_diagonal(-found.inverse, found.chances, inplace=False)
         row, is_row = self.rows.index.find(self.rows.points, x)
         return jnp.where(is_row, jnp.clip((marginal * mixing).sum(1), 0, 1)[row], 0)
+
+
+def _scalings(logs: Array) -> tuple[Array, Array]:
+    """Return the roots of w / (1 + w) and of 1 / (1 + w), for the weights w = exp(``logs``)."""
+    return jnp.exp(-jax.nn.softplus(-logs) / 2), jnp.exp(-jax.nn.softplus(logs) / 2)
+
+
+def _resolvents(contour: Contour, values: Array) -> tuple[Array, Array]:
+    """Return a column of the contour's nodes t, and 1 / (t + (1 - t) a) for A's eigenvalues a."""
+    t = (contour.phases * jnp.exp(contour.log_radius).astype(contour.phases.dtype))[:, None]
+    return t, 1 / (t + (1 - t) * values.astype(t.dtype)[None])
 
 
 def _log_z_by_pivots(matrix: Array, log_weights: Array, k: Array, most: int) -> Array:

@@ -4,10 +4,13 @@ Those of several chains follow Vehtari, Gelman, Simpson, Carpenter and Bürkner 
 """
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
+
+from contdpp_jax.plumbing.checks import array_module
 
 
 def geyer_coefficient(series: Array) -> Array:
@@ -24,8 +27,8 @@ def geyer_coefficient(series: Array) -> Array:
 
 def bulk_ess(series: Array) -> Array:
     """The bulk effective sample size of ``(chains, draws)`` series, small if chains disagree."""
-    scores = _normal_scores(_halves(series))
-    within, total = _variances(scores)
+    scores = _normal_scores(split_chains(series))
+    within, total = chain_variances(scores)
     rho = 1 - (within - _autocovariance(scores.T).mean(1)) / total
     time = jnp.maximum(_monotone_time(rho.at[0].set(1)), 1 / math.log10(scores.size))
     return jnp.where(_is_constant(scores), series.size, scores.size / time)
@@ -38,10 +41,10 @@ def rank_rhat(series: Array) -> Array:
     """
 
     def rhat(halves: Array) -> Array:
-        within, total = _variances(_normal_scores(halves))
+        within, total = chain_variances(_normal_scores(halves))
         return jnp.where(_is_constant(halves), 1, jnp.sqrt(total / within))
 
-    halves = _halves(series)
+    halves = split_chains(series)
     return jnp.maximum(rhat(halves), rhat(jnp.abs(halves - jnp.median(halves))))
 
 
@@ -77,10 +80,10 @@ def _monotone_time(rho: Array) -> Array:
     return 2 * jnp.where(index < end, lax.cummin(pairs), 0).sum() - 1 + last
 
 
-def _halves(series: Array) -> Array:
+def split_chains(series: Any) -> Any:
     """Split each of ``(chains, draws)`` series in two, as ``(2 * chains, draws // 2)``."""
     half = series.shape[1] // 2
-    return jnp.concatenate([series[:, :half], series[:, -half:]])
+    return array_module(series).concatenate([series[:, :half], series[:, -half:]])
 
 
 def _is_constant(series: Array) -> Array:
@@ -94,12 +97,12 @@ def _normal_scores(series: Array) -> Array:
     return ndtri((ranks.astype(series.dtype) / 2 + 1 / 8) / (series.size + 1 / 4))
 
 
-def _variances(series: Array) -> tuple[Array, Array]:
+def chain_variances(series: Any) -> tuple[Any, Any]:
     """Return two variances of ``(chains, draws)`` series.
 
     The first is the mean variance within a chain. The second estimates the target's variance, and
     includes the disagreement between chains.
     """
     draws = series.shape[1]
-    within = series.var(1, ddof=1).mean()
-    return within, within * (draws - 1) / draws + series.mean(1).var(ddof=1)
+    within = series.var(1, ddof=1).mean(0)
+    return within, within * (draws - 1) / draws + series.mean(1).var(0, ddof=1)

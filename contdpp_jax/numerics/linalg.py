@@ -199,16 +199,6 @@ def _measured(left: Array, images: Array) -> tuple[Array, Array, Array]:
     return values[order], order, unit * jnp.maximum(jnp.sqrt(squares.mean()), epsilon())
 
 
-def rayleigh_eigenvalues(matrix: Array) -> tuple[Array, Array]:
-    """Return the eigenvalues and the noise of ``eigh_with_noise``.
-
-    The eigenvalues have a first derivative, even where they tie.
-    """
-    with sequential_decompositions():
-        values, vectors, noise = eigh_with_noise(stop_first_gradient(matrix))
-    return values + (vectors * (tangent_of(matrix) @ vectors)).sum(0), noise
-
-
 def eigh_with_ties(matrix: Array) -> tuple[Array, Array, Array]:
     """Return descending eigenvalues, their eigenvectors, and the coupling of ``perturbation``.
 

@@ -7,28 +7,28 @@ observed.
 """
 
 import copy
-from typing import Any, cast
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from contdpp_jax.ensembles.base import Ensemble
-from contdpp_jax.kernels.qualities.base import header_of
-from contdpp_jax.kernels.separable import has_spectrum
 from contdpp_jax.kernels.support import unweighted
-from contdpp_jax.plumbing.checks import as_data, is_traced
+from contdpp_jax.plumbing.checks import array_module, as_data
 from contdpp_jax.plumbing.pointset import PointSet
 from contdpp_jax.plumbing.refusal import refuse_if_used
-from contdpp_jax.plumbing.transforms import detached, forbid_derivative, traced_reals
-from contdpp_jax.processes.base import as_route, has_estimated_normalizer
+from contdpp_jax.plumbing.transforms import detached
 from contdpp_jax.processes.dpp import DPP
+from contdpp_jax.processes.interface import (
+    PointProcess,
+    inferred_log_prob,
+    points_header,
+    sources_of,
+)
 from contdpp_jax.processes.kdpp import KDPP
 from contdpp_jax.reading.points import as_patterns
-from contdpp_jax.reading.tables import Header
-from contdpp_jax.spatial.process import Process, scored
-from contdpp_jax.spectra.spectral import with_a_rank
-from contdpp_jax.windows.window import as_site
+from contdpp_jax.spatial.process import Process
 
 try:
     # Through the parent: ArviZ 1 leaves a lazy ``numpyro``, which would load a submodule twice.
@@ -76,17 +76,13 @@ class KDPPDistribution(distributions.Distribution):
     pytree_data_fields = ("process",)
 
     def __init__(self, process: KDPP | Ensemble, *, validate_args: bool | None = None) -> None:
-        if isinstance(process, Ensemble):
-            event_shape = process.n, process.dim
-        elif isinstance(process, KDPP):
-            event_shape = process.k, process.kernel.dim
-        else:
+        if not isinstance(process, PointProcess) or process.fixed_size is None:
             raise ValueError(
                 f"process must be a cd.KDPP or an ensemble, got {type(process).__name__}. For a "
                 "DPP, whose size varies, use DPPDistribution."
             )
         self.process = process
-        super().__init__(event_shape=event_shape, validate_args=validate_args)
+        super().__init__(event_shape=(process.fixed_size, process.dim), validate_args=validate_args)
 
     @distributions.constraints.dependent_property(is_discrete=False, event_dim=2)
     def support(self) -> Any:  # type: ignore[override]
@@ -98,7 +94,7 @@ class KDPPDistribution(distributions.Distribution):
     @property
     def has_rsample(self) -> bool:
         """Whether draws carry an unbiased pathwise gradient."""
-        return self._sampler().has_pathwise_gradient
+        return self.process.has_pathwise_gradient
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         """Draw independent sets of points.
@@ -117,7 +113,7 @@ class KDPPDistribution(distributions.Distribution):
             return self.process.sample(key, sample_shape)
         # A loss that adds a draw's score, as ``TraceGraph_ELBO`` does, stops the draw's gradient.
         points = detached(self.process).sample(key, sample_shape)
-        return refuse_if_used(points, self._sampler(), _NOT_SCORED)
+        return refuse_if_used(points, sources_of(self.process), _NOT_SCORED)
 
     @distributions.util.validate_sample
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
@@ -133,13 +129,7 @@ class KDPPDistribution(distributions.Distribution):
         Raises:
             ValueError: If the kernel is differentiated and its normaliser is only estimated.
         """
-        if isinstance(self.process, Ensemble):
-            return self.process.log_prob(value)
-        return _exact_log_prob(self.process, value)
-
-    def _sampler(self) -> Any:
-        """The pytree whose leaves the draws depend on."""
-        return self.process if isinstance(self.process, Ensemble) else as_route(self.process)
+        return inferred_log_prob(self.process, value)
 
 
 class DPPDistribution(distributions.Distribution):
@@ -170,15 +160,14 @@ class DPPDistribution(distributions.Distribution):
     support = AnySet()
 
     def __init__(self, process: DPP | Process, *, validate_args: bool | None = None) -> None:
-        if not isinstance(process, DPP | Process):
+        if not isinstance(process, PointProcess) or process.fixed_size is not None:
             raise ValueError(
                 f"process must be a cd.DPP or a cd.spatial.Process, got {type(process).__name__}. "
                 "For a KDPP use KDPPDistribution."
             )
         self.process = process
-        self._is_seen = cast(Any, None)  # The flags that ``mask`` sets, or None to score every set.
-        dim = process.kernel.dim if isinstance(process, DPP) else process.window.dim
-        super().__init__(event_shape=(1, dim), validate_args=validate_args)
+        self._is_seen: Any = None  # The flags that ``mask`` sets, or None to score every set.
+        super().__init__(event_shape=(1, process.dim), validate_args=validate_args)
 
     def stack(self, patterns: Any) -> PointSet:
         """Pad sets of different sizes into one observation, since NumPyro needs a single shape.
@@ -197,7 +186,9 @@ class DPPDistribution(distributions.Distribution):
             >>> DPPDistribution(process).stack([[[0.2], [0.7]], [[0.5]]]).shape
             (2, 2, 1)
         """
-        return as_patterns(patterns, self.event_shape[-1], "patterns", as_data, self._header())
+        return as_patterns(
+            patterns, self.event_shape[-1], "patterns", as_data, points_header(self.process)
+        )
 
     def expand(self, batch_shape: Any) -> "DPPDistribution":
         """Make a batch of independent copies, as ``numpyro.plate`` does.
@@ -224,7 +215,7 @@ class DPPDistribution(distributions.Distribution):
         Returns:
             A ``DPPDistribution`` whose ``log_prob`` is 0 for the other sets, whatever they hold.
         """
-        xp: Any = jnp if is_traced((mask, self._is_seen)) else np
+        xp = array_module(mask, self._is_seen)
         mask = xp.asarray(mask).astype(bool)
         masked = self.expand(mask.shape)
         masks = (mask,) if self._is_seen is None else xp.broadcast_arrays(mask, self._is_seen)
@@ -261,10 +252,7 @@ class DPPDistribution(distributions.Distribution):
         """
         if self._is_seen is not None:
             value = self._emptied(value)
-        if isinstance(self.process, DPP):
-            scores = _exact_log_prob(self.process, value)
-        else:
-            scores = scored(self.process, value, is_guess=True)
+        scores = inferred_log_prob(self.process, value)
         scores = jnp.broadcast_to(scores, jnp.broadcast_shapes(scores.shape, self.batch_shape))
         if self._is_seen is None:
             return scores
@@ -275,30 +263,7 @@ class DPPDistribution(distributions.Distribution):
         if isinstance(value, np.ndarray | Array) and value.ndim > 1:
             value = PointSet(value, np.ones(value.shape[:-1], bool))  # type: ignore[arg-type]
         points, mask = value if isinstance(value, PointSet) else self.stack(value)
-        xp: Any = jnp if is_traced((mask, self._is_seen)) else np
+        xp = array_module(mask, self._is_seen)
         mask = xp.logical_and(*xp.broadcast_arrays(xp.asarray(mask), self._is_seen[..., None]))
-        xp = jnp if is_traced(points) else np
+        xp = array_module(points)
         return PointSet(xp.broadcast_to(points, (*mask.shape, points.shape[-1])), mask)
-
-    def _header(self) -> Header:
-        """The column names, coordinate system and unit of time that observations are read in."""
-        if isinstance(self.process, DPP):
-            return header_of(self.process.kernel.quality)
-        return as_site(self.process.window).header
-
-
-_ONLY_ESTIMATED = (
-    "This process's normaliser is only estimated, and its kernel or given points are being "
-    "inferred. NUTS would sample the wrong posterior. {}"
-)
-
-
-def _exact_log_prob(process: KDPP | DPP, value: Any) -> Array:
-    """The process's ``log_prob``, refusing any derivative that would only be an estimate."""
-    route = as_route(process)
-    if has_estimated_normalizer(process):
-        remedy = "Hold the kernel fixed, or estimate it with cd.fit."
-        if has_spectrum(route.kernel):
-            remedy = with_a_rank(route.kernel)
-        forbid_derivative(traced_reals(route), _ONLY_ESTIMATED.format(remedy))
-    return process.log_prob(value)

@@ -109,7 +109,7 @@ def intensity(
     """
     if isinstance(process, Process):
         return spatial_intensity(process, ax, limits, **options)
-    dim = process.dim if isinstance(process, Ensemble) else process.kernel.dim
+    dim = process.dim
     if dim > 2:
         raise ValueError(f"The intensity can be drawn in 1 or 2 dimensions, not {dim}.")
     if isinstance(process, Ginibre | MultivariateJacobi):

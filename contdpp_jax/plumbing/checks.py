@@ -6,6 +6,7 @@ NaN, which ``runtime_checks.checked`` turns back into the error.
 Throughout, an argument called ``name`` is what an error message calls the user's value.
 """
 
+import functools
 import operator
 import sys
 import warnings
@@ -45,6 +46,11 @@ def precision_hint() -> str:
 def is_traced(tree: Any) -> bool:
     """Whether any leaf belongs to an enclosing transformation."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def array_module(*values: Any) -> Any:
+    """Return ``jax.numpy`` for traced values, and else NumPy, which keeps all their digits."""
+    return jnp if is_traced(values) else np
 
 
 def concrete(tree: Any) -> Any:
@@ -198,26 +204,25 @@ def require(
         error: The type of the error.
     """
 
-    def complain(known: np.ndarray) -> None:
-        shown = np.array2string(known, precision=6, threshold=8)
-        raise error(message.replace("{}", shown))
+    def check(known: np.ndarray) -> None:
+        with np.errstate(all="ignore"):
+            if not np.all(holds(known, np)):
+                raise error(message.replace("{}", np.array2string(known, precision=6, threshold=8)))
 
-    known = concrete(value)
-    if known is None:
-        return nan_unless(jnp.all(holds(value, jnp)), value, complain, value)
-    with np.errstate(all="ignore"):
-        if not np.all(holds(known, np)):
-            complain(known)
-    return value
+    return nan_unless(lambda: jnp.all(holds(value, jnp)), value, check, value)
 
 
-def nan_unless(is_valid: Array, value: Array, complain: Callable[..., Any], *seen: Any) -> Array:
-    """Return ``value`` if ``is_valid``, and otherwise NaN, with a derivative that is NaN too.
+def nan_unless(
+    is_valid: Callable[[], Array], value: Array, check: Callable[..., Any], *seen: Any
+) -> Array:
+    """Return ``value``, after ``check(*seen)`` has had its chance to raise an error.
 
-    Inside ``checked``, a failure also calls ``complain(*seen)``, which should raise the error.
+    Under a trace, the value and its derivative are NaN unless ``is_valid()``.
     """
-    marked = value * jnp.where(is_valid, 1.0, jnp.nan)
-    return with_runtime_check(marked, lambda: ~is_valid, complain, *seen)
+    if is_known(seen):
+        return with_check(value, is_valid, check, *seen)
+    valid = is_valid()
+    return with_runtime_check(value * jnp.where(valid, 1.0, jnp.nan), lambda: ~valid, check, *seen)
 
 
 def with_check(tree: T, has_failed: Callable[[], Any], check: Callable[..., Any], *seen: Any) -> T:
@@ -256,12 +261,8 @@ def refuse_nan(value: Array, message: str, error: type[Exception] = ValueError) 
 def as_finite(value: Any, name: str) -> Array:
     """Convert as ``as_float`` does, and refuse NaN and infinity."""
     array = as_float(value, name)
-    known = concrete(array)
-    if known is None:
-        is_finite = jnp.isfinite(array).all()
-        return nan_unless(is_finite, array, lambda seen: refuse_infinite(seen, None, name), array)
-    refuse_infinite(known, value, name)
-    return array
+    check = functools.partial(refuse_infinite, value=value, name=name)
+    return nan_unless(lambda: jnp.isfinite(array).all(), array, check, array)
 
 
 def as_data(value: Any, name: str) -> Any:

@@ -82,7 +82,7 @@ def where_committed(function: F) -> F:
 
 def reshaped(array: Array, shape: tuple[int, ...]) -> Array:
     """Return ``array.reshape(shape)``, through NumPy for an array on a CPU, to compile nothing."""
-    if array.shape == shape or isinstance(array, jax.core.Tracer):
+    if array.shape == shape or isinstance(array, jax.core.Tracer | np.ndarray):
         return array.reshape(shape)
     devices: Any = array.sharding.device_set
     if [device.platform for device in devices] != ["cpu"]:

@@ -1,12 +1,11 @@
 """Sets of varying size in arrays of fixed shape."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from contdpp_jax.plumbing.checks import as_float, is_traced
+from contdpp_jax.plumbing.checks import array_module, as_float, is_traced
 from contdpp_jax.plumbing.units import Units
 
 
@@ -50,6 +49,6 @@ def in_units(sets: PointSet, units: Units | None = None) -> tuple[PointSet, Unit
     """
     if units is None:
         units = Units() if is_traced(sets) else Units.of(sets.points[sets.mask])
-    xp: Any = jnp if is_traced(sets) else np
+    xp = array_module(sets)
     points = xp.where(sets.mask[..., None], units.standard(sets.points), 0)
     return PointSet(as_float(points, "points"), sets.mask), units

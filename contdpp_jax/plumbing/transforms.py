@@ -203,7 +203,7 @@ def detached(tree: T) -> T:
 
 def forbid_derivative(tree: T, message: str) -> T:
     """Return ``tree``, such that differentiating it raises ``ValueError(message)``."""
-    return _forbid(message, tree)
+    return _forbid(message, tree) if is_traced(tree) else tree
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

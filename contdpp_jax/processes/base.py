@@ -1,7 +1,6 @@
 """The methods that ``KDPP`` and ``DPP`` share, and the way from a process to its route."""
 
-import math
-from collections.abc import Sequence
+import abc
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -9,23 +8,34 @@ from jax import Array
 
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.kernels.kernel import Kernel, points_in, refuse_batch
+from contdpp_jax.kernels.qualities.base import header_of
 from contdpp_jax.kernels.separable import has_spectrum, on_a_line
 from contdpp_jax.kernels.simplifying import simplified
 from contdpp_jax.normalizers.choice import NormalizerOptions, as_resolution, is_estimated
-from contdpp_jax.plumbing.checks import as_choice, as_key, as_shape
-from contdpp_jax.plumbing.devices import on_device_of, reshaped, where_committed
+from contdpp_jax.plumbing.checks import is_traced
+from contdpp_jax.plumbing.devices import where_committed
 from contdpp_jax.plumbing.meshes import as_constants
-from contdpp_jax.plumbing.module import Module, replace, static
+from contdpp_jax.plumbing.module import replace, static
 from contdpp_jax.plumbing.pointset import PointSet
+from contdpp_jax.plumbing.transforms import detached, forbid_derivative, traced_reals
 from contdpp_jax.processes import totals
+from contdpp_jax.processes.interface import PointProcess
 from contdpp_jax.processes.routing import Request, as_tolerance, on_spectrum
+from contdpp_jax.processes.scores import with_scores
+from contdpp_jax.reading.tables import Header
 from contdpp_jax.routes.base import Route
 from contdpp_jax.routes.spectrum.route import SpectrumRoute
 from contdpp_jax.spectra.expansion import Expansion
+from contdpp_jax.spectra.spectral import with_a_rank
 from contdpp_jax.spectra.spectrum import Spectrum
 
+_ONLY_ESTIMATED = (
+    "This process's normaliser is only estimated, and its kernel or given points are being "
+    "inferred. NUTS would sample the wrong posterior. {}"
+)
 
-class Process(Module):
+
+class KernelProcess(PointProcess):
     """A random set of points: a kernel, a size, a route that draws it, and a normaliser.
 
     The normaliser is computed in up to three dimensions, for a product over axes and for a few rows
@@ -39,6 +49,15 @@ class Process(Module):
     _resolution: int | None = static()
     _composed: Kernel | None  # The user's kernel, if the route has an equal one that is simpler.
     _shown = ("kernel", "route")
+    _methods = ("auto", "inverse_cdf")
+
+    @property
+    def dim(self) -> int:
+        return self.kernel.dim
+
+    @property
+    def has_pathwise_gradient(self) -> bool:
+        return self._route.has_pathwise_gradient
 
     @property
     def route(self) -> str:
@@ -67,6 +86,10 @@ class Process(Module):
                 remedy += ", or build it with route='spectrum'"
             raise _NoSpectrumError(f"This process takes the walk, so it has no spectrum. {remedy}.")
         return Spectrum(self._route.expansion)
+
+    @abc.abstractmethod
+    def log_prob(self, x: Any, /) -> Array:
+        """The log density of each set."""
 
     @where_committed
     def log_normalizer(self, *, key: Array | None = None, num_samples: int | None = None) -> Array:
@@ -178,21 +201,32 @@ class Process(Module):
         options = NormalizerOptions.of(key, num_samples, self._resolution)
         return totals.total(name, as_route(self), options)
 
-    def _draw(
-        self, key: Any, shape: int | Sequence[int], method: str, options: Options
-    ) -> PointSet:
-        """Check the arguments of ``sample``, and draw sets with ``(*shape, size, d)`` points."""
-        key = as_key(key)
-        shape = as_shape(shape)
+    def _draws(self, key: Array, count: int, method: str, options: Options) -> Any:
+        sets = _drawn(as_route(self), key, count, method, options)
+        return sets if self.fixed_size is None else sets.points
+
+    def _scored_draws(self, key: Array, count: int, smooth: bool) -> tuple[PointSet, Array]:
         route = as_route(self)
-        method = as_choice(method, "method", ("auto", "inverse_cdf"))
-        size = route.size
-        dim = self.kernel.dim
-        if not size:
-            return PointSet(jnp.zeros((*shape, 0, dim)), jnp.zeros((*shape, 0), bool))
-        with on_device_of((key, route)):
-            points, mask = route.draw(key, math.prod(shape), method, options)
-        return PointSet(reshaped(points, (*shape, size, dim)), reshaped(mask, (*shape, size)))
+        sets = _drawn(detached(route), key, count, "auto", Options())
+        if is_traced(route) and route.size:
+            return with_scores(route, sets, smooth)
+        return sets, jnp.zeros(count)
+
+    def _inferred_log_prob(self, x: Any) -> Array:
+        route = as_route(self)
+        options = NormalizerOptions(resolution=self._resolution)
+        if route.name != "spectrum" and is_estimated(route.kernel, options, route.is_derived):
+            remedy = "Hold the kernel fixed, or estimate it with cd.fit."
+            if has_spectrum(route.kernel):
+                remedy = with_a_rank(route.kernel)
+            forbid_derivative(traced_reals(route), _ONLY_ESTIMATED.format(remedy))
+        return self.log_prob(x)
+
+    def _sources(self) -> Route:
+        return as_route(self)
+
+    def _points_header(self) -> Header:
+        return header_of(self.kernel.quality)
 
     def _given(self, points: Any, most: int) -> Self:
         """Return a copy whose route is conditioned on ``points``, of which ``most`` are allowed."""
@@ -214,11 +248,11 @@ class _NoSpectrumError(ValueError, AttributeError):
     """Also an ``AttributeError``, so that ``hasattr(process, "spectrum")`` is false on the walk."""
 
 
-def has_estimated_normalizer(process: Process) -> bool:
-    """Whether ``log_prob`` is by default an estimate, which does not agree with its derivative."""
-    route = as_route(process)
-    options = NormalizerOptions(resolution=process._resolution)
-    return route.name != "spectrum" and is_estimated(route.kernel, options, route.is_derived)
+def _drawn(route: Route, key: Array, count: int, method: str, options: Options) -> PointSet:
+    """Return ``route.draw``, which needs sets with at least one slot."""
+    if route.size:
+        return route.draw(key, count, method, options)
+    return PointSet(jnp.zeros((count, 0, route.kernel.dim)), jnp.zeros((count, 0), bool))
 
 
 def routed(
@@ -229,7 +263,7 @@ def routed(
     route: str,
     resolution: Any,
 ) -> tuple[Route, Request | None, int | None, Kernel | None]:
-    """Return a ``Process``'s four fields. ``k`` is None for a random size."""
+    """Return a ``KernelProcess``'s four fields. ``k`` is None for a random size."""
     tolerance = as_tolerance(tolerance)
     if not isinstance(source, Kernel):
         found = on_spectrum(source, k, max_points, tolerance)
@@ -248,7 +282,7 @@ def _route_and_request(request: Request) -> tuple[Route, Request | None]:
 
 def as_route(process: Any, name: str = "process") -> Route:
     """Check that a user's argument ``name`` is one process, and return a snapshot of its route."""
-    if not isinstance(process, Process):
+    if not isinstance(process, KernelProcess):
         raise ValueError(f"{name} must be a cd.KDPP or a cd.DPP, got {type(process).__name__}.")
     refuse_batch(process.kernel)
     return as_constants(process._route).snapshot()

@@ -1,14 +1,10 @@
 """The DPP whose number of points is random."""
 
-from collections.abc import Sequence
 from typing import Any
 
 from jax import Array
-from jax.sharding import Mesh
 
-from contdpp_jax.execution.policy import Options
 from contdpp_jax.kernels.kernel import Kernel, as_kernel
-from contdpp_jax.kernels.qualities.base import header_of
 from contdpp_jax.kernels.separable import has_spectrum, on_a_line
 from contdpp_jax.kernels.simplifying import simplified
 from contdpp_jax.limits import MAX_POINTS
@@ -18,7 +14,7 @@ from contdpp_jax.plumbing.devices import where_committed
 from contdpp_jax.plumbing.module import replace, static
 from contdpp_jax.plumbing.pointset import PointSet
 from contdpp_jax.plumbing.transforms import eagerly
-from contdpp_jax.processes.base import Process, as_route, routed
+from contdpp_jax.processes.base import KernelProcess, as_route, routed
 from contdpp_jax.processes.mode import mode_of
 from contdpp_jax.processes.routing import Request, as_source, as_tolerance
 from contdpp_jax.processes.totals import likeliest_size
@@ -29,7 +25,7 @@ from contdpp_jax.spectra.spectral import spectral
 from contdpp_jax.spectra.spectrum import Spectrum, as_expansion
 
 
-class DPP(Process):
+class DPP(KernelProcess):
     """Sets X of any size, with density det L_X / det(I + L).
 
     L_X is the matrix of the kernel L at the points of X. Its determinant is small when two points
@@ -180,40 +176,6 @@ class DPP(Process):
         found = replace(source, log_amplitude=eagerly(lambda a, b, c: a + (b - c), *amplitudes))
         return cls(found, sized.max_points, tolerance, sized.route, resolution=resolution)
 
-    def sample(
-        self,
-        key: Array,
-        shape: int | Sequence[int] = (),
-        method: str = "auto",
-        *,
-        mesh: Mesh | None = None,
-        progress: bool | None = None,
-        batch_size: int | None = None,
-    ) -> PointSet:
-        """Draw independent sets, each padded to ``max_points``.
-
-        Args:
-            key: A PRNG key.
-            shape: The shape of the batch of sets. It is static under ``jit``.
-            method: ``"auto"``, or on a spectrum ``"inverse_cdf"``, as in ``KDPP.sample``. It is
-                static under ``jit``.
-            mesh: A mesh of devices, over which the draws are split.
-            progress: Whether to show a bar. By default one appears after two seconds of an
-                eager call.
-            batch_size: The most draws to work on at once, which is static under ``jit``. By
-                default it suits the device. Like ``mesh``, it changes the draws only by rounding.
-
-        Returns:
-            A ``PointSet`` of ``(*shape, max_points, d)`` points and a ``(*shape, max_points)``
-            mask. Each set is in random order. Its padding comes last, and is zero.
-
-        Raises:
-            ValueError: If a set has more than ``max_points`` points or a draw fails otherwise.
-                Under a trace such a set is all NaN instead. Also if the draws are differentiated:
-                for gradients use ``cd.expectation``.
-        """
-        return self._draw(key, shape, method, Options.of(mesh, progress, batch_size))
-
     @where_committed
     def log_prob(
         self, x: Any, *, key: Array | None = None, num_samples: int | None = None
@@ -237,7 +199,7 @@ class DPP(Process):
             ValueError: If ``x`` has the wrong shape or is not finite, or the normaliser fails.
         """
         route = as_route(self)
-        sets = as_patterns(x, self.kernel.dim, "x", like=header_of(self.kernel.quality))
+        sets = as_patterns(x, self.kernel.dim, "x", like=self._points_header())
         return log_dets(route, sets) - self._total("log_normalizer", key, num_samples)
 
     @where_committed

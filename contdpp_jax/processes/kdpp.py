@@ -1,28 +1,25 @@
 """The DPP conditioned to have exactly k points."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.sharding import Mesh
 
-from contdpp_jax.execution.policy import Options
 from contdpp_jax.kernels.kernel import Kernel, points_in
 from contdpp_jax.limits import MAX_POINTS
 from contdpp_jax.plumbing.checks import as_count, as_float, as_key
 from contdpp_jax.plumbing.devices import where_committed
 from contdpp_jax.plumbing.module import replace, static
 from contdpp_jax.plumbing.pointset import PointSet
-from contdpp_jax.processes.base import Process, as_route, routed
+from contdpp_jax.processes.base import KernelProcess, as_route, routed
 from contdpp_jax.processes.mode import mode_of
 from contdpp_jax.processes.routing import as_source
 from contdpp_jax.routes.base import log_dets
 from contdpp_jax.spectra.spectrum import Spectrum
 
 
-class KDPP(Process):
+class KDPP(KernelProcess):
     """Sets X of exactly ``k`` points, with density det L_X / (k! e_k).
 
     L_X is the matrix of the kernel L at the points of X. Its determinant is small when two points
@@ -71,40 +68,9 @@ class KDPP(Process):
         parts = routed(source, self.k, None, tolerance, route, resolution)
         self._route, self._request, self._resolution, self._composed = parts
 
-    def sample(
-        self,
-        key: Array,
-        shape: int | Sequence[int] = (),
-        method: str = "auto",
-        *,
-        mesh: Mesh | None = None,
-        progress: bool | None = None,
-        batch_size: int | None = None,
-    ) -> Array:
-        """Draw independent sets of ``k`` points.
-
-        Args:
-            key: A PRNG key.
-            shape: The shape of the batch of sets. It is static under ``jit``.
-            method: How a spectrum places its points. ``"inverse_cdf"`` is the method of Affandi,
-                Fox and Taskar, and ``"auto"`` is the fastest with the same law. The walk takes
-                only ``"auto"``. It is static under ``jit``.
-            mesh: A mesh of devices, over which the draws are split.
-            progress: Whether to show a bar. By default one appears after two seconds of an
-                eager call.
-            batch_size: The most draws to work on at once, which is static under ``jit``. By
-                default it suits the device. Like ``mesh``, it changes the draws only by rounding.
-
-        Returns:
-            ``(*shape, k, d)`` points, each set in random order. ``jax.grad`` through them is
-            unbiased for any continuous function that ignores their order, or else it raises.
-
-        Raises:
-            ValueError: If a draw fails. Under a trace it is NaN instead, except inside
-                ``cd.checked``. Also if the draws are differentiated, unless they come from a
-                spectrum of a Gaussian or Uniform quality with a Gaussian similarity.
-        """
-        return self._draw(key, shape, method, Options.of(mesh, progress, batch_size)).points
+    @property
+    def fixed_size(self) -> int:
+        return self.k
 
     @where_committed
     def log_prob(

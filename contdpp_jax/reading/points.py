@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array
 
 from contdpp_jax.plumbing.checks import (
+    array_module,
     as_data,
     as_finite,
     as_float,
@@ -57,10 +58,10 @@ def as_point_set(
         whole = as_points(x, dim, name, convert, like)
         return PointSet(whole, np.ones(whole.shape[:-1], bool))  # type: ignore[arg-type]
     refuse_masked(x.mask, f"{name}.mask")
-    xp: Any = jnp if is_traced(x) else np
+    xp = array_module(x)
     points = read(x.points, name, like, dim)[0]
     points = (as_float if is_traced(points) else as_numpy)(points, name)
-    mask = (jnp if is_traced(x.mask) else np).asarray(x.mask).astype(bool)
+    mask = array_module(x.mask).asarray(x.mask).astype(bool)
     if points.ndim < 2 or mask.shape != points.shape[:-1]:
         raise ValueError(
             f"{name} must pair points (..., n, {dim}) with a mask (..., n), got {points.shape} "
@@ -124,7 +125,7 @@ def as_patterns(
 
     def joined(*arrays: Any) -> Any:
         """Pad one leaf of each stack to ``size``, and join them in the order of the user's list."""
-        xp: Any = jnp if is_traced(arrays) else np
+        xp = array_module(arrays)
         rest = [(0, 0)] * (arrays[0].ndim - 2)
         whole = xp.concatenate([xp.pad(a, [(0, 0), (0, size - a.shape[1]), *rest]) for a in arrays])
         return whole if len(stacks) in (1, len(order)) else whole[order]

@@ -113,7 +113,7 @@ def _is_collection(item: Any) -> bool:
     """Whether an item of a list is itself a table, a layer, or an array that is not plain."""
     if isinstance(item, list | tuple):
         return bool(item) and not _is_plain(item[0])
-    is_array = getattr(item, "ndim", 0) > 0 or hasattr(item, "columns")
+    is_array = getattr(item, "ndim", 0) > 0 or hasattr(type(item), "columns")
     return not _is_plain(item) and (is_array or isinstance(item, Mapping) or is_layer(item))
 
 
@@ -148,15 +148,18 @@ def _columns(value: Any, dim: int | None) -> tuple[tuple[str, ...], list[Any]] |
         if any(row.keys() != first.keys() for row in rows):
             return None
         return _columns({key: [row[key] for row in rows] for key in first}, dim)
-    labels = getattr(getattr(value, "dtype", None), "names", None)
-    labels = labels or getattr(value, "column_names", getattr(value, "columns", None))
-    if labels is None or isinstance(value, _Chosen):
-        return None
-    if list(labels) == list(range(len(labels))) and dim in (None, len(labels)):
-        return None
-    if hasattr(value, "iloc"):  # Names may repeat in pandas.
-        return tuple(map(str, labels)), [column for _, column in value.items()]
-    return tuple(map(str, labels)), [value[label] for label in labels]
+    if hasattr(value, "iloc") and value.ndim == 2:  # Narwhals refuses the repeated names of pandas.
+        is_unnamed = list(value) == list(range(value.shape[1])) and dim in (None, value.shape[1])
+        return None if is_unnamed else (tuple(map(str, value)), [c for _, c in value.items()])
+    import narwhals
+
+    if isinstance(frame := narwhals.from_native(value, pass_through=True), narwhals.LazyFrame):
+        frame = frame.collect()
+    if isinstance(frame, narwhals.DataFrame):
+        return tuple(frame.columns), [column.to_native() for column in frame.iter_columns()]
+    # A NumPy record array, an Astropy table or a batch of Arrow records.
+    labels = getattr(getattr(value, "dtype", None), "names", getattr(value, "column_names", None))
+    return None if labels is None else (tuple(labels), [value[label] for label in labels])
 
 
 def _labelled_columns(array: Any) -> tuple[tuple[str, ...], list[Any]] | None:

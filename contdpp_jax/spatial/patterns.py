@@ -2,10 +2,9 @@
 
 import math
 
-import jax.numpy as jnp
 import numpy as np
 
-from contdpp_jax.plumbing.checks import is_traced, round_up
+from contdpp_jax.plumbing.checks import array_module, round_up
 from contdpp_jax.plumbing.pointset import PointSet
 
 
@@ -18,7 +17,7 @@ def compact(sets: PointSet) -> PointSet:
     least_slots = 128  # All concrete patterns up to this size share one shape.
     *batch, size, dim = sets.points.shape
     count = math.prod(batch)
-    xp = jnp if is_traced(sets) else np
+    xp = array_module(sets)
     points = sets.points.reshape(count, size, dim)
     mask = sets.mask.reshape(count, size)
     wanted = max(size, 1)

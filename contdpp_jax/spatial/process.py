@@ -4,14 +4,12 @@ It checks arguments and delegates. ``localising.py`` converts to the window's lo
 ``drawing.py`` simulates, and ``scoring.py`` evaluates the likelihood.
 """
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh
 
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.limits import MAX_SPATIAL_POINTS
@@ -20,19 +18,20 @@ from contdpp_jax.plumbing.checks import (
     as_float,
     as_key,
     as_scalar,
-    as_shape,
     is_traced,
     precision_hint,
     refuse_nan,
 )
-from contdpp_jax.plumbing.devices import reshaped, where_committed
-from contdpp_jax.plumbing.module import Module, static
+from contdpp_jax.plumbing.devices import where_committed
+from contdpp_jax.plumbing.module import static
 from contdpp_jax.plumbing.pointset import PointSet
 from contdpp_jax.plumbing.transforms import (
     compiled,
     forbid_derivative,
     traced_reals,
 )
+from contdpp_jax.processes.interface import PointProcess
+from contdpp_jax.reading.tables import Header
 from contdpp_jax.spatial.draws.drawing import DrawPlan, drawn, needs_float64, plan_for
 from contdpp_jax.spatial.fields.trends import Field
 from contdpp_jax.spatial.scores.methods import as_resolution
@@ -54,7 +53,7 @@ _NO_GRADIENT = (
 )
 
 
-class Process(Module):
+class Process(PointProcess):
     """A determinantal point process in an observation window.
 
     Without a trend it is the stationary ``model``, restricted to the window. With one it is
@@ -64,6 +63,10 @@ class Process(Module):
     Simulation is exact for up to about 200 points. Larger patterns are simulated, and their
     likelihood is computed, from neighbourhoods a few spacings wide, where a spacing is
     intensity^(-1/d). That takes time and memory linear in the number of points.
+
+    ``sample`` pads its patterns to one shape, and ``simulate`` gives plain arrays. The points of
+    ``sample`` are float64 NumPy where float32 would round them too coarsely: far from the origin,
+    or in a window over 4,096 spacings long. A traced call is refused there.
 
     Args:
         model: One ``Gauss``, ``Matern``, ``Cauchy``, ``Bessel`` or ``PowerExp`` model, with its
@@ -133,6 +136,10 @@ class Process(Module):
         self._needs = ScoringRequirements.of(local, site, self.resolution)
 
     @property
+    def dim(self) -> int:
+        return self.window.dim
+
+    @property
     def max_points(self) -> int:
         """The most points that a simulated pattern can hold, to which ``sample`` pads it.
 
@@ -165,53 +172,6 @@ class Process(Module):
         inside = mask & ~outside
         values = None if field is None else trend_at(field, x, u, inside)
         return _intensity(self.model.intensity, values, local.peak, as_float(u, "x"), inside)
-
-    def sample(
-        self,
-        key: Array,
-        shape: int | Sequence[int] = (),
-        *,
-        mesh: Mesh | None = None,
-        progress: bool | None = None,
-        batch_size: int | None = None,
-    ) -> PointSet:
-        """Simulate independent realisations, padded to one shape as in ``DPP.sample``.
-
-        This works under ``jit`` and ``vmap``. For plain arrays with no padding, use ``simulate``.
-
-        Args:
-            key: A PRNG key.
-            shape: The shape of the batch of patterns. It is static under ``jit``.
-            mesh: A mesh of devices, over which the patterns are split.
-            progress: Whether to show a bar. By default one appears after two seconds of an eager
-                call.
-            batch_size: The most patterns simulated at once. By default it suits the device. Like
-                ``mesh``, it changes speed and memory, and not the patterns.
-
-        Returns:
-            A ``PointSet`` of ``(*shape, max_points, d)`` points in the window's coordinates, with a
-            ``(*shape, max_points)`` mask that is false for the padding. The points are float64
-            NumPy where float32 would round them too coarsely: far from the origin, or in a window
-            over 4,096 spacings long.
-
-        Raises:
-            ValueError: If the process is too large to simulate, or needs ``max_points`` and has
-                none; if a traced call would need float64; or if the patterns are differentiated.
-        """
-        site = as_site(self.window)
-        shape = as_shape(shape)
-        u, mask = self._draw(key, math.prod(shape), Options.of(mesh, progress, batch_size))
-        if site.is_far and is_traced(u):
-            raise ValueError(
-                "Under jit or vmap, float32 would round draws so far from the origin. Call sample "
-                f"or simulate outside, move the window near the origin{precision_hint()}."
-            )
-        if site.is_far or needs_float64(self._scheduled()):
-            x: Any = np.where(np.asarray(mask)[..., None], site.units.restored(u), 0)
-            x = x.reshape(*shape, *u.shape[1:])
-        else:
-            x = reshaped(_mapped(u, mask, site), (*shape, *u.shape[1:]))
-        return PointSet(x, reshaped(mask, (*shape, mask.shape[1])))
 
     def simulate(
         self, key: Array, n: int = 1, *, progress: bool | None = None, batch_size: int | None = None
@@ -272,6 +232,25 @@ class Process(Module):
             "below the largest intensity times the area. Raise it, or leave it out. Under jit, a "
             "large pattern's clusters may also overflow its blocks: pass it as a constant.",
         )
+
+    def _draws(self, key: Array, count: int, method: str, options: Options) -> PointSet:
+        site = as_site(self.window)
+        u, mask = self._draw(key, count, options)
+        if site.is_far and is_traced(u):
+            raise ValueError(
+                "Under jit or vmap, float32 would round draws so far from the origin. Call sample "
+                f"or simulate outside, move the window near the origin{precision_hint()}."
+            )
+        if not (site.is_far or needs_float64(self._scheduled())):
+            return PointSet(_mapped(u, mask, site), mask)
+        x: Any = np.where(np.asarray(mask)[..., None], site.units.restored(u), 0)
+        return PointSet(x, mask)
+
+    def _inferred_log_prob(self, x: Any) -> Array:
+        return scored(self, x, is_guess=True)
+
+    def _points_header(self) -> Header:
+        return as_site(self.window).header
 
     def _local(self) -> tuple[Local, Field | None]:
         """Return the process in local coordinates, and its trend as a ``Field`` if it has one.

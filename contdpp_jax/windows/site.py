@@ -14,7 +14,14 @@ import numpy as np
 
 from contdpp_jax.execution.mapping import over_batch
 from contdpp_jax.numerics.arrays import has_repeat
-from contdpp_jax.plumbing.checks import as_data, as_float, concrete, epsilon, is_traced
+from contdpp_jax.plumbing.checks import (
+    array_module,
+    as_data,
+    as_float,
+    concrete,
+    epsilon,
+    is_traced,
+)
 from contdpp_jax.plumbing.pointset import PointSet
 from contdpp_jax.plumbing.runtime_checks import with_runtime_check
 from contdpp_jax.plumbing.units import Units, is_far
@@ -95,7 +102,7 @@ class Site:
         x, mask = as_patterns(points, self.dim, name, as_data)
         refuse_named_degrees(header, x, name)
         u = self.units.standard(x)
-        xp: Any = jnp if is_traced((u, mask)) else np
+        xp = array_module(u, mask)
         u = xp.where(mask[..., None], u, 0)
         slack = self.slack(epsilon_of(points))
         known = concrete(u)

@@ -142,13 +142,13 @@ class MixtureChain(Chain):
 
         def update(held: Means, item: tuple[Array, ...]) -> tuple[Means, Array]:
             slot, points, (pick, test) = item  # The old mean is points[0], and the rest are tries.
-            others = held.without(slot)
-            residuals = materialised(others.residuals(points))
+            trial = held.tried(points, slot)
+            residuals = materialised(trial.residual)
             new = 1 + choose(pick, residuals[1:])
             total = residuals[1:].sum()
             is_accepted = is_first | (test * (total - residuals[new] + residuals[0]) < total)
-            mean = materialised(points[jnp.where(is_accepted, new, 0)])
-            return others.placed(mean, slot, jnp.bool_(True))
+            mean = jax.tree.map(materialised, trial.pick(jnp.where(is_accepted, new, 0)))
+            return held.replaced(slot, mean), mean.residual
 
         normals = noise.normals(seed, 1, (count, dim, num_tries))
         tries = jax.vmap(proposed)(precisions, shifts, normals)

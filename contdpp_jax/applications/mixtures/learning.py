@@ -168,7 +168,7 @@ class LearningChain(Chain):
         slot = jnp.where(is_birth, jnp.argmin(present).astype(jnp.int32), choose(which, empty))
         born = self.prior.loc + jnp.sqrt(self.prior.variances) * normals
         x = jnp.where(is_birth, born, components.means[slot])
-        others = means.without(slot)
+        trial = means.tried(x[None], slot).pick(0)
 
         # ``size`` leaves out the component at x. The ratio is that of a birth from this size.
         size = present.sum(dtype=jnp.int32) - (~is_birth).astype(jnp.int32)
@@ -177,7 +177,7 @@ class LearningChain(Chain):
         log_ratio = (
             table[size + 1]
             - table[size]
-            + jnp.log(others.residual(x) / (empty.sum() + is_birth.astype(coin.dtype)))
+            + jnp.log(trial.residual / (empty.sum() + is_birth.astype(coin.dtype)))
             + self._log_growth(size, 0)
             - self._log_growth(size, rows)
         )
@@ -188,7 +188,7 @@ class LearningChain(Chain):
             log_weights=components.log_weights.at[slot].set(log_weight),
             means=components.means.at[slot].set(x),
         )
-        changed_means = others.placed(x, slot, is_birth)[0]
+        changed_means = means.replaced(slot, trial, is_birth)
         return _either(accepted, (changed, changed_means), (components, means))
 
     def _log_growth(self, size: Array, rows: Array | int) -> Array:
@@ -214,14 +214,15 @@ class LearningChain(Chain):
 
         def update(j: Array, state: tuple[Components, Means]) -> tuple[Components, Means]:
             components, current_means = state
-            others = current_means.without(j)
             old = components.means[j]
             bits = noise.words(seed, -1 - j, (3,))
             new = prior.conditional(bits[:2], Moments.of(self.columns, labels == j), old)
-            is_kept = streams.to_uniform(bits[2]) * others.residual(old) < others.residual(new.mean)
-            new = new._replace(mean=jnp.where(is_kept, new.mean, old))
+            both = current_means.tried(jnp.stack([old, new.mean]), j)
+            is_kept = streams.to_uniform(bits[2]) * both.residual[0] < both.residual[1]
+            mean = both.pick(is_kept.astype(jnp.int32))
+            new = new._replace(mean=mean.embedded.points)
             components = _put(components, j, components.log_weights[j], new)
-            return components, others.placed(new.mean, j, present[j])[0]
+            return components, current_means.replaced(j, mean, present[j])
 
         start = components, means
         components = lax.fori_loop(jnp.int32(0), slots_used(present), update, start)[0]

@@ -12,7 +12,6 @@ track of det K as means come and go.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -23,7 +22,7 @@ from contdpp_jax.kernels.matrices import embed
 from contdpp_jax.plumbing.checks import epsilon
 from contdpp_jax.plumbing.loops import shared_max
 from contdpp_jax.plumbing.module import replace
-from contdpp_jax.routes.walk.factor import Factor
+from contdpp_jax.routes.walk.factor import Factor, Trial
 from contdpp_jax.spectra.hermite import log_geometry
 
 INDEPENDENT = 2e-24
@@ -87,8 +86,11 @@ class Repulsion(NamedTuple):
         kind = similarity_of(self.values[level])
 
         def add(j: Array, state: tuple[Means, Array]) -> tuple[Means, Array]:
-            held, residual = state[0].placed(means[j], j, present[j])
-            return held, state[1] + jnp.where(present[j], jnp.log(residual), 0)
+            held, total = state
+            new = held.tried(means[j][None], None).pick(0)
+            here = present & (jnp.arange(len(means), dtype=jnp.int32) == j)
+            held = held._replace(factor=held.factor.added(*new, here)[0])
+            return held, total + jnp.where(present[j], jnp.log(new.residual), 0)
 
         start = Means(kind, Factor.empty(kind, *means.shape), jitter * epsilon())
         entry = self.table[level, present.sum(dtype=jnp.int32)]
@@ -106,35 +108,16 @@ class Means(NamedTuple):
     factor: Factor
     floor: float  # Added to every residual.
 
-    def residual(self, x: Array) -> Array:
-        """The residual of one ``(d,)`` point."""
-        return self._explained(x)[2]
+    def tried(self, points: Array, slot: Array | None) -> Trial:
+        """Return ``(n, d)`` points with their residuals, given all means but that in ``slot``."""
+        embedded = embed(self.kind, points)
+        v = self.factor.explain(self.kind, embedded)
+        trial = self.factor.tried(embedded, jnp.ones_like(v[0]), v, slot)
+        return trial._replace(residual=jnp.maximum(trial.residual, 0) + self.floor)
 
-    def residuals(self, points: Array) -> Array:
-        """The residual of each of ``(n, d)`` points."""
-        v = self.factor.explain(self.kind, embed(self.kind, points))
-        return jnp.maximum(1 - jnp.ones(len(v), v.dtype) @ (v * v), 0) + self.floor
-
-    def placed(self, x: Array, slot: Array, is_wanted: Array) -> tuple["Means", Array]:
-        """Put ``x`` in an empty ``slot`` if ``is_wanted``. Return the result and x's residual."""
-        point, v, residual = self._explained(x)
-        factor = self.factor.added(point, v, residual, self._marked(slot) & is_wanted)[0]
-        return self._replace(factor=factor), residual
-
-    def without(self, slot: Array) -> "Means":
-        """The means with ``slot`` emptied."""
-        return self._replace(factor=self.factor.removed(slot))
-
-    def _marked(self, slot: Array) -> Array:
-        """A mask that is true only at ``slot``."""
-        return jnp.arange(len(self.factor.mask), dtype=jnp.int32) == slot
-
-    def _explained(self, x: Array) -> tuple[Any, Array, Array]:
-        """The embedded point, its coordinates v in the means' span, and its residual 1 - |v|²."""
-        point = embed(self.kind, x[None])
-        v = self.factor.explain(self.kind, point)[:, 0]
-        residual = jnp.maximum(1 - v @ v, 0) + self.floor
-        return jax.tree.map(lambda a: a[0], point), v, residual
+    def replaced(self, slot: Array, new: Trial, enters: Array | bool = True) -> "Means":
+        """Empty ``slot``, and put there one point that was ``tried`` for it, if that ``enters``."""
+        return self._replace(factor=self.factor.replaced(slot, new, True, enters)[0])
 
 
 def slots_used(present: Array) -> Array:

@@ -17,7 +17,7 @@ from jax.scipy.special import entr
 from contdpp_jax.applications.mixtures.clustering import clustering
 from contdpp_jax.applications.mixtures.components import Components
 from contdpp_jax.numerics.autocorrelation import bulk_ess, rank_rhat
-from contdpp_jax.plumbing.checks import as_finite, as_float, float_type, is_traced
+from contdpp_jax.plumbing.checks import array_module, as_finite, as_float, float_type, is_traced
 from contdpp_jax.plumbing.module import Module, replace, static
 from contdpp_jax.plumbing.text import align, to_precision
 from contdpp_jax.plumbing.transforms import compiled
@@ -141,7 +141,7 @@ class MixtureFit(Module):
         """
         # At this many standard deviations of the data, the log density is below any float32.
         limit = 1e30
-        xp: Any = jnp if is_traced(self._units.unit) else np
+        xp = array_module(self._units.unit)
         log_unit = xp.log(self._units.unit).sum()
         return self._averaged(x, limit)[0] - as_float(log_unit, "spread")
 

@@ -1,6 +1,6 @@
 """What the two Acclaim formats share: decoding, words, numbers, and the order of bones."""
 
-import codecs
+import json
 import math
 import os
 import re
@@ -63,7 +63,9 @@ def read_lines(path: FilePath, blanks: str = "") -> list[Line]:
 
     The characters in ``blanks`` count as spaces.
     """
-    text = _decode(Path(path).read_bytes()).rstrip("\x1a").lower()
+    raw = Path(path).read_bytes()
+    # A byte that does not decode is harmless in a comment, and elsewhere fails its line.
+    text = raw.decode(json.detect_encoding(raw), errors="replace").rstrip("\x1a").lower()
     rows = re.split(r"\r\n|\r|\n", text.translate(dict.fromkeys(map(ord, blanks), " ")))
     name = os.fspath(path)
     lines = [
@@ -74,19 +76,3 @@ def read_lines(path: FilePath, blanks: str = "") -> list[Line]:
     if not lines:
         raise Line(name, len(rows), []).error("the file is empty.")
     return lines
-
-
-def _decode(raw: bytes) -> str:
-    """Decode UTF-8, UTF-16 or UTF-32, and replace any bytes that do not decode with U+FFFD.
-
-    Such bytes do no harm in a comment. Anywhere else they cause an error when the line is parsed.
-    """
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif raw[:400].count(0) > len(raw[:400]) / 3:  # ASCII in UTF-16, with no mark.
-        encoding = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
-    else:
-        encoding = "utf-8-sig"
-    return raw.decode(encoding, errors="replace")

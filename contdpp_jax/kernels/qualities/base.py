@@ -157,6 +157,14 @@ class Quality(Module):
         """One ordinary point, at which any function that goes with this quality is defined."""
         return self.sample(streams.to_key(jnp.zeros(2, jnp.uint32)), (1,))[0]
 
+    def _atoms(self) -> tuple[Array, Array] | None:
+        """Do the work of ``support.atoms_of``."""
+        return None
+
+    def _first_points(self, key: Array, count: int) -> Array:
+        """Do the work of ``support.first_points``."""
+        return self.sample(key, (count,)).astype(float_type())
+
     def _box(self) -> tuple[Array, Array] | None:
         """The corners of a box that holds the support, if one is known."""
         return None

@@ -22,7 +22,7 @@ from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.arrays import safe_log
 from contdpp_jax.numerics.cells import Cells
 from contdpp_jax.numerics.roots import bisect
-from contdpp_jax.plumbing.checks import as_data, as_float, is_traced, require
+from contdpp_jax.plumbing.checks import as_data, as_float, is_traced, nan_unless
 from contdpp_jax.plumbing.module import replace
 from contdpp_jax.plumbing.transforms import eagerly
 from contdpp_jax.reading.grids import read_grid
@@ -223,21 +223,7 @@ def _checked(values: Any, low: Any, high: Any) -> tuple[Array, Array, Array]:
             f"{name}: values must have an axis for each coordinate, and from 1 to "
             f"{MAX_IMAGE_CELLS:,} cells; got shape {values.shape}. Coarsen a larger image."
         )
-    values = require(
-        values,
-        lambda v, xp: xp.isfinite(v),
-        f"{name}: values has missing (NaN) or infinite cells. Set them to 0 to keep points out.",
-    )
-    values = require(
-        values,
-        lambda v, xp: v >= 0,
-        f"{name}: values has negative cells, and q² cannot be negative. Clip or shift them.",
-    )
-    values = require(
-        values,
-        lambda v, xp: v.max() > 0,
-        f"{name}: values has no mass, as every cell is 0. Give some cell a positive value.",
-    )
+    values = nan_unless(lambda: _is_valid(values), values, _check_values, values)
     corners = [as_vector(corner, f"{name}: low and high") for corner in (low, high)]
     if any(corner.shape not in ((), (values.ndim,)) for corner in corners):
         raise ValueError(
@@ -252,3 +238,19 @@ def _checked(values: Any, low: Any, high: Any) -> tuple[Array, Array, Array]:
 
     low, high = (as_float(c, name) if is_traced(c) else c for c in (low, high))
     return values, *as_box(broadcast(low), broadcast(high), name)
+
+
+def _is_valid(values: Array) -> Array:
+    return ((values >= 0) & (values < jnp.inf)).all() & (values > 0).any()
+
+
+def _check_values(values: np.ndarray) -> None:
+    if not np.isfinite(values).all():
+        problem = "values has missing (NaN) or infinite cells. Set them to 0 to keep points out"
+    elif values.min() < 0:
+        problem = "values has negative cells, and q² cannot be negative. Clip or shift them"
+    elif not values.any():
+        problem = "values has no mass, as every cell is 0. Give some cell a positive value"
+    else:
+        return
+    raise ValueError(f"Image quality: {problem}.")

@@ -1,5 +1,6 @@
 """A quality on the rows of a data set."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, Self
@@ -14,7 +15,6 @@ from contdpp_jax.kernels.qualities.rows import Rows, log_of_weights, with_filler
 from contdpp_jax.kernels.qualities.thinned import ThinnedQuality
 from contdpp_jax.plumbing.checks import (
     as_count,
-    as_finite,
     as_float,
     as_key,
     as_numpy,
@@ -187,31 +187,35 @@ def _checked(points: Any, weights: Any, log_weights: Any) -> tuple[Array, Any, A
             f"{_NAME} must have shape (N, d) and not be empty, got {rows.shape}. Put one item in "
             "each row, and flatten any further axes."
         )
-    if weights is None and log_weights is None:
-        weights = np.ones(len(rows), float_type())
-    logs = as_log_weights(weights, log_weights)
-    if logs.shape != rows.shape[:1]:
-        raise ValueError(
-            f"weights must have shape ({len(rows)},), one for each row, got {logs.shape}."
-        )
-    is_log = weights is None
-    if not is_traced(logs):
-        out_of_range = -math.log(np.finfo(float_type()).tiny)
-        is_log |= bool(np.any(np.isfinite(logs) & (np.abs(logs) >= out_of_range)))
-    kept = weights if not is_log else logs if log_weights is None else log_weights
-    kept = as_float(kept, "weights")
-    if (known := concrete(logs)) is not None:
-        refuse_weights(known, may_be_empty=False)
-    else:
-        is_valid = (logs < jnp.inf).all() & (logs > -jnp.inf).any()
-        kept = nan_unless(is_valid, kept, lambda seen: refuse_weights(seen, False), logs)
+    weights, log_weights, logs = _as_weights(weights, log_weights, len(rows))
     reach = concrete(cached_by_identity(_reach, rows))
     if reach is None or not np.isfinite(reach).all():
         rows = eagerly(_without_ignored, rows, as_float(logs, "weights"))
-        if (known := concrete(rows)) is not None:
-            refuse_infinite(known, points, _NAME)
-        rows = as_finite(rows, _NAME)
-    return (rows, None, kept) if is_log else (rows, kept, None)
+        check = functools.partial(refuse_infinite, value=points, name=_NAME)
+        rows = nan_unless(lambda: jnp.isfinite(rows).all(), rows, check, rows)
+    return rows, weights, log_weights
+
+
+def _as_weights(weights: Any, log_weights: Any, count: int) -> tuple[Any, Any, Any]:
+    """Return the two fields of a ``Points``, and the logarithms whichever field holds them.
+
+    Weights that the default precision cannot hold are kept as logarithms.
+    """
+    if weights is None and log_weights is None:
+        weights = np.ones(count, float_type())
+    logs = as_log_weights(weights, log_weights)
+    if logs.shape != (count,):
+        raise ValueError(f"weights must have shape ({count},), one for each row, got {logs.shape}.")
+    widest = -math.log(np.finfo(float_type()).tiny)
+    if weights is not None and not is_traced(logs) and (abs(logs[logs > -np.inf]) >= widest).any():
+        weights, log_weights = None, logs
+    kept = nan_unless(
+        lambda: (logs < jnp.inf).all() & (logs > -jnp.inf).any(),
+        as_float(log_weights if weights is None else weights, "weights"),
+        functools.partial(refuse_weights, may_be_empty=False),
+        logs,
+    )
+    return (None, kept, logs) if weights is None else (kept, None, logs)
 
 
 def _without_ignored(rows: Array, log_weights: Array) -> Array:

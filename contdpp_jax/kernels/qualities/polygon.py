@@ -16,7 +16,7 @@ from contdpp_jax.kernels.qualities.thinned import ThinnedQuality
 from contdpp_jax.kernels.scales import as_position
 from contdpp_jax.numerics import polygons, streams
 from contdpp_jax.numerics.roots import choose
-from contdpp_jax.plumbing.checks import as_data, as_float, epsilon, is_traced, require
+from contdpp_jax.plumbing.checks import array_module, as_data, as_float, epsilon, is_traced, require
 from contdpp_jax.plumbing.module import replace
 from contdpp_jax.reading.tables import read
 
@@ -89,7 +89,7 @@ class Polygon(ThinnedQuality):
         return self.rings[0][0] + OFF_CENTRE * (self.rings[0][1] - self.rings[0][0])
 
     def _box(self) -> tuple[Array, Array]:
-        vertices = (jnp if is_traced(self.rings) else np).concatenate(self.rings)
+        vertices = array_module(self.rings).concatenate(self.rings)
         return vertices.min(0), vertices.max(0)
 
     def _edge_guard(self, points: Array) -> Array:

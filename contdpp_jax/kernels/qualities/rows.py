@@ -21,6 +21,7 @@ from contdpp_jax.kernels.qualities.thinned import ThinnedQuality
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.lookup import RowIndex
 from contdpp_jax.numerics.roots import choose, first_true
+from contdpp_jax.plumbing.batching import padded_to
 from contdpp_jax.plumbing.memo import cached_by_identity
 from contdpp_jax.plumbing.module import replace
 from contdpp_jax.plumbing.transforms import compiled, tangent_only
@@ -133,6 +134,14 @@ class Rows(ThinnedQuality):
         count = len(self.points)
         rows = jnp.minimum((u[:, 0] * count).astype(jnp.int32), count - 1)
         return self.points[rows] if 32 * count <= len(u) else None
+
+    def _atoms(self) -> tuple[Array, Array]:
+        return with_filler(self.points, self.log_weights), self.ranking.log_masses
+
+    def _first_points(self, key: Array, count: int) -> Array:
+        """Independent draws would repeat rows. Too few distinct ones give NaN."""
+        points = padded_to(self.heaviest(count)[0], count)
+        return jnp.where(self.ranking.distinct >= count, points, jnp.nan)
 
     def _typical_point(self) -> Array:
         return self.points[self.ranking.order[0]]

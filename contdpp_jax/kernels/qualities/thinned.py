@@ -18,7 +18,7 @@ from contdpp_jax.execution.status import OK, Status, worst
 from contdpp_jax.kernels.qualities.base import Quality
 from contdpp_jax.kernels.qualities.proposers import Proposer
 from contdpp_jax.numerics import streams
-from contdpp_jax.plumbing.checks import as_key, as_shape, float_type, is_traced
+from contdpp_jax.plumbing.checks import as_key, as_shape, float_type
 from contdpp_jax.plumbing.devices import reshaped
 from contdpp_jax.plumbing.transforms import forbid_derivative
 
@@ -49,8 +49,7 @@ class ThinnedQuality(Quality):
         """
         shape = as_shape(shape)
         message = "There is no unbiased gradient through this quality's draws. Use cd.expectation."
-        quality = self._resolved()._snapshot()
-        quality = forbid_derivative(quality, message) if is_traced(quality) else quality
+        quality = forbid_derivative(self._resolved()._snapshot(), message)
         points = run_draws(_Thinning(quality), as_key(key), math.prod(shape), Options(), "point")
         return reshaped(points, (*shape, self.dim))
 

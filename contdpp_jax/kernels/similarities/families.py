@@ -10,12 +10,13 @@ from jax import Array
 from contdpp_jax.kernels.frames import Frame
 from contdpp_jax.kernels.qualities.base import Quality, SeparableQuality
 from contdpp_jax.kernels.scales import as_covariance, check_dim
-from contdpp_jax.kernels.similarities.base import SeparableSimilarity, Similarity
+from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.kernels.similarities.correlations import (
     Correlation,
     GaussianCorrelation,
     LaplaceCorrelation,
 )
+from contdpp_jax.kernels.similarities.scaled import SeparableSimilarity
 from contdpp_jax.limits import MAX_DEGREE
 from contdpp_jax.numerics.streams import from_key, to_laplace, to_normal
 from contdpp_jax.plumbing.checks import as_count, as_float, as_scalar, require

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from contdpp_jax.kernels.similarities.base import ScaledSimilarity, SeparableSimilarity, Similarity
+from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.kernels.similarities.correlations import Correlation
+from contdpp_jax.kernels.similarities.scaled import ScaledSimilarity, SeparableSimilarity
 from contdpp_jax.numerics.matern import has_closed_form, matern
 from contdpp_jax.plumbing.branches import Branching
 from contdpp_jax.plumbing.checks import as_scalar, is_traced

@@ -72,6 +72,9 @@ class FixedSize(SpectrumRoute):
     def given(self, expansion: Expansion, count: int) -> Route:
         return FixedSize.of(expansion, self.size - count, self.tolerance)
 
+    def likely_sets(self, key: Array, most: int, size: Array) -> Array:
+        return self.draw(key, most, "auto", Options()).points
+
     def draw(self, key: Array, count: int, method: str, options: Options) -> PointSet:
         points, mask = draw_sets(self, key, count, method, options)
         if is_traced(self.expansion):

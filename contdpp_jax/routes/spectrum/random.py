@@ -15,10 +15,9 @@ from scipy.special import expit
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.limits import MAX_POINTS
 from contdpp_jax.numerics.symmetric import Contour, saddle, tilt_for_size
-from contdpp_jax.plumbing.checks import concrete, require
+from contdpp_jax.plumbing.checks import concrete, require, with_check
 from contdpp_jax.plumbing.module import static
 from contdpp_jax.plumbing.pointset import PointSet
-from contdpp_jax.plumbing.runtime_checks import with_runtime_check
 from contdpp_jax.plumbing.transforms import call_unoptimised, compiled, eagerly
 from contdpp_jax.routes.base import NO_MAX_POINTS, OVERFLOW_CHANCE, PADDING, Route
 from contdpp_jax.routes.refusals import refuse_gradient
@@ -74,16 +73,10 @@ def read_as_marginal(expansion: Expansion) -> Expansion:
     If K has an eigenvalue above 1, that is an error, or NaN under a trace.
     """
     expansion = expansion.sized(None).deepened()
-    known = concrete((expansion.values.logs, expansion.kernel.log_amplitude))
-    if known is not None:
-        check_marginal(known[0][0], known[1])
-        return eagerly(from_marginal, expansion)
-    derived = from_marginal(expansion)
-    seen = expansion.values.logs[0], expansion.kernel.log_amplitude
+    derived = eagerly(from_marginal, expansion)
+    seen = eagerly(lambda logs: logs[0], expansion.values.logs), expansion.kernel.log_amplitude
     logs = derived.values.logs
-    return derived.with_logs(
-        with_runtime_check(logs, lambda: jnp.isnan(logs), check_marginal, *seen)
-    )
+    return derived.with_logs(with_check(logs, lambda: jnp.isnan(logs), check_marginal, *seen))
 
 
 def scaled_to_size(expansion: Expansion, size: Array) -> Expansion:

@@ -59,7 +59,8 @@ def greedy(
     diagonal = self_similarity(similarity, pool)
     is_short = len(diagonal) <= 4096 and k + len(given) <= 512
     search = _one_by_one if is_short else _in_passes
-    chosen, residuals = search(similarity, pool, diagonal, least * epsilon(), log_weights, k)
+    floor, log_weights = least * epsilon(), jnp.pad(log_weights, (0, len(given)))
+    chosen, residuals = search(similarity, pool, diagonal, floor, log_weights, k, len(given))
     is_negative = residuals < -slack * jnp.abs(diagonal)
     status = worst(
         (is_negative & (not is_trusted(similarity)), Status.INDEFINITE),
@@ -75,11 +76,11 @@ def _one_by_one(
     floor: float,
     log_weights: Array,
     k: int,
+    extra: int,
 ) -> tuple[Array, Array]:
-    """Return the choices and the last residuals. The points beyond ``log_weights`` are given."""
-    count, extra = len(log_weights), len(diagonal) - len(log_weights)
+    """Return the choices and the last residuals. The last ``extra`` points are given."""
+    count = len(diagonal) - extra
     indices = jnp.arange(len(diagonal), dtype=jnp.int32)
-    log_weights = jnp.pad(log_weights, (0, extra))
     # One product gives every row of the matrix in about the time of an eighth of them.
     is_whole = is_a_product(similarity) and len(diagonal) <= 8 * (k + extra)
     matrix = between(similarity, pool, pool) if is_whole else None
@@ -111,14 +112,14 @@ def _in_passes(
     floor: float,
     log_weights: Array,
     k: int,
+    extra: int,
 ) -> tuple[Array, Array]:
     """Do what ``_one_by_one`` does, for a long pool."""
-    count, extra = len(log_weights), len(diagonal) - len(log_weights)
+    count = len(diagonal) - extra
     size = k + extra
     against_pool, roundings = against_many(similarity, pool)
     floors = floor * roundings * diagonal
     is_given = jnp.arange(len(diagonal)) >= count
-    log_weights = jnp.pad(log_weights, (0, extra))
 
     def one_pass(state: _State) -> _State:
         """Take some pivots, all given or all from ``x``, and update every point's residual."""

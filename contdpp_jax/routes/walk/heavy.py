@@ -23,7 +23,7 @@ from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.numerics.arrays import LOG_ZERO
 from contdpp_jax.numerics.roots import choose
 from contdpp_jax.plumbing.branches import Branching
-from contdpp_jax.plumbing.checks import concrete
+from contdpp_jax.plumbing.checks import array_module, concrete
 from contdpp_jax.plumbing.loops import in_any_lane
 from contdpp_jax.plumbing.module import Module, replace
 from contdpp_jax.plumbing.transforms import call_unoptimised, compiled
@@ -114,7 +114,7 @@ def _is_needed(log_heights: Any, edges: np.ndarray, size: int) -> Any:
     """
     # Proposals alone will do if any set leaves at least this share of the weight to the other rows.
     min_share_left = 0.25
-    xp: Any = np if isinstance(log_heights, np.ndarray) else jnp
+    xp = array_module(log_heights)
     masses = xp.exp(log_heights - log_heights[0]) * np.diff(edges).astype(log_heights.dtype)
     left = xp.where(edges[:-1] >= size, masses, 0).sum()
     return (left < min_share_left * masses.sum()) | (edges[-1] <= _FEW_ROWS)

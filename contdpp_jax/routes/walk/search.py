@@ -12,8 +12,8 @@ from jax import Array, lax
 from contdpp_jax.execution.status import OK, Status, worst
 from contdpp_jax.kernels.matrices import embed, self_similarity
 from contdpp_jax.kernels.pools import one_by_one
-from contdpp_jax.kernels.qualities.rows import Rows, with_filler
 from contdpp_jax.kernels.similarities.base import Similarity
+from contdpp_jax.kernels.support import atoms_of
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.arrays import pad_identity
 from contdpp_jax.numerics.linalg import cholesky_pair
@@ -36,21 +36,18 @@ def likely_sets(target: Target, key: Array, used: Array, k: int, most: int) -> t
     max_work = 2**26  # The limit on the pool's size times k², summed over all the searches.
 
     quality = target.kernel.quality
-    size = max(min_pool, pool_per_point * k)
-    size = len(quality.points) if isinstance(quality, Rows) else size
+    atoms = atoms_of(quality)
+    size = max(min_pool, pool_per_point * k) if atoms is None else len(atoms[0])
     count = max(min(max_work // (size * k * k), most), 1)
 
     def search(number: Array) -> tuple[Array, Array]:
         """Make one search. On a data set the pool is fixed, so noise varies all but the first."""
         bits = streams.words(streams.seeds(key), number, (target.proposer.words, size))
-        if isinstance(quality, Rows):
-            x = with_filler(quality.points, quality.log_weights)
-            rows, is_row = quality.index.find(quality.points, target.given)
-            taken = jnp.where(is_row, rows, len(x))
-            log_weights = quality.ranking.log_masses.at[taken].set(-jnp.inf, mode="drop")
-        else:
+        if atoms is None:
             x = target.proposer.draw(bits)
             log_weights = 2 * quality.log_value(x)
+        else:
+            x, log_weights = atoms[0], jnp.where(target.is_given(atoms[0]), -jnp.inf, atoms[1])
         gumbels = -jnp.log(-jnp.log(streams.to_uniform(bits[0])))
         noise = jnp.where(target.is_discrete & (number > 0), gumbels, 0)
         chosen, status = greedy(target.similarity, x, log_weights + noise, x[:0], k)

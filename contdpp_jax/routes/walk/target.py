@@ -36,11 +36,10 @@ from contdpp_jax.kernels.matrices import (
 )
 from contdpp_jax.kernels.qualities.checking import check_quality
 from contdpp_jax.kernels.qualities.proposers import Proposer
-from contdpp_jax.kernels.qualities.rows import Rows
 from contdpp_jax.kernels.qualities.thinned import EXCESS, thinning_status
 from contdpp_jax.kernels.similarities.base import Similarity
 from contdpp_jax.kernels.similarities.residual import Residual
-from contdpp_jax.kernels.support import proposer_of, unweighted
+from contdpp_jax.kernels.support import atoms_of, is_discrete, proposer_of, unweighted
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.arrays import are_equal
 from contdpp_jax.plumbing.checks import as_float, epsilon, is_known
@@ -92,7 +91,7 @@ class Target(Module):
     @property
     def is_discrete(self) -> bool:
         """Whether the quality is rows of data, so that a proposal may repeat a point of the set."""
-        return isinstance(self.kernel.quality, Rows)
+        return is_discrete(self.kernel.quality)
 
     @property
     def similarity(self) -> Similarity:
@@ -165,7 +164,7 @@ def target_of(kernel: Kernel, given: Array | None = None, size: int = 0) -> Targ
     """
     given = as_float(np.zeros((0, kernel.dim)), "points") if given is None else given
     kernel, given = detached((kernel, given))
-    if not isinstance(kernel.quality, Rows):
+    if not is_discrete(kernel.quality):
         return eagerly(_target_of, kernel, given)
     bound = eagerly(diagonal_bound, kernel.similarity)
     no_fault = cast(Array, np.int32(OK))
@@ -201,9 +200,8 @@ def _target_of(kernel: Kernel, given: Array) -> Target:
     bound = diagonal_bound(kernel.similarity)
     proposer = proposer_of(quality)
     thinning_code = jnp.int32(OK) if unweighted(quality) is quality else thinning_status(proposer)
-    if bound is None and isinstance(quality, Rows):
-        has_weight = quality.log_weights > -jnp.inf
-        bound = jnp.where(has_weight, diagonal(kernel.similarity, quality.points), 0).max()
+    if bound is None and (atoms := atoms_of(quality)) is not None:
+        bound = jnp.where(atoms[1] > -jnp.inf, diagonal(kernel.similarity, atoms[0]), 0).max()
     elif bound is None:
         proposer, bound = _probed_bound(kernel.similarity, proposer)
     target = Target(kernel, proposer, bound, jnp.int32(OK), jnp.int32(OK), given, thinning_code)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from contdpp_jax.plumbing.checks import as_data, as_float, is_traced
+from contdpp_jax.plumbing.checks import array_module, as_data, as_float, is_traced
 from contdpp_jax.plumbing.metadata import refuse_units
 from contdpp_jax.plumbing.module import Module, static
 from contdpp_jax.reading.grids import as_band, is_labelled, read_grid
@@ -142,7 +142,7 @@ def looked_up(values: Array, borders: Any, x: Any) -> Array:
 
     Concrete points are assigned to their cells in NumPy, so float64 ones keep their digits.
     """
-    xp: Any = jnp if is_traced((borders, x)) else np
+    xp = array_module(borders, x)
     search = {"method": "scan_unrolled"} if xp is jnp else {}
     cells = []
     is_within = True

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from contdpp_jax.execution.blocks import with_progress
-from contdpp_jax.plumbing.checks import as_float, epsilon, is_traced
+from contdpp_jax.plumbing.checks import array_module, as_float, epsilon, is_traced
 from contdpp_jax.plumbing.module import Module, StaticValue, static
 from contdpp_jax.plumbing.traced import Traced, point_like, trace_call
 from contdpp_jax.plumbing.transforms import allow_promotion, call_unoptimised, compiled, eagerly
@@ -39,7 +39,7 @@ class LogLinear(Module):
     covariates: tuple[Callable[[Any], Any], ...]
 
     def __call__(self, x: Any) -> Any:
-        xp: Any = jnp if is_traced((x, self)) else np
+        xp = array_module(x, self)
         values = xp.stack([xp.reshape(xp.asarray(z(x), float), ()) for z in self.covariates])
         return xp.exp((values - xp.asarray(self.centres)) @ xp.asarray(self.coefficients))
 

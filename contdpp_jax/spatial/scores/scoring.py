@@ -7,13 +7,19 @@
 import math
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from contdpp_jax.execution.blocks import with_progress
 from contdpp_jax.limits import MAX_SPATIAL_POINTS
-from contdpp_jax.plumbing.checks import as_float, concrete, is_traced, refuse_nan, round_up
+from contdpp_jax.plumbing.checks import (
+    array_module,
+    as_float,
+    concrete,
+    is_traced,
+    refuse_nan,
+    round_up,
+)
 from contdpp_jax.plumbing.devices import reshaped
 from contdpp_jax.plumbing.meshes import outside_the_trace
 from contdpp_jax.plumbing.pointset import PointSet
@@ -133,7 +139,7 @@ def log_densities(
     """
     sets_at_once = 32  # An eager call reports its progress after each chunk of this many sets.
     most_factored = 8192  # The most points of a pattern on one grid, which factors their matrix.
-    xp: Any = jnp if is_traced(found) else np
+    xp = array_module(found)
     both, mask = compact(PointSet(xp.concatenate([found.x, found.u], -1), found.mask))
     x, u = xp.split(both, 2, -1)
     at_points = None if field is None else trend_at(field, x, u, mask)

@@ -15,7 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from contdpp_jax.limits import MAX_BLOCK_POINTS
-from contdpp_jax.plumbing.checks import as_float, epsilon, float_type, is_traced, round_up
+from contdpp_jax.plumbing.checks import (
+    array_module,
+    as_float,
+    epsilon,
+    float_type,
+    is_traced,
+    round_up,
+)
 from contdpp_jax.plumbing.module import Module, static
 from contdpp_jax.plumbing.pointset import PointSet
 from contdpp_jax.routes.base import capacity_for
@@ -144,7 +151,7 @@ class Tiling:
     def binned(self, sets: PointSet) -> Binned:
         """Sort ``(m, n, d)`` local sets by cell. Concrete points get their cells in float64."""
         u, mask = sets
-        xp: Any = jnp if is_traced(sets) else np
+        xp = array_module(sets)
         low, cell, counts = (
             xp.asarray(a)[None, None] for a in (self.region.bounds()[0], self.cell, self.counts)
         )
