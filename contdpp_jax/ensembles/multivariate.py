@@ -9,7 +9,7 @@ from jax.scipy.special import betaln, xlog1py, xlogy
 
 from contdpp_jax.ensembles.base import Ensemble, in_tested_range, least_positive, revalidated
 from contdpp_jax.ensembles.beta import Jacobi
-from contdpp_jax.ensembles.envelope import products
+from contdpp_jax.ensembles.majorant import products
 from contdpp_jax.ensembles.polynomials import degrees, unit_values
 from contdpp_jax.ensembles.projection import Projection
 from contdpp_jax.execution.draws import run_draws

@@ -26,14 +26,14 @@ from contdpp_jax.plumbing.checks import as_count, float_type
 from contdpp_jax.plumbing.devices import where_committed
 from contdpp_jax.plumbing.transforms import materialised
 from contdpp_jax.reading.points import as_points
-from contdpp_jax.spectra.eigenfunctions.base import Enveloped
+from contdpp_jax.spectra.eigenfunctions.base import Majorised
 from contdpp_jax.spectra.eigenfunctions.bases.base import Proposals
 
 
-class _Powers(Enveloped):
+class _Powers(Majorised):
     """The functions c_k z^k for k below n, times a common function of |z|.
 
-    Proposals come from the intensity itself, so the envelope is exact.
+    Proposals come from the intensity itself, so the majorant is exact.
     """
 
     is_complex = True

@@ -9,7 +9,7 @@ from contdpp_jax.execution.lane import Draw
 from contdpp_jax.execution.status import Status, worst
 from contdpp_jax.plumbing.module import static
 from contdpp_jax.routes.spectrum.placing import Placing, points_in_pool
-from contdpp_jax.spectra.eigenfunctions.base import Enveloped, pool_size
+from contdpp_jax.spectra.eigenfunctions.base import Majorised, pool_size
 
 
 class Projection(Draw):
@@ -18,7 +18,7 @@ class Projection(Draw):
     The result is in the coordinates in which ``span`` proposes points.
     """
 
-    span: Enveloped
+    span: Majorised
     dim: int = static()
 
     @property

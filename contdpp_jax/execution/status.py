@@ -71,8 +71,8 @@ class Status(enum.Enum):
         "Some draws came out as NaN: the kernel is invalid, or k is above the numerical rank. "
         "Build the process outside jit to see which{hint}"
     )
-    ENVELOPE = (
-        "Some draws met a density above its rejection envelope, through rounding or a profile "
+    MAJORANT = (
+        "Some draws met a density above its rejection majorant, through rounding or a profile "
         "that is not smooth. Use method='inverse_cdf'{hint}"
     )
     TREND = (

@@ -51,9 +51,9 @@ from contdpp_jax.plumbing.transforms import compiled, detached, eagerly
 from contdpp_jax.plumbing.units import Units
 from contdpp_jax.processes.routing import DEFAULT_TOLERANCE
 from contdpp_jax.reading.points import as_points
-from contdpp_jax.routes.walk.fixed import FixedWalk
 from contdpp_jax.routes.walk.greedy import greedy
 from contdpp_jax.routes.walk.target import target_of
+from contdpp_jax.routes.walk.updates import FixedWalk
 
 
 @where_committed

@@ -37,7 +37,7 @@ from contdpp_jax.plumbing.transforms import compiled
 from contdpp_jax.spectra import hermite, numerical, polynomial
 from contdpp_jax.spectra.eigenfunctions.bases.tensor import TensorBasis
 from contdpp_jax.spectra.eigenvalues.base import Eigenvalues
-from contdpp_jax.spectra.eigenvalues.multi_indices import block_logs, log_tails, top_products
+from contdpp_jax.spectra.eigenvalues.multi_indices import cone_logs, log_tails, top_products
 from contdpp_jax.spectra.expansion import Expansion
 from contdpp_jax.spectra.marginal import from_marginal
 from contdpp_jax.spectra.solvers.collocation import solve_axes
@@ -267,7 +267,7 @@ def resolve(kernel: Kernel, count: int) -> Resolved:
     def power_sum(s: Array) -> Array:
         """Return log Σλ^s over the unlisted products. An axis's rest is known only for s = 1."""
         tails = log_tails(s * solved.logs, jnp.where(s == 1, solved.log_rest, LOG_ZERO))
-        return s * log_scale + jax.nn.logsumexp(block_logs(indices, opens, s * solved.logs, tails))
+        return s * log_scale + jax.nn.logsumexp(cone_logs(indices, opens, s * solved.logs, tails))
 
     squares = jax.nn.logsumexp(2 * solved.logs, axis=1)
     unseen = jax.nn.logsumexp(solved.logs[:, -1] + solved.log_rest - squares) + squares.sum()

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from contdpp_jax.execution.status import Status, worst
-from contdpp_jax.numerics.symmetric import tilt_for_size
+from contdpp_jax.numerics.symmetric import log_z_for_size
 from contdpp_jax.plumbing.module import Module
 
 MOST_ERROR = 0.5
@@ -70,7 +70,7 @@ class Normalizer(Module):
 
     def log_z_for(self, size: Array) -> Total:
         """Return the log z whose DPP has this mean ``size``, with that DPP's errors."""
-        log_z = tilt_for_size(type(self).mean_size, self, self.log_z_near(size), size)
+        log_z = log_z_for_size(type(self).mean_size, self, self.log_z_near(size), size)
         found = lax.stop_gradient(self).random(lax.stop_gradient(log_z))
         out_of_reach = worst((jnp.isnan(log_z) & (found.status == 0), Status.LOST_IN_ROUNDING))
         return found._replace(value=log_z, status=jnp.maximum(found.status, out_of_reach))

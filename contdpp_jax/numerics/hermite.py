@@ -56,18 +56,18 @@ def hermite_select(z: Array, degrees: Array, count: int) -> Array:
     steps = jnp.asarray(_steps(count + -count % size, z.dtype).reshape(-1, size, 2))
     half = jnp.exp(-z * z / 4)
 
-    def advance(block: Array, state: _State) -> _State:
+    def advance(group: Array, state: _State) -> _State:
         before, current, chosen = state
-        row = steps[block]
+        row = steps[group]
         for i in range(size):
-            chosen = jnp.where((degrees == size * block + i)[..., None], current[:, None], chosen)
+            chosen = jnp.where((degrees == size * group + i)[..., None], current[:, None], chosen)
             before, current = current, row[i, 0] * z * current - row[i, 1] * before
         return before, current, chosen
 
     empty = jnp.zeros((*degrees.shape, z.shape[1]), z.dtype)
     start = jnp.zeros_like(z), math.pi**-0.25 * half, empty
-    blocks = shared_max(degrees) // size + 1
-    return lax.fori_loop(jnp.int32(0), blocks, advance, start)[2] * half[:, None]
+    groups = shared_max(degrees) // size + 1
+    return lax.fori_loop(jnp.int32(0), groups, advance, start)[2] * half[:, None]
 
 
 def hermite_functions(z: Array, count: int) -> tuple[Array, Array]:

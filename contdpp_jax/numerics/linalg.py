@@ -252,13 +252,13 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return r, q.T @ tangents[0]
 
 
-def hadamard_root(root: Array, rows: Array, block: int = 8) -> Array:
+def hadamard_root(root: Array, rows: Array, group: int = 8) -> Array:
     """A square R with RᵀR = (rootᵀ root) ∘ (rowsᵀ rows).
 
     Forming that product would square the condition number. Here it is never formed.
-    Blocks of ``rows`` that are lost in rounding are skipped, so put large rows first.
+    Groups of ``rows`` that are lost in rounding are skipped, so put large rows first.
     """
-    rows = jnp.pad(rows, ((0, -len(rows) % block), (0, 0)))
+    rows = jnp.pad(rows, ((0, -len(rows) % group), (0, 0)))
     size = root.shape[1]
     floor = epsilon() * 4 * jnp.linalg.norm(lax.stop_gradient(rows))
 
@@ -272,7 +272,7 @@ def hadamard_root(root: Array, rows: Array, block: int = 8) -> Array:
         return lax.cond(negligible, lambda r, _: r, absorb, result, some), None
 
     start = jnp.zeros((size, size), root.dtype)
-    return lax.scan(step, start, rows.reshape(-1, block, size))[0]
+    return lax.scan(step, start, rows.reshape(-1, group, size))[0]
 
 
 def norm_bound(matrix: Array) -> Array:

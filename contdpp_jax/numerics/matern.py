@@ -131,6 +131,6 @@ def _nodes(nu: Array, rule: _Rule) -> tuple[Array, Array]:
     # Its lower tail is the longer one, so they sit a little below it.
     centred = step * (rule.chains - 1) / 2 - rule.depth / (5 * nu)
     highest = jnp.where(per_octave > rule.chains, centred, highest)
-    block, offset = jnp.divmod(jnp.arange(rule.chains, dtype=nu.dtype), per_octave)
-    first = highest - offset * step - block * rule.length * octave
+    group, offset = jnp.divmod(jnp.arange(rule.chains, dtype=nu.dtype), per_octave)
+    first = highest - offset * step - group * rule.length * octave
     return first[:, None] - octave * jnp.arange(rule.length, dtype=nu.dtype)[None], step

@@ -128,7 +128,7 @@ def solve_for_size(
     return lax.while_loop(lambda s: ~s[3] & (s[4] < most_steps), step, first)[0]
 
 
-def tilt_for_size(
+def log_z_for_size(
     mean_size: Callable[[T, Array], Array], values: T, start: Array, size: Array
 ) -> Array:
     """Return the log z at which ``mean_size(values, log z)`` is ``size``, or NaN if there is none.
@@ -187,8 +187,8 @@ class Contour(Module):
         phases = jnp.exp(lax.complex(jnp.zeros_like(angles), angles))
         log_rest = LOG_ZERO if log_powers is None else log_powers[0]
         log_radius = saddle(log_values, log_rest, k, copies)
-        tilted = log_values + log_radius
-        p = jax.nn.sigmoid(tilted)[None]
+        scaled = log_values + log_radius
+        p = jax.nn.sigmoid(scaled)[None]
         cos = jnp.cos(angles)[:, None]
         sin = jnp.sin(angles)[:, None]
         # Each factor 1 + zλ, divided by its value on the positive real axis.
@@ -196,7 +196,7 @@ class Contour(Module):
         imag = p * sin
         log_modulus = jnp.log1p(2 * p * (1 - p) * (cos - 1)).sum(1) * copies / 2
         argument = jnp.arctan2(imag, real).sum(1) * copies
-        total = jax.nn.softplus(tilted).sum() * copies
+        total = jax.nn.softplus(scaled).sum() * copies
         if log_powers is not None:
             s = np.arange(1, len(log_powers) + 1).astype(float_type())
             terms = log_series(log_powers, log_radius)
@@ -218,9 +218,9 @@ class Contour(Module):
 
     def shares(self, log_values: Array) -> Array:
         """Return zλ / (1 + zλ), with a row for each node z and a column for each λ."""
-        tilted = (log_values + self.log_radius)[None]
-        inside = jax.nn.sigmoid(tilted).astype(self.phases.dtype) * self.phases[:, None]
-        return inside / (jax.nn.sigmoid(-tilted).astype(inside.dtype) + inside)
+        scaled = (log_values + self.log_radius)[None]
+        inside = jax.nn.sigmoid(scaled).astype(self.phases.dtype) * self.phases[:, None]
+        return inside / (jax.nn.sigmoid(-scaled).astype(inside.dtype) + inside)
 
     def average(self, terms: Array) -> Array:
         """Return the weighted mean of ``terms``, whose first axis runs over the nodes."""

@@ -24,7 +24,7 @@ from contdpp_jax.processes.routing import Request, as_tolerance, on_spectrum
 from contdpp_jax.processes.scores import with_scores
 from contdpp_jax.reading.tables import Header
 from contdpp_jax.routes.base import Route
-from contdpp_jax.routes.spectrum.route import SpectrumRoute
+from contdpp_jax.routes.spectrum.base import SpectrumRoute
 from contdpp_jax.spectra.expansion import Expansion
 from contdpp_jax.spectra.spectral import with_a_rank
 from contdpp_jax.spectra.spectrum import Spectrum

@@ -20,7 +20,7 @@ from contdpp_jax.processes.routing import Request, as_source, as_tolerance
 from contdpp_jax.processes.totals import likeliest_size
 from contdpp_jax.reading.points import as_patterns
 from contdpp_jax.routes.base import log_dets
-from contdpp_jax.routes.spectrum.random import read_as_marginal, scaled_to_size
+from contdpp_jax.routes.spectrum.random_size import read_as_marginal, scaled_to_size
 from contdpp_jax.spectra.spectral import spectral
 from contdpp_jax.spectra.spectrum import Spectrum, as_expansion
 

@@ -23,13 +23,13 @@ from contdpp_jax.plumbing.module import Module, replace, static
 from contdpp_jax.plumbing.transforms import eagerly
 from contdpp_jax.processes.totals import log_amplitude_for
 from contdpp_jax.routes.base import Route
-from contdpp_jax.routes.deferred.route import Deferred
-from contdpp_jax.routes.spectrum.fixed import FixedSize
-from contdpp_jax.routes.spectrum.random import RandomSize, scaled_to_size
-from contdpp_jax.routes.walk.fixed import FixedWalk
-from contdpp_jax.routes.walk.random import RandomWalk
-from contdpp_jax.routes.walk.route import WalkRoute
+from contdpp_jax.routes.deferred.choosing import Deferred
+from contdpp_jax.routes.spectrum.fixed_size import FixedSize
+from contdpp_jax.routes.spectrum.random_size import RandomSize, scaled_to_size
+from contdpp_jax.routes.walk.base import WalkRoute
+from contdpp_jax.routes.walk.lifetimes import RandomWalk
 from contdpp_jax.routes.walk.target import check_kernel
+from contdpp_jax.routes.walk.updates import FixedWalk
 from contdpp_jax.spectra.errors import SpectrumLimitError
 from contdpp_jax.spectra.expansion import Expansion
 from contdpp_jax.spectra.forecast import cheap_expansion

@@ -11,7 +11,7 @@ from contdpp_jax.plumbing.transforms import (
     traced_reals,
 )
 from contdpp_jax.routes.base import Route, log_dets
-from contdpp_jax.routes.spectrum.route import SpectrumRoute
+from contdpp_jax.routes.spectrum.base import SpectrumRoute
 
 
 def with_scores(route: Route, sets: PointSet, smooth: bool) -> tuple[PointSet, Array]:

@@ -19,9 +19,9 @@ from contdpp_jax.plumbing.branches import attempted, or_else
 from contdpp_jax.plumbing.transforms import compiled, detached, eagerly
 from contdpp_jax.routes.base import Route
 from contdpp_jax.routes.deferred import spectra
-from contdpp_jax.routes.deferred.route import Deferred
-from contdpp_jax.routes.spectrum.route import SpectrumRoute
-from contdpp_jax.routes.walk.route import WalkRoute
+from contdpp_jax.routes.deferred.choosing import Deferred
+from contdpp_jax.routes.spectrum.base import SpectrumRoute
+from contdpp_jax.routes.walk.base import WalkRoute
 
 
 def total(name: str, route: Route, options: NormalizerOptions) -> Array:

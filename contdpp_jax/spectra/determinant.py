@@ -171,7 +171,7 @@ def _by_expansion(u: Array, mask: Array) -> LogDet:
 def _split(u: Array, terms: _Terms) -> tuple[Array, Array, Array, Array]:
     """Write the matrix as s (F Λ Fᵀ + λ R) s, where s is diagonal and λ is the last entry of Λ.
 
-    The terms that are not listed make up R. They fall into the blocks of ``multi_indices``, which
+    The terms that are not listed make up R. They fall into the cones of ``multi_indices``, which
     are summed one axis at a time.
 
     Returns:
@@ -199,8 +199,8 @@ def _split(u: Array, terms: _Terms) -> tuple[Array, Array, Array, Array]:
         beyond *= jnp.exp(jnp.where(is_kept, -degrees * log_ratio, -jnp.inf))
         firsts = jnp.exp(jnp.where(opens, terms.logs + log_ratio - terms.logs[-1], -jnp.inf))
 
-        def blocks(row_features: Array, row_values: Array, row_beyond: Array) -> Array:
-            """One row of the sum over the blocks that start on this axis."""
+        def cones(row_features: Array, row_values: Array, row_beyond: Array) -> Array:
+            """One row of the sum over the cones that start on this axis."""
 
             def lower(tail: Array, term: Array) -> tuple[Array, Array]:
                 return term + jnp.exp(log_ratio) * tail, tail
@@ -208,7 +208,7 @@ def _split(u: Array, terms: _Terms) -> tuple[Array, Array, Array, Array]:
             tails = lax.scan(lower, row_beyond, row_values[:, None] * values, reverse=True)[1]
             return (firsts * row_features) @ (features.T * tails[indices])
 
-        some_rows = jax.checkpoint(lambda rows: jax.vmap(blocks)(*rows))
+        some_rows = jax.checkpoint(lambda rows: jax.vmap(cones)(*rows))
         at_once = max(CACHE_ELEMENTS // (degrees * count), 1)
         remainder = remainder * whole + map_chunks(some_rows, (features, values.T, beyond), at_once)
         features *= values[indices].T

@@ -15,7 +15,7 @@ from contdpp_jax.plumbing.transforms import tangent_only
 from contdpp_jax.spectra.determinant import accurate_log_det
 from contdpp_jax.spectra.eigenfunctions.products import Products
 from contdpp_jax.spectra.eigenfunctions.ties import NoTies
-from contdpp_jax.spectra.eigenvalues.multi_indices import block_logs, log_tails
+from contdpp_jax.spectra.eigenvalues.multi_indices import cone_logs, log_tails
 from contdpp_jax.spectra.eigenvalues.tailed import TERMS, Tailed
 from contdpp_jax.spectra.expansion import Expansion, map_points
 
@@ -97,8 +97,8 @@ class ExactExpansion(Expansion):
 
         def total(s: Array, rest: Array) -> Array:
             logs = squares + s * decay
-            blocks = block_logs(basis.indices, tail.opens, logs, log_tails(logs, rest))
-            return s * (tail.log_top + contour.log_radius) + jax.nn.logsumexp(blocks)
+            cones = cone_logs(basis.indices, tail.opens, logs, log_tails(logs, rest))
+            return s * (tail.log_top + contour.log_radius) + jax.nn.logsumexp(cones)
 
         logs = jax.vmap(total)(jnp.arange(1, TERMS + 1, dtype=squares.dtype), rests)
         return jnp.exp(logs - self.functions.frame.log_det)

@@ -6,7 +6,7 @@ seconds of set-up. Before paying for that, this module forecasts the eigenvalues
 or a coarse grid in NumPy, in milliseconds.
 
 The forecast shows how many eigenvalues must be listed. A draw chooses a small eigenvalue λ with a
-chance of about zλ. The *tilt* z is 1 for a DPP, and for a k-DPP it makes the chances zλ / (1 + zλ)
+chance of about zλ. The *gain* z is 1 for a DPP, and for a k-DPP it makes the chances zλ / (1 + zλ)
 sum to k. So a list is long enough when z times the sum of the unlisted eigenvalues is well under
 the tolerance. Gaussian × Gaussian needs no tolerance unless it is conditioned, because its
 expansion keeps every term.
@@ -85,7 +85,7 @@ def cheap_expansion(
     def is_enough(head: np.ndarray) -> bool:
         """Whether a draw's chance of choosing beyond the list ``head`` is under ``aim``."""
         log_rest = math.log(max(1 - np.exp(head).sum(), np.finfo(float).eps))
-        log_z = log_trace if k is None else ranks.log_tilt(head, log_rest, k)
+        log_z = log_trace if k is None else ranks.log_gain(head, log_rest, k)
         return log_rest + log_z < math.log(aim)
 
     if logs is None:

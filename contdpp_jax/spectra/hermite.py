@@ -12,7 +12,7 @@ dimensions each eigenpair is a product of one from every axis, and is labelled b
 
 - ``rank`` is the number of largest eigenvalues that are listed. An *exact* expansion also keeps all
   the others, its tail, in closed form.
-- ``degrees`` is the number of Hermite functions on an axis whose envelopes are tabulated. A draw
+- ``degrees`` is the number of Hermite functions on an axis whose majorants are tabulated. A draw
   that chooses a higher degree from the tail fails, so that must be very unlikely.
 
 A process that is given a kernel calls ``sizes_for`` and then ``of_sizes``. ``spectral`` calls
@@ -136,7 +136,7 @@ def expand(kernel: Kernel, rank: int, degrees: int, exact: bool) -> Any:
 
 
 def with_constant_tables(expansion: Any) -> Expansion:
-    """Replace the expansion's envelope tables by constants that are computed now.
+    """Replace the expansion's majorant tables by constants that are computed now.
 
     The tables depend on shapes alone, so a caller's compiled program need not rebuild them each
     time that it runs.
@@ -149,7 +149,7 @@ def with_constant_tables(expansion: Any) -> Expansion:
 
 @functools.lru_cache(maxsize=8)
 def _tables(degrees: int, dim: int, precision: np.dtype) -> Cells:
-    """The envelope tables as concrete arrays. ``precision`` serves only as a key of the cache."""
+    """The majorant tables as concrete arrays. ``precision`` serves only as a key of the cache."""
     is_small = degrees <= _LEAST_DEGREES
     return concrete(call_unoptimised(_tabulate, is_small, degrees=degrees, dim=dim))
 
@@ -203,15 +203,15 @@ def known_logs(kernel: Kernel) -> tuple[np.ndarray, float]:
     return log_ratios[:, None] * np.arange(MAX_AXIS_RANK), log_trace
 
 
-def _known_degrees(logs: np.ndarray, floor: float, log_tilted_trace: float) -> int:
+def _known_degrees(logs: np.ndarray, floor: float, log_scaled_trace: float) -> int:
     """Choose ``degrees`` to cover the list, and all that draws from the tail will ever need.
 
-    The list ends at the log eigenvalue ``floor``. ``log_tilted_trace`` is log(z tr L). The expected
+    The list ends at the log eigenvalue ``floor``. ``log_scaled_trace`` is log(z tr L). The expected
     number of chosen degrees of m or more is at most z tr L Σ_a b_a^m.
     """
     # The tables are made so long that a draw expects only this many degrees beyond them.
     log_allowed = math.log(1e-12)
-    needed = (log_allowed - log_tilted_trace - math.log(len(logs))) / logs[:, 1].max()
+    needed = (log_allowed - log_scaled_trace - math.log(len(logs))) / logs[:, 1].max()
     for_tail = round_up(min(needed, MAX_AXIS_RANK), _LEAST_DEGREES)
     return max(ranks.axis_count(logs, floor), for_tail)
 
@@ -226,17 +226,17 @@ def sizes_for(kernel: Kernel, k: int | None) -> tuple[int, int]:
     logs, log_trace = known_logs(kernel)
     log_top = known_log_trace(kernel) - log_trace
 
-    def tilt(head: np.ndarray) -> tuple[float, float]:
+    def gain(head: np.ndarray) -> tuple[float, float]:
         """Return the process's log z, and the log sum of the eigenvalues beyond ``head``."""
         share = max(-math.expm1(logsumexp(head) - log_trace), 0)
         # A smaller share of the trace cannot be found by subtraction, so the last listed eigenvalue
         # stands in for it.
         least_share = 1e-9
         log_rest = log_trace + math.log(share) if share > least_share else head[-1]
-        return (log_top if k is None else ranks.log_tilt(head, log_rest, k)), log_rest
+        return (log_top if k is None else ranks.log_gain(head, log_rest, k)), log_rest
 
     def is_enough(head: np.ndarray) -> bool:
-        log_z, log_rest = tilt(head)
+        log_z, log_rest = gain(head)
         # The tail's series in zλ converge fast if log zλ is below this where the list ends.
         log_small_chance = -3
         converges_fast = head[-1] + log_z < log_small_chance
@@ -245,7 +245,7 @@ def sizes_for(kernel: Kernel, k: int | None) -> tuple[int, int]:
         return converges_fast and seldom_repeats
 
     head = ranks.least_rank(logs, is_enough, MAX_RANK)
-    degrees = _known_degrees(logs, head[-1], tilt(head)[0] + log_trace)
+    degrees = _known_degrees(logs, head[-1], gain(head)[0] + log_trace)
     return _shared_sizes(logs, len(head), degrees)
 
 

@@ -25,7 +25,7 @@ from contdpp_jax.spectra.eigenfunctions.ties import NoTies
 from contdpp_jax.spectra.eigenvalues import ranks
 from contdpp_jax.spectra.eigenvalues.listed import Listed
 from contdpp_jax.spectra.eigenvalues.multi_indices import (
-    block_logs,
+    cone_logs,
     listed_logs,
     log_tails,
     top_products,
@@ -67,7 +67,7 @@ def expand(kernel: Kernel, solved: AxisSpectra, rank: int, count: int) -> Expans
     tails = log_tails(solved.logs, solved.log_rest)
     logs = solved.logs[:, :count]
     indices, opens = top_products(logs, rank)
-    missing = jnp.maximum(jax.nn.logsumexp(block_logs(indices, opens, logs, tails)), LOG_ZERO)
+    missing = jnp.maximum(jax.nn.logsumexp(cone_logs(indices, opens, logs, tails)), LOG_ZERO)
     values = Listed(listed_logs(indices, logs), missing)
     axes = PiecewiseAxes.through(solved.vectors[..., :count], solved.half_width)
     functions = Products(frame, TensorBasis.of(axes, indices), NoTies())
@@ -113,13 +113,13 @@ def _lengthen(current: Expansion, k: int | None) -> Expansion:
         return current
     # A draw may expect to choose this many eigenfunctions beyond the list.
     log_negligible = math.log(1e-4)
-    if missing + ranks.log_tilt(listed.astype(float), LOG_ZERO, k) < log_negligible:
+    if missing + ranks.log_gain(listed.astype(float), LOG_ZERO, k) < log_negligible:
         return current
     solved, logs = _solve_finely(kernel)
     offset = listed[0] - logs[:, 0].sum()
 
     def is_enough(head: np.ndarray) -> bool:
-        log_z = ranks.log_tilt(head + offset, LOG_ZERO, k)
+        log_z = ranks.log_gain(head + offset, LOG_ZERO, k)
         # The rank times the last eigenvalue overstates the sum of the rest. This allows for that.
         log_allowance = 2
         return head[-1] + offset + log_z + math.log(len(head)) < log_negligible + log_allowance

@@ -33,7 +33,7 @@ from contdpp_jax.plumbing.transforms import (
     tangent_only,
 )
 from contdpp_jax.spectra.eigenfunctions.bases.landmarks import LandmarkBasis, shear_exponent
-from contdpp_jax.spectra.eigenfunctions.envelopes import Envelope, QualityEnvelope, StepEnvelope
+from contdpp_jax.spectra.eigenfunctions.majorants import Majorant, QualityMajorant, StepMajorant
 from contdpp_jax.spectra.eigenfunctions.mixtures import Mixtures
 from contdpp_jax.spectra.eigenfunctions.steps import (
     MAX_PRODUCT_DIM,
@@ -230,36 +230,36 @@ def _separable(
     dual = dual_from_root(weights, root, extra)
     logs = dual.log_values + 2 * log_norms.max()  # As shares of tr L.
     values = Listed(logs, log_shortfall(jnp.zeros((), logs.dtype), logs))
-    envelope = _envelope(basis, dual.mixing, logs, factored, panels)
+    majorant = _majorant(basis, dual.mixing, logs, factored, panels)
     log_trace = kernel.log_amplitude + kernel.quality.log_mass()
     return Expansion(
         kernel,
         values.shifted(log_trace),
-        Mixtures.of(frame, basis, dual, envelope),
+        Mixtures.of(frame, basis, dual, majorant),
         is_approximation=True,
     )
 
 
-def _envelope(
+def _majorant(
     basis: LandmarkBasis, mixing: Array, logs: Array, factored: tuple[Array, ...], panels: int
-) -> Envelope:
-    """Build the tightest envelope that suits the basis. As L~ ≤ L, a multiple of q² always serves.
+) -> Majorant:
+    """Build the tightest majorant that suits the basis. As L~ ≤ L, a multiple of q² always serves.
 
     ``logs`` are the log eigenvalues as shares of tr L, and ``factored`` comes from ``_tabulate``.
     """
     dim = len(basis.scales)
     widths = basis.reach()
-    plain = QualityEnvelope(basis.density, -logs, dim)
+    plain = QualityMajorant(basis.density, -logs, dim)
     if basis.correlation.is_kinked and KinkedSteps.suits_rank(dim, len(mixing)):
-        return StepEnvelope(KinkedSteps.over_corners(basis, mixing), plain)
+        return StepMajorant(KinkedSteps.over_corners(basis, mixing), plain)
     if basis.correlation.is_kinked or dim > MAX_PRODUCT_DIM:
         return plain
     if GridSteps.suits(dim, panels):
-        return StepEnvelope(GridSteps.above(basis, mixing, widths, panels), plain)
+        return StepMajorant(GridSteps.above(basis, mixing, widths, panels), plain)
     left, singular, rows = lax.stop_gradient(factored)
     cells, stretch = ProductSteps.axes(left, singular, widths, power=1)
     stretched = _sweep(rows * stretch[..., None])[0] @ lax.stop_gradient(mixing)
-    return StepEnvelope(ProductSteps(cells, stretched.T @ stretched), plain)
+    return StepMajorant(ProductSteps(cells, stretched.T @ stretched), plain)
 
 
 def _tabulate(

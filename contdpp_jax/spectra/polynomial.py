@@ -23,7 +23,7 @@ from contdpp_jax.numerics.arrays import LOG_ZERO
 from contdpp_jax.plumbing.transforms import compiled, eagerly, nan_derivative
 from contdpp_jax.spectra.eigenfunctions.bases.axes import PolynomialAxes
 from contdpp_jax.spectra.eigenfunctions.bases.tensor import TensorBasis
-from contdpp_jax.spectra.eigenfunctions.envelopes import CellEnvelope
+from contdpp_jax.spectra.eigenfunctions.majorants import CellMajorant
 from contdpp_jax.spectra.eigenfunctions.mixtures import Mixtures
 from contdpp_jax.spectra.eigenvalues.listed import Listed
 from contdpp_jax.spectra.expansion import Expansion
@@ -118,7 +118,7 @@ def polynomial_expansion(
     ``log_missing`` is the log trace that they omit. It and the eigenvalues are yet to be multiplied
     by exp(``log_scale``).
     """
-    functions = Mixtures.of(standardise(kernel.quality).frame, basis, dual, CellEnvelope())
+    functions = Mixtures.of(standardise(kernel.quality).frame, basis, dual, CellMajorant())
     return Expansion(kernel, Listed(dual.log_values, log_missing).shifted(log_scale), functions)
 
 

@@ -22,7 +22,7 @@ from contdpp_jax.numerics.waves import wave
 from contdpp_jax.plumbing.checks import as_count, as_key, epsilon, precision_hint, with_check
 from contdpp_jax.plumbing.transforms import compiled, eagerly
 from contdpp_jax.spectra.eigenfunctions.bases.fourier import FourierBasis, real_gram
-from contdpp_jax.spectra.eigenfunctions.envelopes import Envelope, QualityEnvelope, StepEnvelope
+from contdpp_jax.spectra.eigenfunctions.majorants import Majorant, QualityMajorant, StepMajorant
 from contdpp_jax.spectra.eigenfunctions.mixtures import Mixtures
 from contdpp_jax.spectra.eigenfunctions.steps import MAX_PRODUCT_DIM, GridSteps, ProductSteps, Steps
 from contdpp_jax.spectra.eigenvalues.listed import Listed
@@ -107,17 +107,17 @@ def _expand(key: Array, kernel: Kernel, rank: int) -> tuple[Expansion, Array]:
         weights = weights.at[-1, count - 1].set(jnp.sin(phase))
     dual = dual_from_gram(weights, real_gram(basis.over_axes(basis.whole)[0]))
     # The squares of the normalised basis sum to ``count`` times q².
-    envelope: Envelope
-    envelope = plain = QualityEnvelope(density, math.log(count) - dual.log_values, kernel.dim)
+    majorant: Majorant
+    majorant = plain = QualityMajorant(density, math.log(count) - dual.log_values, kernel.dim)
     # No grid of step functions covers a quality whose tails reach further than this.
     most_reach = 32
     suits_grid = density.reach <= most_reach and not has_kink(kernel.similarity)
     if suits_grid and kernel.dim <= MAX_PRODUCT_DIM:
-        envelope = StepEnvelope(_steps(*lax.stop_gradient((basis, dual.mixing))), plain)
+        majorant = StepMajorant(_steps(*lax.stop_gradient((basis, dual.mixing))), plain)
     log_scale = kernel.log_amplitude + kernel.quality.log_mass() + math.log(2 / rank)
     is_lost = _loses_phases(frequencies)
     logs = (dual.log_values + log_scale) * jnp.where(is_lost, jnp.nan, 1.0)
-    functions = Mixtures.of(frame, basis, dual, envelope)
+    functions = Mixtures.of(frame, basis, dual, majorant)
     return Expansion(kernel, Listed(logs), functions), is_lost
 
 

@@ -173,7 +173,7 @@ def test_the_gradient_of_an_expectation(b, dtype):
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("n", [7, 100])
 @given(st.lists(st.floats(-6, 6), min_size=4, max_size=4))
-def test_the_envelope_holds_for_any_parameters(n, exponents):
+def test_the_majorant_holds_for_any_parameters(n, exponents):
     a, b = 10.0 ** np.reshape(exponents, (2, 2))
     x = E.MultivariateJacobi(n, a, b).sample(KEY, 4000 // n)
     assert x.min() > 0 and x.max() < 1

@@ -61,7 +61,7 @@ def test_vmap_over_keys_is_the_batchs_own_program(name):
 
 
 @pytest.mark.parametrize("dim, dtype", [(1, "float64"), (2, "float32")], indirect=["dtype"])
-def test_a_laplacian_nystrom_has_a_tight_envelope_and_its_law(dim, dtype):
+def test_a_laplacian_nystrom_has_a_tight_majorant_and_its_law(dim, dtype):
     from contdpp_jax.spectra.spectrum import as_expansion
 
     spectrum = cd.nystrom(KEY, make_kernel(similarity="Laplacian", dim=dim), 24)

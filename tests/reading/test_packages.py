@@ -8,6 +8,7 @@ import pyarrow as pa
 import pytest
 import rioxarray  # noqa: F401
 from astropy import units
+from astropy.table import Table
 
 import contdpp_jax as cd
 from tests.choosing.test_embeddings import assert_read_as
@@ -73,3 +74,14 @@ def test_a_table_whose_one_column_holds_the_vectors():
     columns = {"embedding": rows.tolist()}
     for table in (pl.DataFrame(columns), pl.DataFrame({"embedding": rows}), pa.table(columns)):
         assert_read_as(table, rows)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [pl.DataFrame, pl.LazyFrame, pa.table, pa.record_batch, Table],
+    ids=["polars", "lazy", "arrow", "records", "astropy"],
+)
+def test_any_data_frame_is_read_by_its_names(table):
+    frame = table({"height": X[:, 0] + 5, "y": X[:, 1], "x": X[:, 0]})
+    assert P.ripley_k(frame, WINDOW, [0.2]) == P.ripley_k(X, WINDOW, [0.2])
+    assert cd.log_likelihood(KERNEL, [frame, frame]) == cd.log_likelihood(KERNEL, [X, X])

@@ -14,7 +14,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from contdpp_jax.applications.mixtures import fit_warnings, scales
-from contdpp_jax.applications.mixtures.fixed import MixtureChain
+from contdpp_jax.applications.mixtures.conjugate import MixtureChain
 from contdpp_jax.applications.mixtures.gaussians import Prior, Wishart
 from contdpp_jax.applications.mixtures.learning import LearningChain
 from contdpp_jax.applications.mixtures.relabelling import relabelled

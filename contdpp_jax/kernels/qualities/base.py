@@ -20,7 +20,7 @@ from contdpp_jax.kernels.qualities.densities import AxisDensity
 from contdpp_jax.kernels.qualities.edges import guard_by_probing
 from contdpp_jax.kernels.qualities.nodes import Nodes, around_draws
 from contdpp_jax.kernels.qualities.proposers import (
-    BLOCK,
+    GROUP,
     Proposer,
     SamplingProposer,
     SeparableProposer,
@@ -205,14 +205,14 @@ class TracedQuality(Quality):
 
     Attributes:
         value: The traced ``log_value``, of one ``(d,)`` point.
-        block: The traced ``sample``, from two random words to ``(BLOCK, d)`` points.
+        group: The traced ``sample``, from two random words to ``(GROUP, d)`` points.
         mass: The traced ``log_mass``, or None if the class does not define it.
         name: The name of the user's class, for error messages.
         measure: That class's ``reference_measure``.
     """
 
     value: Traced
-    block: Traced
+    group: Traced
     mass: Traced | None
     name: str = static()
     measure: str | None = static()
@@ -223,29 +223,29 @@ class TracedQuality(Quality):
         kind = type(quality)
         dim = quality.dim
         words = jax.ShapeDtypeStruct((2,), jnp.uint32)
-        block = Traced.of(lambda q, w: q.sample(streams.to_key(w), (BLOCK,)), quality, words)
-        if block.shape != (BLOCK, dim):
+        group = Traced.of(lambda q, w: q.sample(streams.to_key(w), (GROUP,)), quality, words)
+        if group.shape != (GROUP, dim):
             raise ValueError(
                 f"{kind.__name__}.sample(key, shape) must give points (*shape, {dim}), but gave "
-                f"{block.shape} for shape ({BLOCK},). Keep a last axis, in one dimension too."
+                f"{group.shape} for shape ({GROUP},). Keep a last axis, in one dimension too."
             )
         value = Traced.of(lambda q, x: q.log_value(x[None]).reshape(()), quality, point_like(dim))
         mass = None if kind.log_mass is Quality.log_mass else Traced.of(kind.log_mass, quality)
         if (measure := quality.reference_measure) is not None:
             as_choice(measure, "reference_measure", ("volume", "sphere", "other"))
-        return TracedQuality(value, block, mass, kind.__name__, measure)
+        return TracedQuality(value, group, mass, kind.__name__, measure)
 
     @property
     def dim(self) -> int:
-        return self.block.shape[1]
+        return self.group.shape[1]
 
     def log_value(self, x: Array) -> Array:
         return jnp.vectorize(self.value, signature="(d)->()")(x)
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
         count = math.prod(shape)
-        blocks = jax.vmap(self.block)(streams.seeds(key, (math.ceil(count / BLOCK),)))
-        return blocks.reshape(-1, self.dim)[:count].reshape(*shape, self.dim)
+        groups = jax.vmap(self.group)(streams.seeds(key, (math.ceil(count / GROUP),)))
+        return groups.reshape(-1, self.dim)[:count].reshape(*shape, self.dim)
 
     def log_mass(self) -> Array:
         if self.mass is None:

@@ -97,9 +97,9 @@ class Image(ThinnedQuality):
         return _CellProposer(self._moving_frame(), cells, shares, jnp.log(peak))
 
     def _nodes(self, cube: Nodes) -> Nodes:
-        """Cut the image into blocks, and share each block's mass among the nodes that fall in it.
+        """Cut the image into zones, and share each zone's mass among the nodes that fall in it.
 
-        A block is one cell if there are nodes enough. Half the nodes go to the blocks evenly, and
+        A zone is one cell if there are nodes enough. Half the nodes go to the zones evenly, and
         half in proportion to q, so a spike gets many and a faint region keeps some.
         """
         shape = np.array(self.values.shape)
@@ -107,17 +107,17 @@ class Image(ThinnedQuality):
         ticks = [
             jnp.arange(n, dtype=jnp.int32) // -(-n // m) for n, m in np.c_[shape, counts].tolist()
         ]
-        block = jnp.ravel_multi_index(jnp.ix_(*ticks), counts.tolist(), "clip").ravel()
+        zone = jnp.ravel_multi_index(jnp.ix_(*ticks), counts.tolist(), "clip").ravel()
         values = self.values.ravel() / lax.stop_gradient(self.values.max())
-        masses = jnp.zeros(counts.prod(), values.dtype).at[block].add(values)
+        masses = jnp.zeros(counts.prod(), values.dtype).at[zone].add(values)
         has_mass, roots = (masses > 0).astype(values.dtype), jnp.sqrt(lax.stop_gradient(masses))
         shares = has_mass / has_mass.sum() + roots / roots.sum()
-        odds = lax.stop_gradient(values / jnp.where(masses > 0, masses, 1)[block] * shares[block])
+        odds = lax.stop_gradient(values / jnp.where(masses > 0, masses, 1)[zone] * shares[zone])
 
         def rule(u: Array, log_volumes: Array) -> tuple[Array, Array]:
             cell, position = _transported(u, odds.reshape(shape))
-            own = block[cell]
-            # This ratio is 1, and gives each cell its part of the block's derivative.
+            own = zone[cell]
+            # This ratio is 1, and gives each cell its part of the zone's derivative.
             own_part = values[cell] / jnp.maximum(lax.stop_gradient(values[cell]), 1e-30)
             own_part = jnp.maximum(own_part, 1e-6) * jnp.exp(log_volumes)
             each = own_part / jnp.zeros_like(masses).at[own].add(own_part)[own]

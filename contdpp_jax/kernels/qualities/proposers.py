@@ -20,7 +20,7 @@ from contdpp_jax.kernels.qualities.densities import AxisDensity
 from contdpp_jax.numerics import streams
 from contdpp_jax.plumbing.module import Module, replace
 
-BLOCK = 8
+GROUP = 8
 """A quality that has only ``sample`` is asked for this many points at a time."""
 
 
@@ -126,9 +126,9 @@ class SamplingProposer(Proposer):
         return 2
 
     def draw(self, bits: Array) -> Array:
-        keys = jax.vmap(streams.to_key, 1)(bits[:, ::BLOCK])
-        blocks = jax.vmap(lambda key: self.quality.sample(key, (BLOCK,)))(keys)
-        return blocks.reshape(-1, self.quality.dim)[: bits.shape[1]]
+        keys = jax.vmap(streams.to_key, 1)(bits[:, ::GROUP])
+        groups = jax.vmap(lambda key: self.quality.sample(key, (GROUP,)))(keys)
+        return groups.reshape(-1, self.quality.dim)[: bits.shape[1]]
 
     def log_mass(self) -> Array:
         return self.quality.log_mass()

@@ -1,7 +1,7 @@
 """The snapshot of a ``Points``: its rows, with tables to find one and to draw one quickly.
 
-The distinct rows are ranked by weight and cut into blocks, each about a fifth of the ranks so far.
-A proposal picks a block, and then one of its rows uniformly, which takes constant time. A block's
+The distinct rows are ranked by weight and cut into bands, each about a fifth of the ranks so far.
+A proposal picks a band, and then one of its rows uniformly, which takes constant time. A band's
 *height* is its first weight, which bounds the others. Because the weights are sorted, those bounds
 add up to at most a quarter more than the total weight.
 """
@@ -34,14 +34,14 @@ class Ranking(NamedTuple):
         log_masses: For each of the N rows, the log of the total weight of the rows that equal it.
             It is -inf at each repeat of an earlier row.
         order: The ``(N,)`` row numbers, heaviest first.
-        blocks: The ``(N,)`` block that each row is in.
-        log_heights: The largest of ``log_masses`` in each block.
+        bands: The ``(N,)`` band that each row is in.
+        log_heights: The largest of ``log_masses`` in each band.
         distinct: The number of distinct rows that have weight.
     """
 
     log_masses: Array
     order: Array
-    blocks: Array
+    bands: Array
     log_heights: Array
     distinct: Array
 
@@ -151,7 +151,7 @@ class Rows(ThinnedQuality):
 
 
 class RankedProposer(Proposer):
-    """The proposer for ``Rows``, whose M at each row is the height of that row's block."""
+    """The proposer for ``Rows``, whose M at each row is the height of that row's band."""
 
     rows: Rows
     log_heights: Array
@@ -165,26 +165,26 @@ class RankedProposer(Proposer):
 
     def propose(self, bits: Array) -> tuple[Array, Array]:
         edges = jnp.asarray(self.edges)
-        logs = self.log_block_masses()
-        block = choose(streams.to_uniform(bits[0]), jnp.exp(logs - logs.max()))
-        rank = edges[block] + streams.to_index(bits[1], edges[block + 1] - edges[block])
+        logs = self.log_band_masses()
+        band = choose(streams.to_uniform(bits[0]), jnp.exp(logs - logs.max()))
+        rank = edges[band] + streams.to_index(bits[1], edges[band + 1] - edges[band])
         row = self.rows.ranking.order[rank]
-        return self.rows.points[row], self._log_ratio(row, block)
+        return self.rows.points[row], self._log_ratio(row, band)
 
     def log_mass(self) -> Array:
-        return jax.nn.logsumexp(self.log_block_masses())
+        return jax.nn.logsumexp(self.log_band_masses())
 
     def log_thinning(self, x: Array) -> Array:
         row, is_found = self.rows.index.find(self.rows.points, x)
-        return jnp.where(is_found, self._log_ratio(row, self.rows.ranking.blocks[row]), -jnp.inf)
+        return jnp.where(is_found, self._log_ratio(row, self.rows.ranking.bands[row]), -jnp.inf)
 
     def flattened(self, size: int) -> Self:
         """Cap the heavy rows, so that any ``size`` rows have at most half of M."""
-        # No row may have over 1 / (2 size) of the mass. If the rows before a block are capped, they
-        # fill that many of 2 size equal slots, and the mass from that block on must fill the rest.
-        # Each block so gives a cap, and the lowest is used.
+        # No row may have over 1 / (2 size) of the mass. If the rows before a band are capped, they
+        # fill that many of 2 size equal slots, and the mass from that band on must fill the rest.
+        # Each band so gives a cap, and the lowest is used.
         slots = np.maximum(2 * size - self.edges[:-1], 0)
-        logs = self.log_block_masses()
+        logs = self.log_band_masses()
         is_later = np.triu(np.ones((len(logs), len(logs)), bool))[slots > 0]
         rests = jax.nn.logsumexp(jnp.where(is_later, logs[None], -jnp.inf), axis=1)
         caps = rests - np.log(slots[slots > 0]).astype(logs.dtype)
@@ -193,22 +193,22 @@ class RankedProposer(Proposer):
         return replace(self, log_heights=capped + (self.log_heights[0] - capped[0]))
 
     def without_heaviest(self, count: Array | int) -> Self:
-        """Return a proposer that skips each block that starts within the first ``count`` ranks."""
+        """Return a proposer that skips each band that starts within the first ``count`` ranks."""
         is_skipped = self.edges[:-1] < count
         return replace(self, log_heights=jnp.where(is_skipped, -jnp.inf, self.log_heights))
 
     @property
     def edges(self) -> np.ndarray:
-        """The rank at which each block starts, and then the number of rows."""
+        """The rank at which each band starts, and then the number of rows."""
         return _edges(len(self.rows.points))
 
-    def log_block_masses(self) -> Array:
-        """Return log M of each whole block."""
+    def log_band_masses(self) -> Array:
+        """Return log M of each whole band."""
         return self.log_heights + np.log(np.diff(self.edges)).astype(self.log_heights.dtype)
 
-    def _log_ratio(self, row: Array, block: Array) -> Array:
-        """Return log(q² / M) at the given rows, each of which is in the given block."""
-        height = self.log_heights[block]
+    def _log_ratio(self, row: Array, band: Array) -> Array:
+        """Return log(q² / M) at the given rows, each of which is in the given band."""
+        height = self.log_heights[band]
         return jnp.where(height == -jnp.inf, height, self.rows.ranking.log_masses[row] - height)
 
 
@@ -243,11 +243,11 @@ def _rank(first: Array, log_weights: Array) -> Ranking:
     ranks = jnp.arange(count, dtype=jnp.int32)
     order = lax.sort((-fixed, ranks), num_keys=2)[1]
     by_rank = (ranks[:, None] >= edges[None, 1:]).sum(1, dtype=jnp.int32)
-    blocks = ranks.at[order].set(by_rank, unique_indices=True)
+    bands = ranks.at[order].set(by_rank, unique_indices=True)
     # One NaN or infinite weight makes every height NaN, so that no proposal can hide it.
     log_heights = jnp.where((fixed < jnp.inf).all(), fixed[order[edges[:-1]]], jnp.nan)
     distinct = (fixed != -jnp.inf).sum(dtype=jnp.int32)
-    return Ranking(log_masses, order, blocks, log_heights, distinct)
+    return Ranking(log_masses, order, bands, log_heights, distinct)
 
 
 def log_of_weights(weights: Array) -> Array:

@@ -230,15 +230,15 @@ class Density(Quality):
 
     def log_value(self, x: Array) -> Array:
         source = self._source()
-        support = getattr(source, "support", None)
+        support: Any = getattr(source, "support", None)
 
         def log_density(point: Array) -> Array:
             point = point.reshape(self._event)
             if not hasattr(support, "feasible_like"):
                 return jnp.sum(source.log_prob(point))
             # Unless it validates, NumPyro's log_prob is finite or NaN outside the support.
-            inside = jnp.all(support(point))  # type: ignore[misc]
-            safe = jnp.where(inside, point, support.feasible_like(point))  # type: ignore[union-attr]
+            inside = jnp.all(support(point))
+            safe = jnp.where(inside, point, support.feasible_like(point))
             return jnp.where(inside, jnp.sum(source.log_prob(safe)), -jnp.inf)
 
         return _each(log_density, self._rows(x)) / 2

@@ -15,11 +15,11 @@ from contdpp_jax.numerics.linalg import sequential_decompositions
 from contdpp_jax.plumbing.branches import when
 from contdpp_jax.plumbing.transforms import compiled
 from contdpp_jax.routes.deferred import independent
-from contdpp_jax.routes.spectrum.fixed import FixedSize
-from contdpp_jax.routes.spectrum.random import RandomSize
-from contdpp_jax.routes.spectrum.route import SpectrumRoute
-from contdpp_jax.routes.walk.fixed import FixedWalk
-from contdpp_jax.routes.walk.route import WalkRoute
+from contdpp_jax.routes.spectrum.base import SpectrumRoute
+from contdpp_jax.routes.spectrum.fixed_size import FixedSize
+from contdpp_jax.routes.spectrum.random_size import RandomSize
+from contdpp_jax.routes.walk.base import WalkRoute
+from contdpp_jax.routes.walk.updates import FixedWalk
 from contdpp_jax.spectra import static_sizes
 from contdpp_jax.spectra.conditioned import conditioned
 from contdpp_jax.spectra.expansion import Expansion

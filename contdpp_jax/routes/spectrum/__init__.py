@@ -18,9 +18,9 @@ Where L~ ≤ L, the trace that L~ lacks gives the *certificate*: a bound on that
 
 The files, in the order in which to read them:
 
-- ``fixed`` and ``random``: a k-DPP and a DPP, which ask the spectrum's ``Eigenvalues`` for phase 1.
+- ``fixed_size`` and ``random_size``: a k-DPP and a DPP, which ask the ``Eigenvalues`` for phase 1.
 - ``sampling``: both phases as one draw for the executor.
 - ``placing``: phase 2.
-- ``route``: the scores, the conditioning and the checks that both processes share.
+- ``base``: the scores, the conditioning and the checks that both processes share.
 - ``pathwise`` and ``transport``: the derivative of a k-DPP's draw.
 """

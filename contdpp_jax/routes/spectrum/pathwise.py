@@ -25,7 +25,7 @@ from contdpp_jax.plumbing.runtime_checks import with_runtime_check
 from contdpp_jax.plumbing.transforms import compiled, first_order, is_real
 from contdpp_jax.routes.refusals import refusal
 from contdpp_jax.routes.spectrum.transport import Features, frame_velocity
-from contdpp_jax.spectra.eigenvalues.ranks import log_tilt
+from contdpp_jax.spectra.eigenvalues.ranks import log_gain
 from contdpp_jax.spectra.expansion import Expansion
 
 # The derivative uses only the leading eigenfunctions. A draw may choose this many of the others, on
@@ -90,7 +90,7 @@ def _working_rank(expansion: Expansion, k: int) -> int:
     if known is None or expansion.lengthen is None:
         return rank
     logs = known.astype(float)
-    chances = np.exp(np.minimum(logs + log_tilt(logs, LOG_ZERO, k), 0))  # About min(zλ, 1).
+    chances = np.exp(np.minimum(logs + log_gain(logs, LOG_ZERO, k), 0))  # About min(zλ, 1).
     beyond = np.cumsum(chances[::-1])
     return min(round_up(int(np.sum(beyond > _NEGLIGIBLE / 4))), rank)
 

@@ -9,10 +9,10 @@ is symmetric, so the points come out in random order with no shuffle.
 
 There are two exact ways to draw from a residual:
 
-- ``after_pool`` uses rejection. Proposals come from an *envelope*, a function above |φ|², and so
-  above every residual. One is accepted with chance residual / envelope. They are made in batches,
-  called *pools*, and one pool can give many points because the envelope never changes.
-- ``after_inversion`` inverts a CDF for each coordinate. It is slower, but needs no envelope.
+- ``after_pool`` uses rejection. Proposals come from an *majorant*, a function above |φ|², and so
+  above every residual. One is accepted with chance residual / majorant. They are made in batches,
+  called *pools*, and one pool can give many points because the majorant never changes.
+- ``after_inversion`` inverts a CDF for each coordinate. It is slower, but needs no majorant.
 """
 
 from typing import Any, NamedTuple
@@ -26,7 +26,7 @@ from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.projectors import deflate, deflate_rows, orthonormalised
 from contdpp_jax.plumbing.loops import repeat_while
 from contdpp_jax.plumbing.pointset import PointSet
-from contdpp_jax.spectra.eigenfunctions.base import Eigenfunctions, Enveloped, Span
+from contdpp_jax.spectra.eigenfunctions.base import Eigenfunctions, Majorised, Span
 
 
 def points_in_pool(size: int) -> int:
@@ -52,7 +52,7 @@ class Placing(NamedTuple):
     status: Array
 
     @staticmethod
-    def of(span: Enveloped, dim: int, status: Array) -> "Placing":
+    def of(span: Majorised, dim: int, status: Array) -> "Placing":
         """Return the state before any point of ``span`` is placed."""
         ones = span.active.astype(span.mass.dtype)
         projector = jnp.diag(lax.complex(ones, 0 * ones) if span.is_complex else ones)
@@ -60,11 +60,11 @@ class Placing(NamedTuple):
         return Placing(points, projector, span.active.sum(dtype=jnp.int32), status)
 
     def after_pool(
-        self, seed: Array, number: Array, span: Enveloped, functions: Any, pool: int
+        self, seed: Array, number: Array, span: Majorised, functions: Any, pool: int
     ) -> "Placing":
         """Make one pool of proposals, and place the points that it gives, up to ``points_in_pool``.
 
-        A proposal's *margin* is its residual less a uniform share of the envelope, so a positive
+        A proposal's *margin* is its residual less a uniform share of the majorant, so a positive
         margin means acceptance. Placing a point lowers the margins of the later proposals. Margins
         only fall, so the first positive one is always the next point, just as if proposals were
         tried one by one.
@@ -75,12 +75,12 @@ class Placing(NamedTuple):
         Args:
             seed: The draw's seed.
             number: The count of earlier pools, which selects this pool's random numbers.
-            span: The draw's functions, with their envelope.
+            span: The draw's functions, with their majorant.
             functions: Whatever ``span.propose`` needs that all draws share.
             pool: The number of proposals.
         """
         patience = 40  # A draw fails after this many times the proposals its last point expects.
-        envelope_slack = 1.001  # It also fails if a residual passes its envelope by this factor.
+        majorant_slack = 1.001  # It also fails if a residual passes its majorant by this factor.
 
         size = len(span.active)
         count = span.active.sum(dtype=jnp.int32)
@@ -89,10 +89,10 @@ class Placing(NamedTuple):
         indices = jnp.arange(pool, dtype=jnp.int32)
         iterations = jnp.arange(most, dtype=jnp.int32)
         # ``u`` has the ``(pool, d)`` proposals, and ``features`` has φ there, as ``(size, pool)``.
-        # Each proposal's features may carry a factor, whose square is then in its ``envelope``.
-        u, features, envelope, uniforms = span.propose(functions, seed, number, pool)
+        # Each proposal's features may carry a factor, whose square is then in its ``majorant``.
+        u, features, majorant, uniforms = span.propose(functions, seed, number, pool)
         features = self.projector @ features
-        ones = span.active.astype(envelope.dtype)  # On CPU a product is faster than a sum.
+        ones = span.active.astype(majorant.dtype)  # On CPU a product is faster than a sum.
         residual = ones @ (features * features.conj()).real
 
         def first(margin: Array, placed: Array) -> Array:
@@ -120,7 +120,7 @@ class Placing(NamedTuple):
             taken = jnp.where(iterations == i, index, taken)
             return i + 1, first(margin, i + 1), margin, matrix, taken
 
-        margin = residual - uniforms * envelope
+        margin = residual - uniforms * majorant
         zero = jnp.int32(0)
         matrix = jnp.zeros((most, size), features.dtype) if gathers else self.projector
         taken = jnp.full_like(iterations, pool)
@@ -139,7 +139,7 @@ class Placing(NamedTuple):
         budget = patience * span.mass / pool + 2 * size  # The most pools that a draw may use.
         status = worst(
             ((left > 0) & ~(number.astype(budget.dtype) < budget), Status.EXHAUSTED),
-            (~(residual <= envelope * envelope_slack), Status.ENVELOPE),
+            (~(residual <= majorant * majorant_slack), Status.MAJORANT),
         )
         return Placing(points, projector, left, status)
 

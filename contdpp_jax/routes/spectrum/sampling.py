@@ -17,8 +17,8 @@ from contdpp_jax.execution.lane import Draw
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.execution.status import OK, Status, worst
 from contdpp_jax.plumbing.pointset import PointSet
+from contdpp_jax.routes.spectrum.base import SpectrumRoute
 from contdpp_jax.routes.spectrum.placing import Placing, as_result, points_in_pool
-from contdpp_jax.routes.spectrum.route import SpectrumRoute
 from contdpp_jax.spectra.eigenfunctions.base import Eigenfunctions, Span
 
 
@@ -93,7 +93,7 @@ class _Inversion(_SpectrumDraw):
 class Rejection(_SpectrumDraw):
     """A draw in which each step uses up one pool of proposals.
 
-    A draw whose envelope is so loose that inversion is cheaper places its points by inversion
+    A draw whose majorant is so loose that inversion is cheaper places its points by inversion
     instead, as the executor's fallback. That choice depends on the chosen eigenfunctions alone, and
     both methods are exact, so the law is the same.
     """

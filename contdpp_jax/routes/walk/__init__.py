@@ -21,12 +21,12 @@ So a walk watches for rounding and for broken bounds, and fails with a status wh
 
 The files for a draw, in the order in which to read them:
 
-- ``fixed`` and ``random``: the chain and the certificate for a k-DPP, and for a DPP.
+- ``updates`` and ``lifetimes``: the chain and the certificate for a k-DPP, and for a DPP.
 - ``target``: the proposals, and the checks of a kernel.
 - ``factor``: the residuals, from a factor of K⁻¹ that is updated as points come and go.
 - ``walking``: the loop that runs either chain.
-- ``heavy``: a tighter envelope, for data in which a few rows have most of the weight.
-- ``route``: the part of the ``Route`` interface that both chains share.
+- ``heavy``: a tighter majorant, for data in which a few rows have most of the weight.
+- ``base``: the part of the ``Route`` interface that both chains share.
 
 ``greedy`` and ``search`` look for likely sets.
 """

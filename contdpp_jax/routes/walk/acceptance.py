@@ -29,7 +29,7 @@ class Verdict(NamedTuple):
         last: The index of the last proposal that was used.
         is_accepted: Whether that one was accepted.
         point: The point that it gives, which may be a heavy row.
-        log_pace: The log of the mass of this iteration's envelope, as a share of the target's own.
+        log_pace: The log of the mass of this iteration's majorant, as a share of the target's own.
             It is 0 unless there are heavy rows.
         residuals: The residuals that were computed.
     """
@@ -63,17 +63,17 @@ def tested(
     if heavy is None:
         last, is_accepted = _first(uniforms * target.bound < odds)
         return Verdict(last, is_accepted, trial.pick(last), 0.0, residuals)
-    # The envelope is the heavy rows' exact mass, followed by the bound on all the others' mass.
+    # The majorant is the heavy rows' exact mass, followed by the bound on all the others' mass.
     # A uniform that falls in the first part, where its level is negative, takes the heavy row.
     rows, uniform = heavy
     offer = rows.offer(factor, target.similarity, without, uniform)
     log_bound = jnp.log(target.bound)
-    log_envelope = jnp.logaddexp(offer.log_mass, rows.log_rest + log_bound)
-    level = uniforms - jnp.exp(offer.log_mass - log_envelope)
-    last, is_accepted = _first((level < 0) | (level < jnp.exp(rows.log_rest - log_envelope) * odds))
+    log_majorant = jnp.logaddexp(offer.log_mass, rows.log_rest + log_bound)
+    level = uniforms - jnp.exp(offer.log_mass - log_majorant)
+    last, is_accepted = _first((level < 0) | (level < jnp.exp(rows.log_rest - log_majorant) * odds))
     pick = functools.partial(jnp.where, level[last] < 0)
     point = jax.tree.map(pick, offer.point, trial.pick(last))
-    return Verdict(last, is_accepted, point, log_envelope - log_bound, residuals)
+    return Verdict(last, is_accepted, point, log_majorant - log_bound, residuals)
 
 
 def screened(

@@ -5,7 +5,7 @@ again, and be rejected. So where a few rows carry that much, these *heavy rows* 
 proposals. Each iteration computes weight × residual for all of them, and draws one in proportion,
 which is the *offer*.
 
-That is still rejection sampling, so the law is the same. Only the envelope is tighter: it is exact
+That is still rejection sampling, so the law is the same. Only the majorant is tighter: it is exact
 on the heavy rows, and is weight × bound on the others. ``acceptance.tested`` joins the two
 parts.
 """
@@ -95,7 +95,7 @@ def split_off(target: Target, slots: int) -> tuple[Target, HeavyRows | None]:
     if not isinstance(proposer, RankedProposer):
         return target, None
     size = slots + len(target.given)
-    # The proposer groups the rows, ranked by weight, in blocks. The split is at a block's edge.
+    # The proposer groups the rows, ranked by weight, in bands. The split is at a band's edge.
     edges = proposer.edges
     count = int(edges[edges >= min(max(2 * size, _FEW_ROWS), edges[-1])][0])
     known = concrete(proposer.log_heights)

@@ -1,4 +1,4 @@
-"""The loop that runs one walk, for the chain of ``fixed`` or of ``random``.
+"""The loop that runs one walk, for the chain of ``updates`` or of ``lifetimes``.
 
 The set lives in a fixed number of *slots*, some of which may be empty. The loop has three levels:
 
@@ -29,7 +29,7 @@ from contdpp_jax.execution.lane import Draw
 from contdpp_jax.execution.policy import policy, step_size, suits_lanes_last
 from contdpp_jax.execution.status import OK, Status, worst
 from contdpp_jax.kernels.matrices import embed, is_trusted
-from contdpp_jax.kernels.qualities.proposers import BLOCK
+from contdpp_jax.kernels.qualities.proposers import GROUP
 from contdpp_jax.numerics import streams
 from contdpp_jax.plumbing.checks import epsilon, float_type
 from contdpp_jax.plumbing.lanes import repeat_in_lanes
@@ -174,7 +174,7 @@ class Walk(Draw):
         status = eagerly(jnp.maximum, target.status, target.thinning_status)
         guess = guessed_bound(target)
         target, heavy = split_off(replace(target, status=status), rule.slots)
-        pool = step_size(BLOCK, 2 * BLOCK)
+        pool = step_size(GROUP, 2 * GROUP)
         # Traced weights may have heavy rows, and must give the draws that concrete ones do.
         is_small = not target.is_discrete and suits_lanes_last(rule.slots, target.kernel.dim)
         if is_small:  # A short pool pays where proposals are costly beside the update.

@@ -7,7 +7,7 @@ wave is kept with probability φ, the spectral density at its frequency.
 
 In a *cube* of low frequencies, each wave has its own Bernoulli trial. Beyond it, a Poisson process
 of rate -log(1 - φ) hits each wave with the same chance, and needs no cut-off however slowly φ
-falls. That process is drawn by thinning an envelope, which is constant on spherical shells.
+falls. That process is drawn by thinning a majorant, which is constant on spherical shells.
 """
 
 import math
@@ -24,7 +24,7 @@ from contdpp_jax.spatial.stationary.hankel import panels
 from contdpp_jax.spatial.stationary.models import Model
 from contdpp_jax.windows.region import tensor_grid
 
-# The number of shells in the envelope.
+# The number of shells in the majorant.
 _SHELLS = 256
 
 
@@ -49,7 +49,7 @@ def cube_for(intensity: float, sides: np.ndarray) -> tuple[int, ...]:
 
 
 class Frequencies(NamedTuple):
-    """The envelope from which the waves outside the cube are drawn.
+    """The majorant from which the waves outside the cube are drawn.
 
     Attributes:
         model: The model, in local units.
@@ -109,7 +109,7 @@ class Frequencies(NamedTuple):
             frequencies = (waves.astype(shift.dtype) + shift) / self.sides[None]
             return self.model._spectrum(jnp.linalg.norm(frequencies, axis=1), dim)
 
-        # Propose a Poisson process from the envelope, in order of shell, and thin it.
+        # Propose a Poisson process from the majorant, in order of shell, and thin it.
         bits = streams.words(seed, -2, (tries, dim + 3))
         gaps, depths, levels = streams.to_uniform(bits[:, dim:]).T
         shell = bisect(self.masses, jnp.cumsum(-jnp.log(gaps)))

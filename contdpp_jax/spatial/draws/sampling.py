@@ -24,7 +24,7 @@ from contdpp_jax.routes.base import capacity_for
 from contdpp_jax.routes.spectrum.placing import Placing, as_result, points_in_pool
 from contdpp_jax.spatial.draws.frequencies import Frequencies, cube_for, packed, reach
 from contdpp_jax.spatial.stationary.models import Model
-from contdpp_jax.spectra.eigenfunctions.base import Enveloped
+from contdpp_jax.spectra.eigenfunctions.base import Majorised
 from contdpp_jax.spectra.eigenfunctions.bases.base import Proposals
 from contdpp_jax.windows.region import Region, on_device
 from contdpp_jax.windows.shapes import Cover, Outline
@@ -56,7 +56,7 @@ class Plan(NamedTuple):
         intensity = float(model.intensity) * headroom
         cube = cube_for(intensity, sides)
         slots = capacity_for(intensity * sides.prod(), PADDING)
-        # A side shorter than the spacing of the points widens the envelope.
+        # A side shorter than the spacing of the points widens the majorant.
         narrow = int((sides**region.dim * intensity < 2**region.dim).sum())
         return Plan(cube, 2 ** (1 + narrow) * slots, slots, min(max_points or slots, slots))
 
@@ -66,7 +66,7 @@ def _reach(model: Model, dim: int) -> Array:
     return reach(model, dim)
 
 
-class _Waves(Enveloped):
+class _Waves(Majorised):
     """The functions exp(2πi k·u) on the unit torus, for the kept wave numbers k.
 
     The random shift of the frequencies changes all their phases alike, so it is left out.
@@ -151,6 +151,6 @@ class Stationary(Draw):
 
 @compiled("cube")
 def _set_up(model: Model, cover: Cover, cube: tuple[int, ...]) -> tuple[Frequencies, Array]:
-    """Return the envelope of frequencies for the padded cover, and the width of the padding."""
+    """Return the majorant of frequencies for the padded cover, and the width of the padding."""
     gap = reach(model, len(cube))
     return Frequencies.of(model, cover.sides(gap), cube), gap

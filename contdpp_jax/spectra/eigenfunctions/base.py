@@ -5,9 +5,9 @@ Phase 1 returns the *labels* of some eigenfunctions, and ``Eigenfunctions.span``
 The next point's density is proportional to its *residual*: the squared length of the part of φ(u)
 that is orthogonal to φ at the points already placed.
 
-A residual is at most |φ(u)|². So one *envelope*, a function above |φ|² that is easy to draw from,
+A residual is at most |φ(u)|². So one *majorant*, a function above |φ|² that is easy to draw from,
 serves for the rejection sampling of all the points. Proposals are made in batches, called *pools*.
-Where the envelope is too loose, a draw inverts CDFs instead.
+Where the majorant is too loose, a draw inverts CDFs instead.
 
 Eigenfunctions also give the partial integrals and the derivatives that a draw's gradient needs. All
 work is in the coordinates u of their ``frame``, in which they are orthonormal, unless a method says
@@ -28,8 +28,8 @@ from contdpp_jax.spectra.eigenfunctions.ties import Ties
 from contdpp_jax.spectra.solvers.dual import Dual
 
 
-class Enveloped(Module):
-    """One draw's eigenfunctions φ, with an envelope above |φ|² whose integral is ``mass``.
+class Majorised(Module):
+    """One draw's eigenfunctions φ, with a majorant above |φ|² whose integral is ``mass``.
 
     It holds only what differs between draws, so its methods take the ``functions`` that made it.
     With m points left to place, a proposal is accepted with probability m / ``mass``.
@@ -41,13 +41,13 @@ class Enveloped(Module):
 
     @abc.abstractmethod
     def propose(self, functions: Any, seed: Array, counter: Array, count: int) -> Proposals:
-        """Draw ``count`` points from the envelope, and evaluate φ there.
+        """Draw ``count`` points from the majorant, and evaluate φ there.
 
         The random numbers are those of the stream ``seed`` at ``counter``.
         """
 
 
-class Span(Enveloped):
+class Span(Majorised):
     """One draw's real eigenfunctions, whose points can also be placed by inverting CDFs."""
 
     @abc.abstractmethod

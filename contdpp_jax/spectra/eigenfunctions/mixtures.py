@@ -13,21 +13,21 @@ from contdpp_jax.kernels.frames import Frame
 from contdpp_jax.plumbing.module import replace
 from contdpp_jax.spectra.eigenfunctions.base import Eigenfunctions, Span, pool_size
 from contdpp_jax.spectra.eigenfunctions.bases.base import Basis, Proposals, combine
-from contdpp_jax.spectra.eigenfunctions.envelopes import Envelope
+from contdpp_jax.spectra.eigenfunctions.majorants import Majorant
 from contdpp_jax.spectra.eigenfunctions.ties import Coupling
 from contdpp_jax.spectra.solvers.dual import Dual
 
 
 class Mixtures(Eigenfunctions):
-    """The functions φ = mixingᵀ B of a basis B. ``envelope`` bounds Σφ² for any set of them."""
+    """The functions φ = mixingᵀ B of a basis B. ``majorant`` bounds Σφ² for any set of them."""
 
     mixing: Array  # (D, rank)
-    envelope: Envelope
+    majorant: Majorant
 
     @staticmethod
-    def of(frame: Frame, basis: Basis, dual: Dual, envelope: Envelope) -> "Mixtures":
+    def of(frame: Frame, basis: Basis, dual: Dual, majorant: Majorant) -> "Mixtures":
         """Build the eigenfunctions from a solution ``dual`` of the dual eigenproblem."""
-        return Mixtures(frame, basis, Coupling(dual.coupling), dual.mixing, envelope)
+        return Mixtures(frame, basis, Coupling(dual.coupling), dual.mixing, majorant)
 
     def from_basis(self, values: Array) -> Array:
         return self.mixing.T @ values
@@ -40,11 +40,11 @@ class Mixtures(Eigenfunctions):
 
     def span(self, labels: Array, active: Array) -> Span:
         mixing = jnp.where(active[None], self.mixing[:, labels], 0)
-        mass, state = self.envelope.over(self.basis, labels, active, mixing)
+        mass, state = self.majorant.over(self.basis, labels, active, mixing)
         return _MixedSpan(active, mass, mixing.T, state)
 
     def pool(self, size: int) -> tuple[int, int]:
-        # The envelope of a mixture loosens about as the square of the dimension.
+        # The majorant of a mixture loosens about as the square of the dimension.
         dim = len(self.frame.loc)
         # A smaller pool costs less than the overhead of a step.
         least = 32
@@ -54,7 +54,7 @@ class Mixtures(Eigenfunctions):
         return pool_size(wanted, size, most), size + len(self.mixing)
 
     def inversion_cost(self) -> float:
-        if self.envelope.is_tight:
+        if self.majorant.is_tight:
             return math.inf
         return len(self.frame.loc) * self.basis.draw_cost()
 
@@ -69,21 +69,21 @@ class Mixtures(Eigenfunctions):
 
     def recombined(self, change: Dual, logs: Array) -> Eigenfunctions:
         whole = change._replace(mixing=self.mixing @ change.mixing)
-        envelope = self.envelope.recombined(self.basis, whole.mixing, change, logs)
-        return Mixtures.of(self.frame, self.basis, whole, envelope)
+        majorant = self.majorant.recombined(self.basis, whole.mixing, change, logs)
+        return Mixtures.of(self.frame, self.basis, whole, majorant)
 
 
 class _MixedSpan(Span):
-    """One draw's mixtures, with the state of their envelope."""
+    """One draw's mixtures, with the state of their majorant."""
 
     mixing: Array  # (size, D), zero for padding
-    state: Any  # From ``Envelope.over``, for ``Envelope.propose``.
+    state: Any  # From ``Majorant.over``, for ``Majorant.propose``.
 
     def evaluate(self, functions: Mixtures, u: Array) -> Array:
         return self.mixing @ functions.basis.evaluate(u)[0]
 
     def propose(self, functions: Mixtures, seed: Array, counter: Array, count: int) -> Proposals:
-        proposals = functions.envelope.propose(functions.basis, self.state, seed, counter, count)
+        proposals = functions.majorant.propose(functions.basis, self.state, seed, counter, count)
         return proposals._replace(values=self.mixing @ proposals.values)
 
     def draw(self, functions: Mixtures, prepared: Any, uniforms: Array, direction: Array) -> Array:

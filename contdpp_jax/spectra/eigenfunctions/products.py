@@ -5,7 +5,7 @@ orthonormal functions of each axis. So a draw's functions are just a ``TensorBas
 are the labels from phase 1.
 
 Each ψ² has a tabulated step function above it, whose steps are called *cells*. Their product over
-the axes lies above φ_n², and the sum of those products over a draw's labels is its envelope.
+the axes lies above φ_n², and the sum of those products over a draw's labels is its majorant.
 ``TensorBasis.propose`` draws from that sum: it picks a label, and then each coordinate
 independently. It never evaluates the sum. The height that it returns depends on the label that was
 picked, and gives the same chance of acceptance on average over that label.
@@ -22,7 +22,7 @@ from contdpp_jax.spectra.eigenfunctions.base import Eigenfunctions, Span, pool_s
 from contdpp_jax.spectra.eigenfunctions.bases.axes import SELECTED_AT_ONCE
 from contdpp_jax.spectra.eigenfunctions.bases.base import Proposals
 from contdpp_jax.spectra.eigenfunctions.bases.tensor import TensorBasis
-from contdpp_jax.spectra.eigenfunctions.envelopes import CellEnvelope
+from contdpp_jax.spectra.eigenfunctions.majorants import CellMajorant
 from contdpp_jax.spectra.eigenfunctions.mixtures import Mixtures
 from contdpp_jax.spectra.solvers.dual import Dual
 
@@ -76,14 +76,14 @@ class Products(Eigenfunctions):
         return replace(self, basis=basis, ties=self.ties.head(rank))
 
     def recombined(self, change: Dual, logs: Array) -> Eigenfunctions:
-        return Mixtures.of(self.frame, self.basis, change, CellEnvelope())
+        return Mixtures.of(self.frame, self.basis, change, CellMajorant())
 
 
 class _ProductSpan(Span):
-    """One draw's products. The envelope is the sum of the step functions above their squares."""
+    """One draw's products. The majorant is the sum of the step functions above their squares."""
 
     indices: Array  # (size, d): the chosen labels.
-    shares: Array  # (size,): each function's part of the envelope's mass, and 0 for padding.
+    shares: Array  # (size,): each function's part of the majorant's mass, and 0 for padding.
 
     def evaluate(self, functions: Products, u: Array) -> Array:
         return jnp.where(self.active[:, None], self._basis(functions).evaluate(u)[0], 0)

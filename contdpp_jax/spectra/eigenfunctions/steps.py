@@ -1,6 +1,6 @@
 """Step functions above the eigenfunctions of a Nyström or Fourier spectrum.
 
-A multiple of q² is always an envelope, but its mass is tr L / λ times what is needed, and that
+A multiple of q² is always a majorant, but its mass is tr L / λ times what is needed, and that
 factor can be millions. In one or two dimensions, ``GridSteps`` and ``KinkedSteps`` bound each
 eigenfunction on the cells of a grid instead.
 
@@ -9,7 +9,7 @@ span the features' factors, and let w_m > 0. By Cauchy-Schwarz, f(u)² ≤ ‖f�
 ψ_m(u_a)², where ‖f‖²_w weights f's squared coefficients by 1 / Π w. Taking w as a small power of
 the factors' singular values makes this bound tight to a factor of ten or so.
 
-A proposal at which the functions exceed their envelope fails the draw, so the safety margins here
+A proposal at which the functions exceed their majorant fails the draw, so the safety margins here
 cannot bias the law.
 """
 
@@ -50,11 +50,11 @@ _SQUARE_SIDE = 64
 
 
 class Steps(Module):
-    """Step functions above mixtures of a basis, for ``StepEnvelope``."""
+    """Step functions above mixtures of a basis, for ``StepMajorant``."""
 
     @abc.abstractmethod
     def over(self, index: Array, active: Array) -> tuple[Array, Any]:
-        """Return the mass of an envelope above Σφ² for these labels, and a state for ``draw``."""
+        """Return the mass of a majorant above Σφ² for these labels, and a state for ``draw``."""
 
     @abc.abstractmethod
     def draw(self, bits: Array, state: Any) -> tuple[Array, Array]:
@@ -84,7 +84,7 @@ class GridSteps(Steps):
     ) -> "GridSteps":
         """Bound each cell by its samples, plus half their largest second difference.
 
-        If ``resolved`` is false the mass is infinite, so that ``StepEnvelope`` uses q² instead.
+        If ``resolved`` is false the mass is infinite, so that ``StepMajorant`` uses q² instead.
         """
         basis, mixing = lax.stop_gradient((basis, mixing))
         dim = len(half_width)

@@ -7,7 +7,7 @@ A DPP chooses each eigenfunction independently, with probability λ / (1 + λ). 
 of k, with probability proportional to the product of their λ. The sum of those products over all
 sets of k is the elementary symmetric polynomial e_k, which is the k-DPP's normaliser.
 
-Several methods take the logarithm of a *tilt* z, a factor on every eigenvalue. A DPP has z = 1. A
+Several methods take the logarithm of a *gain* z, a factor on every eigenvalue. A DPP has z = 1. A
 k-DPP resembles the DPP of zL~, for the z that makes the expected size about k.
 """
 
@@ -37,7 +37,7 @@ class Table(NamedTuple):
     log_e: Array  # log e_0, ..., log e_k
 
     def log_z(self) -> Array:
-        """The log tilt, log(e_(k-1) / e_k). A further, small λ would be chosen with chance zλ."""
+        """The log gain, log(e_(k-1) / e_k). A further, small λ would be chosen with chance zλ."""
         return self.log_e[-2] - self.log_e[-1]
 
     def splits(self, log_rest: Array) -> Array:

@@ -3,15 +3,15 @@
 Each eigenvalue of a kernel that is a product over d axes is such a product. Its *multi-index* holds
 the d positions of its factors in the axes' own descending lists.
 
-The products that are not listed fall into disjoint *blocks*. Block (n, a) belongs to the listed
+The products that are not listed fall into disjoint *cones*. Cone (n, a) belongs to the listed
 multi-index n and the axis a. Its members agree with n on the axes before a, exceed n on axis a, and
 are free on the later axes. It exists, or *opens*, only if n is zero on the later axes and no listed
 multi-index is a member.
 
-For example, let (0, 0), (0, 1) and (1, 0) be listed. The three blocks are then (0, ≥2), (1, ≥1) and
+For example, let (0, 0), (0, 1) and (1, 0) be listed. The three cones are then (0, ≥2), (1, ≥1) and
 (≥2, any).
 
-A block's sum is a product of sums over single axes. Summing the blocks gives the remainder with no
+A cone's sum is a product of sums over single axes. Summing the cones gives the remainder with no
 subtraction from the trace, so a remainder of 1e-20 keeps its digits in float32.
 """
 
@@ -44,7 +44,7 @@ def top_products(logs: Array, rank: int) -> tuple[Array, Array]:
 
     Returns:
         The ``(rank, d)`` multi-indices, and the ``(rank, d)`` mask ``opens``, which says whether
-        each block (n, a) exists.
+        each cone (n, a) exists.
     """
     logs = lax.stop_gradient(logs)
     dim, count = logs.shape
@@ -63,7 +63,7 @@ def top_products(logs: Array, rank: int) -> tuple[Array, Array]:
     steps = lax.scan(extend, start, logs)[1]
 
     def read_back(state: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple, tuple]:
-        """Read one axis's indices back. A block opens after a prefix's last listed index."""
+        """Read one axis's indices back. A cone opens after a prefix's last listed index."""
         position, rest_is_zero = state
         prefix = step[0][position]
         index = step[1][position]
@@ -75,8 +75,8 @@ def top_products(logs: Array, rank: int) -> tuple[Array, Array]:
     return indices.T, opens.T
 
 
-def block_logs(indices: Array, opens: Array, logs: Array, tails: Array) -> Array:
-    """The log sum over each block, ``(rank, d)``, with ``LOG_ZERO`` where no block opens.
+def cone_logs(indices: Array, opens: Array, logs: Array, tails: Array) -> Array:
+    """The log sum over each cone, ``(rank, d)``, with ``LOG_ZERO`` where no cone opens.
 
     ``indices`` and ``opens`` come from ``top_products(logs, rank)``. ``tails[a, m]`` is the log sum
     of axis a's eigenvalues from index m on, for m = 0, ..., r.
@@ -95,7 +95,7 @@ def listed_logs(indices: Array, logs: Array) -> Array:
 
 
 def log_tails(logs: Array, log_rest: Array) -> Array:
-    """The ``(d, r + 1)`` ``tails`` that ``block_logs`` takes.
+    """The ``(d, r + 1)`` ``tails`` that ``cone_logs`` takes.
 
     ``logs`` is ``(d, r)``, and ``log_rest`` is the log sum of each axis's eigenvalues after those.
     """

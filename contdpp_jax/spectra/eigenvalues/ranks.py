@@ -35,10 +35,10 @@ def largest_products(logs: np.ndarray, rank: int) -> np.ndarray:
     return best
 
 
-def log_tilt(log_values: np.ndarray, log_rest: float, k: int | None) -> float:
+def log_gain(log_values: np.ndarray, log_rest: float, k: int | None) -> float:
     """Find log z such that eigenfunction n is chosen with probability about zλ_n / (1 + zλ_n).
 
-    For a k-DPP this is the tilt z that makes those probabilities sum to k. For a DPP, ``k`` is None
+    For a k-DPP this is the gain z that makes those probabilities sum to k. For a DPP, ``k`` is None
     and z is 1. ``log_rest`` is the log sum of the eigenvalues beyond ``log_values``.
     """
     if k is None:

@@ -2,10 +2,10 @@
 
 On each axis the eigenvalues are a geometric sequence. The largest products are listed, and all the
 others make up the *tail*. A *label* names an eigenfunction by its degree on each axis. The tail's
-labels fall into the blocks of ``multi_indices.py``, in each of which the degrees are fixed on the
-first axes and run to infinity on the rest. So a sum over a block is a product of geometric series.
+labels fall into the cones of ``multi_indices.py``, in each of which the degrees are fixed on the
+first axes and run to infinity on the rest. So a sum over a cone is a product of geometric series.
 That gives the power sums Σλ^s over the tail, from which normalisers follow as series in zλ, for the
-tilt z of ``base.py``. It also gives a way to draw a label from the tail in proportion to its λ.
+gain z of ``base.py``. It also gives a way to draw a label from the tail in proportion to its λ.
 
 Phase 1 of a draw chooses a set of labels, with the law in ``base.py``. It does so exactly, by
 rejection. With τ the sum of the tail, one attempt does this:
@@ -52,8 +52,8 @@ class Tailed(Eigenvalues):
     Attributes:
         log_top: The logarithm of the largest eigenvalue.
         log_ratios: ``(d,)`` log b, where b is the ratio of an axis's successive eigenvalues.
-        opens: ``(rank, d)`` mask of the blocks that exist, from ``top_products``.
-        shares: ``(rank * d,)`` running sum of the blocks' shares of the tail.
+        opens: ``(rank, d)`` mask of the cones that exist, from ``top_products``.
+        shares: ``(rank * d,)`` running sum of the cones' shares of the tail.
         log_powers: ``(TERMS,)`` log Σλ^s over the tail, for s = 1, ..., TERMS.
         degrees: The number of eigenfunctions that are tabulated on each axis. A draw fails if it
             chooses a label with some n_a of this size or more.
@@ -76,16 +76,16 @@ class Tailed(Eigenvalues):
         # Entry (n, a) is the log product of label n's factors on the axes up to and including a.
         earlier = jnp.cumsum(indices.astype(log_top.dtype) * log_ratios[None], axis=1)
 
-        def blocks(s: Array) -> Array:
-            """Return log Σ λ^s over each block: a geometric series on each of its free axes."""
+        def cones(s: Array) -> Array:
+            """Return log Σ λ^s over each cone: a geometric series on each of its free axes."""
             totals = -jnp.log(-jnp.expm1(s * log_ratios))
             later = s * log_ratios + lax.cumsum(totals, reverse=True)
             return jnp.where(opens, s * (log_top + earlier) + later[None], -jnp.inf)
 
         powers = jnp.arange(1, TERMS + 1, dtype=log_top.dtype)
-        log_powers = lax.map(lambda s: jax.nn.logsumexp(blocks(s)), powers)
+        log_powers = lax.map(lambda s: jax.nn.logsumexp(cones(s)), powers)
         logs = log_top + listed_logs(indices, by_axis)
-        log_shares = lax.stop_gradient(blocks(powers[0]) - log_powers[0])
+        log_shares = lax.stop_gradient(cones(powers[0]) - log_powers[0])
         shares = running_sum(jnp.exp(log_shares).ravel())
         values = Tailed(logs, log_top, log_ratios, opens, shares, log_powers, degrees)
         return values, indices
@@ -226,17 +226,17 @@ class Tailed(Eigenvalues):
     def _from_tail(self, uniforms: Array, labels: Array) -> Array:
         """Draw ``(n, d)`` labels from the tail, each in proportion to its eigenvalue.
 
-        Each row of the ``(n, d + 1)`` uniforms gives one label. Its first entry picks a block. The
-        others give a geometric number of steps along the block's own axis and each later one.
+        Each row of the ``(n, d + 1)`` uniforms gives one label. Its first entry picks a cone. The
+        others give a geometric number of steps along the cone's own axis and each later one.
         """
         dim = labels.shape[1]
-        block = search(uniforms[:, 0], self.shares)
-        # Blocks are numbered as in a flattened (rank, d) array. ``side`` is negative on the axes
-        # before a block's own, zero on that axis, and positive on the later ones.
-        side = np.arange(dim, dtype=np.int32)[None] - (block % dim)[:, None]
+        cone = search(uniforms[:, 0], self.shares)
+        # Cones are numbered as in a flattened (rank, d) array. ``side`` is negative on the axes
+        # before a cone's own, zero on that axis, and positive on the later ones.
+        side = np.arange(dim, dtype=np.int32)[None] - (cone % dim)[:, None]
         # This cap only keeps an index within int32.
         most_steps = 2**20
         steps = jnp.minimum(jnp.log1p(-uniforms[:, 1:]) / self.log_ratios[None], most_steps)
-        # On its own axis, a block starts one step beyond its listed label.
+        # On its own axis, a cone starts one step beyond its listed label.
         offsets = (side == 0).astype(jnp.int32) + jnp.where(side >= 0, steps.astype(jnp.int32), 0)
-        return labels[block // dim] + offsets
+        return labels[cone // dim] + offsets

@@ -26,7 +26,7 @@ pytestmark = pytest.mark.optimised
             ("nystrom", "inverse_cdf", "kdpp", 2, "float32"),
             ("rff", "auto", "dpp", 1, "float32"),
         ],
-        # Each spectrum's envelope, and its inversion, depend on the dimension.
+        # Each spectrum's majorant, and its inversion, depend on the dimension.
         special=[
             ("spectral", "auto", "kdpp", 3, "float32"),
             ("nystrom", "auto", "kdpp", 1, "float64"),

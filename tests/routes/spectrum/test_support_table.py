@@ -28,7 +28,7 @@ METHODS = ["spectral", "nystrom", "rff", "Gibbs"]
             ("Cauchy", "Laplacian", "spectral", "float32"),
             ("Gaussian", "Polynomial", "Gibbs", "float32"),  # Its table's last nodes overflow.
         ],
-        # Each quality has its own orthogonal polynomials, and a box its own Nyström envelope.
+        # Each quality has its own orthogonal polynomials, and a box its own Nyström majorant.
         special=[
             ("Laplacian", "Polynomial", "spectral", "float64"),
             ("Gaussian", "Polynomial", "spectral", "float32"),

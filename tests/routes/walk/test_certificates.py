@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 
 import contdpp_jax as cd
-from contdpp_jax.routes.walk import fixed, random
+from contdpp_jax.routes.walk import lifetimes
+from contdpp_jax.routes.walk import updates as updating
 from tests import oracles
 from tests.models import MODELS
 
@@ -53,8 +54,8 @@ def test_fixed_size(seed, k):
         for new, share in completions(matrix, subset[:i] + subset[i + 1 :]):
             update[row, sets.index(new)] += share / k
     now, target = np.array([law[s] for s in sets]), np.array([det(matrix, s) for s in sets])
-    for updates in range(fixed.updates_for(k, 1e-3) + 1):
-        assert np.abs(now - target / target.sum()).sum() / 2 <= fixed.certificate(k, updates)
+    for updates in range(updating.updates_for(k, 1e-3) + 1):
+        assert np.abs(now - target / target.sum()).sum() / 2 <= updating.certificate(k, updates)
         now = now @ update
 
 
@@ -68,15 +69,15 @@ def test_random_size(float64, seed, log_amplitude):
     rates -= np.diag(rates.sum(1))
     for time in (0.1, 1, 3, 10, 20):
         distance = np.abs(linalg.expm(time * rates)[0] - target / target.sum()).sum() / 2
-        assert distance <= random.certificate(np.log(np.trace(matrix)), time)
+        assert distance <= lifetimes.certificate(np.log(np.trace(matrix)), time)
 
 
 @pytest.mark.parametrize("k", [2, 20, 100, 4096])
 @pytest.mark.parametrize("tolerance", [0.3, 1e-3, 1e-9])
 def test_the_updates_meet_the_tolerance_with_little_to_spare(k, tolerance):
-    updates = fixed.updates_for(k, tolerance)
-    assert fixed.certificate(k, updates) <= tolerance
-    assert updates == 0 or fixed.certificate(k, updates - 1) > 0.98 * tolerance
+    updates = updating.updates_for(k, tolerance)
+    assert updating.certificate(k, updates) <= tolerance
+    assert updates == 0 or updating.certificate(k, updates - 1) > 0.98 * tolerance
 
 
 def is_likely(count, law):

@@ -6,14 +6,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
 
-from contdpp_jax.spectra.eigenvalues.multi_indices import block_logs, log_tails, top_products
+from contdpp_jax.spectra.eigenvalues.multi_indices import cone_logs, log_tails, top_products
 
 
 @jax.jit
 def head_and_rest(logs):
     indices, opens = top_products(logs, 20)
     tails = log_tails(logs, jnp.full(3, -1e30))
-    return indices, jax.nn.logsumexp(block_logs(indices, opens, logs, tails))
+    return indices, jax.nn.logsumexp(cone_logs(indices, opens, logs, tails))
 
 
 @given(st.integers(0, 1000))

@@ -29,7 +29,7 @@ SELECTED_AT_ONCE = 16
 class Axes(Module):
     """r orthonormal functions on each axis. A new family defines ``scaled`` and ``edges``."""
 
-    splits: ClassVar[int] = 16  # The fewest envelope cells in a panel.
+    splits: ClassVar[int] = 16  # The fewest majorant cells in a panel.
 
     @abc.abstractmethod
     def scaled(self, u: Array) -> tuple[Array, Array]:
@@ -127,20 +127,20 @@ class PiecewiseAxes(Axes):
         return jax.vmap(lambda w: even_edges(w, self.coefficients.shape[1]))(self.half_width)
 
     def select(self, u: Array, indices: Array) -> Array:
-        """Evaluate blocks of functions up to the highest index, which is seldom in the last one."""
+        """Evaluate groups of functions up to the highest index, which is seldom in the last one."""
         spare = -self.coefficients.shape[-1] % SELECTED_AT_ONCE
         padded = jnp.pad(self.coefficients, [(0, 0)] * 3 + [(0, spare)])
         rows = jnp.arange(SELECTED_AT_ONCE, dtype=indices.dtype)[None, :, None]
 
-        def add(block: Array, chosen: Array) -> Array:
-            first = block * SELECTED_AT_ONCE
+        def add(group: Array, chosen: Array) -> Array:
+            first = group * SELECTED_AT_ONCE
             some = lax.dynamic_slice_in_dim(padded, first, SELECTED_AT_ONCE, 3)
             picks = (indices[:, None] == first + rows).astype(u.dtype)  # A product beats a gather.
             return chosen + jax.vmap(piecewise)(some, self.half_width, u) @ picks
 
         start = jnp.zeros((*u.shape, indices.shape[1]), u.dtype)
-        blocks = shared_max(indices) // SELECTED_AT_ONCE + 1
-        return jnp.swapaxes(lax.fori_loop(jnp.int32(0), blocks, add, start), 1, 2)
+        groups = shared_max(indices) // SELECTED_AT_ONCE + 1
+        return jnp.swapaxes(lax.fori_loop(jnp.int32(0), groups, add, start), 1, 2)
 
     def only(self, axis: Array | int) -> Self:
         return jax.tree.map(lambda leaf: leaf[axis][None], self)

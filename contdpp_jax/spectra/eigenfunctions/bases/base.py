@@ -17,7 +17,7 @@ FEW_AXES = 4
 
 
 class Proposals(NamedTuple):
-    """A pool of n points from an envelope.
+    """A pool of n points from a majorant.
 
     A point is accepted if its residual exceeds ``uniforms * height``. Only that ratio matters, so
     at each point ``values`` may carry any factor, provided that ``height`` carries its square.
@@ -25,7 +25,7 @@ class Proposals(NamedTuple):
 
     u: Array  # (n, d)
     values: Array  # (functions, n): the values of some functions at the points.
-    height: Array  # (n,): the envelope, which lies above the sum of those values' squares.
+    height: Array  # (n,): the majorant, which lies above the sum of those values' squares.
     uniforms: Array  # (n,): the random numbers that decide acceptance.
 
 

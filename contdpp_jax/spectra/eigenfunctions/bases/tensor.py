@@ -36,7 +36,7 @@ class TensorBasis(Basis):
 
     @staticmethod
     def of(axes: Axes, indices: Array) -> "TensorBasis":
-        """Build the products at ``(D, d)`` multi-indices, and tabulate the axes' envelopes."""
+        """Build the products at ``(D, d)`` multi-indices, and tabulate the axes' majorants."""
         return TensorBasis(axes, axes.cells(indices.shape[1]), indices)
 
     @property

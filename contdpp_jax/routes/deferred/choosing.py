@@ -6,7 +6,7 @@ spectrum of a fixed size, and falls back on the walk where that will not do.
 """
 
 import functools
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -31,8 +31,8 @@ from contdpp_jax.routes.deferred.independent import Independent
 from contdpp_jax.routes.refusals import refuse_gradient
 from contdpp_jax.routes.spectrum.pathwise import is_covered
 from contdpp_jax.routes.spectrum.sampling import Rejection
-from contdpp_jax.routes.walk.fixed import FixedWalk
-from contdpp_jax.routes.walk.route import WalkRoute
+from contdpp_jax.routes.walk.base import WalkRoute
+from contdpp_jax.routes.walk.updates import FixedWalk
 from contdpp_jax.spectra.determinant import accurate_log_det
 from contdpp_jax.spectra.spectral import with_a_rank
 
@@ -93,8 +93,7 @@ class Deferred(Route):
         return found.unless(self.walk.repeats_given(x, mask)).value
 
     def condition(self, points: Array) -> Route:
-        walk: Any = self.walk.condition(points)
-        return Deferred.of(walk)
+        return Deferred.of(self.walk.condition(points))
 
     def tv_bound(self) -> Array:
         if spectra.has_few_points(self.walk):

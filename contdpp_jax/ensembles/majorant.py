@@ -18,7 +18,7 @@ from contdpp_jax.numerics.roots import bisect
 from contdpp_jax.plumbing.checks import float_type
 from contdpp_jax.plumbing.module import static
 from contdpp_jax.plumbing.transforms import compiled, materialised
-from contdpp_jax.spectra.eigenfunctions.base import Enveloped
+from contdpp_jax.spectra.eigenfunctions.base import Majorised
 from contdpp_jax.spectra.eigenfunctions.bases.base import Proposals
 
 
@@ -84,7 +84,7 @@ def _log_sigmoid_change(centre: Array, offsets: Array) -> Array:
     return jnp.where(is_near, near, far)
 
 
-class Products(Enveloped):
+class Products(Majorised):
     """The ensemble's polynomials, whose points are proposed as logits.
 
     Floating-point numbers are dense near 0 and not near 1. So an axis whose weight leans towards
@@ -120,7 +120,7 @@ class Products(Enveloped):
 
 @compiled("n")
 def products(a: Array, b: Array, n: int) -> Products:
-    """The first n polynomials for the ``(d,)`` parameters a and b, with their envelope."""
+    """The first n polynomials for the ``(d,)`` parameters a and b, with their majorant."""
     counts = degrees(n, len(a)).max(0) + 1
     others = int((counts == 1).sum())
     low, high = jnp.minimum(a, b), jnp.maximum(a, b)

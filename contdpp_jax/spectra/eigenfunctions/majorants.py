@@ -1,6 +1,6 @@
-"""Envelopes for ``Mixtures``: functions above Σφ², from which phase 2 proposes points.
+"""Majorants for ``Mixtures``: functions above Σφ², from which phase 2 proposes points.
 
-The sum is over the eigenfunctions φ that one draw has chosen. An envelope's integral is its *mass*,
+The sum is over the eigenfunctions φ that one draw has chosen. A majorant's integral is its *mass*,
 and the number of proposals that the draw needs is proportional to it.
 """
 
@@ -21,18 +21,18 @@ from contdpp_jax.spectra.eigenfunctions.bases.tensor import TensorBasis
 from contdpp_jax.spectra.eigenfunctions.steps import Steps
 from contdpp_jax.spectra.solvers.dual import Dual
 
-# Envelopes are raised by this factor, to cover rounding in the weakest eigenfunction that is kept.
+# Majorants are raised by this factor, to cover rounding in the weakest eigenfunction that is kept.
 _SLACK = 1.05
 
 
-class Envelope(Module):
-    """A rule that gives each draw its envelope."""
+class Majorant(Module):
+    """A rule that gives each draw its majorant."""
 
     is_tight: ClassVar[bool] = False  # Whether its mass is always a modest multiple of the size.
 
     @abc.abstractmethod
     def over(self, basis: Any, index: Array, active: Array, mixing: Array) -> tuple[Array, Any]:
-        """Return the mass of one draw's envelope, and a state for ``propose``.
+        """Return the mass of one draw's majorant, and a state for ``propose``.
 
         ``index`` holds the ``(size,)`` chosen labels, and ``active`` is false for padding.
         ``mixing`` holds their ``(D, size)`` columns of the mixing matrix, with zeros for padding.
@@ -40,15 +40,15 @@ class Envelope(Module):
 
     @abc.abstractmethod
     def propose(self, basis: Any, state: Any, seed: Array, counter: Array, count: int) -> Proposals:
-        """Draw ``count`` points from the envelope, and evaluate the basis there."""
+        """Draw ``count`` points from the majorant, and evaluate the basis there."""
 
     @abc.abstractmethod
     def recombined(self, basis: Basis, mixing: Array, change: Dual, logs: Array) -> Self:
         """The rule for the functions mixingᵀ B that ``Eigenfunctions.recombined`` makes."""
 
 
-class CellEnvelope(Envelope):
-    """An envelope for mixtures of a ``TensorBasis``.
+class CellMajorant(Majorant):
+    """A majorant for mixtures of a ``TensorBasis``.
 
     By Cauchy-Schwarz, Σφ² ≤ Σ w_j B_j² for suitable weights w. The basis already has a step
     function above each B_j².
@@ -75,11 +75,11 @@ class CellEnvelope(Envelope):
         return self
 
 
-class QualityEnvelope(Envelope):
+class QualityMajorant(Majorant):
     """A multiple of the normalised q². It needs Σ φ_n² / exp(log_heights_n) ≤ q².
 
     That holds with heights c / λ_n if L~(u, u) ≤ c q²(u). A draw's multiple is the largest height
-    among its functions. This envelope is always available, and is tight where the eigenvalues are
+    among its functions. This majorant is always available, and is tight where the eigenvalues are
     nearly equal, as they are in high dimension.
     """
 
@@ -97,7 +97,7 @@ class QualityEnvelope(Envelope):
         return _proposals(self, self.density.uniforms, self.dim, basis, state, seed, counter, count)
 
     def draw(self, bits: Array, mass: Array) -> tuple[Array, Array]:
-        """Return ``(n, d)`` points and the envelope's ``(n,)`` log heights there.
+        """Return ``(n, d)`` points and the majorant's ``(n,)`` log heights there.
 
         ``bits`` holds ``(layers, n, d + 1)`` random words, with a layer for each uniform that the
         density needs for one coordinate.
@@ -112,11 +112,11 @@ class QualityEnvelope(Envelope):
         return replace(self, log_heights=ceilings.max() - change.log_values)
 
 
-class StepEnvelope(Envelope):
+class StepMajorant(Majorant):
     """For each draw, the tighter of step functions and a multiple of q²."""
 
     steps: Steps
-    plain: QualityEnvelope
+    plain: QualityMajorant
 
     def over(self, basis: Basis, index: Array, active: Array, mixing: Array) -> tuple[Array, Any]:
         mass, state = self.steps.over(index, active)
@@ -129,7 +129,7 @@ class StepEnvelope(Envelope):
         return _proposals(self, 2, self.plain.dim, basis, state, seed, counter, count)
 
     def draw(self, bits: Array, state: Any) -> tuple[Array, Array]:
-        """Return points and log heights from the tighter envelope, given two layers of words."""
+        """Return points and log heights from the tighter majorant, given two layers of words."""
         steps_state, plain_mass, uses_steps = state
         both = self.steps.draw(bits, steps_state), self.plain.draw(bits, plain_mass)
         return jax.tree.map(lambda a, b: jnp.where(uses_steps, a, b), *both)
@@ -140,7 +140,7 @@ class StepEnvelope(Envelope):
 
 
 def _proposals(
-    envelope: QualityEnvelope | StepEnvelope,
+    majorant: QualityMajorant | StepMajorant,
     layers: int,
     dim: int,
     basis: Basis,
@@ -149,9 +149,9 @@ def _proposals(
     counter: Array,
     count: int,
 ) -> Proposals:
-    """Draw from ``envelope``, and put its height on the scale of the basis's values."""
+    """Draw from ``majorant``, and put its height on the scale of the basis's values."""
     bits = streams.words(seed, counter, (count * (layers * (dim + 1) + 1),))
-    u, log_height = envelope.draw(bits[count:].reshape(layers, count, dim + 1), state)
+    u, log_height = majorant.draw(bits[count:].reshape(layers, count, dim + 1), state)
     values, log_scale = basis.evaluate(u)
     height = jnp.exp(log_height - 2 * log_scale)
     return Proposals(u, values, height, streams.to_uniform(bits[:count]))

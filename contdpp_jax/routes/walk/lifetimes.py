@@ -10,7 +10,7 @@ proportional to det L_X satisfies detailed balance, and the DPP is the stationar
 
 The certificate. The DPP is empty with chance 1 / det(I + L), so the start's Kullback-Leibler
 divergence from it is log det(I + L) ≤ tr L ≤ T. The divergence falls at least as fast as e^-t,
-which is the limit of the bound in ``fixed``. By Pinsker's inequality, at time t,
+which is the limit of the bound in ``updates``. By Pinsker's inequality, at time t,
 
     TV ≤ √(T e^-t / 2).
 
@@ -28,11 +28,8 @@ from contdpp_jax.execution.status import Status, unless_failed, worst
 from contdpp_jax.numerics.roots import choose
 from contdpp_jax.plumbing.module import replace, static
 from contdpp_jax.plumbing.transforms import compiled, eagerly
-from contdpp_jax.routes.base import (
-    Route,
-)
 from contdpp_jax.routes.walk.acceptance import Verdict
-from contdpp_jax.routes.walk.route import SAFETY, WalkRoute
+from contdpp_jax.routes.walk.base import SAFETY, WalkRoute
 from contdpp_jax.routes.walk.target import Target
 from contdpp_jax.routes.walk.walking import Move, Rule, Walk
 
@@ -92,7 +89,7 @@ class RandomWalk(WalkRoute):
         rule = _Lifetimes(time, self._slots, log_rate)
         return Walk.of(replace(target, status=status), rule, self.max_points)
 
-    def condition(self, points: Array) -> Route:
+    def condition(self, points: Array) -> WalkRoute:
         return self.with_more_given(points).checked()
 
     def tv_bound(self) -> Array:

@@ -14,14 +14,14 @@ from scipy.special import expit
 
 from contdpp_jax.execution.policy import Options
 from contdpp_jax.limits import MAX_POINTS
-from contdpp_jax.numerics.symmetric import Contour, saddle, tilt_for_size
+from contdpp_jax.numerics.symmetric import Contour, log_z_for_size, saddle
 from contdpp_jax.plumbing.checks import concrete, require, with_check
 from contdpp_jax.plumbing.module import static
 from contdpp_jax.plumbing.pointset import PointSet
 from contdpp_jax.plumbing.transforms import call_unoptimised, compiled, eagerly
 from contdpp_jax.routes.base import NO_MAX_POINTS, OVERFLOW_CHANCE, PADDING, Route
 from contdpp_jax.routes.refusals import refuse_gradient
-from contdpp_jax.routes.spectrum.route import SpectrumRoute, Summary, checked_summary
+from contdpp_jax.routes.spectrum.base import SpectrumRoute, Summary, checked_summary
 from contdpp_jax.routes.spectrum.sampling import draw_sets
 from contdpp_jax.spectra.eigenvalues.base import Choice, Eigenvalues
 from contdpp_jax.spectra.errors import SpectrumLimitError
@@ -103,7 +103,7 @@ def _scaled_to_size(expansion: Expansion, size: Array) -> Expansion:
     values = expansion.values
     start = saddle(values.logs, values.log_unlisted(), lax.stop_gradient(size) + 0.25)
     mean_size = jax.grad(type(values).log_normalizer, 1)
-    return expansion.shifted(tilt_for_size(mean_size, values, start, size))
+    return expansion.shifted(log_z_for_size(mean_size, values, start, size))
 
 
 def _safe_size(values: Eigenvalues) -> int:

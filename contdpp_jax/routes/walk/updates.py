@@ -35,9 +35,8 @@ from contdpp_jax.kernels.kernel import Kernel
 from contdpp_jax.kernels.matrices import check_rank
 from contdpp_jax.plumbing.checks import as_float
 from contdpp_jax.plumbing.module import replace, static
-from contdpp_jax.routes.base import Route
 from contdpp_jax.routes.walk.acceptance import Verdict
-from contdpp_jax.routes.walk.route import SAFETY, WalkRoute
+from contdpp_jax.routes.walk.base import SAFETY, WalkRoute
 from contdpp_jax.routes.walk.target import Target
 from contdpp_jax.routes.walk.walking import Move, Rule, Walk
 
@@ -99,7 +98,7 @@ class FixedWalk(WalkRoute):
         end = end if size is None else end * (size > 0).astype(np.int32)
         return Walk.of(target, _Updates(end, self.k, size), self.k, changes)
 
-    def condition(self, points: Array) -> Route:
+    def condition(self, points: Array) -> WalkRoute:
         return replace(self.with_more_given(points), k=self.k - len(points)).checked()
 
     def tv_bound(self) -> Array:

@@ -46,6 +46,10 @@ class WalkRoute(Route):
     def walk(self, target: Target) -> Walk:
         """Return the description of one draw from ``target``, long enough for the tolerance."""
 
+    @abc.abstractmethod
+    def condition(self, points: Array) -> "WalkRoute":
+        """The walk of the other points, given one or more ``(n, d)`` ``points``."""
+
     @property
     def kernel(self) -> Kernel:
         return self.source

@@ -15,8 +15,8 @@ from contdpp_jax.plumbing.pointset import PointSet
 from contdpp_jax.plumbing.runtime_checks import with_runtime_check
 from contdpp_jax.plumbing.transforms import call_unoptimised, compiled
 from contdpp_jax.routes.base import Route
+from contdpp_jax.routes.spectrum.base import SpectrumRoute, Summary, checked_summary
 from contdpp_jax.routes.spectrum.pathwise import is_covered, with_gradient
-from contdpp_jax.routes.spectrum.route import SpectrumRoute, Summary, checked_summary
 from contdpp_jax.routes.spectrum.sampling import draw_sets
 from contdpp_jax.spectra.eigenvalues.base import Choice, Eigenvalues, Table
 from contdpp_jax.spectra.errors import SpectrumLimitError
