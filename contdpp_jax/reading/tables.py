@@ -148,16 +148,18 @@ def _columns(value: Any, dim: int | None) -> tuple[tuple[str, ...], list[Any]] |
         if any(row.keys() != first.keys() for row in rows):
             return None
         return _columns({key: [row[key] for row in rows] for key in first}, dim)
-    if hasattr(value, "iloc") and value.ndim == 2:  # Narwhals refuses the repeated names of pandas.
-        is_unnamed = list(value) == list(range(value.shape[1])) and dim in (None, value.shape[1])
-        return None if is_unnamed else (tuple(map(str, value)), [c for _, c in value.items()])
+    if hasattr(value, "iloc") and hasattr(value, "columns"):
+        # Narwhals refuses the repeated names that pandas allows, and does not know Astropy.
+        names = list(value.columns)
+        is_unnamed = names == list(range(len(names))) and dim in (None, len(names))
+        return None if is_unnamed else (tuple(map(str, names)), [c for _, c in value.items()])
     import narwhals
 
     if isinstance(frame := narwhals.from_native(value, pass_through=True), narwhals.LazyFrame):
         frame = frame.collect()
     if isinstance(frame, narwhals.DataFrame):
         return tuple(frame.columns), [column.to_native() for column in frame.iter_columns()]
-    # A NumPy record array, an Astropy table or a batch of Arrow records.
+    # A NumPy record array, or a batch of Arrow records.
     labels = getattr(getattr(value, "dtype", None), "names", getattr(value, "column_names", None))
     return None if labels is None else (tuple(labels), [value[label] for label in labels])
 

@@ -21,7 +21,7 @@ from contdpp_jax.limits import MAX_IMAGE_CELLS
 from contdpp_jax.numerics import streams
 from contdpp_jax.numerics.arrays import safe_log
 from contdpp_jax.numerics.cells import Cells
-from contdpp_jax.numerics.roots import bisect
+from contdpp_jax.numerics.roots import first_true
 from contdpp_jax.plumbing.checks import as_data, as_float, is_traced, nan_unless
 from contdpp_jax.plumbing.module import replace
 from contdpp_jax.plumbing.transforms import eagerly
@@ -199,10 +199,15 @@ def _transported(u: Array, odds: Array) -> tuple[Array, Array]:
         edges = jnp.pad(jnp.cumsum(slabs), (1, 0))
         first = cell * size
         level = edges[first] + u[:, axis] * (edges[first + size] - edges[first])
-        cell = jnp.clip(bisect(edges, level, "right") - 1, first, first + size - 1)
+        cell = _slab_at(edges, level, first, size)
         inside = jnp.nan_to_num((level - edges[cell]) / (edges[cell + 1] - edges[cell]))
         coordinates.append(((cell - first).astype(u.dtype) + jnp.clip(inside, 0, 1)) / size)
     return cell, jnp.stack(coordinates, 1)
+
+
+def _slab_at(edges: Array, level: Array, first: Array, size: int) -> Array:
+    """Return the slab that holds each ``level``, among the ``size`` slabs from its ``first`` on."""
+    return first + first_true(lambda i: edges[first + i + 1] > level, size, level.shape)
 
 
 def _cell(u: Array, shape: tuple[int, ...]) -> Array:
