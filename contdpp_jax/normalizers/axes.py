@@ -222,8 +222,14 @@ def for_gaussian_sets(kernel: Kernel, count: int) -> Resolved:
     return _gaussian(kernel, 6 * count + 16, 6 * count + 16)
 
 
+def _for_scores(expansion: Any) -> Any:
+    """Drop the tables that only draws use, so that they are never computed. They cost the most."""
+    basis = replace(expansion.functions.basis, cells=None)
+    return replace(expansion, functions=replace(expansion.functions, basis=basis))
+
+
 def _gaussian(kernel: Kernel, rank: int, degrees: int) -> Resolved:
-    whole = hermite.expand(kernel, rank, degrees, True)
+    whole = _for_scores(hermite.expand(kernel, rank, degrees, True))
     return _Gaussian.of(whole.values.log_powers, whole.head(rank), whole)
 
 
@@ -260,7 +266,7 @@ def resolve(kernel: Kernel, count: int) -> Resolved:
     rank = min(count**kernel.dim, listed_per_value * count)
     with sequential_decompositions():
         solved = solve_axes(kernel, _panels(count), count, float_type() == np.float32)
-    expansion = numerical.expand(kernel, solved, rank, count)
+    expansion = _for_scores(numerical.expand(kernel, solved, rank, count))
     indices, opens = top_products(solved.logs, rank)
     log_scale = kernel.log_amplitude + expansion.functions.frame.log_det
 

@@ -186,7 +186,7 @@ def _fields(row: Any) -> dict[str, Any] | None:
         row = row._asdict()
     if hasattr(row, "to_series") and hasattr(row, "coords") and row.ndim == 1:
         row = row.to_series()
-    if not (isinstance(row, Mapping) or (hasattr(row, "iloc") and row.ndim == 1)):
+    if not (isinstance(row, Mapping) or (hasattr(row, "iloc") and getattr(row, "ndim", 2) == 1)):
         return None
     if not all(isinstance(key, str) for key in row.keys()):  # noqa: SIM118
         return None

@@ -150,7 +150,7 @@ class Window(Module):
             ``(..., n)`` booleans, or one boolean for a single point. They are false at the padding
             of a ``PointSet``.
         """
-        if hasattr(points, "iloc") and points.ndim == 1:  # One row of a table, or one column.
+        if hasattr(points, "iloc") and getattr(points, "ndim", 2) == 1:  # One row, or one column.
             points = read_row(points, "points", self._site.header, self.dim)[0]
         if self.dim > 1 and isinstance(points, list | tuple | np.ndarray) | hasattr(points, "aval"):
             flat = points if is_traced(points) else np.asarray(points, object)

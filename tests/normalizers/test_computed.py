@@ -11,6 +11,7 @@ from numpyro import distributions
 from scipy import stats
 
 import contdpp_jax as cd
+from contdpp_jax.normalizers import axes
 from tests import models, oracles
 from tests.models import MODELS, Model
 from tests.tables import cases
@@ -318,3 +319,9 @@ def test_a_density_is_differentiated_through_its_distribution():
         return MODELS["Density"]._replace(measure=measure).log_normalizer(6)
 
     assert jax.grad(total)(2.0) == oracles.approx((exact(2.01) - exact(1.99)) / 0.02, rel=0.02)
+
+
+def test_a_products_normaliser_holds_no_tables_for_drawing():
+    """They are several million numbers, and take a second to fill."""
+    built = jax.eval_shape(lambda k: axes.for_gaussian_sets(k, 168), oracles.make_kernel(dim=2))
+    assert sum(leaf.size for leaf in jax.tree.leaves(built)) < 50_000
