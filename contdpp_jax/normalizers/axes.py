@@ -223,8 +223,8 @@ def for_gaussian_sets(kernel: Kernel, count: int) -> Resolved:
 
 
 def _for_scores(expansion: Any) -> Any:
-    """Drop the tables that only draws use, so that they are never computed. They cost the most."""
-    basis = replace(expansion.functions.basis, cells=None)
+    """Drop the tables that only draws use, which would cost far more than all the rest."""
+    basis = expansion.functions.basis.without_tables()
     return replace(expansion, functions=replace(expansion.functions, basis=basis))
 
 

@@ -15,6 +15,7 @@ from contdpp_jax.numerics.arrays import fold_last, masked
 from contdpp_jax.numerics.cells import Cells
 from contdpp_jax.numerics.quadrature import ORDER, panel_rule
 from contdpp_jax.numerics.roots import choose, invert_cdf, panel_masses
+from contdpp_jax.plumbing.module import replace
 from contdpp_jax.plumbing.transforms import materialised
 from contdpp_jax.spectra.eigenfunctions.bases.axes import Axes
 from contdpp_jax.spectra.eigenfunctions.bases.base import (
@@ -43,6 +44,11 @@ class TensorBasis(Basis):
     def count(self) -> int:
         """The number of functions on each axis."""
         return self.cells.masses.shape[1]
+
+    def without_tables(self) -> "TensorBasis":
+        """Return a basis that cannot propose points, so that a program need not fill its tables."""
+        masses = jnp.zeros_like(self.cells.masses)  # Their shape still gives ``count``.
+        return replace(self, cells=replace(self.cells, tickets=None, heights=None, masses=masses))
 
     def evaluate(self, u: Array) -> tuple[Array, Array]:
         values, log_scale = self.balanced(u.T)
