@@ -74,6 +74,11 @@ class Gaussian(SeparableSimilarity):
     def frequencies(self, key: Array, shape: tuple[int, ...]) -> Array:
         return to_normal(from_key(key, shape))
 
+    def __call__(self, x: Array, y: Array) -> Array:
+        if self.cov is None and self._is_built_in() and self._has_many_pairs(x, y):
+            return jnp.exp(-self._squares(x, y) / 2)
+        return super().__call__(x, y)
+
     def _correlation(self) -> Correlation:
         is_overridden = type(self).profile is not Gaussian.profile
         return super()._correlation() if is_overridden else GaussianCorrelation()
@@ -87,8 +92,6 @@ class Gaussian(SeparableSimilarity):
         return self.scale if self.cov is None else eagerly(lambda c: jnp.diag(c) ** 0.5, self.cov)
 
     def _between(self, a: Array, b: Array) -> Array:
-        if self.cov is None and self._is_built_in() and self._has_many_pairs(a[:, None], b[None]):
-            return jnp.exp(-self._squares(a[:, None], b[None]) / 2)
         if self.cov is None or not len(b):
             return super()._between(a, b)
         # Whitening points, not pairs, keeps the cost of a pair linear in d.
