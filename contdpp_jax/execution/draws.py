@@ -23,7 +23,7 @@ from contdpp_jax.execution import stepping
 from contdpp_jax.execution.blocks import Output, cut
 from contdpp_jax.execution.lane import Draw
 from contdpp_jax.execution.mapping import map_devices, merging_vmap
-from contdpp_jax.execution.policy import Options, policy
+from contdpp_jax.execution.policy import Options, policy, step_size
 from contdpp_jax.execution.progress import progress_bar
 from contdpp_jax.execution.status import (
     OK,
@@ -135,9 +135,10 @@ def _run_whole(
             return run(draw, seeds)
         return when(is_wanted, lambda: run(draw, seeds, is_wanted))
 
-    # Under a ``vmap`` over kernels, lanes share less of their work. They gain nothing from the
-    # widest setting, so this takes the width of a padded call.
-    merged = merging_vmap(on_device, _sizes(draw, batch_size, True)[0])
+    # Under a ``vmap`` over kernels, lanes share less of their work, and a Matérn computes both its
+    # forms. So a CPU takes one kernel at a time as soon as its draws fill a small batch.
+    width = _sizes(draw, batch_size, True)[0]
+    merged = merging_vmap(on_device, step_size(min(width, 32), width))
     results, status = map_devices(merged, (draw, is_wanted), seeds, mesh)
     return marked_failed(results, jnp.maximum(status, batch_failure_in(status))), status
 
