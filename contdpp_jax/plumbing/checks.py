@@ -219,8 +219,9 @@ def nan_unless(
 
     Under a trace, the value and its derivative are NaN unless ``is_valid()``.
     """
-    if is_known(seen):
-        return with_check(value, is_valid, check, *seen)
+    if (known := concrete(seen)) is not None:
+        check(*known)
+        return value
     valid = is_valid()
     return with_runtime_check(value * jnp.where(valid, 1.0, jnp.nan), lambda: ~valid, check, *seen)
 
